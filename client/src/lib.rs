@@ -1,0 +1,1 @@
+//! The client library, the SQL shell and the ops commands.

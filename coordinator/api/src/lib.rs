@@ -1,0 +1,1 @@
+//! The HTTP and gRPC interfaces, and who may use them.

@@ -1,0 +1,1 @@
+//! Analysis, planning and the split into shard and final stage.

@@ -1,0 +1,1 @@
+//! Runs statements over the shards.

@@ -1,0 +1,1 @@
+//! Aggregate functions, their states and combinators.

@@ -1,0 +1,1 @@
+//! The serialisable plan and table schema.

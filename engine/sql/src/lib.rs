@@ -1,0 +1,1 @@
+//! The SQL lexer, parser, syntax tree and printer.

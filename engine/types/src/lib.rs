@@ -1,0 +1,1 @@
+//! Data types, columns, errors and settings.

@@ -1,0 +1,1 @@
+//! Starts real Tallyhouse processes and talks to them.

@@ -1,0 +1,1 @@
+//! The Raft driver, its log and its transport.

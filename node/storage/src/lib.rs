@@ -1,0 +1,1 @@
+//! Parts, indexes, merge rules and mutations.

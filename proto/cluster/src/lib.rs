@@ -1,0 +1,1 @@
+//! What coordinators and nodes say to each other.
