@@ -1,1 +1,12 @@
-//! The serialisable plan and table schema.
+//! What a coordinator hands to an executor: typed expressions, query plans and table schemas.
+//!
+//! Everything here is plain serialisable data with names resolved and types known, so shards never see SQL. Schemas
+//! and mutations are also stored in the Raft logs: add fields with `#[serde(default)]`, and rename none.
+
+mod expr;
+mod plan;
+mod table;
+
+pub use expr::*;
+pub use plan::*;
+pub use table::*;

@@ -1,1 +1,28 @@
-//! Data types, columns, errors and settings.
+//! The vocabulary of every other crate: types, columns, values, errors, settings and the memory budget.
+//!
+//! A [`DataType`] says what values mean; a [`Column`] holds only their bits. The two travel separately, so a kernel
+//! written for a physical layout serves every type that shares it. Nothing here knows of SQL, tables or the network.
+
+pub mod arrow;
+mod block;
+mod column;
+mod data_type;
+mod error;
+pub mod key;
+mod memory;
+mod settings;
+pub mod sort;
+mod time_zone;
+mod value;
+
+pub use block::{Block, Field, Schema};
+pub use column::{
+    ArrayColumn, Buffer, Column, ColumnBuilder, ConstColumn, DictColumn, Native, NullableColumn, StrBuilder, StrColumn,
+    TupleColumn, selected_rows,
+};
+pub use data_type::{AggregateSignature, DataType, EnumValues, IntervalUnit, TupleField, quote_name, quote_string};
+pub use error::{Code, Error, Result, suggestion};
+pub use memory::{MemoryBudget, Reservation};
+pub use settings::*;
+pub use time_zone::TimeZone;
+pub use value::Value;

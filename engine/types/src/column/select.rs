@@ -1,0 +1,120 @@
+//! Picking and joining rows: slice, take, filter and concat. Each keeps a `Const` or `Dict` encoding where it can.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::{
+    ArrayColumn, Buffer, Column, ColumnBuilder, ConstColumn, DictColumn, Native, NullableColumn, StrColumn, TupleColumn,
+};
+use crate::{Error, Result, match_number};
+
+/// The rows whose mark is not zero.
+pub fn selected_rows(mask: &[u8]) -> Vec<u32> {
+    const STRIDE: usize = 32;
+    let count = mask.iter().map(|&mark| u32::from(mark != 0)).sum::<u32>() as usize;
+    let mut rows = vec![0; count + 1];
+    let mut found = 0;
+    for (index, marks) in mask.chunks(STRIDE).enumerate() {
+        if marks == [0; STRIDE] {
+            continue;
+        }
+        // Writing every row and advancing only on a match leaves no branch to mispredict.
+        for (row, &mark) in ((index * STRIDE) as u32..).zip(marks) {
+            rows[found] = row;
+            found += usize::from(mark != 0);
+        }
+    }
+    rows.truncate(count);
+    rows
+}
+
+fn gather<T: Native>(values: &[T], rows: &[u32]) -> Buffer<T> {
+    rows.iter().map(|&row| values[row as usize]).collect::<Vec<T>>().into()
+}
+
+impl Column {
+    pub fn slice(&self, rows: Range<usize>) -> Column {
+        let (start, count) = (rows.start, rows.len());
+        match_number!(self, values => Native::into_column(values.slice(start, count)),
+            Column::Str(strings) => {
+                Column::Str(StrColumn { offsets: strings.offsets.slice(start, count + 1), bytes: strings.bytes.clone() })
+            }
+            Column::Array(array) => {
+                let offsets = array.offsets.slice(start, count + 1);
+                let (first, last) = (offsets[0], offsets[count]);
+                Column::Array(ArrayColumn {
+                    offsets: if first == 0 { offsets } else { offsets.iter().map(|offset| offset - first).collect() },
+                    values: Arc::new(array.values.slice(first as usize..last as usize)),
+                })
+            }
+            Column::Tuple(tuple) => Column::Tuple(TupleColumn {
+                fields: tuple.fields.iter().map(|field| field.slice(rows.clone())).collect(),
+                rows: count,
+            }),
+            Column::Nullable(nullable) => Column::Nullable(NullableColumn {
+                nulls: nullable.nulls.slice(start, count),
+                values: Arc::new(nullable.values.slice(rows)),
+            }),
+            Column::Const(constant) => Column::Const(ConstColumn { value: constant.value.clone(), rows: count }),
+            Column::Dict(dict) => {
+                Column::Dict(DictColumn { codes: dict.codes.slice(start, count), values: dict.values.clone() })
+            }
+        )
+    }
+
+    /// The given rows, in the given order, repeats included.
+    pub fn take(&self, rows: &[u32]) -> Column {
+        match_number!(self, values => Native::into_column(gather(values, rows)),
+            Column::Str(strings) => Column::Str(strings.take(rows)),
+            Column::Array(array) => {
+                let mut offsets = Vec::with_capacity(rows.len() + 1);
+                let mut elements = Vec::new();
+                offsets.push(0);
+                for &row in rows {
+                    elements.extend(array.range(row as usize).map(|element| element as u32));
+                    offsets.push(elements.len() as u64);
+                }
+                Column::array(offsets, array.values.take(&elements))
+            }
+            Column::Tuple(tuple) => Column::Tuple(TupleColumn {
+                fields: tuple.fields.iter().map(|field| field.take(rows)).collect(),
+                rows: rows.len(),
+            }),
+            Column::Nullable(nullable) => Column::Nullable(NullableColumn {
+                nulls: gather(&nullable.nulls, rows),
+                values: Arc::new(nullable.values.take(rows)),
+            }),
+            Column::Const(constant) => Column::Const(ConstColumn { value: constant.value.clone(), rows: rows.len() }),
+            Column::Dict(dict) => Column::Dict(DictColumn { codes: gather(&dict.codes, rows), values: dict.values.clone() }),
+        )
+    }
+
+    pub fn filter(&self, mask: &[u8]) -> Column {
+        self.take(&selected_rows(mask))
+    }
+
+    /// Joins one or more columns of one type. The result is flat unless all share one dictionary, or there is one.
+    pub fn concat(columns: &[Column]) -> Result<Column> {
+        let shares =
+            |column: &Column, values| matches!(column, Column::Dict(dict) if Arc::ptr_eq(&dict.values, values));
+        match columns {
+            [] => Err(Error::internal("no columns to concatenate")),
+            [only] => Ok(only.clone()),
+            [Column::Dict(first), ..] if columns.iter().all(|column| shares(column, &first.values)) => {
+                let mut codes = Vec::with_capacity(columns.iter().map(Column::len).sum());
+                for column in columns {
+                    if let Column::Dict(dict) = column {
+                        codes.extend_from_slice(&dict.codes);
+                    }
+                }
+                Ok(Column::Dict(DictColumn { codes: codes.into(), values: first.values.clone() }))
+            }
+            [first, ..] => {
+                let mut builder = ColumnBuilder::like(first);
+                builder.reserve(columns.iter().map(Column::len).sum());
+                columns.iter().try_for_each(|column| builder.extend(column, 0..column.len()))?;
+                Ok(builder.finish())
+            }
+        }
+    }
+}

@@ -1,0 +1,287 @@
+//! ClickHouse's data types, and the physical layout of each.
+
+mod display;
+mod parse;
+
+use std::sync::Arc;
+
+pub use display::{quote_name, quote_string};
+use serde::{Deserialize, Serialize};
+
+use crate::{Result, TimeZone, Value, bail};
+
+/// A type. It prints, parses and serialises as its ClickHouse name.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub enum DataType {
+    /// The type inside a bare NULL and `[]`. Held as `U8` zeros.
+    Nothing,
+    /// Held as `U8`.
+    Bool,
+    UInt8,
+    UInt16,
+    UInt32,
+    UInt64,
+    Int8,
+    Int16,
+    Int32,
+    Int64,
+    Float32,
+    Float64,
+    /// Held unscaled: as `I32` up to 9 digits, `I64` up to 18, `I128` up to 38.
+    Decimal {
+        precision: u8,
+        scale: u8,
+    },
+    String,
+    /// Held as `Str`, every value padded with zero bytes.
+    FixedString(usize),
+    /// Days since 1970, as `U16`.
+    Date,
+    /// Days since 1970, as `I32`.
+    Date32,
+    /// Seconds since 1970, as `U32`. Without a zone, the session's applies.
+    DateTime(Option<TimeZone>),
+    /// Ticks of 10^-scale seconds since 1970, as `I64`.
+    DateTime64(u8, Option<TimeZone>),
+    /// Held as `Str`: 16 bytes in the order that they print.
+    Uuid,
+    /// Held as `I8`.
+    Enum8(Arc<EnumValues>),
+    /// Held as `I16`.
+    Enum16(Arc<EnumValues>),
+    /// Held as `I64`.
+    Interval(IntervalUnit),
+    Array(Box<DataType>),
+    Tuple(Vec<TupleField>),
+    /// Held as an array of (key, value) tuples.
+    Map(Box<DataType>, Box<DataType>),
+    Nullable(Box<DataType>),
+    /// Held as the inner type. Dictionary encoding is a property of a column, open to every type.
+    LowCardinality(Box<DataType>),
+    /// Held as `Str`: each value is a serialised state, and the empty string is the state of no rows.
+    AggregateFunction(Arc<AggregateSignature>),
+    /// Held as its one argument type.
+    SimpleAggregateFunction(Arc<AggregateSignature>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct TupleField {
+    pub name: Option<String>,
+    pub data_type: DataType,
+}
+
+/// Everything that identifies an aggregate function: `quantileIf(0.9)` over `(Float64, UInt8)`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct AggregateSignature {
+    /// With its combinators.
+    pub name: String,
+    pub parameters: Vec<Value>,
+    pub arguments: Vec<DataType>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum IntervalUnit {
+    Second,
+    Minute,
+    Hour,
+    Day,
+    Week,
+    Month,
+    Quarter,
+    Year,
+}
+
+impl IntervalUnit {
+    pub const ALL: [IntervalUnit; 8] =
+        [Self::Second, Self::Minute, Self::Hour, Self::Day, Self::Week, Self::Month, Self::Quarter, Self::Year];
+}
+
+/// The members of an enum, in the order of their numbers. Never empty.
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub struct EnumValues(Vec<(String, i16)>);
+
+impl EnumValues {
+    pub fn new(mut members: Vec<(String, i16)>) -> Result<Self> {
+        members.sort_by_key(|(_, number)| *number);
+        let names: std::collections::HashSet<_> = members.iter().map(|(name, _)| name).collect();
+        if members.is_empty() || names.len() != members.len() || members.windows(2).any(|pair| pair[0].1 == pair[1].1) {
+            bail!(BAD_ARGUMENTS, "An enum needs at least one member, and no name or number twice");
+        }
+        Ok(EnumValues(members))
+    }
+
+    pub fn members(&self) -> &[(String, i16)] {
+        &self.0
+    }
+
+    pub fn name_of(&self, number: i16) -> Option<&str> {
+        self.0.binary_search_by_key(&number, |member| member.1).ok().map(|index| self.0[index].0.as_str())
+    }
+
+    pub fn number_of(&self, name: &[u8]) -> Option<i16> {
+        self.0.iter().find(|member| member.0.as_bytes() == name).map(|member| member.1)
+    }
+}
+
+impl DataType {
+    pub const MAX_DECIMAL_PRECISION: u8 = 38;
+
+    pub fn array(element: DataType) -> DataType {
+        DataType::Array(Box::new(element))
+    }
+
+    /// A tuple of unnamed members.
+    pub fn tuple(members: impl IntoIterator<Item = DataType>) -> DataType {
+        DataType::Tuple(members.into_iter().map(|data_type| TupleField { name: None, data_type }).collect())
+    }
+
+    /// The type of a bare NULL.
+    pub fn null() -> DataType {
+        DataType::Nullable(Box::new(DataType::Nothing))
+    }
+
+    /// Without the wrappers that change only the name: LowCardinality and SimpleAggregateFunction.
+    pub fn plain(&self) -> &DataType {
+        match self {
+            DataType::LowCardinality(inner) => inner.plain(),
+            DataType::SimpleAggregateFunction(signature) => signature.arguments.first().map_or(self, DataType::plain),
+            _ => self,
+        }
+    }
+
+    /// [`plain`](Self::plain) at every depth.
+    pub fn deeply_plain(&self) -> DataType {
+        let boxed = |inner: &DataType| Box::new(inner.deeply_plain());
+        match self.plain() {
+            DataType::Array(element) => DataType::Array(boxed(element)),
+            DataType::Nullable(inner) => DataType::Nullable(boxed(inner)),
+            DataType::Map(key, value) => DataType::Map(boxed(key), boxed(value)),
+            DataType::Tuple(fields) => DataType::Tuple(
+                fields
+                    .iter()
+                    .map(|field| TupleField { name: field.name.clone(), data_type: field.data_type.deeply_plain() })
+                    .collect(),
+            ),
+            other => other.clone(),
+        }
+    }
+
+    /// [`plain`](Self::plain), and without Nullable.
+    pub fn base(&self) -> &DataType {
+        match self.plain() {
+            DataType::Nullable(inner) => inner.plain(),
+            other => other,
+        }
+    }
+
+    pub fn is_nullable(&self) -> bool {
+        matches!(self.plain(), DataType::Nullable(_))
+    }
+
+    pub fn can_be_nullable(&self) -> bool {
+        use DataType::*;
+        !matches!(self.base(), Array(_) | Tuple(_) | Map(..) | AggregateFunction(_))
+    }
+
+    /// The Nullable form of this type, or the type itself if it is one already or cannot be one.
+    pub fn nullable(&self) -> DataType {
+        match self {
+            _ if self.is_nullable() || !self.can_be_nullable() => self.clone(),
+            DataType::LowCardinality(inner) => DataType::LowCardinality(Box::new(inner.nullable())),
+            _ => DataType::Nullable(Box::new(self.plain().clone())),
+        }
+    }
+
+    /// The type of one element of an Array, or of one (key, value) pair of a Map.
+    pub fn element(&self) -> Option<DataType> {
+        match self.plain() {
+            DataType::Array(element) => Some((**element).clone()),
+            DataType::Map(key, value) => Some(DataType::tuple([(**key).clone(), (**value).clone()])),
+            _ => None,
+        }
+    }
+
+    /// Like the tests below, this looks through no wrapper: call it on [`base`](Self::base).
+    pub fn is_unsigned(&self) -> bool {
+        matches!(self, DataType::Bool | DataType::UInt8 | DataType::UInt16 | DataType::UInt32 | DataType::UInt64)
+    }
+
+    pub fn is_signed_integer(&self) -> bool {
+        matches!(self, DataType::Int8 | DataType::Int16 | DataType::Int32 | DataType::Int64)
+    }
+
+    pub fn is_integer(&self) -> bool {
+        self.is_unsigned() || self.is_signed_integer()
+    }
+
+    pub fn is_float(&self) -> bool {
+        matches!(self, DataType::Float32 | DataType::Float64)
+    }
+
+    pub fn is_decimal(&self) -> bool {
+        matches!(self, DataType::Decimal { .. })
+    }
+
+    /// An integer, a float or a decimal.
+    pub fn is_number(&self) -> bool {
+        self.is_integer() || self.is_float() || self.is_decimal()
+    }
+
+    /// String or FixedString.
+    pub fn is_string(&self) -> bool {
+        matches!(self, DataType::String | DataType::FixedString(_))
+    }
+
+    pub fn is_date_or_time(&self) -> bool {
+        matches!(self, DataType::Date | DataType::Date32 | DataType::DateTime(_) | DataType::DateTime64(..))
+    }
+
+    pub fn enum_values(&self) -> Option<&EnumValues> {
+        match self {
+            DataType::Enum8(values) | DataType::Enum16(values) => Some(values),
+            _ => None,
+        }
+    }
+
+    /// The bytes of one value, for the types where that is fixed.
+    pub fn fixed_width(&self) -> Option<usize> {
+        use DataType::*;
+        Some(match self.plain() {
+            Nothing | Bool | UInt8 | Int8 | Enum8(_) => 1,
+            UInt16 | Int16 | Date | Enum16(_) => 2,
+            UInt32 | Int32 | Float32 | Date32 | DateTime(_) | Decimal { precision: ..=9, .. } => 4,
+            UInt64 | Int64 | Float64 | DateTime64(..) | Interval(_) | Decimal { precision: ..=18, .. } => 8,
+            Decimal { .. } | Uuid => 16,
+            FixedString(width) => *width,
+            _ => return None,
+        })
+    }
+
+    /// What a column of this type holds where nothing was given.
+    pub fn default_value(&self) -> Value {
+        use DataType::*;
+        match self.plain() {
+            Nullable(_) => Value::Null,
+            Float32 | Float64 => Value::Float(0.0),
+            String | AggregateFunction(_) => Value::Str(Vec::new()),
+            FixedString(width) => Value::Str(vec![0; *width]),
+            Uuid => Value::Str(vec![0; 16]),
+            Enum8(values) | Enum16(values) => Value::Int(values.0.first().map_or(0, |member| member.1.into())),
+            Array(_) | Map(..) => Value::Array(Vec::new()),
+            Tuple(fields) => Value::Tuple(fields.iter().map(|field| field.data_type.default_value()).collect()),
+            _ => Value::Int(0),
+        }
+    }
+}
+
+impl Serialize for DataType {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for DataType {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        DataType::parse(&String::deserialize(deserializer)?).map_err(serde::de::Error::custom)
+    }
+}

@@ -1,0 +1,99 @@
+//! Rows as byte strings that are equal exactly when the rows are: the fallback key for any type in a hash table.
+
+use arrow_buffer::ToByteSlice;
+
+use crate::{
+    Column, ColumnBuilder, Native, Result, StrBuilder, StrColumn, Value, error, match_number, match_number_builder,
+};
+
+/// Appends one row's value. The bytes do not depend on the column's encoding, and floats compare by their bits.
+pub fn encode_value(column: &Column, row: usize, out: &mut Vec<u8>) {
+    match_number!(column, values => out.extend_from_slice(values[row].to_byte_slice()),
+        Column::Str(strings) => {
+            let bytes = strings.get(row);
+            write_varint(bytes.len() as u64, out);
+            out.extend_from_slice(bytes);
+        }
+        Column::Array(array) => {
+            write_varint(array.range(row).len() as u64, out);
+            array.range(row).for_each(|element| encode_value(&array.values, element, out));
+        }
+        Column::Tuple(tuple) => tuple.fields.iter().for_each(|field| encode_value(field, row, out)),
+        Column::Nullable(nullable) => {
+            out.push(nullable.nulls[row]);
+            if nullable.nulls[row] == 0 {
+                encode_value(&nullable.values, row, out);
+            }
+        }
+        Column::Const(constant) => encode_value(&constant.value, 0, out),
+        Column::Dict(dict) => encode_value(&dict.values, dict.codes[row] as usize, out),
+    )
+}
+
+/// Each row's values in all the columns, as one string a row.
+pub fn encode_rows(columns: &[Column], rows: usize) -> StrColumn {
+    let mut keys = StrBuilder::with_capacity(rows, rows * columns.len() * 8);
+    for row in 0..rows {
+        columns.iter().for_each(|column| encode_value(column, row, &mut keys.bytes));
+        keys.end_row();
+    }
+    keys.finish()
+}
+
+/// Reads one value that [`encode_value`] wrote, and moves `input` past it.
+pub fn decode_value(input: &mut &[u8], out: &mut ColumnBuilder) -> Result<()> {
+    fn number<T: Native>(input: &mut &[u8]) -> Result<T> {
+        take_bytes(input, size_of::<T>()).map(T::from_bytes)
+    }
+    match_number_builder!(out, values => values.push(number(input)?),
+        ColumnBuilder::Str(strings) => {
+            let length = read_varint(input)?;
+            strings.push(take_bytes(input, length as usize)?);
+        }
+        ColumnBuilder::Array { offsets, values } => {
+            (0..read_varint(input)?).try_for_each(|_| decode_value(input, values))?;
+            offsets.push(values.len() as u64);
+        }
+        ColumnBuilder::Tuple { fields, rows } => {
+            fields.iter_mut().try_for_each(|field| decode_value(input, field))?;
+            *rows += 1;
+        }
+        ColumnBuilder::Nullable { nulls, values, .. } => match take_bytes(input, 1)? {
+            [0] => {
+                nulls.push(0);
+                decode_value(input, values)?;
+            }
+            _ => out.push_value(&Value::Null),
+        },
+    );
+    Ok(())
+}
+
+/// Takes `count` bytes off the front of `input`.
+#[inline]
+pub fn take_bytes<'a>(input: &mut &'a [u8], count: usize) -> Result<&'a [u8]> {
+    input.split_off(..count).ok_or_else(|| error!(CANNOT_READ_ALL_DATA, "An encoded value ends too early"))
+}
+
+/// Unsigned LEB128.
+#[inline]
+pub fn write_varint(mut value: u64, out: &mut Vec<u8>) {
+    while value >= 0x80 {
+        out.push(value as u8 | 0x80);
+        value >>= 7;
+    }
+    out.push(value as u8);
+}
+
+#[inline]
+pub fn read_varint(input: &mut &[u8]) -> Result<u64> {
+    let mut value = 0;
+    for shift in (0..64).step_by(7) {
+        let byte = take_bytes(input, 1)?[0];
+        value |= u64::from(byte & 0x7f) << shift;
+        if byte < 0x80 {
+            return Ok(value);
+        }
+    }
+    Err(error!(INCORRECT_DATA, "An encoded length is too long"))
+}

@@ -1,0 +1,113 @@
+//! Every query setting, with its default and its line in the manual.
+
+use super::SettingInfo;
+use super::kinds::*;
+use crate::{Result, TimeZone, error, suggestion};
+
+macro_rules! settings {
+    ($($name:ident: $kind:ty = $default:expr, $description:literal;)*) => {
+        #[derive(Clone, Debug, PartialEq)]
+        pub struct Settings {
+            $(#[doc = $description] pub $name: $kind,)*
+        }
+
+        impl Default for Settings {
+            fn default() -> Self {
+                Settings { $($name: $default,)* }
+            }
+        }
+
+        impl Settings {
+            pub const NAMES: &[&str] = &[$(stringify!($name)),*];
+
+            /// Sets one setting from its text, without quotes.
+            pub fn set(&mut self, name: &str, text: &str) -> Result<()> {
+                match name {
+                    $(stringify!($name) => self.$name = read(name, text)?,)*
+                    _ => {
+                        let hint = suggestion(name, Self::NAMES.iter().copied());
+                        return Err(error!(UNKNOWN_SETTING, "Unknown setting '{name}'{hint}"));
+                    }
+                }
+                Ok(())
+            }
+
+            pub fn describe(&self) -> Vec<SettingInfo> {
+                let defaults = Settings::default();
+                vec![$(info(stringify!($name), &self.$name, &defaults.$name, $description)),*]
+            }
+        }
+    };
+}
+
+fn read<T: SettingValue>(name: &str, text: &str) -> Result<T> {
+    T::read(text).ok_or_else(|| error!(BAD_ARGUMENTS, "Setting {name} cannot be '{text}': it takes {}", T::kind()))
+}
+
+fn info<T: SettingValue>(name: &'static str, value: &T, default: &T, description: &'static str) -> SettingInfo {
+    SettingInfo { name, kind: T::kind(), value: value.show(), default: default.show(), description }
+}
+
+settings! {
+    // Execution
+    max_threads: u64 = 0, "Threads for one query in each process; 0 is all cores.";
+    max_block_size: u64 = 65_536, "The most rows in one batch.";
+    session_timezone: TimeZone = TimeZone::UTC, "The zone of DateTime values whose type names none.";
+    extremes: bool = false, "Add the minimum and maximum of each result column.";
+    readonly: u64 = 0, "1 allows only reads; 2 also allows changing settings.";
+
+    // Limits
+    max_memory_usage: u64 = 0, "Bytes that one query may hold in each process; 0 leaves only the server's limit.";
+    max_execution_time: f64 = 0.0, "Seconds after which a query is stopped; 0 is no limit.";
+    max_rows_to_read: u64 = 0, "Rows that a query may read in each process; 0 is no limit.";
+    max_result_rows: u64 = 0, "Rows that a result may have; 0 is no limit.";
+    result_overflow_mode: OverflowMode = OverflowMode::Throw, "What happens at `max_result_rows`.";
+    max_rows_to_sort: u64 = 0, "Rows that may enter a sort; 0 is no limit.";
+    max_rows_in_distinct: u64 = 0, "Different rows that DISTINCT may hold; 0 is no limit.";
+    max_bytes_in_distinct: u64 = 0, "Bytes that DISTINCT may hold; 0 is no limit.";
+    distinct_overflow_mode: OverflowMode = OverflowMode::Throw, "What happens at a limit on DISTINCT.";
+    max_rows_in_set: u64 = 0, "Members that the set of an IN may have; 0 is no limit.";
+    max_bytes_in_set: u64 = 0, "Bytes that the set of an IN may take; 0 is no limit.";
+    max_rows_in_join: u64 = 0, "Rows that the right side of a join may have; 0 is no limit.";
+    max_bytes_in_join: u64 = 0, "Bytes that the right side of a join may take; 0 is no limit.";
+    max_rows_to_transfer: u64 = 0, "Rows in a table shipped to the shards; 0 is no limit.";
+    max_bytes_to_transfer: u64 = 0, "Bytes in a table shipped to the shards; 0 is no limit.";
+
+    // Aggregation and sorting
+    totals_mode: TotalsMode = TotalsMode::BeforeHaving, "Which rows WITH TOTALS counts under HAVING and `max_rows_to_group_by`.";
+    totals_auto_threshold: f64 = 0.5, "The share of groups that must pass HAVING for `after_having_auto` to count overflow rows.";
+    max_rows_to_group_by: u64 = 0, "Groups that an aggregation may hold; 0 is no limit.";
+    group_by_overflow_mode: GroupByOverflowMode = GroupByOverflowMode::Throw, "What happens at `max_rows_to_group_by`; `any` goes on with the keys already seen.";
+    empty_result_for_aggregation_by_empty_set: bool = false, "An aggregate with no keys over no rows gives no row.";
+    max_bytes_before_external_group_by: u64 = 0, "Bytes at which GROUP BY spills to disk; 0 spills near the memory limit.";
+    max_bytes_before_external_sort: u64 = 0, "Bytes at which ORDER BY spills to disk; 0 spills near the memory limit.";
+    distributed_aggregation_memory_efficient: bool = true, "Merge the shards' groups a few buckets at a time.";
+
+    // Analysis
+    join_use_nulls: bool = false, "Outer joins fill misses with NULL instead of the type's default.";
+    join_default_strictness: DefaultStrictness = DefaultStrictness::All, "The strictness of a join that names none.";
+    any_join_distinct_right_table_keys: bool = true, "ANY INNER JOIN keeps every matching left row.";
+    transform_null_in: bool = false, "IN treats NULL as an ordinary value.";
+    union_default_mode: UnionMode = UnionMode::Unset, "What a bare UNION means; empty refuses it.";
+    enable_positional_arguments: bool = true, "A number in GROUP BY, ORDER BY or LIMIT BY names a result column.";
+
+    // Reading tables
+    shard: u64 = 0, "Narrow a statement to this shard; 0 is all.";
+    distributed_product_mode: DistributedProductMode = DistributedProductMode::Global, "What a Distributed table means in a subquery without GLOBAL.";
+    force_primary_key: bool = false, "Refuse a query whose filter cannot use the primary key.";
+    optimize_move_to_prewhere: bool = true, "Read the columns of a filter first, and the rest only where it passes.";
+    do_not_merge_across_partitions_select_final: bool = true, "FINAL on summing and aggregating engines folds within a partition, as a merge does.";
+    apply_mutations_on_fly: bool = true, "Reads show mutations that are still being written.";
+
+    // Writing tables
+    insert_deduplication_token: String = String::new(), "An insert that repeats this token is dropped.";
+    insert_deduplicate: bool = true, "Tables declared `Replicated...` drop an insert that repeats an earlier one's content.";
+    optimize_on_insert: bool = true, "Apply the engine's merge rule to the rows of one insert.";
+    strict_insert_defaults: bool = false, "Refuse an insert that omits a column with no DEFAULT.";
+    mutations_sync: u64 = 0, "Wait for a mutation to be written: 0 no, 1 or 2 yes.";
+    alter_sync: u64 = 1, "Wait for an ALTER to reach every shard: 0 no, 1 or 2 yes.";
+
+    // Formats
+
+    // Interfaces
+}
