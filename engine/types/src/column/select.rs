@@ -93,28 +93,51 @@ impl Column {
         self.take(&selected_rows(mask))
     }
 
-    /// Joins one or more columns of one type. The result is flat unless all share one dictionary, or there is one.
+    /// Joins one or more columns of one type. Dictionary columns stay so while that is smaller.
     pub fn concat(columns: &[Column]) -> Result<Column> {
-        let shares =
-            |column: &Column, values| matches!(column, Column::Dict(dict) if Arc::ptr_eq(&dict.values, values));
         match columns {
             [] => Err(Error::internal("no columns to concatenate")),
             [only] => Ok(only.clone()),
-            [Column::Dict(first), ..] if columns.iter().all(|column| shares(column, &first.values)) => {
-                let mut codes = Vec::with_capacity(columns.iter().map(Column::len).sum());
-                for column in columns {
-                    if let Column::Dict(dict) = column {
-                        codes.extend_from_slice(&dict.codes);
-                    }
-                }
-                Ok(Column::Dict(DictColumn { codes: codes.into(), values: first.values.clone() }))
-            }
-            [first, ..] => {
+            [first, ..] => concat_dictionaries(columns).unwrap_or_else(|| {
                 let mut builder = ColumnBuilder::like(first);
                 builder.reserve(columns.iter().map(Column::len).sum());
                 columns.iter().try_for_each(|column| builder.extend(column, 0..column.len()))?;
                 Ok(builder.finish())
-            }
+            }),
         }
     }
+}
+
+/// Lays the dictionaries end to end, once for each run of columns that share one. A constant counts as a dictionary.
+fn concat_dictionaries(columns: &[Column]) -> Option<Result<Column>> {
+    let mut dictionaries: Vec<&Arc<Column>> = Vec::new();
+    let (mut bases, mut entries, mut rows) = (Vec::new(), 0, 0);
+    for column in columns {
+        let (Column::Dict(DictColumn { values, .. }) | Column::Const(ConstColumn { value: values, .. })) = column
+        else {
+            return None;
+        };
+        if !dictionaries.last().is_some_and(|last| Arc::ptr_eq(last, values)) {
+            dictionaries.push(values);
+            entries += values.len();
+        }
+        bases.push((entries - values.len()) as u32);
+        rows += column.len();
+    }
+    let any_dictionary = columns.iter().any(|column| matches!(column, Column::Dict(_)));
+    if !any_dictionary || (dictionaries.len() > 1 && entries > rows / 2) {
+        return None;
+    }
+    let mut codes = Vec::with_capacity(rows);
+    for (column, base) in columns.iter().zip(bases) {
+        match column {
+            Column::Dict(dict) => codes.extend(dict.codes.iter().map(|code| code + base)),
+            constant => codes.resize(codes.len() + constant.len(), base),
+        }
+    }
+    let values = match dictionaries.as_slice() {
+        [only] => Ok(Arc::clone(only)),
+        several => Column::concat(&several.iter().map(|values| (***values).clone()).collect::<Vec<_>>()).map(Arc::new),
+    };
+    Some(values.map(|values| Column::Dict(DictColumn { codes: codes.into(), values })))
 }

@@ -1,0 +1,166 @@
+//! What every operator of one query shares: settings, memory, progress and the order to stop.
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+use tally_types::{Error, MemoryBudget, Result, Settings, bail, error};
+
+#[derive(Clone, Debug)]
+pub struct QueryContext {
+    pub settings: Arc<Settings>,
+    pub memory: Arc<MemoryBudget>,
+    pub progress: Arc<Progress>,
+    pub cancellation: Cancellation,
+    /// Where spill files go.
+    pub temp_dir: PathBuf,
+    started: Instant,
+    /// Whether rows that are dropped early here would have reached the outermost LIMIT.
+    pub(crate) under_outer_limit: bool,
+}
+
+impl QueryContext {
+    /// Starts the query's clock, and gives it `max_memory_usage` out of the process's budget.
+    pub fn new(settings: Settings, process_memory: &Arc<MemoryBudget>, temp_dir: impl Into<PathBuf>) -> Self {
+        QueryContext {
+            memory: process_memory.child(settings.max_memory_usage as usize),
+            settings: Arc::new(settings),
+            progress: Arc::default(),
+            cancellation: Cancellation::default(),
+            temp_dir: temp_dir.into(),
+            started: Instant::now(),
+            under_outer_limit: true,
+        }
+    }
+
+    /// For work outside any server: no process-wide limit, and the system's temporary folder.
+    pub fn standalone(settings: Settings) -> Arc<Self> {
+        Arc::new(QueryContext::new(settings, &MemoryBudget::root(0), std::env::temp_dir()))
+    }
+
+    /// The same query under other settings.
+    pub fn with_settings(&self, settings: Arc<Settings>) -> Arc<Self> {
+        Arc::new(QueryContext { settings, ..self.clone() })
+    }
+
+    /// The same query, for a plan whose rows are not its result, such as a scalar subquery.
+    pub fn for_subquery(&self) -> Arc<Self> {
+        Arc::new(QueryContext { under_outer_limit: false, ..self.clone() })
+    }
+
+    pub fn elapsed(&self) -> Duration {
+        self.started.elapsed()
+    }
+
+    /// Fails once the query is cancelled or out of time. Call it once a batch.
+    pub fn check(&self) -> Result<()> {
+        if let Some(reason) = self.cancellation.reason() {
+            return Err(reason.clone());
+        }
+        let limit_seconds = self.settings.max_execution_time;
+        if limit_seconds > 0.0 && self.elapsed().as_secs_f64() > limit_seconds {
+            bail!(TIMEOUT_EXCEEDED, "The query ran longer than max_execution_time, {limit_seconds} seconds");
+        }
+        Ok(())
+    }
+
+    /// Counts a batch that a source has read, and makes the checks due once a batch.
+    pub fn record_read(&self, rows: usize, bytes: usize) -> Result<()> {
+        self.progress.read_bytes.fetch_add(bytes as u64, Relaxed);
+        let total = self.progress.read_rows.fetch_add(rows as u64, Relaxed) + rows as u64;
+        within(total, self.settings.max_rows_to_read, "max_rows_to_read", tally_types::Code::TOO_MANY_ROWS)?;
+        self.check()
+    }
+
+    /// Counts rows dropped because a LIMIT above has no use for them.
+    pub fn record_cut(&self, rows: usize) {
+        self.add_progress(&Counts { cut_rows: rows as u64, ..Counts::default() });
+    }
+
+    /// Adds work done elsewhere, such as what a shard has reported since its last report.
+    pub fn add_progress(&self, more: &Counts) {
+        let cut_rows = if self.under_outer_limit { more.cut_rows } else { 0 };
+        self.progress.add(&Counts { cut_rows, ..*more });
+    }
+
+    /// Whether an operator that holds `held_bytes` should spill, given its `max_bytes_before_external_*` setting.
+    ///
+    /// Without the setting it spills once it holds half of what it could have: sorting or merging what it holds
+    /// needs the other half.
+    pub fn should_spill(&self, held_bytes: usize, threshold_bytes: u64) -> bool {
+        (threshold_bytes > 0 && held_bytes as u64 >= threshold_bytes) || held_bytes > self.memory.available_bytes()
+    }
+}
+
+/// Fails when `amount` is over a setting for which zero means no limit.
+pub(crate) fn within(amount: u64, limit: u64, setting: &str, code: tally_types::Code) -> Result<()> {
+    if limit > 0 && amount > limit {
+        return Err(Error::new(code, format!("Limit exceeded: reached {amount}, and {setting} is {limit}")));
+    }
+    Ok(())
+}
+
+/// A handle that stops a query from any thread. The first reason given stays.
+#[derive(Clone, Debug, Default)]
+pub struct Cancellation(Arc<OnceLock<Error>>);
+
+impl Cancellation {
+    pub fn cancel(&self) {
+        self.fail(error!(QUERY_WAS_CANCELLED, "The query was cancelled"));
+    }
+
+    pub fn fail(&self, reason: Error) {
+        self.0.get_or_init(|| reason);
+    }
+
+    pub fn reason(&self) -> Option<&Error> {
+        self.0.get()
+    }
+}
+
+macro_rules! counters {
+    ($($(#[$doc:meta])* $name:ident,)*) => {
+        /// A running query's counters.
+        #[derive(Debug, Default)]
+        pub struct Progress {
+            $($(#[$doc])* pub $name: AtomicU64,)*
+        }
+
+        /// A reading of [`Progress`].
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+        #[serde(default)]
+        pub struct Counts {
+            $($(#[$doc])* pub $name: u64,)*
+        }
+
+        impl Progress {
+            pub fn counts(&self) -> Counts {
+                Counts { $($name: self.$name.load(Relaxed),)* }
+            }
+
+            pub fn add(&self, more: &Counts) {
+                $(self.$name.fetch_add(more.$name, Relaxed);)*
+            }
+        }
+
+        impl Counts {
+            pub fn since(&self, earlier: &Counts) -> Counts {
+                Counts { $($name: self.$name.saturating_sub(earlier.$name),)* }
+            }
+        }
+    };
+}
+
+counters! {
+    read_rows,
+    read_bytes,
+    /// An estimate, which grows as sources open.
+    total_rows_to_read,
+    written_rows,
+    written_bytes,
+    spilled_bytes,
+    /// Rows that the outermost LIMIT kept out of the result: with the result's rows, `rows_before_limit`.
+    cut_rows,
+}
