@@ -51,7 +51,12 @@ pub fn decode_value(input: &mut &[u8], out: &mut ColumnBuilder) -> Result<()> {
             strings.push(take_bytes(input, length as usize)?);
         }
         ColumnBuilder::Array { offsets, values } => {
-            (0..read_varint(input)?).try_for_each(|_| decode_value(input, values))?;
+            // Empty tuples take no bytes, so only a cap stops a damaged length from spinning here.
+            let length = read_varint(input)?;
+            if length > input.len().max(1 << 16) as u64 {
+                return Err(error!(INCORRECT_DATA, "An encoded array is longer than its data"));
+            }
+            (0..length).try_for_each(|_| decode_value(input, values))?;
             offsets.push(values.len() as u64);
         }
         ColumnBuilder::Tuple { fields, rows } => {
@@ -96,4 +101,37 @@ pub fn read_varint(input: &mut &[u8]) -> Result<u64> {
         }
     }
     Err(error!(INCORRECT_DATA, "An encoded length is too long"))
+}
+
+/// A 64-bit hash of each row that depends only on its values.
+///
+/// It places rows on shards and groups in buckets, and lies in stored `uniq` states: it must never change.
+pub fn hash_rows(columns: &[Column], rows: usize) -> Vec<u64> {
+    let mut hashes = vec![0u64; rows];
+    for column in columns {
+        hashes.iter_mut().zip(hash_values(column)).for_each(|(hash, value)| *hash = mix(hash.rotate_left(23) ^ value));
+    }
+    hashes
+}
+
+fn hash_values(column: &Column) -> Vec<u64> {
+    let of_bytes = twox_hash::XxHash3_64::oneshot;
+    let of_bits = |bits: u128| bits as u64 ^ mix((bits >> 64) as u64);
+    match_number!(column, values => values.iter().map(|value| of_bits(value.sort_bits())).collect(),
+        Column::Str(strings) => strings.iter().map(of_bytes).collect(),
+        Column::Dict(dict) if dict.values.len() <= dict.codes.len() => {
+            let entries = hash_values(&dict.values);
+            dict.codes.iter().map(|&code| entries[code as usize]).collect()
+        }
+        Column::Dict(_) | Column::Const(_) => hash_values(&column.flatten()),
+        _ => encode_rows(std::slice::from_ref(column), column.len()).iter().map(of_bytes).collect(),
+    )
+}
+
+/// The finaliser of MurmurHash3: one-to-one, and every bit in changes half the bits out.
+#[inline]
+pub fn mix(mut word: u64) -> u64 {
+    word = (word ^ word >> 33).wrapping_mul(0xff51_afd7_ed55_8ccd);
+    word = (word ^ word >> 33).wrapping_mul(0xc4ce_b9fe_1a85_ec53);
+    word ^ word >> 33
 }

@@ -9,9 +9,12 @@ mod column;
 mod data_type;
 mod error;
 pub mod key;
+pub mod key_index;
 mod memory;
 mod settings;
 pub mod sort;
+pub mod text;
+pub mod time;
 mod time_zone;
 mod value;
 

@@ -241,6 +241,15 @@ impl Column {
         T::slice_of(self).ok_or_else(|| self.mismatch(std::any::type_name::<T>()))
     }
 
+    /// The numbers of a column of any width and encoding, converted to `T`.
+    pub fn to_numbers<T: Native>(&self) -> Result<Buffer<T>> {
+        let flat = self.flatten();
+        match_number!(&flat, values => Ok(match T::slice_of(&flat) {
+            Some(_) => values.inner().clone().into(),
+            None => values.iter().map(|value| value.convert::<T>()).collect::<Vec<T>>().into(),
+        }), other => Err(other.mismatch("numbers")))
+    }
+
     pub fn strings(&self) -> Result<&StrColumn> {
         if let Column::Str(strings) = self { Ok(strings) } else { Err(self.mismatch("strings")) }
     }

@@ -16,12 +16,23 @@ pub trait Native: ArrowNativeType {
     fn to_value(self) -> Value;
     /// Converts as `as` does; anything but a number gives zero.
     fn from_value(value: &Value) -> Self;
+    /// Like the three below, converts as `as` does. Chained, they compile to the one conversion that is needed.
+    fn as_i128(self) -> i128;
+    fn as_f64(self) -> f64;
+    fn from_i128(number: i128) -> Self;
+    fn from_f64(number: f64) -> Self;
     /// A total order, with NaN last and the two zeros equal.
     fn compare(self, other: Self) -> Ordering;
     /// An unsigned number of the same width that orders as [`compare`](Self::compare) does.
     fn sort_bits(self) -> u128;
     /// Reads the bytes that `to_byte_slice` gives. Zero if their length is wrong.
     fn from_bytes(bytes: &[u8]) -> Self;
+
+    /// Converts to another number type. Integers wrap, also on their way from a float.
+    #[inline]
+    fn convert<T: Native>(self) -> T {
+        if T::IS_FLOAT { T::from_f64(self.as_f64()) } else { T::from_i128(self.as_i128()) }
+    }
 }
 
 macro_rules! native {
@@ -50,6 +61,26 @@ macro_rules! native {
             #[inline]
             fn from_bytes(bytes: &[u8]) -> Self {
                 Self::from_ne_bytes(bytes.try_into().unwrap_or_default())
+            }
+
+            #[inline]
+            fn as_i128(self) -> i128 {
+                self as i128
+            }
+
+            #[inline]
+            fn as_f64(self) -> f64 {
+                self as f64
+            }
+
+            #[inline]
+            fn from_i128(number: i128) -> Self {
+                number as Self
+            }
+
+            #[inline]
+            fn from_f64(number: f64) -> Self {
+                number as Self
             }
 
             $($own)*

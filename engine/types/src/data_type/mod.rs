@@ -243,6 +243,47 @@ impl DataType {
         }
     }
 
+    /// The types directly inside an Array, a Map or a Tuple.
+    pub fn members(&self) -> Vec<&DataType> {
+        match self {
+            DataType::Array(element) => vec![element],
+            DataType::Map(key, value) => vec![key, value],
+            DataType::Tuple(fields) => fields.iter().map(|field| &field.data_type).collect(),
+            _ => Vec::new(),
+        }
+    }
+
+    /// The zone that a time's type names, or else `fallback`.
+    pub fn zone_or<'a>(&'a self, fallback: &'a TimeZone) -> &'a TimeZone {
+        match self.base() {
+            DataType::DateTime(Some(zone)) | DataType::DateTime64(_, Some(zone)) => zone,
+            _ => fallback,
+        }
+    }
+
+    /// The digits after the point of a Decimal or a DateTime64, and zero for other types.
+    pub fn scale(&self) -> u8 {
+        match self {
+            DataType::Decimal { scale, .. } | DataType::DateTime64(scale, _) => *scale,
+            _ => 0,
+        }
+    }
+
+    /// The valid values of a type that is held as integers.
+    pub fn integer_range(&self) -> Option<std::ops::RangeInclusive<i128>> {
+        let bits = 8 * self.fixed_width()? as u32;
+        Some(match self {
+            DataType::Float32 | DataType::Float64 | DataType::FixedString(_) | DataType::Uuid => return None,
+            DataType::Bool => 0..=1,
+            DataType::Date32 => -719_528..=2_932_896,
+            DataType::Decimal { precision, .. } => {
+                1 - 10i128.pow((*precision).into())..=10i128.pow((*precision).into()) - 1
+            }
+            _ if self.is_unsigned() || matches!(self, DataType::Date | DataType::DateTime(_)) => 0..=(1 << bits) - 1,
+            _ => -(1 << (bits - 1))..=(1 << (bits - 1)) - 1,
+        })
+    }
+
     /// The bytes of one value, for the types where that is fixed.
     pub fn fixed_width(&self) -> Option<usize> {
         use DataType::*;

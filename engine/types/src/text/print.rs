@@ -1,0 +1,214 @@
+//! Printing.
+
+use std::io::Write;
+
+use crate::time::{Clock, SECONDS_PER_DAY, civil_from_days};
+use crate::{Column, DataType, Native, TimeZone, Value, match_number};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Style {
+    /// As `toString` gives it.
+    Plain,
+    /// TabSeparated.
+    Escaped,
+    /// A SQL literal, as in Values and inside arrays.
+    Quoted,
+    Csv,
+    Json,
+}
+
+/// Prints the values of one type.
+#[derive(Clone)]
+pub struct Printer {
+    base: DataType,
+    clock: Clock,
+    members: Vec<Printer>,
+}
+
+/// One value as text, for messages and names.
+pub fn print_value(value: &Value, data_type: &DataType, style: Style) -> String {
+    let mut out = Vec::new();
+    Printer::new(data_type, &TimeZone::UTC).print(&Column::from_values(data_type, [value]), 0, style, &mut out);
+    String::from_utf8_lossy(&out).into_owned()
+}
+
+impl Printer {
+    /// `zone` applies to times whose type names none.
+    pub fn new(data_type: &DataType, zone: &TimeZone) -> Self {
+        let members = data_type.base().members().into_iter().map(|member| Printer::new(member, zone)).collect();
+        Printer { base: data_type.base().clone(), clock: Clock::new(data_type.zone_or(zone)), members }
+    }
+
+    pub fn print(&self, column: &Column, row: usize, style: Style, out: &mut Vec<u8>) {
+        let (column, row) = column.locate(row);
+        let (nulls, column) = column.split_nulls();
+        if nulls.is_some_and(|nulls| nulls[row] != 0) || self.base == DataType::Nothing {
+            return out.extend_from_slice(match style {
+                Style::Plain => "ᴺᵁᴸᴸ".as_bytes(),
+                Style::Escaped | Style::Csv => b"\\N",
+                Style::Quoted => b"NULL",
+                Style::Json => b"null",
+            });
+        }
+        match column {
+            Column::F32(values) => print_float(values[row], style, out),
+            Column::F64(values) => print_float(values[row], style, out),
+            Column::Str(strings) if self.base == DataType::Uuid => {
+                enclosed(style, out, |out| print_uuid(strings.get(row), out))
+            }
+            Column::Str(strings) => escape(strings.get(row), style, out),
+            Column::Tuple(tuple) if style == Style::Csv => {
+                separated(self.members.iter().zip(&tuple.fields), out, |(member, field), out| {
+                    member.print(field, row, style, out)
+                });
+            }
+            Column::Array(_) if style == Style::Csv => {
+                let mut text = Vec::new();
+                self.print(column, row, Style::Quoted, &mut text);
+                escape(&text, style, out);
+            }
+            Column::Array(_) | Column::Tuple(_) => self.print_composite(column, row, style == Style::Json, out),
+            _ => match_number!(column, values => self.print_integer(values[row].as_i128(), style, out), _ => {}),
+        }
+    }
+
+    fn print_composite(&self, column: &Column, row: usize, json: bool, out: &mut Vec<u8>) {
+        let style = if json { Style::Json } else { Style::Quoted };
+        let brackets = match &self.base {
+            DataType::Map(..) => b"{}",
+            DataType::Tuple(fields) if json && fields.iter().any(|field| field.name.is_some()) => b"{}",
+            DataType::Tuple(_) if !json => b"()",
+            _ => b"[]",
+        };
+        out.push(brackets[0]);
+        match (column, &self.base, self.members.as_slice()) {
+            (Column::Array(array), DataType::Array(_), [element]) => {
+                separated(array.range(row), out, |at, out| element.print(&array.values, at, style, out));
+            }
+            (Column::Array(array), _, [key, value]) => separated(array.range(row), out, |at, out| {
+                let Ok([keys, values]) = array.values.fields() else { return };
+                let mut name = Vec::new();
+                key.print(keys, at, if json { Style::Plain } else { style }, &mut name);
+                escape(&name, if json { style } else { Style::Plain }, out);
+                out.push(b':');
+                value.print(values, at, style, out);
+            }),
+            (Column::Tuple(tuple), DataType::Tuple(fields), members) => {
+                separated(fields.iter().zip(members).zip(&tuple.fields), out, |((field, member), column), out| {
+                    if let (Some(name), true) = (&field.name, json) {
+                        escape(name.as_bytes(), style, out);
+                        out.push(b':');
+                    }
+                    member.print(column, row, style, out);
+                });
+            }
+            _ => {}
+        }
+        out.push(brackets[1]);
+    }
+
+    fn print_integer(&self, number: i128, style: Style, out: &mut Vec<u8>) {
+        match &self.base {
+            DataType::Bool => out.extend_from_slice(if number == 0 { b"false" } else { b"true" }),
+            DataType::Decimal { scale, .. } => print_decimal(number, *scale, out),
+            DataType::Date | DataType::Date32 => enclosed(style, out, |out| print_date(number as i64, out)),
+            DataType::DateTime(_) => enclosed(style, out, |out| self.print_time(number as i64, 0, out)),
+            DataType::DateTime64(scale, _) => enclosed(style, out, |out| self.print_time(number as i64, *scale, out)),
+            other => match other.enum_values().and_then(|values| values.name_of(number as i16)) {
+                Some(name) => escape(name.as_bytes(), style, out),
+                None => out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes()),
+            },
+        }
+    }
+
+    fn print_time(&self, ticks: i64, scale: u8, out: &mut Vec<u8>) {
+        let per_second = 10i64.pow(scale.into());
+        let wall = self.clock.wall(ticks.div_euclid(per_second));
+        print_date(wall.div_euclid(SECONDS_PER_DAY), out);
+        let second = wall.rem_euclid(SECONDS_PER_DAY);
+        _ = write!(out, " {:02}:{:02}:{:02}", second / 3600, second / 60 % 60, second % 60);
+        if scale > 0 {
+            _ = write!(out, ".{:01$}", ticks.rem_euclid(per_second), scale as usize);
+        }
+    }
+}
+
+fn separated<T>(items: impl Iterator<Item = T>, out: &mut Vec<u8>, mut print: impl FnMut(T, &mut Vec<u8>)) {
+    for (index, item) in items.enumerate() {
+        if index > 0 {
+            out.push(b',');
+        }
+        print(item, out);
+    }
+}
+
+fn enclosed(style: Style, out: &mut Vec<u8>, print: impl FnOnce(&mut Vec<u8>)) {
+    let mark = match style {
+        Style::Plain | Style::Escaped => None,
+        Style::Quoted => Some(b'\''),
+        Style::Csv | Style::Json => Some(b'"'),
+    };
+    out.extend(mark);
+    print(out);
+    out.extend(mark);
+}
+
+/// Appends a string with the quotes and escapes of a style.
+pub fn escape(text: &[u8], style: Style, out: &mut Vec<u8>) {
+    if style == Style::Plain {
+        return out.extend_from_slice(text);
+    }
+    enclosed(style, out, |out| {
+        for &byte in text {
+            match (byte, style) {
+                (b'"', Style::Csv) => out.extend(b"\"\""),
+                (_, Style::Csv) => out.push(byte),
+                (b'\n', _) => out.extend(b"\\n"),
+                (b'\t', _) => out.extend(b"\\t"),
+                (b'\r', _) => out.extend(b"\\r"),
+                (8, _) => out.extend(b"\\b"),
+                (12, _) => out.extend(b"\\f"),
+                (..=31, Style::Json) => _ = write!(out, "\\u{byte:04X}"),
+                (0, _) => out.extend(b"\\0"),
+                (b'\\', _) | (b'"' | b'/', Style::Json) | (b'\'', Style::Escaped | Style::Quoted) => {
+                    out.extend([b'\\', byte])
+                }
+                _ => out.push(byte),
+            }
+        }
+    });
+}
+
+/// The shortest digits that read back the same, with an exponent only below 1e-6 and from 1e21.
+fn print_float<T: Into<f64> + Copy + std::fmt::Display + std::fmt::LowerExp>(
+    number: T,
+    style: Style,
+    out: &mut Vec<u8>,
+) {
+    let size = number.into().abs();
+    _ = match () {
+        _ if !size.is_finite() && style == Style::Json => write!(out, "null"),
+        _ if size.is_nan() => write!(out, "nan"),
+        _ if size == 0.0 || (1e-6..1e21).contains(&size) => write!(out, "{number}"),
+        _ => write!(out, "{number:e}"),
+    };
+}
+
+fn print_decimal(unscaled: i128, scale: u8, out: &mut Vec<u8>) {
+    let (size, unit) = (unscaled.unsigned_abs(), 10u128.pow(scale.into()));
+    _ = write!(out, "{}{}", if unscaled < 0 { "-" } else { "" }, size / unit);
+    if size % unit != 0 {
+        out.extend(format!(".{:01$}", size % unit, scale as usize).trim_end_matches('0').bytes());
+    }
+}
+
+fn print_date(days: i64, out: &mut Vec<u8>) {
+    let (year, month, day) = civil_from_days(days);
+    _ = write!(out, "{year:04}-{month:02}-{day:02}");
+}
+
+fn print_uuid(bytes: &[u8], out: &mut Vec<u8>) {
+    for (index, byte) in bytes.iter().enumerate() {
+        _ = write!(out, "{}{byte:02x}", if matches!(index, 4 | 6 | 8 | 10) { "-" } else { "" });
+    }
+}

@@ -1,0 +1,198 @@
+//! Reading text into columns. A value that does not fit its type is refused, never wrapped.
+
+use super::scalars::{read_date, read_decimal, read_integer, read_time, read_uuid};
+use super::unescape_one;
+use crate::time::Clock;
+use crate::{Code, ColumnBuilder, DataType, Error, Native, Result, TimeZone, Value, match_number_builder};
+
+/// Reads the values of one type. After a failure the builder may hold part of a row: truncate it or drop it.
+#[derive(Clone)]
+pub struct Reader {
+    base: DataType,
+    default: Value,
+    /// For the types that are held as integers.
+    range: std::ops::RangeInclusive<i128>,
+    clock: Clock,
+    members: Vec<Reader>,
+}
+
+/// One value from its plain text.
+pub fn read_value(text: &[u8], data_type: &DataType, zone: &TimeZone) -> Result<Value> {
+    let (reader, mut builder) = (Reader::new(data_type, zone), ColumnBuilder::new(data_type));
+    reader.read(text, &mut builder).ok_or_else(|| reader.refusal(text))?;
+    Ok(builder.finish().value(0))
+}
+
+impl Reader {
+    /// `zone` applies to times whose type names none.
+    pub fn new(data_type: &DataType, zone: &TimeZone) -> Self {
+        let base = data_type.base().clone();
+        Reader {
+            members: base.members().into_iter().map(|member| Reader::new(member, zone)).collect(),
+            default: data_type.default_value(),
+            range: base.integer_range().unwrap_or(0..=0),
+            clock: Clock::new(base.zone_or(zone)),
+            base,
+        }
+    }
+
+    /// The error for text that [`read`](Self::read) has refused.
+    pub fn refusal(&self, text: &[u8]) -> Error {
+        let (code, hint) = match self.base {
+            DataType::Date | DataType::Date32 => {
+                (Code::CANNOT_PARSE_DATE, ": write a real day within the type's range, as YYYY-MM-DD")
+            }
+            DataType::DateTime(_) | DataType::DateTime64(..) => {
+                (Code::CANNOT_PARSE_DATETIME, ": write a real time within the type's range, as YYYY-MM-DD hh:mm:ss")
+            }
+            DataType::Enum8(_) | DataType::Enum16(_) => (Code::UNKNOWN_ELEMENT_OF_ENUM, ""),
+            DataType::FixedString(_) => (Code::TOO_LARGE_STRING_SIZE, ": it is too long"),
+            _ if self.base.is_number() && read_decimal(text, 0).is_some() => {
+                (Code::CANNOT_PARSE_TEXT, ": it does not fit the type")
+            }
+            _ if self.base.is_number() => {
+                (Code::CANNOT_PARSE_TEXT, ": write digits with a decimal point, and no grouping or unit")
+            }
+            _ => (Code::CANNOT_PARSE_TEXT, ""),
+        };
+        let shown = String::from_utf8_lossy(&text[..text.len().min(100)]);
+        Error::new(code, format!("Cannot read {} as {}{hint}", crate::quote_string(&shown), self.base))
+    }
+
+    /// Pushes NULL, or the type's default if it has no NULL.
+    pub fn push_default(&self, out: &mut ColumnBuilder) {
+        out.push_value(&self.default);
+    }
+
+    /// Reads a whole text that has no quotes or escapes of its own.
+    pub fn read(&self, text: &[u8], out: &mut ColumnBuilder) -> Option<()> {
+        match out {
+            ColumnBuilder::Nullable { nulls, values, .. } => self.read(text, values).map(|()| nulls.push(0)),
+            ColumnBuilder::Str(strings) => {
+                match self.base {
+                    DataType::Uuid => strings.bytes.extend(read_uuid(text)?),
+                    DataType::FixedString(width) => {
+                        strings.bytes.extend(text.iter().chain(std::iter::repeat_n(&0, width.checked_sub(text.len())?)))
+                    }
+                    _ => strings.bytes.extend_from_slice(text),
+                }
+                strings.end_row();
+                Some(())
+            }
+            ColumnBuilder::F32(values) => fast_float2::parse(text).ok().map(|number| values.push(number)),
+            ColumnBuilder::F64(values) => fast_float2::parse(text).ok().map(|number| values.push(number)),
+            ColumnBuilder::Array { .. } | ColumnBuilder::Tuple { .. } => {
+                let mut rest = text;
+                self.read_quoted(&mut rest, out).filter(|()| rest.trim_ascii().is_empty())
+            }
+            _ => {
+                let number = Value::Int(self.integer(text).filter(|number| self.range.contains(number))?);
+                match_number_builder!(out, values => values.push(Native::from_value(&number)), _ => {});
+                Some(())
+            }
+        }
+    }
+
+    fn integer(&self, text: &[u8]) -> Option<i128> {
+        match &self.base {
+            DataType::Bool => match text.to_ascii_lowercase().as_slice() {
+                b"1" | b"true" | b"t" | b"yes" | b"y" | b"on" | b"enable" | b"enabled" => Some(1),
+                b"0" | b"false" | b"f" | b"no" | b"n" | b"off" | b"disable" | b"disabled" => Some(0),
+                _ => None,
+            },
+            DataType::Decimal { scale, .. } => read_decimal(text, *scale),
+            DataType::Date | DataType::Date32 => {
+                let of_time = || read_time(text.get(..19)?, 0, &Clock::new(&TimeZone::UTC)).and(read_date(&text[..10]));
+                read_date(text).or_else(of_time).map(i128::from)
+            }
+            DataType::DateTime(_) => read_time(text, 0, &self.clock).map(i128::from),
+            DataType::DateTime64(scale, _) => read_time(text, *scale, &self.clock).map(i128::from),
+            DataType::Enum8(values) | DataType::Enum16(values) => {
+                let by_number =
+                    || i16::try_from(read_integer(text)?).ok().filter(|&number| values.name_of(number).is_some());
+                values.number_of(text).or_else(by_number).map(i128::from)
+            }
+            _ => read_integer(text),
+        }
+    }
+
+    /// Reads one SQL or JSON literal off the front of `input`.
+    pub fn read_quoted(&self, input: &mut &[u8], out: &mut ColumnBuilder) -> Option<()> {
+        *input = input.trim_ascii_start();
+        if let Some(&mark @ (b'\'' | b'"')) = input.first() {
+            return self.read(&take_string(input, mark)?, out);
+        }
+        if !matches!(input.first()?, b'[' | b'(' | b'{') {
+            let length = input.iter().take_while(|byte| byte.is_ascii_alphanumeric() || b"+-._".contains(byte)).count();
+            let word = input.split_off(..length)?;
+            if word.eq_ignore_ascii_case(b"null") {
+                self.push_default(out);
+                return Some(());
+            }
+            let is_bare = self.base.is_number()
+                || matches!(self.base, DataType::DateTime(_) | DataType::Enum8(_) | DataType::Enum16(_));
+            return is_bare.then(|| self.read(word, out))?;
+        }
+        match (out, self.members.as_slice()) {
+            (ColumnBuilder::Array { offsets, values }, [element]) => {
+                take_list(input, |input, _| element.read_quoted(input, values))?;
+                offsets.push(values.len() as u64);
+            }
+            (ColumnBuilder::Array { offsets, values }, [key, value]) => {
+                let ColumnBuilder::Tuple { fields, rows } = &mut **values else { return None };
+                *rows += take_list(input, |input, _| {
+                    key.read_quoted(input, fields.first_mut()?)?;
+                    *input = input.trim_ascii_start().strip_prefix(b":")?;
+                    value.read_quoted(input, fields.last_mut()?)
+                })?;
+                offsets.push(*rows as u64);
+            }
+            (ColumnBuilder::Tuple { fields, rows }, members) => {
+                let count = take_list(input, |input, at| members.get(at)?.read_quoted(input, fields.get_mut(at)?))?;
+                *rows += (count == members.len()).then_some(1)?;
+            }
+            _ => return None,
+        }
+        Some(())
+    }
+}
+
+/// Reads bracketed items, and gives their number.
+fn take_list(input: &mut &[u8], mut item: impl FnMut(&mut &[u8], usize) -> Option<()>) -> Option<usize> {
+    let close = match input.split_off_first()? {
+        b'(' => b")",
+        b'[' => b"]",
+        _ => b"}",
+    };
+    for count in 0.. {
+        *input = input.trim_ascii_start();
+        if let Some(rest) = input.strip_prefix(close) {
+            *input = rest;
+            return Some(count);
+        }
+        if count > 0 {
+            *input = input.strip_prefix(b",")?;
+        }
+        item(input, count)?;
+    }
+    None
+}
+
+fn take_string(input: &mut &[u8], mark: u8) -> Option<Vec<u8>> {
+    let (mut rest, mut text) = (&input[1..], Vec::new());
+    loop {
+        let at = memchr::memchr2(mark, b'\\', rest)?;
+        text.extend_from_slice(&rest[..at]);
+        rest = match &rest[at..] {
+            [b'\\', after @ ..] => &after[unescape_one(after, &mut text)..],
+            [_, next, after @ ..] if *next == mark => {
+                text.push(mark);
+                after
+            }
+            _ => {
+                *input = &rest[at + 1..];
+                return Some(text);
+            }
+        };
+    }
+}

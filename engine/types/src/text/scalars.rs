@@ -1,0 +1,110 @@
+//! Readers of single numbers, dates and times. Each takes the whole text or gives `None`; none wraps or guesses.
+
+use crate::time::{Clock, SECONDS_PER_DAY, days_from_civil, days_in_month};
+
+fn split_sign(text: &[u8]) -> (i128, &[u8]) {
+    match text {
+        [b'-', rest @ ..] => (-1, rest),
+        [b'+', rest @ ..] => (1, rest),
+        _ => (1, text),
+    }
+}
+
+#[inline]
+pub(super) fn read_integer(text: &[u8]) -> Option<i128> {
+    let (sign, digits) = split_sign(text);
+    let add = |total: u64, byte: &u8| {
+        byte.is_ascii_digit().then(|| total.checked_mul(10)?.checked_add((byte - b'0').into()))?
+    };
+    (!digits.is_empty()).then(|| digits.iter().try_fold(0, add))?.map(|size| sign * i128::from(size))
+}
+
+/// The number in units of 10^-scale. Further digits are dropped, as ClickHouse drops them.
+pub fn read_decimal(text: &[u8], scale: u8) -> Option<i128> {
+    let (sign, text) = split_sign(text);
+    let mut halves = text.splitn(2, |byte| byte | 0x20 == b'e');
+    let (mantissa, exponent) = (halves.next()?, halves.next().map_or(Some(0), read_integer)?);
+    let point = mantissa.iter().position(|&byte| byte == b'.');
+    let (whole, fraction) = point.map_or((mantissa, &[][..]), |at| (&mantissa[..at], &mantissa[at + 1..]));
+    let digits = || whole.iter().chain(fraction);
+    if digits().next().is_none() || !digits().all(u8::is_ascii_digit) || exponent.abs() > 1000 {
+        return None;
+    }
+    let kept = (whole.len() as i128 + exponent + i128::from(scale)).max(0) as usize;
+    let mut padded = digits().chain(std::iter::repeat(&b'0')).take(kept);
+    padded
+        .try_fold(0i128, |total, byte| total.checked_mul(10)?.checked_add((byte - b'0').into()))
+        .map(|size| sign * size)
+}
+
+fn take_digits(text: &mut &[u8], most: usize) -> Option<i64> {
+    let count = text.iter().take(most).take_while(|byte| byte.is_ascii_digit()).count();
+    read_integer(text.split_off(..count)?).map(|number| number as i64)
+}
+
+fn take_mark(text: &mut &[u8], marks: &[u8]) -> bool {
+    text.first().is_some_and(|byte| marks.contains(byte)) && text.split_off_first().is_some()
+}
+
+fn take_date(text: &mut &[u8]) -> Option<i64> {
+    let year = text.get(..4)?.iter().all(u8::is_ascii_digit).then(|| take_digits(text, 4))??;
+    take_mark(text, b"-/.");
+    let month = take_digits(text, 2)?;
+    take_mark(text, b"-/.");
+    let day = take_digits(text, 2)?;
+    if (year, month, day) == (0, 0, 0) {
+        return Some(0);
+    }
+    ((1..=12).contains(&month) && (1..=days_in_month(year, month)).contains(&day))
+        .then(|| days_from_civil(year, month, day))
+}
+
+/// `YYYY-MM-DD` or `YYYYMMDD`, as days since 1970. `0000-00-00` is day zero.
+pub fn read_date(mut text: &[u8]) -> Option<i64> {
+    let compact = text.iter().all(u8::is_ascii_digit) && text.len() != 8;
+    take_date(&mut text).filter(|_| text.is_empty() && !compact)
+}
+
+/// A date with an optional time, fraction and offset, or a Unix time, as ticks of 10^-scale seconds.
+pub fn read_time(mut text: &[u8], scale: u8, clock: &Clock) -> Option<i64> {
+    if text.get(4).is_none_or(|byte| byte.is_ascii_digit())
+        || text.iter().filter(|byte| !byte.is_ascii_digit()).count() == 1
+    {
+        return read_decimal(text, scale)?.try_into().ok();
+    }
+    let (is_zero, text) = (text.starts_with(b"0000-00-00"), &mut text);
+    let (mut wall, mut fraction) = (take_date(text)? * SECONDS_PER_DAY, 0);
+    if take_mark(text, b" T") {
+        wall += take_digits(text, 2).filter(|hour| *hour < 24)? * 3600;
+        for seconds in [60, 1] {
+            if take_mark(text, b":-") {
+                wall += take_digits(text, 2).filter(|count| *count < 60)? * seconds;
+            }
+        }
+        if text.first() == Some(&b'.') {
+            let length = 1 + text[1..].iter().take_while(|byte| byte.is_ascii_digit()).count();
+            fraction = read_decimal(text.split_off(..length)?, scale)? as i64;
+        }
+    }
+    let instant = match text.trim_ascii_start() {
+        [] if is_zero => wall,
+        [] => clock.instant(wall),
+        b"Z" | b"UTC" => wall,
+        [sign @ (b'+' | b'-'), offset @ ..] => wall - read_offset(offset)? * if *sign == b'-' { -1 } else { 1 },
+        _ => return None,
+    };
+    instant.checked_mul(10i64.pow(scale.into()))?.checked_add(fraction)
+}
+
+fn read_offset(mut text: &[u8]) -> Option<i64> {
+    let hours = take_digits(&mut text, 2).filter(|hours| *hours < 24)?;
+    take_mark(&mut text, b":");
+    let minutes = if text.is_empty() { 0 } else { take_digits(&mut text, 2).filter(|minutes| *minutes < 60)? };
+    text.is_empty().then_some(hours * 3600 + minutes * 60)
+}
+
+pub(super) fn read_uuid(text: &[u8]) -> Option<[u8; 16]> {
+    let digits: Vec<u8> = text.iter().copied().filter(|&byte| byte != b'-').collect();
+    let valid = digits.len() == 32 && matches!(text.len(), 32 | 36) && digits.iter().all(u8::is_ascii_hexdigit);
+    u128::from_str_radix(std::str::from_utf8(&digits).ok().filter(|_| valid)?, 16).ok().map(u128::to_be_bytes)
+}
