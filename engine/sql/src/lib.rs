@@ -1,1 +1,11 @@
-//! The SQL lexer, parser, syntax tree and printer.
+//! ClickHouse's SQL as text and as a tree. Nothing here knows which tables, columns or functions exist.
+//!
+//! Queries are bytes: string literals need not be UTF-8, and an INSERT's inline data is never looked at. Depth is
+//! bounded here, once, so that every later pass may recurse.
+
+pub mod ast;
+mod lexer;
+mod parser;
+mod printer;
+
+pub use parser::{MAX_QUERY_BYTES, parse, parse_expr, parse_query, split_script};

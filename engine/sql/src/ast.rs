@@ -1,0 +1,420 @@
+//! The syntax tree. Operators are calls by their functions' names: `a + b` is `plus(a, b)`.
+
+use tally_types::DataType;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Literal {
+    Null,
+    Bool(bool),
+    Int(i128),
+    Float(f64),
+    Str(Vec<u8>),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Expr {
+    Literal(Literal),
+    /// `a`, or `a.b.c`.
+    Name(Vec<String>),
+    Star {
+        qualifier: Vec<String>,
+        except: Vec<String>,
+    },
+    /// `name(parameters)(args)`; only aggregate functions have parameters.
+    Call {
+        name: String,
+        parameters: Vec<Expr>,
+        args: Vec<Expr>,
+    },
+    Lambda {
+        parameters: Vec<String>,
+        body: Box<Expr>,
+    },
+    Subquery(Box<Query>),
+    Alias(Box<Expr>, String),
+    /// `{name:Type}`
+    Parameter(String, DataType),
+}
+
+impl Expr {
+    pub fn call(name: impl Into<String>, args: Vec<Expr>) -> Expr {
+        Expr::Call { name: name.into(), parameters: Vec::new(), args }
+    }
+
+    pub fn string(text: impl Into<Vec<u8>>) -> Expr {
+        Expr::Literal(Literal::Str(text.into()))
+    }
+
+    pub fn int(number: i128) -> Expr {
+        Expr::Literal(Literal::Int(number))
+    }
+
+    pub fn name(name: impl Into<String>) -> Expr {
+        Expr::Name(vec![name.into()])
+    }
+
+    pub fn as_call(&self) -> Option<(&str, &[Expr])> {
+        if let Expr::Call { name, args, .. } = self { Some((name, args)) } else { None }
+    }
+
+    /// A name with its dots, or the text of a string literal.
+    pub fn as_word(&self) -> Option<String> {
+        match self {
+            Expr::Name(parts) => Some(parts.join(".")),
+            Expr::Literal(Literal::Str(text)) => String::from_utf8(text.clone()).ok(),
+            _ => None,
+        }
+    }
+
+    /// The members of a tuple, or the expression alone.
+    pub fn members(&self) -> &[Expr] {
+        match self.as_call() {
+            Some(("tuple", members)) => members,
+            _ => std::slice::from_ref(self),
+        }
+    }
+
+    /// The expressions directly inside this one. Those of a subquery are not among them.
+    pub fn children(&self) -> &[Expr] {
+        match self {
+            Expr::Call { args, .. } => args,
+            Expr::Lambda { body: inner, .. } | Expr::Alias(inner, _) => std::slice::from_ref(inner),
+            _ => &[],
+        }
+    }
+
+    pub fn children_mut(&mut self) -> &mut [Expr] {
+        match self {
+            Expr::Call { args, .. } => args,
+            Expr::Lambda { body: inner, .. } | Expr::Alias(inner, _) => std::slice::from_mut(inner),
+            _ => &mut [],
+        }
+    }
+}
+
+/// Names and values, the values without their quotes.
+pub type SettingList = Vec<(String, String)>;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Query {
+    Select(Box<Select>),
+    /// `distinct` is `None` for a bare UNION.
+    Union {
+        left: Box<Query>,
+        right: Box<Query>,
+        distinct: Option<bool>,
+    },
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Select {
+    /// `WITH expression AS name`
+    pub with: Vec<Expr>,
+    /// `WITH name AS (query)`
+    pub ctes: Vec<(String, Query)>,
+    pub distinct: bool,
+    pub columns: Vec<Expr>,
+    pub from: Option<TableRef>,
+    pub joins: Vec<JoinClause>,
+    pub prewhere: Option<Expr>,
+    pub filter: Option<Expr>,
+    pub group_by: Vec<Expr>,
+    pub grouping: Grouping,
+    pub with_totals: bool,
+    pub having: Option<Expr>,
+    pub order_by: Vec<OrderItem>,
+    pub limit_by: Option<(Limit, Vec<Expr>)>,
+    pub limit: Limit,
+    pub settings: SettingList,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Grouping {
+    #[default]
+    Plain,
+    /// `GROUP BY ALL`
+    All,
+    Rollup,
+    Cube,
+    /// Each member of `group_by` is one set: a tuple, or a single key.
+    Sets,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Limit {
+    pub count: Option<Expr>,
+    pub offset: Option<Expr>,
+    pub with_ties: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct OrderItem {
+    pub expr: Expr,
+    pub descending: bool,
+    pub nulls_first: bool,
+    pub collation: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct TableName {
+    pub database: Option<String>,
+    pub name: String,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct TableRef {
+    pub source: TableSource,
+    pub alias: Option<String>,
+    pub is_final: bool,
+    /// The share or number of rows, and the offset.
+    pub sample: Option<(Ratio, Ratio)>,
+}
+
+/// A numerator and a denominator that is not zero.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ratio(pub u64, pub u64);
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum TableSource {
+    Table(TableName),
+    Function(String, Vec<Expr>),
+    Subquery(Box<Query>),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum JoinClause {
+    Array { left: bool, arrays: Vec<Expr> },
+    Table(Box<Join>),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Join {
+    pub global: bool,
+    pub kind: JoinKind,
+    pub strictness: Option<Strictness>,
+    pub table: TableRef,
+    pub on: Option<Expr>,
+    pub using: Vec<Expr>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum JoinKind {
+    Inner,
+    Left,
+    Right,
+    Full,
+    Cross,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Strictness {
+    All,
+    Any,
+    Semi,
+    Anti,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DefaultKind {
+    Default,
+    Materialized,
+    Alias,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct ColumnDecl {
+    pub name: String,
+    pub data_type: Option<DataType>,
+    pub default: Option<(DefaultKind, Expr)>,
+    pub comment: Option<String>,
+    /// Kept for SHOW CREATE. Storage chooses its own encodings.
+    pub codec: Vec<Expr>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Engine {
+    pub name: String,
+    pub args: Vec<Expr>,
+    pub partition_by: Option<Expr>,
+    pub primary_key: Option<Expr>,
+    pub order_by: Option<Expr>,
+    pub sample_by: Option<Expr>,
+    pub shard_by: Option<Expr>,
+    pub settings: SettingList,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum TableKind {
+    #[default]
+    Table,
+    Temporary,
+    View,
+    MaterializedView,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Create {
+    pub kind: TableKind,
+    pub name: TableName,
+    pub if_not_exists: bool,
+    pub or_replace: bool,
+    /// A Nested structure is already one array column for each of its members.
+    pub columns: Vec<ColumnDecl>,
+    pub engine: Option<Engine>,
+    /// The table or table function whose columns are copied.
+    pub like: Option<TableSource>,
+    /// The table that a materialized view writes to.
+    pub to: Option<TableName>,
+    pub populate: bool,
+    pub query: Option<Query>,
+    pub comment: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Insert {
+    pub table: TableName,
+    pub columns: Vec<String>,
+    pub settings: SettingList,
+    pub source: InsertSource,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum InsertSource {
+    /// The data begins at byte `offset` of the statement's text.
+    Data {
+        format: String,
+        offset: usize,
+    },
+    Select(Query),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Partition {
+    All,
+    Value(Expr),
+    Id(String),
+    Part(String),
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum ColumnPosition {
+    #[default]
+    Unstated,
+    First,
+    After(String),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum AlterCommand {
+    AddColumn {
+        column: ColumnDecl,
+        position: ColumnPosition,
+        if_not_exists: bool,
+    },
+    /// With `if_exists`, a missing column is no error.
+    Column {
+        name: String,
+        if_exists: bool,
+        change: ColumnChange,
+    },
+    ModifyOrderBy(Expr),
+    ModifySettings(SettingList),
+    Delete {
+        predicate: Expr,
+        partition: Partition,
+    },
+    Update {
+        assignments: Vec<(String, Expr)>,
+        predicate: Expr,
+        partition: Partition,
+    },
+    Partition(PartitionAction, Partition),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum ColumnChange {
+    Drop,
+    Rename(String),
+    Clear(Partition),
+    /// What the declaration leaves out stays as it is.
+    Modify(ColumnDecl, ColumnPosition),
+    RemoveDefault,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum PartitionAction {
+    Detach,
+    Drop,
+    Attach,
+    DropDetached,
+    CopyFrom { source: TableName, replace: bool },
+    MoveTo(TableName),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Statement {
+    Select(Query),
+    Explain(Query),
+    Insert(Insert),
+    CreateDatabase {
+        name: String,
+        if_not_exists: bool,
+    },
+    DropDatabase {
+        name: String,
+        if_exists: bool,
+    },
+    Create(Box<Create>),
+    Drop {
+        tables: Vec<TableName>,
+        if_exists: bool,
+        temporary: bool,
+    },
+    Detach {
+        table: TableName,
+        if_exists: bool,
+    },
+    Attach {
+        table: TableName,
+        if_not_exists: bool,
+    },
+    Truncate {
+        table: TableName,
+        if_exists: bool,
+    },
+    Rename(Vec<(TableName, TableName)>),
+    Exchange(TableName, TableName),
+    Alter {
+        table: TableName,
+        commands: Vec<AlterCommand>,
+    },
+    Optimize {
+        table: TableName,
+        partition: Partition,
+        is_final: bool,
+    },
+    /// SYSTEM START or STOP MERGES, for one table or all.
+    Merges {
+        table: Option<TableName>,
+        enabled: bool,
+    },
+    /// SYSTEM SYNC REPLICA and FLUSH, which ask for what every read here guarantees.
+    Sync,
+    ShowCreate(TableName),
+    Describe(TableSource),
+    Exists {
+        table: TableName,
+        temporary: bool,
+    },
+    KillQuery(Expr),
+    Use(String),
+    Set(SettingList),
+}
+
+/// A statement and the clauses that any statement may end with.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Parsed {
+    pub statement: Statement,
+    pub format: Option<String>,
+    pub settings: SettingList,
+}

@@ -1,0 +1,130 @@
+//! Splits text into tokens, one at a time.
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Kind {
+    /// A keyword or a bare identifier.
+    Word,
+    QuotedName(String),
+    Number,
+    Str(Vec<u8>),
+    Symbol,
+    /// Text that is no token, and why.
+    Invalid(&'static str),
+    End,
+}
+
+#[derive(Clone, Debug)]
+pub struct Token {
+    pub kind: Kind,
+    pub start: usize,
+    pub end: usize,
+}
+
+const LONG_SYMBOLS: [&[u8]; 9] = [b"<=>", b"<=", b">=", b"<>", b"!=", b"==", b"||", b"->", b"::"];
+
+fn is_word_byte(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || byte == b'_' || byte == b'$' || byte >= 0x80
+}
+
+fn skip(text: &[u8], from: usize, wanted: impl Fn(u8) -> bool) -> usize {
+    from + text[from..].iter().take_while(|&&byte| wanted(byte)).count()
+}
+
+/// The token at or after `from`. `previous` decides what a dot means: `t.1.2` has no fraction in it.
+pub fn next_token(text: &[u8], from: usize, previous: Option<&Token>) -> Token {
+    let start = match skip_blanks(text, from) {
+        Some(start) => start,
+        None => return Token { kind: Kind::Invalid("a comment is not closed"), start: from, end: text.len() },
+    };
+    let touching = previous.filter(|token| token.end == start).map(|token| text[token.end - 1]);
+    let after_value = touching.is_some_and(|byte| is_word_byte(byte) || b")]`\"".contains(&byte));
+    let (kind, end) = match &text[start..] {
+        [] => (Kind::End, start),
+        [b'0'..=b'9', ..] if touching == Some(b'.') => {
+            word_or_number(text, start, skip(text, start, |b| b.is_ascii_digit()))
+        }
+        [b'0'..=b'9', ..] => word_or_number(text, start, number_end(text, start)),
+        [b'.', b'0'..=b'9', ..] if !after_value => word_or_number(text, start, number_end(text, start)),
+        [b'\'' | b'"' | b'`', ..] => quoted(text, start),
+        [byte, ..] if is_word_byte(*byte) => (Kind::Word, skip(text, start, is_word_byte)),
+        rest => (Kind::Symbol, start + LONG_SYMBOLS.iter().find(|s| rest.starts_with(s)).map_or(1, |s| s.len())),
+    };
+    Token { kind, start, end }
+}
+
+fn skip_blanks(text: &[u8], mut at: usize) -> Option<usize> {
+    loop {
+        match &text[at..] {
+            [byte, ..] if byte.is_ascii_whitespace() => at += 1,
+            [0xEF, 0xBB, 0xBF, ..] => at += 3,
+            [0xC2, 0xA0, ..] => at += 2,
+            [b'-', b'-', ..] | [b'#', b' ' | b'!', ..] | [b'/', b'/', ..] => at = skip(text, at, |byte| byte != b'\n'),
+            [b'/', b'*', ..] => {
+                let mut depth = 0;
+                loop {
+                    match text.get(at..at + 2)? {
+                        b"/*" => (depth, at) = (depth + 1, at + 2),
+                        b"*/" => (depth, at) = (depth - 1, at + 2),
+                        _ => at += 1,
+                    }
+                    if depth == 0 {
+                        break;
+                    }
+                }
+            }
+            _ => return Some(at),
+        }
+    }
+}
+
+fn number_end(text: &[u8], start: usize) -> usize {
+    if matches!(&text[start..], [b'0', b'x' | b'X' | b'b' | b'B', digit, ..] if digit.is_ascii_hexdigit()) {
+        return skip(text, start + 2, |byte| byte.is_ascii_hexdigit());
+    }
+    let digits = |mut at: usize| loop {
+        at = skip(text, at, |byte| byte.is_ascii_digit());
+        match &text[at..] {
+            [b'_', b'0'..=b'9', ..] => at += 1,
+            _ => return at,
+        }
+    };
+    let mut end = digits(start);
+    if text.get(end) == Some(&b'.') {
+        end = digits(end + 1);
+    }
+    match &text[end..] {
+        [b'e' | b'E', b'0'..=b'9', ..] => digits(end + 1),
+        [b'e' | b'E', b'+' | b'-', b'0'..=b'9', ..] => digits(end + 2),
+        _ => end,
+    }
+}
+
+/// A name may begin with digits.
+fn word_or_number(text: &[u8], start: usize, end: usize) -> (Kind, usize) {
+    let goes_on = text.get(end).is_some_and(|&byte| is_word_byte(byte));
+    if goes_on && !text[start..end].contains(&b'.') {
+        (Kind::Word, skip(text, start, is_word_byte))
+    } else {
+        (Kind::Number, end)
+    }
+}
+
+fn quoted(text: &[u8], start: usize) -> (Kind, usize) {
+    let (mark, mut at, mut out) = (text[start], start + 1, Vec::new());
+    loop {
+        match &text[at..] {
+            [] => return (Kind::Invalid("a quote is not closed"), at),
+            [b'\\', rest @ ..] => at += 1 + tally_types::text::unescape_one(rest, &mut out),
+            [a, b, ..] if *a == mark && *b == mark => {
+                out.push(mark);
+                at += 2;
+            }
+            [byte, ..] if *byte != mark => {
+                out.push(*byte);
+                at += 1;
+            }
+            _ if mark == b'\'' => return (Kind::Str(out), at + 1),
+            _ => return (Kind::QuotedName(String::from_utf8_lossy(&out).into_owned()), at + 1),
+        }
+    }
+}

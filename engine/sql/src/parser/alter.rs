@@ -1,0 +1,131 @@
+//! ALTER TABLE.
+
+use tally_types::{Error, Result};
+
+use super::Parser;
+use crate::ast::*;
+use crate::lexer::Kind;
+
+impl Parser<'_> {
+    pub(super) fn alter(&mut self) -> Result<Statement> {
+        self.expect("TABLE")?;
+        let table = self.table_on_cluster()?;
+        let command = |parser: &mut Self| match parser.eat("(") {
+            true => parser.alter_command().and_then(|commands| parser.expect(")").map(|()| commands)),
+            false => parser.alter_command(),
+        };
+        Ok(Statement::Alter { table, commands: self.list(command)?.concat() })
+    }
+
+    /// Several commands come of one Nested column.
+    fn alter_command(&mut self) -> Result<Vec<AlterCommand>> {
+        if self.eat("ADD COLUMN") {
+            let (if_not_exists, columns) = (self.eat("IF NOT EXISTS"), self.columns()?);
+            let mut next = self.column_position()?;
+            let add = |column: ColumnDecl| {
+                let position = std::mem::replace(&mut next, ColumnPosition::After(column.name.clone()));
+                AlterCommand::AddColumn { column, position, if_not_exists }
+            };
+            return Ok(columns.into_iter().map(add).collect());
+        }
+        Ok(vec![match () {
+            _ if self.is_at(1, "COLUMN") => self.column_change()?,
+            _ if self.eat("MODIFY ORDER BY") => AlterCommand::ModifyOrderBy(self.bare_expr()?),
+            _ if self.eat("MODIFY SETTING") => AlterCommand::ModifySettings(self.settings()?),
+            _ if self.eat("DELETE") => self.delete()?,
+            _ if self.eat("UPDATE") => {
+                let assignments = self.list(|parser| {
+                    let column = parser.column_name()?;
+                    parser.expect("=")?;
+                    Ok((column, parser.bare_expr()?))
+                })?;
+                let (partition, predicate) = self.mutated_rows()?;
+                AlterCommand::Update { assignments, predicate, partition }
+            }
+            _ => self.partition_command()?,
+        }])
+    }
+
+    pub(super) fn delete(&mut self) -> Result<AlterCommand> {
+        self.mutated_rows().map(|(partition, predicate)| AlterCommand::Delete { predicate, partition })
+    }
+
+    fn mutated_rows(&mut self) -> Result<(Partition, Expr)> {
+        let partition = self.after("IN", Self::partition)?.unwrap_or(Partition::All);
+        self.expect("WHERE")?;
+        Ok((partition, self.expr()?))
+    }
+
+    fn column_position(&mut self) -> Result<ColumnPosition> {
+        if self.eat("FIRST") {
+            return Ok(ColumnPosition::First);
+        }
+        Ok(self.after("AFTER", Self::column_name)?.map_or(ColumnPosition::Unstated, ColumnPosition::After))
+    }
+
+    fn column_change(&mut self) -> Result<AlterCommand> {
+        let verb = self.name()?.to_uppercase();
+        self.expect("COLUMN")?;
+        let (if_exists, start) = (self.eat("IF EXISTS"), self.at);
+        let name = self.column_name()?;
+        let change = match verb.as_str() {
+            "DROP" => ColumnChange::Drop,
+            "CLEAR" => ColumnChange::Clear(self.after("IN", Self::partition)?.unwrap_or(Partition::All)),
+            "RENAME" => ColumnChange::Rename(self.expect("TO").and_then(|()| self.column_name())?),
+            "COMMENT" => {
+                let comment = ColumnDecl { comment: Some(self.string()?), ..ColumnDecl::default() };
+                ColumnChange::Modify(comment, ColumnPosition::Unstated)
+            }
+            "MODIFY" if ["REMOVE DEFAULT", "REMOVE MATERIALIZED"].iter().any(|words| self.eat(words)) => {
+                ColumnChange::RemoveDefault
+            }
+            "ALTER" if self.eat("TYPE") => {
+                let retyped = ColumnDecl { data_type: Some(self.data_type()?), ..ColumnDecl::default() };
+                ColumnChange::Modify(retyped, self.column_position()?)
+            }
+            "MODIFY" => {
+                self.at = start;
+                let [column] = self.columns()?.try_into().map_err(|_| Error::unsupported("MODIFY COLUMN to Nested"))?;
+                ColumnChange::Modify(column, self.column_position()?)
+            }
+            _ => return Err(Error::unsupported(format!("{verb} COLUMN"))),
+        };
+        Ok(AlterCommand::Column { name, if_exists, change })
+    }
+
+    fn partition_command(&mut self) -> Result<AlterCommand> {
+        let verbs = ["DETACH", "DROP DETACHED", "DROP", "ATTACH", "REPLACE", "MOVE"];
+        let verb = verbs
+            .into_iter()
+            .find(|verb| self.sees(&format!("{verb} PARTITION")) || self.sees(&format!("{verb} PART")));
+        let Some(verb) = verb else {
+            let words = format!("{} {}", self.name()?, String::from_utf8_lossy(self.spelling(0)));
+            return Err(Error::unsupported(format!("ALTER TABLE ... {}", words.trim().to_uppercase())));
+        };
+        self.expect(verb)?;
+        let partition = self.partition()?;
+        let action = match verb {
+            "DETACH" => PartitionAction::Detach,
+            "DROP" => PartitionAction::Drop,
+            "DROP DETACHED" => PartitionAction::DropDetached,
+            "ATTACH" if !self.sees("FROM") => PartitionAction::Attach,
+            "MOVE" => PartitionAction::MoveTo(self.expect("TO TABLE").and_then(|()| self.table_name())?),
+            _ => {
+                self.expect("FROM")?;
+                PartitionAction::CopyFrom { source: self.table_name()?, replace: verb == "REPLACE" }
+            }
+        };
+        Ok(AlterCommand::Partition(action, partition))
+    }
+
+    pub(super) fn partition(&mut self) -> Result<Partition> {
+        if self.eat("PART") {
+            return self.string().map(Partition::Part);
+        }
+        self.expect("PARTITION")?;
+        if matches!(self.kind(1), Kind::Str(_)) && self.eat("ID") {
+            return self.string().map(Partition::Id);
+        }
+        if self.eat("ALL") { Ok(Partition::All) } else { self.bare_expr().map(Partition::Value) }
+    }
+}

@@ -1,0 +1,139 @@
+//! CREATE.
+
+use tally_types::{DataType, Error, Result};
+
+use super::Parser;
+use crate::ast::*;
+
+impl Parser<'_> {
+    pub(super) fn create(&mut self) -> Result<Statement> {
+        if self.eat("DATABASE") {
+            let (if_not_exists, name) = (self.eat("IF NOT EXISTS"), self.name()?);
+            self.on_cluster()?;
+            self.after("ENGINE", Self::engine_name)?;
+            return Ok(Statement::CreateDatabase { name, if_not_exists });
+        }
+        let or_replace = self.eat("OR REPLACE");
+        let kind = self.eat_one_of(&[
+            ("TABLE", TableKind::Table),
+            ("TEMPORARY TABLE", TableKind::Temporary),
+            ("VIEW", TableKind::View),
+            ("MATERIALIZED VIEW", TableKind::MaterializedView),
+        ]);
+        let kind = kind.ok_or_else(|| self.expected("TABLE, VIEW, MATERIALIZED VIEW or DATABASE"))?;
+        let (if_not_exists, name) = (self.eat("IF NOT EXISTS"), self.table_on_cluster()?);
+        let mut create = Create { kind, name, if_not_exists, or_replace, ..Create::default() };
+        create.to = self.after("TO", Self::table_name)?;
+        let mut key = Vec::new();
+        if self.eat("(") {
+            create.columns = self.list_until(")", |parser| parser.table_element(&mut key))?.concat();
+        }
+        self.create_tail(&mut create)?;
+        if let (Some(engine), false) = (&mut create.engine, key.is_empty()) {
+            engine.primary_key = Some(Expr::call("tuple", key));
+        }
+        Ok(Statement::Create(Box::new(create)))
+    }
+
+    fn create_tail(&mut self, create: &mut Create) -> Result<()> {
+        loop {
+            if create.engine.is_none()
+                && ["ENGINE", "ORDER BY", "PARTITION BY", "PRIMARY KEY"].iter().any(|word| self.sees(word))
+            {
+                create.engine = Some(self.engine()?);
+            } else if self.eat("POPULATE") {
+                create.populate = true;
+            } else if self.eat("COMMENT") {
+                create.comment = Some(self.string()?);
+            } else if !self.eat("AS") {
+                return Ok(());
+            } else if ["SELECT", "WITH", "("].iter().any(|word| self.sees(word)) {
+                create.query = Some(self.query()?);
+            } else {
+                create.like = Some(self.table_source()?);
+            }
+        }
+    }
+
+    fn table_element(&mut self, key: &mut Vec<Expr>) -> Result<Vec<ColumnDecl>> {
+        if self.eat("PRIMARY KEY") {
+            key.extend_from_slice(self.bare_expr()?.members());
+            return Ok(Vec::new());
+        }
+        let ends_column = self.is_at(2, ",") || self.is_at(2, ")");
+        if let Some(word) = ["INDEX", "CONSTRAINT", "PROJECTION"].iter().find(|word| !ends_column && self.sees(word)) {
+            return Err(Error::unsupported(format!("A table's {word}")));
+        }
+        let columns = self.columns()?;
+        if self.eat("PRIMARY KEY") {
+            key.extend(columns.iter().map(|column| Expr::name(&column.name)));
+        }
+        Ok(columns)
+    }
+
+    /// One declaration, which makes several columns if it is Nested.
+    pub(super) fn columns(&mut self) -> Result<Vec<ColumnDecl>> {
+        let mut column = ColumnDecl { name: self.column_name()?, ..ColumnDecl::default() };
+        let nested = self.sees("Nested (");
+        let clauses = ["DEFAULT", "MATERIALIZED", "ALIAS", "COMMENT", "CODEC", "FIRST", "AFTER", "REMOVE", "SETTINGS"];
+        if self.is_name(0) && !clauses.iter().any(|word| self.sees(word)) {
+            column.data_type = Some(self.data_type()?);
+        }
+        let kinds = [
+            ("DEFAULT", DefaultKind::Default),
+            ("MATERIALIZED", DefaultKind::Materialized),
+            ("ALIAS", DefaultKind::Alias),
+        ];
+        loop {
+            if let Some(kind) = self.eat_one_of(&kinds) {
+                column.default = Some((kind, self.bare_expr()?));
+            } else if self.eat("NULL") {
+                column.data_type = column.data_type.as_ref().map(DataType::nullable);
+            } else if self.eat("COMMENT") {
+                column.comment = Some(self.string()?);
+            } else if self.eat("CODEC (") {
+                column.codec = self.list_until(")", Self::expr)?;
+            } else if self.sees("TTL") {
+                return Err(Error::unsupported("TTL"));
+            } else if !self.eat("NOT NULL") {
+                break;
+            }
+        }
+        let Some(DataType::Tuple(members)) = column.data_type.as_ref().and_then(DataType::element).filter(|_| nested)
+        else {
+            return Ok(vec![column]);
+        };
+        let member = |member: tally_types::TupleField| ColumnDecl {
+            name: format!("{}.{}", column.name, member.name.unwrap_or_default()),
+            data_type: Some(DataType::array(member.data_type)),
+            ..column.clone()
+        };
+        Ok(members.into_iter().map(member).collect())
+    }
+
+    fn engine_name(&mut self) -> Result<(String, Vec<Expr>)> {
+        self.eat("=");
+        let name = self.name()?;
+        Ok((name, self.after("(", |parser| parser.list_until(")", Self::expr))?.unwrap_or_default()))
+    }
+
+    fn engine(&mut self) -> Result<Engine> {
+        let (name, args) = self.after("ENGINE", Self::engine_name)?.unwrap_or(("MergeTree".into(), Vec::new()));
+        let mut engine = Engine { name, args, ..Engine::default() };
+        loop {
+            let clause = match () {
+                _ if self.eat("PARTITION BY") => &mut engine.partition_by,
+                _ if self.eat("PRIMARY KEY") => &mut engine.primary_key,
+                _ if self.eat("ORDER BY") => &mut engine.order_by,
+                _ if self.eat("SAMPLE BY") => &mut engine.sample_by,
+                _ if self.eat("SHARD BY") => &mut engine.shard_by,
+                _ if self.sees("TTL") => return Err(Error::unsupported("TTL")),
+                _ => break,
+            };
+            *clause = Some(self.bare_expr()?);
+            self.eat("ASC");
+        }
+        engine.settings = self.optional_settings()?;
+        Ok(engine)
+    }
+}

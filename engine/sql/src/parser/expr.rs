@@ -1,0 +1,302 @@
+//! Expressions, by precedence climbing.
+
+use tally_types::Result;
+
+use super::Parser;
+use crate::ast::{Expr, Literal};
+use crate::lexer::Kind;
+
+const TERNARY: u8 = 1;
+const OR: u8 = 2;
+const AND: u8 = 3;
+const NOT: u8 = 4;
+const IS: u8 = 5;
+const BETWEEN: u8 = 6;
+const COMPARISON: u8 = 7;
+pub(super) const CONCAT: u8 = 8;
+const SUM: u8 = 9;
+const PRODUCT: u8 = 10;
+const SIGN: u8 = 11;
+
+const INFIX: &[(&str, u8, &str)] = &[
+    ("OR", OR, "or"),
+    ("AND", AND, "and"),
+    ("=", COMPARISON, "equals"),
+    ("==", COMPARISON, "equals"),
+    ("!=", COMPARISON, "notEquals"),
+    ("<>", COMPARISON, "notEquals"),
+    ("<", COMPARISON, "less"),
+    (">", COMPARISON, "greater"),
+    ("<=", COMPARISON, "lessOrEquals"),
+    (">=", COMPARISON, "greaterOrEquals"),
+    ("<=>", COMPARISON, "isNotDistinctFrom"),
+    ("IS NOT DISTINCT FROM", COMPARISON, "isNotDistinctFrom"),
+    ("LIKE", COMPARISON, "like"),
+    ("ILIKE", COMPARISON, "ilike"),
+    ("NOT LIKE", COMPARISON, "notLike"),
+    ("NOT ILIKE", COMPARISON, "notILike"),
+    ("REGEXP", COMPARISON, "match"),
+    ("IN", COMPARISON, "in"),
+    ("NOT IN", COMPARISON, "notIn"),
+    ("GLOBAL IN", COMPARISON, "globalIn"),
+    ("GLOBAL NOT IN", COMPARISON, "globalNotIn"),
+    ("||", CONCAT, "concat"),
+    ("+", SUM, "plus"),
+    ("-", SUM, "minus"),
+    ("*", PRODUCT, "multiply"),
+    ("/", PRODUCT, "divide"),
+    ("%", PRODUCT, "modulo"),
+    ("MOD", PRODUCT, "modulo"),
+    ("DIV", PRODUCT, "intDiv"),
+];
+
+/// Words that end an expression or a table, and so cannot be an alias without AS.
+const RESERVED: &str = "ALL AND ANTI ANY ARRAY AS ASC ASCENDING ASOF BETWEEN COLLATE COMMENT CROSS DESC DESCENDING ELSE END \
+    EXCEPT FINAL FOR FORMAT FROM FULL GLOBAL GROUP HAVING ILIKE IN INNER INTERSECT INTO IS JOIN LEFT LIKE LIMIT NOT NULLS \
+    OFFSET ON OR ORDER PREWHERE RIGHT SAMPLE SELECT SEMI SETTINGS THEN UNION USING WHEN WHERE WINDOW WITH";
+
+impl Parser<'_> {
+    /// An expression, with an alias if AS follows.
+    pub(super) fn expr(&mut self) -> Result<Expr> {
+        let expr = self.bare_expr()?;
+        Ok(match self.after("AS", Self::name)? {
+            Some(alias) => Expr::Alias(Box::new(expr), alias),
+            None => expr,
+        })
+    }
+
+    /// An expression whose alias may go without AS.
+    pub(super) fn select_item(&mut self) -> Result<Expr> {
+        let expr = self.bare_expr()?;
+        Ok(match self.alias()? {
+            Some(alias) => Expr::Alias(Box::new(expr), alias),
+            None => expr,
+        })
+    }
+
+    pub(super) fn alias(&mut self) -> Result<Option<String>> {
+        let bare = self.is_name(0) && !RESERVED.split_whitespace().any(|word| self.is_at(0, word));
+        if bare || self.eat("AS") { self.name().map(Some) } else { Ok(None) }
+    }
+
+    pub(super) fn bare_expr(&mut self) -> Result<Expr> {
+        let start = self.at;
+        match self.lambda_parameters() {
+            Some(parameters) => Ok(Expr::Lambda { parameters, body: Box::new(self.nested(Self::bare_expr)?) }),
+            None => {
+                self.at = start;
+                self.operators(TERNARY)
+            }
+        }
+    }
+
+    fn lambda_parameters(&mut self) -> Option<Vec<String>> {
+        let bracketed = self.eat("(");
+        let mut names = Vec::new();
+        while self.is_name(0) && (names.is_empty() || bracketed) {
+            names.push(self.name().ok()?);
+            if !(bracketed && self.eat(",")) {
+                break;
+            }
+        }
+        (!names.is_empty() && (!bracketed || self.eat(")")) && self.eat("->")).then_some(names)
+    }
+
+    /// An expression whose operators bind at least as tightly as `weakest`.
+    pub(super) fn operators(&mut self, weakest: u8) -> Result<Expr> {
+        self.nested(|parser| {
+            let mut left = parser.prefixed()?;
+            let mut chain = "";
+            loop {
+                let found = INFIX.iter().find(|(phrase, strength, _)| *strength >= weakest && parser.sees(phrase));
+                if let Some(&(phrase, strength, name)) = found.filter(|_| !parser.sees("IN PARTITION")) {
+                    parser.expect(phrase)?;
+                    let right = parser.operators(strength + 1)?;
+                    // These take any number of arguments, so a long chain of one of them stays shallow.
+                    if let (Expr::Call { args, .. }, true) = (&mut left, name == chain) {
+                        args.push(right);
+                        continue;
+                    }
+                    left = Expr::call(name, vec![left, right]);
+                    chain = if matches!(strength, OR | AND | CONCAT) { name } else { "" };
+                } else {
+                    match parser.irregular_operator(&left, weakest)? {
+                        Some(wrapped) => (left, chain) = (wrapped, ""),
+                        None => return Ok(left),
+                    }
+                }
+                parser.deepen()?;
+            }
+        })
+    }
+
+    fn irregular_operator(&mut self, left: &Expr, weakest: u8) -> Result<Option<Expr>> {
+        let with_left = |name: &str, rest: Vec<Expr>| Expr::call(name, [vec![left.clone()], rest].concat());
+        if weakest <= IS
+            && let Some(name) = self.eat_one_of(&[("IS NULL", "isNull"), ("IS NOT NULL", "isNotNull")])
+        {
+            return Ok(Some(with_left(name, vec![])));
+        }
+        let between =
+            [("BETWEEN", ["and", "greaterOrEquals", "lessOrEquals"]), ("NOT BETWEEN", ["or", "less", "greater"])];
+        if weakest <= BETWEEN
+            && let Some([both, above, below]) = self.eat_one_of(&between)
+        {
+            // The operand is copied, so nesting would double the tree at each level.
+            if count_nodes(left) > 10_000 {
+                return Err(self.expected("a smaller operand of BETWEEN"));
+            }
+            let low = self.operators(COMPARISON)?;
+            self.expect("AND")?;
+            let high = self.operators(COMPARISON)?;
+            return Ok(Some(Expr::call(both, vec![with_left(above, vec![low]), with_left(below, vec![high])])));
+        }
+        if weakest <= TERNARY && self.eat("?") {
+            let then = self.operators(TERNARY)?;
+            self.expect(":")?;
+            return Ok(Some(with_left("if", vec![then, self.operators(TERNARY)?])));
+        }
+        Ok(None)
+    }
+
+    fn prefixed(&mut self) -> Result<Expr> {
+        if self.eat("NOT") {
+            return Ok(Expr::call("not", vec![self.operators(NOT)?]));
+        }
+        if self.eat("+") {
+            return self.operators(SIGN);
+        }
+        let is_number = *self.kind(1) == Kind::Number || self.is_at(1, "inf");
+        if !is_number && self.eat("-") {
+            return Ok(Expr::call("negate", vec![self.operators(SIGN)?]));
+        }
+        self.suffixed()
+    }
+
+    fn suffixed(&mut self) -> Result<Expr> {
+        let start = self.token(0).start;
+        let mut expr = self.primary()?;
+        loop {
+            let end = self.offset();
+            expr = if self.eat("[") {
+                let index = self.expr()?;
+                self.expect("]")?;
+                Expr::call("arrayElement", vec![expr, index])
+            } else if self.eat("::") {
+                let data_type = self.data_type()?;
+                // A decimal is read from the digits as written, which a float would round.
+                if matches!(expr, Expr::Literal(Literal::Float(_)))
+                    && data_type.base().is_decimal()
+                    && self.text[start] != b'('
+                {
+                    expr = Expr::string(&self.text[start..end]);
+                }
+                Expr::call("CAST", vec![expr, Expr::string(data_type.to_string())])
+            } else if self.eat(".") {
+                let member = if self.is_name(0) { Expr::string(self.name()?) } else { self.number()? };
+                Expr::call("tupleElement", vec![expr, member])
+            } else {
+                return Ok(expr);
+            };
+            self.deepen()?;
+        }
+    }
+
+    fn primary(&mut self) -> Result<Expr> {
+        if let Some(special) = self.special_form()? {
+            return Ok(special);
+        }
+        match self.kind(0).clone() {
+            Kind::Str(bytes) => {
+                self.at += 1;
+                Ok(Expr::string(bytes))
+            }
+            Kind::Word | Kind::QuotedName(_) if self.is_at(1, "(") => self.call(),
+            Kind::Word if ["FROM", "SELECT", "WHERE"].iter().any(|word| self.is_at(0, word)) => {
+                Err(self.expected("an expression"))
+            }
+            Kind::Word | Kind::QuotedName(_) if !self.sees("inf") && !self.sees("nan") => self.compound_name(),
+            _ if self.sees_subquery() => Ok(Expr::Subquery(Box::new(self.bracketed_query()?))),
+            _ if self.eat("(") => {
+                let mut members = self.list_until(")", Self::expr)?;
+                let trailing_comma = self.text[self.tokens[self.at - 2].start] == b',';
+                Ok(if members.len() == 1 && !trailing_comma { members.remove(0) } else { Expr::call("tuple", members) })
+            }
+            _ if self.eat("[") => Ok(Expr::call("array", self.list_until("]", Self::expr)?)),
+            _ if self.eat("*") => self.star(Vec::new()),
+            _ => self.number(),
+        }
+    }
+
+    fn number(&mut self) -> Result<Expr> {
+        let sign = if self.eat("-") { -1 } else { 1 };
+        let text = String::from_utf8_lossy(self.spelling(0)).to_lowercase().replace('_', "");
+        let integer = match text.split_at_checked(2) {
+            Some(("0x", digits)) => u64::from_str_radix(digits, 16),
+            Some(("0b", digits)) => u64::from_str_radix(digits, 2),
+            _ => text.parse(),
+        };
+        let literal = match (integer.map(|number| i128::from(number) * sign), text.parse::<f64>()) {
+            (Ok(number), _) if number >= i64::MIN.into() => Literal::Int(number),
+            (_, Ok(number)) => Literal::Float(number * sign as f64),
+            _ => return Err(self.expected("an expression")),
+        };
+        self.at += 1;
+        Ok(Expr::Literal(literal))
+    }
+
+    fn compound_name(&mut self) -> Result<Expr> {
+        let mut parts = vec![self.name()?];
+        while self.sees(".") && self.is_name(1) {
+            self.at += 1;
+            parts.push(self.name()?);
+            self.deepen()?;
+        }
+        if self.eat(". *") { self.star(parts) } else { Ok(Expr::Name(parts)) }
+    }
+
+    fn star(&mut self, qualifier: Vec<String>) -> Result<Expr> {
+        let except = match self.eat("EXCEPT") {
+            true if self.eat("(") => self.list_until(")", Self::column_name)?,
+            true => vec![self.column_name()?],
+            false => Vec::new(),
+        };
+        Ok(Expr::Star { qualifier, except })
+    }
+
+    fn call(&mut self) -> Result<Expr> {
+        let (mut name, mut parameters) = (self.name()?, Vec::new());
+        let mut args = self.arguments(&mut name)?;
+        if self.sees("(") {
+            parameters = std::mem::replace(&mut args, self.arguments(&mut name)?);
+        }
+        if self.eat("FILTER ( WHERE") {
+            args.retain(|arg| !matches!(arg, Expr::Star { .. }));
+            args.push(self.expr()?);
+            name.push_str("If");
+            self.expect(")")?;
+        }
+        if self.sees("OVER") {
+            return Err(tally_types::Error::unsupported("A window function"));
+        }
+        Ok(Expr::Call { name, parameters, args })
+    }
+
+    fn arguments(&mut self, name: &mut String) -> Result<Vec<Expr>> {
+        if self.sees("( SELECT") || self.sees("( WITH") {
+            return Ok(vec![Expr::Subquery(Box::new(self.bracketed_query()?))]);
+        }
+        self.expect("(")?;
+        if !self.is_at(1, ")") && !self.is_at(1, ",") {
+            if self.eat("DISTINCT") {
+                name.push_str("Distinct");
+            }
+            self.eat("ALL");
+        }
+        self.list_until(")", Self::expr)
+    }
+}
+
+fn count_nodes(expr: &Expr) -> usize {
+    1 + expr.children().iter().map(count_nodes).sum::<usize>()
+}

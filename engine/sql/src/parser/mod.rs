@@ -1,0 +1,256 @@
+//! A recursive-descent parser. This file holds its cursor; the others hold the grammar.
+
+mod alter;
+mod create;
+mod expr;
+mod select;
+mod special_forms;
+mod statement;
+
+use tally_types::{DataType, Error, Result, bail, error};
+
+use crate::ast::{Expr, Parsed, Query, SettingList, TableName};
+use crate::lexer::{Kind, Token, next_token};
+
+/// The longest statement, not counting an INSERT's data.
+pub const MAX_QUERY_BYTES: usize = 4 << 20;
+
+/// The deepest tree. A chain such as `1 + 1 + 1` is as deep as it is long.
+const MAX_DEPTH: usize = 500;
+
+/// Parses one statement.
+pub fn parse(text: &[u8]) -> Result<Parsed> {
+    Parser::new(text).statement()
+}
+
+pub fn parse_expr(text: &[u8]) -> Result<Expr> {
+    let mut parser = Parser::new(text);
+    let expr = parser.expr()?;
+    parser.end().map(|()| expr)
+}
+
+pub fn parse_query(text: &[u8]) -> Result<Query> {
+    let mut parser = Parser::new(text);
+    let query = parser.query()?;
+    parser.end().map(|()| query)
+}
+
+/// The statements of a script, which semicolons outside quotes and comments separate.
+pub fn split_script(text: &[u8]) -> Vec<&[u8]> {
+    let (mut statements, mut start, mut at) = (Vec::new(), None, 0);
+    loop {
+        let token = next_token(text, at, None);
+        at = token.end;
+        if token.kind == Kind::End || &text[token.start..token.end] == b";" {
+            statements.extend(start.take().map(|start| &text[start..token.start]));
+        } else {
+            start.get_or_insert(token.start);
+        }
+        if token.kind == Kind::End {
+            return statements;
+        }
+    }
+}
+
+struct Parser<'a> {
+    text: &'a [u8],
+    /// The tokens read so far. Reading only on demand keeps the lexer out of inline data.
+    tokens: Vec<Token>,
+    at: usize,
+    depth: usize,
+}
+
+impl<'a> Parser<'a> {
+    fn new(text: &'a [u8]) -> Self {
+        Parser { text, tokens: Vec::new(), at: 0, depth: 0 }
+    }
+
+    fn token(&mut self, ahead: usize) -> &Token {
+        while self.tokens.len() <= self.at + ahead {
+            let previous = self.tokens.last();
+            let mut token = next_token(self.text, previous.map_or(0, |token| token.end), previous);
+            if token.end > MAX_QUERY_BYTES {
+                token.kind = Kind::Invalid("the statement is longer than 4 MiB");
+            }
+            self.tokens.push(token);
+        }
+        &self.tokens[self.at + ahead]
+    }
+
+    fn kind(&mut self, ahead: usize) -> &Kind {
+        &self.token(ahead).kind
+    }
+
+    fn spelling(&mut self, ahead: usize) -> &'a [u8] {
+        let Token { start, end, .. } = *self.token(ahead);
+        &self.text[start..end]
+    }
+
+    /// Where the last token taken ends.
+    fn offset(&self) -> usize {
+        self.at.checked_sub(1).map_or(0, |last| self.tokens[last].end)
+    }
+
+    fn is_at(&mut self, ahead: usize, word: &str) -> bool {
+        self.spelling(ahead).eq_ignore_ascii_case(word.as_bytes())
+    }
+
+    /// Whether the next tokens are these keywords or symbols, given with spaces between them.
+    fn sees(&mut self, phrase: &str) -> bool {
+        phrase.split(' ').enumerate().all(|(ahead, word)| self.is_at(ahead, word))
+    }
+
+    fn eat(&mut self, phrase: &str) -> bool {
+        let found = self.sees(phrase);
+        if found {
+            self.at += phrase.split(' ').count();
+        }
+        found
+    }
+
+    /// Takes the first of the phrases that is next, and gives what it stands for.
+    fn eat_one_of<T: Copy>(&mut self, choices: &[(&str, T)]) -> Option<T> {
+        choices.iter().find(|(phrase, _)| self.eat(phrase)).map(|choice| choice.1)
+    }
+
+    fn expect(&mut self, phrase: &str) -> Result<()> {
+        if self.eat(phrase) { Ok(()) } else { Err(self.expected(phrase)) }
+    }
+
+    /// What `item` parses, if the phrase comes first.
+    fn after<T>(&mut self, phrase: &str, item: impl FnOnce(&mut Self) -> Result<T>) -> Result<Option<T>> {
+        if self.eat(phrase) { item(self).map(Some) } else { Ok(None) }
+    }
+
+    fn expected(&mut self, what: &str) -> Error {
+        let Token { kind, start, .. } = self.token(0).clone();
+        let line = 1 + self.text[..start].iter().filter(|&&byte| byte == b'\n').count();
+        let column = 1 + self.text[..start].iter().rev().take_while(|&&byte| byte != b'\n').count();
+        let near = String::from_utf8_lossy(&self.text[start..self.text.len().min(start + 30)]);
+        let problem = match kind {
+            Kind::Invalid(reason) => reason.to_string(),
+            Kind::End => format!("expected {what}, but the statement ends"),
+            _ => format!("expected {what} at '{}'", near.lines().next().unwrap_or_default()),
+        };
+        error!(SYNTAX_ERROR, "Syntax error at position {} (line {line}, column {column}): {problem}", start + 1)
+    }
+
+    fn end(&mut self) -> Result<()> {
+        while self.eat(";") {}
+        if *self.kind(0) == Kind::End { Ok(()) } else { Err(self.expected("the end of the statement")) }
+    }
+
+    fn deepen(&mut self) -> Result<()> {
+        self.depth += 1;
+        if self.depth > MAX_DEPTH {
+            bail!(TOO_DEEP_RECURSION, "The statement nests more than {MAX_DEPTH} levels deep");
+        }
+        Ok(())
+    }
+
+    /// Runs a rule one level down. The rule may [`deepen`](Self::deepen) further as it wraps what it has.
+    fn nested<T>(&mut self, rule: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        let depth = self.depth;
+        let result = self.deepen().and_then(|()| rule(self));
+        self.depth = depth;
+        result
+    }
+
+    fn is_name(&mut self, ahead: usize) -> bool {
+        matches!(self.kind(ahead), Kind::Word | Kind::QuotedName(_))
+    }
+
+    fn name(&mut self) -> Result<String> {
+        let name = match self.kind(0).clone() {
+            Kind::Word => String::from_utf8_lossy(self.spelling(0)).into_owned(),
+            Kind::QuotedName(name) if !name.is_empty() => name,
+            _ => return Err(self.expected("a name")),
+        };
+        self.at += 1;
+        Ok(name)
+    }
+
+    /// A column's name, which has dots if it is a member of a nested structure.
+    fn column_name(&mut self) -> Result<String> {
+        let mut name = self.name()?;
+        while self.eat(".") {
+            name = format!("{name}.{}", self.name()?);
+        }
+        Ok(name)
+    }
+
+    fn table_name(&mut self) -> Result<TableName> {
+        let first = self.name()?;
+        Ok(match self.after(".", Self::name)? {
+            Some(name) => TableName { database: Some(first), name },
+            None => TableName { database: None, name: first },
+        })
+    }
+
+    fn string(&mut self) -> Result<String> {
+        let Kind::Str(bytes) = self.kind(0).clone() else { return Err(self.expected("a string")) };
+        self.at += 1;
+        Ok(String::from_utf8_lossy(&bytes).into_owned())
+    }
+
+    /// One or more items, with commas between them.
+    fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
+        let mut items = vec![item(self)?];
+        while self.eat(",") {
+            items.push(item(self)?);
+        }
+        Ok(items)
+    }
+
+    /// Any number of items and then `close`, the opening bracket being already taken.
+    fn list_until<T>(&mut self, close: &str, mut item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
+        let mut items = Vec::new();
+        while !self.eat(close) {
+            items.push(item(self)?);
+            if !self.eat(",") && !self.sees(close) {
+                return Err(self.expected(&format!("',' or '{close}'")));
+            }
+        }
+        Ok(items)
+    }
+
+    fn settings(&mut self) -> Result<SettingList> {
+        self.list(|parser| {
+            let name = parser.name()?;
+            parser.expect("=")?;
+            let sign = if parser.eat("-") { "-" } else { "" };
+            let value = match parser.kind(0) {
+                Kind::Str(_) => parser.string()?,
+                Kind::Number => {
+                    parser.at += 1;
+                    let Token { start, end, .. } = parser.tokens[parser.at - 1];
+                    String::from_utf8_lossy(&parser.text[start..end]).into_owned()
+                }
+                _ => parser.name()?,
+            };
+            Ok((name, format!("{sign}{value}")))
+        })
+    }
+
+    fn optional_settings(&mut self) -> Result<SettingList> {
+        Ok(self.after("SETTINGS", Self::settings)?.unwrap_or_default())
+    }
+
+    /// Finds where a type's name ends, and leaves its grammar to [`DataType::parse`].
+    fn data_type(&mut self) -> Result<DataType> {
+        let (mut text, mut open) = (self.name()?, 0);
+        while open > 0 || (self.sees("(") && !text.ends_with(')')) {
+            if matches!(self.kind(0), Kind::End | Kind::Invalid(_)) {
+                return Err(self.expected("')'"));
+            }
+            open += i32::from(self.sees("(")) - i32::from(self.sees(")"));
+            if self.token(0).start > self.offset() {
+                text.push(' ');
+            }
+            text.push_str(&String::from_utf8_lossy(self.spelling(0)));
+            self.at += 1;
+        }
+        self.eat("PRECISION");
+        DataType::parse(&text)
+    }
+}

@@ -1,0 +1,223 @@
+//! SELECT and UNION.
+
+use tally_types::{Error, Result};
+
+use super::Parser;
+use crate::ast::*;
+
+impl Parser<'_> {
+    pub(super) fn query(&mut self) -> Result<Query> {
+        self.nested(|parser| {
+            let mut left = parser.query_term()?;
+            while parser.eat("UNION") {
+                parser.deepen()?;
+                let distinct = parser.eat_one_of(&[("ALL", false), ("DISTINCT", true)]);
+                left = Query::Union { left: Box::new(left), right: Box::new(parser.query_term()?), distinct };
+            }
+            if parser.sees("INTERSECT") || parser.sees("EXCEPT") {
+                return Err(Error::unsupported("INTERSECT or EXCEPT"));
+            }
+            Ok(left)
+        })
+    }
+
+    /// Whether the bracket ahead holds a query, and not an expression that starts with one.
+    pub(super) fn sees_subquery(&mut self) -> bool {
+        if !self.sees("(") {
+            return false;
+        }
+        if !self.is_at(1, "(") {
+            return self.is_at(1, "SELECT") || self.is_at(1, "WITH");
+        }
+        let (mut ahead, mut open) = (2, 1);
+        while open > 0 && !self.spelling(ahead).is_empty() {
+            open += i32::from(self.is_at(ahead, "(")) - i32::from(self.is_at(ahead, ")"));
+            ahead += 1;
+        }
+        self.is_at(ahead, "UNION")
+    }
+
+    pub(super) fn bracketed_query(&mut self) -> Result<Query> {
+        self.expect("(")?;
+        let query = self.query()?;
+        self.expect(")").map(|()| query)
+    }
+
+    fn query_term(&mut self) -> Result<Query> {
+        if self.sees("(") {
+            return self.bracketed_query();
+        }
+        let mut select = Box::<Select>::default();
+        if self.eat("WITH") {
+            self.list(|parser| parser.with_item(&mut select))?;
+        }
+        self.expect("SELECT")?;
+        select.distinct = self.eat_one_of(&[("DISTINCT", true), ("ALL", false)]).unwrap_or(false);
+        if select.distinct && self.eat("ON (") {
+            let one = Limit { count: Some(Expr::int(1)), ..Limit::default() };
+            (select.distinct, select.limit_by) = (false, Some((one, self.list_until(")", Self::expr)?)));
+        }
+        select.columns.push(self.select_item()?);
+        while self.eat(",") && !self.sees("FROM") {
+            select.columns.push(self.select_item()?);
+        }
+        select.from = self.after("FROM", Self::table_ref)?;
+        while let Some(join) = self.join_clause()? {
+            self.deepen()?;
+            select.joins.push(join);
+        }
+        select.prewhere = self.after("PREWHERE", Self::expr)?;
+        select.filter = self.after("WHERE", Self::expr)?;
+        self.group_by(&mut select)?;
+        select.having = self.after("HAVING", Self::expr)?;
+        select.order_by = self.after("ORDER BY", |parser| parser.list(Self::order_item))?.unwrap_or_default();
+        select.limit = self.limit()?;
+        if self.eat("BY") {
+            select.limit_by = Some((select.limit, self.list(Self::expr)?));
+            select.limit = self.limit()?;
+        }
+        select.settings = self.optional_settings()?;
+        Ok(Query::Select(select))
+    }
+
+    fn with_item(&mut self, select: &mut Select) -> Result<()> {
+        if self.is_name(0) && self.is_at(1, "AS") && self.is_at(2, "(") {
+            let name = self.name()?;
+            self.at += 1;
+            select.ctes.push((name, self.bracketed_query()?));
+        } else {
+            select.with.push(self.expr()?);
+        }
+        Ok(())
+    }
+
+    fn group_by(&mut self, select: &mut Select) -> Result<()> {
+        if self.eat("GROUP BY") {
+            let forms =
+                [("ROLLUP (", Grouping::Rollup), ("CUBE (", Grouping::Cube), ("GROUPING SETS (", Grouping::Sets)];
+            (select.grouping, select.group_by) = match self.eat_one_of(&forms) {
+                Some(grouping) => (grouping, self.list_until(")", Self::expr)?),
+                None if self.eat("ALL") => (Grouping::All, Vec::new()),
+                None => (Grouping::Plain, self.list(Self::expr)?),
+            };
+        }
+        if let Some(grouping) = self.eat_one_of(&[("WITH ROLLUP", Grouping::Rollup), ("WITH CUBE", Grouping::Cube)]) {
+            select.grouping = grouping;
+        }
+        select.with_totals = self.eat("WITH TOTALS");
+        Ok(())
+    }
+
+    fn order_item(&mut self) -> Result<OrderItem> {
+        let expr = self.expr()?;
+        let directions = [("DESC", true), ("DESCENDING", true), ("ASC", false), ("ASCENDING", false)];
+        let descending = self.eat_one_of(&directions).unwrap_or(false);
+        let nulls_first = self.eat_one_of(&[("NULLS FIRST", true), ("NULLS LAST", false)]).unwrap_or(false);
+        let collation = self.after("COLLATE", Self::string)?;
+        if self.sees("WITH FILL") {
+            return Err(Error::unsupported("WITH FILL"));
+        }
+        Ok(OrderItem { expr, descending, nulls_first, collation })
+    }
+
+    fn limit(&mut self) -> Result<Limit> {
+        let mut limit = Limit { count: self.after("LIMIT", Self::expr)?, ..Limit::default() };
+        if limit.count.is_some() && self.eat(",") {
+            limit.offset = limit.count.replace(self.expr()?);
+        } else {
+            limit.offset = self.after("OFFSET", Self::expr)?;
+        }
+        limit.with_ties = self.eat("WITH TIES");
+        Ok(limit)
+    }
+
+    pub(super) fn table_source(&mut self) -> Result<TableSource> {
+        self.at += usize::from(self.sees("view ("));
+        if self.sees("(") {
+            return Ok(TableSource::Subquery(Box::new(self.bracketed_query()?)));
+        }
+        if self.is_at(1, "(") {
+            let name = self.name()?;
+            self.at += 1;
+            return Ok(TableSource::Function(name, self.list_until(")", Self::expr)?));
+        }
+        self.table_name().map(TableSource::Table)
+    }
+
+    fn table_ref(&mut self) -> Result<TableRef> {
+        let (source, alias) = (self.table_source()?, self.alias()?);
+        let is_final = self.eat("FINAL");
+        let sample = self.after("SAMPLE", |parser| {
+            Ok((parser.ratio()?, parser.after("OFFSET", Self::ratio)?.unwrap_or(Ratio(0, 1))))
+        })?;
+        Ok(TableRef { source, alias, is_final, sample })
+    }
+
+    /// `0.1`, `1/10` or `1e5`, exactly, so that neighbouring samples meet without a gap.
+    fn ratio(&mut self) -> Result<Ratio> {
+        let top = self.decimal()?;
+        let bottom = self.after("/", Self::decimal)?.unwrap_or(Ratio(1, 1));
+        let ratio = top.0.checked_mul(bottom.1).zip(top.1.checked_mul(bottom.0).filter(|&divisor| divisor > 0));
+        ratio.map(|(top, bottom)| Ratio(top, bottom)).ok_or_else(|| self.expected("a ratio"))
+    }
+
+    fn decimal(&mut self) -> Result<Ratio> {
+        let exact = |text: &str| {
+            let (digits, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
+            let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
+            let number: u64 = format!("{whole}{fraction}").parse().ok()?;
+            let exponent = exponent.parse::<i32>().ok()?.checked_sub(fraction.len() as i32)?;
+            let power = 10u64.checked_pow(exponent.unsigned_abs())?;
+            Some(if exponent < 0 { Ratio(number, power) } else { Ratio(number.checked_mul(power)?, 1) })
+        };
+        let ratio = exact(&String::from_utf8_lossy(self.spelling(0))).ok_or_else(|| self.expected("a number"))?;
+        self.at += 1;
+        Ok(ratio)
+    }
+
+    fn join_clause(&mut self) -> Result<Option<JoinClause>> {
+        if let Some(left) =
+            self.eat_one_of(&[("ARRAY JOIN", false), ("INNER ARRAY JOIN", false), ("LEFT ARRAY JOIN", true)])
+        {
+            return Ok(Some(JoinClause::Array { left, arrays: self.list(Self::select_item)? }));
+        }
+        let start = self.at;
+        let strictnesses = [
+            ("ALL", Strictness::All),
+            ("ANY", Strictness::Any),
+            ("SEMI", Strictness::Semi),
+            ("ANTI", Strictness::Anti),
+        ];
+        let global = self.eat("GLOBAL");
+        let before = self.eat_one_of(&strictnesses);
+        let kind = self.eat_one_of(&[
+            ("INNER", JoinKind::Inner),
+            ("LEFT", JoinKind::Left),
+            ("RIGHT", JoinKind::Right),
+            ("FULL", JoinKind::Full),
+            ("CROSS", JoinKind::Cross),
+        ]);
+        let strictness = before.or_else(|| self.eat_one_of(&strictnesses));
+        if self.sees("ASOF") {
+            return Err(Error::unsupported("ASOF JOIN"));
+        }
+        let kind = match (self.eat("OUTER JOIN") || self.eat("JOIN"), kind, strictness) {
+            (true, Some(kind), _) => kind,
+            (true, None, Some(Strictness::Semi | Strictness::Anti)) => JoinKind::Left,
+            (true, None, _) => JoinKind::Inner,
+            (false, ..) if self.at > start => return Err(self.expected("JOIN")),
+            (false, ..) if self.eat(",") => JoinKind::Cross,
+            (false, ..) => return Ok(None),
+        };
+        let mut join = Join { global, kind, strictness, table: self.table_ref()?, on: None, using: Vec::new() };
+        if self.eat("USING (") {
+            join.using = self.list_until(")", Self::expr)?;
+        } else if self.eat("USING") {
+            join.using = self.list(Self::expr)?;
+        } else if kind != JoinKind::Cross {
+            self.expect("ON")?;
+            join.on = Some(self.expr()?);
+        }
+        Ok(Some(JoinClause::Table(Box::new(join))))
+    }
+}

@@ -1,0 +1,147 @@
+//! Expressions with keywords inside them. Each becomes a literal or an ordinary call.
+
+use tally_types::{IntervalUnit, Result};
+
+use super::Parser;
+use super::expr::CONCAT;
+use crate::ast::{Expr, Literal};
+use crate::lexer::Kind;
+
+fn interval_unit(word: &[u8]) -> Option<IntervalUnit> {
+    let word = String::from_utf8_lossy(word).to_lowercase();
+    IntervalUnit::ALL.into_iter().find(|unit| format!("{unit:?}").to_lowercase() == word.trim_end_matches('s'))
+}
+
+impl Parser<'_> {
+    pub(super) fn special_form(&mut self) -> Result<Option<Expr>> {
+        if self.eat("{") {
+            return self.braces().map(Some);
+        }
+        if *self.kind(0) != Kind::Word {
+            return Ok(None);
+        }
+        let word = String::from_utf8_lossy(self.spelling(0)).to_uppercase();
+        let (bracket, string) = (self.is_at(1, "("), matches!(self.kind(1), Kind::Str(_)));
+        let operand = bracket || self.is_at(1, "-") || !matches!(self.kind(1), Kind::Symbol | Kind::End);
+        let rule: fn(&mut Self) -> Result<Expr> = match word.as_str() {
+            "NULL" => |_| Ok(Expr::Literal(Literal::Null)),
+            "TRUE" => |_| Ok(Expr::Literal(Literal::Bool(true))),
+            "FALSE" => |_| Ok(Expr::Literal(Literal::Bool(false))),
+            "CASE" if operand || self.is_at(1, "[") => Self::case,
+            "INTERVAL" if operand && !self.is_at(1, "FROM") && !self.is_at(1, "AS") => Self::interval,
+            "DATE" if string => |parser| Ok(Expr::call("toDate", vec![Expr::string(parser.string()?)])),
+            "TIMESTAMP" if string => |parser| Ok(Expr::call("toDateTime", vec![Expr::string(parser.string()?)])),
+            "CAST" if bracket => Self::cast,
+            "EXTRACT" if bracket && self.is_at(3, "FROM") => Self::extract,
+            "SUBSTRING" if bracket => Self::substring,
+            "TRIM" if bracket => Self::trim,
+            "DATEDIFF" | "DATE_DIFF" if bracket && interval_unit(self.spelling(2)).is_some() => Self::date_diff,
+            _ => return Ok(None),
+        };
+        self.at += 1;
+        rule(self).map(Some)
+    }
+
+    /// `{name:Type}`, or a map such as `{'a': 1}`.
+    fn braces(&mut self) -> Result<Expr> {
+        if self.is_name(0) {
+            let name = self.name()?;
+            self.expect(":")?;
+            let data_type = self.data_type()?;
+            return self.expect("}").map(|()| Expr::Parameter(name, data_type));
+        }
+        let pairs = self.list_until("}", |parser| {
+            let key = parser.bare_expr()?;
+            parser.expect(":")?;
+            Ok([key, parser.bare_expr()?])
+        })?;
+        Ok(Expr::call("map", pairs.into_iter().flatten().collect()))
+    }
+
+    fn case(&mut self) -> Result<Expr> {
+        let subject = if self.sees("WHEN") { None } else { Some(self.expr()?) };
+        let name = if subject.is_some() { "caseWithExpression" } else { "multiIf" };
+        let mut args = Vec::from_iter(subject);
+        self.expect("WHEN")?;
+        loop {
+            args.push(self.expr()?);
+            self.expect("THEN")?;
+            args.push(self.expr()?);
+            if !self.eat("WHEN") {
+                break;
+            }
+        }
+        args.push(self.after("ELSE", Self::expr)?.unwrap_or(Expr::Literal(Literal::Null)));
+        self.expect("END").map(|()| Expr::call(name, args))
+    }
+
+    fn interval(&mut self) -> Result<Expr> {
+        let call = |unit: IntervalUnit, count| Ok(Expr::call(format!("toInterval{unit:?}"), vec![count]));
+        if matches!(self.kind(0), Kind::Str(_)) {
+            let text = self.string()?;
+            let (count, unit) = text.trim().split_once(' ').unwrap_or((&text, ""));
+            let count = Expr::int(count.parse::<i64>().map_err(|_| self.expected("a whole number of units"))?.into());
+            return call(interval_unit(unit.trim().as_bytes()).map_or_else(|| self.unit(), Ok)?, count);
+        }
+        let count = self.operators(CONCAT)?;
+        call(self.unit()?, count)
+    }
+
+    fn unit(&mut self) -> Result<IntervalUnit> {
+        let unit = interval_unit(self.spelling(0)).ok_or_else(|| self.expected("a unit from SECOND to YEAR"))?;
+        self.at += 1;
+        Ok(unit)
+    }
+
+    fn cast(&mut self) -> Result<Expr> {
+        self.expect("(")?;
+        let mut value = self.bare_expr()?;
+        if self.sees("AS") && (self.is_at(2, "AS") || self.is_at(2, ",")) {
+            self.at += 1;
+            value = Expr::Alias(Box::new(value), self.name()?);
+        }
+        let target = match self.after("AS", Self::data_type)? {
+            Some(data_type) => Expr::string(data_type.to_string()),
+            None => self.expect(",").and_then(|()| self.expr())?,
+        };
+        self.expect(")").map(|()| Expr::call("CAST", vec![value, target]))
+    }
+
+    fn extract(&mut self) -> Result<Expr> {
+        self.expect("(")?;
+        let name = match self.unit()? {
+            IntervalUnit::Day => "toDayOfMonth".into(),
+            IntervalUnit::Week => "toISOWeek".into(),
+            unit => format!("to{unit:?}"),
+        };
+        self.expect("FROM")?;
+        Ok(Expr::call(name, self.list_until(")", Self::expr)?))
+    }
+
+    fn date_diff(&mut self) -> Result<Expr> {
+        self.expect("(")?;
+        let unit = Expr::string(format!("{:?}", self.unit()?).to_lowercase());
+        self.expect(",")?;
+        Ok(Expr::call("dateDiff", [vec![unit], self.list_until(")", Self::expr)?].concat()))
+    }
+
+    fn substring(&mut self) -> Result<Expr> {
+        self.expect("(")?;
+        let mut args = vec![self.expr()?];
+        while self.eat(",") || self.eat("FROM") || self.eat("FOR") {
+            args.push(self.expr()?);
+        }
+        self.expect(")").map(|()| Expr::call("substring", args))
+    }
+
+    fn trim(&mut self) -> Result<Expr> {
+        self.expect("(")?;
+        let Some(name) = self.eat_one_of(&[("BOTH", "trimBoth"), ("LEADING", "trimLeft"), ("TRAILING", "trimRight")])
+        else {
+            return Ok(Expr::call("trimBoth", self.list_until(")", Self::expr)?));
+        };
+        let characters = self.expr()?;
+        self.expect("FROM")?;
+        Ok(Expr::call(name, [self.list_until(")", Self::expr)?, vec![characters]].concat()))
+    }
+}

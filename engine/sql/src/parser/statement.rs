@@ -1,0 +1,199 @@
+//! Whole statements.
+
+use tally_types::{Error, Result, bail, quote_string};
+
+use super::Parser;
+use crate::ast::*;
+use crate::lexer::Kind;
+
+impl Parser<'_> {
+    pub(super) fn statement(&mut self) -> Result<Parsed> {
+        let statement = match ["SELECT", "WITH", "("].iter().any(|word| self.sees(word)) {
+            true => Statement::Select(self.query()?),
+            false => self.command()?,
+        };
+        let mut parsed = Parsed { statement, format: None, settings: Vec::new() };
+        if matches!(&parsed.statement, Statement::Insert(Insert { source: InsertSource::Data { .. }, .. })) {
+            return Ok(parsed);
+        }
+        if self.sees("INTO OUTFILE") {
+            bail!(INTO_OUTFILE_NOT_ALLOWED, "INTO OUTFILE is not supported; redirect the client's output instead");
+        }
+        parsed.settings = self.optional_settings()?;
+        parsed.format = self.after("FORMAT", Self::name)?;
+        parsed.settings.extend(self.optional_settings()?);
+        self.end().map(|()| parsed)
+    }
+
+    fn command(&mut self) -> Result<Statement> {
+        if *self.kind(0) != Kind::Word {
+            return Err(self.expected("a statement"));
+        }
+        let verb = self.name()?.to_uppercase();
+        Ok(match verb.as_str() {
+            "INSERT" => Statement::Insert(self.insert()?),
+            "CREATE" => self.create()?,
+            "ALTER" => self.alter()?,
+            "DROP" => self.drop()?,
+            "SHOW" => self.show()?,
+            "SYSTEM" => self.system()?,
+            "EXPLAIN" => {
+                self.eat("PLAN");
+                Statement::Explain(self.query()?)
+            }
+            "DELETE" => {
+                self.expect("FROM")?;
+                Statement::Alter { table: self.table_on_cluster()?, commands: vec![self.delete()?] }
+            }
+            "DETACH" => {
+                let (if_exists, table) = self.target("IF EXISTS")?;
+                self.eat("PERMANENTLY");
+                self.eat("SYNC");
+                Statement::Detach { table, if_exists }
+            }
+            "ATTACH" => {
+                self.target("IF NOT EXISTS").map(|(if_not_exists, table)| Statement::Attach { table, if_not_exists })?
+            }
+            "TRUNCATE" => {
+                let (if_exists, table) = self.target("IF EXISTS")?;
+                self.eat("SYNC");
+                Statement::Truncate { table, if_exists }
+            }
+            "EXISTS" => Statement::Exists { temporary: self.sees("TEMPORARY"), table: self.target("IF EXISTS")?.1 },
+            "RENAME" => self
+                .expect("TABLE")
+                .and_then(|()| self.list(|parser| parser.table_pair("TO")))
+                .map(Statement::Rename)?,
+            "EXCHANGE" => {
+                self.expect("TABLES").and_then(|()| self.table_pair("AND")).map(|(a, b)| Statement::Exchange(a, b))?
+            }
+            "OPTIMIZE" => {
+                let table = self.target("IF EXISTS")?.1;
+                let partition = if self.sees("PARTITION") { self.partition()? } else { Partition::All };
+                Statement::Optimize { table, partition, is_final: self.eat("FINAL") }
+            }
+            "DESCRIBE" | "DESC" => {
+                self.eat("TABLE");
+                Statement::Describe(match self.sees("SELECT") {
+                    true => TableSource::Subquery(Box::new(self.query()?)),
+                    false => self.table_source()?,
+                })
+            }
+            "KILL" if self.eat("QUERY WHERE") => Statement::KillQuery(self.expr()?),
+            "USE" => Statement::Use(self.name()?),
+            "SET" => Statement::Set(self.settings()?),
+            "KILL" | "CHECK" | "GRANT" | "REVOKE" | "BACKUP" | "RESTORE" => {
+                return Err(Error::unsupported(format!("This {verb} statement")));
+            }
+            _ => {
+                self.at -= 1;
+                return Err(self.expected("a statement"));
+            }
+        })
+    }
+
+    /// Every table lives on the whole cluster, so the clause only has to name the right one.
+    pub(super) fn on_cluster(&mut self) -> Result<()> {
+        let name = |parser: &mut Self| if parser.is_name(0) { parser.name() } else { parser.string() };
+        match self.after("ON CLUSTER", name)?.as_deref() {
+            None | Some("default" | "{cluster}") => Ok(()),
+            Some(other) => bail!(CLUSTER_DOESNT_EXIST, "There is no cluster '{other}'; the cluster is named 'default'"),
+        }
+    }
+
+    pub(super) fn table_on_cluster(&mut self) -> Result<TableName> {
+        let table = self.table_name()?;
+        self.on_cluster().map(|()| table)
+    }
+
+    /// `[TEMPORARY] [TABLE] [guard] name`: whether the guard was there, and the name.
+    fn target(&mut self, guard: &str) -> Result<(bool, TableName)> {
+        self.eat("TEMPORARY");
+        if self.is_name(1) {
+            self.eat_one_of(&[("TABLE", ()), ("VIEW", ()), ("MATERIALIZED VIEW", ())]);
+        }
+        Ok((self.eat(guard), self.table_on_cluster()?))
+    }
+
+    fn table_pair(&mut self, between: &str) -> Result<(TableName, TableName)> {
+        let first = self.table_name()?;
+        self.expect(between)?;
+        Ok((first, self.table_on_cluster()?))
+    }
+
+    fn drop(&mut self) -> Result<Statement> {
+        let statement = if self.eat("DATABASE") {
+            let (if_exists, name) = (self.eat("IF EXISTS"), self.name()?);
+            self.on_cluster().map(|()| Statement::DropDatabase { name, if_exists })?
+        } else {
+            let (temporary, (if_exists, first)) = (self.sees("TEMPORARY"), self.target("IF EXISTS")?);
+            let others = self.after(",", |parser| parser.list(Self::table_on_cluster))?.unwrap_or_default();
+            Statement::Drop { tables: [vec![first], others].concat(), if_exists, temporary }
+        };
+        self.eat_one_of(&[("SYNC", ()), ("NO DELAY", ())]);
+        Ok(statement)
+    }
+
+    fn insert(&mut self) -> Result<Insert> {
+        self.expect("INTO")?;
+        if !["VALUES", "FORMAT", "SELECT", "("].iter().any(|word| self.is_at(1, word)) {
+            self.eat("TABLE");
+        }
+        let table = self.table_name()?;
+        let listed = !self.eat("( * )") && !self.sees_subquery() && self.eat("(");
+        let columns = if listed { self.list_until(")", Self::column_name)? } else { Vec::new() };
+        let settings = self.optional_settings()?;
+        let source = if self.eat("VALUES") {
+            InsertSource::Data { format: "Values".into(), offset: self.offset() }
+        } else if let Some(format) = self.after("FORMAT", Self::name)? {
+            // The data starts on the next line, or after the spaces if it shares this one.
+            let rest = &self.text[self.offset()..];
+            let spaces = rest.iter().take_while(|&&byte| matches!(byte, b' ' | b'\t' | b'\r')).count();
+            InsertSource::Data {
+                format,
+                offset: self.offset() + spaces + usize::from(rest.get(spaces) == Some(&b'\n')),
+            }
+        } else {
+            InsertSource::Select(self.query()?)
+        };
+        Ok(Insert { table, columns, settings, source })
+    }
+
+    /// Most forms of SHOW are queries of a system table.
+    fn show(&mut self) -> Result<Statement> {
+        if self.eat("CREATE") {
+            return Ok(Statement::ShowCreate(self.target("IF EXISTS")?.1));
+        }
+        let (table, mut filter) = if self.eat("PROCESSLIST") {
+            return crate::parse_query(b"SELECT * FROM system.processes ORDER BY elapsed DESC").map(Statement::Select);
+        } else if self.eat("DATABASES") {
+            ("databases", "1".to_string())
+        } else if self.eat("TEMPORARY TABLES") {
+            ("tables", "is_temporary".to_string())
+        } else {
+            self.expect("TABLES")?;
+            let database = if self.eat("FROM") || self.eat("IN") {
+                quote_string(&self.name()?)
+            } else {
+                "currentDatabase()".into()
+            };
+            ("tables", format!("database = {database}"))
+        };
+        if let Some(operator) = ["LIKE", "ILIKE", "NOT LIKE", "NOT ILIKE"].into_iter().find(|words| self.eat(words)) {
+            filter = format!("{filter} AND name {operator} {}", quote_string(&self.string()?));
+        }
+        crate::parse_query(format!("SELECT name FROM system.{table} WHERE {filter} ORDER BY name").as_bytes())
+            .map(Statement::Select)
+    }
+
+    fn system(&mut self) -> Result<Statement> {
+        let enabled = self.eat_one_of(&[("START MERGES", true), ("STOP MERGES", false)]);
+        if enabled.is_none() && !["SYNC REPLICA", "FLUSH DISTRIBUTED", "FLUSH LOGS"].iter().any(|words| self.eat(words))
+        {
+            return Err(Error::unsupported("This SYSTEM statement"));
+        }
+        self.on_cluster()?;
+        let table = if self.is_name(0) { Some(self.table_name()?) } else { None };
+        Ok(enabled.map_or(Statement::Sync, |enabled| Statement::Merges { table, enabled }))
+    }
+}

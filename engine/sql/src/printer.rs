@@ -1,0 +1,268 @@
+//! Trees back to SQL that parses to the same tree. The catalog stores this text.
+//!
+//! Operators print as the calls that they are, which is also how ClickHouse names result columns.
+
+use std::fmt::{Display, Formatter, Result};
+
+use tally_types::{quote_name, quote_string};
+
+use crate::ast::*;
+
+fn list<T: Display>(items: impl IntoIterator<Item = T>) -> String {
+    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", ")
+}
+
+/// A name that cannot be mistaken for a literal or a keyword where an expression may stand.
+fn identifier(name: &str) -> String {
+    const KEYWORDS: &str = "null true false inf nan not case interval from select where distinct all with index";
+    if KEYWORDS.split(' ').any(|word| word.eq_ignore_ascii_case(name)) { format!("`{name}`") } else { quote_name(name) }
+}
+
+fn clause(f: &mut Formatter<'_>, keyword: &str, body: Option<impl Display>) -> Result {
+    body.map_or(Ok(()), |body| write!(f, " {keyword} {body}"))
+}
+
+fn list_clause<T: Display>(f: &mut Formatter<'_>, keyword: &str, items: &[T]) -> Result {
+    clause(f, keyword, (!items.is_empty()).then(|| list(items)))
+}
+
+fn flag(f: &mut Formatter<'_>, keyword: &str, present: bool) -> Result {
+    if present { write!(f, " {keyword}") } else { Ok(()) }
+}
+
+fn settings(f: &mut Formatter<'_>, settings: &SettingList) -> Result {
+    let value = |text: &str| if text.parse::<u64>().is_ok() { text.to_string() } else { quote_string(text) };
+    list_clause(
+        f,
+        "SETTINGS",
+        &settings.iter().map(|(name, text)| format!("{} = {}", quote_name(name), value(text))).collect::<Vec<_>>(),
+    )
+}
+
+fn upper(word: impl std::fmt::Debug) -> String {
+    format!("{word:?}").to_uppercase()
+}
+
+impl Display for Literal {
+    fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+        match self {
+            Literal::Null => f.write_str("NULL"),
+            Literal::Bool(value) => write!(f, "{value}"),
+            Literal::Int(number) => write!(f, "{number}"),
+            Literal::Float(number) => {
+                let text = format!("{number:?}").to_lowercase();
+                f.write_str(text.strip_suffix('0').filter(|text| text.ends_with('.')).unwrap_or(&text))
+            }
+            Literal::Str(bytes) => match std::str::from_utf8(bytes) {
+                Ok(text) => f.write_str(&quote_string(text)),
+                Err(_) => write!(f, "'{}'", bytes.iter().map(|byte| format!("\\x{byte:02X}")).collect::<String>()),
+            },
+        }
+    }
+}
+
+impl Display for Expr {
+    fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+        let path = |parts: &[String]| parts.iter().map(|part| identifier(part)).collect::<Vec<_>>().join(".");
+        match self {
+            Expr::Literal(literal) => literal.fmt(f),
+            Expr::Name(parts) => f.write_str(&path(parts)),
+            Expr::Star { qualifier, except } => {
+                write!(f, "{}{}*", path(qualifier), if qualifier.is_empty() { "" } else { "." })?;
+                clause(
+                    f,
+                    "EXCEPT",
+                    (!except.is_empty()).then(|| format!("({})", list(except.iter().map(|name| quote_name(name))))),
+                )
+            }
+            Expr::Call { name, args, .. } if name == "array" => write!(f, "[{}]", list(args)),
+            Expr::Call { name, args, .. } if name == "tuple" && args.len() > 1 => write!(f, "({})", list(args)),
+            // `not(a)` would read as the operator, and swallow whatever follows it.
+            Expr::Call { name, args, .. } if name == "not" && args.len() == 1 => {
+                write!(f, "(NOT {})", Operand(&args[0]))
+            }
+            Expr::Call { name, parameters, args } if parameters.is_empty() => {
+                write!(f, "{}({})", quote_name(name), list(args))
+            }
+            Expr::Call { name, parameters, args } => {
+                write!(f, "{}({})({})", quote_name(name), list(parameters), list(args))
+            }
+            Expr::Lambda { parameters, body } => {
+                write!(f, "({}) -> {}", list(parameters.iter().map(|name| identifier(name))), Operand(body))
+            }
+            Expr::Subquery(query) => write!(f, "({query})"),
+            Expr::Alias(inner, alias) => write!(f, "{} AS {}", Operand(inner), identifier(alias)),
+            Expr::Parameter(name, data_type) => write!(f, "{{{}:{data_type}}}", quote_name(name)),
+        }
+    }
+}
+
+/// An expression in a place where an alias needs brackets.
+struct Operand<'a>(&'a Expr);
+
+impl Display for Operand<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+        if matches!(self.0, Expr::Alias(..)) { write!(f, "({})", self.0) } else { self.0.fmt(f) }
+    }
+}
+
+impl Expr {
+    /// The name of the result column that this expression makes.
+    pub fn column_name(&self) -> String {
+        match self {
+            Expr::Alias(_, alias) => alias.clone(),
+            Expr::Name(parts) => parts.join("."),
+            Expr::Call { name, parameters, args } if parameters.is_empty() && name != "array" && name != "tuple" => {
+                let named = args.iter().filter(|arg| !matches!(arg, Expr::Star { .. }));
+                format!("{name}({})", list(named.map(Expr::column_name)))
+            }
+            other => other.to_string(),
+        }
+    }
+}
+
+impl Display for Query {
+    fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+        match self {
+            Query::Select(select) => select.fmt(f),
+            Query::Union { left, right, distinct } => {
+                let mode = distinct.map_or("", |distinct| if distinct { " DISTINCT" } else { " ALL" });
+                write!(f, "{left} UNION{mode} ({right})")
+            }
+        }
+    }
+}
+
+impl Display for Select {
+    fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+        let ctes = self.ctes.iter().map(|(name, query)| format!("{} AS ({query})", identifier(name)));
+        let with = list(ctes.chain(self.with.iter().map(Expr::to_string)));
+        if !with.is_empty() {
+            write!(f, "WITH {with} ")?;
+        }
+        write!(f, "SELECT {}{}", if self.distinct { "DISTINCT " } else { "" }, list(&self.columns))?;
+        clause(f, "FROM", self.from.as_ref())?;
+        self.joins.iter().try_for_each(|join| join.fmt(f))?;
+        clause(f, "PREWHERE", self.prewhere.as_ref())?;
+        clause(f, "WHERE", self.filter.as_ref())?;
+        match self.grouping {
+            Grouping::Plain => list_clause(f, "GROUP BY", &self.group_by)?,
+            Grouping::All => f.write_str(" GROUP BY ALL")?,
+            Grouping::Sets => write!(f, " GROUP BY GROUPING SETS ({})", list(&self.group_by))?,
+            grouping => write!(f, " GROUP BY {}({})", upper(grouping), list(&self.group_by))?,
+        }
+        flag(f, "WITH TOTALS", self.with_totals)?;
+        clause(f, "HAVING", self.having.as_ref())?;
+        list_clause(f, "ORDER BY", &self.order_by)?;
+        if let Some((limit, keys)) = &self.limit_by {
+            write!(f, "{limit} BY {}", list(keys))?;
+        }
+        self.limit.fmt(f)?;
+        settings(f, &self.settings)
+    }
+}
+
+impl Display for Limit {
+    fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+        clause(f, "LIMIT", self.count.as_ref())?;
+        clause(f, "OFFSET", self.offset.as_ref())?;
+        flag(f, "WITH TIES", self.with_ties)
+    }
+}
+
+impl Display for OrderItem {
+    fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+        self.expr.fmt(f)?;
+        flag(f, "DESC", self.descending)?;
+        flag(f, "NULLS FIRST", self.nulls_first)?;
+        clause(f, "COLLATE", self.collation.as_deref().map(quote_string))
+    }
+}
+
+impl Display for TableName {
+    fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+        if let Some(database) = &self.database {
+            write!(f, "{}.", quote_name(database))?;
+        }
+        f.write_str(&quote_name(&self.name))
+    }
+}
+
+impl Display for TableRef {
+    fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+        match &self.source {
+            TableSource::Table(name) => name.fmt(f)?,
+            TableSource::Function(name, args) => write!(f, "{}({})", quote_name(name), list(args))?,
+            TableSource::Subquery(query) => write!(f, "({query})")?,
+        }
+        clause(f, "AS", self.alias.as_deref().map(quote_name))?;
+        flag(f, "FINAL", self.is_final)?;
+        clause(f, "SAMPLE", self.sample.map(|(size, at)| format!("{}/{} OFFSET {}/{}", size.0, size.1, at.0, at.1)))
+    }
+}
+
+impl Display for JoinClause {
+    fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+        match self {
+            JoinClause::Array { left, arrays } => {
+                flag(f, "LEFT", *left).and_then(|()| list_clause(f, "ARRAY JOIN", arrays))
+            }
+            JoinClause::Table(join) => {
+                flag(f, "GLOBAL", join.global)?;
+                join.strictness.map_or(Ok(()), |strictness| flag(f, &upper(strictness), true))?;
+                write!(f, " {} JOIN {}", upper(join.kind), join.table)?;
+                clause(f, "USING", (!join.using.is_empty()).then(|| format!("({})", list(&join.using))))?;
+                clause(f, "ON", join.on.as_ref())
+            }
+        }
+    }
+}
+
+impl Display for DefaultKind {
+    fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+        f.write_str(&upper(self))
+    }
+}
+
+impl Display for ColumnDecl {
+    fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+        f.write_str(&identifier(&self.name))?;
+        self.data_type.as_ref().map_or(Ok(()), |data_type| write!(f, " {data_type}"))?;
+        self.default.as_ref().map_or(Ok(()), |(kind, expr)| write!(f, " {kind} {}", Operand(expr)))?;
+        clause(f, "COMMENT", self.comment.as_deref().map(quote_string))?;
+        flag(f, &format!("CODEC({})", list(&self.codec)), !self.codec.is_empty())
+    }
+}
+
+impl Display for Engine {
+    fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+        f.write_str(&quote_name(&self.name))?;
+        if !self.args.is_empty() {
+            write!(f, "({})", list(&self.args))?;
+        }
+        clause(f, "PARTITION BY", self.partition_by.as_ref().map(Operand))?;
+        clause(f, "PRIMARY KEY", self.primary_key.as_ref().map(Operand))?;
+        clause(f, "ORDER BY", self.order_by.as_ref().map(Operand))?;
+        clause(f, "SAMPLE BY", self.sample_by.as_ref().map(Operand))?;
+        clause(f, "SHARD BY", self.shard_by.as_ref().map(Operand))?;
+        settings(f, &self.settings)
+    }
+}
+
+/// The definition of a table that exists: guards, POPULATE and `AS other_table` have done their work.
+impl Display for Create {
+    fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+        let kind = match self.kind {
+            TableKind::Table => "TABLE",
+            TableKind::Temporary => "TEMPORARY TABLE",
+            TableKind::View => "VIEW",
+            TableKind::MaterializedView => "MATERIALIZED VIEW",
+        };
+        write!(f, "CREATE {kind} {}", self.name)?;
+        clause(f, "TO", self.to.as_ref())?;
+        flag(f, &format!("({})", list(&self.columns)), !self.columns.is_empty())?;
+        clause(f, "ENGINE =", self.engine.as_ref())?;
+        clause(f, "COMMENT", self.comment.as_deref().map(quote_string))?;
+        clause(f, "AS", self.query.as_ref())
+    }
+}
