@@ -1,1 +1,84 @@
-//! Aggregate functions, their states and combinators.
+//! Aggregate functions. They know nothing of keys: the caller numbers the groups, and calls once a batch.
+//!
+//! A function's state is a column of an ordinary type, one row for each group. That one form is what shards send,
+//! what spills to disk, and, behind a version byte, what an `AggregateFunction` column stores.
+
+mod accumulator;
+mod collections;
+mod combinators;
+mod extremes;
+mod moments;
+mod quantiles;
+mod registry;
+mod state;
+mod sums;
+mod uniq;
+
+use std::sync::Arc;
+
+pub use accumulator::{Accumulator, Groups};
+pub use registry::{descriptions, is_aggregate, resolve};
+use tally_types::{AggregateSignature, Column, DataType, Result};
+
+type Finish = Arc<dyn Fn(&Column) -> Result<Column> + Send + Sync>;
+
+/// An aggregate function over arguments of known types.
+#[derive(Clone)]
+pub struct AggregateFunction {
+    /// With the name in its canonical spelling.
+    pub signature: Arc<AggregateSignature>,
+    pub result_type: DataType,
+    pub state_type: DataType,
+    /// Over nullable arguments, no values at all give the usual empty result instead of NULL.
+    never_null: bool,
+    make: Arc<dyn Fn() -> Box<dyn Accumulator> + Send + Sync>,
+    finish: Finish,
+}
+
+impl AggregateFunction {
+    /// A function whose result is its state.
+    fn new<A: Accumulator + 'static>(state_type: DataType, make: impl Fn() -> A + Send + Sync + 'static) -> Self {
+        AggregateFunction {
+            signature: Arc::new(AggregateSignature { name: String::new(), parameters: vec![], arguments: vec![] }),
+            result_type: state_type.clone(),
+            state_type,
+            never_null: false,
+            make: Arc::new(move || Box::new(make())),
+            finish: Arc::new(|states| Ok(states.clone())),
+        }
+    }
+
+    /// Passes the result through one more step.
+    fn then(self, result_type: DataType, step: impl Fn(&Column) -> Result<Column> + Send + Sync + 'static) -> Self {
+        let before = self.finish.clone();
+        AggregateFunction { result_type, finish: Arc::new(move |states| step(&before(states)?)), ..self }
+    }
+
+    fn never_null(self) -> Self {
+        AggregateFunction { never_null: true, ..self }
+    }
+
+    pub fn accumulator(&self) -> Box<dyn Accumulator> {
+        (self.make)()
+    }
+
+    /// The result for each state.
+    pub fn finish(&self, states: &Column) -> Result<Column> {
+        (self.finish)(&states.flatten())
+    }
+
+    /// The states of `count` groups over one batch of arguments.
+    pub fn accumulate(&self, groups: &[u32], count: usize, args: &[Column]) -> Result<Column> {
+        let mut accumulator = self.accumulator();
+        accumulator.resize(count);
+        accumulator.update(Groups::Each(groups), &args.iter().map(Column::flatten).collect::<Vec<_>>())?;
+        accumulator.take_states()
+    }
+
+    /// Whether applying it to its own results gives the same answer however the rows were grouped, as a merge needs.
+    pub fn can_fold_parts(&self) -> bool {
+        const FOLDING: &str = "sum sumWithOverflow min max any anyLast groupBitAnd groupBitOr groupBitXor \
+            groupArrayArray groupUniqArrayArray sumMap minMap maxMap";
+        FOLDING.split_whitespace().any(|name| name == self.signature.name)
+    }
+}

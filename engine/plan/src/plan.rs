@@ -122,8 +122,6 @@ pub struct Aggregate {
     /// Over the output. It is here, and no `Filter`, because `totals_mode` depends on it.
     pub having: Option<Expr>,
     pub with_totals: bool,
-    /// A hint that only the first rows in this order of the output are needed.
-    pub top: Option<(Vec<SortKey>, u64)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
