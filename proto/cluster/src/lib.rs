@@ -1,1 +1,22 @@
 //! What coordinators and nodes say to each other.
+//!
+//! A node implements [`NodeApi`]. A coordinator holds a [`Cluster`], which finds the right node, in its own process
+//! or over gRPC, and retries whatever is safe to retry. This crate knows nothing of SQL, Raft or files.
+//!
+//! The [`Catalog`] and its changes are also stored in the Raft logs: add fields with `#[serde(default)]`, rename none.
+
+mod catalog;
+mod client;
+mod grpc;
+mod ids;
+mod protocol;
+mod reports;
+mod router;
+
+pub use catalog::*;
+pub use client::{Backup, Cluster, Insert, InsertOptions, ReadOptions};
+pub use grpc::{MutualTls, NodeService, RemoteNode, Security, node_service};
+pub use ids::{UniqueId, now_ms};
+pub use protocol::*;
+pub use reports::*;
+pub use router::{Group, Router};

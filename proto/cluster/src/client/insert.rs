@@ -1,0 +1,239 @@
+//! Inserts: staged on every shard before they commit on any.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use futures::future::{join_all, try_join_all};
+use tally_exec::QueryContext;
+use tally_plan::TableId;
+use tally_types::{Block, Code, Error, Result, bail, error};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+
+use super::Cluster;
+use crate::{
+    Catalog, Frame, Frames, Group, InsertCommit, InsertHeader, NodeApi, REPLAN, Request, ShardRequest, Spread,
+    StagedPart, StreamRequest, Token, UniqueId, next_frame,
+};
+
+/// A shard's rows stay here up to this size, and go in one call that can be repeated on another replica.
+const SMALL_BYTES: usize = 1 << 20;
+
+#[derive(Clone, Debug)]
+pub struct InsertOptions {
+    /// The table that the statement names, and then every table that its views reach.
+    pub tables: Vec<TableId>,
+    /// The number of shards that the rows are split over: see [`Cluster::shard_count_for`].
+    pub shard_count: u32,
+    /// Whether the first table's rows go where its own `Placement::Hash` puts them.
+    pub is_placed: bool,
+}
+
+/// An insert under way. Dropping it stores nothing.
+pub struct Insert {
+    cluster: Cluster,
+    catalog: Arc<Catalog>,
+    ctx: Arc<QueryContext>,
+    header: InsertHeader,
+    shard_count: u32,
+    shards: BTreeMap<u32, Share>,
+}
+
+/// One shard's rows.
+enum Share {
+    Held { blocks: Vec<(TableId, Block)>, bytes: usize },
+    Streaming { input: mpsc::Sender<Result<Frame>>, output: Frames },
+    Staged(Vec<StagedPart>),
+}
+
+impl Cluster {
+    /// Begins an insert that was planned against `catalog`. Any step may fail with [`REPLAN`].
+    pub fn insert(&self, catalog: &Arc<Catalog>, options: InsertOptions, ctx: &Arc<QueryContext>) -> Insert {
+        let header = InsertHeader {
+            catalog_version: catalog.version,
+            tables: options.tables,
+            placed_over: options.is_placed.then_some(options.shard_count),
+            optimize_on_insert: ctx.settings.optimize_on_insert,
+        };
+        let (cluster, catalog, ctx) = (self.clone(), catalog.clone(), ctx.clone());
+        Insert { cluster, catalog, ctx, header, shard_count: options.shard_count, shards: BTreeMap::new() }
+    }
+
+    /// The number of shards to split an insert over: all of them, unless its token was first used when there were
+    /// fewer. Costs nothing on a cluster that never grew.
+    pub fn shard_count_for(&self, catalog: &Catalog, table: TableId, token: Option<&str>) -> Result<u32> {
+        let earlier = match token {
+            Some(token) if catalog.topology.has_grown => self.runtime.block_on(self.find_token(catalog, table, token))?,
+            _ => Vec::new(),
+        };
+        Ok(earlier.first().map_or(catalog.topology.shard_count(), |(_, _, spread)| spread.shard_count))
+    }
+
+    /// The shards that know a token, each with the digest and the spread that it recorded.
+    async fn find_token(&self, catalog: &Catalog, table: TableId, token: &str) -> Result<Vec<(u32, u64, Spread)>> {
+        let shards = catalog.topology.shard_numbers();
+        let request = ShardRequest::FindToken { table, token: token.to_string() };
+        let found: Vec<Option<(u64, Spread)>> = self.on_shards(catalog, &shards, request).await?;
+        let known = |(shard, found): (u32, Option<(u64, Spread)>)| found.map(|(digest, spread)| (shard, digest, spread));
+        Ok(shards.into_iter().zip(found).filter_map(known).collect())
+    }
+}
+
+impl Insert {
+    /// Adds whole rows of one of the insert's tables, in the order of its schema's columns. Waits for a slow shard.
+    pub fn write(&mut self, shard: u32, table: TableId, block: Block) -> Result<()> {
+        self.catalog.topology.replicas(shard)?;
+        if block.is_empty() {
+            return Ok(());
+        }
+        let share = self.shards.entry(shard).or_insert(Share::Held { blocks: Vec::new(), bytes: 0 });
+        let mut to_send = vec![(table, block)];
+        if let Share::Held { blocks, bytes } = share {
+            *bytes += to_send[0].1.byte_size();
+            blocks.append(&mut to_send);
+            if *bytes <= SMALL_BYTES {
+                return Ok(());
+            }
+            to_send = std::mem::take(blocks);
+            *share = self.cluster.wait(&self.ctx, Share::open(&self.cluster, shard, &self.header))?;
+        }
+        let mut frames = to_send.into_iter().map(|(table, block)| Frame::Block(table, block));
+        frames.try_for_each(|frame| self.cluster.wait(&self.ctx, share.send(shard, frame)))
+    }
+
+    /// Commits on every shard that got rows. False if the token had been used, so that nothing was added.
+    ///
+    /// An insert left half done fails with `UNKNOWN_STATUS_OF_INSERT`, and names the token and the shards.
+    pub fn commit(mut self, token: Option<Token>) -> Result<bool> {
+        let spread = Spread { shard_count: self.shard_count, shards: self.shards.keys().copied().collect() };
+        let commit = InsertCommit { id: UniqueId::generate(), token, spread };
+        let (cluster, ctx) = (self.cluster.clone(), self.ctx.clone());
+        if !cluster.wait(&ctx, self.prepare(&commit))? {
+            return Ok(false);
+        }
+        ctx.check()?;
+        let requests = std::mem::take(&mut self.shards).into_iter().map(|(shard, share)| {
+            let (header, commit) = (self.header.clone(), commit.clone());
+            let request = match share {
+                Share::Held { blocks, .. } => ShardRequest::Insert { header, commit, blocks },
+                Share::Staged(parts) => ShardRequest::Commit { header, commit, parts },
+                Share::Streaming { .. } => return Err(Error::internal("an insert is still streaming")),
+            };
+            Ok(cluster.on_shard::<bool>(self.header.catalog_version, shard, request))
+        });
+        let outcomes = cluster.runtime.block_on(join_all(requests.collect::<Result<Vec<_>>>()?));
+        conclude(&commit, outcomes)
+    }
+
+    /// Does all that can fail before any shard commits. False if the insert is already stored.
+    async fn prepare(&mut self, commit: &InsertCommit) -> Result<bool> {
+        try_join_all(self.shards.iter_mut().map(|(&shard, share)| share.finish(shard))).await?;
+        let (cluster, catalog, header) = (&self.cluster, &self.catalog, &self.header);
+        if let (Some(token), Some(&table), 2..) = (&commit.token, header.tables.first(), catalog.topology.shard_count()) {
+            let earlier = cluster.find_token(catalog, table, &token.text).await?;
+            if let Some((_, digest, spread)) = earlier.first() {
+                token.check_digest(*digest)?;
+                if spread.shards.iter().all(|shard| earlier.iter().any(|(holder, ..)| holder == shard)) {
+                    return Ok(false);
+                }
+                if spread.shard_count != self.shard_count {
+                    let (text, count) = (&token.text, spread.shard_count);
+                    bail!(ABORTED, "This insert was begun over {count} shards: retry with insert_deduplication_token = '{text}'");
+                }
+            }
+        }
+        if self.shards.len() > 1 {
+            let rehearse = |(&shard, share): (&u32, &Share)| {
+                let blocks = if let Share::Held { blocks, .. } = share { blocks.clone() } else { Vec::new() };
+                let request = ShardRequest::Rehearse { header: header.clone(), commit: commit.clone(), blocks };
+                cluster.on_shard::<()>(header.catalog_version, shard, request)
+            };
+            try_join_all(self.shards.iter().map(rehearse).collect::<Vec<_>>()).await?;
+        }
+        Ok(true)
+    }
+}
+
+/// One answer from those of the shards.
+fn conclude(commit: &InsertCommit, outcomes: Vec<Result<bool>>) -> Result<bool> {
+    let Some(failure) = outcomes.iter().find_map(|outcome| outcome.as_ref().err()) else {
+        return Ok(outcomes.contains(&Ok(true)));
+    };
+    let in_doubt = |error: &Error| matches!(error.code, Code::ALL_CONNECTION_TRIES_FAILED | Code::UNKNOWN_STATUS_OF_INSERT);
+    if outcomes.iter().all(|outcome| outcome.as_ref().is_err_and(|error| !in_doubt(error))) {
+        return Err(failure.clone());
+    }
+    // With a token, planning again completes the insert: the shards that have it will drop the repeat.
+    if commit.token.is_some() && failure.code == REPLAN {
+        return Err(failure.clone());
+    }
+    let shards = |stored: bool| {
+        let chosen = commit.spread.shards.iter().zip(&outcomes).filter(|(_, outcome)| outcome.is_ok() == stored);
+        chosen.map(|(shard, _)| *shard).collect::<Vec<_>>()
+    };
+    let way_out = match &commit.token {
+        Some(token) => format!("Repeat it with insert_deduplication_token = '{}' to complete it", token.text),
+        None => format!("Repeat it with insert_deduplication_token = '{}' to complete it", commit.id),
+    };
+    let (stored, unknown, cause) = (shards(true), shards(false), &failure.message);
+    bail!(UNKNOWN_STATUS_OF_INSERT, "The insert is stored on shards {stored:?}, and may not be on shards {unknown:?}. {way_out}. The cause: {cause}")
+}
+
+impl Share {
+    async fn open(cluster: &Cluster, shard: u32, header: &InsertHeader) -> Result<Share> {
+        let attempt = |node: Arc<dyn NodeApi>| async move {
+            let (input, frames) = mpsc::channel(2);
+            let request = StreamRequest::Stage { shard, header: header.clone() };
+            Ok(Share::Streaming { input, output: node.stream(request, Box::pin(ReceiverStream::new(frames))).await? })
+        };
+        cluster.router.retry(Group::Shard(shard), attempt).await
+    }
+
+    async fn send(&mut self, shard: u32, frame: Frame) -> Result<()> {
+        let Share::Streaming { input, output } = self else { return Ok(()) };
+        // A shard speaks before the end of its input only to refuse it.
+        let early = tokio::select! {
+            biased;
+            sent = input.send(Ok(frame)) => if sent.is_ok() { return Ok(()) } else { next_frame(output).await },
+            early = next_frame(output) => early,
+        };
+        Err(staging_failure(shard, early.err()))
+    }
+
+    async fn finish(&mut self, shard: u32) -> Result<()> {
+        self.send(shard, Frame::End).await?;
+        let Share::Streaming { output, .. } = self else { return Ok(()) };
+        match next_frame(output).await {
+            Ok(Some(Frame::Staged(parts))) => *self = Share::Staged(parts),
+            other => return Err(staging_failure(shard, other.err())),
+        }
+        Ok(())
+    }
+}
+
+fn staging_failure(shard: u32, cause: Option<Error>) -> Error {
+    let cause = cause.unwrap_or_else(|| error!(NETWORK_ERROR, "it stopped reading"));
+    if crate::router::is_passing(&cause) { cause.context(format!("Shard {shard} failed, and nothing was stored")) } else { cause }
+}
+
+/// Frees the parts of an insert that was staged and never offered for commit. Shards would collect them in time.
+impl Drop for Insert {
+    fn drop(&mut self) {
+        for (&shard, share) in &self.shards {
+            let Share::Staged(parts) = share else { continue };
+            let request = Request::Discard(parts.iter().map(|part| part.id).collect());
+            let (cluster, catalog) = (self.cluster.clone(), self.catalog.clone());
+            self.cluster.runtime.spawn(async move { cluster.on_replicas::<()>(&catalog, &[shard], |_| request.clone()).await });
+        }
+    }
+}
+
+impl Token {
+    /// Fails unless this is the data that the token was first used with.
+    pub fn check_digest(&self, recorded: u64) -> Result<()> {
+        if recorded != self.digest {
+            bail!(BAD_ARGUMENTS, "The token '{}' was already used for other data: give each insert its own token", self.text);
+        }
+        Ok(())
+    }
+}

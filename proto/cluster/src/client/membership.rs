@@ -1,0 +1,102 @@
+//! The cluster's shape and health.
+
+use tally_types::{Result, bail};
+
+use super::Cluster;
+use crate::{
+    Catalog, CatalogRequest, Change, FromReplica, Group, Request, ShardRequest, StatusReport, Topology,
+};
+
+impl Cluster {
+    /// Every node's state, or why it cannot be reached. Works while the catalog has no leader.
+    pub fn status(&self) -> Result<Vec<FromReplica<Result<StatusReport>>>> {
+        self.runtime.block_on(async {
+            let _ = tokio::time::timeout(std::time::Duration::from_secs(2), self.read_catalog()).await;
+            let catalog = Catalog { topology: self.router.topology(), ..Catalog::default() };
+            if catalog.topology.shards.is_empty() {
+                bail!(ALL_CONNECTION_TRIES_FAILED, "No node of the cluster answers");
+            }
+            Ok(self.on_replicas(&catalog, &catalog.topology.shard_numbers(), |_| Request::Status).await)
+        })
+    }
+
+    /// Lists a running node, started with an empty folder for this shard, as a replica. It then joins and catches up.
+    pub fn add_replica(&self, shard: u32, address: &str) -> Result<()> {
+        self.check_newcomer(shard, address)?;
+        self.reshape(|topology| {
+            if !topology.replicas(shard)?.iter().any(|known| known == address) {
+                check_unlisted(topology, address)?;
+                topology.shards[shard as usize - 1].push(address.to_string());
+            }
+            Ok(())
+        })
+    }
+
+    /// Takes a replica, live or dead, out of its shard. Refused if that would lose parts or the majority.
+    pub fn remove_replica(&self, shard: u32, address: &str) -> Result<()> {
+        let catalog = self.catalog()?;
+        match catalog.topology.replicas(shard)? {
+            [only] if only == address => bail!(BAD_ARGUMENTS, "{address} is the last replica of shard {shard}"),
+            replicas if replicas.iter().any(|known| known == address) => {}
+            _ => bail!(BAD_ARGUMENTS, "{address} is not a replica of shard {shard}"),
+        }
+        self.runtime.block_on(async {
+            self.on_shard::<()>(catalog.version, shard, ShardRequest::RemoveReplica(address.into())).await?;
+            if shard == 1 {
+                let request = Request::Catalog(CatalogRequest::RemoveReplica(address.into()));
+                self.router.call::<()>(Group::Catalog, request).await?;
+            }
+            Ok::<_, tally_types::Error>(())
+        })?;
+        self.reshape(|topology| {
+            topology.shards.iter_mut().for_each(|replicas| replicas.retain(|known| known != address));
+            Ok(())
+        })
+    }
+
+    /// Adds a shard of running nodes, started as the next shard, and gives its number. Stored rows stay where they are.
+    pub fn add_shard(&self, addresses: &[String]) -> Result<u32> {
+        if addresses.is_empty() {
+            bail!(BAD_ARGUMENTS, "A shard needs at least one replica");
+        }
+        let shard = self.catalog()?.topology.shard_count() + 1;
+        addresses.iter().try_for_each(|address| self.check_newcomer(shard, address))?;
+        self.reshape(|topology| {
+            if topology.shard_count() + 1 != shard {
+                bail!(ABORTED, "Another shard was added meanwhile");
+            }
+            addresses.iter().try_for_each(|address| check_unlisted(topology, address))?;
+            topology.shards.push(addresses.to_vec());
+            topology.has_grown = true;
+            Ok(())
+        })?;
+        Ok(shard)
+    }
+
+    fn check_newcomer(&self, shard: u32, address: &str) -> Result<()> {
+        let cluster_id = self.catalog()?.cluster_id;
+        let status: StatusReport = self.runtime.block_on(self.router.ask(address, Request::Status))?;
+        if status.shard != shard {
+            bail!(BAD_ARGUMENTS, "{address} was started for shard {}, and not for shard {shard}", status.shard);
+        }
+        if status.cluster_id.is_some_and(|id| id != cluster_id) {
+            bail!(BAD_ARGUMENTS, "{address} belongs to another cluster");
+        }
+        Ok(())
+    }
+
+    fn reshape(&self, change: impl Fn(&mut Topology) -> Result<()>) -> Result<()> {
+        let catalog = self.update_catalog(|catalog| {
+            let mut topology = catalog.topology.clone();
+            change(&mut topology).map(|()| vec![Change::SetTopology(topology)])
+        })?;
+        self.sync(&catalog)
+    }
+}
+
+fn check_unlisted(topology: &Topology, address: &str) -> Result<()> {
+    if topology.shards.iter().flatten().any(|known| known == address) {
+        bail!(BAD_ARGUMENTS, "{address} is already a node of this cluster");
+    }
+    Ok(())
+}

@@ -1,0 +1,169 @@
+//! A coordinator's view of the cluster. Every call blocks, so make them on query threads and never on tokio's.
+
+mod insert;
+mod membership;
+mod query;
+mod tables;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join_all;
+use parking_lot::Mutex;
+use tally_exec::QueryContext;
+use tally_types::{Error, Result, bail};
+use tokio::runtime::Handle;
+
+pub use self::insert::{Insert, InsertOptions};
+pub use self::query::ReadOptions;
+pub use self::tables::Backup;
+use crate::{
+    Batch, Catalog, CatalogRequest, CatalogUpdate, Change, FromReplica, Group, NodeApi, Reply, Request, Router,
+    Security, ShardRequest, UniqueId,
+};
+
+/// How often a wait looks for a cancelled query.
+const CANCEL_CHECK: Duration = Duration::from_millis(50);
+const MOST_CONFLICTS: usize = 1000;
+
+/// Cheap to clone.
+#[derive(Clone)]
+pub struct Cluster {
+    router: Arc<Router>,
+    runtime: Handle,
+    cached: Arc<Mutex<Arc<Catalog>>>,
+    /// Keeps this process's own changes from conflicting with each other.
+    changing: Arc<Mutex<()>>,
+}
+
+impl Cluster {
+    /// A cluster of one node in this process, reached with no serialisation.
+    pub fn local(node: Arc<dyn NodeApi>, runtime: Handle) -> Self {
+        let cluster = Cluster::connect(vec![crate::LOCAL_ADDRESS.to_string()], Security::default(), runtime);
+        cluster.router.add_local(crate::LOCAL_ADDRESS, node);
+        cluster
+    }
+
+    /// A cluster that has a node at one of the `seeds`, each `host:port`. Connects when first used.
+    pub fn connect(seeds: Vec<String>, security: Security, runtime: Handle) -> Self {
+        let router = Arc::new(Router::new(seeds, security));
+        Cluster { router, runtime, cached: Arc::default(), changing: Arc::default() }
+    }
+
+    /// The catalog, with every change acknowledged before this call. While it is unchanged, the same `Arc`.
+    pub fn catalog(&self) -> Result<Arc<Catalog>> {
+        self.runtime.block_on(self.read_catalog())
+    }
+
+    /// Whether the catalog and every shard can answer a read. This one does not block.
+    pub async fn is_ready(&self) -> bool {
+        let probe = async {
+            let catalog = self.read_catalog().await?;
+            self.on_shards::<()>(&catalog, &catalog.topology.shard_numbers(), ShardRequest::Sync).await
+        };
+        matches!(tokio::time::timeout(Duration::from_secs(2), probe).await, Ok(Ok(_)))
+    }
+
+    /// Commits the changes that `decide` makes of the current catalog, asking it again whenever another coordinator
+    /// got in first, and gives the catalog that they produced.
+    ///
+    /// Every later read or insert sees them. Shards follow by themselves; [`sync`](Self::sync) waits for that.
+    pub fn update_catalog(&self, mut decide: impl FnMut(&Arc<Catalog>) -> Result<Vec<Change>>) -> Result<Arc<Catalog>> {
+        let _turn = self.changing.lock();
+        for _ in 0..MOST_CONFLICTS {
+            let current = self.catalog()?;
+            let changes = decide(&current)?;
+            if changes.is_empty() {
+                return Ok(current);
+            }
+            let batch = Arc::new(Batch { id: UniqueId::generate(), version: current.version + 1, changes });
+            let next = Arc::new(current.after(&batch)?.0);
+            let request = Request::Catalog(CatalogRequest::Change(batch));
+            if self.runtime.block_on(self.router.call::<bool>(Group::Catalog, request))? {
+                self.remember(&next);
+                return Ok(next);
+            }
+        }
+        bail!(CANNOT_ASSIGN_ALTER, "The catalog keeps changing under this statement: try it again")
+    }
+
+    /// Waits until every shard has followed the catalog this far.
+    pub fn sync(&self, catalog: &Catalog) -> Result<()> {
+        let shards = catalog.topology.shard_numbers();
+        let synced = self.runtime.block_on(self.on_shards::<()>(catalog, &shards, ShardRequest::Sync));
+        synced.map(drop).map_err(|error| error.context("The change is committed, and will finish when the shard is back"))
+    }
+
+    async fn read_catalog(&self) -> Result<Arc<Catalog>> {
+        let mut catalog = self.cached.lock().clone();
+        let request = Request::Catalog(CatalogRequest::Read { known_version: catalog.version });
+        match self.router.call(Group::Catalog, request).await? {
+            CatalogUpdate::Whole(whole) => catalog = whole,
+            CatalogUpdate::Batches(batches) => {
+                for batch in batches {
+                    catalog = Arc::new(catalog.after(&batch)?.0);
+                }
+            }
+        }
+        self.remember(&catalog);
+        Ok(catalog)
+    }
+
+    fn remember(&self, catalog: &Arc<Catalog>) {
+        let mut cached = self.cached.lock();
+        if catalog.version > cached.version || catalog.cluster_id != cached.cluster_id {
+            self.router.set_topology(&catalog.topology);
+            *cached = catalog.clone();
+        }
+    }
+
+    /// Blocks on `work`, and abandons it when the query is cancelled or out of time.
+    fn wait<T>(&self, ctx: &QueryContext, work: impl Future<Output = Result<T>>) -> Result<T> {
+        self.runtime.block_on(async {
+            let mut work = std::pin::pin!(work);
+            loop {
+                match tokio::time::timeout(CANCEL_CHECK, &mut work).await {
+                    Ok(outcome) => return outcome,
+                    Err(_) => ctx.check()?,
+                }
+            }
+        })
+    }
+
+    async fn on_shard<T>(&self, catalog_version: u64, shard: u32, request: ShardRequest) -> Result<T>
+    where
+        T: TryFrom<Reply, Error = Error>,
+    {
+        self.router.call(Group::Shard(shard), Request::Shard { shard, catalog_version, request }).await
+    }
+
+    /// Asks one replica of each shard, all at once. A failure on one does not stop the others.
+    async fn on_shards<T>(&self, catalog: &Catalog, shards: &[u32], request: ShardRequest) -> Result<Vec<T>>
+    where
+        T: TryFrom<Reply, Error = Error>,
+    {
+        shards.iter().try_for_each(|&shard| catalog.topology.replicas(shard).map(drop))?;
+        let ask = |&shard: &u32| self.on_shard(catalog.version, shard, request.clone());
+        join_all(shards.iter().map(ask)).await.into_iter().collect()
+    }
+
+    /// Asks every replica of the shards, once.
+    async fn on_replicas<T>(
+        &self,
+        catalog: &Catalog,
+        shards: &[u32],
+        request: impl Fn(u32) -> Request,
+    ) -> Vec<FromReplica<Result<T>>>
+    where
+        T: TryFrom<Reply, Error = Error>,
+    {
+        let mut asked = Vec::new();
+        for &shard in shards {
+            for (address, replica) in catalog.topology.replicas(shard).unwrap_or_default().iter().zip(1..) {
+                let answer = self.router.ask(address, request(shard));
+                asked.push(async move { FromReplica { shard, replica, address: address.clone(), report: answer.await } });
+            }
+        }
+        join_all(asked).await
+    }
+}

@@ -1,0 +1,155 @@
+//! Running plan fragments on shards.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use tally_exec::{QueryContext, Stream, stream_from};
+use tally_plan::{Plan, Scan, TableId};
+use tally_types::{Block, Result, error};
+use tokio::sync::mpsc;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::Cluster;
+use crate::router::{is_local_fault, is_passing};
+use crate::{
+    Catalog, Fragment, Frame, Frames, Group, PruningReport, ShardRequest, StreamRequest, frames_of, next_frame,
+};
+
+/// What the fragments of one statement share.
+#[derive(Clone, Debug, Default)]
+pub struct ReadOptions {
+    /// Of the catalog that the statement was planned against.
+    pub catalog_version: u64,
+    pub query_id: String,
+    /// Tables that have an [`Action::Pin`](crate::Action::Pin) for this view are read as they were then.
+    pub pinned_for: Option<TableId>,
+    /// Kept equal to the memory that the statement holds on shards.
+    pub shard_memory_bytes: Arc<AtomicU64>,
+}
+
+impl Cluster {
+    /// Starts `fragment` on each shard, and gives one stream for each. Dropping a stream stops its shard's work.
+    ///
+    /// A replica that fails before it has given any row is replaced by another.
+    pub fn gather(
+        &self,
+        fragment: &Plan,
+        shards: &[u32],
+        tables: Vec<(u32, Vec<Block>)>,
+        options: &ReadOptions,
+        ctx: &Arc<QueryContext>,
+    ) -> Result<Vec<Stream>> {
+        let frames = |(id, blocks): (u32, Vec<Block>)| blocks.into_iter().map(move |block| Frame::Block(id.into(), block));
+        let shipped: Vec<Frame> = tables.into_iter().flat_map(frames).collect();
+        let start = |&shard: &u32| {
+            self.router.topology().replicas(shard)?;
+            let request = StreamRequest::Query(Box::new(Fragment {
+                shard,
+                catalog_version: options.catalog_version,
+                query_id: options.query_id.clone(),
+                plan: fragment.clone(),
+                settings: ctx.settings.clone(),
+                pinned_for: options.pinned_for,
+            }));
+            let (router, shipped) = (self.router.clone(), shipped.clone());
+            Ok(self.receive(ctx, options.shard_memory_bytes.clone(), move |sink| async move {
+                let (request, shipped, sink) = (&request, &shipped, &sink);
+                let attempt = |node: Arc<dyn crate::NodeApi>| async move {
+                    sink.drain(shard, node.stream(request.clone(), frames_of(shipped.clone())).await?).await
+                };
+                router.retry(Group::Shard(shard), attempt).await
+            }))
+        };
+        shards.iter().map(start).collect()
+    }
+
+    /// A stream of what `produce`, which starts now, puts in its sink.
+    pub(super) fn receive<F>(
+        &self,
+        ctx: &Arc<QueryContext>,
+        memory_bytes: Arc<AtomicU64>,
+        produce: impl FnOnce(Sink) -> F,
+    ) -> Stream
+    where
+        F: Future<Output = Result<()>> + Send + 'static,
+    {
+        let (blocks, mut receiver) = mpsc::channel(1);
+        let work = produce(Sink { blocks, ctx: ctx.clone(), memory_bytes, reported_bytes: AtomicU64::new(0) });
+        let mut task = AbortOnDropHandle::new(self.runtime.spawn(tracing::Instrument::in_current_span(work)));
+        let (cluster, ctx) = (self.clone(), ctx.clone());
+        stream_from(move || {
+            ctx.check()?;
+            cluster.wait(&ctx, async {
+                match receiver.recv().await {
+                    Some(block) => Ok(Some(block)),
+                    None => (&mut task).await.map_err(tally_types::Error::internal)?.map(|()| None),
+                }
+            })
+        })
+    }
+
+    /// How much of its table a scan would read, over the given shards. Its filters must hold no subquery.
+    pub fn explain(&self, catalog: &Catalog, scan: &Scan, shards: &[u32], ctx: &QueryContext) -> Result<PruningReport> {
+        let request = ShardRequest::Explain { scan: Box::new(scan.clone()), settings: ctx.settings.clone() };
+        let reports: Vec<PruningReport> = self.wait(ctx, self.on_shards(catalog, shards, request))?;
+        Ok(reports.iter().fold(PruningReport::default(), |sum, report| PruningReport {
+            parts: sum.parts + report.parts,
+            selected_parts: sum.selected_parts + report.selected_parts,
+            granules: sum.granules + report.granules,
+            selected_granules: sum.selected_granules + report.selected_granules,
+        }))
+    }
+
+    /// Whether every row of the table lies on the shard that its placement picks among today's shards.
+    pub fn is_placed(&self, catalog: &Catalog, table: TableId) -> Result<bool> {
+        let request = ShardRequest::IsPlaced { table, shard_count: catalog.topology.shard_count() };
+        let shards = catalog.topology.shard_numbers();
+        Ok(self.runtime.block_on(self.on_shards::<bool>(catalog, &shards, request))?.into_iter().all(|placed| placed))
+    }
+}
+
+/// Where one shard's result goes.
+pub(super) struct Sink {
+    blocks: mpsc::Sender<Block>,
+    ctx: Arc<QueryContext>,
+    memory_bytes: Arc<AtomicU64>,
+    reported_bytes: AtomicU64,
+}
+
+impl Sink {
+    /// Passes on a replica's frames. Once rows have gone, an error becomes one that is not retried.
+    pub(super) async fn drain(&self, shard: u32, mut frames: Frames) -> Result<()> {
+        let mut gave_rows = false;
+        loop {
+            match next_frame(&mut frames).await {
+                Ok(Some(Frame::Block(_, block))) => {
+                    gave_rows = true;
+                    if self.blocks.send(block).await.is_err() {
+                        return Ok(());
+                    }
+                }
+                Ok(Some(Frame::Progress { counts, memory_bytes })) => {
+                    self.ctx.add_progress(&counts);
+                    self.report_memory(memory_bytes);
+                }
+                Ok(Some(_)) => return Err(tally_types::Error::internal("a stray frame in a result")),
+                Ok(None) => return Ok(()),
+                Err(error) if gave_rows && (is_passing(&error) || is_local_fault(&error)) => {
+                    let cause = error.message;
+                    return Err(error!(ABORTED, "Shard {shard} failed after it had sent rows; run the query again: {cause}"));
+                }
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    fn report_memory(&self, bytes: u64) {
+        self.memory_bytes.fetch_add(bytes.wrapping_sub(self.reported_bytes.swap(bytes, Relaxed)), Relaxed);
+    }
+}
+
+impl Drop for Sink {
+    fn drop(&mut self) {
+        self.report_memory(0);
+    }
+}

@@ -1,0 +1,219 @@
+//! Work on stored tables: merges, mutations, partitions, backups and listings.
+//!
+//! `shards` is always the shards to act on, counted from 1.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use tally_exec::{QueryContext, Stream};
+use tally_plan::{Expr, Plan, Scan, TableId, TableSchema};
+use tally_types::{Error, Result, bail, error};
+
+use super::{Cluster, ReadOptions};
+use crate::router::is_passing;
+use crate::{
+    Action, Catalog, Change, CheckReport, DetachedReport, FromReplica, FrozenShard, FrozenTable, Group, MergeReport,
+    MutationReport, NodeApi, PartReport, Parts, ProcessReport, Reply, Request, ShardRequest, StreamRequest, UniqueId,
+    frames_of, next_frame, now_ms,
+};
+
+/// How long inserts stay guarded if the ALTER that asked for it never ends.
+const GUARD_MS: u64 = 3_600_000;
+
+/// One table of a backup, with a node that holds each of its shards.
+#[derive(Clone, Debug)]
+pub struct Backup {
+    pub name: String,
+    pub frozen: FrozenTable,
+    pub shards: Vec<FromReplica<FrozenShard>>,
+}
+
+impl Cluster {
+    /// Commits an action on a table's rows, waits for the shards, and gives the catalog whose version is its id.
+    pub fn act(&self, table: TableId, shard: Option<u32>, action: Action) -> Result<Arc<Catalog>> {
+        let catalog = self.update_catalog(|_| Ok(vec![Change::Act { table, shard, action: action.clone() }]))?;
+        self.sync(&catalog).map(|()| catalog)
+    }
+
+    /// Runs `alter`, which commits a change of column types, only if `casts` (over column ids) succeed on every
+    /// stored row. Meanwhile, inserts of rows on which they fail are refused.
+    pub fn with_checked_conversion<T>(
+        &self,
+        table: &Arc<TableSchema>,
+        casts: Vec<Expr>,
+        ctx: &Arc<QueryContext>,
+        alter: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        let guard = |checks, until_ms| self.act(table.id, None, Action::Guard { checks, until_ms });
+        let outcome = guard(casts.clone(), now_ms() + GUARD_MS).and_then(|catalog| {
+            let columns: Vec<_> = casts.iter().flat_map(Expr::columns).collect();
+            let mut casts = casts;
+            for cast in &mut casts {
+                cast.renumber(&|id| columns.iter().position(|&column| column == id).unwrap_or_default());
+            }
+            let scan = Scan { table: table.clone(), columns, prewhere: None, filter: None, is_final: false, shard: None };
+            let plan = Plan::Scan(scan).project(casts).filter(Expr::literal(0u64, tally_types::DataType::UInt8));
+            let options = ReadOptions { catalog_version: catalog.version, ..ReadOptions::default() };
+            let streams = self.gather(&plan, &catalog.topology.shard_numbers(), Vec::new(), &options, ctx)?;
+            streams.into_iter().flatten().try_for_each(|block| block.map(drop))?;
+            alter()
+        });
+        if outcome.is_err()
+            && let Err(error) = guard(Vec::new(), 0)
+        {
+            tracing::warn!(%error, "a failed ALTER could not lift its guard on inserts");
+        }
+        outcome
+    }
+
+    /// Waits until a mutation is written on the shards. Fails with its error if it fails.
+    pub fn await_mutation(&self, catalog: &Catalog, table: TableId, id: u64, ctx: &QueryContext) -> Result<()> {
+        let (shards, request) = (catalog.topology.shard_numbers(), ShardRequest::AwaitMutation { table, id });
+        while self.wait(ctx, self.on_shards::<bool>(catalog, &shards, request.clone()))?.contains(&false) {}
+        Ok(())
+    }
+
+    /// Merges each chosen partition into one part. `is_final` also rewrites a partition that is one part already.
+    pub fn optimize(&self, catalog: &Catalog, shards: &[u32], table: TableId, scope: Parts, is_final: bool, ctx: &QueryContext) -> Result<()> {
+        self.wait(ctx, self.on_shards::<()>(catalog, shards, ShardRequest::Optimize { table, scope, is_final })).map(drop)
+    }
+
+    /// Attaches the matching parts from any replica's `detached` folder, and gives their names there.
+    pub fn attach(&self, catalog: &Catalog, shards: &[u32], table: TableId, scope: Parts) -> Result<Vec<String>> {
+        self.change_parts(catalog, shards, ShardRequest::Attach { id: UniqueId::generate(), table, scope })
+    }
+
+    /// ATTACH PARTITION FROM, or with `replace` REPLACE PARTITION FROM. Columns are matched by name.
+    pub fn copy_partition(&self, catalog: &Catalog, shards: &[u32], from: TableId, to: TableId, scope: Parts, replace: bool) -> Result<Vec<String>> {
+        self.change_parts(catalog, shards, ShardRequest::CopyPartition { id: UniqueId::generate(), from, to, scope, replace })
+    }
+
+    pub fn drop_detached(&self, catalog: &Catalog, shards: &[u32], table: TableId, scope: Parts) -> Result<Vec<String>> {
+        self.change_parts(catalog, shards, ShardRequest::DropDetached { table, scope })
+    }
+
+    fn change_parts(&self, catalog: &Catalog, shards: &[u32], request: ShardRequest) -> Result<Vec<String>> {
+        Ok(self.runtime.block_on(self.on_shards::<Vec<String>>(catalog, shards, request))?.concat())
+    }
+
+    /// Downloads parts of one shard of a table of `source`, which may be this cluster, into the `detached` folders of
+    /// one shard of a table here. Both are given as `(table, shard)`. A repeat replaces what the last one fetched.
+    pub fn fetch_partition(&self, to: (TableId, u32), source: &Cluster, from: (TableId, u32), scope: Parts, ctx: &QueryContext) -> Result<()> {
+        let (here, there) = (self.catalog()?, source.catalog()?);
+        here.topology.replicas(to.1).and(there.topology.replicas(from.1))?;
+        let origin = format!("{}/{}/{}", there.cluster_id, from.0, from.1);
+        let export = &StreamRequest::Export { shard: from.1, catalog_version: there.version, table: from.0, scope };
+        let import = &StreamRequest::Import { shard: to.1, catalog_version: here.version, table: to.0, origin };
+        let attempt = |target: Arc<dyn NodeApi>| async move {
+            let open = |node: Arc<dyn NodeApi>| async move { node.stream(export.clone(), frames_of(Vec::new())).await };
+            let files = source.router.retry(Group::Shard(from.1), open).await?;
+            next_frame(&mut target.stream(import.clone(), files).await?).await.map(drop)
+        };
+        self.wait(ctx, self.router.retry(Group::Shard(to.1), attempt))
+    }
+
+    /// Hard-links a table's parts and writes its definition under `shadow/<backup>/` on every live replica.
+    pub fn freeze(&self, catalog: &Catalog, shards: &[u32], table: TableId, scope: Parts, backup: &str) -> Result<Vec<FromReplica<FrozenShard>>> {
+        let (database, name, table) = catalog.table_by_id(table).ok_or_else(|| error!(UNKNOWN_TABLE, "The table was dropped"))?;
+        let frozen = FrozenTable { database: database.into(), name: name.into(), table: table.clone(), shards: shards.to_vec() };
+        self.list(catalog, shards, ShardRequest::Freeze { backup: backup.into(), frozen, scope })
+    }
+
+    /// The tables of a backup, from the `shadow` folders of all nodes. Fails unless every frozen shard is found.
+    pub fn find_backup(&self, catalog: &Catalog, name: &str) -> Result<Vec<Backup>> {
+        let shards = catalog.topology.shard_numbers();
+        let answers = self.runtime.block_on(self.on_replicas(catalog, &shards, |_| Request::Backup(name.into())));
+        let mut tables = BTreeMap::<TableId, Backup>::new();
+        for found in flatten::<FrozenShard>(answers)? {
+            let frozen = &found.report.frozen;
+            let new = || Backup { name: name.into(), frozen: frozen.clone(), shards: Vec::new() };
+            let backup = tables.entry(frozen.table.id).or_insert_with(new);
+            if backup.shards.iter().all(|known| known.report.shard != found.report.shard) {
+                backup.shards.push(found);
+            }
+        }
+        for Backup { frozen, shards, .. } in tables.values() {
+            if let Some(lost) = frozen.shards.iter().find(|&&shard| shards.iter().all(|found| found.report.shard != shard)) {
+                bail!(FILE_DOESNT_EXIST, "Backup '{name}' lacks shard {lost} of {}.{}: copy that shard's shadow/{name} to any node", frozen.database, frozen.name);
+            }
+        }
+        if tables.is_empty() {
+            bail!(FILE_DOESNT_EXIST, "No node has a backup in shadow/{name}");
+        }
+        Ok(tables.into_values().collect())
+    }
+
+    /// The rows of one of a backup's shards, with the columns of its `schema`, in the same order every time.
+    pub fn read_backup(&self, backup: &str, from: &FromReplica<FrozenShard>, ctx: &Arc<QueryContext>) -> Stream {
+        let request = StreamRequest::ReadBackup { backup: backup.into(), table: from.report.frozen.table.id, shard: from.report.shard };
+        let (router, address, shard) = (self.router.clone(), from.address.clone(), from.shard);
+        self.receive(ctx, Arc::default(), move |sink| async move {
+            sink.drain(shard, router.node(&address)?.stream(request, frames_of(Vec::new())).await?).await
+        })
+    }
+
+    /// Verifies every part on every live replica. A broken one is set aside and fetched again.
+    pub fn check_table(&self, catalog: &Catalog, shards: &[u32], table: TableId) -> Result<Vec<FromReplica<CheckReport>>> {
+        self.list(catalog, shards, ShardRequest::Check { table })
+    }
+
+    /// The active parts of one table or of all: each part once, or with `every_replica` once for each live replica.
+    pub fn parts(&self, catalog: &Catalog, table: Option<TableId>, every_replica: bool) -> Result<Vec<FromReplica<PartReport>>> {
+        let all = self.list(catalog, &catalog.topology.shard_numbers(), ShardRequest::Parts { table })?;
+        Ok(if every_replica { all } else { first_replicas(all) })
+    }
+
+    /// What lies in each live replica's `detached` folder.
+    pub fn detached_parts(&self, catalog: &Catalog, table: Option<TableId>) -> Result<Vec<FromReplica<DetachedReport>>> {
+        self.list(catalog, &catalog.topology.shard_numbers(), ShardRequest::Detached { table })
+    }
+
+    /// Each mutation, once for each shard.
+    pub fn mutations(&self, catalog: &Catalog) -> Result<Vec<FromReplica<MutationReport>>> {
+        self.list(catalog, &catalog.topology.shard_numbers(), ShardRequest::Mutations).map(first_replicas)
+    }
+
+    pub fn merges(&self, catalog: &Catalog) -> Result<Vec<FromReplica<MergeReport>>> {
+        self.list(catalog, &catalog.topology.shard_numbers(), ShardRequest::Merges)
+    }
+
+    /// The fragments that are running on live nodes.
+    pub fn processes(&self, catalog: &Catalog) -> Result<Vec<FromReplica<ProcessReport>>> {
+        flatten(self.runtime.block_on(self.on_replicas(catalog, &catalog.topology.shard_numbers(), |_| Request::Processes)))
+    }
+
+    /// Asks every live replica, and fails if a shard has none.
+    fn list<T>(&self, catalog: &Catalog, shards: &[u32], request: ShardRequest) -> Result<Vec<FromReplica<T>>>
+    where
+        Vec<T>: TryFrom<Reply, Error = Error>,
+    {
+        self.runtime.block_on(async {
+            self.on_shards::<()>(catalog, shards, ShardRequest::Sync).await?;
+            let request = |shard| Request::Shard { shard, catalog_version: catalog.version, request: request.clone() };
+            let answers: Vec<FromReplica<Result<Vec<T>>>> = self.on_replicas(catalog, shards, request).await;
+            for &shard in shards {
+                let mut reports = answers.iter().filter(|answer| answer.shard == shard).map(|answer| &answer.report);
+                if let (Some(Err(error)), true) = (reports.clone().next(), reports.all(Result::is_err)) {
+                    return Err(if is_passing(error) { error.clone().context(format!("Shard {shard}")) } else { error.clone() });
+                }
+            }
+            flatten(answers)
+        })
+    }
+}
+
+/// One item a line, leaving out the replicas that are down.
+fn flatten<T>(answers: Vec<FromReplica<Result<Vec<T>>>>) -> Result<Vec<FromReplica<T>>> {
+    let mut lines = Vec::new();
+    for FromReplica { shard, replica, address, report } in answers {
+        let items = report.or_else(|error| if is_passing(&error) { Ok(Vec::new()) } else { Err(error) })?;
+        lines.extend(items.into_iter().map(|report| FromReplica { shard, replica, address: address.clone(), report }));
+    }
+    Ok(lines)
+}
+
+fn first_replicas<T>(mut lines: Vec<FromReplica<T>>) -> Vec<FromReplica<T>> {
+    let mut first = BTreeMap::new();
+    lines.retain(|line| *first.entry(line.shard).or_insert(line.replica) == line.replica);
+    lines
+}

@@ -1,0 +1,237 @@
+//! [`NodeApi`] over gRPC.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures::stream::{self, BoxStream, StreamExt};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tally_types::{Error, Result, bail, error};
+use tonic::metadata::MetadataMap;
+use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity, Server, ServerTlsConfig};
+use tonic::{Status, Streaming};
+use tracing::Instrument;
+use tracing_opentelemetry::OpenTelemetrySpanExt;
+
+use self::wire::Envelope;
+use self::wire::node_client::NodeClient;
+use self::wire::node_server::{Node, NodeServer};
+use crate::{Frame, Frames, NodeApi, PROTOCOL_VERSION, Reply, Request, StreamRequest};
+
+mod wire {
+    tonic::include_proto!("tallyhouse.node.v1");
+}
+
+const LARGEST_MESSAGE_BYTES: usize = 1 << 30;
+/// What a stream may have in flight, and so what a slow reader lets pile up.
+const STREAM_WINDOW_BYTES: u32 = 2 << 20;
+/// Large, so that stalled streams cannot starve the others of a connection.
+const CONNECTION_WINDOW_BYTES: u32 = 1 << 30;
+const PING_INTERVAL: Duration = Duration::from_secs(1);
+/// A peer that leaves a ping unanswered for this long is hung.
+const PING_TIMEOUT: Duration = Duration::from_secs(4);
+
+/// How the processes of a cluster know each other.
+#[derive(Clone, Default)]
+pub struct Security {
+    pub secret: Option<String>,
+    pub tls: Option<MutualTls>,
+}
+
+/// PEM texts. Each side shows its certificate, and accepts those that the authority signed.
+#[derive(Clone)]
+pub struct MutualTls {
+    pub authority: Vec<u8>,
+    pub certificate: Vec<u8>,
+    pub key: Vec<u8>,
+}
+
+impl Security {
+    /// A connection that opens when first used, resolves its name again whenever it reopens, and finds a hung peer.
+    pub fn channel(&self, address: &str) -> Result<Channel> {
+        let bad = |cause: tonic::transport::Error| error!(BAD_ARGUMENTS, "Cannot use '{address}' as host:port: {cause}");
+        let scheme = if self.tls.is_some() { "https" } else { "http" };
+        let mut endpoint = Endpoint::from_shared(format!("{scheme}://{address}"))
+            .map_err(bad)?
+            .connect_timeout(Duration::from_secs(2))
+            .tcp_nodelay(true)
+            .http2_keep_alive_interval(PING_INTERVAL)
+            .keep_alive_timeout(PING_TIMEOUT)
+            .initial_stream_window_size(STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(CONNECTION_WINDOW_BYTES);
+        if let Some(tls) = &self.tls {
+            let config = ClientTlsConfig::new()
+                .ca_certificate(Certificate::from_pem(&tls.authority))
+                .identity(Identity::from_pem(&tls.certificate, &tls.key))
+                .timeout(PING_TIMEOUT);
+            endpoint = endpoint.tls_config(config).map_err(bad)?;
+        }
+        Ok(endpoint.connect_lazy())
+    }
+
+    /// The listening side of [`channel`](Self::channel).
+    pub fn server(&self) -> Result<Server> {
+        let server = Server::builder()
+            .tcp_nodelay(true)
+            .http2_keepalive_interval(Some(PING_INTERVAL * 5))
+            .http2_keepalive_timeout(Some(PING_TIMEOUT * 5))
+            .http2_max_pending_accept_reset_streams(Some(1024))
+            .initial_stream_window_size(STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(CONNECTION_WINDOW_BYTES);
+        let Some(tls) = &self.tls else { return Ok(server) };
+        let config = ServerTlsConfig::new()
+            .client_ca_root(Certificate::from_pem(&tls.authority))
+            .identity(Identity::from_pem(&tls.certificate, &tls.key));
+        server.tls_config(config).map_err(|cause| error!(INVALID_CONFIG_PARAMETER, "Bad TLS files: {cause:?}"))
+    }
+
+    /// Adds the protocol version, the secret and the current trace to a call.
+    pub fn sign(&self, metadata: &mut MetadataMap) {
+        metadata.insert("tally-protocol", PROTOCOL_VERSION.into());
+        if let Some(secret) = &self.secret {
+            let mut value = tonic::metadata::MetadataValue::from_bytes(secret.as_bytes());
+            value.set_sensitive(true);
+            metadata.insert_bin("tally-secret-bin", value);
+        }
+        let (context, mut fields) = (tracing::Span::current().context(), HashMap::new());
+        opentelemetry::global::get_text_map_propagator(|propagator| propagator.inject_context(&context, &mut fields));
+        if let Some(Ok(parent)) = fields.get("traceparent").map(|parent| parent.parse()) {
+            metadata.insert("traceparent", parent);
+        }
+    }
+
+    /// Refuses a call that [`sign`](Self::sign) did not sign with the same secret, or of a later protocol.
+    pub fn admit(&self, metadata: &MetadataMap) -> Result<()> {
+        if let Some(secret) = &self.secret {
+            let given = metadata.get_bin("tally-secret-bin").and_then(|value| value.to_bytes().ok()).unwrap_or_default();
+            // Comparing digests takes a time that says nothing of the secret.
+            let digest = |bytes| ring::digest::digest(&ring::digest::SHA256, bytes);
+            if digest(&given).as_ref() != digest(secret.as_bytes()).as_ref() {
+                bail!(AUTHENTICATION_FAILED, "The cluster secret is missing or wrong");
+            }
+        }
+        match metadata.get("tally-protocol").and_then(|value| value.to_str().ok()?.parse::<u32>().ok()) {
+            Some(1..=PROTOCOL_VERSION) => Ok(()),
+            _ => bail!(UNKNOWN_PROTOCOL, "This node speaks node protocols up to {PROTOCOL_VERSION}: upgrade nodes first"),
+        }
+    }
+}
+
+fn seal(body: &impl Serialize) -> Envelope {
+    let failure = |cause| rmp_serde::to_vec_named(&Err::<(), _>(Error::internal(cause))).unwrap_or_default();
+    Envelope { body: rmp_serde::to_vec_named(body).unwrap_or_else(failure).into() }
+}
+
+fn open<T: DeserializeOwned>(envelope: &Envelope) -> Result<T> {
+    rmp_serde::from_slice(&envelope.body).map_err(|cause| error!(UNKNOWN_PROTOCOL, "A peer's message is unreadable: {cause}"))
+}
+
+fn broken(peer: &str, status: &Status) -> Error {
+    match status.code() {
+        tonic::Code::Unauthenticated => error!(AUTHENTICATION_FAILED, "{peer}: {}", status.message()),
+        tonic::Code::FailedPrecondition => error!(UNKNOWN_PROTOCOL, "{peer}: {}", status.message()),
+        _ => error!(NETWORK_ERROR, "{peer}: {}", status.message()),
+    }
+}
+
+fn incoming(peer: String, envelopes: Streaming<Envelope>) -> Frames {
+    Box::pin(envelopes.map(move |envelope| open::<Result<Frame>>(&envelope.map_err(|status| broken(&peer, &status))?)?))
+}
+
+/// A node in another process.
+pub struct RemoteNode {
+    address: String,
+    client: NodeClient<Channel>,
+    security: Security,
+}
+
+impl RemoteNode {
+    pub fn new(address: &str, security: &Security) -> Result<Self> {
+        let client = NodeClient::new(security.channel(address)?).max_decoding_message_size(LARGEST_MESSAGE_BYTES);
+        Ok(RemoteNode { address: address.to_string(), client, security: security.clone() })
+    }
+
+    fn signed<T>(&self, message: T) -> tonic::Request<T> {
+        let mut request = tonic::Request::new(message);
+        self.security.sign(request.metadata_mut());
+        request
+    }
+}
+
+#[async_trait]
+impl NodeApi for RemoteNode {
+    async fn call(&self, request: Request) -> Result<Reply> {
+        let answer = self.client.clone().call(self.signed(seal(&request))).await;
+        open(answer.map_err(|status| broken(&self.address, &status))?.get_ref())?
+    }
+
+    async fn stream(&self, request: StreamRequest, input: Frames) -> Result<Frames> {
+        let envelopes: BoxStream<'static, Envelope> = Box::pin(stream::iter([seal(&request)]).chain(input.map(seal_frame)));
+        let failed = |status| broken(&self.address, &status);
+        let mut answer = self.client.clone().exchange(self.signed(envelopes)).await.map_err(failed)?.into_inner();
+        let accepted = answer.message().await.map_err(failed)?.ok_or_else(|| failed(Status::aborted("no answer")))?;
+        open::<Result<()>>(&accepted)??;
+        Ok(incoming(self.address.clone(), answer))
+    }
+}
+
+fn seal_frame(frame: Result<Frame>) -> Envelope {
+    seal(&frame)
+}
+
+/// Serves `node` to those who hold the secret.
+pub fn node_service(node: Arc<dyn NodeApi>, security: Security) -> NodeServer<NodeService> {
+    NodeServer::new(NodeService { node, security }).max_decoding_message_size(LARGEST_MESSAGE_BYTES)
+}
+
+/// See [`node_service`].
+pub struct NodeService {
+    node: Arc<dyn NodeApi>,
+    security: Security,
+}
+
+impl NodeService {
+    /// Checks the caller, and gives a span under the caller's own.
+    fn admit(&self, metadata: &MetadataMap) -> Result<tracing::Span, Status> {
+        self.security.admit(metadata).map_err(|error| match error.code {
+            tally_types::Code::AUTHENTICATION_FAILED => Status::unauthenticated(error.message),
+            _ => Status::failed_precondition(error.message),
+        })?;
+        let Some(parent) = metadata.get("traceparent").and_then(|value| value.to_str().ok()) else {
+            return Ok(tracing::Span::none());
+        };
+        let fields = HashMap::from([("traceparent".to_string(), parent.to_string())]);
+        let span = tracing::info_span!("node_request");
+        // This fails only when no exporter is set up.
+        let _ = span.set_parent(opentelemetry::global::get_text_map_propagator(|propagator| propagator.extract(&fields)));
+        Ok(span)
+    }
+}
+
+#[async_trait]
+impl Node for NodeService {
+    type ExchangeStream = BoxStream<'static, Result<Envelope, Status>>;
+
+    async fn call(&self, request: tonic::Request<Envelope>) -> Result<tonic::Response<Envelope>, Status> {
+        let span = self.admit(request.metadata())?;
+        let reply = async { self.node.call(open(request.get_ref())?).await }.instrument(span).await;
+        Ok(tonic::Response::new(seal(&reply)))
+    }
+
+    async fn exchange(
+        &self,
+        request: tonic::Request<Streaming<Envelope>>,
+    ) -> Result<tonic::Response<Self::ExchangeStream>, Status> {
+        let span = self.admit(request.metadata())?;
+        let mut input = request.into_inner();
+        let first = input.message().await?.ok_or_else(|| Status::invalid_argument("an empty stream"))?;
+        let opened = async { self.node.stream(open(&first)?, incoming("the sender".into(), input)).await };
+        let (accepted, frames) = match opened.instrument(span).await {
+            Ok(frames) => (Ok(()), frames),
+            Err(error) => (Err(error), stream::empty().boxed()),
+        };
+        Ok(tonic::Response::new(Box::pin(stream::iter([seal(&accepted)]).chain(frames.map(seal_frame)).map(Ok))))
+    }
+}

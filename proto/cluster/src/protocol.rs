@@ -1,0 +1,244 @@
+//! The node protocol: every request and answer, as plain data.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures::stream::BoxStream;
+use serde::{Deserialize, Serialize};
+use tally_exec::Counts;
+use tally_plan::{Plan, Scan, TableId};
+use tally_types::{Block, Code, Result, Settings, Value};
+
+use crate::{Batch, Catalog, Feed, Parts, UniqueId, reports::*};
+
+/// A node refuses requests of a later version than its own.
+pub const PROTOCOL_VERSION: u32 = 1;
+
+/// The code that refuses an insert planned before its tables last changed. Nothing was stored: plan it again.
+pub const REPLAN: Code = Code::INCOMPATIBLE_COLUMNS;
+
+/// Dropping it stops the work behind it.
+pub type Frames = BoxStream<'static, Result<Frame>>;
+
+/// A node, in this process or another. `NOT_A_LEADER` and `NETWORK_ERROR` mean that another replica should be tried,
+/// and every request is safe to repeat.
+#[async_trait]
+pub trait NodeApi: Send + Sync {
+    async fn call(&self, request: Request) -> Result<Reply>;
+
+    /// Both streams close with [`Frame::End`], so that a broken one is never taken for a whole one.
+    async fn stream(&self, request: StreamRequest, input: Frames) -> Result<Frames>;
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Request {
+    /// This node's idea of the cluster's shape, which may be stale.
+    Topology,
+    Status,
+    Processes,
+    Catalog(CatalogRequest),
+    /// Runs once the replica has seen every acknowledged write, and the catalog up to `catalog_version`.
+    Shard { shard: u32, catalog_version: u64, request: ShardRequest },
+    /// Deletes staged parts that will never be committed.
+    Discard(Vec<UniqueId>),
+    /// What this node holds of the named backup.
+    Backup(String),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum CatalogRequest {
+    Read { known_version: u64 },
+    Change(Arc<Batch>),
+    /// Also promises that the shard will never ask for anything up to `after_version` again.
+    Feed { shard: u32, after_version: u64 },
+    RemoveReplica(String),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum ShardRequest {
+    Sync,
+    /// Builds, replicates and commits a small insert, together with others that arrive meanwhile.
+    Insert { header: InsertHeader, commit: InsertCommit, blocks: Vec<(TableId, Block)> },
+    /// Fails if that `Insert` would, and stores nothing.
+    Rehearse { header: InsertHeader, commit: InsertCommit, blocks: Vec<(TableId, Block)> },
+    Commit { header: InsertHeader, commit: InsertCommit, parts: Vec<StagedPart> },
+    FindToken { table: TableId, token: String },
+    IsPlaced { table: TableId, shard_count: u32 },
+    Explain { scan: Box<Scan>, settings: Arc<Settings> },
+    Optimize { table: TableId, scope: Parts, is_final: bool },
+    /// Answers when the mutation is written or has failed, and after a few seconds in any case.
+    AwaitMutation { table: TableId, id: u64 },
+    Attach { id: UniqueId, table: TableId, scope: Parts },
+    CopyPartition { id: UniqueId, from: TableId, to: TableId, scope: Parts, replace: bool },
+    DropDetached { table: TableId, scope: Parts },
+    Freeze { backup: String, frozen: FrozenTable, scope: Parts },
+    Check { table: TableId },
+    Parts { table: Option<TableId> },
+    Detached { table: Option<TableId> },
+    Mutations,
+    Merges,
+    RemoveReplica(String),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum StreamRequest {
+    /// In: the shipped tables' blocks. Out: blocks and progress.
+    Query(Box<Fragment>),
+    /// In: blocks by table. Out: the parts, once a majority has them.
+    Stage { shard: u32, header: InsertHeader },
+    /// In: the files of parts, which the node syncs before it answers.
+    Store { cluster_id: UniqueId, shard: u32 },
+    /// Out: a part's files, leaving out the bytes that the asker already has of each.
+    Download { source: PartSource, have_bytes: Vec<(String, u64)> },
+    /// Out: the files of a table's parts, as they would lie in `detached`.
+    Export { shard: u32, catalog_version: u64, table: TableId, scope: Parts },
+    /// In: what `Export` gave. It replaces in `detached` what an earlier import of the same `origin` left there.
+    Import { shard: u32, catalog_version: u64, table: TableId, origin: String },
+    /// Out: the rows of one shard of a frozen table.
+    ReadBackup { backup: String, table: TableId, shard: u32 },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum PartSource {
+    Stored(UniqueId),
+    Detached { table: TableId, name: String },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Fragment {
+    pub shard: u32,
+    pub catalog_version: u64,
+    pub query_id: String,
+    pub plan: Plan,
+    pub settings: Arc<Settings>,
+    /// Tables that have a pin for this view are read as they were then.
+    pub pinned_for: Option<TableId>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Frame {
+    /// Rows of the table or input with this id; zero in a result.
+    Block(u64, Block),
+    /// The work done since the last such frame, and the memory now held.
+    Progress { counts: Counts, memory_bytes: u64 },
+    /// The next bytes of one file of one part.
+    File { part: String, file: String, data: Bytes },
+    Staged(Vec<StagedPart>),
+    End,
+}
+
+/// What is known of an insert before its rows.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct InsertHeader {
+    /// Of the catalog that it was planned against.
+    pub catalog_version: u64,
+    /// The table that the statement names, and then every table that its views reach.
+    pub tables: Vec<TableId>,
+    /// The number of shards over which the first table's rows were split by its own placement, if they were.
+    pub placed_over: Option<u32>,
+    pub optimize_on_insert: bool,
+}
+
+/// What makes an insert count once.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct InsertCommit {
+    pub id: UniqueId,
+    pub token: Option<Token>,
+    pub spread: Spread,
+}
+
+/// A user's name for an insert, or a hash of its content.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Token {
+    pub text: String,
+    /// A hash of the rows as the client sent them. The same text with another digest is an error.
+    pub digest: u64,
+}
+
+/// How an insert was split.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Spread {
+    pub shard_count: u32,
+    /// Those that got rows.
+    pub shards: Vec<u32>,
+}
+
+/// A part that a majority has synced, and that no log names yet.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct StagedPart {
+    pub id: UniqueId,
+    pub table: TableId,
+    pub partition_id: String,
+    pub partition: Vec<Value>,
+    pub rows: u64,
+    pub bytes: u64,
+    /// The number of shards over which the table's own placement put every one of its rows here, if it did.
+    pub placed_over: Option<u32>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum CatalogUpdate {
+    /// The batches after the known version, of which there may be none.
+    Batches(Vec<Arc<Batch>>),
+    Whole(Arc<Catalog>),
+}
+
+/// Declares [`Reply`], and the way from it to each kind of answer.
+macro_rules! replies {
+    ($($(#[$doc:meta])* $name:ident($kind:ty),)*) => {
+        #[derive(Clone, Debug, Serialize, Deserialize)]
+        pub enum Reply {
+            $($(#[$doc])* $name($kind),)*
+        }
+
+        $(impl TryFrom<Reply> for $kind {
+            type Error = tally_types::Error;
+
+            fn try_from(reply: Reply) -> Result<Self> {
+                let Reply::$name(answer) = reply else {
+                    return Err(tally_types::Error::internal(concat!("a node's reply is not ", stringify!($name))));
+                };
+                Ok(answer)
+            }
+        })*
+    };
+}
+
+replies! {
+    Done(()),
+    /// Whether a batch applied, an insert was new, a table is placed or a mutation is done.
+    Flag(bool),
+    Topology(crate::Topology),
+    Catalog(CatalogUpdate),
+    Feed(Feed),
+    Token(Option<(u64, Spread)>),
+    Pruning(PruningReport),
+    Status(StatusReport),
+    Processes(Vec<ProcessReport>),
+    Parts(Vec<PartReport>),
+    Detached(Vec<DetachedReport>),
+    Mutations(Vec<MutationReport>),
+    Merges(Vec<MergeReport>),
+    Checked(Vec<CheckReport>),
+    Frozen(Vec<FrozenShard>),
+    /// The names of the parts that were attached, copied or dropped.
+    Names(Vec<String>),
+}
+
+/// A stream of these frames and then [`Frame::End`].
+pub fn frames_of(frames: Vec<Frame>) -> Frames {
+    Box::pin(futures::stream::iter(frames.into_iter().chain([Frame::End]).map(Ok)))
+}
+
+/// The next frame before [`Frame::End`]. A stream that stops short of it is an error.
+pub async fn next_frame(frames: &mut Frames) -> Result<Option<Frame>> {
+    match futures::StreamExt::next(frames).await.transpose()? {
+        Some(Frame::End) => Ok(None),
+        Some(frame) => Ok(Some(frame)),
+        None => Err(tally_types::error!(NETWORK_ERROR, "The stream broke off before its end")),
+    }
+}
+
+/// The address of a node that lives in its coordinator's process.
+pub const LOCAL_ADDRESS: &str = "local";

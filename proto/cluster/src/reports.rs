@@ -1,0 +1,156 @@
+//! What nodes tell of themselves, for system tables and the ops commands.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use tally_plan::{TableId, TableSchema};
+use tally_types::Value;
+
+use crate::UniqueId;
+
+/// One replica's answer.
+#[derive(Clone, Debug)]
+pub struct FromReplica<T> {
+    pub shard: u32,
+    /// Its place in the shard, from 1.
+    pub replica: u32,
+    pub address: String,
+    pub report: T,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PartReport {
+    pub table: TableId,
+    pub name: String,
+    pub partition_id: String,
+    pub partition: Vec<Value>,
+    pub min_block: u64,
+    pub max_block: u64,
+    pub level: u32,
+    pub data_version: u64,
+    pub rows: u64,
+    pub bytes_on_disk: u64,
+    pub created_ms: u64,
+    pub path: String,
+    /// False while this replica has yet to fetch it.
+    pub is_present: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct DetachedReport {
+    pub table: TableId,
+    /// The folder's name.
+    pub name: String,
+    pub partition_id: String,
+    pub partition: Vec<Value>,
+    /// Empty, `broken` or `unreadable`. ATTACH PARTITION takes only parts with no reason.
+    pub reason: String,
+    pub rows: u64,
+    pub bytes_on_disk: u64,
+    pub path: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct MergeReport {
+    pub table: TableId,
+    pub partition_id: String,
+    pub source_parts: Vec<String>,
+    pub is_mutation: bool,
+    pub elapsed_seconds: f64,
+    pub total_rows: u64,
+    pub total_bytes: u64,
+    pub rows_read: u64,
+    pub memory_bytes: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct MutationReport {
+    pub table: TableId,
+    /// The same on every shard.
+    pub id: u64,
+    pub text: String,
+    pub created_ms: u64,
+    /// Parts with lower block numbers are mutated.
+    pub block_number: u64,
+    /// The mutation is done when none is left.
+    pub parts_to_do: Vec<String>,
+    pub failure: Option<MutationFailure>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct MutationFailure {
+    pub part: String,
+    pub time_ms: u64,
+    pub error: tally_types::Error,
+}
+
+/// A plan fragment that is running.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ProcessReport {
+    pub query_id: String,
+    pub elapsed_seconds: f64,
+    pub read_rows: u64,
+    pub read_bytes: u64,
+    pub memory_bytes: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct StatusReport {
+    pub cluster_id: Option<UniqueId>,
+    pub shard: u32,
+    pub is_leader: bool,
+    pub is_catalog_leader: bool,
+    pub is_voter: bool,
+    /// It knows a leader, has applied the log and holds every part.
+    pub is_ready: bool,
+    pub leader: Option<String>,
+    pub term: u64,
+    pub commit_index: u64,
+    pub applied_index: u64,
+    pub catalog_version: u64,
+    pub parts: u64,
+    pub missing_parts: u64,
+    pub bytes_on_disk: u64,
+    pub disk_free_bytes: u64,
+    pub disk_total_bytes: u64,
+    /// The last change to `detached` that it has carried out.
+    pub chores_done: u64,
+}
+
+/// One part's line of CHECK TABLE.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CheckReport {
+    pub part: String,
+    pub problem: Option<String>,
+}
+
+/// How much of a table a scan would read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PruningReport {
+    pub parts: u64,
+    pub selected_parts: u64,
+    pub granules: u64,
+    pub selected_granules: u64,
+}
+
+/// What FREEZE stores beside a table's parts.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FrozenTable {
+    pub database: String,
+    pub name: String,
+    pub table: Arc<crate::Table>,
+    /// The shards that were frozen, all of which a restore needs.
+    pub shards: Vec<u32>,
+}
+
+/// One shard's share of a frozen table, as found under a node's `shadow` folder.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FrozenShard {
+    pub frozen: FrozenTable,
+    pub schema: Arc<TableSchema>,
+    pub shard: u32,
+    pub parts: Vec<String>,
+    pub rows: u64,
+    pub bytes_on_disk: u64,
+    pub path: String,
+}
