@@ -75,16 +75,35 @@ impl Topology {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Change {
     /// Creates the database, or replaces its properties.
-    PutDatabase { name: String, properties: BTreeMap<String, String> },
+    PutDatabase {
+        name: String,
+        properties: BTreeMap<String, String>,
+    },
     /// Removes the database with its tables.
-    RemoveDatabase { name: String },
+    RemoveDatabase {
+        name: String,
+    },
     /// Creates or replaces the table of that name. New tables take ids from [`Catalog::next_table_id`] upwards.
-    PutTable { database: String, name: String, table: Arc<Table> },
-    RemoveTable { database: String, name: String },
-    SetProperty { name: String, value: Option<String> },
+    PutTable {
+        database: String,
+        name: String,
+        table: Arc<Table>,
+    },
+    RemoveTable {
+        database: String,
+        name: String,
+    },
+    SetProperty {
+        name: String,
+        value: Option<String>,
+    },
     SetTopology(Topology),
     /// Acts on a table's rows, on one shard or on all, after the batch's other changes.
-    Act { table: TableId, shard: Option<u32>, action: Action },
+    Act {
+        table: TableId,
+        shard: Option<u32>,
+        action: Action,
+    },
 }
 
 /// Something that happens to a table's rows at one point of each shard's log.
@@ -92,19 +111,32 @@ pub enum Change {
 pub enum Action {
     /// Changes the rows inserted so far. The mutation's id is the batch's version; those of one batch are one.
     /// MODIFY COLUMN and CLEAR COLUMN put their `Convert` and `Clear` in the batch that changes the schema.
-    Mutate { commands: Vec<MutationCommand>, scope: Parts, text: String },
+    Mutate {
+        commands: Vec<MutationCommand>,
+        scope: Parts,
+        text: String,
+    },
     /// Parts that were already rewritten stay so. A mutation that converts a column is not killed.
-    KillMutation { id: u64 },
+    KillMutation {
+        id: u64,
+    },
     /// TRUNCATE, DROP PARTITION and DROP PART.
     Drop(Parts),
     Detach(Parts),
     /// SYSTEM START and STOP MERGES.
     AllowMerges(bool),
     /// Keeps the rows of this moment readable, for POPULATE, until `Unpin` or until the view is dropped.
-    Pin { view: TableId },
-    Unpin { view: TableId },
+    Pin {
+        view: TableId,
+    },
+    Unpin {
+        view: TableId,
+    },
     /// Until the schema next changes or the time passes, refuses new rows on which an expression fails.
-    Guard { checks: Vec<Expr>, until_ms: u64 },
+    Guard {
+        checks: Vec<Expr>,
+        until_ms: u64,
+    },
 }
 
 /// Some of a table's parts.
@@ -183,7 +215,9 @@ impl Catalog {
             Change::RemoveTable { database, name } => {
                 displaced.extend(self.tables_mut(database)?.remove(name).map(|old| old.id));
             }
-            Change::SetProperty { name, value: Some(value) } => drop(self.properties.insert(name.clone(), value.clone())),
+            Change::SetProperty { name, value: Some(value) } => {
+                drop(self.properties.insert(name.clone(), value.clone()))
+            }
             Change::SetProperty { name, value: None } => drop(self.properties.remove(name)),
             Change::SetTopology(topology) => self.topology = topology.clone(),
             Change::Act { shard: Some(shard), .. } => drop(self.topology.replicas(*shard)?),

@@ -1,7 +1,9 @@
 //! [`NodeApi`] over gRPC.
 
 use std::collections::HashMap;
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -51,7 +53,8 @@ pub struct MutualTls {
 impl Security {
     /// A connection that opens when first used, resolves its name again whenever it reopens, and finds a hung peer.
     pub fn channel(&self, address: &str) -> Result<Channel> {
-        let bad = |cause: tonic::transport::Error| error!(BAD_ARGUMENTS, "Cannot use '{address}' as host:port: {cause}");
+        let bad =
+            |cause: tonic::transport::Error| error!(BAD_ARGUMENTS, "Cannot use '{address}' as host:port: {cause}");
         let scheme = if self.tls.is_some() { "https" } else { "http" };
         let mut endpoint = Endpoint::from_shared(format!("{scheme}://{address}"))
             .map_err(bad)?
@@ -105,7 +108,8 @@ impl Security {
     /// Refuses a call that [`sign`](Self::sign) did not sign with the same secret, or of a later protocol.
     pub fn admit(&self, metadata: &MetadataMap) -> Result<()> {
         if let Some(secret) = &self.secret {
-            let given = metadata.get_bin("tally-secret-bin").and_then(|value| value.to_bytes().ok()).unwrap_or_default();
+            let given =
+                metadata.get_bin("tally-secret-bin").and_then(|value| value.to_bytes().ok()).unwrap_or_default();
             // Comparing digests takes a time that says nothing of the secret.
             let digest = |bytes| ring::digest::digest(&ring::digest::SHA256, bytes);
             if digest(&given).as_ref() != digest(secret.as_bytes()).as_ref() {
@@ -114,7 +118,9 @@ impl Security {
         }
         match metadata.get("tally-protocol").and_then(|value| value.to_str().ok()?.parse::<u32>().ok()) {
             Some(1..=PROTOCOL_VERSION) => Ok(()),
-            _ => bail!(UNKNOWN_PROTOCOL, "This node speaks node protocols up to {PROTOCOL_VERSION}: upgrade nodes first"),
+            _ => {
+                bail!(UNKNOWN_PROTOCOL, "This node speaks node protocols up to {PROTOCOL_VERSION}: upgrade nodes first")
+            }
         }
     }
 }
@@ -125,7 +131,8 @@ fn seal(body: &impl Serialize) -> Envelope {
 }
 
 fn open<T: DeserializeOwned>(envelope: &Envelope) -> Result<T> {
-    rmp_serde::from_slice(&envelope.body).map_err(|cause| error!(UNKNOWN_PROTOCOL, "A peer's message is unreadable: {cause}"))
+    rmp_serde::from_slice(&envelope.body)
+        .map_err(|cause| error!(UNKNOWN_PROTOCOL, "A peer's message is unreadable: {cause}"))
 }
 
 fn broken(peer: &str, status: &Status) -> Error {
@@ -168,12 +175,23 @@ impl NodeApi for RemoteNode {
     }
 
     async fn stream(&self, request: StreamRequest, input: Frames) -> Result<Frames> {
-        let envelopes: BoxStream<'static, Envelope> = Box::pin(stream::iter([seal(&request)]).chain(input.map(seal_frame)));
+        let envelopes = Outgoing(Box::pin(stream::iter([seal(&request)]).chain(input.map(seal_frame))));
         let failed = |status| broken(&self.address, &status);
         let mut answer = self.client.clone().exchange(self.signed(envelopes)).await.map_err(failed)?.into_inner();
         let accepted = answer.message().await.map_err(failed)?.ok_or_else(|| failed(Status::aborted("no answer")))?;
         open::<Result<()>>(&accepted)??;
         Ok(incoming(self.address.clone(), answer))
+    }
+}
+
+/// A name for a boxed stream, without which rustc cannot prove the call that sends it `Send`.
+struct Outgoing(BoxStream<'static, Envelope>);
+
+impl futures::Stream for Outgoing {
+    type Item = Envelope;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Envelope>> {
+        self.0.poll_next_unpin(cx)
     }
 }
 
@@ -205,7 +223,8 @@ impl NodeService {
         let fields = HashMap::from([("traceparent".to_string(), parent.to_string())]);
         let span = tracing::info_span!("node_request");
         // This fails only when no exporter is set up.
-        let _ = span.set_parent(opentelemetry::global::get_text_map_propagator(|propagator| propagator.extract(&fields)));
+        let _ =
+            span.set_parent(opentelemetry::global::get_text_map_propagator(|propagator| propagator.extract(&fields)));
         Ok(span)
     }
 }

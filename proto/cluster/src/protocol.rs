@@ -39,7 +39,11 @@ pub enum Request {
     Processes,
     Catalog(CatalogRequest),
     /// Runs once the replica has seen every acknowledged write, and the catalog up to `catalog_version`.
-    Shard { shard: u32, catalog_version: u64, request: ShardRequest },
+    Shard {
+        shard: u32,
+        catalog_version: u64,
+        request: ShardRequest,
+    },
     /// Deletes staged parts that will never be committed.
     Discard(Vec<UniqueId>),
     /// What this node holds of the named backup.
@@ -48,10 +52,15 @@ pub enum Request {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum CatalogRequest {
-    Read { known_version: u64 },
+    Read {
+        known_version: u64,
+    },
     Change(Arc<Batch>),
     /// Also promises that the shard will never ask for anything up to `after_version` again.
-    Feed { shard: u32, after_version: u64 },
+    Feed {
+        shard: u32,
+        after_version: u64,
+    },
     RemoveReplica(String),
 }
 
@@ -59,23 +68,74 @@ pub enum CatalogRequest {
 pub enum ShardRequest {
     Sync,
     /// Builds, replicates and commits a small insert, together with others that arrive meanwhile.
-    Insert { header: InsertHeader, commit: InsertCommit, blocks: Vec<(TableId, Block)> },
+    Insert {
+        header: InsertHeader,
+        commit: InsertCommit,
+        blocks: Vec<(TableId, Block)>,
+    },
     /// Fails if that `Insert` would, and stores nothing.
-    Rehearse { header: InsertHeader, commit: InsertCommit, blocks: Vec<(TableId, Block)> },
-    Commit { header: InsertHeader, commit: InsertCommit, parts: Vec<StagedPart> },
-    FindToken { table: TableId, token: String },
-    IsPlaced { table: TableId, shard_count: u32 },
-    Explain { scan: Box<Scan>, settings: Arc<Settings> },
-    Optimize { table: TableId, scope: Parts, is_final: bool },
+    Rehearse {
+        header: InsertHeader,
+        commit: InsertCommit,
+        blocks: Vec<(TableId, Block)>,
+    },
+    Commit {
+        header: InsertHeader,
+        commit: InsertCommit,
+        parts: Vec<StagedPart>,
+    },
+    FindToken {
+        table: TableId,
+        token: String,
+    },
+    IsPlaced {
+        table: TableId,
+        shard_count: u32,
+    },
+    Explain {
+        scan: Box<Scan>,
+        settings: Arc<Settings>,
+    },
+    Optimize {
+        table: TableId,
+        scope: Parts,
+        is_final: bool,
+    },
     /// Answers when the mutation is written or has failed, and after a few seconds in any case.
-    AwaitMutation { table: TableId, id: u64 },
-    Attach { id: UniqueId, table: TableId, scope: Parts },
-    CopyPartition { id: UniqueId, from: TableId, to: TableId, scope: Parts, replace: bool },
-    DropDetached { table: TableId, scope: Parts },
-    Freeze { backup: String, frozen: FrozenTable, scope: Parts },
-    Check { table: TableId },
-    Parts { table: Option<TableId> },
-    Detached { table: Option<TableId> },
+    AwaitMutation {
+        table: TableId,
+        id: u64,
+    },
+    Attach {
+        id: UniqueId,
+        table: TableId,
+        scope: Parts,
+    },
+    CopyPartition {
+        id: UniqueId,
+        from: TableId,
+        to: TableId,
+        scope: Parts,
+        replace: bool,
+    },
+    DropDetached {
+        table: TableId,
+        scope: Parts,
+    },
+    Freeze {
+        backup: String,
+        frozen: FrozenTable,
+        scope: Parts,
+    },
+    Check {
+        table: TableId,
+    },
+    Parts {
+        table: Option<TableId>,
+    },
+    Detached {
+        table: Option<TableId>,
+    },
     Mutations,
     Merges,
     RemoveReplica(String),
@@ -121,9 +181,16 @@ pub enum Frame {
     /// Rows of the table or input with this id; zero in a result.
     Block(u64, Block),
     /// The work done since the last such frame, and the memory now held.
-    Progress { counts: Counts, memory_bytes: u64 },
+    Progress {
+        counts: Counts,
+        memory_bytes: u64,
+    },
     /// The next bytes of one file of one part.
-    File { part: String, file: String, data: Bytes },
+    File {
+        part: String,
+        file: String,
+        data: Bytes,
+    },
     Staged(Vec<StagedPart>),
     End,
 }

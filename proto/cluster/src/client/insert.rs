@@ -63,7 +63,9 @@ impl Cluster {
     /// fewer. Costs nothing on a cluster that never grew.
     pub fn shard_count_for(&self, catalog: &Catalog, table: TableId, token: Option<&str>) -> Result<u32> {
         let earlier = match token {
-            Some(token) if catalog.topology.has_grown => self.runtime.block_on(self.find_token(catalog, table, token))?,
+            Some(token) if catalog.topology.has_grown => {
+                self.runtime.block_on(self.find_token(catalog, table, token))?
+            }
             _ => Vec::new(),
         };
         Ok(earlier.first().map_or(catalog.topology.shard_count(), |(_, _, spread)| spread.shard_count))
@@ -74,7 +76,8 @@ impl Cluster {
         let shards = catalog.topology.shard_numbers();
         let request = ShardRequest::FindToken { table, token: token.to_string() };
         let found: Vec<Option<(u64, Spread)>> = self.on_shards(catalog, &shards, request).await?;
-        let known = |(shard, found): (u32, Option<(u64, Spread)>)| found.map(|(digest, spread)| (shard, digest, spread));
+        let known =
+            |(shard, found): (u32, Option<(u64, Spread)>)| found.map(|(digest, spread)| (shard, digest, spread));
         Ok(shards.into_iter().zip(found).filter_map(known).collect())
     }
 }
@@ -129,7 +132,8 @@ impl Insert {
     async fn prepare(&mut self, commit: &InsertCommit) -> Result<bool> {
         try_join_all(self.shards.iter_mut().map(|(&shard, share)| share.finish(shard))).await?;
         let (cluster, catalog, header) = (&self.cluster, &self.catalog, &self.header);
-        if let (Some(token), Some(&table), 2..) = (&commit.token, header.tables.first(), catalog.topology.shard_count()) {
+        if let (Some(token), Some(&table), 2..) = (&commit.token, header.tables.first(), catalog.topology.shard_count())
+        {
             let earlier = cluster.find_token(catalog, table, &token.text).await?;
             if let Some((_, digest, spread)) = earlier.first() {
                 token.check_digest(*digest)?;
@@ -138,7 +142,10 @@ impl Insert {
                 }
                 if spread.shard_count != self.shard_count {
                     let (text, count) = (&token.text, spread.shard_count);
-                    bail!(ABORTED, "This insert was begun over {count} shards: retry with insert_deduplication_token = '{text}'");
+                    bail!(
+                        ABORTED,
+                        "This insert was begun over {count} shards: retry with insert_deduplication_token = '{text}'"
+                    );
                 }
             }
         }
@@ -159,7 +166,8 @@ fn conclude(commit: &InsertCommit, outcomes: Vec<Result<bool>>) -> Result<bool> 
     let Some(failure) = outcomes.iter().find_map(|outcome| outcome.as_ref().err()) else {
         return Ok(outcomes.contains(&Ok(true)));
     };
-    let in_doubt = |error: &Error| matches!(error.code, Code::ALL_CONNECTION_TRIES_FAILED | Code::UNKNOWN_STATUS_OF_INSERT);
+    let in_doubt =
+        |error: &Error| matches!(error.code, Code::ALL_CONNECTION_TRIES_FAILED | Code::UNKNOWN_STATUS_OF_INSERT);
     if outcomes.iter().all(|outcome| outcome.as_ref().is_err_and(|error| !in_doubt(error))) {
         return Err(failure.clone());
     }
@@ -176,7 +184,10 @@ fn conclude(commit: &InsertCommit, outcomes: Vec<Result<bool>>) -> Result<bool> 
         None => format!("Repeat it with insert_deduplication_token = '{}' to complete it", commit.id),
     };
     let (stored, unknown, cause) = (shards(true), shards(false), &failure.message);
-    bail!(UNKNOWN_STATUS_OF_INSERT, "The insert is stored on shards {stored:?}, and may not be on shards {unknown:?}. {way_out}. The cause: {cause}")
+    bail!(
+        UNKNOWN_STATUS_OF_INSERT,
+        "The insert is stored on shards {stored:?}, and may not be on shards {unknown:?}. {way_out}. The cause: {cause}"
+    )
 }
 
 impl Share {
@@ -213,7 +224,11 @@ impl Share {
 
 fn staging_failure(shard: u32, cause: Option<Error>) -> Error {
     let cause = cause.unwrap_or_else(|| error!(NETWORK_ERROR, "it stopped reading"));
-    if crate::router::is_passing(&cause) { cause.context(format!("Shard {shard} failed, and nothing was stored")) } else { cause }
+    if crate::router::is_passing(&cause) {
+        cause.context(format!("Shard {shard} failed, and nothing was stored"))
+    } else {
+        cause
+    }
 }
 
 /// Frees the parts of an insert that was staged and never offered for commit. Shards would collect them in time.
@@ -223,7 +238,9 @@ impl Drop for Insert {
             let Share::Staged(parts) = share else { continue };
             let request = Request::Discard(parts.iter().map(|part| part.id).collect());
             let (cluster, catalog) = (self.cluster.clone(), self.catalog.clone());
-            self.cluster.runtime.spawn(async move { cluster.on_replicas::<()>(&catalog, &[shard], |_| request.clone()).await });
+            self.cluster
+                .runtime
+                .spawn(async move { cluster.on_replicas::<()>(&catalog, &[shard], |_| request.clone()).await });
         }
     }
 }
@@ -232,7 +249,11 @@ impl Token {
     /// Fails unless this is the data that the token was first used with.
     pub fn check_digest(&self, recorded: u64) -> Result<()> {
         if recorded != self.digest {
-            bail!(BAD_ARGUMENTS, "The token '{}' was already used for other data: give each insert its own token", self.text);
+            bail!(
+                BAD_ARGUMENTS,
+                "The token '{}' was already used for other data: give each insert its own token",
+                self.text
+            );
         }
         Ok(())
     }

@@ -3,9 +3,7 @@
 use tally_types::{Result, bail};
 
 use super::Cluster;
-use crate::{
-    Catalog, CatalogRequest, Change, FromReplica, Group, Request, ShardRequest, StatusReport, Topology,
-};
+use crate::{Catalog, CatalogRequest, Change, FromReplica, Group, Request, ShardRequest, StatusReport, Topology};
 
 impl Cluster {
     /// Every node's state, or why it cannot be reached. Works while the catalog has no leader.

@@ -91,7 +91,9 @@ impl Cluster {
     pub fn sync(&self, catalog: &Catalog) -> Result<()> {
         let shards = catalog.topology.shard_numbers();
         let synced = self.runtime.block_on(self.on_shards::<()>(catalog, &shards, ShardRequest::Sync));
-        synced.map(drop).map_err(|error| error.context("The change is committed, and will finish when the shard is back"))
+        synced
+            .map(drop)
+            .map_err(|error| error.context("The change is committed, and will finish when the shard is back"))
     }
 
     async fn read_catalog(&self) -> Result<Arc<Catalog>> {
@@ -161,7 +163,9 @@ impl Cluster {
         for &shard in shards {
             for (address, replica) in catalog.topology.replicas(shard).unwrap_or_default().iter().zip(1..) {
                 let answer = self.router.ask(address, request(shard));
-                asked.push(async move { FromReplica { shard, replica, address: address.clone(), report: answer.await } });
+                asked.push(
+                    async move { FromReplica { shard, replica, address: address.clone(), report: answer.await } },
+                );
             }
         }
         join_all(asked).await

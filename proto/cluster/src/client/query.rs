@@ -39,7 +39,8 @@ impl Cluster {
         options: &ReadOptions,
         ctx: &Arc<QueryContext>,
     ) -> Result<Vec<Stream>> {
-        let frames = |(id, blocks): (u32, Vec<Block>)| blocks.into_iter().map(move |block| Frame::Block(id.into(), block));
+        let frames =
+            |(id, blocks): (u32, Vec<Block>)| blocks.into_iter().map(move |block| Frame::Block(id.into(), block));
         let shipped: Vec<Frame> = tables.into_iter().flat_map(frames).collect();
         let start = |&shard: &u32| {
             self.router.topology().replicas(shard)?;
@@ -136,7 +137,10 @@ impl Sink {
                 Ok(None) => return Ok(()),
                 Err(error) if gave_rows && (is_passing(&error) || is_local_fault(&error)) => {
                     let cause = error.message;
-                    return Err(error!(ABORTED, "Shard {shard} failed after it had sent rows; run the query again: {cause}"));
+                    return Err(error!(
+                        ABORTED,
+                        "Shard {shard} failed after it had sent rows; run the query again: {cause}"
+                    ));
                 }
                 Err(error) => return Err(error),
             }

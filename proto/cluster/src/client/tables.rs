@@ -51,7 +51,8 @@ impl Cluster {
             for cast in &mut casts {
                 cast.renumber(&|id| columns.iter().position(|&column| column == id).unwrap_or_default());
             }
-            let scan = Scan { table: table.clone(), columns, prewhere: None, filter: None, is_final: false, shard: None };
+            let scan =
+                Scan { table: table.clone(), columns, prewhere: None, filter: None, is_final: false, shard: None };
             let plan = Plan::Scan(scan).project(casts).filter(Expr::literal(0u64, tally_types::DataType::UInt8));
             let options = ReadOptions { catalog_version: catalog.version, ..ReadOptions::default() };
             let streams = self.gather(&plan, &catalog.topology.shard_numbers(), Vec::new(), &options, ctx)?;
@@ -74,8 +75,17 @@ impl Cluster {
     }
 
     /// Merges each chosen partition into one part. `is_final` also rewrites a partition that is one part already.
-    pub fn optimize(&self, catalog: &Catalog, shards: &[u32], table: TableId, scope: Parts, is_final: bool, ctx: &QueryContext) -> Result<()> {
-        self.wait(ctx, self.on_shards::<()>(catalog, shards, ShardRequest::Optimize { table, scope, is_final })).map(drop)
+    pub fn optimize(
+        &self,
+        catalog: &Catalog,
+        shards: &[u32],
+        table: TableId,
+        scope: Parts,
+        is_final: bool,
+        ctx: &QueryContext,
+    ) -> Result<()> {
+        self.wait(ctx, self.on_shards::<()>(catalog, shards, ShardRequest::Optimize { table, scope, is_final }))
+            .map(drop)
     }
 
     /// Attaches the matching parts from any replica's `detached` folder, and gives their names there.
@@ -84,11 +94,29 @@ impl Cluster {
     }
 
     /// ATTACH PARTITION FROM, or with `replace` REPLACE PARTITION FROM. Columns are matched by name.
-    pub fn copy_partition(&self, catalog: &Catalog, shards: &[u32], from: TableId, to: TableId, scope: Parts, replace: bool) -> Result<Vec<String>> {
-        self.change_parts(catalog, shards, ShardRequest::CopyPartition { id: UniqueId::generate(), from, to, scope, replace })
+    pub fn copy_partition(
+        &self,
+        catalog: &Catalog,
+        shards: &[u32],
+        from: TableId,
+        to: TableId,
+        scope: Parts,
+        replace: bool,
+    ) -> Result<Vec<String>> {
+        self.change_parts(
+            catalog,
+            shards,
+            ShardRequest::CopyPartition { id: UniqueId::generate(), from, to, scope, replace },
+        )
     }
 
-    pub fn drop_detached(&self, catalog: &Catalog, shards: &[u32], table: TableId, scope: Parts) -> Result<Vec<String>> {
+    pub fn drop_detached(
+        &self,
+        catalog: &Catalog,
+        shards: &[u32],
+        table: TableId,
+        scope: Parts,
+    ) -> Result<Vec<String>> {
         self.change_parts(catalog, shards, ShardRequest::DropDetached { table, scope })
     }
 
@@ -98,7 +126,14 @@ impl Cluster {
 
     /// Downloads parts of one shard of a table of `source`, which may be this cluster, into the `detached` folders of
     /// one shard of a table here. Both are given as `(table, shard)`. A repeat replaces what the last one fetched.
-    pub fn fetch_partition(&self, to: (TableId, u32), source: &Cluster, from: (TableId, u32), scope: Parts, ctx: &QueryContext) -> Result<()> {
+    pub fn fetch_partition(
+        &self,
+        to: (TableId, u32),
+        source: &Cluster,
+        from: (TableId, u32),
+        scope: Parts,
+        ctx: &QueryContext,
+    ) -> Result<()> {
         let (here, there) = (self.catalog()?, source.catalog()?);
         here.topology.replicas(to.1).and(there.topology.replicas(from.1))?;
         let origin = format!("{}/{}/{}", there.cluster_id, from.0, from.1);
@@ -113,9 +148,18 @@ impl Cluster {
     }
 
     /// Hard-links a table's parts and writes its definition under `shadow/<backup>/` on every live replica.
-    pub fn freeze(&self, catalog: &Catalog, shards: &[u32], table: TableId, scope: Parts, backup: &str) -> Result<Vec<FromReplica<FrozenShard>>> {
-        let (database, name, table) = catalog.table_by_id(table).ok_or_else(|| error!(UNKNOWN_TABLE, "The table was dropped"))?;
-        let frozen = FrozenTable { database: database.into(), name: name.into(), table: table.clone(), shards: shards.to_vec() };
+    pub fn freeze(
+        &self,
+        catalog: &Catalog,
+        shards: &[u32],
+        table: TableId,
+        scope: Parts,
+        backup: &str,
+    ) -> Result<Vec<FromReplica<FrozenShard>>> {
+        let (database, name, table) =
+            catalog.table_by_id(table).ok_or_else(|| error!(UNKNOWN_TABLE, "The table was dropped"))?;
+        let frozen =
+            FrozenTable { database: database.into(), name: name.into(), table: table.clone(), shards: shards.to_vec() };
         self.list(catalog, shards, ShardRequest::Freeze { backup: backup.into(), frozen, scope })
     }
 
@@ -133,8 +177,15 @@ impl Cluster {
             }
         }
         for Backup { frozen, shards, .. } in tables.values() {
-            if let Some(lost) = frozen.shards.iter().find(|&&shard| shards.iter().all(|found| found.report.shard != shard)) {
-                bail!(FILE_DOESNT_EXIST, "Backup '{name}' lacks shard {lost} of {}.{}: copy that shard's shadow/{name} to any node", frozen.database, frozen.name);
+            if let Some(lost) =
+                frozen.shards.iter().find(|&&shard| shards.iter().all(|found| found.report.shard != shard))
+            {
+                bail!(
+                    FILE_DOESNT_EXIST,
+                    "Backup '{name}' lacks shard {lost} of {}.{}: copy that shard's shadow/{name} to any node",
+                    frozen.database,
+                    frozen.name
+                );
             }
         }
         if tables.is_empty() {
@@ -145,7 +196,11 @@ impl Cluster {
 
     /// The rows of one of a backup's shards, with the columns of its `schema`, in the same order every time.
     pub fn read_backup(&self, backup: &str, from: &FromReplica<FrozenShard>, ctx: &Arc<QueryContext>) -> Stream {
-        let request = StreamRequest::ReadBackup { backup: backup.into(), table: from.report.frozen.table.id, shard: from.report.shard };
+        let request = StreamRequest::ReadBackup {
+            backup: backup.into(),
+            table: from.report.frozen.table.id,
+            shard: from.report.shard,
+        };
         let (router, address, shard) = (self.router.clone(), from.address.clone(), from.shard);
         self.receive(ctx, Arc::default(), move |sink| async move {
             sink.drain(shard, router.node(&address)?.stream(request, frames_of(Vec::new())).await?).await
@@ -153,18 +208,32 @@ impl Cluster {
     }
 
     /// Verifies every part on every live replica. A broken one is set aside and fetched again.
-    pub fn check_table(&self, catalog: &Catalog, shards: &[u32], table: TableId) -> Result<Vec<FromReplica<CheckReport>>> {
+    pub fn check_table(
+        &self,
+        catalog: &Catalog,
+        shards: &[u32],
+        table: TableId,
+    ) -> Result<Vec<FromReplica<CheckReport>>> {
         self.list(catalog, shards, ShardRequest::Check { table })
     }
 
     /// The active parts of one table or of all: each part once, or with `every_replica` once for each live replica.
-    pub fn parts(&self, catalog: &Catalog, table: Option<TableId>, every_replica: bool) -> Result<Vec<FromReplica<PartReport>>> {
+    pub fn parts(
+        &self,
+        catalog: &Catalog,
+        table: Option<TableId>,
+        every_replica: bool,
+    ) -> Result<Vec<FromReplica<PartReport>>> {
         let all = self.list(catalog, &catalog.topology.shard_numbers(), ShardRequest::Parts { table })?;
         Ok(if every_replica { all } else { first_replicas(all) })
     }
 
     /// What lies in each live replica's `detached` folder.
-    pub fn detached_parts(&self, catalog: &Catalog, table: Option<TableId>) -> Result<Vec<FromReplica<DetachedReport>>> {
+    pub fn detached_parts(
+        &self,
+        catalog: &Catalog,
+        table: Option<TableId>,
+    ) -> Result<Vec<FromReplica<DetachedReport>>> {
         self.list(catalog, &catalog.topology.shard_numbers(), ShardRequest::Detached { table })
     }
 
@@ -179,7 +248,9 @@ impl Cluster {
 
     /// The fragments that are running on live nodes.
     pub fn processes(&self, catalog: &Catalog) -> Result<Vec<FromReplica<ProcessReport>>> {
-        flatten(self.runtime.block_on(self.on_replicas(catalog, &catalog.topology.shard_numbers(), |_| Request::Processes)))
+        flatten(
+            self.runtime.block_on(self.on_replicas(catalog, &catalog.topology.shard_numbers(), |_| Request::Processes)),
+        )
     }
 
     /// Asks every live replica, and fails if a shard has none.
@@ -194,7 +265,11 @@ impl Cluster {
             for &shard in shards {
                 let mut reports = answers.iter().filter(|answer| answer.shard == shard).map(|answer| &answer.report);
                 if let (Some(Err(error)), true) = (reports.clone().next(), reports.all(Result::is_err)) {
-                    return Err(if is_passing(error) { error.clone().context(format!("Shard {shard}")) } else { error.clone() });
+                    return Err(if is_passing(error) {
+                        error.clone().context(format!("Shard {shard}"))
+                    } else {
+                        error.clone()
+                    });
                 }
             }
             flatten(answers)
