@@ -1,1 +1,181 @@
-//! Scalar functions.
+//! Scalar functions over whole columns, with ClickHouse's result types. One file holds one family, and each function
+//! is one entry in its file's table.
+//!
+//! Constants, dictionaries and NULLs are dealt with here, so most kernels see plain values. Lambdas never get here:
+//! a higher-order function takes the array of its lambda's results first.
+
+mod arithmetic;
+mod array_building;
+mod array_folding;
+mod call;
+mod cast;
+mod comparison;
+mod conditional;
+mod conversion;
+mod date_arithmetic;
+mod dates;
+mod hashes;
+mod math;
+mod misc;
+mod operands;
+mod patterns;
+mod strings;
+mod supertype;
+
+use std::collections::HashMap;
+use std::sync::LazyLock;
+
+pub use array_folding::takes_lambda;
+pub use call::Entry;
+use call::{Call, Kernel};
+pub use cast::{cast, cast_exactly};
+pub use operands::truth;
+pub use supertype::common_supertype;
+use tally_types::{Block, Column, DataType, Result, Settings, Value, bail, error, selected_rows, suggestion};
+
+/// What is known of an argument before any row is seen.
+#[derive(Clone, Debug)]
+pub struct Arg {
+    pub data_type: DataType,
+    pub constant: Option<Value>,
+}
+
+impl From<DataType> for Arg {
+    fn from(data_type: DataType) -> Self {
+        Arg { data_type, constant: None }
+    }
+}
+
+/// A function over arguments of known types.
+#[derive(Clone)]
+pub struct Function {
+    entry: &'static Entry,
+    result_type: DataType,
+    kernel: Kernel,
+}
+
+/// Every function, by family.
+pub const FAMILIES: &[(&str, &[Entry])] = &[
+    ("Arithmetic", arithmetic::FUNCTIONS),
+    ("Comparison and logic", comparison::FUNCTIONS),
+    ("Conditions and NULL", conditional::FUNCTIONS),
+    ("Mathematics and rounding", math::FUNCTIONS),
+    ("Conversion", conversion::FUNCTIONS),
+    ("Dates and times", dates::FUNCTIONS),
+    ("Date arithmetic", date_arithmetic::FUNCTIONS),
+    ("Strings", strings::FUNCTIONS),
+    ("Searching and replacing", patterns::FUNCTIONS),
+    ("Hashes", hashes::FUNCTIONS),
+    ("Building arrays", array_building::FUNCTIONS),
+    ("Searching and folding arrays", array_folding::FUNCTIONS),
+    ("Tuples, maps and the rest", misc::FUNCTIONS),
+];
+
+/// By lower-case name: the entry, and the name as the entry spells it.
+static BY_NAME: LazyLock<HashMap<String, (&Entry, &str)>> = LazyLock::new(|| {
+    let entries = FAMILIES.iter().flat_map(|family| family.1);
+    entries.flat_map(|entry| entry.names().map(move |name| (name.to_lowercase(), (entry, name)))).collect()
+});
+
+pub fn resolve(name: &str, args: &[Arg], settings: &Settings) -> Result<Function> {
+    let &(entry, name) = BY_NAME.get(&name.to_lowercase()).ok_or_else(|| {
+        error!(UNKNOWN_FUNCTION, "Unknown function {name}{}", suggestion(name, BY_NAME.values().map(|found| found.1)))
+    })?;
+    if !(entry.arguments.0..=entry.arguments.1).contains(&args.len()) {
+        bail!(
+            NUMBER_OF_ARGUMENTS_DOESNT_MATCH,
+            "Function {name} cannot take {} arguments; call it as {name}{}",
+            args.len(),
+            entry.usage
+        );
+    }
+    if !entry.sees_nulls && args.iter().any(|arg| *arg.data_type.plain() == DataType::null()) {
+        let kernel: Kernel = std::sync::Arc::new(|_, rows| Ok(Column::defaults(&DataType::null(), rows)));
+        return Ok(Function { entry, result_type: DataType::null(), kernel });
+    }
+    let seen = |arg: &Arg| {
+        let data_type = if entry.sees_nulls { &arg.data_type } else { arg.data_type.base() }.deeply_plain();
+        let hidden = |value: &Value| {
+            if value.is_null() && !entry.sees_nulls { data_type.default_value() } else { value.clone() }
+        };
+        Arg { constant: arg.constant.as_ref().map(hidden), data_type }
+    };
+    let call = Call { name, usage: entry.usage, args: args.iter().map(seen).collect(), declared: args, settings };
+    let (mut result_type, mut kernel) = (entry.build)(&call)?;
+    if !entry.sees_nulls && args.iter().any(|arg| arg.data_type.is_nullable()) {
+        kernel = over_nulls(kernel, result_type.clone());
+        result_type = result_type.nullable();
+    }
+    let mut varying =
+        args.iter().filter(|arg| arg.constant.is_none() || matches!(arg.data_type, DataType::LowCardinality(_)));
+    if let (Some(Arg { data_type: DataType::LowCardinality(_), .. }), None) = (varying.next(), varying.next())
+        && !entry.sees_nulls
+        && result_type.can_be_nullable()
+        && !result_type.base().is_decimal()
+    {
+        result_type = DataType::LowCardinality(Box::new(result_type));
+    }
+    Ok(Function { entry, result_type, kernel })
+}
+
+/// NULL in gives NULL out. If the values under the NULLs make the kernel fail, it runs again without those rows.
+fn over_nulls(kernel: Kernel, result_type: DataType) -> Kernel {
+    std::sync::Arc::new(move |args, rows| {
+        let mut nulls = vec![0; rows];
+        let mut values = |arg: &Column| match arg {
+            Column::Const(constant) => {
+                nulls.iter_mut().for_each(|null| *null |= u8::from(constant.value.is_null(0)));
+                constant.value.split_nulls().1.repeat_first(rows)
+            }
+            flat => {
+                nulls.iter_mut().zip(flat.split_nulls().0.into_iter().flatten()).for_each(|(null, mark)| *null |= mark);
+                flat.split_nulls().1.clone()
+            }
+        };
+        let args = Block::new(args.iter().map(&mut values).collect(), rows);
+        let result = kernel(&args.columns, rows).or_else(|_| {
+            let present = selected_rows(&nulls.iter().map(|null| null ^ 1).collect::<Vec<_>>());
+            if present.is_empty() {
+                return Ok(Column::defaults(&result_type, rows));
+            }
+            let mut positions = vec![0; rows];
+            present.iter().zip(0..).for_each(|(&row, position)| positions[row as usize] = position);
+            kernel(&args.take(&present).columns, present.len()).map(|values| values.take(&positions))
+        })?;
+        Ok(if result_type.can_be_nullable() { Column::nullable(nulls, result) } else { result })
+    })
+}
+
+impl Function {
+    pub fn result_type(&self) -> &DataType {
+        &self.result_type
+    }
+
+    /// Whether equal arguments give equal results, so that a call may be folded or shared between rows.
+    pub fn is_deterministic(&self) -> bool {
+        !self.entry.is_volatile
+    }
+
+    /// Takes columns in any encoding.
+    pub fn call(&self, args: &[Column], rows: usize) -> Result<Column> {
+        if rows == 0 {
+            return Ok(Column::empty(&self.result_type));
+        }
+        if self.is_deterministic() && args.iter().all(|arg| matches!(arg, Column::Const(_))) {
+            let first: Vec<Column> = args.iter().map(|arg| arg.repeat_first(1)).collect();
+            return Ok((self.kernel)(&first, 1)?.repeat_first(rows));
+        }
+        let undict = |arg: &Column| if matches!(arg, Column::Dict(_)) { arg.flatten() } else { arg.clone() };
+        (self.kernel)(&args.iter().map(undict).collect::<Vec<_>>(), rows)
+    }
+}
+
+/// Whether a name is that of a function whose result is not fixed by its arguments.
+pub fn is_volatile(name: &str) -> bool {
+    BY_NAME.get(&name.to_lowercase()).is_some_and(|found| found.0.is_volatile)
+}
+
+/// A function's name as its entry spells it, or the name itself if there is no such function.
+pub fn spelling(name: &str) -> &str {
+    BY_NAME.get(&name.to_lowercase()).map_or(name, |found| found.1)
+}

@@ -94,6 +94,28 @@ pub fn sorted_rows(keys: &[Column], orders: &[SortOrder], rows: usize) -> Vec<u3
     sorted
 }
 
+/// Marks with 1 each row whose keys differ from those of the row before, and the first.
+pub fn run_starts(keys: &[Column], rows: usize) -> Vec<u8> {
+    fn mark<T: Native>(starts: &mut [u8], values: &[T]) {
+        starts
+            .iter_mut()
+            .skip(1)
+            .zip(values.windows(2))
+            .for_each(|(start, pair)| *start |= u8::from(pair[0].sort_bits() != pair[1].sort_bits()));
+    }
+    let mut starts = vec![0; rows];
+    starts.iter_mut().take(1).for_each(|first| *first = 1);
+    for key in keys {
+        match_number!(key, values => mark(&mut starts, values),
+            _ => match Ranks::of(key, SortOrder::default()).filter(|ranks| ranks.exact) {
+                Some(ranks) => mark(&mut starts, &ranks.values),
+                None => (1..rows).for_each(|row| starts[row] = u8::from(starts[row] != 0 || key.compare(row - 1, key, row).is_ne())),
+            },
+        );
+    }
+    starts
+}
+
 /// Numbers below `2^bits` that order as a key's rows do.
 struct Ranks {
     values: Vec<u64>,

@@ -94,6 +94,16 @@ pub enum IntervalUnit {
 impl IntervalUnit {
     pub const ALL: [IntervalUnit; 8] =
         [Self::Second, Self::Minute, Self::Hour, Self::Day, Self::Week, Self::Month, Self::Quarter, Self::Year];
+
+    /// The length of a unit up to a week.
+    pub fn seconds(self) -> Option<i64> {
+        [1, 60, 3600, 86_400, 604_800].get(self as usize).copied()
+    }
+
+    /// The length of a month, a quarter or a year, and zero for shorter units.
+    pub fn months(self) -> i64 {
+        [0, 0, 0, 0, 0, 1, 3, 12][self as usize]
+    }
 }
 
 /// The members of an enum, in the order of their numbers. Never empty.

@@ -1,0 +1,231 @@
+//! Arithmetic and bitwise operators. Integers widen by one step and then wrap; decimals fail instead.
+
+use tally_types::{Column, DataType, Native, Result, bail, error, match_native_type};
+
+use crate::call::{Bound, Call, Entry, bound, entry};
+use crate::cast::relayout;
+use crate::operands::{binary, unary};
+use crate::supertype::{number_type, width};
+
+pub const FUNCTIONS: &[Entry] = &[
+    entry("plus minus", "(a, b)", "`a + b` and `a - b`, also for dates, times and intervals.", additive),
+    entry("multiply", "(a, b)", "`a * b`.", basic),
+    entry("divide", "(a, b)", "`a / b`, as Float64 or a decimal.", basic),
+    entry("intDiv intDivOrZero", "(a, b)", "Division that drops the remainder.", division),
+    entry("modulo mod moduloOrZero", "(a, b)", "`a % b`.", division),
+    entry("negate", "(x)", "`-x`.", signs),
+    entry("abs", "(x)", "The absolute value.", signs),
+    entry("sign", "(x)", "-1, 0 or 1.", |c| {
+        c.expect("n")?;
+        bound(DataType::Int8, |args, _| unary(&args[0], |x: f64| i8::from(x > 0.0) - i8::from(x < 0.0)))
+    }),
+    entry("gcd lcm", "(a, b)", "The greatest common divisor, and the least common multiple.", divisors),
+    entry("bitAnd bitOr bitXor bitShiftLeft bitShiftRight", "(a, b)", "Bitwise operations.", bitwise),
+    entry("bitNot", "(x)", "Every bit flipped.", |c| {
+        c.expect("i")?;
+        narrowed(c.type_of(0).clone(), |args| unary(&args[0], |x: u64| !x))
+    }),
+    entry("bitTest", "(x, position)", "One bit, counted from zero.", |c| {
+        c.expect("i")?;
+        bound(DataType::UInt8, |args, _| {
+            binary(&args[0], &args[1], |x: u64, at| x.unbounded_shr(at.min(64) as u32) as u8 & 1)
+        })
+    }),
+];
+
+/// Computes in a wide type, and wraps the result to its own.
+fn narrowed(result: DataType, kernel: impl Fn(&[Column]) -> Result<Column> + Send + Sync + 'static) -> Bound {
+    bound(result.clone(), move |args, _| relayout(&kernel(args)?, &result))
+}
+
+fn is_signed(data_type: &DataType) -> bool {
+    !data_type.is_unsigned() && !matches!(data_type, DataType::Date | DataType::DateTime(_))
+}
+
+/// The type of a sum or a product of the two arguments.
+fn widened(c: &Call, signed: bool) -> DataType {
+    let (a, b) = (c.type_of(0), c.type_of(1));
+    let float = a.is_float() || b.is_float();
+    number_type(signed || is_signed(a) || is_signed(b), float, if float { 8 } else { 2 * width(a).max(width(b)) })
+}
+
+fn additive(c: &Call) -> Bound {
+    match (c.type_of(0), c.type_of(1)) {
+        (DataType::Tuple(a), DataType::Tuple(b)) if a.len() == b.len() => {
+            let members = a
+                .iter()
+                .zip(b)
+                .map(|(a, b)| c.other(c.name, &[&a.data_type, &b.data_type]))
+                .collect::<Result<Vec<_>>>()?;
+            crate::call::flat(
+                DataType::tuple(members.iter().map(|member| member.result_type().clone())),
+                move |args, rows| {
+                    let pairs = members.iter().zip(args[0].fields()?.iter().zip(args[1].fields()?));
+                    Ok(Column::tuple(
+                        pairs
+                            .map(|(member, (a, b))| member.call(&[a.clone(), b.clone()], rows))
+                            .collect::<Result<_>>()?,
+                        rows,
+                    ))
+                },
+            )
+        }
+        (a, b) if a.is_number() && b.is_number() => basic(c),
+        _ => crate::date_arithmetic::operator(c),
+    }
+}
+
+fn basic(c: &Call) -> Bound {
+    c.expect("n")?;
+    if c.args.iter().any(|arg| arg.data_type.is_decimal()) {
+        return if c.args.iter().any(|arg| arg.data_type.is_float()) { as_floats(c) } else { decimal(c) };
+    }
+    if c.name == "divide" {
+        return bound(DataType::Float64, |args, _| binary(&args[0], &args[1], |a: f64, b| a / b));
+    }
+    fn kernel<T: Native>(name: &str) -> fn(&Column, &Column) -> Result<Column> {
+        #[inline]
+        fn apply<T: Native>(a: T, b: T, floats: fn(f64, f64) -> f64, integers: fn(i128, i128) -> i128) -> T {
+            if T::IS_FLOAT {
+                T::from_f64(floats(a.as_f64(), b.as_f64()))
+            } else {
+                T::from_i128(integers(a.as_i128(), b.as_i128()))
+            }
+        }
+        match name {
+            "plus" => |a, b| binary(a, b, |a: T, b| apply(a, b, |a, b| a + b, i128::wrapping_add)),
+            "minus" => |a, b| binary(a, b, |a: T, b| apply(a, b, |a, b| a - b, i128::wrapping_sub)),
+            _ => |a, b| binary(a, b, |a: T, b| apply(a, b, |a, b| a * b, i128::wrapping_mul)),
+        }
+    }
+    let result = widened(c, c.name == "minus");
+    let kernel = match_native_type!(&result, T => kernel::<T>(c.name), _ => return Err(c.refusal()));
+    bound(result, move |args, _| kernel(&args[0], &args[1]))
+}
+
+fn as_floats(c: &Call) -> Bound {
+    let function = c.other(c.name, &[&DataType::Float64, &DataType::Float64])?;
+    c.with_casts(
+        vec![DataType::Float64; 2],
+        bound(function.result_type().clone(), move |args, rows| function.call(args, rows)),
+    )
+}
+
+fn decimal(c: &Call) -> Bound {
+    let (a, b) = (c.type_of(0).scale(), c.type_of(1).scale());
+    let bytes = c.args.iter().filter(|arg| arg.data_type.is_decimal()).map(|arg| width(&arg.data_type)).max();
+    // How many places each side is shifted by, the result's scale, and the operation.
+    let (shifts, scale, operation): (_, _, fn(i128, i128) -> Option<i128>) = match c.name {
+        "multiply" => ([0, 0], a + b, i128::checked_mul),
+        "divide" if c.type_of(0).is_decimal() => ([b, 0], a, i128::checked_div),
+        "divide" => ([2 * b, 0], b, i128::checked_div),
+        "plus" => ([a.max(b) - a, a.max(b) - b], a.max(b), i128::checked_add),
+        "minus" => ([a.max(b) - a, a.max(b) - b], a.max(b), i128::checked_sub),
+        _ => ([a.max(b) - a, a.max(b) - b], a.max(b), i128::checked_rem),
+    };
+    let (precision, limit) = match bytes {
+        Some(4) => (9, i32::MAX.into()),
+        Some(8) => (18, i64::MAX.into()),
+        _ => (38, i128::MAX),
+    };
+    let (units, divides) =
+        (shifts.map(|shift| 10i128.checked_pow(shift.into())), !matches!(c.name, "plus" | "minus" | "multiply"));
+    narrowed(DataType::decimal(precision, scale.into())?, move |args| {
+        let of = |(&a, &b): (&i128, &i128)| {
+            let exact = || {
+                operation(a.checked_mul(units[0]?)?, b.checked_mul(units[1]?)?)
+                    .filter(|x| (-limit - 1..=limit).contains(x))
+            };
+            exact().ok_or_else(|| {
+                if divides && b == 0 {
+                    error!(ILLEGAL_DIVISION, "Division by zero")
+                } else {
+                    error!(DECIMAL_OVERFLOW, "A decimal result does not fit its type")
+                }
+            })
+        };
+        Ok(args[0].to_numbers()?.iter().zip(args[1].to_numbers()?.iter()).map(of).collect::<Result<Vec<_>>>()?.into())
+    })
+}
+
+fn division(c: &Call) -> Bound {
+    let (a, b) = (c.type_of(0), c.type_of(1));
+    c.require((a.is_number() || a.is_date_or_time()) && b.is_number())?;
+    let (is_modulo, or_zero, float) =
+        (c.name.starts_with("mod"), c.name.ends_with("OrZero"), a.is_float() || b.is_float());
+    if a.is_decimal() || b.is_decimal() {
+        return if is_modulo && !float { decimal(c) } else { as_floats(c) };
+    }
+    if is_modulo && float {
+        return bound(DataType::Float64, |args, _| binary(&args[0], &args[1], |a: f64, b| a % b));
+    }
+    let signed = is_signed(a) || is_signed(b);
+    let result = match is_modulo {
+        true => number_type(is_signed(a), false, width(b) * if is_signed(a) { 2 } else { 1 }),
+        false => number_type(signed, false, width(a)),
+    };
+    let both_fit_i64 = !matches!(a, DataType::UInt64) && !matches!(b, DataType::UInt64);
+    narrowed(result, move |args| {
+        let (a, b) = (&args[0], &args[1]);
+        let divisors = if let Column::Const(constant) = b { &constant.value } else { b };
+        if !or_zero && divisors.to_numbers::<f64>()?.contains(&0.0) {
+            bail!(ILLEGAL_DIVISION, "Division by zero");
+        }
+        match (is_modulo, signed) {
+            _ if float => binary(a, b, |a: f64, b| if b == 0.0 { 0 } else { (a / b) as i64 }),
+            (true, false) => {
+                binary(a, b, |a: u64, b| if b.is_power_of_two() { a & (b - 1) } else { a.checked_rem(b).unwrap_or(0) })
+            }
+            (false, false) => binary(a, b, |a: u64, b| a.checked_div(b).unwrap_or(0)),
+            (true, true) if both_fit_i64 => binary(a, b, |a: i64, b| a.checked_rem(b).unwrap_or(0)),
+            (false, true) if both_fit_i64 => binary(a, b, |a: i64, b| a.checked_div(b).unwrap_or(0)),
+            (true, true) => binary(a, b, |a: i128, b| a.checked_rem(b).unwrap_or(0)),
+            (false, true) => binary(a, b, |a: i128, b| a.checked_div(b).unwrap_or(0)),
+        }
+    })
+}
+
+fn signs(c: &Call) -> Bound {
+    let (given, negate) = (c.type_of(0).clone(), c.name == "negate");
+    c.require(given.is_number() || (negate && matches!(given, DataType::Interval(_))))?;
+    if given.is_float() {
+        return narrowed(given, move |args| unary(&args[0], |x: f64| if negate { -x } else { x.abs() }));
+    }
+    let result = match given.is_integer() {
+        true => number_type(negate, false, width(&given) * if negate && given.is_unsigned() { 2 } else { 1 }),
+        false => given,
+    };
+    narrowed(result, move |args| unary(&args[0], |x: i128| if negate { x.wrapping_neg() } else { x.wrapping_abs() }))
+}
+
+fn divisors(c: &Call) -> Bound {
+    c.expect("i")?;
+    let is_lcm = c.name == "lcm";
+    narrowed(widened(c, false), move |args| {
+        if args[0].to_numbers::<i128>()?.contains(&0) || args[1].to_numbers::<i128>()?.contains(&0) {
+            bail!(ILLEGAL_DIVISION, "gcd and lcm cannot take zero");
+        }
+        binary(&args[0], &args[1], |a: i128, b| {
+            let (mut gcd, mut rest) = (a.abs(), b.abs());
+            while rest != 0 {
+                (gcd, rest) = (rest, gcd % rest);
+            }
+            if is_lcm { (a / gcd).wrapping_mul(b).wrapping_abs() } else { gcd }
+        })
+    })
+}
+
+fn bitwise(c: &Call) -> Bound {
+    c.expect("i")?;
+    let (a, b) = (c.type_of(0), c.type_of(1));
+    let operation: fn(i128, i128) -> i128 = match c.name {
+        "bitAnd" => |a, b| a & b,
+        "bitOr" => |a, b| a | b,
+        "bitXor" => |a, b| a ^ b,
+        "bitShiftLeft" => |a, b| a << b.clamp(0, 64),
+        _ => |a, b| if b >= 64 { 0 } else { a >> b.max(0) },
+    };
+    narrowed(number_type(is_signed(a) || is_signed(b), false, width(a).max(width(b))), move |args| {
+        binary(&args[0], &args[1], operation)
+    })
+}

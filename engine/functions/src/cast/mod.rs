@@ -1,0 +1,180 @@
+//! Conversion between any two types.
+
+mod numbers;
+
+pub(crate) use numbers::{is_numeric, relayout};
+
+use tally_types::text::{Printer, Reader, Style};
+use tally_types::{Column, ColumnBuilder, DataType, Error, Result, TimeZone, bail, error};
+
+use crate::operands::strings;
+
+/// CAST: integers wrap, and text that does not parse is an error. A constant stays one.
+pub fn cast(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> Result<Column> {
+    if from == to {
+        return Ok(column.clone());
+    }
+    match column {
+        Column::Const(constant) if constant.rows > 0 => {
+            Ok(cast(&constant.value, from, to, zone)?.repeat_first(constant.rows))
+        }
+        Column::Dict(dict)
+            if dict.values.len() <= dict.codes.len()
+                || from.base() == to.base() && from.is_nullable() == to.is_nullable() =>
+        {
+            let entries = Caster { zone, failed: None }.convert(&dict.values, from, to);
+            entries
+                .map(|values| Column::dict(dict.codes.clone(), values))
+                .or_else(|_| cast(&column.flatten(), from, to, zone))
+        }
+        _ => Caster { zone, failed: None }.convert(&column.flatten(), from, to),
+    }
+}
+
+/// Converts what parses, and marks the rows that do not. They hold the type's default.
+pub(crate) fn cast_leniently(
+    column: &Column,
+    from: &DataType,
+    to: &DataType,
+    zone: &TimeZone,
+) -> Result<(Column, Vec<u8>)> {
+    let mut caster = Caster { zone, failed: Some(vec![0; column.len()]) };
+    Ok((caster.convert(&column.flatten(), from, to)?, caster.failed.unwrap_or_default()))
+}
+
+/// Converts, and marks the rows whose value the new type cannot hold exactly.
+pub fn cast_exactly(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> Result<(Column, Vec<u8>)> {
+    let (converted, mut failed) = cast_leniently(column, from, to, zone)?;
+    if !from.base().is_string()
+        && !to.base().is_string()
+        && from.base() != to.base()
+        && *from.base() != DataType::Nothing
+    {
+        let (back, _) = cast_leniently(&converted, to, from, zone)?;
+        let floats = |column: &Column| column.flatten().split_nulls().1.to_numbers::<f64>().ok();
+        let signs = floats(column).zip(floats(&converted));
+        for (row, failed) in failed.iter_mut().enumerate().filter(|(row, _)| !column.is_null(*row)) {
+            let flipped = signs.as_ref().is_some_and(|(before, after)| (before[row] < 0.0) != (after[row] < 0.0));
+            *failed |= u8::from(flipped || back.compare(row, column, row).is_ne());
+        }
+    }
+    Ok((converted, failed))
+}
+
+struct Caster<'a> {
+    zone: &'a TimeZone,
+    /// If present, bad rows are marked here instead of failing the cast.
+    failed: Option<Vec<u8>>,
+}
+
+impl Caster<'_> {
+    fn fail(&mut self, row: usize, error: impl FnOnce() -> Error) -> Result<()> {
+        self.failed.as_mut().map(|failed| failed[row] = 1).ok_or_else(error)
+    }
+
+    fn convert(&mut self, column: &Column, from: &DataType, to: &DataType) -> Result<Column> {
+        use DataType::*;
+        let (from, to, rows) = (from.plain(), to.plain(), column.len());
+        Ok(match (from, to) {
+            _ if from == to => column.clone(),
+            (Nothing, _) | (_, Nothing) => Column::defaults(to, rows).flatten(),
+            (Nullable(_), _) | (_, Nullable(_)) => self.nullable(column, from, to)?,
+            (AggregateFunction(_), String) => column.clone(),
+            (FixedString(_), _) => {
+                let padded = column.strings()?;
+                let trimmed = padded
+                    .iter()
+                    .map(|text| &text[..text.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)]);
+                self.convert(&Column::Str(trimmed.collect()), &String, to)?
+            }
+            (String | AggregateFunction(_), AggregateFunction(signature)) => {
+                tally_aggregates::resolve(signature)?.deserialize(column)?;
+                column.clone()
+            }
+            (_, String) => {
+                let printer = Printer::new(from, self.zone);
+                strings(rows, |row, out| {
+                    printer.print(column, row, Style::Plain, out);
+                    Ok(())
+                })?
+            }
+            (String, _) => self.parse(column, to)?,
+            (Enum8(_) | Enum16(_), Enum8(_) | Enum16(_)) | (_, FixedString(_)) => {
+                let text = self.convert(column, from, &String)?;
+                self.parse(&text, to)?
+            }
+            (Array(_) | Map(..), Array(_) | Map(..)) => self.elements(column, from, to)?,
+            (Tuple(_), Map(key, value)) if from.members().len() == 2 => {
+                let (members, fields) = (from.members(), column.fields()?);
+                let keys = self.convert(&fields[0], members[0], &DataType::array((**key).clone()))?;
+                crate::array_building::zip(&[
+                    keys,
+                    self.convert(&fields[1], members[1], &DataType::array((**value).clone()))?,
+                ])?
+            }
+            (Tuple(sources), Tuple(targets)) if sources.len() == targets.len() => {
+                let by_name = |target: &tally_types::TupleField| {
+                    sources.iter().position(|source| source.name.is_some() && source.name == target.name)
+                };
+                let order =
+                    targets.iter().map(by_name).collect::<Option<Vec<_>>>().unwrap_or((0..targets.len()).collect());
+                let fields = column.fields()?;
+                let field =
+                    |(index, to): (usize, &DataType)| self.convert(&fields[index], &sources[index].data_type, to);
+                Column::tuple(order.into_iter().zip(to.members()).map(field).collect::<Result<_>>()?, rows)
+            }
+            _ if numbers::is_numeric(from) && numbers::is_numeric(to) => self.numbers(column, from, to)?,
+            _ => bail!(CANNOT_CONVERT_TYPE, "Cannot convert {from} to {to}"),
+        })
+    }
+
+    fn nullable(&mut self, column: &Column, from: &DataType, to: &DataType) -> Result<Column> {
+        let (nulls, values) = column.split_nulls();
+        let nulls = nulls.map_or(vec![0; column.len()], |nulls| nulls.to_vec());
+        let (converted, failed) = cast_leniently(values, from.base(), to.base(), self.zone)?;
+        // Text that does not parse becomes NULL where there is a NULL to become.
+        let forgiven =
+            to.is_nullable() && from.base().is_string() && self.failed.is_none() && to.base().enum_values().is_none();
+        for row in 0..nulls.len() {
+            if nulls[row] != 0 && !to.is_nullable() {
+                self.fail(row, || {
+                    error!(CANNOT_INSERT_NULL_IN_ORDINARY_COLUMN, "Cannot convert NULL to {to}, which is not Nullable")
+                })?;
+            } else if nulls[row] == 0 && failed[row] != 0 && !forgiven {
+                let (zone, value) = (self.zone, values.slice(row..row + 1));
+                self.fail(row, || {
+                    cast(&value, from.base(), to.base(), zone)
+                        .err()
+                        .unwrap_or_else(|| Error::internal("a cast failed only once"))
+                })?;
+            }
+        }
+        Ok(if to.is_nullable() { Column::nullable(failed, Column::nullable(nulls, converted)) } else { converted })
+    }
+
+    fn parse(&mut self, column: &Column, to: &DataType) -> Result<Column> {
+        let (reader, mut out) = (Reader::new(to, self.zone), ColumnBuilder::new(to));
+        for (row, text) in column.strings()?.iter().enumerate() {
+            if reader.read(text, &mut out).is_none() {
+                self.fail(row, || reader.refusal(text))?;
+                out.truncate(row);
+                reader.push_default(&mut out);
+            }
+        }
+        Ok(out.finish())
+    }
+
+    fn elements(&mut self, column: &Column, from: &DataType, to: &DataType) -> Result<Column> {
+        let (array, element) =
+            (column.arrays()?, |data_type: &DataType| data_type.element().unwrap_or(DataType::Nothing));
+        let mut inner = Caster { zone: self.zone, failed: self.failed.as_ref().map(|_| vec![0; array.values.len()]) };
+        let values = inner.convert(&array.values, &element(from), &element(to))?;
+        if let Some((failed, bad_elements)) = self.failed.as_mut().zip(inner.failed) {
+            failed
+                .iter_mut()
+                .zip(array.ranges())
+                .for_each(|(failed, range)| *failed |= u8::from(bad_elements[range].contains(&1)));
+        }
+        Ok(Column::array(array.offsets.clone(), values))
+    }
+}

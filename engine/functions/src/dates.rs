@@ -1,0 +1,254 @@
+//! Parts of dates and times, and rounding them down. All work on the wall clock of the value's zone.
+
+use std::io::Write;
+
+use tally_types::time::{Clock, SECONDS_PER_DAY as DAY, civil_from_days, days_from_civil};
+use tally_types::{Column, DataType, IntervalUnit, Result, bail};
+
+use crate::call::{Bound, Call, Entry, bound, constant, entry};
+use crate::cast::relayout;
+use crate::date_arithmetic::unit_named;
+use crate::operands::{strings, unary};
+
+pub const FUNCTIONS: &[Entry] = &[
+    entry(
+        "toYear year toQuarter quarter toMonth month toDayOfYear toDayOfMonth day toDayOfWeek toHour hour toMinute minute \
+         toSecond second toISOWeek toISOYear toYYYYMM toYYYYMMDD toYYYYMMDDhhmmss",
+        "(t[, zone])",
+        "That part of a date or a time, as a number. Monday is day 1.",
+        part,
+    ),
+    entry(
+        "toStartOfYear toStartOfQuarter toStartOfMonth toMonday toStartOfDay toStartOfHour toStartOfMinute \
+         toStartOfFiveMinutes toStartOfFiveMinute toStartOfTenMinutes toStartOfFifteenMinutes",
+        "(t[, zone])",
+        "Rounds down to that period.",
+        start_of,
+    ),
+    entry("toStartOfWeek", "(t[, mode, zone])", "The Sunday before, or the Monday if `mode` is odd.", |c| {
+        let mode = if c.args.get(1).is_some_and(|arg| arg.data_type.is_integer()) { c.integer_or(1, 0)? } else { 0 };
+        let shift = if mode % 2 == 1 { 3 } else { 4 };
+        rounded(c, 0, false, move |wall| (wall.div_euclid(DAY) - (wall.div_euclid(DAY) + shift).rem_euclid(7)) * DAY)
+    }),
+    entry("toStartOfInterval", "(t, interval[, zone])", "Rounds down to a multiple of the interval.", |c| {
+        match c.type_of(1) {
+            DataType::Interval(unit) => floor_to(c, 0, *unit, c.integer_or(1, 1)?),
+            _ => Err(c.refusal()),
+        }
+    }),
+    entry("dateTrunc date_trunc", "(unit, t[, zone])", "Rounds down to the named unit.", |c| {
+        floor_to(c, 1, unit_named(c.text(0)?)?, 1)
+    }),
+    entry("toTimeZone", "(t, zone)", "The same instant in another zone.", |c| match c.type_of(0) {
+        DataType::DateTime(_) => bound(DataType::DateTime(c.named_zone(0)?), |args, _| Ok(args[0].clone())),
+        DataType::DateTime64(scale, _) => {
+            bound(DataType::DateTime64(*scale, c.named_zone(0)?), |args, _| Ok(args[0].clone()))
+        }
+        _ => Err(c.refusal()),
+    }),
+    entry("formatDateTime", "(t, format[, zone])", "Text after a format with MySQL's `%` codes.", format),
+    entry("now today yesterday", "([zone])", "The time or the day when the statement was planned.", now),
+    entry("timezone", "()", "The session's time zone.", |c| {
+        constant(DataType::String, c.settings.session_timezone.name())
+    }),
+];
+
+/// Gives the wall-clock seconds of a date or time argument.
+#[derive(Clone)]
+pub(crate) struct Wall {
+    pub clock: Clock,
+    /// `None` for a date.
+    pub ticks_per_second: Option<i64>,
+}
+
+impl Wall {
+    pub fn of(c: &Call, index: usize, clock: Clock) -> Result<Wall> {
+        let given = c.type_of(index);
+        c.require(given.is_date_or_time())?;
+        Ok(Wall {
+            clock,
+            ticks_per_second: (!matches!(given, DataType::Date | DataType::Date32))
+                .then(|| 10i64.pow(given.scale().into())),
+        })
+    }
+
+    #[inline]
+    pub fn seconds(&self, value: i64) -> i64 {
+        // Beyond any calendar's use, and small enough that no arithmetic on it overflows.
+        const LIMIT: i64 = 1 << 44;
+        self.ticks_per_second
+            .map_or(value.wrapping_mul(DAY), |unit| self.clock.wall(value.div_euclid(unit)))
+            .clamp(-LIMIT, LIMIT)
+    }
+
+    /// Neighbouring rows often hold the same value, so the last result is kept.
+    pub fn map(&self, column: &Column, of_wall: impl Fn(i64) -> i64) -> Result<Column> {
+        let mut last = (0, of_wall(self.seconds(0)));
+        unary(column, |value: i64| {
+            if value != last.0 {
+                last = (value, of_wall(self.seconds(value)));
+            }
+            last.1
+        })
+    }
+}
+
+pub(crate) fn civil(wall: i64) -> (i64, i64, i64) {
+    civil_from_days(wall.div_euclid(DAY))
+}
+
+fn weekday(wall: i64) -> i64 {
+    (wall.div_euclid(DAY) + 3).rem_euclid(7) + 1
+}
+
+fn day_of_year(wall: i64) -> i64 {
+    wall.div_euclid(DAY) - days_from_civil(civil(wall).0, 1, 0)
+}
+
+/// An ISO week belongs to the year of its Thursday.
+fn thursday(wall: i64) -> i64 {
+    wall + (4 - weekday(wall)) * DAY
+}
+
+fn yyyymmdd(wall: i64) -> i64 {
+    let (year, month, day) = civil(wall);
+    year * 10_000 + month * 100 + day
+}
+
+fn hhmmss(wall: i64) -> i64 {
+    wall.rem_euclid(DAY) / 3600 * 10_000 + wall.rem_euclid(3600) / 60 * 100 + wall.rem_euclid(60)
+}
+
+fn part(c: &Call) -> Bound {
+    use DataType::*;
+    let (result, of_wall): (_, fn(i64) -> i64) = match c.name {
+        "toYear" | "year" => (UInt16, |wall| civil(wall).0),
+        "toQuarter" | "quarter" => (UInt8, |wall| (civil(wall).1 + 2) / 3),
+        "toMonth" | "month" => (UInt8, |wall| civil(wall).1),
+        "toDayOfYear" => (UInt16, day_of_year),
+        "toDayOfMonth" | "day" => (UInt8, |wall| civil(wall).2),
+        "toDayOfWeek" => (UInt8, weekday),
+        "toHour" | "hour" => (UInt8, |wall| hhmmss(wall) / 10_000),
+        "toMinute" | "minute" => (UInt8, |wall| hhmmss(wall) / 100 % 100),
+        "toSecond" | "second" => (UInt8, |wall| wall.rem_euclid(60)),
+        "toISOWeek" => (UInt8, |wall| (day_of_year(thursday(wall)) + 6) / 7),
+        "toISOYear" => (UInt16, |wall| civil(thursday(wall)).0),
+        "toYYYYMM" => (UInt32, |wall| yyyymmdd(wall) / 100),
+        "toYYYYMMDD" => (UInt32, yyyymmdd),
+        _ => (UInt64, |wall| yyyymmdd(wall) * 1_000_000 + hhmmss(wall)),
+    };
+    c.expect("ts")?;
+    let wall = Wall::of(c, 0, c.clock(0)?)?;
+    bound(result.clone(), move |args, _| relayout(&wall.map(&args[0], of_wall)?, &result))
+}
+
+fn start_of(c: &Call) -> Bound {
+    use IntervalUnit::*;
+    let (unit, count) = match c.name.trim_start_matches("toStartOf") {
+        "toMonday" => (Week, 1),
+        "FiveMinutes" | "FiveMinute" => (Minute, 5),
+        "TenMinutes" => (Minute, 10),
+        "FifteenMinutes" => (Minute, 15),
+        unit => (unit_named(unit)?, 1),
+    };
+    floor_to(c, 0, unit, count)
+}
+
+fn floor_to(c: &Call, index: usize, unit: IntervalUnit, count: i128) -> Bound {
+    let Some(count) = i64::try_from(count).ok().filter(|count| (1..1 << 32).contains(count)) else {
+        bail!(ARGUMENT_OUT_OF_BOUND, "{} needs a positive interval", c.name);
+    };
+    let floor = |value: i64, step: i64, origin: i64| value - (value - origin).rem_euclid(step);
+    rounded(c, index, unit <= IntervalUnit::Day, move |wall| match (unit, unit.seconds()) {
+        (IntervalUnit::Hour, _) => floor(wall, 3600 * count, floor(wall, DAY, 0)),
+        (IntervalUnit::Week, _) => floor(wall, 7 * DAY * count, 4 * DAY),
+        (_, Some(seconds)) => floor(wall, seconds * count, 0),
+        (_, None) => {
+            let origin = if unit == IntervalUnit::Year { 0 } else { 1900 * 12 };
+            let months = floor(civil(wall).0 * 12 + civil(wall).1 - 1, unit.months() * count, origin);
+            days_from_civil(months.div_euclid(12), months.rem_euclid(12) + 1, 1) * DAY
+        }
+    })
+}
+
+fn rounded(c: &Call, index: usize, gives_time: bool, floor: impl Fn(i64) -> i64 + Send + Sync + 'static) -> Bound {
+    let wall = Wall::of(c, index, c.clock(index)?)?;
+    let result = if gives_time { DataType::DateTime(c.named_zone(index)?) } else { DataType::Date };
+    bound(result.clone(), move |args, _| {
+        let value = |seconds| match gives_time {
+            true => wall.clock.instant(floor(seconds)).clamp(0, u32::MAX.into()),
+            false => (floor(seconds) / DAY).clamp(0, u16::MAX.into()),
+        };
+        relayout(&wall.map(&args[index], value)?, &result)
+    })
+}
+
+fn now(c: &Call) -> Bound {
+    let second = std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs() as i64);
+    let zone = if c.args.is_empty() { None } else { Some(tally_types::TimeZone::named(c.text(0)?)?) };
+    let today = Clock::new(zone.as_ref().unwrap_or(&c.settings.session_timezone)).wall(second) / DAY;
+    if c.name == "now" {
+        constant(DataType::DateTime(zone), second)
+    } else {
+        constant(DataType::Date, today - i64::from(c.name == "yesterday"))
+    }
+}
+
+fn format(c: &Call) -> Bound {
+    let clock =
+        if c.args.len() == 3 { c.clock(0)? } else { Clock::new(c.type_of(0).zone_or(&c.settings.session_timezone)) };
+    let (wall, pattern) = (Wall::of(c, 0, clock)?, c.text(1)?.to_string());
+    write_time(&pattern, 0, 0, &mut Vec::new())?;
+    bound(DataType::String, move |args, rows| {
+        let values = args[0].to_numbers::<i64>()?;
+        let offset = |value: i64| wall.ticks_per_second.map_or(0, |unit| wall.seconds(value) - value.div_euclid(unit));
+        strings(rows, |row, out| write_time(&pattern, wall.seconds(values[row]), offset(values[row]), out))
+    })
+}
+
+fn write_time(pattern: &str, wall: i64, offset: i64, out: &mut Vec<u8>) -> Result<()> {
+    const MONTHS: &str = "January February March April May June July August September October November December";
+    const DAYS: &str = "Monday Tuesday Wednesday Thursday Friday Saturday Sunday";
+    let name = |names: &'static str, number: i64| names.split(' ').nth(number as usize - 1).unwrap_or("???");
+    let ((year, month, day), hour) = (civil(wall), hhmmss(wall) / 10_000);
+    let mut characters = pattern.chars();
+    while let Some(character) = characters.next() {
+        let Some(code) = (character == '%').then(|| characters.next()) else {
+            write!(out, "{character}")?;
+            continue;
+        };
+        match code.unwrap_or(' ') {
+            'Y' => write!(out, "{year:04}")?,
+            'y' => write!(out, "{:02}", year % 100)?,
+            'C' => write!(out, "{:02}", year / 100)?,
+            'G' => write!(out, "{}", civil(thursday(wall)).0)?,
+            'Q' => write!(out, "{}", (month + 2) / 3)?,
+            'm' | 'c' => write!(out, "{month:02}")?,
+            'M' => write!(out, "{}", name(MONTHS, month))?,
+            'b' => write!(out, "{:.3}", name(MONTHS, month))?,
+            'V' => write!(out, "{:02}", (day_of_year(thursday(wall)) + 6) / 7)?,
+            'd' => write!(out, "{day:02}")?,
+            'e' => write!(out, "{day:2}")?,
+            'j' => write!(out, "{:03}", day_of_year(wall))?,
+            'u' => write!(out, "{}", weekday(wall))?,
+            'w' => write!(out, "{}", weekday(wall) % 7)?,
+            'W' => write!(out, "{}", name(DAYS, weekday(wall)))?,
+            'a' => write!(out, "{:.3}", name(DAYS, weekday(wall)))?,
+            'H' | 'k' => write!(out, "{hour:02}")?,
+            'I' | 'h' | 'l' => write!(out, "{:02}", (hour + 11) % 12 + 1)?,
+            'p' => write!(out, "{}", if hour < 12 { "AM" } else { "PM" })?,
+            'i' => write!(out, "{:02}", hhmmss(wall) / 100 % 100)?,
+            'S' | 's' => write!(out, "{:02}", wall.rem_euclid(60))?,
+            'z' => write!(out, "{}{:04}", if offset < 0 { '-' } else { '+' }, hhmmss(offset.abs()) / 100)?,
+            'F' => write_time("%Y-%m-%d", wall, offset, out)?,
+            'D' => write_time("%m/%d/%y", wall, offset, out)?,
+            'T' => write_time("%H:%i:%S", wall, offset, out)?,
+            'R' => write_time("%H:%i", wall, offset, out)?,
+            'n' => out.push(b'\n'),
+            't' => out.push(b'\t'),
+            '%' => out.push(b'%'),
+            other => bail!(BAD_ARGUMENTS, "formatDateTime has no code %{other}"),
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,128 @@
+//! Hash functions. They give ClickHouse's values, because users' sampling and placement depend on them.
+
+use md5::{Digest, Md5};
+use tally_types::key::mix;
+use tally_types::{Column, DataType, Native, Result, match_number};
+
+use crate::call::{Bound, Call, Entry, bound, entry, flat};
+use crate::operands::unary;
+
+pub const FUNCTIONS: &[Entry] = &[
+    entry("intHash32", "(x)", "A 32-bit hash of an integer.", |c| {
+        c.require(crate::cast::is_numeric(c.type_of(0)))?;
+        bound(DataType::UInt32, |args, _| unary(&args[0], |x: u64| int_hash_32(x) as u32))
+    }),
+    entry("intHash64", "(x)", "A 64-bit hash of an integer.", |c| {
+        c.require(crate::cast::is_numeric(c.type_of(0)))?;
+        bound(DataType::UInt64, |args, _| unary(&args[0], int_hash_64))
+    }),
+    entry("cityHash64 sipHash64 xxHash32 xxHash64", "([x, ...])", "A hash of any values.", hash),
+    entry("MD5", "(s)", "The MD5 digest, as FixedString(16).", |c| {
+        c.expect("s")?;
+        flat(DataType::FixedString(16), |args, _| Ok(Column::Str(args[0].strings()?.iter().map(Md5::digest).collect())))
+    }),
+];
+
+fn int_hash_64(key: u64) -> u64 {
+    mix(key ^ 0x4CF2_D2BA_AE6D_A887)
+}
+
+fn int_hash_32(key: u64) -> u64 {
+    let key = key ^ 0x75D9_543D_E018_BF45;
+    let key = (!key).wrapping_add(key << 18);
+    let key = (key ^ key.rotate_right(31)).wrapping_mul(21);
+    let key = (key ^ key.rotate_right(11)).wrapping_mul(65);
+    (key ^ key.rotate_right(22)) & 0xFFFF_FFFF
+}
+
+fn city_combine(low: u64, high: u64) -> u64 {
+    const MULTIPLIER: u64 = 0x9ddf_ea08_eb38_2d69;
+    let step = |a: u64, b: u64| {
+        let product = (a ^ b).wrapping_mul(MULTIPLIER);
+        product ^ product >> 47
+    };
+    step(high, step(low, high)).wrapping_mul(MULTIPLIER)
+}
+
+fn sip(bytes: &[u8]) -> u64 {
+    siphasher::sip::SipHasher24::new().hash(bytes)
+}
+
+/// A number's or a string's bytes in memory.
+pub fn value_bytes(column: &Column, row: usize) -> &[u8] {
+    fn of_number<T: Native>(values: &tally_types::Buffer<T>, row: usize) -> &[u8] {
+        &values.inner()[row * size_of::<T>()..][..size_of::<T>()]
+    }
+    match_number!(column, values => of_number(values, row), Column::Str(strings) => strings.get(row), _ => &[])
+}
+
+#[derive(Clone, Copy)]
+struct Hasher {
+    of_bytes: fn(&[u8]) -> u64,
+    combine: fn(u64, u64) -> u64,
+    of_length: fn(u64) -> u64,
+    /// Numbers go through `intHash64` instead of `of_bytes`.
+    mixes_numbers: bool,
+}
+
+impl Hasher {
+    /// Folds a column into the hashes so far, which are `None` before the first. A tuple counts as its members.
+    fn fold(self, column: &Column, so_far: Option<Vec<u64>>) -> Result<Option<Vec<u64>>> {
+        let join = |own: Vec<u64>| match &so_far {
+            Some(before) => before.iter().zip(own).map(|(&before, own)| (self.combine)(before, own)).collect(),
+            None => own,
+        };
+        Ok(Some(match column {
+            Column::Tuple(tuple) => {
+                return tuple.fields.iter().try_fold(so_far, |so_far, field| self.fold(field, so_far));
+            }
+            Column::Nullable(nullable) => return self.fold(&nullable.values, so_far),
+            Column::Array(array) => {
+                let elements = self.fold(&array.values, None)?.unwrap_or(vec![0; array.values.len()]);
+                let starts: Vec<u64> = join(array.ranges().map(|range| (self.of_length)(range.len() as u64)).collect());
+                starts
+                    .into_iter()
+                    .zip(array.ranges())
+                    .map(|(start, range)| elements[range].iter().copied().fold(start, self.combine))
+                    .collect()
+            }
+            Column::Str(_) | Column::I128(_) => {
+                join((0..column.len()).map(|row| (self.of_bytes)(value_bytes(column, row))).collect())
+            }
+            _ if self.mixes_numbers => {
+                let word =
+                    |row| value_bytes(column, row).iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte));
+                join((0..column.len()).map(|row| int_hash_64(word(row))).collect())
+            }
+            _ => join((0..column.len()).map(|row| (self.of_bytes)(value_bytes(column, row))).collect()),
+        }))
+    }
+}
+
+fn hash(c: &Call) -> Bound {
+    const OF_NOTHING: u64 = 0xe28d_bde7_fe22_e41c;
+    let xx = Hasher {
+        of_bytes: |bytes| twox_hash::XxHash64::oneshot(0, bytes),
+        combine: city_combine,
+        of_length: int_hash_64,
+        mixes_numbers: false,
+    };
+    let hasher = match c.name {
+        "cityHash64" => Hasher { of_bytes: naive_cityhash::cityhash64, mixes_numbers: true, ..xx },
+        "sipHash64" => {
+            Hasher { of_bytes: sip, combine: |a, b| sip(&(u128::from(b) << 64 | u128::from(a)).to_le_bytes()), ..xx }
+        }
+        "xxHash32" => Hasher {
+            of_bytes: |bytes| twox_hash::XxHash32::oneshot(0, bytes).into(),
+            combine: |a, b| int_hash_32(a) ^ b,
+            of_length: int_hash_32,
+            ..xx
+        },
+        _ => xx,
+    };
+    let result = if c.name == "xxHash32" { DataType::UInt32 } else { DataType::UInt64 };
+    flat(result.clone(), move |args, rows| {
+        let hashes = args.iter().try_fold(None, |so_far, arg| hasher.fold(arg, so_far))?;
+        crate::cast::relayout(&hashes.unwrap_or(vec![OF_NOTHING; rows]).into(), &result)
+    })
+}

@@ -1,0 +1,126 @@
+//! Arguments that may be a constant or a column, and the loops over them.
+
+use tally_types::{Buffer, Column, Native, Result, StrBuilder, StrColumn, bail, match_number};
+
+/// Applies `operation` to two number columns, converted to `T`. A constant operand gets a loop of its own.
+#[inline]
+pub fn binary<T: Native, R: Native>(left: &Column, right: &Column, operation: impl Fn(T, T) -> R) -> Result<Column> {
+    Ok(Column::from(match (left, right) {
+        (_, Column::Const(right)) => {
+            let right = right.value.to_numbers::<T>()?[0];
+            left.to_numbers::<T>()?.iter().map(|&left| operation(left, right)).collect::<Vec<R>>()
+        }
+        (Column::Const(left), _) => {
+            let left = left.value.to_numbers::<T>()?[0];
+            right.to_numbers::<T>()?.iter().map(|&right| operation(left, right)).collect()
+        }
+        _ => left
+            .to_numbers::<T>()?
+            .iter()
+            .zip(right.to_numbers::<T>()?.iter())
+            .map(|(&a, &b)| operation(a, b))
+            .collect(),
+    }))
+}
+
+#[inline]
+pub fn unary<T: Native, R: Native>(column: &Column, mut operation: impl FnMut(T) -> R) -> Result<Column> {
+    Ok(column.to_numbers::<T>()?.iter().map(|&value| operation(value)).collect::<Vec<R>>().into())
+}
+
+/// A column with one number for each row.
+pub fn numbers<R: Native>(rows: usize, of_row: impl FnMut(usize) -> R) -> Result<Column> {
+    Ok((0..rows).map(of_row).collect::<Vec<R>>().into())
+}
+
+/// A column with one string for each row, which `write` appends.
+pub fn strings(rows: usize, mut write: impl FnMut(usize, &mut Vec<u8>) -> Result<()>) -> Result<Column> {
+    let mut out = StrBuilder::with_capacity(rows, 16 * rows);
+    for row in 0..rows {
+        write(row, &mut out.bytes)?;
+        crate::call::check_size(out.bytes.len() as u128)?;
+        out.end_row();
+    }
+    Ok(out.finish().into())
+}
+
+/// The strings of a flat or constant column.
+#[derive(Clone, Copy)]
+pub struct Strings<'a> {
+    column: &'a StrColumn,
+    /// Zero for a constant, so that every row is its first.
+    row_mask: usize,
+}
+
+impl<'a> Strings<'a> {
+    pub fn of(column: &'a Column) -> Result<Self> {
+        match column {
+            Column::Const(constant) => Ok(Strings { column: constant.value.strings()?, row_mask: 0 }),
+            flat => Ok(Strings { column: flat.strings()?, row_mask: usize::MAX }),
+        }
+    }
+
+    #[inline]
+    pub fn get(self, row: usize) -> &'a [u8] {
+        self.column.get(row & self.row_mask)
+    }
+}
+
+/// An optional integer argument, wide enough for any integer type.
+pub fn integers_or(args: &[Column], index: usize, default: i128) -> Result<Buffer<i128>> {
+    args.get(index).map_or_else(|| Ok(vec![default; args[0].len()].into()), Column::to_numbers)
+}
+
+/// A mark that is not zero for each row that is neither zero nor NULL.
+pub fn truth(column: &Column) -> Result<Buffer<u8>> {
+    fn nonzero<T: Native>(values: &[T]) -> Buffer<u8> {
+        values.iter().map(|value| u8::from(*value != T::default())).collect()
+    }
+    match column.flatten() {
+        Column::U8(marks) => Ok(marks),
+        Column::Nullable(nullable) => {
+            let marks = truth(&nullable.values)?;
+            Ok(marks.iter().zip(nullable.nulls.iter()).map(|(&mark, &null)| u8::from(mark != 0 && null == 0)).collect())
+        }
+        flat => match_number!(&flat, values => Ok(nonzero(values)),
+            _ => bail!(ILLEGAL_TYPE_OF_COLUMN_FOR_FILTER, "A condition must be a number"),
+        ),
+    }
+}
+
+/// Row `i` of the result is row `i` of `choices[picks[i]]`.
+pub fn choose(choices: &[Column], picks: impl Iterator<Item = usize>) -> Result<Column> {
+    let (mut sources, mut places) = (Vec::new(), Vec::new());
+    for choice in choices {
+        let base = sources.iter().map(Column::len).sum::<usize>() as u32;
+        let is_constant = matches!(choice, Column::Const(_));
+        places.push((base, if is_constant { 0 } else { u32::MAX }));
+        sources.push(if is_constant { choice.repeat_first(1) } else { choice.clone() }.flatten());
+    }
+    let rows: Vec<u32> = picks.zip(0u32..).map(|(pick, row)| places[pick].0 + (row & places[pick].1)).collect();
+    Ok(Column::concat(&sources)?.take(&rows))
+}
+
+/// An array column whose elements are rows of `values`. `pick` appends the row numbers for one array.
+pub fn arrays(
+    values: &Column,
+    rows: usize,
+    mut pick: impl FnMut(usize, &mut Vec<u32>) -> Result<()>,
+) -> Result<Column> {
+    let (mut offsets, mut picked) = (vec![0], Vec::new());
+    for row in 0..rows {
+        pick(row, &mut picked)?;
+        crate::call::check_size(picked.len() as u128)?;
+        offsets.push(picked.len() as u64);
+    }
+    Ok(Column::array(offsets, values.take(&picked)))
+}
+
+/// What `substring` and `arraySlice` select of `size` items: `start` counts from 1, or from the end if negative, and
+/// a negative `length` leaves that many off the end.
+pub fn slice_range(size: usize, start: i128, length: i128) -> std::ops::Range<usize> {
+    let size = size as i128;
+    let first = if start > 0 { start - 1 } else { size + start };
+    let end = if length < 0 { size + length } else { first.saturating_add(length) };
+    first.clamp(0, size) as usize..end.clamp(first.clamp(0, size), size) as usize
+}

@@ -1,0 +1,110 @@
+//! The narrowest type that holds every value of several types.
+
+use tally_types::{DataType, Result, TupleField, error};
+
+/// The integer or float type of a size in bytes, which is rounded up to one that exists and capped at 8.
+pub(crate) fn number_type(signed: bool, float: bool, bytes: usize) -> DataType {
+    use DataType::*;
+    match (float, signed, bytes) {
+        (true, _, ..=4) => Float32,
+        (true, ..) => Float64,
+        (_, true, ..=1) => Int8,
+        (_, true, 2) => Int16,
+        (_, true, ..=4) => Int32,
+        (_, true, _) => Int64,
+        (_, _, ..=1) => UInt8,
+        (_, _, 2) => UInt16,
+        (_, _, ..=4) => UInt32,
+        _ => UInt64,
+    }
+}
+
+pub(crate) fn width(data_type: &DataType) -> usize {
+    data_type.fixed_width().unwrap_or(0)
+}
+
+pub fn common_supertype(types: &[DataType]) -> Result<DataType> {
+    supertype(&types.iter().collect::<Vec<_>>()).ok_or_else(|| {
+        let names: Vec<String> = types.iter().map(DataType::to_string).collect();
+        error!(NO_COMMON_TYPE, "No type holds all of {}; cast them to one", names.join(", "))
+    })
+}
+
+fn supertype(types: &[&DataType]) -> Option<DataType> {
+    use DataType::*;
+    let types: Vec<&DataType> = types.iter().copied().filter(|data_type| **data_type != Nothing).collect();
+    let Some(&first) = types.first() else { return Some(Nothing) };
+    let all = |test: &dyn Fn(&DataType) -> bool| types.iter().all(|data_type| test(data_type));
+    if all(&|other| other == first) {
+        return Some(first.clone());
+    }
+    if !all(&|other| other.base() == other) {
+        let inner = supertype(&types.iter().map(|data_type| data_type.base()).collect::<Vec<_>>())?;
+        return if all(&|other| !other.is_nullable()) {
+            Some(inner)
+        } else {
+            inner.can_be_nullable().then(|| inner.nullable())
+        };
+    }
+    let same_shape = |other: &DataType| {
+        std::mem::discriminant(other) == std::mem::discriminant(first) && other.members().len() == first.members().len()
+    };
+    let member =
+        |index: usize| supertype(&types.iter().map(|data_type| data_type.members()[index]).collect::<Vec<_>>());
+    match first {
+        Array(_) if all(&same_shape) => Some(DataType::array(member(0)?)),
+        Map(..) if all(&same_shape) => Some(Map(Box::new(member(0)?), Box::new(member(1)?))),
+        Tuple(fields) if all(&same_shape) => {
+            let named_alike = all(
+                &|other| matches!(other, Tuple(other) if other.iter().map(|f| &f.name).eq(fields.iter().map(|f| &f.name))),
+            );
+            let field = |index: usize| {
+                Some(TupleField { name: fields[index].name.clone().filter(|_| named_alike), data_type: member(index)? })
+            };
+            (0..fields.len()).map(field).collect::<Option<_>>().map(Tuple)
+        }
+        _ if all(&|other| other.is_string() || other.enum_values().is_some()) && !all(&|other| !other.is_string()) => {
+            Some(String)
+        }
+        _ if all(&DataType::is_date_or_time) => Some(time_supertype(&types)),
+        _ if all(&|other| other.is_number() || other.enum_values().is_some()) => number_supertype(&types),
+        _ => None,
+    }
+}
+
+fn time_supertype(types: &[&DataType]) -> DataType {
+    use DataType::*;
+    let zone = types.iter().find_map(|data_type| {
+        if let DateTime(zone) | DateTime64(_, zone) = data_type { Some(zone.clone()) } else { None }
+    });
+    match zone {
+        None => Date32,
+        Some(zone) if types.iter().all(|data_type| matches!(data_type, Date | DateTime(_))) => DateTime(zone),
+        Some(zone) => DateTime64(types.iter().map(|data_type| data_type.scale()).max().unwrap_or(0), zone),
+    }
+}
+
+fn number_supertype(types: &[&DataType]) -> Option<DataType> {
+    let widest = |test: fn(&DataType) -> bool| {
+        types.iter().filter(|data_type| test(data_type)).map(|data_type| width(data_type)).max()
+    };
+    let (unsigned, signed) =
+        (widest(DataType::is_unsigned), widest(|t| t.is_signed_integer() || t.enum_values().is_some()));
+    let integer = unsigned.max(signed).unwrap_or(0);
+    match (widest(DataType::is_decimal), widest(DataType::is_float), signed) {
+        (Some(_), Some(_), _) => None,
+        (Some(bytes), ..) => {
+            let scale = types.iter().map(|data_type| data_type.scale()).max()?;
+            let digits = scale + [0, 3, 5, 0, 10, 0, 0, 0, 19][integer];
+            let precision =
+                [(4, 9), (8, 18), (16, 38)].into_iter().find(|&(size, most)| size >= bytes && most >= digits)?.1;
+            Some(DataType::Decimal { precision, scale })
+        }
+        (_, Some(bytes), _) => (integer < 8).then(|| number_type(true, true, bytes.max(2 * integer))),
+        (_, _, Some(bytes)) => Some(bytes.max(2 * unsigned.unwrap_or(0)))
+            .filter(|bytes| *bytes <= 8)
+            .map(|bytes| number_type(true, false, bytes)),
+        _ if integer == 1 => Some(DataType::Bool),
+        _ => Some(number_type(false, false, integer)),
+    }
+}
