@@ -8,6 +8,8 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 use tally_types::{Error, MemoryBudget, Result, Settings, bail, error};
 
+use crate::spill::SpillFile;
+
 #[derive(Clone, Debug)]
 pub struct QueryContext {
     pub settings: Arc<Settings>,
@@ -16,6 +18,7 @@ pub struct QueryContext {
     pub cancellation: Cancellation,
     /// Where spill files go.
     pub temp_dir: PathBuf,
+    spill_file: Arc<parking_lot::Mutex<Option<Arc<SpillFile>>>>,
     started: Instant,
     /// Whether rows that are dropped early here would have reached the outermost LIMIT.
     pub(crate) under_outer_limit: bool,
@@ -30,6 +33,7 @@ impl QueryContext {
             progress: Arc::default(),
             cancellation: Cancellation::default(),
             temp_dir: temp_dir.into(),
+            spill_file: Arc::default(),
             started: Instant::now(),
             under_outer_limit: true,
         }
@@ -48,6 +52,15 @@ impl QueryContext {
     /// The same query, for a plan whose rows are not its result, such as a scalar subquery.
     pub fn for_subquery(&self) -> Arc<Self> {
         Arc::new(QueryContext { under_outer_limit: false, ..self.clone() })
+    }
+
+    /// The query's one spill file, made on first use.
+    pub(crate) fn spill_file(&self) -> Result<Arc<SpillFile>> {
+        let mut file = self.spill_file.lock();
+        Ok(match &*file {
+            Some(file) => file.clone(),
+            None => file.insert(Arc::new(SpillFile::create(self)?)).clone(),
+        })
     }
 
     pub fn elapsed(&self) -> Duration {

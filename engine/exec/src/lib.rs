@@ -3,13 +3,26 @@
 //! The same operators run on coordinators and on shards. They know nothing of storage or the network: rows that come
 //! from either are asked of a [`Host`]. Whatever grows with its input reserves memory first, then spills or fails.
 
+mod aggregate;
+mod array_join;
 mod context;
+mod distinct;
+mod evaluator;
+mod execute;
+mod join;
+mod limit;
 mod pipeline;
+mod sort;
+mod sources;
 mod spill;
 
+pub use aggregate::Interner;
 pub use context::{Cancellation, Counts, Progress, QueryContext};
+pub use evaluator::Evaluator;
+pub use execute::{Host, NoHost, ShippedTable, execute, resolve_sets};
 pub use pipeline::{
     Collected, Pipeline, STACK_BYTES, Stream, Totals, contain_panic, in_parallel, interleave, lazy, map_blocks,
     stream_from,
 };
-pub use spill::{Extent, SpillFile};
+pub use sort::merge_sorted;
+pub use sources::{concat, pieces};

@@ -13,6 +13,7 @@ use crate::{Progress, QueryContext};
 /// Blocks written in any order by any threads, and read back by position.
 ///
 /// The file has no name, so the system frees it on every exit path, a crash included.
+#[derive(Debug)]
 pub struct SpillFile {
     file: File,
     length_bytes: AtomicU64,

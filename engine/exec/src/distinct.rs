@@ -1,0 +1,84 @@
+//! DISTINCT and LIMIT BY: the first rows for each key, as a stream that a LIMIT can stop early.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tally_types::{Block, Code, DataType, OverflowMode, Reservation, Result};
+
+use crate::context::within;
+use crate::{Pipeline, QueryContext, stream_from};
+use tally_types::key_index::KeyIndex;
+
+pub enum Use {
+    /// All columns, for the set of an IN, which has limits of its own.
+    Set,
+    Distinct(Vec<usize>),
+    LimitBy {
+        keys: Vec<usize>,
+        offset: u64,
+        limit: u64,
+    },
+}
+
+pub fn build(input: Pipeline, types: &[DataType], purpose: Use, ctx: &Arc<QueryContext>) -> Pipeline {
+    let limited = matches!(purpose, Use::Distinct(_));
+    let (keys, offset, limit) = match purpose {
+        Use::Set => ((0..types.len()).collect(), 0, 1),
+        Use::Distinct(keys) => (keys, 0, 1),
+        Use::LimitBy { keys, offset, limit } => (keys, offset, limit),
+    };
+    let index = KeyIndex::new(&keys.iter().filter_map(|&key| types.get(key).cloned()).collect::<Vec<_>>());
+    let kept = offset..offset.saturating_add(limit);
+    let seen = Arc::new(Mutex::new(Seen { keys, index, counts: Vec::new(), kept, held: ctx.memory.reserve() }));
+    input.map_streams(|mut stream| {
+        let (seen, ctx) = (seen.clone(), ctx.clone());
+        stream_from(move || {
+            while let Some(block) = stream.next().transpose()? {
+                let mut seen = seen.lock();
+                match if limited { seen.check_limits(&ctx) } else { Ok(()) } {
+                    Err(_) if ctx.settings.distinct_overflow_mode == OverflowMode::Break => break,
+                    other => other?,
+                }
+                let mask = seen.admit(&block)?;
+                if limited && ctx.settings.distinct_overflow_mode == OverflowMode::Throw {
+                    seen.check_limits(&ctx)?;
+                }
+                drop(seen);
+                if mask.contains(&1) {
+                    return Ok(Some(block.filter(&mask)));
+                }
+            }
+            Ok(None)
+        })
+    })
+}
+
+struct Seen {
+    keys: Vec<usize>,
+    index: KeyIndex,
+    /// The rows met so far with each key.
+    counts: Vec<u64>,
+    /// Which of a key's rows pass.
+    kept: std::ops::Range<u64>,
+    held: Reservation,
+}
+
+impl Seen {
+    fn admit(&mut self, block: &Block) -> Result<Vec<u8>> {
+        let numbers = self.index.insert(&block.project(&self.keys)?.columns, block.rows)?;
+        self.counts.resize(self.index.len(), 0);
+        self.held.resize(self.index.byte_size() + 8 * self.counts.len())?;
+        let passes = |number: u32| {
+            let count = &mut self.counts[number as usize];
+            *count += 1;
+            u8::from(self.kept.contains(&(*count - 1)))
+        };
+        Ok(numbers.into_iter().map(passes).collect())
+    }
+
+    fn check_limits(&self, ctx: &QueryContext) -> Result<()> {
+        let (settings, code) = (&ctx.settings, Code::SET_SIZE_LIMIT_EXCEEDED);
+        within(self.index.len() as u64, settings.max_rows_in_distinct, "max_rows_in_distinct", code)?;
+        within(self.held.bytes() as u64, settings.max_bytes_in_distinct, "max_bytes_in_distinct", code)
+    }
+}

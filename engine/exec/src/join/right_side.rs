@@ -1,0 +1,151 @@
+//! The side of a join that is held in memory.
+
+use std::sync::Arc;
+
+use tally_plan::{Expr, Join, JoinKind, Plan, Strictness};
+use tally_types::{Block, Code, Column, DataType, Reservation, Result, bail};
+
+use crate::context::within;
+use crate::sources::{default_row, hold};
+use crate::{Evaluator, Pipeline, QueryContext};
+use tally_types::key_index::{ABSENT, KeyIndex, NullPolicy, strike};
+
+pub struct RightSide {
+    /// The rows, and after them one of defaults that stands in for a miss.
+    pub block: Block,
+    pub totals: Option<Block>,
+    index: KeyIndex,
+    nulls: NullPolicy,
+    /// The rows with key number `k` are `rows[starts[k]..starts[k + 1]]`, in their original order.
+    starts: Vec<u32>,
+    rows: Vec<u32>,
+    /// Rows that ANY leaves out of the join altogether, because an earlier row has their key.
+    pub repeats: Vec<u32>,
+    /// The lowest and highest value of each integer key.
+    key_ranges: Vec<Option<(i128, i128)>>,
+    _held: Reservation,
+}
+
+impl RightSide {
+    pub fn build(spec: &Join, input: Pipeline, types: &[DataType], ctx: &Arc<QueryContext>) -> Result<Self> {
+        let (settings, mut held) = (&ctx.settings, ctx.memory.reserve());
+        let mut collected = hold(input, ctx, &mut held, |rows, bytes| {
+            if rows >= u64::from(ABSENT) {
+                bail!(SET_SIZE_LIMIT_EXCEEDED, "The right side of a join can hold at most {ABSENT} rows");
+            }
+            within(rows, settings.max_rows_in_join, "max_rows_in_join", Code::SET_SIZE_LIMIT_EXCEEDED)?;
+            within(bytes, settings.max_bytes_in_join, "max_bytes_in_join", Code::SET_SIZE_LIMIT_EXCEEDED)
+        })?;
+        let key_exprs: Vec<Expr> = spec.keys.iter().map(|key| key.right.clone()).collect();
+        let nulls = NullPolicy { null_is_value: spec.keys.iter().map(|key| key.null_is_value).collect() };
+        let mut index = nulls.index(key_exprs.iter().map(|key| &key.data_type));
+        let mut evaluator = Evaluator::new(&key_exprs, settings)?;
+        let (mut numbers, mut key_ranges) = (Vec::new(), vec![None; key_exprs.len()]);
+        let rows_bytes = held.bytes();
+        for block in &collected.blocks {
+            ctx.check()?;
+            let (keys, unmatchable) = nulls.apply(&evaluator.evaluate(block)?, block.rows);
+            key_ranges.iter_mut().zip(&keys).for_each(|(range, key)| widen(range, key));
+            let mut block_numbers = index.insert(&keys, block.rows)?;
+            strike(&mut block_numbers, unmatchable.as_deref());
+            numbers.append(&mut block_numbers);
+            held.resize(rows_bytes + index.byte_size() + 12 * numbers.len())?;
+        }
+        index.freeze();
+        let repeats = match spec.strictness == Strictness::Any && spec.residual.is_none() {
+            true => strike_repeats(&mut numbers, index.len()),
+            false => Vec::new(),
+        };
+        let (starts, rows) = group_rows(&numbers, index.len());
+        collected.blocks.push(default_row(types));
+        let block = Block::concat(&collected.blocks)?;
+        Ok(RightSide { block, totals: collected.totals, index, nulls, starts, rows, repeats, key_ranges, _held: held })
+    }
+
+    /// The row of defaults.
+    pub fn miss(&self) -> u32 {
+        self.block.rows as u32 - 1
+    }
+
+    /// The key number of each left row, or [`ABSENT`].
+    pub fn find(&self, keys: &[Column], rows: usize) -> Result<Vec<u32>> {
+        let (keys, unmatchable) = self.nulls.apply(keys, rows);
+        let mut numbers = self.index.find(&keys, rows)?;
+        strike(&mut numbers, unmatchable.as_deref());
+        Ok(numbers)
+    }
+
+    #[inline]
+    pub fn rows_with(&self, number: u32) -> &[u32] {
+        match self.starts.get(number as usize..number as usize + 2) {
+            Some(&[start, end]) => &self.rows[start as usize..end as usize],
+            _ => &[],
+        }
+    }
+
+    /// Whether each row's key number is its row number: every row has a key, and a different one.
+    pub fn is_unique(&self) -> bool {
+        self.rows.len() == self.index.len() && self.rows.len() == self.miss() as usize
+    }
+
+    /// Where left rows without a match are dropped anyway, has a scan skip keys beyond this side's range.
+    ///
+    /// Only the first column of the sorting key is worth it: there the index does the skipping.
+    pub fn narrow_scan(&self, spec: &Join, left: &mut Plan) {
+        let Plan::Scan(scan) = left else { return };
+        if spec.kind != JoinKind::Inner {
+            return;
+        }
+        for (key, range) in spec.keys.iter().zip(&self.key_ranges) {
+            let id = key.left.as_column().and_then(|position| scan.columns.get(position).copied());
+            let leading = scan.table.order_by.first().filter(|first| id.is_some() && first.as_column() == id);
+            let (Some(column), Some((low, high))) = (leading.filter(|key| key.data_type.is_integer()), range) else {
+                continue;
+            };
+            let bound = |name: &str, value: i128| {
+                Expr::call(name, vec![column.clone(), Expr::literal(value, column.data_type.clone())], DataType::UInt8)
+            };
+            let bounds = [bound("greaterOrEquals", *low), bound("lessOrEquals", *high)];
+            scan.filter = Expr::conjunction(scan.filter.take().into_iter().chain(bounds).collect());
+        }
+    }
+}
+
+fn widen(range: &mut Option<(i128, i128)>, key: &Column) {
+    fn ends<T: tally_types::Native>(values: &[T]) -> Option<(i128, i128)> {
+        let first = *values.first()?;
+        let widen = |(low, high): (T, T), &value: &T| {
+            (if value < low { value } else { low }, if value > high { value } else { high })
+        };
+        let (low, high) = values.iter().fold((first, first), widen);
+        low.to_value().as_int().zip(high.to_value().as_int())
+    }
+    if let Some((low, high)) = tally_types::match_number!(key, values => ends(values), _ => None) {
+        *range = Some(range.map_or((low, high), |known| (known.0.min(low), known.1.max(high))));
+    }
+}
+
+fn strike_repeats(numbers: &mut [u32], keys: usize) -> Vec<u32> {
+    let (mut seen, mut repeats) = (vec![false; keys], Vec::new());
+    for (number, row) in numbers.iter_mut().zip(0..) {
+        if seen.get_mut(*number as usize).is_some_and(|seen| std::mem::replace(seen, true)) {
+            *number = ABSENT;
+            repeats.push(row);
+        }
+    }
+    repeats
+}
+
+/// A counting sort of the rows by key number.
+fn group_rows(numbers: &[u32], keys: usize) -> (Vec<u32>, Vec<u32>) {
+    let keyed = || numbers.iter().zip(0..numbers.len() as u32).filter(|(number, _)| **number != ABSENT);
+    let mut starts = vec![0; keys + 1];
+    keyed().for_each(|(&number, _)| starts[number as usize] += 1);
+    (0..keys).for_each(|key| starts[key + 1] += starts[key]);
+    let mut rows = vec![0; starts[keys] as usize];
+    for (&number, row) in keyed().rev() {
+        starts[number as usize] -= 1;
+        rows[starts[number as usize] as usize] = row;
+    }
+    (starts, rows)
+}

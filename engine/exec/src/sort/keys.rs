@@ -1,0 +1,75 @@
+//! The columns that a sort compares, with collation applied.
+
+use std::cmp::Ordering;
+
+use icu_collator::{Collator, CollatorBorrowed};
+use tally_plan::SortKey;
+use tally_types::sort::{SortOrder, compare_rows, sorted_rows};
+use tally_types::{Block, Column, Result, StrBuilder, bail, error};
+
+pub struct Keys {
+    columns: Vec<(usize, Option<CollatorBorrowed<'static>>)>,
+    orders: Vec<SortOrder>,
+}
+
+impl Keys {
+    pub fn new(keys: &[SortKey]) -> Result<Self> {
+        let column = |key: &SortKey| Ok((key.column, key.collation.as_deref().map(collator).transpose()?));
+        Ok(Keys {
+            columns: keys.iter().map(column).collect::<Result<_>>()?,
+            orders: keys.iter().map(|key| key.order).collect(),
+        })
+    }
+
+    pub fn of(&self, block: &Block) -> Result<Vec<Column>> {
+        let key = |(index, collator): &(usize, Option<CollatorBorrowed>)| {
+            let column = block.column(*index)?;
+            Ok(collator.as_ref().map_or_else(|| column.clone(), |collator| collate(&column.flatten(), collator)))
+        };
+        self.columns.iter().map(key).collect()
+    }
+
+    pub fn first_order(&self) -> Option<SortOrder> {
+        self.orders.first().copied()
+    }
+
+    /// Compares rows of two results of [`of`](Self::of).
+    pub fn compare(&self, left: &[Column], left_row: usize, right: &[Column], right_row: usize) -> Ordering {
+        compare_rows(&self.orders, left, left_row, right, right_row)
+    }
+
+    /// The block's row numbers in order.
+    pub fn order(&self, block: &Block) -> Result<Vec<u32>> {
+        Ok(sorted_rows(&self.of(block)?, &self.orders, block.rows))
+    }
+}
+
+fn collator(name: &str) -> Result<CollatorBorrowed<'static>> {
+    let unknown =
+        || error!(UNSUPPORTED_COLLATION_LOCALE, "Unknown collation '{name}'; use a locale such as 'en' or 'tr'");
+    let locale: icu_locale_core::Locale = name.replace('_', "-").parse().map_err(|_| unknown())?;
+    if locale.id.language.is_unknown() {
+        bail!(UNSUPPORTED_COLLATION_LOCALE, "The collation '{name}' names no language");
+    }
+    Collator::try_new((&locale).into(), Default::default()).map_err(|_| unknown())
+}
+
+/// Replaces each string by bytes that order as the locale orders the strings.
+fn collate(column: &Column, collator: &CollatorBorrowed) -> Column {
+    match column {
+        Column::Str(strings) => {
+            let mut keys = StrBuilder::with_capacity(strings.len(), 2 * strings.used_bytes().len());
+            for string in strings.iter() {
+                let Ok(()) = collator.write_sort_key_utf8_to(string, &mut keys.bytes);
+                keys.end_row();
+            }
+            keys.finish().into()
+        }
+        Column::Nullable(nullable) => Column::nullable(nullable.nulls.clone(), collate(&nullable.values, collator)),
+        Column::Array(array) => Column::array(array.offsets.clone(), collate(&array.values, collator)),
+        Column::Tuple(tuple) => {
+            Column::tuple(tuple.fields.iter().map(|field| collate(field, collator)).collect(), tuple.rows)
+        }
+        other => other.clone(),
+    }
+}

@@ -1,0 +1,191 @@
+//! ORDER BY. Each stream sorts its own rows into runs, in memory or on disk, and the runs are merged.
+
+mod keys;
+mod merge;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use keys::Keys;
+use tally_plan::SortKey;
+use tally_types::sort::SortOrder;
+use tally_types::{Block, Code, Column, Native, Reservation, Result, match_number};
+
+use crate::context::within;
+use crate::{Pipeline, QueryContext, Stream, in_parallel, lazy, stream_from};
+
+/// A merge holds one block of each run, so spilled blocks are small.
+const SPILLED_BLOCK_BYTES: usize = 256 << 10;
+
+/// Scratch space for each row while a run is sorted: two words and two row numbers, and the key being ranked.
+const SORTING_BYTES_PER_ROW: usize = 32;
+
+/// Row numbers are 32 bits wide.
+const MAX_RUN_ROWS: usize = 1 << 30;
+
+pub fn build(
+    input: Pipeline,
+    keys: &[SortKey],
+    limit: Option<u64>,
+    merge_only: bool,
+    ctx: &Arc<QueryContext>,
+) -> Result<Pipeline> {
+    let (keys, ctx) = (Arc::new(Keys::new(keys)?), ctx.clone());
+    let Pipeline { streams, totals } = input;
+    let sorted = lazy(move || {
+        let (rows_seen, sharers) = (AtomicU64::new(0), streams.len());
+        let sort = |stream: Stream| {
+            let mut sorter = Sorter::new(&keys, limit, sharers, &ctx);
+            for block in stream {
+                let block = block?;
+                let rows = rows_seen.fetch_add(block.rows as u64, Relaxed) + block.rows as u64;
+                within(rows, ctx.settings.max_rows_to_sort, "max_rows_to_sort", Code::TOO_MANY_ROWS_OR_BYTES)?;
+                sorter.add(block)?;
+            }
+            sorter.finish()
+        };
+        let runs = if merge_only { streams } else { in_parallel(streams, &ctx, sort)?.into_iter().flatten().collect() };
+        let merged = merge::merge(runs, keys, ctx.clone());
+        Ok(match limit {
+            Some(limit) => first_rows(merged, limit, ctx),
+            None => merged,
+        })
+    });
+    Ok(Pipeline { streams: vec![sorted], totals })
+}
+
+/// Merges streams that are each sorted by the given columns, ascending. Among equal rows, earlier streams come first.
+pub fn merge_sorted(streams: Vec<Stream>, columns: std::ops::Range<usize>, ctx: &Arc<QueryContext>) -> Result<Stream> {
+    let keys: Vec<SortKey> =
+        columns.map(|column| SortKey { column, order: SortOrder::default(), collation: None }).collect();
+    Ok(merge::merge(streams, Arc::new(Keys::new(&keys)?), ctx.clone()))
+}
+
+/// Every run was cut to the limit, so reading them out is cheap, and makes `rows_before_limit` exact.
+fn first_rows(mut stream: Stream, limit: u64, ctx: Arc<QueryContext>) -> Stream {
+    let mut wanted = limit;
+    stream_from(move || {
+        let Some(block) = stream.next().transpose()? else { return Ok(None) };
+        let kept = wanted.min(block.rows as u64) as usize;
+        wanted -= kept as u64;
+        ctx.record_cut(block.rows - kept);
+        if wanted == 0 {
+            stream.try_for_each(|rest| rest.map(|rest| ctx.record_cut(rest.rows)))?;
+            stream = Box::new(std::iter::empty());
+        }
+        Ok(Some(block.slice(0..kept)).filter(|block| !block.is_empty()))
+    })
+}
+
+struct Sorter<'a> {
+    keys: &'a Keys,
+    ctx: &'a Arc<QueryContext>,
+    limit: usize,
+    /// How many sorters share the query's memory.
+    sharers: usize,
+    blocks: Vec<Block>,
+    rows: usize,
+    held: Reservation,
+    /// Under a limit, the first key of the worst row kept: rows beyond it cannot matter.
+    cutoff: Option<Column>,
+    runs: Vec<Stream>,
+}
+
+impl<'a> Sorter<'a> {
+    fn new(keys: &'a Keys, limit: Option<u64>, sharers: usize, ctx: &'a Arc<QueryContext>) -> Self {
+        let (limit, held) = (limit.map_or(usize::MAX, |limit| limit as usize), ctx.memory.reserve());
+        Sorter { keys, ctx, limit, sharers, blocks: vec![], rows: 0, held, cutoff: None, runs: vec![] }
+    }
+
+    fn add(&mut self, mut block: Block) -> Result<()> {
+        const TRIM_FROM_ROWS: usize = 1024;
+        if let (Some(cutoff), Some(order)) = (&self.cutoff, self.keys.first_order()) {
+            let rows = block.rows;
+            block = block.filter(&not_after(&self.keys.of(&block)?[0], cutoff, order));
+            self.ctx.record_cut(rows - block.rows);
+        }
+        if block.is_empty() {
+            return Ok(());
+        }
+        let bytes = block.byte_size() + SORTING_BYTES_PER_ROW * block.rows;
+        if self.held.grow(bytes).is_err() {
+            self.spill()?;
+            self.held.grow(bytes)?;
+        }
+        self.rows += block.rows;
+        self.blocks.push(block);
+        if self.rows >= self.limit.saturating_mul(2).max(TRIM_FROM_ROWS) {
+            self.trim()?;
+        }
+        let threshold = self.ctx.settings.max_bytes_before_external_sort;
+        if self.rows >= MAX_RUN_ROWS || self.ctx.should_spill(self.held.bytes() * self.sharers, threshold) {
+            self.spill()?;
+        }
+        Ok(())
+    }
+
+    /// The held rows as one block, and the order of those within the limit.
+    fn sort(&mut self) -> Result<(Block, Vec<u32>)> {
+        let block = Block::concat(&std::mem::take(&mut self.blocks))?;
+        let mut order = self.keys.order(&block)?;
+        order.truncate(self.limit);
+        self.ctx.record_cut(block.rows - order.len());
+        self.rows = 0;
+        Ok((block, order))
+    }
+
+    fn trim(&mut self) -> Result<()> {
+        let (block, order) = self.sort()?;
+        let best = block.take(&order).flatten();
+        if let Some(last) = best.rows.checked_sub(1) {
+            self.cutoff = self.keys.of(&best.slice(last..best.rows))?.into_iter().next();
+        }
+        self.held.resize(best.byte_size() + SORTING_BYTES_PER_ROW * best.rows)?;
+        (self.rows, self.blocks) = (best.rows, vec![best]);
+        Ok(())
+    }
+
+    fn spill(&mut self) -> Result<()> {
+        if self.rows == 0 {
+            return Ok(());
+        }
+        let file = self.ctx.spill_file()?;
+        let (block, order) = self.sort()?;
+        let rows =
+            (SPILLED_BLOCK_BYTES * block.rows / block.byte_size().max(1)).clamp(1, self.ctx.settings.block_rows());
+        let write = |rows: &[u32]| self.ctx.check().and_then(|()| file.write(&block.take(rows)));
+        let extents = order.chunks(rows).map(write).collect::<Result<Vec<_>>>()?;
+        self.runs.push(Box::new(extents.into_iter().map(move |extent| file.read(extent))));
+        self.held.release();
+        Ok(())
+    }
+
+    fn finish(mut self) -> Result<Vec<Stream>> {
+        if self.rows > 0 {
+            let (block, order) = self.sort()?;
+            let (held, rows, ctx) = (self.held, self.ctx.settings.block_rows(), self.ctx.clone());
+            let mut starts = (0..order.len()).step_by(rows);
+            self.runs.push(stream_from(move || {
+                let _held_until_dropped = &held;
+                ctx.check()?;
+                Ok(starts.next().map(|start| block.take(&order[start..order.len().min(start + rows)])))
+            }));
+        }
+        Ok(self.runs)
+    }
+}
+
+/// Marks at least the rows that do not sort after the single row of `cutoff`.
+fn not_after(column: &Column, cutoff: &Column, order: SortOrder) -> Vec<u8> {
+    // Written as "not worse" so that a NaN on either side keeps the row.
+    fn numbers<T: Native>(values: &[T], cutoff: &Column, descending: bool) -> Vec<u8> {
+        let cutoff = T::from_value(&cutoff.value(0));
+        match descending {
+            true => values.iter().map(|value| 1 - u8::from(*value < cutoff)).collect(),
+            false => values.iter().map(|value| 1 - u8::from(*value > cutoff)).collect(),
+        }
+    }
+    match_number!(column, values => numbers(values, cutoff, order.descending),
+        _ => (0..column.len()).map(|row| u8::from(order.compare(column, row, cutoff, 0).is_le())).collect(),
+    )
+}
