@@ -1,1 +1,32 @@
-//! Parts, indexes, merge rules and mutations.
+//! Parts: writing, scanning, merging and mutating them. Nothing here knows of Raft, the network, or a part's name.
+//!
+//! A part is an immutable folder with `data.parquet`, sorted by the table's key, and `manifest.json`. Nothing is
+//! synced here: the caller does that, since it knows when durability is owed. An open [`Part`] keeps its file open,
+//! so its folder may be moved or deleted under a running query.
+
+mod fold;
+mod index;
+mod merge;
+mod parquet;
+mod part;
+mod prune;
+mod rows;
+mod scan;
+mod write;
+
+use std::sync::Arc;
+
+pub use merge::{check_mutation, merge};
+pub use part::{DATA_FILE, MANIFEST_FILE, Manifest, Part, StoredColumn, partition_id};
+pub use scan::{Pruning, pruning, scan};
+use tally_plan::MutationCommand;
+pub use write::write;
+
+/// A part as a table holds it.
+#[derive(Clone)]
+pub struct Source {
+    pub part: Arc<Part>,
+    pub name: String,
+    /// The mutations that are not yet written into it, oldest first. Every read applies them.
+    pub pending: Vec<MutationCommand>,
+}

@@ -1,0 +1,83 @@
+//! Where a part's pages are, and the range of values in each granule.
+//!
+//! A granule is `index_granularity` rows, and one page of each column. The index lies in the data file just before
+//! the Parquet footer, where other readers pass over it.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+use tally_plan::{Expr, TableSchema};
+use tally_types::{Block, Column, DataType, Native, match_number};
+
+use crate::part::Span;
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Index {
+    pub groups: Vec<RowGroup>,
+    /// The expressions, over column ids, whose ranges are kept.
+    pub ranged: Vec<Expr>,
+    /// One row for each granule, and one column for each of `ranged`.
+    pub lows: Block,
+    pub highs: Block,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct RowGroup {
+    pub granule_rows: Vec<u32>,
+    pub chunks: Vec<Chunk>,
+}
+
+/// One column of one row group. Its spans are the pages' bodies, without their Parquet headers.
+#[derive(Serialize, Deserialize)]
+pub struct Chunk {
+    pub dictionary: Option<Page>,
+    pub pages: Vec<Page>,
+}
+
+/// Its bytes, its Parquet encoding, its number of values that are not NULL, and its size if it is compressed.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Page(pub Span, pub u8, pub u32, pub Option<u32>);
+
+/// The keys, and every column of integers, dates or decimals. Types in which NULL or NaN may lie have no range.
+pub fn ranged_exprs(schema: &TableSchema) -> Vec<Expr> {
+    fn is_ordered(data_type: &DataType) -> bool {
+        !data_type.is_nullable() && !data_type.base().is_float() && data_type.base().members().is_empty()
+    }
+    let columns = schema.columns.iter().filter(|column| column.data_type.base().integer_range().is_some());
+    let columns = columns.map(|column| Expr::column(column.id, column.data_type.clone()));
+    let mut ranged = Vec::new();
+    for expr in schema.order_by.iter().chain(&schema.partition_by).cloned().chain(columns) {
+        if is_ordered(&expr.data_type) && !ranged.contains(&expr) {
+            ranged.push(expr);
+        }
+    }
+    ranged
+}
+
+/// The least and the greatest value in each granule.
+pub fn ranges(column: &Column, granules: &[Range<usize>]) -> (Column, Column) {
+    fn of_numbers<T: Native>(values: &[T], granules: &[Range<usize>]) -> (Column, Column) {
+        let ends = |granule: &Range<usize>| {
+            let first = values[granule.start];
+            values[granule.clone()].iter().fold((first, first), |(low, high), &v| {
+                (if v < low { v } else { low }, if v > high { v } else { high })
+            })
+        };
+        let (lows, highs): (Vec<T>, Vec<T>) = granules.iter().map(ends).unzip();
+        (lows.into(), highs.into())
+    }
+    match_number!(column, values => of_numbers(values, granules), _ => {
+        let ends = |granule: &Range<usize>| {
+            let mut rows: Vec<usize> = granule.clone().collect();
+            if let Column::Dict(dict) = column && dict.values.len() <= rows.len() {
+                let mut seen = vec![false; dict.values.len()];
+                rows.retain(|&row| !std::mem::replace(&mut seen[dict.codes[row] as usize], true));
+            }
+            let by_value = |a: &&usize, b: &&usize| column.compare(**a, column, **b);
+            let row = |found: Option<&usize>| *found.unwrap_or(&granule.start) as u32;
+            (row(rows.iter().min_by(by_value)), row(rows.iter().max_by(by_value)))
+        };
+        let (lows, highs): (Vec<u32>, Vec<u32>) = granules.iter().map(ends).unzip();
+        (column.take(&lows).flatten(), column.take(&highs).flatten())
+    })
+}

@@ -1,0 +1,160 @@
+//! Pages back into columns. Strings that were stored through a dictionary stay so.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use tally_types::key::decode_value;
+use tally_types::{Column, ColumnBuilder, DataType, DictColumn, Native, Result, StrBuilder, match_native_type};
+
+use super::bits::{read_deltas, read_run};
+use super::{DELTA, Physical};
+use crate::Part;
+use crate::index::{Chunk, Page};
+use crate::part::damaged;
+
+/// Reads one column of one row group, and keeps its dictionary between reads.
+#[derive(Default)]
+pub struct ChunkReader {
+    dictionary: Option<Arc<Column>>,
+    buffer: Vec<u8>,
+}
+
+/// A page's values, after its levels.
+struct Body<'a> {
+    bytes: &'a [u8],
+    encoding: u8,
+    count: usize,
+}
+
+impl ChunkReader {
+    /// `rows` gives the length of each of the chunk's granules.
+    pub fn read(
+        &mut self,
+        part: &Part,
+        chunk: &Chunk,
+        data_type: &DataType,
+        rows: &[u32],
+        granules: Range<usize>,
+    ) -> Result<Column> {
+        let base = data_type.base();
+        if let (Some(page), None) = (chunk.dictionary, &self.dictionary) {
+            let entries = self.with_bodies(part, &[page], |bodies| decode_plain(bodies, base))?;
+            // The entry after the last stands for NULL.
+            let with_null = || {
+                Column::concat(&[
+                    Column::nullable(vec![0; entries.len()], entries.clone()),
+                    Column::defaults(data_type, 1),
+                ])
+            };
+            self.dictionary = Some(Arc::new(if data_type.is_nullable() { with_null()? } else { entries }));
+        }
+        let (dictionary, mut present) = (self.dictionary.clone(), Vec::new());
+        let values = self.with_bodies(part, chunk.pages.get(granules.clone()).unwrap_or_default(), |bodies| {
+            for (body, &rows) in bodies.iter_mut().zip(&rows[granules]).filter(|_| data_type.is_nullable()) {
+                let length = u32::from_bytes(body.bytes.split_off(..4)?) as usize;
+                read_run(body.bytes.split_off(..length)?, 1, rows as usize, &mut present)?;
+            }
+            if dictionary.is_some() { decode_codes(bodies) } else { decode_plain(bodies, base) }
+        })?;
+        let values =
+            if data_type.is_nullable() { spread(&values, &present, base, dictionary.as_deref())? } else { values };
+        let (Some(entries), Column::U32(codes)) = (dictionary, &values) else { return Ok(values) };
+        if codes.iter().fold(0, |most, &code| code.max(most)) as usize >= entries.len() {
+            return Err(damaged("a code lies outside its dictionary"));
+        }
+        Ok(if base.is_string() {
+            Column::Dict(DictColumn { codes: codes.clone(), values: entries })
+        } else {
+            entries.take(codes)
+        })
+    }
+
+    fn with_bodies(
+        &mut self,
+        part: &Part,
+        pages: &[Page],
+        decode: impl FnOnce(&mut [Body]) -> Option<Column>,
+    ) -> Result<Column> {
+        let stored = part.read(&pages.iter().map(|page| page.0).collect::<Vec<_>>(), &mut self.buffer)?;
+        let inflate = |(page, bytes): (&Page, &&[u8])| {
+            page.3.map(|size| lz4_flex::block::decompress(bytes, size as usize)).transpose()
+        };
+        let inflated = pages.iter().zip(&stored).map(inflate).collect::<Result<Vec<_>, _>>().map_err(damaged)?;
+        let body = |index: usize| Body {
+            bytes: inflated[index].as_deref().unwrap_or(stored[index]),
+            encoding: pages[index].1,
+            count: pages[index].2 as usize,
+        };
+        decode(&mut (0..pages.len()).map(body).collect::<Vec<_>>()).ok_or_else(|| damaged("a page is malformed"))
+    }
+}
+
+/// Puts NULLs between the values, or the code of NULL between the codes.
+fn spread(values: &Column, present: &[u32], base: &DataType, dictionary: Option<&Column>) -> Result<Column> {
+    if present.iter().map(|&mark| mark as usize).sum::<usize>() != values.len() {
+        return Err(damaged("a page's NULL marks disagree with its values"));
+    }
+    let mut seen = 0;
+    let place = |&mark: &u32| {
+        seen += mark;
+        seen * mark
+    };
+    let filler =
+        dictionary.map_or_else(|| Column::defaults(base, 1).flatten(), |entries| vec![entries.len() as u32 - 1].into());
+    let spread = Column::concat(&[filler, values.clone()])?.take(&present.iter().map(place).collect::<Vec<_>>());
+    Ok(if dictionary.is_some() {
+        spread
+    } else {
+        Column::nullable(present.iter().map(|&mark| mark as u8 ^ 1).collect::<Vec<_>>(), spread)
+    })
+}
+
+fn decode_codes(bodies: &[Body]) -> Option<Column> {
+    let mut codes = Vec::with_capacity(bodies.iter().map(|body| body.count).sum());
+    for body in bodies {
+        let (width, run) = body.bytes.split_first()?;
+        read_run(run, (*width).into(), body.count, &mut codes)?;
+    }
+    Some(codes.into())
+}
+
+fn decode_plain(bodies: &mut [Body], base: &DataType) -> Option<Column> {
+    if Physical::of(base) != Physical::Bytes {
+        return match_native_type!(base, T => decode_numbers::<T>(bodies), _ => None);
+    }
+    let mut strings = StrBuilder::with_capacity(
+        bodies.iter().map(|body| body.count).sum(),
+        bodies.iter().map(|body| body.bytes.len()).sum(),
+    );
+    for body in bodies {
+        for _ in 0..body.count {
+            let length = u32::from_bytes(body.bytes.split_off(..4)?) as usize;
+            strings.push(body.bytes.split_off(..length)?);
+        }
+    }
+    let (strings, mut builder) = (strings.finish(), ColumnBuilder::new(base));
+    for mut bytes in strings.iter() {
+        match &mut builder {
+            ColumnBuilder::Str(_) => return Some(strings.clone().into()),
+            ColumnBuilder::I128(numbers) => numbers.push(i128::from_be_bytes(bytes.try_into().ok()?)),
+            composite => decode_value(&mut bytes, composite).ok()?,
+        }
+    }
+    Some(builder.finish())
+}
+
+fn decode_numbers<T: Native>(bodies: &[Body]) -> Option<Column> {
+    let (mut values, width) = (Vec::with_capacity(bodies.iter().map(|body| body.count).sum()), size_of::<T>().max(4));
+    for body in bodies {
+        match body.encoding {
+            DELTA => read_deltas(body.bytes, body.count, &mut values)?,
+            _ => values.extend(
+                body.bytes
+                    .get(..body.count * width)?
+                    .chunks_exact(width)
+                    .map(|bytes| T::from_bytes(&bytes[..size_of::<T>()])),
+            ),
+        }
+    }
+    Some(values.into())
+}

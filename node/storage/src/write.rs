@@ -1,0 +1,258 @@
+//! Writing parts.
+
+use std::fs::File;
+use std::hash::Hasher;
+use std::io::{BufWriter, Write};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use tally_exec::{Evaluator, QueryContext, in_parallel};
+use tally_plan::{Expr, TableSchema};
+use tally_types::sort::{SortOrder, run_starts, sorted_rows};
+use tally_types::text::{Style, print_value};
+use tally_types::{Block, Column, DataType, Error, Result, Settings, Value, bail, selected_rows};
+use twox_hash::XxHash3_64;
+
+use crate::fold::Folder;
+use crate::index::{Index, RowGroup, ranged_exprs, ranges};
+use crate::parquet::{ChunkPlace, MAGIC, encode_chunk, footer};
+use crate::part::{DATA_FILE, Manifest, Span, StoredColumn, partition_id};
+
+/// A row group shares its dictionaries, so a large one lets more strings repeat; it is also what a writer holds.
+const GROUP_ROWS: usize = 1 << 21;
+const GROUP_BYTES: usize = 128 << 20;
+
+/// Below this, threads cost more than they save.
+const PARALLEL_FROM_ROWS: usize = 32 * 1024;
+
+/// More is a sign of a partition key that is far too fine.
+const MAX_PARTITIONS_PER_WRITE: usize = 1000;
+
+/// Evaluates expressions over column ids against blocks whose columns are `layout`. Keys never depend on a session.
+pub(crate) fn evaluator(exprs: &[Expr], layout: &[usize]) -> Result<Evaluator> {
+    let mut exprs = exprs.to_vec();
+    exprs
+        .iter_mut()
+        .for_each(|expr| expr.renumber(&|id| layout.iter().position(|known| *known == id).unwrap_or(usize::MAX)));
+    Evaluator::new(&exprs, &Settings::default())
+}
+
+pub(crate) fn column_ids(schema: &TableSchema) -> Vec<usize> {
+    schema.columns.iter().map(|column| column.id).collect()
+}
+
+/// `work(0)` to `work(count - 1)`, shared out over the cores if there are enough rows.
+fn for_each<T: Send>(count: usize, rows: usize, work: impl Fn(usize) -> Result<T> + Sync) -> Result<Vec<T>> {
+    if rows < PARALLEL_FROM_ROWS {
+        return (0..count).map(work).collect();
+    }
+    let (next, ctx) = (AtomicUsize::new(0), QueryContext::standalone(Settings::default()));
+    let share = |()| {
+        std::iter::repeat_with(|| next.fetch_add(1, Relaxed))
+            .take_while(|&index| index < count)
+            .map(|index| Ok((index, work(index)?)))
+            .collect()
+    };
+    let shares: Vec<Vec<(usize, T)>> = in_parallel(vec![(); ctx.settings.threads().min(count)], &ctx, share)?;
+    let mut results: Vec<_> = shares.into_iter().flatten().collect();
+    results.sort_by_key(|result| result.0);
+    Ok(results.into_iter().map(|result| result.1).collect())
+}
+
+/// Writes whole rows as one part for each partition, each in a new folder. With `fold`, the merge rule applies first,
+/// and may leave nothing.
+pub fn write(
+    schema: &TableSchema,
+    blocks: &[Block],
+    fold: bool,
+    new_dir: &mut dyn FnMut() -> PathBuf,
+) -> Result<Vec<PathBuf>> {
+    let (rows, layout) = (blocks.iter().map(|block| block.rows).sum(), column_ids(schema));
+    if rows == 0 {
+        return Ok(Vec::new());
+    }
+    let concat =
+        |index| Column::concat(&blocks.iter().map(|block| block.column(index).cloned()).collect::<Result<Vec<_>>>()?);
+    let block = Block::new(for_each(layout.len(), rows, concat)?, rows);
+    let keys =
+        evaluator(&[schema.partition_by.clone(), schema.order_by.clone()].concat(), &layout)?.evaluate(&block)?;
+    let mut sorted = Block::new([block.columns, keys.clone()].concat(), rows);
+    let order = sorted_rows(&keys, &vec![SortOrder::default(); keys.len()], rows);
+    if !order.is_sorted() {
+        sorted.columns = for_each(sorted.columns.len(), rows, |index| Ok(sorted.columns[index].take(&order)))?;
+    }
+    let partition_keys: Vec<Column> =
+        sorted.columns.drain(layout.len()..layout.len() + schema.partition_by.len()).collect();
+    let starts = selected_rows(&run_starts(&partition_keys, rows));
+    if starts.len() > MAX_PARTITIONS_PER_WRITE {
+        bail!(
+            TOO_MANY_PARTS,
+            "One insert touches {} partitions, over the limit of {MAX_PARTITIONS_PER_WRITE}; use a coarser PARTITION BY",
+            starts.len()
+        );
+    }
+    let (folder, mut dirs) = (Folder::new(schema, &layout, false)?, Vec::new());
+    for (&start, end) in starts.iter().zip(starts[1..].iter().map(|&start| start as usize).chain([rows])) {
+        let key = partition_keys
+            .iter()
+            .zip(&schema.partition_by)
+            .map(|(column, expr)| (column.value(start as usize), expr.data_type.clone()));
+        let key: Vec<(Value, DataType)> = key.collect();
+        let partition = sorted.slice(start as usize..end);
+        let partition = if fold { folder.fold_whole(&partition)? } else { partition };
+        if !partition.is_empty() {
+            let dir = new_dir();
+            let mut writer = PartWriter::create(schema, &dir)?;
+            writer.push(&partition)?;
+            writer.finish(partition_id(&key), describe(&key))?;
+            dirs.push(dir);
+        }
+    }
+    Ok(dirs)
+}
+
+fn describe(key: &[(Value, DataType)]) -> String {
+    match key {
+        [] => "tuple()".into(),
+        [(value, data_type)] => print_value(value, data_type, Style::Plain),
+        _ => format!(
+            "({})",
+            key.iter()
+                .map(|(value, data_type)| print_value(value, data_type, Style::Quoted))
+                .collect::<Vec<_>>()
+                .join(",")
+        ),
+    }
+}
+
+/// Streams sorted rows into a part, holding one row group.
+pub(crate) struct PartWriter {
+    dir: PathBuf,
+    file: BufWriter<File>,
+    written_bytes: usize,
+    hasher: XxHash3_64,
+    columns: Vec<StoredColumn>,
+    is_text: Vec<bool>,
+    granule_rows: usize,
+    pending: Vec<Block>,
+    pending_rows: usize,
+    pending_bytes: usize,
+    index: Index,
+    ranged: Evaluator,
+    ranges: (Vec<Block>, Vec<Block>),
+    places: Vec<(usize, Vec<ChunkPlace>)>,
+}
+
+impl PartWriter {
+    pub fn create(schema: &TableSchema, dir: &Path) -> Result<Self> {
+        std::fs::create_dir_all(dir)?;
+        let stored = |column: &tally_plan::ColumnDef| StoredColumn {
+            id: column.id,
+            name: column.name.clone(),
+            data_type: column.data_type.clone(),
+        };
+        let index = Index { ranged: ranged_exprs(schema), ..Index::default() };
+        let mut writer = PartWriter {
+            dir: dir.into(),
+            file: BufWriter::with_capacity(64 << 10, File::create_new(dir.join(DATA_FILE))?),
+            written_bytes: 0,
+            hasher: XxHash3_64::new(),
+            columns: schema.columns.iter().map(stored).collect(),
+            is_text: vec![true; schema.columns.len()],
+            granule_rows: (schema.index_granularity as usize).clamp(1, GROUP_ROWS),
+            pending: Vec::new(),
+            pending_rows: 0,
+            pending_bytes: 0,
+            ranged: evaluator(&index.ranged, &column_ids(schema))?,
+            index,
+            ranges: Default::default(),
+            places: Vec::new(),
+        };
+        writer.append(MAGIC).map(|()| writer)
+    }
+
+    fn append(&mut self, bytes: &[u8]) -> Result<()> {
+        self.hasher.write(bytes);
+        self.written_bytes += bytes.len();
+        Ok(self.file.write_all(bytes)?)
+    }
+
+    /// Takes blocks that begin with the table's columns.
+    pub fn push(&mut self, block: &Block) -> Result<()> {
+        let mut rest = Block::new(block.columns[..self.columns.len()].to_vec(), block.rows);
+        while !rest.is_empty() {
+            let row_bytes = rest.byte_size().div_ceil(rest.rows).max(1);
+            let room = (GROUP_ROWS - self.pending_rows).min((GROUP_BYTES - self.pending_bytes).div_ceil(row_bytes));
+            let taken = room.min(rest.rows);
+            self.pending.push(rest.slice(0..taken));
+            (self.pending_rows, self.pending_bytes) =
+                (self.pending_rows + taken, self.pending_bytes + taken * row_bytes);
+            rest = rest.slice(taken..rest.rows);
+            if taken == room {
+                self.flush_group()?;
+            }
+        }
+        Ok(())
+    }
+
+    fn flush_group(&mut self) -> Result<()> {
+        let (blocks, rows) = (std::mem::take(&mut self.pending), std::mem::take(&mut self.pending_rows));
+        self.pending_bytes = 0;
+        let granules: Vec<Range<usize>> =
+            (0..rows).step_by(self.granule_rows).map(|start| start..rows.min(start + self.granule_rows)).collect();
+        let encode = |index: usize| {
+            let column = Column::concat(&blocks.iter().map(|block| block.columns[index].clone()).collect::<Vec<_>>())?;
+            Ok((encode_chunk(&column, &self.columns[index].data_type, &granules)?, column))
+        };
+        let (encoded, columns): (Vec<_>, Vec<_>) = for_each(self.columns.len(), rows, encode)?.into_iter().unzip();
+        let ranged = self.ranged.evaluate(&Block::new(columns, rows))?;
+        let (lows, highs) =
+            for_each(ranged.len(), rows, |index| Ok(ranges(&ranged[index], &granules)))?.into_iter().unzip();
+        self.ranges.0.push(Block::new(lows, granules.len()));
+        self.ranges.1.push(Block::new(highs, granules.len()));
+        let (mut chunks, mut places) = (Vec::new(), Vec::new());
+        for (index, mut encoded) in encoded.into_iter().enumerate() {
+            let offset = self.written_bytes;
+            self.append(&encoded.bytes)?;
+            self.is_text[index] &= encoded.is_text;
+            encoded
+                .chunk
+                .dictionary
+                .iter_mut()
+                .chain(&mut encoded.chunk.pages)
+                .for_each(|page| page.0.0 += offset as u64);
+            let (dictionary_bytes, raw_bytes, is_compressed) =
+                (encoded.dictionary_bytes, encoded.raw_bytes, encoded.is_compressed);
+            places.push(ChunkPlace {
+                offset,
+                dictionary_bytes,
+                stored_bytes: encoded.bytes.len(),
+                raw_bytes,
+                is_compressed,
+            });
+            chunks.push(encoded.chunk);
+        }
+        self.index
+            .groups
+            .push(RowGroup { granule_rows: granules.iter().map(|granule| granule.len() as u32).collect(), chunks });
+        self.places.push((rows, places));
+        Ok(())
+    }
+
+    /// At least one row must have been pushed.
+    pub fn finish(mut self, partition_id: String, partition: String) -> Result<()> {
+        if self.pending_rows > 0 {
+            self.flush_group()?;
+        }
+        (self.index.lows, self.index.highs) = (Block::concat(&self.ranges.0)?, Block::concat(&self.ranges.1)?);
+        let index_bytes = rmp_serde::to_vec_named(&self.index).map_err(Error::internal)?;
+        let index = Span::of(self.written_bytes, &index_bytes);
+        self.append(&index_bytes)?;
+        self.append(&footer(&self.columns, &self.is_text, &self.places))?;
+        self.file.flush()?;
+        let (rows, bytes) = (self.places.iter().map(|group| group.0 as u64).sum(), self.written_bytes as u64);
+        Manifest { rows, bytes, checksum: self.hasher.finish(), partition_id, partition, columns: self.columns, index }
+            .save(&self.dir)
+    }
+}
