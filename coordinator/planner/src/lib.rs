@@ -1,1 +1,59 @@
-//! Analysis, planning and the split into shard and final stage.
+//! From a syntax tree to a plan: names, types and constants first, then rewrites, then the split between the shards
+//! and the coordinator. It learns of tables only through a [`Catalog`], and does no I/O of its own.
+
+mod binder;
+mod calls;
+mod catalog;
+mod explain;
+mod from;
+mod grouping;
+mod joins;
+mod membership;
+mod optimize;
+mod scope;
+mod select;
+mod split;
+mod table_functions;
+
+pub use catalog::{Catalog, Source, Stored, Table, TableColumn};
+pub use explain::explain;
+use scope::{Context, Scope, ScopeColumn};
+use tally_plan::{Expr, Plan};
+use tally_sql::ast;
+use tally_types::{DataType, Result, Schema, Settings, Value, bail};
+
+/// A query's plan, before [`prepare`], and its result's columns.
+pub struct Planned {
+    pub plan: Plan,
+    pub schema: Schema,
+}
+
+pub fn plan_select(query: &ast::Query, catalog: &dyn Catalog, settings: &Settings) -> Result<Planned> {
+    select::plan_query(query, &Context::new(catalog, settings))
+}
+
+/// Makes a plan ready to run on a cluster with these shards.
+pub fn prepare(plan: Plan, shards: &[u32]) -> Plan {
+    split::split(optimize::optimize(plan), shards)
+}
+
+/// Types an expression of one row. In the result, a column is its `id`. The plans of its INs are not yet prepared.
+pub fn bind(expr: &ast::Expr, columns: &[TableColumn], catalog: &dyn Catalog, settings: &Settings) -> Result<Expr> {
+    let context = Context::new(catalog, settings);
+    let stored = columns.iter().filter(|column| column.alias.is_none());
+    let scope =
+        Scope { columns: stored.map(|column| ScopeColumn::new(&column.name, column.id, &column.data_type)).collect() };
+    let mut binder = binder::Binder::new(&context, scope);
+    binder.declare_alias_columns(columns);
+    binder.declare(expr)?;
+    let bound = binder.bind(expr)?;
+    if !binder.aggregates.is_empty() || !binder.unfolded.is_empty() {
+        bail!(ILLEGAL_AGGREGATION, "{expr} must give one value for each row, so it cannot aggregate or use arrayJoin");
+    }
+    Ok(bound)
+}
+
+/// The value of an expression that reads no columns.
+pub fn constant(expr: &ast::Expr, catalog: &dyn Catalog, settings: &Settings) -> Result<(Value, DataType)> {
+    Context::new(catalog, settings).value_of(bind(expr, &[], catalog, settings)?)
+}

@@ -1,0 +1,260 @@
+//! Resolves the names in expressions, and types them.
+//!
+//! Aggregates, `arrayJoin`s and lambda parameters have no position yet while an expression is bound, so they are
+//! columns in number ranges of their own until their place in the plan is known.
+
+use std::collections::HashMap;
+
+use tally_plan::{AggregateCall, Expr, Plan};
+use tally_sql::ast::{self, Literal};
+use tally_types::text::{read_value, unescape};
+use tally_types::{DataType, Result, Value, bail, error, suggestion};
+
+use crate::TableColumn;
+use crate::scope::{Context, Scope};
+
+pub const AGGREGATES: usize = 1 << 40;
+pub const UNFOLDED: usize = 2 << 40;
+pub const PARAMETERS: usize = 3 << 40;
+/// The number of the row's grouping set.
+pub const GROUPING_SET: usize = 4 << 40;
+
+pub struct Binder<'c, 'a> {
+    pub context: &'c Context<'a>,
+    pub scope: Scope,
+    pub aliases: HashMap<String, ast::Expr>,
+    /// The aliases being expanded. Inside its own expression, a name means the column.
+    expanding: Vec<String>,
+    pub parameters: Vec<(String, Expr)>,
+    pub aggregates: Vec<AggregateCall>,
+    /// The arguments of `arrayJoin`.
+    pub unfolded: Vec<Expr>,
+    scalars: Vec<(ast::Query, Expr)>,
+    /// Whether the query reads a Distributed table, under which a subquery of a local table is each shard's own.
+    pub over_distributed: bool,
+}
+
+impl<'c, 'a> Binder<'c, 'a> {
+    pub fn new(context: &'c Context<'a>, scope: Scope) -> Self {
+        let (aliases, expanding, parameters, aggregates, unfolded, scalars) = Default::default();
+        Binder {
+            context,
+            scope,
+            aliases,
+            expanding,
+            parameters,
+            aggregates,
+            unfolded,
+            scalars,
+            over_distributed: false,
+        }
+    }
+
+    /// Makes the aliases inside an expression known to the whole query.
+    pub fn declare(&mut self, expr: &ast::Expr) -> Result<()> {
+        if let ast::Expr::Alias(inner, name) = expr
+            && self.aliases.insert(name.clone(), (**inner).clone()).is_some_and(|earlier| earlier != **inner)
+        {
+            bail!(MULTIPLE_EXPRESSIONS_FOR_ALIAS, "The alias {name} is given to different expressions");
+        }
+        expr.children().iter().try_for_each(|child| self.declare(child))
+    }
+
+    pub fn declare_alias_columns(&mut self, columns: &[TableColumn]) {
+        for (column, expr) in columns.iter().filter_map(|column| Some((column, column.alias.clone()?))) {
+            self.aliases.insert(
+                column.name.clone(),
+                ast::Expr::call("CAST", vec![expr, ast::Expr::string(column.data_type.to_string())]),
+            );
+        }
+    }
+
+    pub fn bind(&mut self, expr: &ast::Expr) -> Result<Expr> {
+        self.context.descend(1, || match expr {
+            ast::Expr::Literal(literal) => Ok(typed(literal)),
+            ast::Expr::Name(parts) => self.name(parts),
+            ast::Expr::Alias(inner, name) => self.expand(name, inner),
+            ast::Expr::Call { name, parameters, args } => self.call(name, parameters, args),
+            ast::Expr::Subquery(query) => self.scalar(query),
+            ast::Expr::Parameter(name, data_type) => self.parameter(name, data_type),
+            ast::Expr::Star { .. } | ast::Expr::Lambda { .. } => {
+                bail!(BAD_ARGUMENTS, "{expr} cannot stand where one value is needed")
+            }
+        })
+    }
+
+    /// Binds a list, in which `*` stands for several columns, and names each member.
+    pub fn bind_list(&mut self, exprs: &[ast::Expr]) -> Result<Vec<(String, Expr)>> {
+        let mut bound: Vec<(String, Expr)> = Vec::new();
+        for expr in exprs {
+            let ast::Expr::Star { qualifier, except } = expr else {
+                let column = if let ast::Expr::Name(parts) = expr {
+                    self.scope.find(parts).filter(|found| found.1 == parts.len())
+                } else {
+                    None
+                };
+                let first_of_its_name = column.filter(|found| {
+                    self.scope
+                        .find(std::slice::from_ref(&found.0.name))
+                        .is_some_and(|first| first.0.value == found.0.value)
+                });
+                bound.push((
+                    first_of_its_name.map_or_else(|| expr.column_name(), |found| found.0.name.clone()),
+                    self.bind(expr)?,
+                ));
+                continue;
+            };
+            let (qualifier, before) = (qualifier.join("."), bound.len());
+            for column in self.scope.columns.iter().filter(|column| !column.hidden && !except.contains(&column.name)) {
+                if if qualifier.is_empty() { !column.merged } else { column.qualifiers.contains(&qualifier) } {
+                    let repeated = bound[before..].iter().any(|earlier| earlier.0 == column.name);
+                    let prefix = column
+                        .qualifiers
+                        .first()
+                        .filter(|_| repeated)
+                        .map_or(String::new(), |table| format!("{table}."));
+                    bound.push((prefix + &column.name, column.value.clone()));
+                }
+            }
+            if bound.len() == before {
+                bail!(UNKNOWN_IDENTIFIER, "{expr} matches no column");
+            }
+        }
+        Ok(bound)
+    }
+
+    pub fn bind_all(&mut self, exprs: &[ast::Expr]) -> Result<Vec<Expr>> {
+        let bind = |expr: &ast::Expr| match expr {
+            ast::Expr::Star { .. } => {
+                Ok(self.bind_list(std::slice::from_ref(expr))?.into_iter().map(|named| named.1).collect())
+            }
+            _ => Ok(vec![self.bind(expr)?]),
+        };
+        Ok(exprs.iter().map(bind).collect::<Result<Vec<Vec<_>>>>()?.into_iter().flatten().collect())
+    }
+
+    fn expand(&mut self, alias: &str, expr: &ast::Expr) -> Result<Expr> {
+        self.expanding.push(alias.into());
+        let bound = self.bind(expr);
+        self.expanding.pop();
+        bound
+    }
+
+    /// What an alias stands for, unless it is being expanded. A column goes before an enclosing query's alias.
+    pub fn alias(&self, name: &str) -> Option<ast::Expr> {
+        let outer = || {
+            let named = |expr: &ast::Expr| {
+                if let ast::Expr::Alias(inner, alias) = expr {
+                    (alias == name).then(|| (**inner).clone())
+                } else {
+                    None
+                }
+            };
+            self.context
+                .outer_aliases
+                .iter()
+                .rev()
+                .find_map(named)
+                .filter(|_| self.scope.find(&[name.into()]).is_none())
+        };
+        self.aliases.get(name).cloned().or_else(outer).filter(|_| !self.expanding.iter().any(|open| open == name))
+    }
+
+    fn name(&mut self, parts: &[String]) -> Result<Expr> {
+        let (whole, column) =
+            (parts.join("."), self.scope.find(parts).map(|(column, used)| (column.value.clone(), used)));
+        let (value, used) = if let Some((_, value)) = self.parameters.iter().rev().find(|(name, _)| *name == parts[0]) {
+            (value.clone(), 1)
+        } else if let Some(expr) = self.alias(&whole) {
+            (self.expand(&whole, &expr)?, parts.len())
+        } else if let Some(expr) = self.alias(&parts[0]).filter(|_| column.as_ref().is_none_or(|column| column.1 == 1))
+        {
+            (self.expand(&parts[0], &expr)?, 1)
+        } else {
+            column.ok_or_else(|| {
+                let known = self.scope.columns.iter().map(|column| &column.name).chain(self.aliases.keys());
+                error!(
+                    UNKNOWN_IDENTIFIER,
+                    "Unknown column {whole}{}",
+                    suggestion(&whole, known.map(String::as_str).filter(|known| *known != whole))
+                )
+            })?
+        };
+        let member = |value: Expr, member: &String| match (member.as_str(), value.data_type.plain()) {
+            ("size0", DataType::Array(_) | DataType::Map(..)) => self.function("length", vec![value]),
+            ("keys", DataType::Map(..)) => self.function("mapKeys", vec![value]),
+            ("values", DataType::Map(..)) => self.function("mapValues", vec![value]),
+            ("null", DataType::Nullable(_)) => self.function("isNull", vec![value]),
+            _ => self.function("tupleElement", vec![value, Expr::literal(member.as_str(), DataType::String)]),
+        };
+        parts[used..].iter().try_fold(value, member).map_err(|_| error!(UNKNOWN_IDENTIFIER, "Unknown column {whole}"))
+    }
+
+    fn parameter(&self, name: &str, data_type: &DataType) -> Result<Expr> {
+        let given = self
+            .context
+            .catalog
+            .parameter(name)
+            .ok_or_else(|| error!(UNKNOWN_QUERY_PARAMETER, "No value is given for the parameter {name}"))?;
+        if given == "\\N" && data_type.is_nullable() {
+            return Ok(Expr::literal(Value::Null, data_type.clone()));
+        }
+        let mut text = Vec::new();
+        if data_type.base().members().is_empty() {
+            unescape(given.as_bytes(), &mut text)
+        } else {
+            text.extend(given.bytes())
+        }
+        let value = read_value(&text, data_type, &self.context.settings.session_timezone);
+        Ok(Expr::literal(
+            value.map_err(|problem| error!(BAD_QUERY_PARAMETER, "Parameter {name}: {}", problem.message))?,
+            data_type.clone(),
+        ))
+    }
+
+    /// Runs the subquery now, so that it is a constant to functions and to the indexes.
+    fn scalar(&mut self, query: &ast::Query) -> Result<Expr> {
+        if let Some((_, known)) = self.scalars.iter().find(|(known, _)| known == query) {
+            return Ok(known.clone());
+        }
+        let planned = crate::select::plan_query(query, self.context)?;
+        let blocks = self.context.catalog.run(Plan::Limit {
+            input: Box::new(planned.plan),
+            offset: 0,
+            limit: Some(2),
+            ties: Vec::new(),
+        })?;
+        let mut rows = blocks.iter().flat_map(|block| (0..block.rows).map(|row| block.row(row)));
+        let (row, mut types) =
+            (rows.next(), planned.schema.into_iter().map(|field| field.data_type).collect::<Vec<_>>());
+        if rows.next().is_some() {
+            bail!(INCORRECT_RESULT_OF_SCALAR_SUBQUERY, "A scalar subquery gave more than one row");
+        }
+        let scalar = match (row, types.len()) {
+            (Some(mut row), 1) => Expr::literal(row.remove(0), types.remove(0).nullable()),
+            (Some(row), _) => Expr::literal(Value::Tuple(row), DataType::tuple(types)),
+            (None, 1) => Expr::literal(types[0].nullable().default_value(), types[0].nullable()),
+            (None, _) => Expr::literal(Value::Null, DataType::null()),
+        };
+        self.scalars.push((query.clone(), scalar.clone()));
+        Ok(scalar)
+    }
+}
+
+/// An integer takes the narrowest type that holds it.
+fn typed(literal: &Literal) -> Expr {
+    use DataType::*;
+    match literal {
+        Literal::Null => Expr::literal(Value::Null, DataType::null()),
+        Literal::Bool(value) => Expr::literal(*value, Bool),
+        Literal::Float(value) => Expr::literal(*value, Float64),
+        Literal::Str(bytes) => Expr::literal(Value::Str(bytes.clone()), String),
+        Literal::Int(value) => {
+            let holds = |data_type: &DataType| data_type.integer_range().is_some_and(|range| range.contains(value));
+            Expr::literal(
+                *value,
+                [UInt8, UInt16, UInt32, UInt64, Int8, Int16, Int32].into_iter().find(holds).unwrap_or(Int64),
+            )
+        }
+    }
+}

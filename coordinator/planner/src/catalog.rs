@@ -1,0 +1,60 @@
+//! What the planner needs to be told.
+
+use std::sync::Arc;
+
+use tally_plan::{ColumnId, Expr, Plan, TableSchema};
+use tally_sql::ast;
+use tally_types::{Block, DataType, Result};
+
+pub trait Catalog {
+    fn current_database(&self) -> String;
+
+    fn table(&self, name: &ast::TableName) -> Result<Table>;
+
+    /// Any table function but `numbers` and `values`, which the planner knows.
+    fn table_function(&self, name: &str, args: &[ast::Expr]) -> Result<Table>;
+
+    /// Prepares and runs a plan whose result the planning needs, such as a scalar subquery.
+    fn run(&self, plan: Plan) -> Result<Vec<Block>>;
+
+    /// The text given for `{name:Type}`.
+    fn parameter(&self, name: &str) -> Option<String>;
+}
+
+#[derive(Clone)]
+pub struct Table {
+    pub columns: Vec<TableColumn>,
+    pub source: Source,
+}
+
+#[derive(Clone, Debug)]
+pub struct TableColumn {
+    pub name: String,
+    pub data_type: DataType,
+    /// In a stored table its id, and in a `Source::Plan` its position. Otherwise unused.
+    pub id: ColumnId,
+    /// Left out of `*`.
+    pub hidden: bool,
+    /// The expression of an ALIAS column, which is not stored.
+    pub alias: Option<ast::Expr>,
+}
+
+#[derive(Clone)]
+pub enum Source {
+    Stored(Stored),
+    /// Its results are matched with the table's columns by name, or else by position. With no columns declared, they
+    /// are the table's.
+    View(ast::Query),
+    /// The rows of several tables, by their names, which the virtual column `_table` gives.
+    Merge(Vec<(String, Table)>),
+    Plan(Plan),
+}
+
+#[derive(Clone)]
+pub struct Stored {
+    pub schema: Arc<TableSchema>,
+    /// Over column ids.
+    pub sample_by: Option<Expr>,
+    /// Reached through a Distributed table.
+    pub distributed: bool,
+}

@@ -1,0 +1,168 @@
+//! IN. The right side is converted to the left side's types, and members that those cannot hold are left out.
+
+use std::sync::Arc;
+
+use tally_functions::{cast_exactly, common_supertype};
+use tally_plan::{Expr, ExprKind, SetSource};
+use tally_sql::ast;
+use tally_types::{Block, Column, DataType, Result, Value, bail};
+
+use crate::binder::Binder;
+use crate::from::{names_local_table, select_all};
+use crate::scope::all_columns;
+
+/// How many tuples and arrays a value is wrapped in.
+fn depth(data_type: &DataType) -> usize {
+    data_type
+        .base()
+        .members()
+        .first()
+        .map_or(usize::from(matches!(data_type, DataType::Tuple(_))), |first| 1 + depth(first))
+}
+
+impl Binder<'_, '_> {
+    pub fn membership(&mut self, left: &ast::Expr, right: &ast::Expr, negated: bool, global: bool) -> Result<Expr> {
+        let left = self.bind(left)?;
+        let null_is_value = self.context.settings.transform_null_in;
+        let data_type =
+            if left.data_type.is_nullable() && !null_is_value { DataType::UInt8.nullable() } else { DataType::UInt8 };
+        let (keys, set) = match self.set_query(right) {
+            Some(query) => self.subquery_set(left, &query, global)?,
+            None => {
+                let right = self.bind(right)?;
+                let Some(members) = right.as_literal() else { return self.varying_membership(left, right, negated) };
+                let members = self.constant_set(&left.data_type, members, &right.data_type)?;
+                let keys = self.members(left)?;
+                let columns = if keys.len() == 1 && members.fields().is_err() {
+                    vec![members.clone()]
+                } else {
+                    members.fields()?.to_vec()
+                };
+                (keys, SetSource::Constant(Arc::new(Block::new(columns, members.len()))))
+            }
+        };
+        let is_constant = matches!(set, SetSource::Constant(_)) && keys.iter().all(|key| key.as_literal().is_some());
+        let test = Expr { kind: ExprKind::In { keys, set, negated, null_is_value }, data_type };
+        if !is_constant {
+            return Ok(test);
+        }
+        let answer = tally_exec::Evaluator::new(std::slice::from_ref(&test), &self.context.settings)?
+            .evaluate(&Block::new(Vec::new(), 1))?;
+        Ok(Expr::literal(answer[0].value(0), test.data_type))
+    }
+
+    /// The query that a right side stands for, if it is a subquery or names a table.
+    fn set_query(&self, right: &ast::Expr) -> Option<ast::Query> {
+        match right {
+            ast::Expr::Subquery(query) => Some((**query).clone()),
+            ast::Expr::Alias(inner, _) => self.set_query(inner),
+            ast::Expr::Name(parts) => match (self.alias(&parts[0]), parts.as_slice()) {
+                (Some(ast::Expr::Subquery(query)), [_]) => Some(*query),
+                (Some(_), _) => None,
+                _ if self.scope.find(parts).is_some() || self.parameters.iter().any(|(name, _)| *name == parts[0]) => {
+                    None
+                }
+                (_, [name]) => Some(select_all(ast::TableName { database: None, name: name.clone() })),
+                (_, [database, name]) => {
+                    Some(select_all(ast::TableName { database: Some(database.clone()), name: name.clone() }))
+                }
+                _ => None,
+            },
+            _ => None,
+        }
+    }
+
+    /// The members of a tuple, or the value alone.
+    fn members(&self, value: Expr) -> Result<Vec<Expr>> {
+        match (value.as_call(), value.data_type.plain()) {
+            (Some(("tuple", members)), _) => Ok(members.to_vec()),
+            (_, DataType::Tuple(fields)) => (1..=fields.len())
+                .map(|number| {
+                    self.function("tupleElement", vec![value.clone(), Expr::literal(number, DataType::UInt64)])
+                })
+                .collect(),
+            _ => Ok(vec![value]),
+        }
+    }
+
+    fn constant_set(&self, key: &DataType, members: &Value, listed: &DataType) -> Result<Column> {
+        let is_list = depth(listed) > depth(key)
+            || (depth(key) > 0 && listed.base().members().iter().any(|member| depth(member) >= depth(key)));
+        let mut pieces = vec![Column::empty(key)];
+        let values = members.as_slice().unwrap_or_default();
+        let typed: Vec<(&[Value], &DataType)> = match listed.base() {
+            DataType::Array(element) if is_list || **element == DataType::Nothing && depth(key) == 0 => {
+                vec![(values, element)]
+            }
+            DataType::Tuple(fields) if is_list => {
+                values.chunks(1).zip(fields.iter().map(|field| &field.data_type)).collect()
+            }
+            _ => vec![(std::slice::from_ref(members), listed)],
+        };
+        for (values, data_type) in typed {
+            if *data_type.base() == DataType::Nothing && !key.is_nullable() {
+                continue;
+            }
+            let (given, zone) = (Column::from_values(data_type, values), &self.context.settings.session_timezone);
+            let (converted, unfit) = cast_exactly(&given, data_type, key, zone)?;
+            if data_type.plain().is_string() && key.base().is_date_or_time() {
+                // A mistyped date is an error, and not a member that matches nothing.
+                tally_functions::cast(&given, data_type, key, zone)?;
+            }
+            pieces.push(converted.filter(&unfit.iter().map(|unfit| unfit ^ 1).collect::<Vec<_>>()));
+        }
+        Column::concat(&pieces)
+    }
+
+    /// `x IN (a, b)` over columns is a row of comparisons, and `x IN array` a search.
+    fn varying_membership(&mut self, left: Expr, right: Expr, negated: bool) -> Result<Expr> {
+        let found = if matches!(right.data_type.plain(), DataType::Array(_))
+            && depth(&right.data_type) > depth(&left.data_type)
+        {
+            self.function("has", vec![right, left])?
+        } else {
+            let members =
+                if depth(&right.data_type) > depth(&left.data_type) { self.members(right)? } else { vec![right] };
+            let no = Expr::literal(0, DataType::UInt8);
+            let equal = |member| {
+                self.function("ifNull", vec![self.function("equals", vec![left.clone(), member])?, no.clone()])
+            };
+            self.function("or", members.into_iter().map(equal).chain([Ok(no.clone())]).collect::<Result<_>>()?)?
+        };
+        if negated { self.function("not", vec![found]) } else { Ok(found) }
+    }
+
+    fn subquery_set(&mut self, left: Expr, query: &ast::Query, global: bool) -> Result<(Vec<Expr>, SetSource)> {
+        let plan = crate::select::plan_query(query, self.context)?.plan;
+        let mut columns = all_columns(&plan);
+        let mut keys = if columns.len() == 1 && depth(&left.data_type) == depth(&columns[0].data_type) {
+            vec![left]
+        } else {
+            self.members(left)?
+        };
+        if keys.len() != columns.len() {
+            bail!(
+                NUMBER_OF_COLUMNS_DOESNT_MATCH,
+                "IN has {} values on its left, and {} columns on its right",
+                keys.len(),
+                columns.len()
+            );
+        }
+        for (key, column) in
+            keys.iter_mut().zip(&mut columns).filter(|(key, column)| key.data_type.base() != column.data_type.base())
+        {
+            if key.data_type.can_be_nullable()
+                && *key.data_type.base() != DataType::Nothing
+                && !self.context.settings.transform_null_in
+            {
+                let name = Expr::literal(key.data_type.base().to_string(), DataType::String);
+                *column = self.function("accurateCastOrNull", vec![column.clone(), name])?;
+            } else {
+                let common = common_supertype(&[key.data_type.clone(), column.data_type.clone()])?;
+                (*key, *column) = (key.clone().cast(&common), column.clone().cast(&common));
+            }
+        }
+        let per_shard = !global && self.over_distributed && names_local_table(query, self.context)?;
+        Ok((keys, SetSource::Query { plan: Box::new(plan.project(columns)), per_shard }))
+    }
+}

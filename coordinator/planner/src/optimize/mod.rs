@@ -1,0 +1,84 @@
+//! Rewrites that keep a plan's answer and lower its cost.
+
+mod columns;
+mod filters;
+
+use tally_plan::{Aggregate, Expr, Plan, SetSource};
+use tally_types::AggregateSignature;
+
+use crate::scope::all_columns;
+
+pub fn optimize(plan: Plan) -> Plan {
+    let width = plan.types().len();
+    let mut plan = columns::keep(filters::push(plan, Vec::new()), &(0..width).collect::<Vec<_>>());
+    refine(&mut plan);
+    plan
+}
+
+/// Whether computing it twice, or for other rows, gives the same values.
+pub fn is_stable(expr: &Expr) -> bool {
+    !expr.any(&|node| {
+        node.as_call().is_some_and(|(name, _)| name != "materialize" && tally_functions::is_volatile(name))
+    })
+}
+
+pub fn for_each_set(plan: &mut Plan, visit: &mut dyn FnMut(&mut Plan, bool)) {
+    for expr in plan.exprs_mut() {
+        // The visitor gives no error.
+        _ = expr.visit_sets(&mut |set| {
+            if let SetSource::Query { plan, per_shard } = set {
+                visit(plan, *per_shard);
+            }
+            Ok(())
+        });
+    }
+}
+
+fn refine(plan: &mut Plan) {
+    for_each_set(plan, &mut |set, _| *set = optimize(std::mem::take(set)));
+    match plan {
+        Plan::Limit { input, offset, limit: Some(limit), ties } if ties.is_empty() => {
+            need_only(input, offset.saturating_add(*limit))
+        }
+        Plan::Aggregate(aggregate) => count_distinct_as_groups(aggregate),
+        _ => {}
+    }
+    plan.inputs_mut().into_iter().for_each(refine);
+}
+
+/// Tells the operators below a LIMIT that only their first rows are wanted.
+fn need_only(plan: &mut Plan, rows: u64) {
+    match plan {
+        Plan::Project { input, .. } | Plan::WithSettings { input, .. } => need_only(input, rows),
+        Plan::Sort { limit, .. } | Plan::Numbers { count: limit, .. } => {
+            *limit = Some(limit.map_or(rows, |known| known.min(rows)))
+        }
+        _ => {}
+    }
+}
+
+/// `count(DISTINCT x) GROUP BY k` counts the groups of `GROUP BY k, x`, which run in parallel and can spill.
+fn count_distinct_as_groups(outer: &mut Aggregate) {
+    let [call] = outer.calls.as_mut_slice() else { return };
+    if call.signature.name != "uniqExact"
+        || call.args.len() != 1
+        || outer.with_totals
+        || !outer.grouping_sets.is_empty()
+    {
+        return;
+    }
+    let keys = [outer.keys.clone(), call.args.clone()].concat();
+    let input = std::mem::take(&mut outer.input);
+    *outer.input = Plan::Aggregate(Aggregate {
+        input,
+        keys,
+        calls: Vec::new(),
+        stage: outer.stage,
+        grouping_sets: Vec::new(),
+        having: None,
+        with_totals: false,
+    });
+    outer.keys = all_columns(&outer.input);
+    call.args = outer.keys.split_off(outer.keys.len() - 1);
+    call.signature = AggregateSignature { name: "count".into(), ..call.signature.clone() };
+}

@@ -1,0 +1,158 @@
+//! What names mean at some place in a query.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::rc::Rc;
+
+use tally_plan::{Expr, Plan};
+use tally_sql::ast;
+use tally_types::{Block, DataType, Result, Settings, Value, bail};
+
+use crate::Catalog;
+
+/// Aliases, views and CTEs expand, so the parser's limits do not bound the plan.
+const MAX_NODES: usize = 500_000;
+const MAX_DEPTH: usize = 1000;
+
+/// What a query inherits from those around it.
+#[derive(Clone)]
+pub struct Context<'a> {
+    pub catalog: &'a dyn Catalog,
+    pub settings: Settings,
+    /// Each with the context of its definition, innermost last.
+    pub ctes: Vec<Rc<(String, ast::Query, Context<'a>)>>,
+    /// The `WITH expression AS name` of the enclosing queries.
+    pub outer_aliases: Vec<ast::Expr>,
+    pub shared: Rc<Shared>,
+}
+
+/// What the whole statement shares.
+#[derive(Default)]
+pub struct Shared {
+    nodes: Cell<usize>,
+    depth: Cell<usize>,
+    /// Calls without arguments, by name, so that `now()` is one instant.
+    pub nullary: RefCell<HashMap<String, Expr>>,
+}
+
+impl<'a> Context<'a> {
+    pub fn new(catalog: &'a dyn Catalog, settings: &Settings) -> Self {
+        Context {
+            catalog,
+            settings: settings.clone(),
+            ctes: Vec::new(),
+            outer_aliases: Vec::new(),
+            shared: Rc::default(),
+        }
+    }
+
+    /// Runs one step of the expansion, which counts as `weight` nodes, a level deeper.
+    pub fn descend<T>(&self, weight: usize, step: impl FnOnce() -> Result<T>) -> Result<T> {
+        let Shared { nodes, depth, .. } = &*self.shared;
+        nodes.update(|nodes| nodes + weight);
+        if nodes.get() > MAX_NODES {
+            bail!(TOO_BIG_AST, "With its aliases and views expanded, the query has more than {MAX_NODES} nodes");
+        }
+        let before = depth.replace(depth.get() + weight);
+        let result = match depth.get() > MAX_DEPTH {
+            true => Err(tally_types::error!(
+                TOO_DEEP_RECURSION,
+                "With its aliases and views expanded, the query nests too deeply"
+            )),
+            false => step(),
+        };
+        depth.set(before);
+        result
+    }
+
+    /// The value of an expression without columns.
+    pub fn value_of(&self, expr: Expr) -> Result<(Value, DataType)> {
+        if !expr.columns().is_empty() {
+            bail!(BAD_ARGUMENTS, "A constant expression is needed here");
+        }
+        let data_type = expr.data_type.clone();
+        let value = match expr.as_literal() {
+            Some(value) => value.clone(),
+            None => self
+                .catalog
+                .run(one_row().project(vec![expr]))?
+                .first()
+                .map_or(Value::Null, |row| row.columns[0].value(0)),
+        };
+        Ok((value, data_type))
+    }
+}
+
+/// The table of a query without FROM.
+pub fn one_row() -> Plan {
+    Plan::Values { types: vec![DataType::UInt8], blocks: vec![Block::from_columns(vec![vec![0u8].into()])] }
+}
+
+#[derive(Clone)]
+pub struct ScopeColumn {
+    /// The ways to name its table: `t`, `db.t`, an alias.
+    pub qualifiers: Vec<String>,
+    pub name: String,
+    pub value: Expr,
+    /// Left out of every `*`.
+    pub hidden: bool,
+    /// Left out of a bare `*`, because a USING column stands for it.
+    pub merged: bool,
+}
+
+impl ScopeColumn {
+    pub fn new(name: &str, position: usize, data_type: &DataType) -> Self {
+        ScopeColumn {
+            qualifiers: Vec::new(),
+            name: name.into(),
+            value: Expr::column(position, data_type.clone()),
+            hidden: false,
+            merged: false,
+        }
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Scope {
+    pub columns: Vec<ScopeColumn>,
+}
+
+impl Scope {
+    /// Every way to read some first parts of a name as a column, with the number of parts that it takes.
+    pub fn find(&self, parts: &[String]) -> Option<(&ScopeColumn, usize)> {
+        let splits =
+            (1..=parts.len().min(8)).rev().flat_map(|used| (0..used.min(3)).map(move |qualified| (qualified, used)));
+        splits.into_iter().find_map(|(qualified, used)| {
+            let (qualifier, name) = (parts[..qualified].join("."), parts[qualified..used].join("."));
+            let named = |column: &&ScopeColumn| {
+                column.name == name && (qualified == 0 || column.qualifiers.contains(&qualifier))
+            };
+            self.columns.iter().find(named).map(|column| (column, used))
+        })
+    }
+}
+
+/// A FROM clause so far.
+pub struct Relation {
+    pub plan: Plan,
+    pub scope: Scope,
+    /// Whether its first table is a Distributed one.
+    pub distributed: bool,
+}
+
+/// Every column of a plan, as expressions.
+pub fn all_columns(plan: &Plan) -> Vec<Expr> {
+    plan.types().into_iter().enumerate().map(|(position, data_type)| Expr::column(position, data_type)).collect()
+}
+
+impl Relation {
+    /// Computes more columns, and gives references to them.
+    pub fn append(&mut self, values: Vec<Expr>) -> Vec<Expr> {
+        let mut exprs = all_columns(&self.plan);
+        let references =
+            values.iter().zip(exprs.len()..).map(|(value, at)| Expr::column(at, value.data_type.clone())).collect();
+        exprs.extend(values);
+        self.plan = std::mem::take(&mut self.plan).project(exprs);
+        references
+    }
+}

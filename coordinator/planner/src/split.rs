@@ -1,0 +1,161 @@
+//! Decides what runs on the shards and what on the coordinator.
+//!
+//! An operator stays on the shards for as long as running it on each and putting the rows together gives the same
+//! answer. What it needs from elsewhere, a set or the right side of a join, is computed once and shipped.
+
+use tally_plan::{Aggregate, AggregateStage, Gather, Join, JoinKind, Placement, Plan, Strictness};
+
+use crate::optimize::for_each_set;
+
+/// The ids of shipped tables start above those that a host gives its own inputs.
+const FIRST_SHIPPED_ID: u32 = 1 << 24;
+
+pub fn split(plan: Plan, shards: &[u32]) -> Plan {
+    Splitter { shards, next_id: FIRST_SHIPPED_ID }.place(plan).gathered()
+}
+
+struct Placed {
+    plan: Plan,
+    /// Empty on the coordinator.
+    shards: Vec<u32>,
+    shipped: Vec<(u32, Plan)>,
+}
+
+impl Placed {
+    fn here(plan: Plan) -> Placed {
+        Placed { plan, shards: Vec::new(), shipped: Vec::new() }
+    }
+
+    /// The plan that gives its rows on the coordinator.
+    fn gathered(self) -> Plan {
+        let Placed { plan, shards, shipped } = self;
+        if shards.is_empty() { plan } else { Plan::Gather(Gather { fragment: Box::new(plan), shards, shipped }) }
+    }
+
+    /// Puts an operator on top, in the same place.
+    fn under(mut self, mut operator: Plan) -> Placed {
+        if let Some(input) = operator.inputs_mut().into_iter().next() {
+            *input = self.plan;
+        }
+        self.plan = operator;
+        self
+    }
+}
+
+struct Splitter<'a> {
+    shards: &'a [u32],
+    next_id: u32,
+}
+
+/// A shard sends rows, and no totals.
+fn has_totals(plan: &Plan) -> bool {
+    matches!(plan, Plan::Aggregate(Aggregate { with_totals: true, .. })) || plan.inputs().into_iter().any(has_totals)
+}
+
+/// Whether it reads only stored tables, so that a shard can run it alone.
+fn is_self_contained(plan: &mut Plan) -> bool {
+    let mut contained = !matches!(plan, Plan::Input { .. });
+    for_each_set(plan, &mut |set, per_shard| contained &= per_shard && is_self_contained(set));
+    contained && plan.inputs_mut().into_iter().all(is_self_contained)
+}
+
+impl Splitter<'_> {
+    fn place(&mut self, mut plan: Plan) -> Placed {
+        let mut inputs: Vec<Plan> = plan.inputs_mut().into_iter().map(std::mem::take).collect();
+        let placed = match plan {
+            Plan::Scan(ref scan) => {
+                let on_first = (scan.table.placement == Placement::FirstShard).then_some(1);
+                Placed {
+                    shards: on_first.or(scan.shard).map_or(self.shards.to_vec(), |shard| vec![shard]),
+                    ..Placed::here(plan)
+                }
+            }
+            Plan::Union { .. } => Placed::here(Plan::Union {
+                inputs: inputs.into_iter().map(|input| self.place(input).gathered()).collect(),
+            }),
+            Plan::Join(join) => self.join(join, inputs.remove(0), inputs.remove(0)),
+            _ if inputs.is_empty() => Placed::here(plan),
+            _ => {
+                let input = self.place(inputs.remove(0));
+                self.unary(plan, input)
+            }
+        };
+        self.with_sets(placed)
+    }
+
+    fn unary(&mut self, mut operator: Plan, input: Placed) -> Placed {
+        let stays = match &operator {
+            Plan::Filter { .. } | Plan::Project { .. } | Plan::ArrayJoin { .. } => true,
+            Plan::WithSettings { .. } | Plan::Aggregate(Aggregate { with_totals: true, .. }) => input.shards.is_empty(),
+            _ => input.shards.len() <= 1,
+        };
+        if stays {
+            return input.under(operator);
+        }
+        // The shards do what they can of it first.
+        let mut first = operator.clone();
+        match (&mut first, &mut operator) {
+            (Plan::Aggregate(partial), Plan::Aggregate(merge)) => {
+                (partial.stage, partial.having, merge.stage) = (AggregateStage::Partial, None, AggregateStage::Merge);
+                partial.grouping_sets.clear();
+            }
+            (_, Plan::Sort { merge_only, .. }) => *merge_only = true,
+            (Plan::LimitBy { offset, limit, .. } | Plan::Limit { offset, limit: Some(limit), .. }, _) => {
+                *limit = limit.saturating_add(std::mem::take(offset));
+            }
+            (Plan::Distinct { .. }, _) => {}
+            _ => return Placed::here(input.gathered()).under(operator),
+        }
+        Placed::here(self.with_sets(input.under(first)).gathered()).under(operator)
+    }
+
+    fn join(&mut self, mut join: Join, left: Plan, mut right: Plan) -> Placed {
+        let mut left = self.place(left);
+        // Otherwise every shard would give its own verdict on each right row.
+        let splits = join.per_shard
+            || (matches!(join.kind, JoinKind::Inner | JoinKind::Left) && join.strictness != Strictness::AnyOnce);
+        if has_totals(&right) || (left.shards.len() > 1 && !splits) {
+            left = Placed::here(left.gathered());
+        }
+        self.provide(&mut right, join.per_shard, &left.shards, &mut left.shipped, false);
+        *join.right = right;
+        left.under(Plan::Join(join))
+    }
+
+    /// Makes the top operator's sets available where it runs.
+    fn with_sets(&mut self, mut placed: Placed) -> Placed {
+        for_each_set(&mut placed.plan, &mut |set, per_shard| {
+            self.provide(set, per_shard, &placed.shards, &mut placed.shipped, true)
+        });
+        placed
+    }
+
+    /// Rewrites a subplan so that an operator on `shards` can read it.
+    fn provide(
+        &mut self,
+        plan: &mut Plan,
+        per_shard: bool,
+        shards: &[u32],
+        shipped: &mut Vec<(u32, Plan)>,
+        is_set: bool,
+    ) {
+        if per_shard && !shards.is_empty() && is_self_contained(plan) {
+            return;
+        }
+        let types = plan.types();
+        let mut placed = self.place(std::mem::take(plan));
+        if shards.is_empty() {
+            *plan = placed.gathered();
+        } else if shards.len() == 1 && placed.shards == shards {
+            shipped.append(&mut placed.shipped);
+            *plan = placed.plan;
+        } else {
+            if is_set {
+                placed = self.unary(Plan::Distinct { input: Box::default(), keys: (0..types.len()).collect() }, placed);
+            }
+            self.next_id += 1;
+            shipped.push((self.next_id, placed.gathered()));
+            *plan = Plan::Input { id: self.next_id, types };
+        }
+    }
+}

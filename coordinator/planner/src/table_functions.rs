@@ -1,0 +1,75 @@
+//! The table functions that need no catalog.
+
+use tally_functions::{cast, common_supertype};
+use tally_plan::Plan;
+use tally_sql::ast;
+use tally_types::{Block, Column, DataType, Field, Result, Value, bail, error};
+
+use crate::Planned;
+use crate::binder::Binder;
+use crate::scope::{Context, Scope};
+
+pub fn plan(name: &str, args: &[ast::Expr], context: &Context) -> Result<Option<Planned>> {
+    let constants = || {
+        let bound = Binder::new(context, Scope::default()).bind_all(args)?;
+        bound.into_iter().map(|arg| context.value_of(arg)).collect::<Result<Vec<_>>>()
+    };
+    match name.to_lowercase().as_str() {
+        "numbers" | "numbers_mt" => numbers(&constants()?).map(Some),
+        "values" => values(constants()?, context).map(Some),
+        _ => Ok(None),
+    }
+}
+
+/// A whole number that is not negative, also if written as `1e6`.
+pub fn count(value: &Value) -> Option<u64> {
+    value
+        .as_u64()
+        .or_else(|| value.as_f64().filter(|number| *number >= 0.0 && number.fract() == 0.0).map(|number| number as u64))
+}
+
+fn numbers(args: &[(Value, DataType)]) -> Result<Planned> {
+    let plan = match args.iter().map(|arg| count(&arg.0)).collect::<Option<Vec<_>>>().as_deref() {
+        Some([]) => Plan::Numbers { start: 0, count: None },
+        Some([count]) => Plan::Numbers { start: 0, count: Some(*count) },
+        Some([start, count]) => Plan::Numbers { start: *start, count: Some(*count) },
+        _ => bail!(BAD_ARGUMENTS, "Call numbers as numbers([start,] count), with whole numbers that are not negative"),
+    };
+    Ok(Planned { plan, schema: vec![Field::new("number", DataType::UInt64)] })
+}
+
+/// `values('a T, b U', (1, 2), ...)`. Without the first argument the columns are `c1`, `c2` and so on.
+fn values(mut args: Vec<(Value, DataType)>, context: &Context) -> Result<Planned> {
+    let declared = args
+        .first()
+        .filter(|_| args.len() > 1)
+        .and_then(|first| DataType::parse(&format!("Tuple({})", first.0.as_str()?)).ok());
+    let declared = declared.filter(
+        |tuple| matches!(tuple, DataType::Tuple(fields) if fields.first().is_some_and(|field| field.name.is_some())),
+    );
+    args.drain(..usize::from(declared.is_some()));
+    let single = declared.as_ref().is_some_and(|tuple| tuple.members().len() == 1);
+    let row = |(value, data_type): (Value, DataType)| match data_type {
+        DataType::Tuple(_) if !single => (value, data_type),
+        _ => (Value::Tuple(vec![value]), DataType::tuple([data_type])),
+    };
+    let rows: Vec<_> = args.into_iter().map(row).collect();
+    let target =
+        declared.map_or_else(|| common_supertype(&rows.iter().map(|row| row.1.clone()).collect::<Vec<_>>()), Ok)?;
+    let DataType::Tuple(fields) = &target else { return Err(error!(BAD_ARGUMENTS, "values needs at least one row")) };
+    let convert = |(value, data_type): &(Value, DataType)| {
+        cast(&Column::from_values(data_type, [value]), data_type, &target, &context.settings.session_timezone)
+    };
+    let block = Block::new(
+        Column::concat(&rows.iter().map(convert).collect::<Result<Vec<_>>>()?)?.fields()?.to_vec(),
+        rows.len(),
+    );
+    let schema = fields
+        .iter()
+        .zip(1..)
+        .map(|(field, number)| Field::new(field.name.clone().unwrap_or(format!("c{number}")), field.data_type.clone()));
+    Ok(Planned {
+        plan: Plan::Values { types: target.members().into_iter().cloned().collect(), blocks: vec![block] },
+        schema: schema.collect(),
+    })
+}
