@@ -319,6 +319,10 @@ pub enum AlterCommand {
     },
     ModifyOrderBy(Expr),
     ModifySettings(SettingList),
+    ResetSettings(Vec<String>),
+    ModifyComment(String),
+    /// The SELECT of a materialized view.
+    ModifyQuery(Query),
     Delete {
         predicate: Expr,
         partition: Partition,
@@ -329,6 +333,11 @@ pub enum AlterCommand {
         partition: Partition,
     },
     Partition(PartitionAction, Partition),
+    /// `RESTORE FROM 'backup' [TABLE name]`
+    Restore {
+        backup: String,
+        table: Option<TableName>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -339,6 +348,8 @@ pub enum ColumnChange {
     /// What the declaration leaves out stays as it is.
     Modify(ColumnDecl, ColumnPosition),
     RemoveDefault,
+    /// Stores the column's expression, computed again.
+    Materialize(Partition),
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -349,6 +360,8 @@ pub enum PartitionAction {
     DropDetached,
     CopyFrom { source: TableName, replace: bool },
     MoveTo(TableName),
+    Fetch { from: String },
+    Freeze { backup: Option<String> },
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -406,9 +419,27 @@ pub enum Statement {
         table: TableName,
         temporary: bool,
     },
-    KillQuery(Expr),
+    /// With `is_test`, the matches are only listed.
+    Kill {
+        target: KillTarget,
+        filter: Expr,
+        is_test: bool,
+    },
+    Check(TableName),
+    ShowBackup(String),
+    ExistsDatabase(String),
+    SetGlobal(SettingList),
     Use(String),
     Set(SettingList),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum KillTarget {
+    /// `wait` is SYNC.
+    Query {
+        wait: bool,
+    },
+    Mutation,
 }
 
 /// A statement and the clauses that any statement may end with.

@@ -32,6 +32,17 @@ impl Parser<'_> {
             _ if self.is_at(1, "COLUMN") => self.column_change()?,
             _ if self.eat("MODIFY ORDER BY") => AlterCommand::ModifyOrderBy(self.bare_expr()?),
             _ if self.eat("MODIFY SETTING") => AlterCommand::ModifySettings(self.settings()?),
+            _ if self.eat("RESET SETTING") => AlterCommand::ResetSettings(self.list(Self::name)?),
+            _ if self.eat("MODIFY COMMENT") => AlterCommand::ModifyComment(self.string()?),
+            _ if self.eat("MODIFY QUERY") => AlterCommand::ModifyQuery(self.query()?),
+            _ if self.eat("RESTORE FROM") => {
+                AlterCommand::Restore { backup: self.string()?, table: self.after("TABLE", Self::table_name)? }
+            }
+            _ if self.eat("FREEZE") => {
+                let partition = if self.sees("PARTITION") { self.partition()? } else { Partition::All };
+                let backup = self.after("WITH NAME", Self::string)?;
+                AlterCommand::Partition(PartitionAction::Freeze { backup }, partition)
+            }
             _ if self.eat("DELETE") => self.delete()?,
             _ if self.eat("UPDATE") => {
                 let assignments = self.list(|parser| {
@@ -71,12 +82,19 @@ impl Parser<'_> {
         let change = match verb.as_str() {
             "DROP" => ColumnChange::Drop,
             "CLEAR" => ColumnChange::Clear(self.after("IN", Self::partition)?.unwrap_or(Partition::All)),
+            "MATERIALIZE" => ColumnChange::Materialize(self.after("IN", Self::partition)?.unwrap_or(Partition::All)),
+            "MODIFY" if self.eat("REMOVE COMMENT") => {
+                let blank = ColumnDecl { comment: Some(String::new()), ..ColumnDecl::default() };
+                ColumnChange::Modify(blank, ColumnPosition::Unstated)
+            }
             "RENAME" => ColumnChange::Rename(self.expect("TO").and_then(|()| self.column_name())?),
             "COMMENT" => {
                 let comment = ColumnDecl { comment: Some(self.string()?), ..ColumnDecl::default() };
                 ColumnChange::Modify(comment, ColumnPosition::Unstated)
             }
-            "MODIFY" if ["REMOVE DEFAULT", "REMOVE MATERIALIZED"].iter().any(|words| self.eat(words)) => {
+            "MODIFY"
+                if ["REMOVE DEFAULT", "REMOVE MATERIALIZED", "REMOVE ALIAS"].iter().any(|words| self.eat(words)) =>
+            {
                 ColumnChange::RemoveDefault
             }
             "ALTER" if self.eat("TYPE") => {
@@ -94,7 +112,7 @@ impl Parser<'_> {
     }
 
     fn partition_command(&mut self) -> Result<AlterCommand> {
-        let verbs = ["DETACH", "DROP DETACHED", "DROP", "ATTACH", "REPLACE", "MOVE"];
+        let verbs = ["DETACH", "DROP DETACHED", "DROP", "ATTACH", "REPLACE", "MOVE", "FETCH"];
         let verb = verbs
             .into_iter()
             .find(|verb| self.sees(&format!("{verb} PARTITION")) || self.sees(&format!("{verb} PART")));
@@ -109,6 +127,7 @@ impl Parser<'_> {
             "DROP" => PartitionAction::Drop,
             "DROP DETACHED" => PartitionAction::DropDetached,
             "ATTACH" if !self.sees("FROM") => PartitionAction::Attach,
+            "FETCH" => PartitionAction::Fetch { from: self.expect("FROM").and_then(|()| self.string())? },
             "MOVE" => PartitionAction::MoveTo(self.expect("TO TABLE").and_then(|()| self.table_name())?),
             _ => {
                 self.expect("FROM")?;

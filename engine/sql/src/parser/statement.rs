@@ -59,6 +59,7 @@ impl Parser<'_> {
                 self.eat("SYNC");
                 Statement::Truncate { table, if_exists }
             }
+            "EXISTS" if self.is_name(1) && self.eat("DATABASE") => Statement::ExistsDatabase(self.name()?),
             "EXISTS" => Statement::Exists { temporary: self.sees("TEMPORARY"), table: self.target("IF EXISTS")?.1 },
             "RENAME" => self
                 .expect("TABLE")
@@ -79,10 +80,12 @@ impl Parser<'_> {
                     false => self.table_source()?,
                 })
             }
-            "KILL" if self.eat("QUERY WHERE") => Statement::KillQuery(self.expr()?),
+            "KILL" => self.kill()?,
+            "CHECK" => Statement::Check(self.target("IF EXISTS")?.1),
             "USE" => Statement::Use(self.name()?),
+            "SET" if self.is_name(1) && self.eat("GLOBAL") => Statement::SetGlobal(self.settings()?),
             "SET" => Statement::Set(self.settings()?),
-            "KILL" | "CHECK" | "GRANT" | "REVOKE" | "BACKUP" | "RESTORE" => {
+            "GRANT" | "REVOKE" | "BACKUP" | "RESTORE" => {
                 return Err(Error::unsupported(format!("This {verb} statement")));
             }
             _ => {
@@ -90,6 +93,16 @@ impl Parser<'_> {
                 return Err(self.expected("a statement"));
             }
         })
+    }
+
+    fn kill(&mut self) -> Result<Statement> {
+        let is_query = self.eat_one_of(&[("QUERY", true), ("MUTATION", false)]);
+        let is_query = is_query.ok_or_else(|| self.expected("QUERY or MUTATION"))?;
+        self.on_cluster()?;
+        self.expect("WHERE")?;
+        let (filter, wait) = (self.bare_expr()?, self.eat_one_of(&[("SYNC", true), ("ASYNC", false)]) == Some(true));
+        let target = if is_query { KillTarget::Query { wait } } else { KillTarget::Mutation };
+        Ok(Statement::Kill { target, filter, is_test: self.eat("TEST") })
     }
 
     /// Every table lives on the whole cluster, so the clause only has to name the right one.
@@ -163,6 +176,9 @@ impl Parser<'_> {
     fn show(&mut self) -> Result<Statement> {
         if self.eat("CREATE") {
             return Ok(Statement::ShowCreate(self.target("IF EXISTS")?.1));
+        }
+        if self.eat("BACKUP") {
+            return self.string().map(Statement::ShowBackup);
         }
         let (table, mut filter) = if self.eat("PROCESSLIST") {
             return crate::parse_query(b"SELECT * FROM system.processes ORDER BY elapsed DESC").map(Statement::Select);

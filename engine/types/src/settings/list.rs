@@ -24,6 +24,7 @@ macro_rules! settings {
             pub fn set(&mut self, name: &str, text: &str) -> Result<()> {
                 match name {
                     $(stringify!($name) => self.$name = read(name, text)?,)*
+                    _ if super::IGNORED_SETTINGS.contains(&name) => {}
                     _ => {
                         let hint = suggestion(name, Self::NAMES.iter().copied());
                         return Err(error!(UNKNOWN_SETTING, "Unknown setting '{name}'{hint}"));
