@@ -1,1 +1,3 @@
 //! A shard replica.
+
+pub mod state;

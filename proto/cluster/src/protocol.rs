@@ -61,7 +61,6 @@ pub enum CatalogRequest {
         shard: u32,
         after_version: u64,
     },
-    RemoveReplica(String),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -138,7 +137,6 @@ pub enum ShardRequest {
     },
     Mutations,
     Merges,
-    RemoveReplica(String),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -1,0 +1,185 @@
+//! A [`Replica`] on a thread of its own, so that no scan or merge delays a tick.
+
+use std::collections::HashMap;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+use parking_lot::Mutex;
+use tally_types::{Error, Result, error};
+use tokio::sync::{oneshot, watch};
+
+use crate::{Disk, Effect, Member, Packet, Replica, StateMachine, Status};
+
+const TICK: Duration = Duration::from_millis(50);
+const INBOX_LENGTH: usize = 16_384;
+/// Inputs that share one sync.
+const LARGEST_ROUND: usize = 1024;
+
+enum Input<T> {
+    Packet(Box<Packet>),
+    Propose(Vec<u8>, oneshot::Sender<Result<T>>),
+    Read(oneshot::Sender<Result<()>>),
+    Found(u64, Vec<Member>),
+    MayVote(bool),
+    Leave,
+    Stop,
+}
+
+/// A running replica whose commands give a `T`. Its errors are `NOT_A_LEADER`: try again, here or elsewhere.
+pub struct Group<T> {
+    inbox: Sender<Input<T>>,
+    status: watch::Receiver<Status>,
+    thread: Mutex<Option<JoinHandle<Result<()>>>>,
+}
+
+fn unavailable() -> Error {
+    error!(NOT_A_LEADER, "this replica is overloaded or has stopped")
+}
+
+impl<T: Send + 'static> Group<T> {
+    /// Replays the log, and then runs. `send` takes an address and a packet; it must not block, and may lose packets.
+    pub fn start<M: StateMachine<Output = T>>(
+        name: &str,
+        mut replica: Replica<M, impl Disk>,
+        send: impl FnMut(&str, Packet) + Send + 'static,
+    ) -> Result<Self> {
+        replica.process(&mut |_| {})?;
+        let (inbox, inputs) = crossbeam_channel::bounded(INBOX_LENGTH);
+        let (publish, status) = watch::channel(replica.status());
+        let thread = std::thread::Builder::new().name(format!("raft-{name}")).stack_size(STACK_BYTES);
+        let name = name.to_string();
+        let thread = thread.spawn(move || {
+            let outcome = run(&name, replica, &inputs, &publish, send);
+            publish.send_replace(Status::default());
+            // Queued requests hold their askers until they are dropped.
+            inputs.try_iter().for_each(drop);
+            outcome
+        })?;
+        Ok(Group { inbox, status, thread: Mutex::new(Some(thread)) })
+    }
+
+    /// Commits and applies a command. After an error it may yet be applied.
+    pub async fn propose(&self, command: Vec<u8>) -> Result<T> {
+        self.request(|answer| Input::Propose(command, answer)).await
+    }
+
+    /// Returns once the state holds every command committed before this call.
+    pub async fn read_barrier(&self) -> Result<()> {
+        let is_alone = {
+            let status = self.status.borrow();
+            status.is_leader && status.members.len() == 1
+        };
+        if is_alone { Ok(()) } else { self.request(Input::Read).await }
+    }
+
+    async fn request<A>(&self, input: impl FnOnce(oneshot::Sender<Result<A>>) -> Input<T>) -> Result<A> {
+        let (answer, answered) = oneshot::channel();
+        self.inbox.try_send(input(answer)).map_err(|_| unavailable())?;
+        answered.await.map_err(|_| unavailable())?
+    }
+
+    pub fn deliver(&self, packet: Packet) {
+        self.tell(Input::Packet(Box::new(packet)));
+    }
+
+    /// See [`Replica::found`].
+    pub fn found(&self, group_id: u64, members: Vec<Member>) {
+        self.tell(Input::Found(group_id, members));
+    }
+
+    /// See [`Replica::set_may_vote`].
+    pub fn set_may_vote(&self, may_vote: bool) {
+        self.tell(Input::MayVote(may_vote));
+    }
+
+    /// For inputs that are repeated, and so may be lost.
+    fn tell(&self, input: Input<T>) {
+        let _ = self.inbox.try_send(input);
+    }
+
+    pub fn status(&self) -> Status {
+        self.status.borrow().clone()
+    }
+
+    pub fn is_leader(&self) -> bool {
+        self.status.borrow().is_leader
+    }
+
+    /// Hands leadership to another voter, if there is one, and returns when that one has it.
+    pub async fn leave(&self) {
+        self.tell(Input::Leave);
+        let is_alone = |status: &Status| status.members.iter().filter(|member| member.is_voter).count() < 2;
+        let _ = self
+            .status
+            .clone()
+            .wait_for(|status| is_alone(status) || (!status.is_leader && status.leader.is_some()))
+            .await;
+    }
+
+    /// Returns when the thread has ended, by [`stop`](Self::stop) or by a fault that `stop` will then give.
+    pub async fn ended(&self) {
+        let _ = self.status.clone().wait_for(|_| false).await;
+    }
+
+    /// Ends the thread and closes the disk. Blocks briefly.
+    pub fn stop(&self) -> Result<()> {
+        let Some(thread) = self.thread.lock().take() else { return Ok(()) };
+        let _ = self.inbox.send(Input::Stop);
+        thread.join().map_err(|_| Error::internal("Raft found its own state broken"))?
+    }
+}
+
+/// Commands hold expressions, which are decoded recursively.
+const STACK_BYTES: usize = 64 << 20;
+
+fn run<M: StateMachine>(
+    name: &str,
+    mut replica: Replica<M, impl Disk>,
+    inputs: &Receiver<Input<M::Output>>,
+    publish: &watch::Sender<Status>,
+    mut send: impl FnMut(&str, Packet),
+) -> Result<()> {
+    let (mut proposers, mut readers) = (HashMap::new(), HashMap::new());
+    let mut tickets = 0..u64::MAX;
+    let mut next_tick = Instant::now();
+    loop {
+        let first = match inputs.recv_deadline(next_tick) {
+            Err(RecvTimeoutError::Disconnected) => return Ok(()),
+            received => received.ok(),
+        };
+        for (input, ticket) in first.into_iter().chain(inputs.try_iter().take(LARGEST_ROUND)).zip(&mut tickets) {
+            match input {
+                Input::Packet(packet) => replica.receive(*packet),
+                Input::Propose(command, answer) => {
+                    proposers.insert(ticket, answer);
+                    replica.propose(ticket, command);
+                }
+                Input::Read(answer) => {
+                    readers.insert(ticket, answer);
+                    replica.read(ticket);
+                }
+                Input::Found(group_id, members) => replica.found(group_id, members)?,
+                Input::MayVote(may_vote) => replica.set_may_vote(may_vote),
+                Input::Leave => replica.leave(),
+                Input::Stop => return Ok(()),
+            }
+        }
+        // Ticks missed in a stall are not made up, or the stall itself would depose a healthy leader.
+        if Instant::now() >= next_tick {
+            replica.tick();
+            next_tick = Instant::now() + TICK;
+        }
+        replica.process(&mut |effect| match effect {
+            Effect::Send { address, packet } => send(&address, packet),
+            Effect::Applied(ticket, outcome) => drop(proposers.remove(&ticket).map(|answer| answer.send(outcome))),
+            Effect::Readable(ticket, outcome) => drop(readers.remove(&ticket).map(|answer| answer.send(outcome))),
+        })?;
+        let status = replica.status();
+        if status.leader != publish.borrow().leader {
+            tracing::info!(group = name, leader = status.leader, term = status.term, "the leader changed");
+            metrics::counter!("tallyhouse_raft_leader_changes_total", "group" => name.to_string()).increment(1);
+        }
+        publish.send_if_modified(|published| std::mem::replace(published, status) != *published);
+    }
+}

@@ -1,0 +1,459 @@
+//! One member of a group, with no clock, thread or socket of its own.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+
+use prost::Message as _;
+use raft::eraftpb::{self, ConfChange, ConfChangeType, MessageType};
+use raft::{RawNode, SnapshotStatus, StateRole};
+use tally_types::{Error, Result, error};
+
+use crate::log::Log;
+use crate::wire::{MemberChange, RaftMessage};
+use crate::{Disk, Entry, HardState, Member, Packet, Snapshot, StateMachine, membership};
+
+const HEARTBEAT_TICKS: usize = 2;
+/// A ReadIndex can vanish, so it is asked again this often.
+const READ_RETRY_TICKS: u64 = 4;
+const READ_DEADLINE_TICKS: u64 = 60;
+const JOIN_TICKS: u64 = 4;
+/// A learner this near to the commit index has caught up.
+const CURRENT_WITHIN_ENTRIES: u64 = 256;
+const SNAPSHOT_EVERY_BYTES: usize = 32 << 20;
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// Not zero, and made when the disk was first used.
+    pub id: u64,
+    pub address: String,
+    /// Whom to ask for membership, besides the members already known.
+    pub peers: Vec<String>,
+    /// How long a follower goes without a leader before it stands.
+    pub election_ticks: Range<usize>,
+    pub snapshot_every_entries: u64,
+    /// Different at every start, so that an answer to an earlier life's read is never taken for a new one's.
+    pub boot_id: u64,
+}
+
+/// Something for the caller to do.
+pub enum Effect<T> {
+    Send {
+        address: String,
+        packet: Packet,
+    },
+    /// The outcome of the proposal with this ticket. After an error it may yet be applied.
+    Applied(u64, Result<T>),
+    /// The state now holds every command committed before the read with this ticket was asked.
+    Readable(u64, Result<()>),
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Status {
+    /// Zero until this replica has founded or joined a group.
+    pub group_id: u64,
+    /// It leads, and has applied everything from earlier terms.
+    pub is_leader: bool,
+    pub is_voter: bool,
+    pub leader: Option<String>,
+    pub members: Vec<Member>,
+    pub term: u64,
+    pub commit_index: u64,
+    pub applied_index: u64,
+}
+
+/// Reads that share one ReadIndex.
+struct Reads {
+    tickets: Vec<u64>,
+    asked_at_tick: u64,
+    index: Option<u64>,
+}
+
+pub struct Replica<M: StateMachine, D> {
+    config: Config,
+    node: RawNode<Log<M>>,
+    disk: D,
+    ticks: u64,
+    /// Where packets came from, for answering nodes that are not known as members yet.
+    heard_from: BTreeMap<u64, String>,
+    /// Index, term and ticket.
+    proposals: VecDeque<(u64, u64, u64)>,
+    new_reads: Vec<u64>,
+    reads: BTreeMap<Vec<u8>, Reads>,
+    reads_asked: u64,
+    snapshot_index: u64,
+    bytes_since_snapshot: usize,
+    may_vote: bool,
+    is_leaving: bool,
+    /// Effects that arose outside `process`.
+    waiting: Vec<Effect<M::Output>>,
+}
+
+fn no_leader() -> Error {
+    error!(NOT_A_LEADER, "this replica does not lead, and a majority may be down")
+}
+
+impl<M: StateMachine, D: Disk> Replica<M, D> {
+    /// Resumes from the disk. With an empty one it waits to be found by a leader, or for [`found`](Self::found).
+    pub fn open(config: Config, machine: M, mut disk: D) -> Result<Self> {
+        let log = Log::open(machine, &mut disk)?;
+        let snapshot_index = log.applied.index;
+        let raft_config = raft::Config {
+            id: config.id,
+            applied: snapshot_index,
+            heartbeat_tick: HEARTBEAT_TICKS,
+            election_tick: config.election_ticks.start,
+            min_election_tick: config.election_ticks.start,
+            max_election_tick: config.election_ticks.end,
+            pre_vote: true,
+            check_quorum: true,
+            max_size_per_msg: 1 << 20,
+            max_uncommitted_size: 256 << 20,
+            ..Default::default()
+        };
+        let node =
+            RawNode::new(&raft_config, log, &slog::Logger::root(slog::Discard, slog::o!())).map_err(Error::internal)?;
+        Ok(Replica {
+            config,
+            node,
+            disk,
+            ticks: 0,
+            heard_from: BTreeMap::new(),
+            proposals: VecDeque::new(),
+            new_reads: Vec::new(),
+            reads: BTreeMap::new(),
+            reads_asked: 0,
+            snapshot_index,
+            bytes_since_snapshot: 0,
+            may_vote: true,
+            is_leaving: false,
+            waiting: Vec::new(),
+        })
+    }
+
+    /// Starts a new group of these voters. Only one of them may do this, and only if none has ever been in a group.
+    pub fn found(&mut self, group_id: u64, members: Vec<Member>) -> Result<()> {
+        if self.node.store().applied.group_id != 0 {
+            return Ok(());
+        }
+        self.restart_from(Snapshot { index: 1, term: 1, group_id, members, ..Snapshot::default() })
+    }
+
+    /// Makes this replica the only member, with everything in its log committed: for when a majority is lost for good.
+    pub fn recover_alone(&mut self, new_group_id: u64) -> Result<()> {
+        let log = self.node.mut_store();
+        for entry in log.unapplied() {
+            if !entry.data.is_empty() {
+                log.machine.apply(&entry.data)?;
+            }
+        }
+        let mut snapshot = log.take_snapshot()?;
+        // A new group, so that a lost member that returns after all cannot mix its history with this one.
+        snapshot.group_id = new_group_id;
+        snapshot.members = vec![Member { id: self.config.id, address: self.config.address.clone(), is_voter: true }];
+        (snapshot.index, snapshot.term) = (log.last_index() + 1, log.hard_state.term + 1);
+        self.restart_from(snapshot)
+    }
+
+    fn restart_from(&mut self, snapshot: Snapshot) -> Result<()> {
+        self.disk.save_snapshot(&snapshot, u64::MAX)?;
+        let raft = &mut self.node.raft;
+        raft.become_follower(snapshot.term.max(raft.term), raft::INVALID_ID);
+        raft.restore(snapshot.to_raft());
+        self.process(&mut |_| {})?;
+        self.node.campaign().map_err(Error::internal)
+    }
+
+    pub fn machine(&self) -> &M {
+        &self.node.store().machine
+    }
+
+    pub fn status(&self) -> Status {
+        let (raft, applied) = (&self.node.raft, &self.node.store().applied);
+        Status {
+            group_id: applied.group_id,
+            is_leader: raft.state == StateRole::Leader && applied.term == raft.term,
+            is_voter: raft.promotable(),
+            leader: self.address_of(raft.leader_id),
+            members: applied.members.clone(),
+            term: raft.term,
+            commit_index: raft.raft_log.committed,
+            applied_index: applied.index,
+        }
+    }
+
+    /// A learner asks for a vote only while this is true.
+    pub fn set_may_vote(&mut self, may_vote: bool) {
+        self.may_vote = may_vote;
+    }
+
+    /// From now on, hands leadership to another voter whenever it has it.
+    pub fn leave(&mut self) {
+        self.is_leaving = true;
+        self.hand_over();
+    }
+
+    pub fn propose(&mut self, ticket: u64, command: Vec<u8>) {
+        if self.node.raft.state != StateRole::Leader || self.node.propose(Vec::new(), command).is_err() {
+            return self.waiting.push(Effect::Applied(ticket, Err(no_leader())));
+        }
+        self.proposals.push_back((self.node.raft.raft_log.last_index(), self.node.raft.term, ticket));
+    }
+
+    pub fn read(&mut self, ticket: u64) {
+        if self.node.raft.leader_id == raft::INVALID_ID {
+            return self.waiting.push(Effect::Readable(ticket, Err(no_leader())));
+        }
+        self.new_reads.push(ticket);
+    }
+
+    pub fn receive(&mut self, packet: Packet) {
+        let group_id = self.node.store().applied.group_id;
+        if group_id != 0 && packet.group_id != 0 && packet.group_id != group_id {
+            return;
+        }
+        if let Some(asker) = packet.join.filter(|asker| self.machine().admits(&asker.address)) {
+            let raft = &self.node.raft;
+            let matched = raft.prs().get(asker.id).map_or(0, |progress| progress.matched);
+            let is_current = matched > 0 && matched + CURRENT_WITHIN_ENTRIES >= raft.raft_log.committed;
+            if let Some(change) = membership::on_join(&self.node.store().applied, &asker, is_current) {
+                self.propose_change(&change);
+            }
+        }
+        // A message for an earlier disk at this address is not ours to answer.
+        let Some(message) = packet.raft.and_then(RaftMessage::into_raft).filter(|message| message.to == self.config.id)
+        else {
+            return;
+        };
+        // A forwarded read keeps its first sender's id.
+        if message.msg_type != MessageType::MsgReadIndex {
+            self.heard_from.retain(|_, address| *address != packet.from_address);
+            self.heard_from.insert(message.from, packet.from_address);
+        }
+        if let Err(error) = self.node.step(message) {
+            tracing::debug!(%error, "dropped a Raft message");
+        }
+    }
+
+    pub fn tick(&mut self) {
+        self.ticks += 1;
+        self.node.tick();
+        let mut again = Vec::new();
+        self.reads.retain(|context, reads| {
+            let age = self.ticks - reads.asked_at_tick;
+            if age >= READ_DEADLINE_TICKS {
+                self.waiting.extend(reads.tickets.iter().map(|&ticket| Effect::Readable(ticket, Err(no_leader()))));
+            } else if reads.index.is_none() && age.is_multiple_of(READ_RETRY_TICKS) {
+                again.push(context.clone());
+            }
+            age < READ_DEADLINE_TICKS
+        });
+        again.into_iter().for_each(|context| self.node.read_index(context));
+        if self.node.raft.state == StateRole::Leader {
+            self.shed_members();
+        } else if !self.node.raft.promotable() && self.ticks % JOIN_TICKS == 1 {
+            self.ask_to_join();
+        }
+    }
+
+    /// Writes, applies and sends all that the inputs so far call for. After an error the replica must not be used.
+    pub fn process(&mut self, out: &mut dyn FnMut(Effect<M::Output>)) -> Result<()> {
+        if !self.new_reads.is_empty() {
+            self.reads_asked += 1;
+            let context = [self.config.boot_id.to_be_bytes(), self.reads_asked.to_be_bytes()].concat();
+            let tickets = std::mem::take(&mut self.new_reads);
+            self.reads.insert(context.clone(), Reads { tickets, asked_at_tick: self.ticks, index: None });
+            self.node.read_index(context);
+        }
+        while self.node.has_ready() {
+            self.handle_ready(out)?;
+            self.answer_reads(out);
+            let raft = &self.node.raft;
+            let is_alone = raft.promotable() && raft.prs().is_singleton();
+            if is_alone && raft.state == StateRole::Follower {
+                self.node.campaign().map_err(Error::internal)?;
+            }
+        }
+        if self.node.raft.state != StateRole::Leader {
+            self.proposals.drain(..).for_each(|(.., ticket)| out(Effect::Applied(ticket, Err(no_leader()))));
+        }
+        self.waiting.drain(..).for_each(out);
+        self.compact()
+    }
+
+    fn handle_ready(&mut self, out: &mut dyn FnMut(Effect<M::Output>)) -> Result<()> {
+        let mut ready = self.node.ready();
+        let mut snapshots_sent = self.send(ready.take_messages(), out);
+        for state in ready.take_read_states() {
+            if let Some(reads) = self.reads.get_mut(&state.request_ctx) {
+                reads.index = Some(state.index);
+            }
+        }
+        if !ready.snapshot().is_empty() {
+            let snapshot = Snapshot::decode(ready.snapshot().data.clone()).map_err(Error::internal)?;
+            self.disk.save_snapshot(&snapshot, u64::MAX)?;
+            self.snapshot_index = snapshot.index;
+            self.node.mut_store().install(snapshot)?;
+        }
+        // These are on this disk already, so their answers need not wait for the next sync.
+        let mut changed_members = self.apply(ready.take_committed_entries(), out)?;
+        self.answer_reads(out);
+        if let Some(state) = ready.hs() {
+            self.node.mut_store().hard_state = HardState { term: state.term, vote: state.vote, commit: state.commit };
+        }
+        if ready.must_sync() {
+            let entries: Vec<Entry> = ready.entries().iter().map(Entry::from_raft).collect();
+            self.disk.append(self.node.store().hard_state, &entries)?;
+            self.node.mut_store().append(entries);
+        }
+        let persisted_messages = ready.take_persisted_messages();
+        let mut light = self.node.advance_append(ready);
+        if let Some(commit) = light.commit_index() {
+            self.node.mut_store().hard_state.commit = commit;
+        }
+        changed_members |= self.apply(light.take_committed_entries(), out)?;
+        // A restart must not bring back members whose removal this replica has acted on.
+        if changed_members {
+            self.disk.append(self.node.store().hard_state, &[])?;
+        }
+        snapshots_sent.extend(self.send([persisted_messages, light.take_messages()].concat(), out));
+        self.node.advance_apply_to(self.node.store().applied.index);
+        // Without a report the leader would wait for ever. If the snapshot is lost, the next probe asks for another.
+        snapshots_sent.into_iter().for_each(|to| self.node.report_snapshot(to, SnapshotStatus::Finish));
+        Ok(())
+    }
+
+    /// Gives the ids of those who were sent a snapshot.
+    fn send(&self, messages: Vec<eraftpb::Message>, out: &mut dyn FnMut(Effect<M::Output>)) -> Vec<u64> {
+        for message in &messages {
+            if let Some(address) = self.address_of(message.to) {
+                out(Effect::Send {
+                    address,
+                    packet: Packet { raft: Some(RaftMessage::from_raft(message)), ..self.packet() },
+                });
+            }
+        }
+        messages
+            .iter()
+            .filter(|message| message.msg_type == MessageType::MsgSnapshot)
+            .map(|message| message.to)
+            .collect()
+    }
+
+    /// Says whether the members changed.
+    fn apply(&mut self, entries: Vec<eraftpb::Entry>, out: &mut dyn FnMut(Effect<M::Output>)) -> Result<bool> {
+        let mut changed_members = false;
+        for entry in entries.iter().map(Entry::from_raft) {
+            let mut output = None;
+            if !entry.member_change.is_empty() {
+                self.apply_change(&MemberChange::decode(entry.member_change).map_err(Error::internal)?);
+                changed_members = true;
+            } else if !entry.data.is_empty() {
+                self.bytes_since_snapshot += entry.data.len();
+                output = Some(self.node.mut_store().machine.apply(&entry.data)?);
+            }
+            let applied = &mut self.node.mut_store().applied;
+            (applied.index, applied.term) = (entry.index, entry.term);
+            while let Some((index, term, ticket)) = self.proposals.pop_front_if(|(index, ..)| *index <= entry.index) {
+                let own = output.take_if(|_| (index, term) == (entry.index, entry.term));
+                out(Effect::Applied(ticket, own.ok_or_else(no_leader)));
+            }
+        }
+        Ok(changed_members)
+    }
+
+    fn answer_reads(&mut self, out: &mut dyn FnMut(Effect<M::Output>)) {
+        let applied = self.node.store().applied.index;
+        for (_, reads) in self.reads.extract_if(.., |_, reads| reads.index.is_some_and(|index| index <= applied)) {
+            reads.tickets.into_iter().for_each(|ticket| out(Effect::Readable(ticket, Ok(()))));
+        }
+    }
+
+    fn compact(&mut self) -> Result<()> {
+        let applied = self.node.store().applied.index;
+        let is_long = applied - self.snapshot_index >= self.config.snapshot_every_entries;
+        if !is_long && self.bytes_since_snapshot < SNAPSHOT_EVERY_BYTES {
+            return Ok(());
+        }
+        self.disk.save_snapshot(&self.node.store().take_snapshot()?, applied)?;
+        // Memory keeps one more stretch, so that a follower that is a little behind needs no snapshot.
+        self.node.mut_store().forget_through(self.snapshot_index);
+        (self.snapshot_index, self.bytes_since_snapshot) = (applied, 0);
+        Ok(())
+    }
+
+    fn packet(&self) -> Packet {
+        Packet {
+            group_id: self.node.store().applied.group_id,
+            from_address: self.config.address.clone(),
+            ..Packet::default()
+        }
+    }
+
+    fn address_of(&self, id: u64) -> Option<String> {
+        let member = self.node.store().applied.members.iter().find(|member| member.id == id);
+        member.map(|member| &member.address).or(self.heard_from.get(&id)).cloned()
+    }
+
+    fn ask_to_join(&mut self) {
+        let is_voter = self.may_vote && self.node.store().applied.group_id != 0;
+        let join = Some(Member { id: self.config.id, address: self.config.address.clone(), is_voter });
+        let packet = Packet { join, ..self.packet() };
+        let members = self.node.store().applied.members.iter().map(|member| &member.address);
+        let mut addresses: Vec<_> =
+            members.chain(&self.config.peers).filter(|peer| **peer != self.config.address).collect();
+        addresses.sort();
+        addresses.dedup();
+        self.waiting.extend(
+            addresses.into_iter().map(|address| Effect::Send { address: address.clone(), packet: packet.clone() }),
+        );
+    }
+
+    /// Removes a member that no longer belongs. A leader is never removed: it first makes way.
+    fn shed_members(&mut self) {
+        let log = self.node.store();
+        if self.is_leaving || !log.machine.admits(&self.config.address) {
+            return self.hand_over();
+        }
+        if let Some(member) = log.applied.members.iter().find(|member| !log.machine.admits(&member.address)) {
+            self.propose_change(&MemberChange { member: member.clone(), remove: true });
+        }
+    }
+
+    fn hand_over(&mut self) {
+        let (raft, log) = (&self.node.raft, self.node.store());
+        if raft.state != StateRole::Leader || raft.lead_transferee.is_some() {
+            return;
+        }
+        let fit =
+            |member: &&Member| member.is_voter && member.id != self.config.id && log.machine.admits(&member.address);
+        let rank =
+            |member: &&Member| raft.prs().get(member.id).map(|progress| (progress.matched, progress.recent_active));
+        if let Some(heir) = log.applied.members.iter().filter(fit).max_by_key(rank) {
+            self.node.transfer_leader(heir.id);
+        }
+    }
+
+    fn propose_change(&mut self, change: &MemberChange) {
+        let raft = &self.node.raft;
+        if raft.state == StateRole::Leader && !raft.has_pending_conf() && change.member.id != self.config.id {
+            // One that is dropped is proposed again by whatever called for it.
+            let _ = self.node.propose_conf_change(change.encode_to_vec(), conf_change(change));
+        }
+    }
+
+    fn apply_change(&mut self, change: &MemberChange) {
+        match self.node.apply_conf_change(&conf_change(change)) {
+            Ok(_) => self.node.mut_store().applied.change_members(change),
+            Err(error) => tracing::warn!(%error, "skipped a change of members"),
+        }
+    }
+}
+
+fn conf_change(change: &MemberChange) -> ConfChange {
+    let change_type = match (change.remove, change.member.is_voter) {
+        (true, _) => ConfChangeType::RemoveNode,
+        (false, true) => ConfChangeType::AddNode,
+        (false, false) => ConfChangeType::AddLearnerNode,
+    };
+    ConfChange { change_type, node_id: change.member.id, ..Default::default() }
+}

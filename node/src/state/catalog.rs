@@ -1,0 +1,127 @@
+//! The catalog, with the recent batches that shards and coordinators catch up from.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use tally_cluster::{Batch, Catalog, CatalogUpdate, Change, Feed, Step, Topology, UniqueId};
+use tally_plan::TableId;
+use tally_types::{Result, bail};
+
+/// Batches kept even when every shard has them, for coordinators' caches and retries.
+const KEPT_BATCHES: usize = 1000;
+const MOST_BATCHES: usize = 100_000;
+/// Recovery skips more versions than it can have lost, so that none is used twice.
+const RECOVERY_GAP: u64 = 1_000_000;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum CatalogCommand {
+    Found {
+        cluster_id: UniqueId,
+        topology: Topology,
+    },
+    /// Every shard has followed the catalog through `followed_version`.
+    Change {
+        batch: Arc<Batch>,
+        followed_version: u64,
+    },
+    /// The shard has begun to follow, so that an empty one of that number is a loss and no newcomer.
+    Enrol {
+        shard: u32,
+    },
+    Recovered,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct CatalogState {
+    pub catalog: Arc<Catalog>,
+    pub enrolled: BTreeSet<u32>,
+    /// Consecutive batches up to the current version, each with the tables that it dropped.
+    history: VecDeque<(Arc<Batch>, Vec<TableId>)>,
+}
+
+impl CatalogState {
+    /// False for a batch that another got in before.
+    pub fn apply(&mut self, command: CatalogCommand) -> Result<bool> {
+        match command {
+            CatalogCommand::Found { .. } if self.catalog.version > 0 => {}
+            CatalogCommand::Found { cluster_id, topology } => {
+                let databases = BTreeMap::from([("default".to_string(), Arc::default())]);
+                let founded =
+                    Catalog { version: 1, cluster_id, topology, databases, next_table_id: 1, ..Catalog::default() };
+                self.catalog = Arc::new(founded);
+            }
+            CatalogCommand::Change { batch, followed_version } => return self.change(batch, followed_version),
+            CatalogCommand::Enrol { shard } => drop(self.enrolled.insert(shard)),
+            CatalogCommand::Recovered if self.catalog.version == 0 => {}
+            CatalogCommand::Recovered => {
+                let catalog = Arc::make_mut(&mut self.catalog);
+                catalog.version += RECOVERY_GAP;
+                catalog.next_table_id += RECOVERY_GAP;
+                self.history.clear();
+            }
+        }
+        Ok(true)
+    }
+
+    fn change(&mut self, batch: Arc<Batch>, followed_version: u64) -> Result<bool> {
+        if batch.version != self.catalog.version + 1 {
+            let Some(mut since) = self.since(batch.version.saturating_sub(1)) else {
+                bail!(UNFINISHED, "The catalog has moved too far to tell whether this statement took effect");
+            };
+            return Ok(since.next().is_some_and(|(applied, _)| applied.id == batch.id));
+        }
+        let spare = self.history.len().saturating_sub(KEPT_BATCHES);
+        let followed = self.history.iter().take(spare).take_while(|(old, _)| old.version <= followed_version).count();
+        self.history.drain(..followed);
+        if self.history.len() >= MOST_BATCHES {
+            bail!(UNFINISHED, "A shard is {MOST_BATCHES} catalog changes behind: bring it back first");
+        }
+        let (next, dropped) = self.catalog.after(&batch)?;
+        self.catalog = Arc::new(next);
+        self.history.push_back((batch, dropped));
+        Ok(true)
+    }
+
+    fn since(&self, version: u64) -> Option<impl Iterator<Item = &(Arc<Batch>, Vec<TableId>)>> {
+        let behind = self.catalog.version.checked_sub(version)?;
+        Some(self.history.range(self.history.len().checked_sub(behind as usize)?..))
+    }
+
+    /// What brings a copy of `known_version` up to date.
+    pub fn update(&self, known_version: u64) -> CatalogUpdate {
+        const MOST_REPLAYED: u64 = 32;
+        match self.since(known_version).filter(|_| known_version + MOST_REPLAYED >= self.catalog.version) {
+            Some(since) => CatalogUpdate::Batches(since.map(|(batch, _)| batch.clone()).collect()),
+            None => CatalogUpdate::Whole(self.catalog.clone()),
+        }
+    }
+
+    /// What a shard at `after_version` must do.
+    pub fn feed(&self, after_version: u64) -> Feed {
+        let Catalog { cluster_id, version, ref topology, .. } = *self.catalog;
+        let mut feed = Feed { cluster_id, topology: topology.clone(), version, is_whole: false, steps: Vec::new() };
+        let Some(since) = self.since(after_version) else {
+            let schemas = self.catalog.tables().filter_map(|(.., table)| table.schema.clone());
+            return Feed {
+                is_whole: true,
+                steps: schemas.map(|schema| (version, Step::Put(schema))).collect(),
+                ..feed
+            };
+        };
+        for (batch, dropped) in since {
+            let (mut steps, mut acts) = (Vec::new(), Vec::new());
+            for change in &batch.changes {
+                match change.clone() {
+                    Change::PutTable { table, .. } => steps.extend(table.schema.clone().map(Step::Put)),
+                    Change::Act { table, shard, action } => acts.push(Step::Act { table, shard, action }),
+                    _ => {}
+                }
+            }
+            let steps = steps.into_iter().chain(dropped.iter().copied().map(Step::Remove)).chain(acts);
+            feed.steps.extend(steps.map(|step| (batch.version, step)));
+        }
+        feed
+    }
+}

@@ -1,0 +1,20 @@
+//! The replicated state. Everything here is deterministic: no clock, disk, network or randomness.
+//!
+//! These types are stored in logs and snapshots: add fields with `#[serde(default)]`, and rename none.
+
+mod catalog;
+mod merge_policy;
+mod quorum;
+mod shard;
+mod table;
+mod tokens;
+
+pub use catalog::{CatalogCommand, CatalogState};
+pub use merge_policy::{MergeLimits, choose_merge};
+pub use quorum::Quorum;
+pub use shard::{Chore, Command, InsertCommand, Joiner, Note, ShardEntry, ShardState, Shelved, Task};
+pub use table::{Contents, Mutation, PartEntry, Replacement, Rewrite, TableState};
+pub use tokens::{TOKEN_WINDOW, Verdict};
+
+/// A staged part that is not committed this long after its id was made never will be, and so may be deleted.
+pub const STAGING_MS: u64 = 3_600_000;

@@ -1,0 +1,397 @@
+//! A shard: the commands of its log, and the state that they produce.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet, VecDeque};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use tally_cluster::{
+    Action, Feed, InsertCommit, MutationFailure, Parts, REPLAN, Spread, StagedPart, Step, TokenUse, Topology, UniqueId,
+};
+use tally_plan::{MutationCommand, TableId, TableSchema};
+use tally_types::{Error, Result, bail, error};
+
+use super::tokens::Requests;
+use super::{Replacement, Rewrite, STAGING_MS, TableState, Verdict};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ShardEntry {
+    /// By the proposer's clock.
+    pub time_ms: u64,
+    pub command: Command,
+}
+
+/// Every part that a command names is already on the disks of a majority.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Command {
+    Follow {
+        shard: u32,
+        after_version: u64,
+        feed: Feed,
+    },
+    Insert(InsertCommand),
+    Replace {
+        table: TableId,
+        replacement: Replacement,
+    },
+    /// Adds parts built under the table as of `changed_at`, in place of `replace`. `taken` are the folders of
+    /// `detached` that they came from, as of `last_chore`.
+    Attach {
+        id: UniqueId,
+        table: TableId,
+        changed_at: u64,
+        parts: Vec<StagedPart>,
+        replace: Option<Parts>,
+        taken: Vec<String>,
+        last_chore: u64,
+    },
+    /// Changes every replica's `detached` folder.
+    Chore {
+        table: TableId,
+        task: Task,
+    },
+    /// Every replica has done the chores up to this one.
+    RetireChores(u64),
+    MutationFailed {
+        table: TableId,
+        id: u64,
+        failure: MutationFailure,
+    },
+    /// Only moves the clock.
+    Tick,
+    /// The shard goes on from one survivor, which lacks these parts.
+    Recovered {
+        lost: Vec<UniqueId>,
+    },
+}
+
+/// One or more inserts whose rows share the parts. All are stored, or none.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct InsertCommand {
+    /// The first is the table that holds the tokens.
+    pub tables: Vec<TableId>,
+    pub joiners: Vec<Joiner>,
+    pub parts: Vec<StagedPart>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Joiner {
+    pub catalog_version: u64,
+    pub commit: InsertCommit,
+}
+
+/// A change to `detached` that each replica carries out once, at its own pace. Its parts stay fetchable meanwhile.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Chore {
+    pub number: u64,
+    pub table: TableId,
+    pub task: Task,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Task {
+    /// First removes what earlier fetches of the same origin and partitions left.
+    Put(Vec<Shelved>),
+    Remove(Vec<String>),
+    RemoveAll,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Shelved {
+    pub name: String,
+    pub id: UniqueId,
+    pub note: Note,
+}
+
+/// What a part needs beside it to be read outside its table.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Note {
+    pub cluster_id: Option<UniqueId>,
+    pub schema: Arc<TableSchema>,
+    /// Mutations that reads already showed, and that its files lack.
+    pub due: Vec<MutationCommand>,
+    /// Where FETCH took it from.
+    pub origin: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ShardState {
+    pub cluster_id: Option<UniqueId>,
+    pub topology: Topology,
+    pub catalog_version: u64,
+    /// The latest time in any entry so far.
+    pub clock_ms: u64,
+    pub tables: BTreeMap<TableId, TableState>,
+    pub chores: VecDeque<Chore>,
+    pub last_chore: u64,
+    pub is_recovered: bool,
+    requests: Requests,
+}
+
+impl ShardState {
+    /// False for an insert that was stored before. `released` gains parts that may no longer be needed: those that
+    /// are not among the [`live_parts`](Self::live_parts) afterwards never will be again.
+    pub fn apply(&mut self, entry: ShardEntry, released: &mut Vec<UniqueId>) -> Result<bool> {
+        self.clock_ms = self.clock_ms.max(entry.time_ms);
+        let staged = entry.command.staged_parts();
+        let outcome = match entry.command {
+            Command::Insert(insert) => self.insert(insert, &staged),
+            command => self.check_fresh(&staged).and_then(|()| self.run(command, released)),
+        };
+        if outcome != Ok(true) {
+            released.extend(staged);
+        }
+        outcome
+    }
+
+    /// The parts that every replica must hold.
+    pub fn live_parts(&self) -> HashSet<UniqueId> {
+        let shelved = self.chores.iter().flat_map(|chore| chore.task.part_ids());
+        self.tables.values().flat_map(TableState::part_ids).chain(shelved).collect()
+    }
+
+    /// Whether it is too late to commit a part.
+    pub fn has_expired(&self, part: UniqueId) -> bool {
+        part.time_ms().saturating_add(STAGING_MS) < self.clock_ms
+    }
+
+    pub fn table(&self, id: TableId) -> Result<&TableState> {
+        self.tables.get(&id).ok_or_else(dropped)
+    }
+
+    fn table_mut(&mut self, id: TableId) -> Result<&mut TableState> {
+        self.tables.get_mut(&id).ok_or_else(dropped)
+    }
+
+    pub fn verdict(&self, request: UniqueId) -> Option<Verdict> {
+        self.requests.find(request)
+    }
+
+    pub fn find_token(&self, table: TableId, text: &str) -> Option<TokenUse> {
+        self.tables.get(&table)?.tokens.find(text).cloned()
+    }
+
+    /// Fails unless the tables are as an insert planned against `catalog_version` saw them.
+    pub fn check_plan(&self, tables: &[TableId], catalog_version: u64) -> Result<()> {
+        if tables.iter().any(|id| self.tables.get(id).is_none_or(|table| table.changed_at > catalog_version)) {
+            return Err(Error::new(REPLAN, "The table or its views changed during the insert: send it again"));
+        }
+        Ok(())
+    }
+
+    /// The answer that an insert already has, or none if it is new and may be stored.
+    pub fn screen(&self, tables: &[TableId], joiner: &Joiner) -> Option<Result<bool>> {
+        let InsertCommit { id, token, .. } = &joiner.commit;
+        match self.requests.find(*id) {
+            Some(Verdict::Refused) => return Some(Err(error!(ABORTED, "The insert was refused: send it again"))),
+            Some(verdict) => return Some(Ok(verdict == Verdict::Stored)),
+            None if self.requests.may_have_forgotten(*id) => {
+                let cause = "The insert is older than all that the shard remembers: is the coordinator's clock behind?";
+                return Some(Err(error!(UNKNOWN_STATUS_OF_INSERT, "{cause}")));
+            }
+            None => {}
+        }
+        if let (Some(token), Some(&table)) = (token, tables.first()) {
+            if let Some(used) = self.find_token(table, &token.text) {
+                return Some(token.check_digest(used.digest).map(|()| false));
+            }
+            // An insert that had no token and ended in doubt told its client to use its id as one.
+            if token.text.parse().is_ok_and(|id| self.requests.find(id) == Some(Verdict::Stored)) {
+                return Some(Ok(false));
+            }
+        }
+        self.check_plan(tables, joiner.catalog_version).err().map(Err)
+    }
+
+    fn insert(&mut self, insert: InsertCommand, staged: &[UniqueId]) -> Result<bool> {
+        let InsertCommand { tables, joiners, parts } = insert;
+        let answer = joiners.iter().find_map(|joiner| self.screen(&tables, joiner));
+        let is_stray = |part: &StagedPart| !tables.contains(&part.table);
+        let stray =
+            parts.iter().any(is_stray).then(|| Err(Error::internal("a part of a table that the insert does not list")));
+        if let Some(answer) = answer.or(stray).or_else(|| self.check_fresh(staged).err().map(Err)) {
+            let [only] = joiners.as_slice() else { bail!(ABORTED, "One insert of the group cannot be stored") };
+            // The parts are about to be deleted, so a repeat of this request must never succeed.
+            self.requests.record(only.commit.id, if answer.is_ok() { Verdict::Duplicate } else { Verdict::Refused });
+            return answer;
+        }
+        let first = tables.first().copied().unwrap_or_default();
+        let own_parts = parts.iter().filter(|part| part.table == first);
+        let partitions: BTreeSet<_> = own_parts.map(|part| part.partition_id.clone()).collect();
+        for Joiner { commit, .. } in joiners {
+            let Spread { shards, .. } = &commit.spread;
+            if commit.token.is_some() || shards.len() > 1 {
+                let used =
+                    TokenUse { digest: commit.token.as_ref().map(|token| token.digest), spread: commit.spread.clone() };
+                self.table_mut(first)?.tokens.record(&commit.token_text(), used, partitions.clone());
+            }
+            self.requests.record(commit.id, Verdict::Stored);
+        }
+        let now_ms = self.clock_ms;
+        parts
+            .into_iter()
+            .try_for_each(|part| self.table_mut(part.table).map(|table| table.add(part, now_ms)))
+            .map(|()| true)
+    }
+
+    fn check_fresh(&self, staged: &[UniqueId]) -> Result<()> {
+        if staged.iter().any(|&part| self.has_expired(part)) {
+            bail!(TIMEOUT_EXCEEDED, "More than an hour passed between writing a part and committing it");
+        }
+        Ok(())
+    }
+
+    fn run(&mut self, command: Command, released: &mut Vec<UniqueId>) -> Result<bool> {
+        let now_ms = self.clock_ms;
+        match command {
+            Command::Follow { shard, after_version, feed } => self.follow(shard, after_version, feed, released),
+            Command::Replace { table, replacement } => {
+                released.extend(&replacement.sources);
+                self.table_mut(table)?.replace(replacement, now_ms)?;
+            }
+            Command::Attach { id, .. } if self.requests.find(id).is_some() => return Ok(false),
+            Command::Attach { id, table: table_id, changed_at, parts, replace, taken, last_chore } => {
+                let table = self.table_mut(table_id)?;
+                if table.changed_at != changed_at || (!taken.is_empty() && table.last_chore != last_chore) {
+                    bail!(ABORTED, "The table or its detached parts changed meanwhile: run the statement again");
+                }
+                released.extend(replace.iter().flat_map(|scope| table.remove(scope)).map(|part| part.data.id));
+                parts.into_iter().for_each(|part| table.add(part, now_ms));
+                self.requests.record(id, Verdict::Stored);
+                if !taken.is_empty() {
+                    self.assign(table_id, Task::Remove(taken));
+                }
+            }
+            Command::Chore { table, task } => self.table(table).map(drop).map(|()| self.assign(table, task))?,
+            Command::RetireChores(number) => {
+                while let Some(chore) = self.chores.pop_front_if(|chore| chore.number <= number) {
+                    released.extend(chore.task.part_ids());
+                }
+            }
+            Command::MutationFailed { table, id, failure } => {
+                if let Some(mutation) =
+                    self.table_mut(table)?.contents.mutations.iter_mut().find(|known| known.id == id)
+                {
+                    Arc::make_mut(mutation).failure = Some(failure);
+                }
+            }
+            Command::Recovered { lost } => self.give_up(&lost),
+            Command::Tick | Command::Insert(_) => {}
+        }
+        Ok(true)
+    }
+
+    fn give_up(&mut self, lost: &[UniqueId]) {
+        self.is_recovered = true;
+        for table in self.tables.values_mut() {
+            for contents in table.pins.values_mut().chain([&mut table.contents]) {
+                contents.parts.retain(|part| !lost.contains(&part.data.id));
+            }
+        }
+        for chore in &mut self.chores {
+            if let Task::Put(parts) = &mut chore.task {
+                parts.retain(|part| !lost.contains(&part.id));
+            }
+        }
+    }
+
+    fn assign(&mut self, table: TableId, task: Task) {
+        self.last_chore += 1;
+        self.chores.push_back(Chore { number: self.last_chore, table, task });
+        self.tables.entry(table).and_modify(|table| table.last_chore = self.last_chore);
+    }
+
+    fn follow(&mut self, this_shard: u32, after_version: u64, feed: Feed, released: &mut Vec<UniqueId>) {
+        let is_foreign = self.cluster_id.is_some_and(|own| own != feed.cluster_id);
+        if after_version != self.catalog_version || is_foreign {
+            return;
+        }
+        if feed.is_whole {
+            let is_listed =
+                |id| feed.steps.iter().any(|(_, step)| matches!(step, Step::Put(schema) if schema.id == id));
+            let unlisted: Vec<_> = self.tables.keys().copied().filter(|&id| !is_listed(id)).collect();
+            unlisted.into_iter().for_each(|id| self.drop_table(id, released));
+        }
+        for (version, step) in feed.steps {
+            match step {
+                Step::Put(schema) => {
+                    let table = self.tables.entry(schema.id).or_insert_with(|| TableState::new(schema.clone()));
+                    if table.changed_at == 0 || table.schema != schema {
+                        (table.schema, table.changed_at, table.guard) = (schema, version, Vec::new());
+                    }
+                }
+                Step::Remove(id) => self.drop_table(id, released),
+                Step::Act { shard: Some(shard), .. } if shard != this_shard => {}
+                Step::Act { table, action, .. } => self.act(version, table, action, released),
+            }
+        }
+        (self.cluster_id, self.topology, self.catalog_version) = (Some(feed.cluster_id), feed.topology, feed.version);
+    }
+
+    fn drop_table(&mut self, id: TableId, released: &mut Vec<UniqueId>) {
+        let pins = self.tables.values_mut().filter_map(|table| table.pins.remove(&id));
+        released.extend(pins.flat_map(|pin| pin.parts).map(|part| part.data.id));
+        let Some(table) = self.tables.remove(&id) else { return };
+        released.extend(table.part_ids());
+        if table.last_chore > 0 {
+            self.assign(id, Task::RemoveAll);
+        }
+    }
+
+    fn act(&mut self, version: u64, id: TableId, action: Action, released: &mut Vec<UniqueId>) {
+        let Some(table) = self.tables.get_mut(&id) else { return };
+        match action {
+            Action::Mutate { commands, scope, text } => table.mutate(version, commands, &scope, text, self.clock_ms),
+            Action::KillMutation { id } => table.kill(id),
+            Action::Drop(scope) => released.extend(table.remove(&scope).iter().map(|part| part.data.id)),
+            Action::Detach(scope) => {
+                let parts = table.remove(&scope);
+                let shelve = |part: &Arc<super::PartEntry>| {
+                    let (schema, due) = (table.schema.clone(), table.contents.due_commands(part));
+                    let note = Note { cluster_id: self.cluster_id, schema, due, origin: None };
+                    Shelved { name: part.name(), id: part.data.id, note }
+                };
+                let shelved: Vec<_> = parts.iter().map(shelve).collect();
+                if !shelved.is_empty() {
+                    self.assign(id, Task::Put(shelved));
+                }
+            }
+            Action::AllowMerges(allowed) => table.merges_allowed = allowed,
+            Action::Pin { view } => drop(table.pins.entry(view).or_insert_with(|| table.contents.clone())),
+            Action::Unpin { view } => {
+                released.extend(table.pins.remove(&view).unwrap_or_default().parts.iter().map(|part| part.data.id));
+            }
+            Action::Guard { checks, until_ms } => {
+                // Inserts that were built before the guard have not passed it.
+                if !checks.is_empty() {
+                    table.changed_at = version;
+                }
+                (table.guard, table.guard_until_ms) = (checks, until_ms);
+            }
+        }
+    }
+}
+
+fn dropped() -> Error {
+    error!(UNKNOWN_TABLE, "The table was dropped while the statement ran")
+}
+
+impl Command {
+    fn staged_parts(&self) -> Vec<UniqueId> {
+        match self {
+            Command::Insert(InsertCommand { parts, .. }) | Command::Attach { parts, .. } => {
+                parts.iter().map(|part| part.id).collect()
+            }
+            Command::Replace { replacement: Replacement { result: Rewrite::Part(part), .. }, .. } => vec![part.id],
+            Command::Chore { task, .. } => task.part_ids().collect(),
+            _ => Vec::new(),
+        }
+    }
+}
+
+impl Task {
+    pub fn part_ids(&self) -> impl Iterator<Item = UniqueId> {
+        let parts = if let Task::Put(parts) = self { parts.as_slice() } else { &[] };
+        parts.iter().map(|part| part.id)
+    }
+}
