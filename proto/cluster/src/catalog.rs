@@ -240,6 +240,8 @@ pub struct Feed {
     pub cluster_id: UniqueId,
     pub topology: Topology,
     pub version: u64,
+    /// The steps put every stored table, and the shard drops any other.
+    pub is_whole: bool,
     /// Each with the version of its batch.
     pub steps: Vec<(u64, Step)>,
 }

@@ -20,7 +20,7 @@ use tracing_opentelemetry::OpenTelemetrySpanExt;
 use self::wire::Envelope;
 use self::wire::node_client::NodeClient;
 use self::wire::node_server::{Node, NodeServer};
-use crate::{Frame, Frames, NodeApi, PROTOCOL_VERSION, Reply, Request, StreamRequest};
+use crate::{Frame, Frames, NodeApi, PROTOCOL_VERSION, Reply, Request, StreamRequest, decode, encode};
 
 mod wire {
     tonic::include_proto!("tallyhouse.node.v1");
@@ -126,13 +126,11 @@ impl Security {
 }
 
 fn seal(body: &impl Serialize) -> Envelope {
-    let failure = |cause| rmp_serde::to_vec_named(&Err::<(), _>(Error::internal(cause))).unwrap_or_default();
-    Envelope { body: rmp_serde::to_vec_named(body).unwrap_or_else(failure).into() }
+    Envelope { body: encode(body).or_else(|failure| encode(&Err::<(), _>(failure))).unwrap_or_default().into() }
 }
 
 fn open<T: DeserializeOwned>(envelope: &Envelope) -> Result<T> {
-    rmp_serde::from_slice(&envelope.body)
-        .map_err(|cause| error!(UNKNOWN_PROTOCOL, "A peer's message is unreadable: {cause}"))
+    decode(&envelope.body)
 }
 
 fn broken(peer: &str, status: &Status) -> Error {

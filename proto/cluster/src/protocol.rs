@@ -57,10 +57,7 @@ pub enum CatalogRequest {
     },
     Change(Arc<Batch>),
     /// Also promises that the shard will never ask for anything up to `after_version` again.
-    Feed {
-        shard: u32,
-        after_version: u64,
-    },
+    Feed { shard: u32, after_version: u64, is_recovered: bool },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -143,10 +140,12 @@ pub enum ShardRequest {
 pub enum StreamRequest {
     /// In: the shipped tables' blocks. Out: blocks and progress.
     Query(Box<Fragment>),
+    /// In: Raft packets, for as long as the connection lasts.
+    Raft,
     /// In: blocks by table. Out: the parts, once a majority has them.
     Stage { shard: u32, header: InsertHeader },
     /// In: the files of parts, which the node syncs before it answers.
-    Store { cluster_id: UniqueId, shard: u32 },
+    Store { group_id: u64 },
     /// Out: a part's files, leaving out the bytes that the asker already has of each.
     Download { source: PartSource, have_bytes: Vec<(String, u64)> },
     /// Out: the files of a table's parts, as they would lie in `detached`.
@@ -190,6 +189,7 @@ pub enum Frame {
         data: Bytes,
     },
     Staged(Vec<StagedPart>),
+    Packet { group: crate::Group, data: Bytes },
     End,
 }
 
@@ -219,6 +219,14 @@ pub struct Token {
     pub text: String,
     /// A hash of the rows as the client sent them. The same text with another digest is an error.
     pub digest: u64,
+}
+
+/// What a shard remembers of a token.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TokenUse {
+    /// None for an insert that had no token, and is remembered by its id.
+    pub digest: Option<u64>,
+    pub spread: Spread,
 }
 
 /// How an insert was split.
@@ -277,7 +285,7 @@ replies! {
     Topology(crate::Topology),
     Catalog(CatalogUpdate),
     Feed(Feed),
-    Token(Option<(u64, Spread)>),
+    Token(Option<TokenUse>),
     Pruning(PruningReport),
     Status(StatusReport),
     Processes(Vec<ProcessReport>),
@@ -307,3 +315,16 @@ pub async fn next_frame(frames: &mut Frames) -> Result<Option<Frame>> {
 
 /// The address of a node that lives in its coordinator's process.
 pub const LOCAL_ADDRESS: &str = "local";
+
+/// MessagePack with named fields: the encoding of requests and of log entries.
+pub fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
+    rmp_serde::to_vec_named(value).map_err(tally_types::Error::internal)
+}
+
+/// Reads what [`encode`] wrote. The deepest expressions need a stack of some tens of MiB.
+pub fn decode<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    const DEEPEST_NESTING: usize = 8192;
+    let mut reader = rmp_serde::Deserializer::from_read_ref(bytes);
+    reader.set_max_depth(DEEPEST_NESTING);
+    T::deserialize(&mut reader).map_err(|cause| tally_types::error!(UNKNOWN_PROTOCOL, "A message is unreadable: {cause}"))
+}

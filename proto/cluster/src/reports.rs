@@ -98,6 +98,11 @@ pub struct ProcessReport {
 pub struct StatusReport {
     pub cluster_id: Option<UniqueId>,
     pub shard: u32,
+    /// Made when the data folder was first used.
+    pub raft_id: u64,
+    /// The ids of the Raft groups that it is in; zero before it has joined.
+    pub shard_group_id: u64,
+    pub catalog_group_id: u64,
     pub is_leader: bool,
     pub is_catalog_leader: bool,
     pub is_voter: bool,

@@ -13,7 +13,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use super::Cluster;
 use crate::{
     Catalog, Frame, Frames, Group, InsertCommit, InsertHeader, NodeApi, REPLAN, Request, ShardRequest, Spread,
-    StagedPart, StreamRequest, Token, UniqueId, next_frame,
+    StagedPart, StreamRequest, Token, TokenUse, UniqueId, next_frame,
 };
 
 /// A shard's rows stay here up to this size, and go in one call that can be repeated on another replica.
@@ -68,17 +68,15 @@ impl Cluster {
             }
             _ => Vec::new(),
         };
-        Ok(earlier.first().map_or(catalog.topology.shard_count(), |(_, _, spread)| spread.shard_count))
+        Ok(earlier.first().map_or(catalog.topology.shard_count(), |(_, used)| used.spread.shard_count))
     }
 
-    /// The shards that know a token, each with the digest and the spread that it recorded.
-    async fn find_token(&self, catalog: &Catalog, table: TableId, token: &str) -> Result<Vec<(u32, u64, Spread)>> {
+    /// The shards that know a token, each with what it recorded.
+    async fn find_token(&self, catalog: &Catalog, table: TableId, token: &str) -> Result<Vec<(u32, TokenUse)>> {
         let shards = catalog.topology.shard_numbers();
         let request = ShardRequest::FindToken { table, token: token.to_string() };
-        let found: Vec<Option<(u64, Spread)>> = self.on_shards(catalog, &shards, request).await?;
-        let known =
-            |(shard, found): (u32, Option<(u64, Spread)>)| found.map(|(digest, spread)| (shard, digest, spread));
-        Ok(shards.into_iter().zip(found).filter_map(known).collect())
+        let found: Vec<Option<TokenUse>> = self.on_shards(catalog, &shards, request).await?;
+ Ok(shards.into_iter().zip(found).filter_map(|(shard, used)| Some((shard, used?))).collect())
     }
 }
 
@@ -135,7 +133,7 @@ impl Insert {
         if let (Some(token), Some(&table), 2..) = (&commit.token, header.tables.first(), catalog.topology.shard_count())
         {
             let earlier = cluster.find_token(catalog, table, &token.text).await?;
-            if let Some((_, digest, spread)) = earlier.first() {
+            if let Some((_, TokenUse { digest, spread })) = earlier.first() {
                 token.check_digest(*digest)?;
                 if spread.shards.iter().all(|shard| earlier.iter().any(|(holder, ..)| holder == shard)) {
                     return Ok(false);
@@ -179,14 +177,12 @@ fn conclude(commit: &InsertCommit, outcomes: Vec<Result<bool>>) -> Result<bool> 
         let chosen = commit.spread.shards.iter().zip(&outcomes).filter(|(_, outcome)| outcome.is_ok() == stored);
         chosen.map(|(shard, _)| *shard).collect::<Vec<_>>()
     };
-    let way_out = match &commit.token {
-        Some(token) => format!("Repeat it with insert_deduplication_token = '{}' to complete it", token.text),
-        None => format!("Repeat it with insert_deduplication_token = '{}' to complete it", commit.id),
-    };
+    let token = commit.token_text();
     let (stored, unknown, cause) = (shards(true), shards(false), &failure.message);
     bail!(
         UNKNOWN_STATUS_OF_INSERT,
-        "The insert is stored on shards {stored:?}, and may not be on shards {unknown:?}. {way_out}. The cause: {cause}"
+        "The insert is stored on shards {stored:?}, and may not be on shards {unknown:?}. Repeat it with \
+         insert_deduplication_token = '{token}' to complete it. The cause: {cause}"
     )
 }
 
@@ -247,8 +243,8 @@ impl Drop for Insert {
 
 impl Token {
     /// Fails unless this is the data that the token was first used with.
-    pub fn check_digest(&self, recorded: u64) -> Result<()> {
-        if recorded != self.digest {
+    pub fn check_digest(&self, recorded: Option<u64>) -> Result<()> {
+        if recorded.is_some_and(|recorded| recorded != self.digest) {
             bail!(
                 BAD_ARGUMENTS,
                 "The token '{}' was already used for other data: give each insert its own token",
@@ -256,5 +252,12 @@ impl Token {
             );
         }
         Ok(())
+    }
+}
+
+impl InsertCommit {
+    /// The token under which a retry finds this insert.
+    pub fn token_text(&self) -> String {
+        self.token.as_ref().map_or_else(|| self.id.to_string(), |token| token.text.clone())
     }
 }

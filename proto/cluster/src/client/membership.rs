@@ -3,7 +3,7 @@
 use tally_types::{Result, bail};
 
 use super::Cluster;
-use crate::{Catalog, CatalogRequest, Change, FromReplica, Group, Request, ShardRequest, StatusReport, Topology};
+use crate::{Catalog, Change, FromReplica, Request, StatusReport, Topology};
 
 impl Cluster {
     /// Every node's state, or why it cannot be reached. Works while the catalog has no leader.
@@ -38,14 +38,12 @@ impl Cluster {
             replicas if replicas.iter().any(|known| known == address) => {}
             _ => bail!(BAD_ARGUMENTS, "{address} is not a replica of shard {shard}"),
         }
-        self.runtime.block_on(async {
-            self.on_shard::<()>(catalog.version, shard, ShardRequest::RemoveReplica(address.into())).await?;
-            if shard == 1 {
-                let request = Request::Catalog(CatalogRequest::RemoveReplica(address.into()));
-                self.router.call::<()>(Group::Catalog, request).await?;
-            }
-            Ok::<_, tally_types::Error>(())
-        })?;
+        let mut others = self.runtime.block_on(self.on_replicas(&catalog, &[shard], |_| Request::Status));
+        others.retain(|other| other.address != address);
+        let is_fit = |report: &Result<StatusReport>| report.as_ref().is_ok_and(|status| status.is_ready);
+        if others.iter().filter(|other| is_fit(&other.report)).count() * 2 <= others.len() {
+            bail!(ABORTED, "Without {address}, shard {shard} would have no majority that is up and holds every part");
+        }
         self.reshape(|topology| {
             topology.shards.iter_mut().for_each(|replicas| replicas.retain(|known| known != address));
             Ok(())
