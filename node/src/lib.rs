@@ -1,3 +1,32 @@
-//! A shard replica.
+//! A shard replica: it stores parts, orders changes to them through Raft, and runs plan fragments over them.
+//!
+//! Logs order changes, and bulk data travels beside them. Whatever makes a part (an insert, a merge, a mutation,
+//! ATTACH or FETCH) builds it in `tmp`, streams it to the other replicas, and proposes it once a majority has synced
+//! it. [`state`] applies the log and touches no disk; the keeper then makes the disk follow the state, fetching what
+//! it lacks and deleting what nothing needs. This crate knows nothing of SQL or of coordinators.
 
+mod api;
+mod attach;
+mod backup;
+mod batcher;
+mod catalog;
+mod config;
+mod detached;
+mod folder;
+mod insert;
+mod keeper;
+mod machines;
+mod merges;
+mod node;
+mod peers;
+mod query;
+mod recovery;
+mod reports;
 pub mod state;
+mod store;
+mod transfer;
+mod workers;
+
+pub use config::NodeConfig;
+pub use node::Node;
+pub use recovery::{Recovery, recover};

@@ -1,0 +1,283 @@
+//! A running node: its pieces, its start and its end.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
+
+use tally_cluster::{Group as GroupName, LOCAL_ADDRESS, Router, UniqueId, node_service, now_ms};
+use tally_consensus::Group;
+use tally_exec::QueryContext;
+use tally_types::{Error, Result, Settings, bail, error};
+use tokio::net::TcpListener;
+use tokio::runtime::Handle;
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+use tonic::transport::server::TcpIncoming;
+
+use crate::NodeConfig;
+use crate::api::WeakNode;
+use crate::batcher::Batcher;
+use crate::catalog::CatalogReplica;
+use crate::detached::Chores;
+use crate::folder::Folder;
+use crate::keeper::Keeper;
+use crate::machines::{CatalogMachine, ShardMachine, SharedShard, open_replica, stamp};
+use crate::merges::Merges;
+use crate::peers::raft_sender;
+use crate::query::Queries;
+use crate::state::{Command, ShardEntry};
+use crate::store::Store;
+use crate::workers::Workers;
+
+const HANDOVER_TIMEOUT: Duration = Duration::from_secs(3);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(20);
+const MOST_TRANSFERS: usize = 256;
+const MOST_STAGING_INSERTS: usize = 128;
+
+/// One replica of one shard, and on shard 1 also of the catalog. It answers through [`tally_cluster::NodeApi`].
+pub struct Node {
+    pub(crate) this: Weak<Node>,
+    pub(crate) config: NodeConfig,
+    pub(crate) folder: Arc<Folder>,
+    pub(crate) store: Store,
+    pub(crate) shard: Arc<SharedShard>,
+    pub(crate) group: Group<Result<bool>>,
+    pub(crate) catalog: Option<CatalogReplica>,
+    pub(crate) router: Router,
+    pub(crate) runtime: Handle,
+    pub(crate) workers: Workers,
+    pub(crate) batcher: Batcher,
+    pub(crate) merges: Merges,
+    pub(crate) queries: Queries,
+    pub(crate) keeper: Keeper,
+    pub(crate) chores: Chores,
+    pub(crate) transfers: Arc<Semaphore>,
+    pub(crate) staging: Arc<Semaphore>,
+    /// One pull from the catalog at a time.
+    pub(crate) following: tokio::sync::Mutex<()>,
+    /// The catalog has confirmed, since this start, that the folder is of its cluster.
+    pub(crate) is_recognised: AtomicBool,
+    /// Coordinators' requests under way. Closed when the node begins to shut down.
+    pub(crate) requests: TaskTracker,
+    pub(crate) stop: CancellationToken,
+    fault: OnceLock<Error>,
+}
+
+impl Node {
+    /// Opens the data folder and starts to serve. A cluster of one node is ready when this returns; a node among
+    /// others becomes so in its own time.
+    ///
+    /// Requests are decoded on the runtime's threads, so give them stacks of [`tally_exec::STACK_BYTES`].
+    pub async fn start(config: NodeConfig) -> Result<Arc<Node>> {
+        config.check()?;
+        let (workers, runtime) = (Workers::new()?, Handle::current());
+        let (place, is_alone) = (config.data_dir.display().to_string(), config.topology.concat().len() == 1);
+        let opened = workers.run(move || Node::open(config, runtime)).await;
+        let node = opened.map_err(|error| error.context(format!("Cannot open the data folder {place}")))?;
+        if let Err(error) = node.serve(is_alone).await {
+            node.shutdown().await;
+            return Err(error);
+        }
+        Ok(node)
+    }
+
+    fn open(config: NodeConfig, runtime: Handle) -> Result<Arc<Node>> {
+        let folder = Arc::new(Folder::open(&config)?);
+        let (store, chores, workers) = (Store::open(folder.clone())?, Chores::open(&folder)?, Workers::new()?);
+        let shard = Arc::<SharedShard>::default();
+        let machine = ShardMachine { shard: config.shard, shared: shard.clone() };
+        let send = |group| raft_sender(group, config.security.clone(), runtime.clone());
+        let replica = open_replica(&config, &folder, "shard", machine)?;
+        let group = Group::start("shard", replica, send(GroupName::Shard(config.shard)))?;
+        let mut catalog = None;
+        if config.shard == 1 {
+            let state = Arc::default();
+            let replica = open_replica(&config, &folder, "catalog", CatalogMachine(Arc::clone(&state)))?;
+            catalog = Some(CatalogReplica::new(Group::start("catalog", replica, send(GroupName::Catalog))?, state));
+        }
+        let router = Router::new(config.topology.concat(), config.security.clone());
+        router.set_topology(&config.first_topology());
+        Ok(Arc::new_cyclic(|this: &Weak<Node>| {
+            router.add_local(&config.address, Arc::new(WeakNode(this.clone())));
+            Node {
+                this: this.clone(),
+                queries: Queries::new(config.max_concurrent_queries),
+                config,
+                folder,
+                store,
+                shard,
+                group,
+                catalog,
+                router,
+                runtime,
+                workers,
+                chores,
+                batcher: Batcher::default(),
+                merges: Merges::default(),
+                keeper: Keeper::default(),
+                transfers: Arc::new(Semaphore::new(MOST_TRANSFERS)),
+                staging: Arc::new(Semaphore::new(MOST_STAGING_INSERTS)),
+                following: tokio::sync::Mutex::default(),
+                is_recognised: AtomicBool::new(false),
+                requests: TaskTracker::new(),
+                stop: CancellationToken::new(),
+                fault: OnceLock::new(),
+            }
+        }))
+    }
+
+    async fn serve(self: &Arc<Self>, is_alone: bool) -> Result<()> {
+        if self.config.address != LOCAL_ADDRESS {
+            let address = self.config.listen.as_ref().unwrap_or(&self.config.address);
+            let bound = TcpListener::bind(address).await;
+            let listener = bound.map_err(|cause| error!(NETWORK_ERROR, "Cannot listen on {address}: {cause}"))?;
+            let service = node_service(Arc::new(WeakNode(self.this.clone())), self.config.security.clone());
+            let server = self.config.security.server()?.add_service(service);
+            let connections = TcpIncoming::from(listener).with_nodelay(Some(true));
+            self.runtime.spawn(server.serve_with_incoming_shutdown(connections, self.stop.clone().cancelled_owned()));
+        }
+        self.spawn(self.clone().watch_peers());
+        self.spawn(self.clone().keep_disk());
+        self.spawn(self.clone().keep_parts());
+        self.spawn(self.clone().schedule_merges());
+        self.spawn(self.clone().watch_groups());
+        if is_alone && self.group.status().members.len() <= 1 {
+            tokio::select! {
+                followed = self.follow_once_leading() => followed?,
+                fault = self.failed() => return Err(fault),
+            }
+        }
+        self.spawn(self.clone().follow_catalog());
+        Ok(())
+    }
+
+    /// Runs background work until the node stops.
+    pub(crate) fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        self.runtime.spawn(self.stop.clone().run_until_cancelled_owned(work));
+    }
+
+    async fn watch_groups(self: Arc<Self>) {
+        let groups = self.groups().map(|group| Box::pin(async move { (group.ended().await, group).1 }));
+        let (ended, ..) = futures::future::select_all(groups).await;
+        if let Err(fault) = ended.stop() {
+            self.fail(fault);
+        }
+    }
+
+    pub(crate) fn groups(&self) -> impl Iterator<Item = &Group<Result<bool>>> {
+        [&self.group].into_iter().chain(self.catalog.as_ref().map(|catalog| &catalog.group))
+    }
+
+    /// A local fault stops the node rather than letting it drift from the others.
+    pub(crate) fn fail(&self, fault: Error) {
+        tracing::error!(%fault, "the node cannot go on");
+        self.fault.get_or_init(|| fault);
+        self.requests.close();
+        self.stop.cancel();
+    }
+
+    /// Returns when the node has stopped itself, with the reason. The process should then exit.
+    pub async fn failed(&self) -> Error {
+        self.stop.cancelled().await;
+        match self.fault.get() {
+            Some(fault) => fault.clone(),
+            None => std::future::pending().await,
+        }
+    }
+
+    /// Whether it votes, knows a leader, has applied the log and holds every part.
+    pub fn is_ready(&self) -> bool {
+        self.status().is_ready
+    }
+
+    /// Hands over leadership, lets running requests finish, and closes the folder.
+    pub async fn shutdown(&self) {
+        if !self.stop.is_cancelled() {
+            self.requests.close();
+            let handovers = futures::future::join_all(self.groups().map(Group::leave));
+            let _ = tokio::time::timeout(HANDOVER_TIMEOUT, handovers).await;
+            let _ = tokio::time::timeout(DRAIN_TIMEOUT, self.requests.wait()).await;
+        }
+        self.halt();
+    }
+
+    /// Stops at once, telling nobody, as a crash would.
+    pub fn halt(&self) {
+        self.requests.close();
+        self.stop.cancel();
+        self.merges.cancel_all();
+        for group in self.groups() {
+            if let Err(error) = group.stop() {
+                tracing::error!(%error, "a Raft group ended badly");
+            }
+        }
+        self.folder.unlock();
+    }
+
+    /// Waits until this replica has every acknowledged write, and the catalog up to the given version.
+    pub(crate) async fn catch_up(&self, shard: u32, catalog_version: u64) -> Result<()> {
+        if shard != self.config.shard {
+            bail!(NOT_A_LEADER, "{} serves shard {}, and not shard {shard}", self.config.address, self.config.shard);
+        }
+        self.group.read_barrier().await?;
+        self.reach_catalog(catalog_version).await
+    }
+
+    pub(crate) async fn reach_catalog(&self, catalog_version: u64) -> Result<()> {
+        // With other replicas, a folder of another cluster never finds a leader. Alone, only the catalog can tell.
+        let is_vouched_for = self.is_recognised.load(Relaxed) || self.group.status().members.len() > 1;
+        if !is_vouched_for || self.shard.state.read().catalog_version < catalog_version {
+            self.follow(is_vouched_for.then_some(catalog_version)).await?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn check_leader(&self) -> Result<()> {
+        if !self.group.is_leader() {
+            bail!(NOT_A_LEADER, "{} does not lead, and a majority may be down", self.config.address);
+        }
+        Ok(())
+    }
+
+    /// Fails when writing this much more would leave the logs without room.
+    pub(crate) fn check_space(&self, more_bytes: u64) -> Result<()> {
+        let (free_bytes, least) = (self.folder.space()?.0, self.config.min_free_disk_bytes);
+        if free_bytes.saturating_sub(more_bytes) < least {
+            let address = &self.config.address;
+            bail!(NOT_ENOUGH_SPACE, "The disk of node {address} has {free_bytes} bytes free and keeps {least} in reserve: drop data or add space");
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn propose(&self, command: Command) -> Result<bool> {
+        self.group.propose(stamp(&ShardEntry { time_ms: now_ms(), command })?).await?
+    }
+
+    /// An id that the shard's clock, which may be ahead of this machine's, does not take for expired.
+    pub(crate) fn new_part_id(&self) -> UniqueId {
+        UniqueId::at(now_ms().max(self.shard.state.read().clock_ms))
+    }
+
+    pub(crate) fn context(&self, settings: Settings) -> Arc<QueryContext> {
+        Arc::new(QueryContext::new(settings, &self.config.memory, self.folder.tmp()))
+    }
+
+    /// Runs blocking work that needs the node.
+    pub(crate) async fn work<T: Send + 'static>(self: &Arc<Self>, work: impl FnOnce(&Arc<Node>) -> Result<T> + Send + 'static) -> Result<T> {
+        let node = self.clone();
+        self.workers.run(move || work(&node)).await
+    }
+
+    /// The first answer of `look`, which is asked whenever the state or the disk changes; none after `patience`.
+    pub(crate) async fn wait_for<T>(&self, patience: Duration, mut look: impl FnMut() -> Option<T>) -> Option<T> {
+        let deadline = tokio::time::Instant::now() + patience;
+        loop {
+            let changed = self.shard.changed.notified();
+            if let Some(found) = look() {
+                return Some(found);
+            }
+            tokio::time::timeout_at(deadline, changed).await.ok()?;
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! What this replica says of itself.
+
+use tally_cluster::{MutationReport, PartReport, StatusReport};
+use tally_plan::TableId;
+
+use crate::Node;
+
+/// A replica this near to the commit index has applied the log.
+const CAUGHT_UP_WITHIN_ENTRIES: u64 = 100;
+
+impl Node {
+    /// This replica's health, from what it knows by itself.
+    pub fn status(&self) -> StatusReport {
+        let (raft, catalog) = (self.group.status(), self.catalog.as_ref().map(|catalog| catalog.group.status()));
+        let (disk_free_bytes, disk_total_bytes) = self.folder.space().unwrap_or_default();
+        let missing_parts = self.overdue_parts();
+        let state = self.shard.state.read();
+        let parts = || state.tables.values().flat_map(|table| &table.contents.parts);
+        let is_current = |group: &tally_consensus::Status| {
+            group.is_voter && group.leader.is_some() && group.applied_index + CAUGHT_UP_WITHIN_ENTRIES >= group.commit_index
+        };
+        let is_serving = state.catalog_version > 0 && !self.requests.is_closed();
+        StatusReport {
+            cluster_id: state.cluster_id,
+            shard: self.config.shard,
+            raft_id: self.folder.raft_id,
+            shard_group_id: raft.group_id,
+            catalog_group_id: catalog.as_ref().map_or(0, |catalog| catalog.group_id),
+            is_leader: raft.is_leader,
+            is_catalog_leader: catalog.as_ref().is_some_and(|catalog| catalog.is_leader),
+            is_voter: raft.is_voter,
+            is_ready: is_serving && missing_parts == 0 && is_current(&raft) && catalog.as_ref().is_none_or(is_current),
+            leader: raft.leader,
+            term: raft.term,
+            commit_index: raft.commit_index,
+            applied_index: raft.applied_index,
+            catalog_version: state.catalog_version,
+            parts: parts().count() as u64,
+            missing_parts,
+            bytes_on_disk: parts().map(|part| part.data.bytes).sum(),
+            disk_free_bytes,
+            disk_total_bytes,
+            chores_done: self.chores.done(),
+        }
+    }
+
+    pub(crate) fn part_reports(&self, only: Option<TableId>) -> Vec<PartReport> {
+        let state = self.shard.state.read();
+        let tables = state.tables.iter().filter(|(id, _)| only.is_none_or(|only| only == **id));
+        let mut reports = Vec::new();
+        for (&table, contents) in tables {
+            reports.extend(contents.contents.parts.iter().map(|part| PartReport {
+                table,
+                name: part.name(),
+                partition_id: part.data.partition_id.clone(),
+                partition: part.data.partition.clone(),
+                min_block: part.min_block,
+                max_block: part.max_block,
+                level: part.level,
+                data_version: part.min_block.max(part.mutated),
+                rows: part.data.rows,
+                bytes_on_disk: part.data.bytes,
+                created_ms: part.created_ms,
+                path: self.folder.part(part.data.id).display().to_string(),
+                is_present: self.store.get(part.data.id).is_some(),
+            }));
+        }
+        reports
+    }
+
+    pub(crate) fn mutation_reports(&self) -> Vec<MutationReport> {
+        let mut reports = Vec::new();
+        for (&table, state) in &self.shard.state.read().tables {
+            for mutation in &state.contents.mutations {
+                let due = state.contents.parts.iter().filter(|part| mutation.is_due_in(part));
+                let parts_to_do: Vec<_> = due.map(|part| part.name()).collect();
+                reports.push(MutationReport {
+                    table,
+                    id: mutation.id,
+                    text: mutation.text.clone(),
+                    created_ms: mutation.created_ms,
+                    block_number: mutation.block,
+                    failure: mutation.failure.clone().filter(|_| !parts_to_do.is_empty()),
+                    parts_to_do,
+                });
+            }
+        }
+        reports
+    }
+}
