@@ -104,9 +104,14 @@ impl Folder {
 
     /// A new empty folder under `tmp`.
     pub fn draft(&self) -> Result<Draft> {
-        let path = self.tmp().join(UniqueId::generate().to_string());
-        fs::create_dir(&path)?;
-        Ok(Draft(path))
+        let draft = self.unmade_draft();
+        fs::create_dir(draft.path())?;
+        Ok(draft)
+    }
+
+    /// A name under `tmp`, for a writer that makes the folder itself.
+    pub fn unmade_draft(&self) -> Draft {
+        Draft(self.tmp().join(UniqueId::generate().to_string()))
     }
 
     pub fn sync(&self, path: &Path) -> Result<()> {

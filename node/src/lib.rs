@@ -25,6 +25,7 @@ mod reports;
 pub mod state;
 mod store;
 mod transfer;
+mod view;
 mod workers;
 
 pub use config::NodeConfig;

@@ -1,0 +1,101 @@
+//! FREEZE, and reading what it left: `shadow/<backup>/<table id>/shard-<number>/`.
+//!
+//! No two shards write the same path, so the `shadow` folders of several nodes can be copied over each other.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use tally_cluster::{Frame, Frames, FrozenShard, FrozenTable, Parts};
+use tally_plan::TableId;
+use tally_storage::Source;
+use tally_types::{Result, Settings, bail, error};
+
+use crate::Node;
+use crate::attach::read_rows;
+use crate::detached::{NOTE_FILE, NoteFile, read_note};
+use crate::folder::{link_files, names_in, read_json, safe_name};
+use crate::store::open_part;
+
+const INDEX_FILE: &str = "frozen.json";
+
+fn read_index(dir: &Path) -> Result<Option<FrozenShard>> {
+    Ok(read_json(&dir.join(INDEX_FILE))?.map(|index| FrozenShard { path: dir.display().to_string(), ..index }))
+}
+
+fn make_read_only(dir: &Path) -> Result<()> {
+    for file in names_in(dir)?.iter().map(|name| dir.join(name)).filter(|path| path.is_file()) {
+        let mut permissions = fs::metadata(&file)?.permissions();
+        permissions.set_readonly(true);
+        fs::set_permissions(file, permissions)?;
+    }
+    Ok(())
+}
+
+impl Node {
+    fn frozen_dir(&self, backup: &str, table: TableId, shard: u32) -> Result<PathBuf> {
+        Ok(self.folder.shadow(backup)?.join(table.to_string()).join(format!("shard-{shard}")))
+    }
+
+    pub(crate) async fn freeze(self: &Arc<Self>, backup: &str, frozen: FrozenTable, scope: &Parts) -> Result<FrozenShard> {
+        let target = self.frozen_dir(backup, frozen.table.id, self.config.shard)?;
+        if target.exists() {
+            bail!(DIRECTORY_ALREADY_EXISTS, "The backup '{backup}' already holds this table: choose another name");
+        }
+        let view = self.view(frozen.table.id, scope).await?;
+        self.work(move |node| {
+            let draft = node.folder.draft()?;
+            for part in &view.parts {
+                let dir = draft.path().join(part.entry.name());
+                fs::create_dir(&dir)?;
+                link_files(&part.local.dir, &dir)?;
+                node.folder.write_json(&dir.join(NOTE_FILE), &NoteFile { source: part.local.id, note: node.note(&view, part) })?;
+                make_read_only(&dir)?;
+            }
+            fs::write(draft.path().join("table.sql"), &frozen.table.definition)?;
+            node.folder.sync(&draft.path().join("table.sql"))?;
+            let index = FrozenShard {
+                frozen,
+                schema: view.schema.clone(),
+                shard: node.config.shard,
+                parts: view.parts.iter().map(|part| part.entry.name()).collect(),
+                rows: view.parts.iter().map(|part| part.entry.data.rows).sum(),
+                bytes_on_disk: view.parts.iter().map(|part| part.entry.data.bytes).sum(),
+                path: target.display().to_string(),
+            };
+            node.folder.write_json(&draft.path().join(INDEX_FILE), &index)?;
+            make_read_only(draft.path())?;
+            node.folder.place(draft.path(), &target).map(|()| index)
+        })
+        .await
+    }
+
+    /// Blocks.
+    pub(crate) fn find_backup(&self, backup: &str) -> Result<Vec<FrozenShard>> {
+        let (root, mut found) = (self.folder.shadow(backup)?, Vec::new());
+        for table in names_in(&root)?.iter().map(|name| root.join(name)) {
+            for shard in names_in(&table)?.iter().map(|name| table.join(name)).filter(|path| path.is_dir()) {
+                found.extend(read_index(&shard)?);
+            }
+        }
+        Ok(found)
+    }
+
+    pub(crate) fn read_backup(self: Arc<Self>, backup: &str, table: TableId, shard: u32) -> Result<Frames> {
+        let (dir, permit) = (self.frozen_dir(backup, table, shard)?, self.transfer_permit()?);
+        let ctx = self.context(Settings::default());
+        Ok(self.workers.produce(move |send| {
+            let _permit = permit;
+            let absent = |what: &Path| error!(FILE_DOESNT_EXIST, "{} is incomplete", what.display());
+            let FrozenShard { schema, parts, .. } = read_index(&dir)?.ok_or_else(|| absent(&dir))?;
+            for name in parts {
+                let dir = dir.join(safe_name(&name)?);
+                let pending = read_note(&dir)?.ok_or_else(|| absent(&dir))?.note.due;
+                let columns = schema.columns.iter().map(|column| column.id).collect();
+                let mut rows = read_rows(&schema, columns, Source { part: open_part(&dir)?, name, pending }, &ctx)?;
+                rows.try_for_each(|block| send(Frame::Block(0, block?)))?;
+            }
+            Ok(())
+        }))
+    }
+}

@@ -1,0 +1,125 @@
+//! Groups small inserts. Those that arrive while one group is being committed form the next, which shares its parts
+//! and its log entry; so a lone insert waits for nothing, and many at once cost little more than one.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tally_cluster::{InsertCommit, InsertHeader};
+use tally_plan::TableId;
+use tally_types::{Block, Code, Reservation, Result, bail};
+use tokio::sync::oneshot;
+
+use crate::Node;
+use crate::insert::Builder;
+use crate::state::{Command, InsertCommand, Joiner};
+use crate::workers::stopping;
+
+const LONGEST_QUEUE: usize = 4096;
+const GROUP_INSERTS: usize = 512;
+const GROUP_BYTES: usize = 32 << 20;
+
+/// Inserts may share parts when their headers are equal but for the catalog's version.
+type Kind = (Vec<TableId>, Option<u32>, bool);
+
+/// A kind is listed for as long as a task is committing its groups.
+#[derive(Default)]
+pub(crate) struct Batcher(Mutex<HashMap<Kind, VecDeque<Waiting>>>);
+
+struct Waiting {
+    joiner: Joiner,
+    blocks: Vec<(TableId, Block)>,
+    memory: Reservation,
+    answer: oneshot::Sender<Result<bool>>,
+}
+
+impl Waiting {
+    /// Whether both are tries of one insert, of which the later must see what became of the earlier.
+    fn repeats(&self, other: &Waiting) -> bool {
+        let (own, other) = (&self.joiner.commit, &other.joiner.commit);
+        own.id == other.id || own.token.as_ref().zip(other.token.as_ref()).is_some_and(|(own, other)| own.text == other.text)
+    }
+}
+
+impl Batcher {
+    /// Nothing once the queue is empty, which also ends the kind's listing.
+    fn next_group(&self, kind: &Kind) -> Option<Vec<Waiting>> {
+        let mut queues = self.0.lock();
+        let (queue, mut group, mut bytes) = (queues.get_mut(kind)?, Vec::<Waiting>::new(), 0);
+        while group.len() < GROUP_INSERTS
+            && bytes < GROUP_BYTES
+            && let Some(next) = queue.pop_front_if(|next| !group.iter().any(|member| member.repeats(next)))
+        {
+            bytes += next.memory.bytes();
+            group.push(next);
+        }
+        if group.is_empty() {
+            queues.remove(kind);
+        }
+        (!group.is_empty()).then_some(group)
+    }
+}
+
+impl Node {
+    pub(crate) async fn insert_small(self: &Arc<Self>, header: InsertHeader, commit: InsertCommit, blocks: Vec<(TableId, Block)>) -> Result<bool> {
+        let mut memory = self.config.memory.reserve();
+        memory.grow(blocks.iter().map(|(_, block)| block.byte_size()).sum())?;
+        let (answer, answered) = oneshot::channel();
+        let waiting = Waiting { joiner: Joiner { catalog_version: header.catalog_version, commit }, blocks, memory, answer };
+        let kind = (header.tables, header.placed_over, header.optimize_on_insert);
+        {
+            let mut queues = self.batcher.0.lock();
+            let queue = queues.entry(kind.clone()).or_insert_with(|| {
+                self.spawn(self.clone().commit_groups(kind));
+                VecDeque::new()
+            });
+            if queue.len() >= LONGEST_QUEUE {
+                bail!(TOO_MANY_SIMULTANEOUS_QUERIES, "{LONGEST_QUEUE} inserts into this table are waiting already");
+            }
+            queue.push_back(waiting);
+        }
+        self.stop.run_until_cancelled(answered).await.and_then(Result::ok).ok_or_else(stopping)?
+    }
+
+    async fn commit_groups(self: Arc<Self>, kind: Kind) {
+        while let Some(arrivals) = self.batcher.next_group(&kind) {
+            let mut group = Vec::new();
+            for waiting in arrivals {
+                // A replica that has lost the lead may not know what became of an insert.
+                let known = self.shard.state.read().screen(&kind.0, &waiting.joiner);
+                match known.filter(|known| known.is_ok() || self.group.is_leader()) {
+                    Some(answer) => drop(waiting.answer.send(answer)),
+                    None => group.push(waiting),
+                }
+            }
+            if group.is_empty() {
+                continue;
+            }
+            let outcome = self.commit_group(&kind, &group).await;
+            let is_shared_fate = |code| matches!(code, Code::NOT_A_LEADER | Code::TOO_FEW_LIVE_REPLICAS | Code::NOT_ENOUGH_SPACE);
+            // One insert's fault must not fail the others.
+            let try_alone = group.len() > 1 && outcome.as_ref().is_err_and(|error| !is_shared_fate(error.code));
+            for waiting in group {
+                let answer = if try_alone { self.commit_group(&kind, std::slice::from_ref(&waiting)).await } else { outcome.clone() };
+                let _ = waiting.answer.send(answer);
+            }
+        }
+    }
+
+    async fn commit_group(self: &Arc<Self>, (tables, placed_over, optimize_on_insert): &Kind, group: &[Waiting]) -> Result<bool> {
+        self.check_leader()?;
+        self.slow_down(tables).await?;
+        let joiners: Vec<_> = group.iter().map(|waiting| waiting.joiner.clone()).collect();
+        let catalog_version = joiners.iter().map(|joiner| joiner.catalog_version).min().unwrap_or(0);
+        let header = InsertHeader { catalog_version, tables: tables.clone(), placed_over: *placed_over, optimize_on_insert: *optimize_on_insert };
+        let blocks: Vec<_> = group.iter().flat_map(|waiting| waiting.blocks.clone()).collect();
+        let built = self.work(move |node| {
+            let mut builder = Builder::new(node, &header)?;
+            blocks.into_iter().try_for_each(|(table, block)| builder.push(table, block))?;
+            builder.finish()
+        });
+        let parts = self.replicate(built.await?).await?;
+        metrics::histogram!("tallyhouse_insert_group_size").record(group.len() as f64);
+        self.propose(Command::Insert(InsertCommand { tables: tables.clone(), joiners, parts })).await
+    }
+}

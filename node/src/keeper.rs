@@ -1,0 +1,178 @@
+//! Makes the disk follow the state: deletes what nothing needs, fetches what is missing, sets aside what is broken.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tally_cluster::{CheckReport, UniqueId, now_ms};
+use tally_plan::TableId;
+use tally_types::{Error, Result};
+
+use crate::Node;
+use crate::folder::Draft;
+use crate::state::{Command, STAGING_MS};
+use crate::store::{is_damage, verify_part};
+
+const ROUND: Duration = Duration::from_millis(100);
+/// Orphans are looked for once in this many rounds.
+const ROUNDS_PER_SWEEP: u64 = 100;
+/// A part that has been missing for less than this is probably still being pushed.
+const PUSH_ALLOWANCE_MS: u64 = 300;
+/// One that is missing after this long makes the replica unready.
+const OVERDUE_MS: u64 = 5_000;
+/// A part that no replica can give is asked for again after this long.
+const FETCH_PAUSE: Duration = Duration::from_millis(500);
+
+#[derive(Default)]
+pub(crate) struct Keeper {
+    /// Tables in which a read met damage.
+    suspects: Mutex<BTreeSet<TableId>>,
+    /// It has held every part at some moment since it started, and since it last found one broken.
+    has_caught_up: AtomicBool,
+}
+
+impl Node {
+    /// Has the tables checked if the error is a sign of damage.
+    pub(crate) fn suspect(&self, error: &Error, tables: impl IntoIterator<Item = TableId>) {
+        if is_damage(error) {
+            self.keeper.suspects.lock().extend(tables);
+        }
+    }
+
+    /// The live parts that this replica lacks, and that are older than `age_ms`.
+    fn missing_parts(&self, age_ms: u64) -> Vec<UniqueId> {
+        let (live, now_ms) = (self.shard.state.read().live_parts(), now_ms());
+        live.into_iter().filter(|&id| now_ms.abs_diff(id.time_ms()) >= age_ms && self.store.get(id).is_none()).collect()
+    }
+
+    /// How many parts it lacks. Once it has caught up, parts that are still on their way do not count.
+    pub(crate) fn overdue_parts(&self) -> u64 {
+        let has_caught_up = self.keeper.has_caught_up.load(Relaxed);
+        self.missing_parts(if has_caught_up { OVERDUE_MS } else { 0 }).len() as u64
+    }
+
+    /// Deletes parts, and does what the leader alone can do to let go of more.
+    pub(crate) async fn keep_disk(self: Arc<Self>) {
+        for round in 0u64.. {
+            tokio::time::sleep(ROUND).await;
+            let is_sweep = round.is_multiple_of(ROUNDS_PER_SWEEP);
+            if (is_sweep || !self.shard.released.lock().is_empty() || self.store.has_doomed())
+                && let Err(error) = self.work(move |node| node.collect_garbage(is_sweep)).await
+            {
+                tracing::warn!(%error, "cannot delete an old part");
+            }
+            if round.is_multiple_of(10) {
+                self.publish_gauges();
+            }
+            // Orphans expire by the shard's clock, which stands still while nothing is written.
+            if is_sweep && self.group.is_leader() && self.shard.state.read().clock_ms + STAGING_MS / 6 < now_ms() {
+                let _ = self.propose(Command::Tick).await;
+            }
+        }
+    }
+
+    fn collect_garbage(&self, is_sweep: bool) -> Result<()> {
+        let mut unneeded = std::mem::take(&mut *self.shard.released.lock());
+        {
+            let state = self.shard.state.read();
+            if is_sweep {
+                unneeded.extend(self.store.ids().into_iter().filter(|&id| state.has_expired(id)));
+            }
+            let live = state.live_parts();
+            unneeded.retain(|id| !live.contains(id));
+        }
+        self.store.delete(unneeded)
+    }
+
+    /// Checks suspects, fetches missing parts and does chores.
+    pub(crate) async fn keep_parts(self: Arc<Self>) {
+        let fetches = Arc::new(Mutex::new(HashMap::new()));
+        for round in 0u64.. {
+            tokio::time::sleep(ROUND).await;
+            let suspects = std::mem::take(&mut *self.keeper.suspects.lock());
+            for table in suspects {
+                if let Err(error) = self.work(move |node| node.check_table(table)).await {
+                    tracing::warn!(%error, table, "cannot check a table");
+                }
+            }
+            let status = self.group.status();
+            if status.leader.is_none() || status.group_id == 0 {
+                continue;
+            }
+            let missing = if status.members.len() > 1 { self.missing_parts(PUSH_ALLOWANCE_MS) } else { Vec::new() };
+            if missing.is_empty() {
+                self.keeper.has_caught_up.store(true, Relaxed);
+            }
+            if round.is_multiple_of(2) {
+                self.group.set_may_vote(missing.is_empty());
+            }
+            if !missing.is_empty() || !fetches.lock().is_empty() {
+                let fetches = fetches.clone();
+                let _ = self.work(move |node| node.fetch_all(missing, &mut fetches.lock())).await;
+            }
+            if let Err(error) = self.do_chores().await {
+                tracing::debug!(%error, "a change to detached parts must wait");
+            } else if round.is_multiple_of(5) {
+                self.retire_chores().await;
+            }
+        }
+    }
+
+    /// `fetches` holds the drafts of attempts that failed, and when they did.
+    fn fetch_all(&self, mut missing: Vec<UniqueId>, fetches: &mut HashMap<UniqueId, (Draft, Instant)>) -> Result<()> {
+        fetches.retain(|id, _| missing.contains(id));
+        let (leader, mut peers, started) = (self.group.status().leader, self.other_members(), Instant::now());
+        peers.sort_by_key(|peer| Some(peer) != leader.as_ref());
+        // Old parts first, since new ones are the likeliest to be merged away; and look again soon for that reason.
+        missing.sort();
+        for id in missing.into_iter().take_while(|_| started.elapsed() < Duration::from_secs(1)) {
+            if fetches.get(&id).is_some_and(|(_, failed)| failed.elapsed() < FETCH_PAUSE) || self.store.get(id).is_some() {
+                continue;
+            }
+            let draft = fetches.remove(&id).map_or_else(|| self.folder.draft(), |(draft, _)| Ok(draft))?;
+            if let Err(error) = self.fetch(id, &draft, &peers) {
+                tracing::debug!(%error, part = %id, "cannot fetch a part yet");
+                fetches.insert(id, (draft, Instant::now()));
+            }
+        }
+        Ok(())
+    }
+
+    /// Checks every byte of a table's parts, and moves the broken ones to `detached`. Blocks.
+    pub(crate) fn check_table(&self, table: TableId) -> Result<Vec<CheckReport>> {
+        let parts: Vec<_> = {
+            let state = self.shard.state.read();
+            state.table(table)?.contents.parts.iter().map(|entry| (entry.name(), self.store.get(entry.data.id))).collect()
+        };
+        let mut reports = Vec::new();
+        for (name, local) in parts {
+            let problem = match local.as_ref().map(|local| (local, verify_part(&local.dir))) {
+                None => Some("This replica has yet to fetch it".to_string()),
+                Some((_, Ok(_))) => None,
+                Some((local, Err(error))) if is_damage(&error) => {
+                    tracing::error!(%error, table, part = name, "moving a broken part to detached");
+                    metrics::counter!("tallyhouse_parts_broken_total").increment(1);
+                    self.store.set_aside(local, &self.vacant_detached(table, &format!("broken_{name}")))?;
+                    self.keeper.has_caught_up.store(false, Relaxed);
+                    Some(error.message)
+                }
+                Some((_, Err(error))) => return Err(error),
+            };
+            reports.push(CheckReport { part: name, problem });
+        }
+        Ok(reports)
+    }
+
+    fn publish_gauges(&self) {
+        let status = self.status();
+        metrics::gauge!("tallyhouse_node_ready").set(f64::from(status.is_ready));
+        metrics::gauge!("tallyhouse_node_leader").set(f64::from(status.is_leader));
+        metrics::gauge!("tallyhouse_parts").set(status.parts as f64);
+        metrics::gauge!("tallyhouse_parts_missing").set(status.missing_parts as f64);
+        metrics::gauge!("tallyhouse_parts_bytes").set(status.bytes_on_disk as f64);
+        metrics::gauge!("tallyhouse_disk_free_bytes").set(status.disk_free_bytes as f64);
+        metrics::gauge!("tallyhouse_raft_applied_index").set(status.applied_index as f64);
+    }
+}

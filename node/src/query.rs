@@ -1,0 +1,157 @@
+//! Running plan fragments over this replica's parts.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use futures::StreamExt;
+use parking_lot::Mutex;
+use tally_cluster::{Fragment, Frame, Frames, Parts, ProcessReport, PruningReport, next_frame};
+use tally_exec::{Counts, Host, QueryContext, Stream, execute};
+use tally_plan::{MutationCommand, Plan, Scan, SetSource, TableId};
+use tally_types::{Block, Error, Result, Settings, bail};
+use tokio::sync::Semaphore;
+
+use crate::Node;
+use crate::view::View;
+
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
+/// How long a fragment waits for its turn.
+const QUEUE_PATIENCE: Duration = Duration::from_secs(10);
+
+pub(crate) struct Queries {
+    turns: Arc<Semaphore>,
+    running: Mutex<Vec<(String, Weak<QueryContext>)>>,
+}
+
+impl Queries {
+    pub fn new(most: usize) -> Self {
+        Queries { turns: Arc::new(Semaphore::new(most.min(1024))), running: Mutex::default() }
+    }
+
+    fn register(&self, query_id: String, ctx: &Arc<QueryContext>) {
+        let mut running = self.running.lock();
+        running.retain(|(_, ctx)| ctx.strong_count() > 0);
+        running.push((query_id, Arc::downgrade(ctx)));
+    }
+
+    pub fn reports(&self) -> Vec<ProcessReport> {
+        let report = |(query_id, ctx): &(String, Weak<QueryContext>)| {
+            let ctx = ctx.upgrade()?;
+            let Counts { read_rows, read_bytes, .. } = ctx.progress.counts();
+            let (elapsed_seconds, memory_bytes) = (ctx.elapsed().as_secs_f64(), ctx.memory.used_bytes() as u64);
+            Some(ProcessReport { query_id: query_id.clone(), elapsed_seconds, read_rows, read_bytes, memory_bytes })
+        };
+        self.running.lock().iter().filter_map(report).collect()
+    }
+}
+
+struct ShardHost {
+    views: BTreeMap<TableId, View>,
+    inputs: HashMap<u64, Vec<Block>>,
+}
+
+impl Host for ShardHost {
+    fn scan(&self, scan: &Scan, ctx: &Arc<QueryContext>) -> Result<Vec<Stream>> {
+        let view = self.views.get(&scan.table.id).ok_or_else(|| Error::internal("a scan that the plan does not hold"))?;
+        let mut sources = view.sources()?;
+        if !ctx.settings.apply_mutations_on_fly {
+            let follows_schema = |command: &MutationCommand| matches!(command, MutationCommand::Clear { .. } | MutationCommand::Convert { .. });
+            sources.iter_mut().for_each(|source| source.pending.retain(follows_schema));
+        }
+        tally_storage::scan(scan, &sources, ctx)
+    }
+
+    fn input(&self, id: u32, _: &Arc<QueryContext>) -> Result<Vec<Stream>> {
+        Ok(vec![Box::new(self.inputs.get(&id.into()).cloned().unwrap_or_default().into_iter().map(Ok))])
+    }
+}
+
+/// Adds the tables that a plan scans, those in its subqueries included.
+fn scanned_tables(plan: &mut Plan, tables: &mut BTreeSet<TableId>) -> Result<()> {
+    if let Plan::Scan(scan) = plan {
+        tables.insert(scan.table.id);
+    }
+    for expr in plan.exprs_mut() {
+        expr.visit_sets(&mut |set| match set {
+            SetSource::Query { plan, .. } => scanned_tables(plan, tables),
+            SetSource::Constant(_) => Ok(()),
+        })?;
+    }
+    plan.inputs_mut().into_iter().try_for_each(|input| scanned_tables(input, tables))
+}
+
+impl Node {
+    pub(crate) async fn run_fragment(self: Arc<Self>, fragment: Fragment, mut input: Frames) -> Result<Frames> {
+        let Fragment { query_id, mut plan, settings, pinned_for, .. } = fragment;
+        let Ok(Ok(turn)) = tokio::time::timeout(QUEUE_PATIENCE, self.queries.turns.clone().acquire_owned()).await else {
+            bail!(TOO_MANY_SIMULTANEOUS_QUERIES, "Shard {} is running {} queries already", self.config.shard, self.config.max_concurrent_queries);
+        };
+        let ctx = self.context(Arc::unwrap_or_clone(settings));
+        self.queries.register(query_id, &ctx);
+        let (mut inputs, mut shipped) = (HashMap::<u64, Vec<Block>>::new(), ctx.memory.reserve());
+        while let Some(Frame::Block(id, block)) = next_frame(&mut input).await? {
+            shipped.grow(block.byte_size())?;
+            inputs.entry(id).or_default().push(block);
+        }
+        let mut tables = BTreeSet::new();
+        scanned_tables(&mut plan, &mut tables)?;
+        let tables: Vec<_> = tables.into_iter().collect();
+        let views = tables.iter().copied().zip(self.views(&tables, &Parts::All, pinned_for).await?).collect();
+        metrics::counter!("tallyhouse_fragments_total").increment(1);
+        let (node, query) = (self.clone(), ctx.clone());
+        let blocks = self.workers.produce(move |send| {
+            let (_held, host) = ((turn, shipped), ShardHost { views, inputs });
+            let run = || execute(plan, &host, &query)?.into_stream().0.try_for_each(|block| send(Frame::Block(0, block?)));
+            run().inspect_err(|error| node.suspect(error, tables))
+        });
+        Ok(Reporter { frames: blocks, ctx, reported: Counts::default(), next: None }.into_frames())
+    }
+
+    pub(crate) async fn explain(self: &Arc<Self>, scan: Scan, settings: &Arc<Settings>) -> Result<PruningReport> {
+        let (view, settings) = (self.view(scan.table.id, &Parts::All).await?, settings.clone());
+        let pruning = self.workers.run(move || tally_storage::pruning(&scan, &view.sources()?, &settings)).await?;
+        Ok(PruningReport {
+            parts: pruning.parts as u64,
+            selected_parts: pruning.parts_read as u64,
+            granules: pruning.granules as u64,
+            selected_granules: pruning.granules_read as u64,
+        })
+    }
+}
+
+/// Puts progress among a query's frames, and cancels the query when dropped.
+struct Reporter {
+    frames: Frames,
+    ctx: Arc<QueryContext>,
+    reported: Counts,
+    /// Held back until the work behind it has been reported.
+    next: Option<Result<Frame>>,
+}
+
+impl Reporter {
+    fn into_frames(self) -> Frames {
+        Box::pin(futures::stream::unfold(self, |mut reporter| async move { Some((reporter.next().await?, reporter)) }))
+    }
+
+    async fn next(&mut self) -> Option<Result<Frame>> {
+        if let Some(frame) = self.next.take() {
+            return Some(frame);
+        }
+        if let Ok(frame) = tokio::time::timeout(PROGRESS_INTERVAL, self.frames.next()).await {
+            self.next = Some(frame?);
+        }
+        let total = self.ctx.progress.counts();
+        if total == self.reported && self.next.is_some() {
+            return self.next.take();
+        }
+        let counts = total.since(&std::mem::replace(&mut self.reported, total));
+        Some(Ok(Frame::Progress { counts, memory_bytes: self.ctx.memory.used_bytes() as u64 }))
+    }
+}
+
+impl Drop for Reporter {
+    fn drop(&mut self) {
+        self.ctx.cancellation.cancel();
+    }
+}
