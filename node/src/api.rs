@@ -49,7 +49,9 @@ impl NodeApi for Node {
             Request::Shard { shard, catalog_version, request } => {
                 let _running = self.admit()?;
                 // The log itself orders a commit, so it needs no read barrier.
-                if shard == self.config.shard && matches!(request, ShardRequest::Insert { .. } | ShardRequest::Commit { .. }) {
+                if shard == self.config.shard
+                    && matches!(request, ShardRequest::Insert { .. } | ShardRequest::Commit { .. })
+                {
                     self.check_leader()?;
                     self.reach_catalog(catalog_version).await?;
                 } else {
@@ -69,9 +71,8 @@ impl NodeApi for Node {
             StreamRequest::ReadBackup { backup, table, shard } => return node.read_backup(&backup, table, shard),
             StreamRequest::Query(ref fragment) => (fragment.shard, fragment.catalog_version),
             StreamRequest::Stage { shard, ref header } => (shard, header.catalog_version),
-            StreamRequest::Export { shard, catalog_version, .. } | StreamRequest::Import { shard, catalog_version, .. } => {
-                (shard, catalog_version)
-            }
+            StreamRequest::Export { shard, catalog_version, .. }
+            | StreamRequest::Import { shard, catalog_version, .. } => (shard, catalog_version),
         };
         let running = self.admit()?;
         self.catch_up(shard, catalog_version).await?;
@@ -82,7 +83,11 @@ impl NodeApi for Node {
             StreamRequest::Import { table, origin, .. } => node.import(table, origin, input)?,
             _ => bail!(LOGICAL_ERROR, "Internal error: a request was not served"),
         };
-        Ok(Box::pin(frames.inspect(move |_| drop(running.task_tracker())).take_until(self.stop.clone().cancelled_owned())))
+        let stop = self.stop.clone();
+        Ok(Box::pin(frames.take_until(async move {
+            let _running = running;
+            stop.cancelled().await;
+        })))
     }
 }
 
@@ -96,23 +101,35 @@ impl Node {
     async fn serve_shard(self: Arc<Self>, request: ShardRequest) -> Result<Reply> {
         Ok(match request {
             ShardRequest::Sync => Reply::Done(()),
-            ShardRequest::Insert { header, commit, blocks } => Reply::Flag(self.insert_small(header, commit, blocks).await?),
-            ShardRequest::Rehearse { header, commit, blocks } => Reply::Done(self.rehearse(header, commit, blocks).await?),
-            ShardRequest::Commit { header, commit, parts } => Reply::Flag(self.commit_staged(header, commit, parts).await?),
+            ShardRequest::Insert { header, commit, blocks } => {
+                Reply::Flag(self.insert_small(header, commit, blocks).await?)
+            }
+            ShardRequest::Rehearse { header, commit, blocks } => {
+                Reply::Done(self.rehearse(header, commit, blocks).await?)
+            }
+            ShardRequest::Commit { header, commit, parts } => {
+                Reply::Flag(self.commit_staged(header, commit, parts).await?)
+            }
             ShardRequest::FindToken { table, token } => Reply::Token(self.shard.state.read().find_token(table, &token)),
             ShardRequest::IsPlaced { table, shard_count } => {
                 let state = self.shard.state.read();
-                Reply::Flag(state.table(table)?.contents.parts.iter().all(|part| part.data.placed_over == Some(shard_count)))
+                Reply::Flag(
+                    state.table(table)?.contents.parts.iter().all(|part| part.data.placed_over == Some(shard_count)),
+                )
             }
             ShardRequest::Explain { scan, settings } => Reply::Pruning(self.explain(*scan, &settings).await?),
-            ShardRequest::Optimize { table, scope, is_final } => Reply::Done(self.optimize(table, &scope, is_final).await?),
+            ShardRequest::Optimize { table, scope, is_final } => {
+                Reply::Done(self.optimize(table, &scope, is_final).await?)
+            }
             ShardRequest::AwaitMutation { table, id } => Reply::Flag(self.await_mutation(table, id).await?),
             ShardRequest::Attach { id, table, scope } => Reply::Names(self.attach(id, table, &scope).await?),
             ShardRequest::CopyPartition { id, from, to, scope, replace } => {
                 Reply::Names(self.copy_partition(id, from, to, scope, replace).await?)
             }
             ShardRequest::DropDetached { table, scope } => Reply::Names(self.drop_detached(table, &scope).await?),
-            ShardRequest::Freeze { backup, frozen, scope } => Reply::Frozen(vec![self.freeze(&backup, frozen, &scope).await?]),
+            ShardRequest::Freeze { backup, frozen, scope } => {
+                Reply::Frozen(vec![self.freeze(&backup, frozen, &scope).await?])
+            }
             ShardRequest::Check { table } => Reply::Checked(self.work(move |node| node.check_table(table)).await?),
             ShardRequest::Parts { table } => Reply::Parts(self.part_reports(table)),
             ShardRequest::Detached { table } => Reply::Detached(self.detached_reports(table).await?),

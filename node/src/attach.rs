@@ -31,7 +31,12 @@ struct Target {
 }
 
 /// A part's rows in their order, with its pending mutations applied.
-pub(crate) fn read_rows(schema: &Arc<TableSchema>, columns: Vec<ColumnId>, source: Source, ctx: &Arc<QueryContext>) -> Result<Stream> {
+pub(crate) fn read_rows(
+    schema: &Arc<TableSchema>,
+    columns: Vec<ColumnId>,
+    source: Source,
+    ctx: &Arc<QueryContext>,
+) -> Result<Stream> {
     let scan = Scan { table: schema.clone(), columns, prewhere: None, filter: None, is_final: false, shard: None };
     let ctx = ctx.with_settings(Arc::new(Settings { max_threads: 1, ..Settings::default() }));
     Ok(Box::new(tally_storage::scan(&scan, &[source], &ctx)?.into_iter().flatten()))
@@ -41,7 +46,12 @@ pub(crate) fn read_rows(schema: &Arc<TableSchema>, columns: Vec<ColumnId>, sourc
 fn match_columns(source: &TableSchema, target: &TableSchema) -> Result<Vec<ColumnId>> {
     let twin = |of: &ColumnDef, among: &TableSchema| {
         let found = among.columns.iter().find(|column| column.name == of.name && column.data_type == of.data_type);
-        found.map(|column| column.id).ok_or_else(|| error!(INCOMPATIBLE_COLUMNS, "The structures differ: only one side has the column {} {}", of.name, of.data_type))
+        found.map(|column| column.id).ok_or_else(|| {
+            error!(
+                INCOMPATIBLE_COLUMNS,
+                "The structures differ: only one side has the column {} {}", of.name, of.data_type
+            )
+        })
     };
     source.columns.iter().try_for_each(|column| twin(column, target).map(drop))?;
     target.columns.iter().map(|column| twin(column, source)).collect()
@@ -49,7 +59,12 @@ fn match_columns(source: &TableSchema, target: &TableSchema) -> Result<Vec<Colum
 
 /// Enough of a schema to read a part that came with no note.
 fn schema_of(manifest: &Manifest) -> TableSchema {
-    let column = |stored: &tally_storage::StoredColumn| ColumnDef { id: stored.id, name: stored.name.clone(), data_type: stored.data_type.clone(), default: None };
+    let column = |stored: &tally_storage::StoredColumn| ColumnDef {
+        id: stored.id,
+        name: stored.name.clone(),
+        data_type: stored.data_type.clone(),
+        default: None,
+    };
     TableSchema {
         id: 0,
         version: 0,
@@ -69,18 +84,35 @@ impl Node {
         let state = self.shard.state.read();
         let table = state.table(table)?;
         let is_guarded = !table.guard(tally_cluster::now_ms()).is_empty();
-        Ok(Target { schema: table.schema.clone(), changed_at: table.changed_at, last_chore: table.last_chore, is_guarded })
+        Ok(Target {
+            schema: table.schema.clone(),
+            changed_at: table.changed_at,
+            last_chore: table.last_chore,
+            is_guarded,
+        })
     }
 
     /// The matching folders of all live replicas' `detached`, by name, each with the replicas that have it.
-    async fn find_detached(&self, table: TableId, scope: &Parts) -> Result<BTreeMap<String, (DetachedReport, Vec<String>)>> {
+    async fn find_detached(
+        &self,
+        table: TableId,
+        scope: &Parts,
+    ) -> Result<BTreeMap<String, (DetachedReport, Vec<String>)>> {
         let addresses = [vec![self.config.address.clone()], self.other_members()].concat();
-        let request = Request::Shard { shard: self.config.shard, catalog_version: 0, request: ShardRequest::Detached { table: Some(table) } };
-        let asked: Vec<_> = addresses.iter().map(|address| self.router.ask::<Vec<DetachedReport>>(address, request.clone())).collect();
+        let request = Request::Shard {
+            shard: self.config.shard,
+            catalog_version: 0,
+            request: ShardRequest::Detached { table: Some(table) },
+        };
+        let asked: Vec<_> =
+            addresses.iter().map(|address| self.router.ask::<Vec<DetachedReport>>(address, request.clone())).collect();
         let mut found = BTreeMap::new();
         for (address, answer) in addresses.iter().zip(join_all(asked).await) {
             let reports = if *address == self.config.address { answer? } else { answer.unwrap_or_default() };
-            for report in reports.into_iter().filter(|report| scope.includes(&report.name, &report.partition_id, &report.partition)) {
+            for report in reports
+                .into_iter()
+                .filter(|report| scope.includes(&report.name, &report.partition_id, &report.partition))
+            {
                 found.entry(report.name.clone()).or_insert((report, Vec::new())).1.push(address.clone());
             }
         }
@@ -113,7 +145,8 @@ impl Node {
             return Ok(if let Parts::Named(name) = scope { vec![name.clone()] } else { Vec::new() });
         }
         let found = self.find_detached(table, scope).await?.into_iter();
-        let mut found: Vec<_> = found.filter(|(_, (report, _))| report.reason.is_empty() || matches!(scope, Parts::Named(_))).collect();
+        let mut found: Vec<_> =
+            found.filter(|(_, (report, _))| report.reason.is_empty() || matches!(scope, Parts::Named(_))).collect();
         // In the order of their inserts, which Replacing and anyLast go by.
         found.sort_by_key(|(name, _)| name.split('_').nth(1).and_then(|block| block.parse::<u64>().ok()));
         let taken: Vec<_> = found.iter().map(|(name, _)| name.clone()).collect();
@@ -134,7 +167,8 @@ impl Node {
             bail!(ABORTED, "The detached parts changed meanwhile: run the statement again");
         }
         let parts = self.replicate(built?).await?;
-        self.propose(Command::Attach { id, table, changed_at, parts, replace: None, taken: taken.clone(), last_chore }).await?;
+        self.propose(Command::Attach { id, table, changed_at, parts, replace: None, taken: taken.clone(), last_chore })
+            .await?;
         self.do_chores().await.map(|()| taken)
     }
 
@@ -150,7 +184,9 @@ impl Node {
             }
             Ok(draft)
         };
-        holders.iter().fold(Err(error!(NO_SUCH_DATA_PART, "No replica has it")), |outcome, holder| outcome.or_else(|_| copy(holder)))
+        holders.iter().fold(Err(error!(NO_SUCH_DATA_PART, "No replica has it")), |outcome, holder| {
+            outcome.or_else(|_| copy(holder))
+        })
     }
 
     /// Makes parts for the table out of a detached one: itself if nothing has changed since, or else its rows.
@@ -159,7 +195,12 @@ impl Node {
         let Some(note) = read_note(draft.path())?.map(|file| file.note) else {
             let source_schema = Arc::new(schema_of(&part.manifest));
             let columns = match_columns(&source_schema, schema)?;
-            return self.rewrite(&source_schema, columns, Source { part, name: name.into(), pending: Vec::new() }, target);
+            return self.rewrite(
+                &source_schema,
+                columns,
+                Source { part, name: name.into(), pending: Vec::new() },
+                target,
+            );
         };
         let is_own = note.schema.id == schema.id && note.cluster_id == self.shard.state.read().cluster_id;
         if is_own && note.due.is_empty() && !target.is_guarded && note.schema == *schema {
@@ -174,23 +215,44 @@ impl Node {
         self.rewrite(&note.schema, match_columns(&note.schema, schema)?, source, target)
     }
 
-    fn rewrite(self: &Arc<Self>, schema: &Arc<TableSchema>, columns: Vec<ColumnId>, source: Source, target: &Target) -> Result<Vec<Built>> {
+    fn rewrite(
+        self: &Arc<Self>,
+        schema: &Arc<TableSchema>,
+        columns: Vec<ColumnId>,
+        source: Source,
+        target: &Target,
+    ) -> Result<Vec<Built>> {
         let table = target.schema.id;
-        let header = InsertHeader { catalog_version: target.changed_at, tables: vec![table], placed_over: None, optimize_on_insert: false };
+        let header = InsertHeader {
+            catalog_version: target.changed_at,
+            tables: vec![table],
+            placed_over: None,
+            optimize_on_insert: false,
+        };
         let changed = |_| error!(ABORTED, "The table changed meanwhile: run the statement again");
         let mut builder = Builder::new(self, &header).map_err(changed)?;
-        read_rows(schema, columns, source, &self.context(Settings::default()))?.try_for_each(|block| builder.push(table, block?))?;
+        read_rows(schema, columns, source, &self.context(Settings::default()))?
+            .try_for_each(|block| builder.push(table, block?))?;
         builder.finish()
     }
 
-    pub(crate) async fn copy_partition(self: &Arc<Self>, id: UniqueId, from: TableId, to: TableId, scope: Parts, replace: bool) -> Result<Vec<String>> {
+    pub(crate) async fn copy_partition(
+        self: &Arc<Self>,
+        id: UniqueId,
+        from: TableId,
+        to: TableId,
+        scope: Parts,
+        replace: bool,
+    ) -> Result<Vec<String>> {
         let target = self.target(to)?;
         let Target { changed_at, last_chore, .. } = target;
         let view = self.view(from, &scope).await?;
         let names = view.parts.iter().map(|part| part.entry.name()).collect();
         let columns = match_columns(&view.schema, &target.schema)?;
         let mut key = target.schema.partition_by.clone();
-        key.iter_mut().for_each(|expr| expr.renumber(&|id| target.schema.position(id).map_or(usize::MAX, |position| columns[position])));
+        key.iter_mut().for_each(|expr| {
+            expr.renumber(&|id| target.schema.position(id).map_or(usize::MAX, |position| columns[position]))
+        });
         if key != view.schema.partition_by {
             bail!(BAD_ARGUMENTS, "The tables have different partition keys");
         }
@@ -200,7 +262,8 @@ impl Node {
         });
         let parts = self.replicate(built.await?.into_iter().flatten().collect()).await?;
         let replace = replace.then_some(scope);
-        self.propose(Command::Attach { id, table: to, changed_at, parts, replace, taken: Vec::new(), last_chore }).await?;
+        self.propose(Command::Attach { id, table: to, changed_at, parts, replace, taken: Vec::new(), last_chore })
+            .await?;
         Ok(names)
     }
 }

@@ -37,7 +37,12 @@ impl Node {
         Ok(self.folder.shadow(backup)?.join(table.to_string()).join(format!("shard-{shard}")))
     }
 
-    pub(crate) async fn freeze(self: &Arc<Self>, backup: &str, frozen: FrozenTable, scope: &Parts) -> Result<FrozenShard> {
+    pub(crate) async fn freeze(
+        self: &Arc<Self>,
+        backup: &str,
+        frozen: FrozenTable,
+        scope: &Parts,
+    ) -> Result<FrozenShard> {
         let target = self.frozen_dir(backup, frozen.table.id, self.config.shard)?;
         if target.exists() {
             bail!(DIRECTORY_ALREADY_EXISTS, "The backup '{backup}' already holds this table: choose another name");
@@ -49,7 +54,10 @@ impl Node {
                 let dir = draft.path().join(part.entry.name());
                 fs::create_dir(&dir)?;
                 link_files(&part.local.dir, &dir)?;
-                node.folder.write_json(&dir.join(NOTE_FILE), &NoteFile { source: part.local.id, note: node.note(&view, part) })?;
+                node.folder.write_json(
+                    &dir.join(NOTE_FILE),
+                    &NoteFile { source: part.local.id, note: node.note(&view, part) },
+                )?;
                 make_read_only(&dir)?;
             }
             fs::write(draft.path().join("table.sql"), &frozen.table.definition)?;

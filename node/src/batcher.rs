@@ -37,7 +37,8 @@ impl Waiting {
     /// Whether both are tries of one insert, of which the later must see what became of the earlier.
     fn repeats(&self, other: &Waiting) -> bool {
         let (own, other) = (&self.joiner.commit, &other.joiner.commit);
-        own.id == other.id || own.token.as_ref().zip(other.token.as_ref()).is_some_and(|(own, other)| own.text == other.text)
+        own.id == other.id
+            || own.token.as_ref().zip(other.token.as_ref()).is_some_and(|(own, other)| own.text == other.text)
     }
 }
 
@@ -61,11 +62,17 @@ impl Batcher {
 }
 
 impl Node {
-    pub(crate) async fn insert_small(self: &Arc<Self>, header: InsertHeader, commit: InsertCommit, blocks: Vec<(TableId, Block)>) -> Result<bool> {
+    pub(crate) async fn insert_small(
+        self: &Arc<Self>,
+        header: InsertHeader,
+        commit: InsertCommit,
+        blocks: Vec<(TableId, Block)>,
+    ) -> Result<bool> {
         let mut memory = self.config.memory.reserve();
         memory.grow(blocks.iter().map(|(_, block)| block.byte_size()).sum())?;
         let (answer, answered) = oneshot::channel();
-        let waiting = Waiting { joiner: Joiner { catalog_version: header.catalog_version, commit }, blocks, memory, answer };
+        let waiting =
+            Waiting { joiner: Joiner { catalog_version: header.catalog_version, commit }, blocks, memory, answer };
         let kind = (header.tables, header.placed_over, header.optimize_on_insert);
         {
             let mut queues = self.batcher.0.lock();
@@ -96,22 +103,36 @@ impl Node {
                 continue;
             }
             let outcome = self.commit_group(&kind, &group).await;
-            let is_shared_fate = |code| matches!(code, Code::NOT_A_LEADER | Code::TOO_FEW_LIVE_REPLICAS | Code::NOT_ENOUGH_SPACE);
+            let is_shared_fate =
+                |code| matches!(code, Code::NOT_A_LEADER | Code::TOO_FEW_LIVE_REPLICAS | Code::NOT_ENOUGH_SPACE);
             // One insert's fault must not fail the others.
             let try_alone = group.len() > 1 && outcome.as_ref().is_err_and(|error| !is_shared_fate(error.code));
             for waiting in group {
-                let answer = if try_alone { self.commit_group(&kind, std::slice::from_ref(&waiting)).await } else { outcome.clone() };
+                let answer = if try_alone {
+                    self.commit_group(&kind, std::slice::from_ref(&waiting)).await
+                } else {
+                    outcome.clone()
+                };
                 let _ = waiting.answer.send(answer);
             }
         }
     }
 
-    async fn commit_group(self: &Arc<Self>, (tables, placed_over, optimize_on_insert): &Kind, group: &[Waiting]) -> Result<bool> {
+    async fn commit_group(
+        self: &Arc<Self>,
+        (tables, placed_over, optimize_on_insert): &Kind,
+        group: &[Waiting],
+    ) -> Result<bool> {
         self.check_leader()?;
         self.slow_down(tables).await?;
         let joiners: Vec<_> = group.iter().map(|waiting| waiting.joiner.clone()).collect();
         let catalog_version = joiners.iter().map(|joiner| joiner.catalog_version).min().unwrap_or(0);
-        let header = InsertHeader { catalog_version, tables: tables.clone(), placed_over: *placed_over, optimize_on_insert: *optimize_on_insert };
+        let header = InsertHeader {
+            catalog_version,
+            tables: tables.clone(),
+            placed_over: *placed_over,
+            optimize_on_insert: *optimize_on_insert,
+        };
         let blocks: Vec<_> = group.iter().flat_map(|waiting| waiting.blocks.clone()).collect();
         let built = self.work(move |node| {
             let mut builder = Builder::new(node, &header)?;

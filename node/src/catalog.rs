@@ -10,10 +10,10 @@ use tally_cluster::{Batch, CatalogRequest, Feed, Group as GroupName, Reply, Requ
 use tally_consensus::Group;
 use tally_types::{Code, Result, bail, error};
 
+use crate::Node;
 use crate::machines::{stamp, unstamp};
 use crate::state::{CatalogCommand, CatalogState, Command};
 use crate::workers::stopping;
-use crate::Node;
 
 /// How soon a shard follows a change that nobody is waiting for.
 const POLL: Duration = Duration::from_millis(250);
@@ -41,7 +41,10 @@ impl CatalogReplica {
             state.enrolled.contains(&shard)
         };
         if is_enrolled && after_version == 0 && !is_recovered {
-            bail!(NO_SUCH_DATA_PART, "Every replica of shard {shard} has lost its data folder: bring one back, or recover the shard as an empty one");
+            bail!(
+                NO_SUCH_DATA_PART,
+                "Every replica of shard {shard} has lost its data folder: bring one back, or recover the shard as an empty one"
+            );
         }
         if !is_enrolled && after_version > 0 {
             self.propose(CatalogCommand::Enrol { shard }).await?;
@@ -98,7 +101,10 @@ impl Node {
             let feed: Feed = self.router.call(GroupName::Catalog, request).await?;
             if cluster_id.is_some_and(|own| own != feed.cluster_id) {
                 let dir = self.config.data_dir.display();
-                self.fail(error!(INVALID_CONFIG_PARAMETER, "The data folder {dir} is of another cluster than the catalog"));
+                self.fail(error!(
+                    INVALID_CONFIG_PARAMETER,
+                    "The data folder {dir} is of another cluster than the catalog"
+                ));
                 return Err(stopping());
             }
             self.is_recognised.store(true, Relaxed);

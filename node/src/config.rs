@@ -73,7 +73,10 @@ impl NodeConfig {
             bail!(INVALID_CONFIG_PARAMETER, "The topology has a shard with no replica");
         }
         if [self.fetch_bytes_per_second, self.max_concurrent_queries as u64, self.snapshot_every_entries].contains(&0) {
-            bail!(INVALID_CONFIG_PARAMETER, "The fetch rate, the number of queries and the snapshot interval cannot be 0");
+            bail!(
+                INVALID_CONFIG_PARAMETER,
+                "The fetch rate, the number of queries and the snapshot interval cannot be 0"
+            );
         }
         Ok(())
     }

@@ -93,7 +93,12 @@ impl Node {
                 let fetched = self.fetch(part.id, &self.folder.draft()?, &self.other_members());
                 // A lone replica that lacks a part has set it aside as broken, and nobody else will ever have it.
                 if let (Err(error), false) = (fetched, self.other_members().is_empty()) {
-                    bail!(NETWORK_ERROR, "{} is still fetching a part to detach: {}", self.config.address, error.message);
+                    bail!(
+                        NETWORK_ERROR,
+                        "{} is still fetching a part to detach: {}",
+                        self.config.address,
+                        error.message
+                    );
                 }
             }
             locals.extend(self.store.get(part.id));
@@ -134,7 +139,10 @@ impl Node {
             return;
         }
         let answers = self.statuses(&self.other_members()).await;
-        let done = answers.iter().map(|answer| answer.as_ref().map_or(0, |status| status.chores_done)).fold(self.chores.done(), u64::min);
+        let done = answers
+            .iter()
+            .map(|answer| answer.as_ref().map_or(0, |status| status.chores_done))
+            .fold(self.chores.done(), u64::min);
         if done >= oldest {
             let _ = self.propose(Command::RetireChores(done)).await;
         }
@@ -142,12 +150,18 @@ impl Node {
 
     pub(crate) async fn detached_reports(self: &Arc<Self>, only: Option<TableId>) -> Result<Vec<DetachedReport>> {
         self.do_chores().await?;
-        let tables: Vec<_> = self.shard.state.read().tables.keys().copied().filter(|&id| only.is_none_or(|only| only == id)).collect();
+        let tables: Vec<_> =
+            self.shard.state.read().tables.keys().copied().filter(|&id| only.is_none_or(|only| only == id)).collect();
         self.work(move |node| {
             let mut reports = Vec::new();
             for table in tables {
                 let dir = node.folder.detached(table);
-                reports.extend(names_in(&dir)?.into_iter().filter(|name| dir.join(name).is_dir()).map(|name| describe(table, &dir, name)));
+                reports.extend(
+                    names_in(&dir)?
+                        .into_iter()
+                        .filter(|name| dir.join(name).is_dir())
+                        .map(|name| describe(table, &dir, name)),
+                );
             }
             Ok(reports)
         })
@@ -158,7 +172,11 @@ impl Node {
     pub(crate) async fn export(self: Arc<Self>, table: TableId, scope: &Parts) -> Result<Frames> {
         let view = self.view(table, scope).await?;
         if view.parts.is_empty() {
-            bail!(PARTITION_DOESNT_EXIST, "Shard {} of the source table has no such partition or part", self.config.shard);
+            bail!(
+                PARTITION_DOESNT_EXIST,
+                "Shard {} of the source table has no such partition or part",
+                self.config.shard
+            );
         }
         let (node, permit) = (self.clone(), self.transfer_permit()?);
         Ok(self.workers.produce(move |send| {
@@ -180,14 +198,16 @@ impl Node {
             let _permit = permit;
             let (mut notes, mut built) = (Vec::new(), Vec::new());
             for (name, draft) in node.receive_parts(input)? {
-                let file = read_note(draft.path())?.ok_or_else(|| error!(INCORRECT_DATA, "The part {name} came without its note"))?;
+                let file = read_note(draft.path())?
+                    .ok_or_else(|| error!(INCORRECT_DATA, "The part {name} came without its note"))?;
                 fs::remove_file(draft.path().join(NOTE_FILE))?;
                 notes.push((name, Note { origin: Some(origin.clone()), ..file.note }));
                 built.push(Built { draft, table, placed_over: None });
             }
             node.runtime.block_on(async {
                 let staged = node.replicate(built).await?;
-                let shelved = notes.into_iter().zip(staged).map(|((name, note), part)| Shelved { name, id: part.id, note });
+                let shelved =
+                    notes.into_iter().zip(staged).map(|((name, note), part)| Shelved { name, id: part.id, note });
                 node.propose(Command::Chore { table, task: Task::Put(shelved.collect()) }).await?;
                 node.do_chores().await
             })
@@ -204,6 +224,16 @@ fn describe(table: TableId, dir: &Path, name: String) -> DetachedReport {
         Some(_) => "",
     };
     let (rows, bytes_on_disk) = manifest.as_ref().map_or((0, 0), |manifest| (manifest.rows, manifest.bytes));
-    let (partition_id, partition) = manifest.map(|manifest| (manifest.partition_id, manifest.partition_values)).unwrap_or_default();
-    DetachedReport { table, name, partition_id, partition, reason: reason.into(), rows, bytes_on_disk, path: path.display().to_string() }
+    let (partition_id, partition) =
+        manifest.map(|manifest| (manifest.partition_id, manifest.partition_values)).unwrap_or_default();
+    DetachedReport {
+        table,
+        name,
+        partition_id,
+        partition,
+        reason: reason.into(),
+        rows,
+        bytes_on_disk,
+        path: path.display().to_string(),
+    }
 }

@@ -128,7 +128,11 @@ impl Folder {
     pub fn place(&self, dir: &Path, target: &Path) -> Result<()> {
         target.parent().map_or(Ok(()), fs::create_dir_all)?;
         fs::rename(dir, target)?;
-        target.ancestors().skip(1).take_while(|above| above.starts_with(&self.root)).try_for_each(|above| self.sync(above))
+        target
+            .ancestors()
+            .skip(1)
+            .take_while(|above| above.starts_with(&self.root))
+            .try_for_each(|above| self.sync(above))
     }
 
     pub fn write_json(&self, path: &Path, contents: &impl Serialize) -> Result<()> {
@@ -173,7 +177,11 @@ pub(crate) fn read_json<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
     let unreadable = |cause| error!(CORRUPTED_DATA, "{} is unreadable: {cause}", path.display());
     let Versioned { format_version, contents: () } = serde_json::from_slice(&bytes).map_err(unreadable)?;
     if format_version > FORMAT_VERSION {
-        bail!(UNKNOWN_FORMAT_VERSION, "{} has format {format_version}, and this release reads up to {FORMAT_VERSION}", path.display());
+        bail!(
+            UNKNOWN_FORMAT_VERSION,
+            "{} has format {format_version}, and this release reads up to {FORMAT_VERSION}",
+            path.display()
+        );
     }
     serde_json::from_slice(&bytes).map_err(unreadable)
 }
@@ -182,7 +190,10 @@ pub(crate) fn read_json<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
 pub(crate) fn safe_name(name: &str) -> Result<&str> {
     let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte));
     if !is_plain || name.is_empty() || name.len() > 200 || name.starts_with('.') {
-        bail!(BAD_ARGUMENTS, "'{name}' cannot name a folder: use up to 200 letters, digits, '_', '-' and '.', and no '.' first");
+        bail!(
+            BAD_ARGUMENTS,
+            "'{name}' cannot name a folder: use up to 200 letters, digits, '_', '-' and '.', and no '.' first"
+        );
     }
     Ok(name)
 }

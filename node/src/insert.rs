@@ -58,7 +58,10 @@ impl Builder {
     }
 
     pub fn push(&mut self, table: TableId, block: Block) -> Result<()> {
-        let target = self.targets.get_mut(&table).ok_or_else(|| Error::internal("rows of a table that the insert does not list"))?;
+        let target = self
+            .targets
+            .get_mut(&table)
+            .ok_or_else(|| Error::internal("rows of a table that the insert does not list"))?;
         if block.columns.len() != target.schema.columns.len() {
             return Err(Error::internal("an insert's rows do not have the table's columns"));
         }
@@ -108,7 +111,10 @@ impl Target {
         metrics::counter!("tallyhouse_inserted_rows_total").increment(std::mem::take(&mut self.rows) as u64);
         self.memory.release();
         drafts.retain(|draft| written.iter().any(|dir| dir == draft.path()));
-        Ok(drafts.into_iter().map(|draft| Built { draft, table: self.schema.id, placed_over: self.placed_over }).collect())
+        Ok(drafts
+            .into_iter()
+            .map(|draft| Built { draft, table: self.schema.id, placed_over: self.placed_over })
+            .collect())
     }
 }
 
@@ -118,15 +124,25 @@ impl Node {
         let (most, slowed_from) = (self.config.max_parts_in_partition, self.config.max_parts_in_partition / 10);
         let crowd = {
             let state = self.shard.state.read();
-            let crowded = tables.iter().filter_map(|id| state.tables.get(id)).filter(|table| table.contents.parts.len() > slowed_from);
-            crowded.flat_map(|table| table.contents.partitions().into_values().map(|parts| parts.len())).max().unwrap_or(0)
+            let crowded = tables
+                .iter()
+                .filter_map(|id| state.tables.get(id))
+                .filter(|table| table.contents.parts.len() > slowed_from);
+            crowded
+                .flat_map(|table| table.contents.partitions().into_values().map(|parts| parts.len()))
+                .max()
+                .unwrap_or(0)
         };
         if crowd > slowed_from {
             if crowd >= most {
-                bail!(TOO_MANY_PARTS, "A partition has {crowd} parts, because merges are stopped or behind: insert less often, in larger batches");
+                bail!(
+                    TOO_MANY_PARTS,
+                    "A partition has {crowd} parts, because merges are stopped or behind: insert less often, in larger batches"
+                );
             }
             metrics::counter!("tallyhouse_inserts_delayed_total").increment(1);
-            tokio::time::sleep(LONGEST_SLOWING.mul_f64((crowd - slowed_from) as f64 / (most - slowed_from) as f64)).await;
+            tokio::time::sleep(LONGEST_SLOWING.mul_f64((crowd - slowed_from) as f64 / (most - slowed_from) as f64))
+                .await;
         }
         Ok(())
     }
@@ -134,7 +150,11 @@ impl Node {
     /// Builds and replicates the parts of a large insert. Any replica can, and then any leader can commit them.
     pub(crate) async fn stage_stream(self: Arc<Self>, header: InsertHeader, mut input: Frames) -> Result<Frames> {
         let Ok(turn) = self.staging.clone().try_acquire_owned() else {
-            bail!(TOO_MANY_SIMULTANEOUS_QUERIES, "Shard {} is taking too many large inserts at once", self.config.shard);
+            bail!(
+                TOO_MANY_SIMULTANEOUS_QUERIES,
+                "Shard {} is taking too many large inserts at once",
+                self.config.shard
+            );
         };
         self.slow_down(&header.tables).await?;
         let (node, mut builder) = (self.clone(), Builder::new(&self, &header)?);
@@ -147,13 +167,23 @@ impl Node {
         }))
     }
 
-    pub(crate) async fn commit_staged(&self, header: InsertHeader, commit: InsertCommit, parts: Vec<StagedPart>) -> Result<bool> {
+    pub(crate) async fn commit_staged(
+        &self,
+        header: InsertHeader,
+        commit: InsertCommit,
+        parts: Vec<StagedPart>,
+    ) -> Result<bool> {
         let joiners = vec![Joiner { catalog_version: header.catalog_version, commit }];
         self.propose(Command::Insert(InsertCommand { tables: header.tables, joiners, parts })).await
     }
 
     /// Meets the errors that a small insert would, without the cost of syncing or sending its parts.
-    pub(crate) async fn rehearse(self: &Arc<Self>, header: InsertHeader, commit: InsertCommit, blocks: Vec<(TableId, Block)>) -> Result<()> {
+    pub(crate) async fn rehearse(
+        self: &Arc<Self>,
+        header: InsertHeader,
+        commit: InsertCommit,
+        blocks: Vec<(TableId, Block)>,
+    ) -> Result<()> {
         self.check_leader()?;
         let joiner = Joiner { catalog_version: header.catalog_version, commit };
         if let Some(answer) = self.shard.state.read().screen(&header.tables, &joiner) {

@@ -128,7 +128,9 @@ impl Node {
         // Old parts first, since new ones are the likeliest to be merged away; and look again soon for that reason.
         missing.sort();
         for id in missing.into_iter().take_while(|_| started.elapsed() < Duration::from_secs(1)) {
-            if fetches.get(&id).is_some_and(|(_, failed)| failed.elapsed() < FETCH_PAUSE) || self.store.get(id).is_some() {
+            if fetches.get(&id).is_some_and(|(_, failed)| failed.elapsed() < FETCH_PAUSE)
+                || self.store.get(id).is_some()
+            {
                 continue;
             }
             let draft = fetches.remove(&id).map_or_else(|| self.folder.draft(), |(draft, _)| Ok(draft))?;
@@ -144,7 +146,13 @@ impl Node {
     pub(crate) fn check_table(&self, table: TableId) -> Result<Vec<CheckReport>> {
         let parts: Vec<_> = {
             let state = self.shard.state.read();
-            state.table(table)?.contents.parts.iter().map(|entry| (entry.name(), self.store.get(entry.data.id))).collect()
+            state
+                .table(table)?
+                .contents
+                .parts
+                .iter()
+                .map(|entry| (entry.name(), self.store.get(entry.data.id)))
+                .collect()
         };
         let mut reports = Vec::new();
         for (name, local) in parts {

@@ -49,7 +49,12 @@ fn lists(topology: &Topology, shard: u32, address: &str) -> bool {
     topology.replicas(shard).ok().is_none_or(|replicas| replicas.iter().any(|replica| replica == address))
 }
 
-pub(crate) fn open_replica<M: StateMachine>(config: &NodeConfig, folder: &Folder, name: &str, machine: M) -> Result<Replica<M, SledDisk>> {
+pub(crate) fn open_replica<M: StateMachine>(
+    config: &NodeConfig,
+    folder: &Folder,
+    name: &str,
+    machine: M,
+) -> Result<Replica<M, SledDisk>> {
     let raft = tally_consensus::Config {
         id: folder.raft_id,
         address: config.address.clone(),

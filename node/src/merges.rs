@@ -12,7 +12,9 @@ use tally_types::{Code, Error, Result, Settings, bail};
 use tokio::sync::Notify;
 
 use crate::Node;
-use crate::state::{Command, Contents, MergeLimits, Mutation, PartEntry, Replacement, Rewrite, ShardState, TableState, choose_merge};
+use crate::state::{
+    Command, Contents, MergeLimits, Mutation, PartEntry, Replacement, Rewrite, ShardState, TableState, choose_merge,
+};
 use crate::transfer::Built;
 use crate::view::HeldPart;
 
@@ -75,7 +77,9 @@ impl Job {
         let Some(TableState { contents, merges_allowed, .. }) = state.tables.get(&self.schema.id) else { return false };
         let has_part = |held: &HeldPart| contents.parts.iter().any(|part| part.data.id == held.local.id);
         let has_mutation = |own: &Arc<Mutation>| contents.mutations.iter().any(|mutation| mutation.id == own.id);
-        (*merges_allowed || self.kind != Kind::Merge) && self.parts.iter().all(has_part) && self.mutations.iter().all(has_mutation)
+        (*merges_allowed || self.kind != Kind::Merge)
+            && self.parts.iter().all(has_part)
+            && self.mutations.iter().all(has_mutation)
     }
 }
 
@@ -109,7 +113,8 @@ impl Node {
                 self.merges.cancel_all();
                 continue;
             }
-            let free_bytes = self.folder.space().map_or(0, |(free, _)| free.saturating_sub(self.config.min_free_disk_bytes));
+            let free_bytes =
+                self.folder.space().map_or(0, |(free, _)| free.saturating_sub(self.config.min_free_disk_bytes));
             let state = self.shard.state.read();
             let mut running = self.merges.running.lock();
             running.iter().filter(|job| !job.is_wanted(&state)).for_each(|job| job.ctx.cancellation.cancel());
@@ -134,7 +139,9 @@ impl Node {
         let busy: HashSet<_> = running.iter().flat_map(|job| job.sources()).collect();
         let is_free = |part: &PartEntry| {
             let id = part.data.id;
-            !busy.contains(&id) && failed.get(&id).is_none_or(|when| when.elapsed() > RETRY_PAUSE) && self.store.get(id).is_some()
+            !busy.contains(&id)
+                && failed.get(&id).is_none_or(|when| when.elapsed() > RETRY_PAUSE)
+                && self.store.get(id).is_some()
         };
         let limits = MergeLimits { now_ms: now_ms().max(state.clock_ms), largest_bytes };
         let mut best: Option<(u64, &TableState, Vec<UniqueId>)> = None;
@@ -162,11 +169,18 @@ impl Node {
 
     /// Nothing if this replica lacks one of the parts.
     fn job(&self, table: &TableState, sources: &[UniqueId], kind: Kind, most_mutations: usize) -> Option<Job> {
-        let parts: Vec<_> = table.contents.parts.iter().filter(|part| sources.contains(&part.data.id)).cloned().collect();
+        let parts: Vec<_> =
+            table.contents.parts.iter().filter(|part| sources.contains(&part.data.id)).cloned().collect();
         let due = table.contents.mutations.iter().filter(|mutation| parts.iter().any(|part| mutation.is_due_in(part)));
         let contents = Contents { mutations: due.take(most_mutations).cloned().collect(), parts };
         let parts = self.hold(&contents, |_| true).ok()?;
-        Some(Job { schema: table.schema.clone(), parts, mutations: contents.mutations, kind, ctx: self.context(Settings::default()) })
+        Some(Job {
+            schema: table.schema.clone(),
+            parts,
+            mutations: contents.mutations,
+            kind,
+            ctx: self.context(Settings::default()),
+        })
     }
 
     pub(crate) async fn optimize(self: &Arc<Self>, table: TableId, scope: &Parts, is_final: bool) -> Result<()> {
@@ -180,7 +194,13 @@ impl Node {
         Ok(())
     }
 
-    async fn optimize_partition(self: &Arc<Self>, table: TableId, partition: &str, last_block: u64, mut rewrite_one: bool) -> Result<()> {
+    async fn optimize_partition(
+        self: &Arc<Self>,
+        table: TableId,
+        partition: &str,
+        last_block: u64,
+        mut rewrite_one: bool,
+    ) -> Result<()> {
         let mut conflicts = 0;
         while conflicts < MOST_OPTIMIZE_CONFLICTS {
             self.check_leader()?;
@@ -200,17 +220,32 @@ impl Node {
     }
 
     /// `None` while the parts are busy or missing, and `Some(None)` when there is nothing to merge.
-    fn claim_partition(self: &Arc<Self>, table: TableId, partition: &str, last_block: u64, rewrite_one: bool) -> Result<Option<Option<Claim>>> {
+    fn claim_partition(
+        self: &Arc<Self>,
+        table: TableId,
+        partition: &str,
+        last_block: u64,
+        rewrite_one: bool,
+    ) -> Result<Option<Option<Claim>>> {
         let state = self.shard.state.read();
         let table = state.table(table)?;
-        let parts = table.contents.parts.iter().filter(|part| part.data.partition_id == partition && part.min_block <= last_block);
+        let parts = table
+            .contents
+            .parts
+            .iter()
+            .filter(|part| part.data.partition_id == partition && part.min_block <= last_block);
         let sources: Vec<_> = parts.rev().take(MOST_SOURCES).map(|part| part.data.id).collect();
         if sources.len() < if rewrite_one { 1 } else { 2 } {
             return Ok(Some(None));
         }
         let mut running = self.merges.running.lock();
-        let (rivals, others): (Vec<_>, Vec<_>) = running.iter().filter(|job| job.sources().iter().any(|id| sources.contains(id))).partition(|job| job.kind != Kind::Optimize);
-        let Some(job) = self.job(table, &sources, Kind::Optimize, usize::MAX).filter(|_| others.is_empty()) else { return Ok(None) };
+        let (rivals, others): (Vec<_>, Vec<_>) = running
+            .iter()
+            .filter(|job| job.sources().iter().any(|id| sources.contains(id)))
+            .partition(|job| job.kind != Kind::Optimize);
+        let Some(job) = self.job(table, &sources, Kind::Optimize, usize::MAX).filter(|_| others.is_empty()) else {
+            return Ok(None);
+        };
         // This does the background jobs' work too.
         rivals.iter().for_each(|job| job.ctx.cancellation.cancel());
         let job = Arc::new(job);
@@ -223,12 +258,16 @@ impl Node {
         self.merges.wake.notify_one();
         let look = |state: &ShardState| {
             let contents = &state.table(table)?.contents;
-            let unfinished = || contents.mutations.iter().filter(|mutation| mutation.id <= id && !contents.is_done(mutation));
+            let unfinished =
+                || contents.mutations.iter().filter(|mutation| mutation.id <= id && !contents.is_done(mutation));
             if !unfinished().any(|mutation| mutation.id == id) {
                 return Ok(Some(()));
             }
             match unfinished().find_map(|mutation| Some((mutation.id, mutation.failure.as_ref()?))) {
-                Some((id, failure)) => Err(failure.error.clone().context(format!("Mutation {id} fails on part {}, and stays until KILL MUTATION", failure.part))),
+                Some((id, failure)) => Err(failure
+                    .error
+                    .clone()
+                    .context(format!("Mutation {id} fails on part {}, and stays until KILL MUTATION", failure.part))),
                 None => Ok(None),
             }
         };
@@ -252,7 +291,8 @@ impl Claim {
             Err(no_part) => no_part,
         };
         let mutations = job.mutations.iter().map(|mutation| mutation.block).collect();
-        let replacement = Replacement { sources: job.sources(), mutations, is_merge: job.kind != Kind::Mutation, result };
+        let replacement =
+            Replacement { sources: job.sources(), mutations, is_merge: job.kind != Kind::Mutation, result };
         node.propose(Command::Replace { table: job.schema.id, replacement }).await?;
         let kind = if job.kind == Kind::Mutation { "mutation" } else { "merge" };
         metrics::counter!("tallyhouse_merged_bytes_total", "kind" => kind).increment(job.bytes());
@@ -293,6 +333,7 @@ fn build(node: &Node, job: &Job) -> Result<Result<Built, Rewrite>> {
         return Ok(Err(Rewrite::NoRows));
     }
     let placed = |part: &HeldPart| part.entry.data.placed_over;
-    let placed_over = job.parts.first().and_then(placed).filter(|&first| job.parts.iter().all(|part| placed(part) == Some(first)));
+    let placed_over =
+        job.parts.first().and_then(placed).filter(|&first| job.parts.iter().all(|part| placed(part) == Some(first)));
     Ok(Ok(Built { draft, table: job.schema.id, placed_over }))
 }

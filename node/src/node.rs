@@ -245,7 +245,10 @@ impl Node {
         let (free_bytes, least) = (self.folder.space()?.0, self.config.min_free_disk_bytes);
         if free_bytes.saturating_sub(more_bytes) < least {
             let address = &self.config.address;
-            bail!(NOT_ENOUGH_SPACE, "The disk of node {address} has {free_bytes} bytes free and keeps {least} in reserve: drop data or add space");
+            bail!(
+                NOT_ENOUGH_SPACE,
+                "The disk of node {address} has {free_bytes} bytes free and keeps {least} in reserve: drop data or add space"
+            );
         }
         Ok(())
     }
@@ -264,7 +267,10 @@ impl Node {
     }
 
     /// Runs blocking work that needs the node.
-    pub(crate) async fn work<T: Send + 'static>(self: &Arc<Self>, work: impl FnOnce(&Arc<Node>) -> Result<T> + Send + 'static) -> Result<T> {
+    pub(crate) async fn work<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Arc<Node>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         let node = self.clone();
         self.workers.run(move || work(&node)).await
     }

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use futures::stream::{self, StreamExt};
-use tally_cluster::{Frame, Frames, Group, NodeApi, RemoteNode, Request, Security, StatusReport, StreamRequest, next_frame};
+use tally_cluster::{
+    Frame, Frames, Group, NodeApi, RemoteNode, Request, Security, StatusReport, StreamRequest, next_frame,
+};
 use tally_consensus::{Member, Packet};
 use tally_types::{Result, error};
 use tokio::runtime::Handle;
@@ -19,7 +21,11 @@ const RECONNECT_PAUSE: Duration = Duration::from_millis(50);
 const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Sends a group's packets, each peer's over a connection of its own so that no part transfer delays a heartbeat.
-pub(crate) fn raft_sender(group: Group, security: Security, runtime: Handle) -> impl FnMut(&str, Packet) + Send + use<> {
+pub(crate) fn raft_sender(
+    group: Group,
+    security: Security,
+    runtime: Handle,
+) -> impl FnMut(&str, Packet) + Send + use<> {
     let mut links = HashMap::<String, mpsc::Sender<Frame>>::new();
     move |address, packet| {
         let link = links.entry(address.to_string()).or_insert_with(|| {
@@ -61,7 +67,9 @@ impl Node {
             while let Some(Frame::Packet { group, data }) = next_frame(&mut input).await? {
                 match (group, &self.catalog) {
                     (Group::Catalog, Some(catalog)) => catalog.group.deliver(Packet::from_bytes(data)?),
-                    (Group::Shard(shard), _) if shard == self.config.shard => self.group.deliver(Packet::from_bytes(data)?),
+                    (Group::Shard(shard), _) if shard == self.config.shard => {
+                        self.group.deliver(Packet::from_bytes(data)?)
+                    }
                     _ => {}
                 }
             }
@@ -108,16 +116,23 @@ impl Node {
     /// The first listed replica founds a group, and only when every one of them says that it has never been in one.
     /// So a node that comes back empty joins what exists, and never starts a rival.
     fn found_groups(&self, replicas: &[String], answers: &[StatusReport]) {
-        let all_answer = answers.len() == replicas.len() && answers.iter().all(|answer| answer.shard == self.config.shard);
+        let all_answer =
+            answers.len() == replicas.len() && answers.iter().all(|answer| answer.shard == self.config.shard);
         if !all_answer || replicas.first() != Some(&self.config.address) {
             return;
         }
-        let member = |(address, answer): (&String, &StatusReport)| Member { id: answer.raft_id, address: address.clone(), is_voter: true };
+        let member = |(address, answer): (&String, &StatusReport)| Member {
+            id: answer.raft_id,
+            address: address.clone(),
+            is_voter: true,
+        };
         let members = || replicas.iter().zip(answers).map(member).collect();
         if answers.iter().all(|answer| answer.shard_group_id == 0) {
             self.group.found(rand::random_range(1..u64::MAX), members());
         }
-        if let Some(catalog) = self.catalog.as_ref().filter(|_| answers.iter().all(|answer| answer.catalog_group_id == 0)) {
+        if let Some(catalog) =
+            self.catalog.as_ref().filter(|_| answers.iter().all(|answer| answer.catalog_group_id == 0))
+        {
             catalog.group.found(rand::random_range(1..u64::MAX), members());
         }
     }
@@ -127,7 +142,10 @@ impl Node {
         let strangers = answers.iter().filter(|answer| ![0, own].contains(&answer.shard_group_id));
         if own != 0 && strangers.count() * 2 > replica_count {
             let dir = self.config.data_dir.display();
-            self.fail(error!(INVALID_CONFIG_PARAMETER, "The data folder {dir} is of another cluster, or from before a recovery: empty it to join this one"));
+            self.fail(error!(
+                INVALID_CONFIG_PARAMETER,
+                "The data folder {dir} is of another cluster, or from before a recovery: empty it to join this one"
+            ));
         }
     }
 }

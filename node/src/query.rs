@@ -53,10 +53,13 @@ struct ShardHost {
 
 impl Host for ShardHost {
     fn scan(&self, scan: &Scan, ctx: &Arc<QueryContext>) -> Result<Vec<Stream>> {
-        let view = self.views.get(&scan.table.id).ok_or_else(|| Error::internal("a scan that the plan does not hold"))?;
+        let view =
+            self.views.get(&scan.table.id).ok_or_else(|| Error::internal("a scan that the plan does not hold"))?;
         let mut sources = view.sources()?;
         if !ctx.settings.apply_mutations_on_fly {
-            let follows_schema = |command: &MutationCommand| matches!(command, MutationCommand::Clear { .. } | MutationCommand::Convert { .. });
+            let follows_schema = |command: &MutationCommand| {
+                matches!(command, MutationCommand::Clear { .. } | MutationCommand::Convert { .. })
+            };
             sources.iter_mut().for_each(|source| source.pending.retain(follows_schema));
         }
         tally_storage::scan(scan, &sources, ctx)
@@ -84,8 +87,14 @@ fn scanned_tables(plan: &mut Plan, tables: &mut BTreeSet<TableId>) -> Result<()>
 impl Node {
     pub(crate) async fn run_fragment(self: Arc<Self>, fragment: Fragment, mut input: Frames) -> Result<Frames> {
         let Fragment { query_id, mut plan, settings, pinned_for, .. } = fragment;
-        let Ok(Ok(turn)) = tokio::time::timeout(QUEUE_PATIENCE, self.queries.turns.clone().acquire_owned()).await else {
-            bail!(TOO_MANY_SIMULTANEOUS_QUERIES, "Shard {} is running {} queries already", self.config.shard, self.config.max_concurrent_queries);
+        let Ok(Ok(turn)) = tokio::time::timeout(QUEUE_PATIENCE, self.queries.turns.clone().acquire_owned()).await
+        else {
+            bail!(
+                TOO_MANY_SIMULTANEOUS_QUERIES,
+                "Shard {} is running {} queries already",
+                self.config.shard,
+                self.config.max_concurrent_queries
+            );
         };
         let ctx = self.context(Arc::unwrap_or_clone(settings));
         self.queries.register(query_id, &ctx);
@@ -102,7 +111,8 @@ impl Node {
         let (node, query) = (self.clone(), ctx.clone());
         let blocks = self.workers.produce(move |send| {
             let (_held, host) = ((turn, shipped), ShardHost { views, inputs });
-            let run = || execute(plan, &host, &query)?.into_stream().0.try_for_each(|block| send(Frame::Block(0, block?)));
+            let run =
+                || execute(plan, &host, &query)?.into_stream().0.try_for_each(|block| send(Frame::Block(0, block?)));
             run().inspect_err(|error| node.suspect(error, tables))
         });
         Ok(Reporter { frames: blocks, ctx, reported: Counts::default(), next: None }.into_frames())

@@ -27,11 +27,13 @@ pub fn recover(config: &NodeConfig) -> Result<Recovery> {
     config.check()?;
     let folder = Folder::open(config)?;
     let shared = Arc::<SharedShard>::default();
-    let mut replica = open_replica(config, &folder, "shard", ShardMachine { shard: config.shard, shared: shared.clone() })?;
+    let mut replica =
+        open_replica(config, &folder, "shard", ShardMachine { shard: config.shard, shared: shared.clone() })?;
     replica.recover_alone(rand::random_range(1..u64::MAX))?;
     let state = shared.state.read().clone();
     let lost: Vec<_> = state.live_parts().into_iter().filter(|&id| !folder.part(id).exists()).collect();
-    let parts = state.tables.values().flat_map(|table| &table.contents.parts).filter(|part| lost.contains(&part.data.id));
+    let parts =
+        state.tables.values().flat_map(|table| &table.contents.parts).filter(|part| lost.contains(&part.data.id));
     let lost_parts = parts.map(|part| (part.data.table, part.name(), part.data.rows)).collect();
     commit(&mut replica, stamp(&ShardEntry { time_ms: now_ms(), command: Command::Recovered { lost } })?)?;
     if config.shard == 1 {

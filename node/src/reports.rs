@@ -17,7 +17,9 @@ impl Node {
         let state = self.shard.state.read();
         let parts = || state.tables.values().flat_map(|table| &table.contents.parts);
         let is_current = |group: &tally_consensus::Status| {
-            group.is_voter && group.leader.is_some() && group.applied_index + CAUGHT_UP_WITHIN_ENTRIES >= group.commit_index
+            group.is_voter
+                && group.leader.is_some()
+                && group.applied_index + CAUGHT_UP_WITHIN_ENTRIES >= group.commit_index
         };
         let is_serving = state.catalog_version > 0 && !self.requests.is_closed();
         StatusReport {

@@ -28,7 +28,12 @@ pub(crate) struct Built {
 }
 
 /// Sends a folder's files under the name `part`, leaving out the first bytes of those in `have_bytes`.
-pub(crate) fn send_files(dir: &Path, part: &str, have_bytes: &[(String, u64)], send: &dyn Fn(Frame) -> Result<()>) -> Result<()> {
+pub(crate) fn send_files(
+    dir: &Path,
+    part: &str,
+    have_bytes: &[(String, u64)],
+    send: &dyn Fn(Frame) -> Result<()>,
+) -> Result<()> {
     for name in names_in(dir)? {
         let mut file = File::open(dir.join(&name))?;
         let skipped = have_bytes.iter().find(|(had, _)| *had == name).map_or(0, |(_, bytes)| *bytes);
@@ -106,8 +111,12 @@ impl Node {
         if address == self.config.address {
             return self.work(move |node| node.store.sync(&parts)).await;
         }
-        let files = self.workers.produce(move |send| parts.iter().try_for_each(|part| send_files(&part.dir, &part.id.to_string(), &[], send)));
-        next_frame(&mut self.router.node(address)?.stream(StreamRequest::Store { group_id }, files).await?).await.map(drop)
+        let files = self.workers.produce(move |send| {
+            parts.iter().try_for_each(|part| send_files(&part.dir, &part.id.to_string(), &[], send))
+        });
+        next_frame(&mut self.router.node(address)?.stream(StreamRequest::Store { group_id }, files).await?)
+            .await
+            .map(drop)
     }
 
     pub(crate) fn transfer_permit(&self) -> Result<OwnedSemaphorePermit> {
@@ -123,7 +132,8 @@ impl Node {
         let (node, permit) = (self.clone(), self.transfer_permit()?);
         Ok(self.workers.produce(move |_| {
             let _permit = permit;
-            let adopt = |(name, draft): &(String, Draft)| node.store.adopt(name.parse().map_err(Error::internal)?, draft);
+            let adopt =
+                |(name, draft): &(String, Draft)| node.store.adopt(name.parse().map_err(Error::internal)?, draft);
             let parts = node.receive_parts(input)?.iter().map(adopt).collect::<Result<Vec<_>>>()?;
             node.store.sync(&parts).map(|()| node.shard.changed.notify_waiters())
         }))
@@ -143,10 +153,16 @@ impl Node {
         Ok(parts)
     }
 
-    pub(crate) fn serve_download(self: Arc<Self>, source: PartSource, have_bytes: Vec<(String, u64)>) -> Result<Frames> {
+    pub(crate) fn serve_download(
+        self: Arc<Self>,
+        source: PartSource,
+        have_bytes: Vec<(String, u64)>,
+    ) -> Result<Frames> {
         let absent = || error!(NO_SUCH_DATA_PART, "{} does not have the part", self.config.address);
         let (held, dir) = match source {
-            PartSource::Stored(id) => self.store.get(id).map(|part| (Some(part.clone()), part.dir.clone())).ok_or_else(absent)?,
+            PartSource::Stored(id) => {
+                self.store.get(id).map(|part| (Some(part.clone()), part.dir.clone())).ok_or_else(absent)?
+            }
             PartSource::Detached { table, name } => (None, self.folder.detached(table).join(safe_name(&name)?)),
         };
         let permit = self.transfer_permit()?;

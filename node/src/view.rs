@@ -42,7 +42,11 @@ impl View {
 
 impl Node {
     /// Holds the parts that `chosen` picks, or gives the name of one that is not here. The state must be locked.
-    pub(crate) fn hold(&self, contents: &Contents, chosen: impl Fn(&PartEntry) -> bool) -> Result<Vec<HeldPart>, String> {
+    pub(crate) fn hold(
+        &self,
+        contents: &Contents,
+        chosen: impl Fn(&PartEntry) -> bool,
+    ) -> Result<Vec<HeldPart>, String> {
         let hold = |entry: &Arc<PartEntry>| {
             let local = self.store.get(entry.data.id).ok_or_else(|| entry.name())?;
             Ok(HeldPart { entry: entry.clone(), local, due: contents.due_commands(entry) })
@@ -51,7 +55,12 @@ impl Node {
     }
 
     /// Views of several tables at one moment, in their order. Waits a while for parts that are being fetched.
-    pub(crate) async fn views(&self, tables: &[TableId], scope: &Parts, pinned_for: Option<TableId>) -> Result<Vec<View>> {
+    pub(crate) async fn views(
+        &self,
+        tables: &[TableId],
+        scope: &Parts,
+        pinned_for: Option<TableId>,
+    ) -> Result<Vec<View>> {
         let mut missing = String::new();
         let mut look = |state: &ShardState| {
             let mut views = Vec::new();
@@ -82,6 +91,11 @@ impl Node {
 
     /// What goes with a part that leaves its table.
     pub(crate) fn note(&self, view: &View, part: &HeldPart) -> Note {
-        Note { cluster_id: self.shard.state.read().cluster_id, schema: view.schema.clone(), due: part.due.clone(), origin: None }
+        Note {
+            cluster_id: self.shard.state.read().cluster_id,
+            schema: view.schema.clone(),
+            due: part.due.clone(),
+            origin: None,
+        }
     }
 }

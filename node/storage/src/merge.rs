@@ -7,11 +7,11 @@ use tally_exec::{QueryContext, Stream, merge_sorted};
 use tally_plan::{Expr, TableSchema};
 use tally_types::Result;
 
-use crate::Source;
 use crate::fold::Folder;
 use crate::rows::{Formula, Rows};
 use crate::scan::{BATCH_ROWS, Recipe, Task, batches, columns};
 use crate::write::{PartWriter, column_ids};
+use crate::{Manifest, Source};
 
 /// The columns of `layout` and then the sorting key, over the tasks' rows in order, folded.
 pub(crate) fn merged(
@@ -44,7 +44,8 @@ pub fn merge(schema: &Arc<TableSchema>, sources: &[Source], dir: &Path, ctx: &Ar
         writer = Some(open);
     }
     let Some((writer, first)) = writer.zip(sources.first()) else { return Ok(false) };
-    writer.finish(first.part.manifest.partition_id.clone(), first.part.manifest.partition.clone()).map(|()| true)
+    let Manifest { partition_id, partition, partition_values, .. } = first.part.manifest.clone();
+    writer.finish(partition_id, partition, partition_values).map(|()| true)
 }
 
 /// Whether a part's pending mutations change it. With `whole`, every row is tried, so an error in any comes back.

@@ -28,6 +28,7 @@ pub struct Manifest {
     pub partition_id: String,
     /// The value of the partition key, as SQL.
     pub partition: String,
+    pub partition_values: Vec<Value>,
     pub columns: Vec<StoredColumn>,
     /// Where the page index and the key ranges lie in the data file.
     pub(crate) index: Span,

@@ -105,7 +105,7 @@ pub fn write(
             let dir = new_dir();
             let mut writer = PartWriter::create(schema, &dir)?;
             writer.push(&partition)?;
-            writer.finish(partition_id(&key), describe(&key))?;
+            writer.finish(partition_id(&key), describe(&key), key.into_iter().map(|(value, _)| value).collect())?;
             dirs.push(dir);
         }
     }
@@ -241,7 +241,7 @@ impl PartWriter {
     }
 
     /// At least one row must have been pushed.
-    pub fn finish(mut self, partition_id: String, partition: String) -> Result<()> {
+    pub fn finish(mut self, partition_id: String, partition: String, partition_values: Vec<Value>) -> Result<()> {
         if self.pending_rows > 0 {
             self.flush_group()?;
         }
@@ -252,7 +252,16 @@ impl PartWriter {
         self.append(&footer(&self.columns, &self.is_text, &self.places))?;
         self.file.flush()?;
         let (rows, bytes) = (self.places.iter().map(|group| group.0 as u64).sum(), self.written_bytes as u64);
-        Manifest { rows, bytes, checksum: self.hasher.finish(), partition_id, partition, columns: self.columns, index }
-            .save(&self.dir)
+        Manifest {
+            rows,
+            bytes,
+            checksum: self.hasher.finish(),
+            partition_id,
+            partition,
+            partition_values,
+            columns: self.columns,
+            index,
+        }
+        .save(&self.dir)
     }
 }
