@@ -82,7 +82,7 @@ impl Display for Expr {
                 write!(f, "(NOT {})", Operand(&args[0]))
             }
             Expr::Call { name, parameters, args } if parameters.is_empty() => {
-                write!(f, "{}({})", quote_name(name), list(args))
+                write!(f, "{}({})", identifier(name), list(args))
             }
             Expr::Call { name, parameters, args } => {
                 write!(f, "{}({})({})", quote_name(name), list(parameters), list(args))
