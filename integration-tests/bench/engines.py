@@ -15,6 +15,7 @@ from typing import BinaryIO
 
 import chdb.session
 import duckdb
+
 from workload import Table, Workload
 
 Rows = list[list[str]]
@@ -197,7 +198,7 @@ class DuckDB(Engine):
     @staticmethod
     def _folded(source: str) -> str:
         sums = ", ".join(f"sum({name})::UBIGINT AS {name}" for name in ("hits", "clicks", "cents"))
-        return f"SELECT day, site, country, {sums} FROM {source} GROUP BY ALL"
+        return f"SELECT day, site, country, {sums} FROM {source} GROUP BY day, site, country"
 
     def query(self, sql: str) -> Rows:
         rows = self.connection.execute(sql.replace("daily FINAL", f"({self._folded('daily')})")).fetchall()

@@ -97,7 +97,6 @@ impl Splitter<'_> {
         match (&mut first, &mut operator) {
             (Plan::Aggregate(partial), Plan::Aggregate(merge)) => {
                 (partial.stage, partial.having, merge.stage) = (AggregateStage::Partial, None, AggregateStage::Merge);
-                partial.grouping_sets.clear();
             }
             (_, Plan::Sort { merge_only, .. }) => *merge_only = true,
             (Plan::LimitBy { offset, limit, .. } | Plan::Limit { offset, limit: Some(limit), .. }, _) => {

@@ -1,8 +1,9 @@
 //! The contract between an aggregate function and whoever groups the rows, and the ways to combine accumulators.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
-use tally_types::{Column, DataType, Result};
+use tally_types::{ArrayColumn, Column, DataType, Result};
 
 use crate::AggregateFunction;
 
@@ -12,13 +13,40 @@ pub enum Groups<'a> {
     /// This many rows, all of group 0.
     One(usize),
     Each(&'a [u32]),
+    /// Run `i` is the rows `bounds[i]..bounds[i + 1]`, all of `groups[i]`. The bounds start at 0.
+    Runs {
+        bounds: &'a [u32],
+        groups: &'a [u32],
+    },
 }
 
 impl<'a> Groups<'a> {
+    /// The group of each row.
     pub fn numbers(self) -> Cow<'a, [u32]> {
         match self {
-            Groups::One(rows) => vec![0; rows].into(),
             Groups::Each(numbers) => numbers.into(),
+            _ => {
+                let mut numbers = Vec::new();
+                self.for_each_run(|group, rows| numbers.resize(rows.end, group as u32));
+                numbers.into()
+            }
+        }
+    }
+
+    /// Visits each run's group and rows. Under `Each`, every row is a run.
+    #[inline(always)]
+    pub(crate) fn for_each_run(self, mut visit: impl FnMut(usize, Range<usize>)) {
+        match self {
+            Groups::One(0) => {}
+            Groups::One(rows) => visit(0, 0..rows),
+            Groups::Each(groups) => {
+                groups.iter().enumerate().for_each(|(row, &group)| visit(group as usize, row..row + 1));
+            }
+            Groups::Runs { bounds, groups } => {
+                for (&group, ends) in groups.iter().zip(bounds.windows(2)) {
+                    visit(group as usize, ends[0] as usize..ends[1] as usize);
+                }
+            }
         }
     }
 }
@@ -120,14 +148,74 @@ pub(crate) fn update_rows(inner: &mut dyn Accumulator, groups: Groups, args: &[C
     let args: Vec<Column> = args.iter().map(|arg| arg.take(rows)).collect();
     match groups {
         Groups::One(_) => inner.update(Groups::One(rows.len()), &args),
-        Groups::Each(all) => {
+        _ => {
+            let all = groups.numbers();
             inner.update(Groups::Each(&rows.iter().map(|&row| all[row as usize]).collect::<Vec<_>>()), &args)
         }
     }
 }
 
 /// The group of each element of an array column.
-pub(crate) fn element_groups(groups: Groups, array: &tally_types::ArrayColumn) -> Vec<u32> {
+pub(crate) fn element_groups(groups: Groups, array: &ArrayColumn) -> Vec<u32> {
     let groups = groups.numbers();
     array.element_rows().into_iter().map(|row| groups[row as usize]).collect()
+}
+
+/// An accumulator of arrays that are shortened from time to time.
+struct Compacting<F> {
+    inner: Box<dyn Accumulator>,
+    compact: F,
+    groups: usize,
+    /// Elements that may still be added before the next time.
+    credit: usize,
+}
+
+/// Bounds the states of `inner`, which are arrays, by passing them through `compact` whenever they may have doubled.
+pub(crate) fn compacting(
+    inner: AggregateFunction,
+    compact: impl Fn(&ArrayColumn) -> Result<Column> + Clone + Send + Sync + 'static,
+) -> AggregateFunction {
+    let make = inner.make.clone();
+    let make = move || Box::new(Compacting { inner: make(), compact: compact.clone(), groups: 0, credit: 0 }) as _;
+    AggregateFunction { make: std::sync::Arc::new(make), ..inner }
+}
+
+impl<F: Fn(&ArrayColumn) -> Result<Column>> Compacting<F> {
+    fn spend(&mut self, elements: usize) -> Result<()> {
+        const LEAST_CREDIT: usize = 32 * 1024;
+        if elements > self.credit {
+            let states = (self.compact)(self.inner.take_states()?.arrays()?)?;
+            self.inner.resize(self.groups);
+            self.inner.merge(Groups::Each(&Vec::from_iter(0..self.groups as u32)), &states)?;
+            self.credit = LEAST_CREDIT + self.groups + states.arrays()?.values.len();
+        }
+        self.credit = self.credit.saturating_sub(elements);
+        Ok(())
+    }
+}
+
+impl<F: Fn(&ArrayColumn) -> Result<Column> + Send> Accumulator for Compacting<F> {
+    fn resize(&mut self, groups: usize) {
+        self.groups = groups;
+        self.inner.resize(groups);
+    }
+
+    fn update(&mut self, groups: Groups, args: &[Column]) -> Result<()> {
+        self.spend(args[0].len())?;
+        self.inner.update(groups, args)
+    }
+
+    fn merge(&mut self, groups: Groups, states: &Column) -> Result<()> {
+        self.spend(states.arrays()?.values.len())?;
+        self.inner.merge(groups, states)
+    }
+
+    fn take_states(&mut self) -> Result<Column> {
+        self.groups = 0;
+        (self.compact)(self.inner.take_states()?.arrays()?)
+    }
+
+    fn byte_size(&self) -> usize {
+        self.inner.byte_size()
+    }
 }

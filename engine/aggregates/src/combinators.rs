@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tally_types::{Column, DataType, Result, bail, selected_rows};
 
 use crate::accumulator::{element_groups, fed, together, update_rows};
-use crate::collections::{bag, offsets};
+use crate::keyed::keyed;
 use crate::sums::count;
 use crate::{Accumulator, AggregateFunction, Groups};
 
@@ -18,7 +18,10 @@ pub fn skip_nulls(inner: AggregateFunction) -> AggregateFunction {
             present.iter_mut().zip(nulls.iter()).for_each(|(present, null)| *present &= null ^ 1);
         }
         let values: Vec<Column> = args.iter().map(|arg| arg.split_nulls().1.clone()).collect();
-        update_rows(inner, groups, &values, &selected_rows(&present))
+        match present.contains(&0) {
+            true => update_rows(inner, groups, &values, &selected_rows(&present)),
+            false => inner.update(groups, &values),
+        }
     })
 }
 
@@ -29,7 +32,7 @@ pub fn or_null(inner: AggregateFunction, null: bool) -> AggregateFunction {
     together(vec![inner, count()]).then(result_type.clone(), move |pairs| {
         let (results, counts) = (&pairs.fields()?[0], pairs.fields()?[1].numbers::<u64>()?);
         let choose = |(&count, row): (&u64, u32)| if count == 0 { 0 } else { row };
-        let both = Column::concat(&[fallback.flatten(), results.clone()])?;
+        let both = Column::concat(&[fallback.flatten(), results.flatten()])?;
         Ok(both.take(&counts.iter().zip(1..).map(choose).collect::<Vec<_>>()))
     })
 }
@@ -64,35 +67,22 @@ pub fn merge(inner: AggregateFunction) -> AggregateFunction {
     fed(inner, move |inner, groups, args| inner.merge(groups, &reader.deserialize(&args[0])?))
 }
 
-/// The arguments again, from the elements of a bag of `count` of them.
-fn arguments(elements: &Column, count: usize) -> Result<Vec<Column>> {
-    if count == 1 { Ok(vec![elements.clone()]) } else { elements.fields().map(<[Column]>::to_vec) }
-}
-
 pub fn distinct(inner: AggregateFunction, types: &[DataType]) -> AggregateFunction {
-    let count = types.len();
-    bag(types, true, u64::MAX).then(inner.result_type.clone(), move |sets| {
+    keyed(types, None, usize::MAX).then(inner.result_type.clone(), move |sets| {
         let sets = sets.arrays()?;
-        inner.finish(&inner.accumulate(&sets.element_rows(), sets.len(), &arguments(&sets.values, count)?)?)
+        inner.finish(&inner.accumulate(&sets.element_rows(), sets.len(), sets.values.fields()?)?)
     })
 }
 
-/// Aggregates the first elements of the arrays, the second elements, and so on.
-pub fn for_each(inner: AggregateFunction, types: &[DataType]) -> AggregateFunction {
-    let count = types.len();
-    bag(types, false, u64::MAX).then(DataType::array(inner.result_type.clone()), move |bags| {
-        let bags = bags.arrays()?;
-        let args = arguments(&bags.values, count)?;
-        let rows = args[0].arrays()?;
-        let longest = |bag: std::ops::Range<usize>| bag.map(|row| rows.range(row).len() as u64).max().unwrap_or(0);
-        let offsets = offsets(bags.ranges().map(longest));
-        let slots = |(bag, row): (u32, std::ops::Range<usize>)| (offsets[bag as usize] as u32..).take(row.len());
-        let groups: Vec<u32> = bags.element_rows().into_iter().zip(rows.ranges()).flat_map(slots).collect();
-        let elements = args.iter().map(|arg| Ok((*arg.arrays()?.values).clone())).collect::<Result<Vec<_>>>()?;
-        if args.iter().any(|arg| arg.arrays().is_ok_and(|array| array.offsets != rows.offsets)) {
-            bail!(SIZES_OF_ARRAYS_DONT_MATCH, "The arrays that a -ForEach function takes must have equal lengths");
-        }
-        let results = inner.finish(&inner.accumulate(&groups, offsets[bags.len()] as usize, &elements)?)?;
-        Ok(Column::array(offsets, results))
+/// Aggregates the first elements of the arrays, the second elements, and so on. A group meets its positions in order.
+pub fn for_each(inner: AggregateFunction) -> AggregateFunction {
+    let by_position = fed(keyed(&[DataType::UInt32], Some(inner.clone()), usize::MAX), |keyed, groups, args| {
+        let first = args[0].arrays()?;
+        let positions: Vec<u32> = first.ranges().flat_map(|elements| 0..elements.len() as u32).collect();
+        update_elements(keyed, groups, &[&[Column::array(first.offsets.clone(), positions.into())], args].concat())
+    });
+    by_position.then(DataType::array(inner.result_type.clone()), move |states| {
+        let states = states.arrays()?;
+        Ok(Column::array(states.offsets.clone(), inner.finish(&states.values.fields()?[1])?))
     })
 }

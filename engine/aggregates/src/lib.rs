@@ -4,12 +4,16 @@
 //! what spills to disk, and, behind a version byte, what an `AggregateFunction` column stores.
 
 mod accumulator;
-mod collections;
+mod bag;
 mod combinators;
+mod digest;
 mod extremes;
+mod keyed;
+mod maps;
 mod moments;
 mod quantiles;
 mod registry;
+mod sets;
 mod state;
 mod sums;
 mod uniq;
@@ -54,10 +58,16 @@ impl AggregateFunction {
         AggregateFunction { result_type, finish: Arc::new(move |states| step(&before(states)?)), ..self }
     }
 
+    /// Converts a result that is a number to another layout.
+    fn converted_to(self, data_type: DataType) -> Self {
+        self.then(data_type.clone(), move |results| sums::converted(results, &data_type))
+    }
+
     fn never_null(self) -> Self {
         AggregateFunction { never_null: true, ..self }
     }
 
+    /// An accumulator with no groups yet.
     pub fn accumulator(&self) -> Box<dyn Accumulator> {
         (self.make)()
     }
@@ -73,6 +83,23 @@ impl AggregateFunction {
         accumulator.resize(count);
         accumulator.update(Groups::Each(groups), &args.iter().map(Column::flatten).collect::<Vec<_>>())?;
         accumulator.take_states()
+    }
+
+    /// Whether the order of the rows can change the result by more than rounding or sampling does.
+    pub fn depends_on_order(&self) -> bool {
+        ["any", "arg", "groupArray", "groupUniqArray", "topK"].iter().any(|stem| self.signature.name.starts_with(stem))
+    }
+
+    /// For a function of distinct rows: the one that gives the same result if each is fed only once.
+    pub fn without_distinct(&self) -> Option<AggregateFunction> {
+        let signature = &*self.signature;
+        if signature.name == "uniqExact" {
+            let is_nullable = signature.arguments.iter().any(DataType::is_nullable);
+            let count = if is_nullable { combinators::skip_nulls(sums::count()) } else { sums::count() };
+            return Some(AggregateFunction { signature: self.signature.clone(), ..count });
+        }
+        let name = signature.name.strip_suffix("Distinct")?.to_string();
+        resolve(&AggregateSignature { name, ..signature.clone() }).ok()
     }
 
     /// Whether applying it to its own results gives the same answer however the rows were grouped, as a merge needs.

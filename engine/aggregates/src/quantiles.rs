@@ -1,67 +1,206 @@
-//! Quantiles, all computed from every value.
+//! Quantiles of all the values, and of a sample. All leave NaN out.
 
-use tally_types::{Column, ColumnBuilder, DataType, Result, Value};
+use tally_types::key::mix;
+use tally_types::{Column, DataType, Native, Result, Value, match_number};
 
-use crate::AggregateFunction;
-use crate::collections::{bag, offsets};
+use crate::bag::{bag, offsets};
+use crate::keyed::{keyed, sorted_by};
 use crate::registry::Call;
+use crate::sums::{converted, sum_as};
+use crate::{Accumulator, AggregateFunction, Groups};
 
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Method {
-    /// Between the two nearest values.
-    Interpolated,
-    Exact,
-    /// The second argument says how many times each value counts.
-    Weighted,
+/// What a quantile function is asked for.
+pub(crate) struct Levels {
+    levels: Vec<f64>,
+    /// One result for each level, as an array.
+    several: bool,
+    pub input: DataType,
 }
 
-/// With `several`, one result for each level, as an array.
-pub(crate) fn quantile(call: &Call, method: Method, several: bool) -> Option<AggregateFunction> {
-    let level = |value: &Value| value.as_f64().filter(|level| (0.0..=1.0).contains(level));
-    let levels = call.parameters.iter().map(level).collect::<Option<Vec<_>>>()?;
-    let levels =
-        Some(if levels.is_empty() { vec![0.5] } else { levels }).filter(|levels| several || levels.len() == 1)?;
-    let input = match (call.arguments, method == Method::Weighted) {
-        ([value], false) => value,
-        ([value, weight], true) if weight.is_integer() => value,
-        _ => return None,
-    };
-    let is_plain_number = input.is_integer() || input.is_float();
-    (input.is_number() || input.is_date_or_time()).then_some(())?;
-    let output = if method == Method::Interpolated && is_plain_number { DataType::Float64 } else { input.clone() };
-    let result_type = if several { DataType::array(output.clone()) } else { output.clone() };
-    Some(bag(call.arguments, false, u64::MAX).then(result_type, move |bags| {
-        let (bags, mut results) = (bags.arrays()?, ColumnBuilder::new(&output));
-        let columns = bags.values.fields().unwrap_or(std::slice::from_ref(&bags.values));
-        let (floats, weights) =
-            (columns[0].to_numbers::<f64>()?, columns.get(1).map(Column::to_numbers::<u64>).transpose()?);
-        for range in bags.ranges() {
-            let mut rows: Vec<usize> = range.filter(|&row| !floats[row].is_nan()).collect();
-            rows.sort_unstable_by(|&a, &b| {
-                floats[a].total_cmp(&floats[b]).then_with(|| columns[0].compare(a, &columns[0], b))
-            });
-            for &level in &levels {
-                results.push_value(&match (rows.len().checked_sub(1), &weights) {
-                    (None, _) => Value::Float(f64::NAN),
-                    (Some(last), None) if method == Method::Interpolated => {
-                        let (below, share) = ((level * last as f64) as usize, (level * last as f64).fract());
-                        let (low, high) = (floats[rows[below]], floats[rows[last.min(below + 1)]]);
-                        Value::Float(if share == 0.0 { low } else { low * (1.0 - share) + high * share })
-                    }
-                    (Some(last), None) => columns[0].value(rows[last.min((level * rows.len() as f64) as usize)]),
-                    (Some(last), Some(weights)) => {
-                        let reached = offsets(rows.iter().map(|&row| weights[row] & u64::from(u32::MAX)));
-                        let wanted = (level * reached[rows.len()] as f64).ceil() as u64;
-                        columns[0].value(rows[last.min(reached[1..].partition_point(|&total| total < wanted))])
-                    }
-                });
+impl Levels {
+    pub fn of(call: &Call, several: bool, arguments: usize) -> Option<Levels> {
+        let level = |value: &Value| value.as_f64().filter(|level| (0.0..=1.0).contains(level));
+        let mut levels = call.parameters.iter().map(level).collect::<Option<Vec<_>>>()?;
+        levels.extend((levels.is_empty() && !several).then_some(0.5));
+        let input = call.arguments.first().filter(|input| input.is_number() || input.is_date_or_time())?.clone();
+        let fits = call.arguments.len() == arguments && (levels.len() == 1 || (several && !levels.is_empty()));
+        fits.then_some(Levels { levels, several, input })
+    }
+
+    /// `float` for plain numbers, since a result may lie between two of them; otherwise the input's type.
+    pub fn interpolated_type(&self, float: DataType) -> DataType {
+        if self.input.is_integer() || self.input.is_float() { float } else { self.input.clone() }
+    }
+
+    /// `results` gives the first state's result at each level, then the second state's, and so on.
+    pub fn finish(
+        self,
+        function: AggregateFunction,
+        output: DataType,
+        results: fn(&Column, &[f64]) -> Result<Column>,
+    ) -> AggregateFunction {
+        function.then(if self.several { DataType::array(output.clone()) } else { output.clone() }, move |states| {
+            let results = converted(&results(states, &self.levels)?, &output)?;
+            let sizes = std::iter::repeat_n(self.levels.len() as u64, states.len());
+            Ok(if self.several { Column::array(offsets(sizes), results) } else { results })
+        })
+    }
+}
+
+/// The value that would be at `rank` if they were sorted, and those that would come after it.
+fn select<T: Native>(values: &mut [T], rank: usize) -> (T, &[T]) {
+    let (_, value, above) = values.select_nth_unstable_by(rank, |a, b| a.compare(*b));
+    (*value, above)
+}
+
+pub(crate) fn quantile_exact(call: &Call, several: bool) -> Option<AggregateFunction> {
+    fn results<T: Native>(bags: &tally_types::ArrayColumn, all: &[T], levels: &[f64]) -> Column {
+        let (mut results, mut values) = (Vec::new(), Vec::new());
+        for group in bags.ranges() {
+            values.clear();
+            values.extend(all[group].iter().filter(|value| !T::IS_FLOAT || !value.as_f64().is_nan()));
+            results.extend(levels.iter().map(|level| match values.len() {
+                0 => T::from_f64(f64::NAN),
+                count => select(&mut values, (count - 1).min((level * count as f64) as usize)).0,
+            }));
+        }
+        results.into()
+    }
+    let levels = Levels::of(call, several, 1)?;
+    let input = levels.input.clone();
+    Some(levels.finish(bag(&input, usize::MAX), input, |bags, levels| {
+        let bags = bags.arrays()?;
+        match_number!(&*bags.values, all => Ok(results(bags, all, levels)), other => Err(other.mismatch("numbers")))
+    }))
+}
+
+/// The second argument says how many times each value counts.
+pub(crate) fn quantile_weighted(call: &Call, several: bool) -> Option<AggregateFunction> {
+    fn result<T: Native>(values: &[T], weights: &[u64], level: f64) -> T {
+        let count = values.partition_point(|value| !value.as_f64().is_nan());
+        let total: u128 = weights[..count].iter().map(|&weight| u128::from(weight)).sum();
+        let (wanted, mut reached) = ((level * total as f64).ceil() as u128, 0);
+        let position = weights[..count].iter().position(|&weight| {
+            reached += u128::from(weight);
+            reached >= wanted
+        });
+        position.or(count.checked_sub(1)).map_or(T::from_f64(f64::NAN), |position| values[position])
+    }
+    let levels = Levels::of(call, several, 2).filter(|_| call.arguments[1].is_integer())?;
+    let (input, weights) = (levels.input.clone(), keyed(&call.arguments[..1], sum_as(DataType::UInt64), usize::MAX));
+    Some(levels.finish(weights, input, |states, levels| {
+        let sorted = sorted_by(states.arrays()?, 0, false)?;
+        let (values, weights) = (&sorted.values.fields()?[0], sorted.values.fields()?[1].numbers::<u64>()?);
+        let asked = sorted.ranges().flat_map(|group| levels.iter().map(move |&level| (group.clone(), level)));
+        match_number!(values, values => {
+            Ok(asked.map(|(at, level)| result(&values[at.clone()], &weights[at], level)).collect::<Vec<_>>().into())
+        }, other => Err(other.mismatch("numbers")))
+    }))
+}
+
+const MOST_SAMPLED: usize = 16 * 1024;
+
+/// Each value is in it with a chance of one in `2^halvings`.
+#[derive(Clone, Default)]
+struct Sample {
+    halvings: u8,
+    values: Vec<f64>,
+}
+
+/// The coins are the same in every run, so one thread gives the same answer each time.
+#[derive(Default)]
+struct Coins(u64);
+
+impl Coins {
+    #[inline]
+    fn all_heads(&mut self, tosses: u8) -> bool {
+        self.0 += 1;
+        tosses == 0 || mix(self.0).trailing_zeros() >= tosses.into()
+    }
+}
+
+#[derive(Default)]
+struct Samples {
+    groups: Vec<Sample>,
+    coins: Coins,
+    value_bytes: usize,
+}
+
+impl Samples {
+    fn thin(&mut self, group: usize, halvings: u8) {
+        let sample = &mut self.groups[group];
+        if let Some(tosses @ 1..) = halvings.checked_sub(sample.halvings) {
+            sample.values.retain(|_| self.coins.all_heads(tosses));
+            sample.halvings = halvings;
+        }
+    }
+
+    /// Offers a value that has survived `halvings` already, which are no more than the group's.
+    #[inline]
+    fn offer(&mut self, group: usize, value: f64, halvings: u8) {
+        let sample = &mut self.groups[group];
+        if self.coins.all_heads(sample.halvings - halvings) && !value.is_nan() {
+            let (before, next) = (sample.values.capacity(), sample.halvings.saturating_add(1));
+            sample.values.push(value);
+            self.value_bytes += 8 * (sample.values.capacity() - before);
+            if sample.values.len() > MOST_SAMPLED {
+                self.thin(group, next);
             }
         }
-        let results = results.finish();
-        Result::Ok(if several {
-            Column::array(offsets(vec![levels.len() as u64; bags.len()]), results)
-        } else {
-            results
-        })
+    }
+}
+
+impl Accumulator for Samples {
+    fn resize(&mut self, groups: usize) {
+        self.groups.resize(groups, Sample::default());
+    }
+
+    fn update(&mut self, groups: Groups, args: &[Column]) -> Result<()> {
+        let values = args[0].to_numbers::<f64>()?;
+        groups.for_each_run(|group, rows| values[rows].iter().for_each(|&value| self.offer(group, value, 0)));
+        Ok(())
+    }
+
+    fn merge(&mut self, groups: Groups, states: &Column) -> Result<()> {
+        let (halvings, arrays) = (states.fields()?[0].numbers::<u8>()?, states.fields()?[1].arrays()?);
+        let values = arrays.values.numbers::<f64>()?;
+        for ((&group, &halvings), rows) in groups.numbers().iter().zip(halvings).zip(arrays.ranges()) {
+            self.thin(group as usize, halvings);
+            values[rows].iter().for_each(|&value| self.offer(group as usize, value, halvings));
+        }
+        Ok(())
+    }
+
+    fn take_states(&mut self) -> Result<Column> {
+        let samples = std::mem::take(self).groups;
+        let values: Vec<f64> = samples.iter().flat_map(|sample| &sample.values).copied().collect();
+        let values = Column::array(offsets(samples.iter().map(|sample| sample.values.len() as u64)), values.into());
+        let halvings: Vec<u8> = samples.iter().map(|sample| sample.halvings).collect();
+        Ok(Column::tuple(vec![halvings.into(), values], samples.len()))
+    }
+
+    fn byte_size(&self) -> usize {
+        self.groups.capacity() * size_of::<Sample>() + self.value_bytes
+    }
+}
+
+pub(crate) fn quantile_sampled(call: &Call, several: bool) -> Option<AggregateFunction> {
+    fn between(values: &mut [f64], level: f64) -> f64 {
+        let Some(last) = values.len().checked_sub(1) else { return f64::NAN };
+        let position = level * last as f64;
+        let ((low, above), share) = (select(values, position as usize), position.fract());
+        let high = above.iter().copied().reduce(f64::min).unwrap_or(low);
+        if share == 0.0 || low == high { low } else { low * (1.0 - share) + high * share }
+    }
+    let levels = Levels::of(call, several, 1)?;
+    let state = DataType::tuple([DataType::UInt8, DataType::array(DataType::Float64)]);
+    let output = levels.interpolated_type(DataType::Float64);
+    Some(levels.finish(AggregateFunction::new(state, Samples::default), output, |states, levels| {
+        let samples = states.fields()?[1].arrays()?;
+        let (mut values, mut results) = (samples.values.numbers::<f64>()?.to_vec(), Vec::new());
+        for group in samples.ranges() {
+            results.extend(levels.iter().map(|&level| between(&mut values[group.clone()], level)));
+        }
+        Ok(results.into())
     }))
 }

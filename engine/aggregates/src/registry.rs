@@ -5,11 +5,13 @@ use std::sync::Arc;
 use tally_types::{AggregateSignature, Column, DataType, Result, Value, bail, error, suggestion};
 
 use crate::accumulator::fed;
-use crate::collections::{by_key, group_array, top_k, uniq_exact};
+use crate::bag::group_array;
+use crate::digest::quantile_digest;
 use crate::extremes::{Pick, pick};
-use crate::moments::statistic;
-use crate::quantiles::Method::{Exact, Interpolated, Weighted};
-use crate::quantiles::quantile;
+use crate::maps::by_key;
+use crate::moments::{avg_weighted, statistic, sum_kahan};
+use crate::quantiles::{quantile_exact, quantile_sampled, quantile_weighted};
+use crate::sets::{group_uniq_array, top_k, uniq_exact};
 use crate::sums::{avg, bits, count, sum, sum_with_overflow};
 use crate::uniq::uniq;
 use crate::{AggregateFunction, combinators};
@@ -26,8 +28,8 @@ impl Call<'_> {
     }
 
     /// The one optional parameter of a function that takes a size.
-    pub fn size(&self, default: u64) -> Option<u64> {
-        self.parameters.first().map_or(Some(default), Value::as_u64)
+    pub fn size(&self, default: usize) -> Option<usize> {
+        self.parameters.first().map_or(Some(default), |size| size.as_u64()?.try_into().ok())
     }
 }
 
@@ -38,10 +40,10 @@ type Build = fn(&Call) -> Option<AggregateFunction>;
 const FUNCTIONS: &[(&str, &str, &str, Build)] = &[
     ("count", "([x])", "The number of rows, or of values that are not NULL.", |c| (c.arguments.len() < 2).then(count)),
     ("sum", "(x)", "The sum, in the widest type of its kind.", sum),
-    ("sumKahan", "(x)", "The same as `sum`.", sum),
+    ("sumKahan", "(x)", "The sum, with the rounding errors of floats compensated.", sum_kahan),
     ("sumWithOverflow", "(x)", "The sum in the argument's own type, wrapping round.", sum_with_overflow),
     ("avg", "(x)", "The mean.", avg),
-    ("avgWeighted", "(x, weight)", "The weighted mean.", |c| statistic(c, 2, |s| s.xy / s.y)),
+    ("avgWeighted", "(x, weight)", "The weighted mean.", avg_weighted),
     ("min", "(x)", "The least value.", |c| pick(c, Pick::Min, 1)),
     ("max", "(x)", "The greatest value.", |c| pick(c, Pick::Max, 1)),
     ("any any_value first_value", "(x)", "The first value met.", |c| pick(c, Pick::First, 1)),
@@ -51,29 +53,34 @@ const FUNCTIONS: &[(&str, &str, &str, Build)] = &[
     ("uniq", "(x, ...)", "Distinct values: exact to 65,536, and within 2% beyond.", uniq),
     ("uniqCombined", "[(precision)](x, ...)", "The same as `uniq`.", uniq),
     ("uniqHLL12", "(x, ...)", "The same as `uniq`.", uniq),
-    ("uniqExact countDistinct", "(x, ...)", "Distinct values, exactly.", |c| uniq_exact(c, u64::MAX)),
+    ("uniqExact countDistinct", "(x, ...)", "Distinct values, exactly.", |c| uniq_exact(c, usize::MAX)),
     ("uniqUpTo", "[(n)](x, ...)", "Distinct values, or n + 1 if there are more than n.", |c| uniq_exact(c, c.size(5)?)),
-    ("groupArray array_agg", "[(n)](x)", "The values, or the first n.", |c| group_array(c, false)),
-    ("groupUniqArray", "[(n)](x)", "The distinct values, or the first n.", |c| group_array(c, true)),
-    ("topK", "[(n)](x)", "The n commonest values, exactly.", top_k),
+    ("groupArray array_agg", "[(n)](x)", "The values, or the first n.", group_array),
+    ("groupUniqArray", "[(n)](x)", "The distinct values, or the first n.", group_uniq_array),
+    ("topK", "[(n)](x)", "The n commonest values: exact among 1,024 different ones, then estimated.", top_k),
     ("groupBitAnd BIT_AND", "(x)", "Bitwise AND.", |c| bits(c, u64::MAX, |a, b| a & b)),
     ("groupBitOr BIT_OR", "(x)", "Bitwise OR.", |c| bits(c, 0, |a, b| a | b)),
     ("groupBitXor BIT_XOR", "(x)", "Bitwise XOR.", |c| bits(c, 0, |a, b| a ^ b)),
     ("sumMap", "(keys, values, ...)", "The sum for each key.", |c| by_key(c, None)),
     ("minMap", "(keys, values, ...)", "The least value for each key.", |c| by_key(c, Some(Pick::Min))),
     ("maxMap", "(keys, values, ...)", "The greatest value for each key.", |c| by_key(c, Some(Pick::Max))),
-    ("quantile median", "[(level)](x)", "An interpolated quantile.", |c| quantile(c, Interpolated, false)),
-    ("quantiles", "(level, ...)(x)", "Several interpolated quantiles.", |c| quantile(c, Interpolated, true)),
-    ("quantileTDigest medianTDigest", "[(level)](x)", "The same as `quantile`.", |c| quantile(c, Interpolated, false)),
-    ("quantileExact medianExact", "[(level)](x)", "A quantile that is one of the values.", |c| {
-        quantile(c, Exact, false)
+    ("quantile median", "[(level)](x)", "An interpolated quantile, of a sample beyond 16,384 values.", |c| {
+        quantile_sampled(c, false)
     }),
-    ("quantilesExact", "(level, ...)(x)", "Several of `quantileExact`.", |c| quantile(c, Exact, true)),
+    ("quantiles", "(level, ...)(x)", "Several of `quantile`.", |c| quantile_sampled(c, true)),
+    ("quantileTDigest medianTDigest", "[(level)](x)", "A quantile from a t-digest, best at the tails.", |c| {
+        quantile_digest(c, false)
+    }),
+    ("quantilesTDigest", "(level, ...)(x)", "Several of `quantileTDigest`.", |c| quantile_digest(c, true)),
+    ("quantileExact medianExact", "[(level)](x)", "A quantile that is one of the values.", |c| {
+        quantile_exact(c, false)
+    }),
+    ("quantilesExact", "(level, ...)(x)", "Several of `quantileExact`.", |c| quantile_exact(c, true)),
     ("quantileExactWeighted medianExactWeighted", "[(level)](x, weight)", "A weighted quantile.", |c| {
-        quantile(c, Weighted, false)
+        quantile_weighted(c, false)
     }),
     ("quantilesExactWeighted", "(level, ...)(x, weight)", "Several weighted quantiles.", |c| {
-        quantile(c, Weighted, true)
+        quantile_weighted(c, true)
     }),
     ("varPop VAR_POP", "(x)", "Population variance.", |c| statistic(c, 1, |s| s.variance(0.0))),
     ("varSamp VAR_SAMP", "(x)", "Sample variance.", |c| statistic(c, 1, |s| s.variance(1.0))),
@@ -117,10 +124,12 @@ fn canonical(name: &str) -> Option<String> {
     find(name).map(|entry| first_name(entry.0).to_string()).or_else(suffixed)
 }
 
+/// Whether the name, in any case and with any suffixes, is that of an aggregate function.
 pub fn is_aggregate(name: &str) -> bool {
     canonical(name).is_some()
 }
 
+/// The function for a name, parameters and argument types, or the reason why there is none.
 pub fn resolve(signature: &AggregateSignature) -> Result<AggregateFunction> {
     let name = canonical(&signature.name).ok_or_else(|| {
         let hint = suggestion(&signature.name, FUNCTIONS.iter().map(|entry| first_name(entry.0)));
@@ -213,7 +222,7 @@ fn combined(signature: &AggregateSignature, stem: &str, suffix: &str) -> Result<
             AggregateFunction { result_type: DataType::SimpleAggregateFunction(Arc::new(stored)), ..inner }
         }
         ("Array", _) => fed(inner(&elements()?)?, combinators::update_elements),
-        ("ForEach", _) => combinators::for_each(inner(&elements()?)?, arguments),
+        ("ForEach", _) => combinators::for_each(inner(&elements()?)?),
         ("Distinct", []) => return Err(refusal(signature, "takes at least one argument")),
         ("Distinct", _) => combinators::distinct(inner(arguments)?, arguments),
         _ => combinators::or_null(inner(arguments)?, suffix == "OrNull"),

@@ -1,19 +1,26 @@
 //! Functions that fold numbers with one associative operation: counts, sums, averages and bitwise folds.
 
-use tally_types::{Column, DataType, Native, Result, match_native_type, match_number};
+use tally_types::cpu::with_avx2;
+use tally_types::{Column, DataType, Native, Result, match_native_type};
 
 use crate::accumulator::together;
 use crate::registry::Call;
 use crate::{Accumulator, AggregateFunction, Groups};
 
+/// Fewer rows are folded strictly in order, so that a small sum of floats is the one that anybody would compute.
+const LANES_FROM_ROWS: usize = 1024;
+
+/// With this few groups, neighbouring rows often share one, and each would wait for the other's store.
+const FEW_GROUPS: usize = 64;
+
 /// Folds values into one `T` for each group. A state merges as one more value.
 pub(crate) struct Fold<T, F> {
-    states: Vec<T>,
-    identity: T,
-    operation: F,
+    pub states: Vec<T>,
+    pub identity: T,
+    pub operation: F,
 }
 
-pub(crate) fn fold<T: Native>(
+fn fold<T: Native>(
     data_type: DataType,
     identity: T,
     operation: impl Fn(T, T) -> T + Copy + Send + Sync + 'static,
@@ -22,28 +29,59 @@ pub(crate) fn fold<T: Native>(
 }
 
 impl<T: Native, F: Fn(T, T) -> T + Copy> Fold<T, F> {
-    fn add<S: Native>(&mut self, groups: Groups, values: &[S]) {
-        const LANES: usize = 8;
-        let (operation, states) = (self.operation, self.states.as_mut_slice());
+    pub fn add<S: Native>(&mut self, groups: Groups, values: &[S]) {
         match groups {
-            Groups::Each(groups) => {
-                for (&group, value) in groups.iter().zip(values) {
-                    states[group as usize] = operation(states[group as usize], value.convert());
-                }
-            }
-            // Independent lanes let floats vectorise too.
-            Groups::One(_) => {
-                let mut lanes = [self.identity; LANES];
-                let (chunks, rest) = values.as_chunks::<LANES>();
-                let chunks = if values.len() < 1024 { &[] } else { chunks };
-                for chunk in chunks {
-                    lanes.iter_mut().zip(chunk).for_each(|(lane, value)| *lane = operation(*lane, value.convert()));
-                }
-                let rest = if chunks.is_empty() { values } else { rest };
-                states[0] =
-                    lanes.into_iter().chain(rest.iter().map(|value| value.convert())).fold(states[0], operation);
+            _ if values.len() < LANES_FROM_ROWS => self.scatter(&groups.numbers(), values),
+            Groups::Each(groups) if self.states.len() <= FEW_GROUPS => self.scatter_in_lanes(groups, values),
+            Groups::Each(groups) => self.scatter(groups, values),
+            Groups::One(rows) => self.add_runs(&[0, rows as u32], &[0], values),
+            Groups::Runs { bounds, groups } => self.add_runs(bounds, groups, values),
+        }
+    }
+
+    #[inline(never)]
+    fn scatter<S: Native>(&mut self, groups: &[u32], values: &[S]) {
+        let (operation, states) = (self.operation, self.states.as_mut_slice());
+        for (&group, value) in groups.iter().zip(values) {
+            states[group as usize] = operation(states[group as usize], value.convert());
+        }
+    }
+
+    fn scatter_in_lanes<S: Native>(&mut self, groups: &[u32], values: &[S]) {
+        const LANES: usize = 8;
+        let (operation, mut lanes) = (self.operation, [[self.identity; FEW_GROUPS]; LANES]);
+        let ((groups, other_groups), (values, other_values)) =
+            (groups.as_chunks::<LANES>(), values.as_chunks::<LANES>());
+        for (groups, values) in groups.iter().zip(values) {
+            for lane in 0..LANES {
+                let state = &mut lanes[lane][groups[lane] as usize % FEW_GROUPS];
+                *state = operation(*state, values[lane].convert());
             }
         }
+        for lane in &lanes {
+            self.states.iter_mut().zip(lane).for_each(|(state, &part)| *state = operation(*state, part));
+        }
+        self.scatter(other_groups, other_values);
+    }
+
+    /// Independent lanes let floats vectorise too.
+    fn add_runs<S: Native>(&mut self, bounds: &[u32], groups: &[u32], values: &[S]) {
+        const LANES: usize = 8;
+        let (operation, identity, states) = (self.operation, self.identity, self.states.as_mut_slice());
+        with_avx2(
+            #[inline(always)]
+            move || {
+                for (&group, ends) in groups.iter().zip(bounds.windows(2)) {
+                    let (chunks, rest) = values[ends[0] as usize..ends[1] as usize].as_chunks::<LANES>();
+                    let mut lanes = [identity; LANES];
+                    for chunk in chunks {
+                        (0..LANES).for_each(|lane| lanes[lane] = operation(lanes[lane], chunk[lane].convert()));
+                    }
+                    let state = lanes.into_iter().fold(states[group as usize], operation);
+                    states[group as usize] = rest.iter().fold(state, |state, value| operation(state, value.convert()));
+                }
+            },
+        );
     }
 }
 
@@ -59,8 +97,8 @@ impl<T: Native, F: Fn(T, T) -> T + Copy + Send> Accumulator for Fold<T, F> {
     fn merge(&mut self, groups: Groups, states: &Column) -> Result<()> {
         // Widening inside the loop saves a pass for the commonest narrow types, without a loop for every pair.
         match states {
-            Column::I32(values) if size_of::<T>() == 8 => self.add(groups, values),
-            Column::U32(values) if size_of::<T>() == 8 => self.add(groups, values),
+            Column::I32(values) if const { size_of::<T>() == 8 } => self.add(groups, values),
+            Column::U32(values) if const { size_of::<T>() == 8 } => self.add(groups, values),
             other => self.add(groups, &other.to_numbers::<T>()?),
         }
         Ok(())
@@ -75,43 +113,45 @@ impl<T: Native, F: Fn(T, T) -> T + Copy + Send> Accumulator for Fold<T, F> {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn add<T: Native>(a: T, b: T) -> T {
     if T::IS_FLOAT { T::from_f64(a.as_f64() + b.as_f64()) } else { T::from_i128(a.as_i128().wrapping_add(b.as_i128())) }
 }
 
+struct Count<F>(Fold<u64, F>);
+
 pub(crate) fn count() -> AggregateFunction {
-    struct Count(Vec<u64>);
-    impl Accumulator for Count {
-        fn resize(&mut self, groups: usize) {
-            self.0.resize(groups, 0);
-        }
+    let make = || Count(Fold { states: Vec::new(), identity: 0, operation: add::<u64> });
+    AggregateFunction::new(DataType::UInt64, make).never_null()
+}
 
-        fn update(&mut self, groups: Groups, _: &[Column]) -> Result<()> {
-            let counts = self.0.as_mut_slice();
-            match groups {
-                Groups::One(rows) => counts[0] += rows as u64,
-                Groups::Each(groups) => groups.iter().for_each(|&group| counts[group as usize] += 1),
-            }
-            Ok(())
-        }
-
-        fn merge(&mut self, groups: Groups, states: &Column) -> Result<()> {
-            for (&group, &count) in groups.numbers().iter().zip(states.numbers::<u64>()?) {
-                self.0[group as usize] = self.0[group as usize].wrapping_add(count);
-            }
-            Ok(())
-        }
-
-        fn take_states(&mut self) -> Result<Column> {
-            Ok(std::mem::take(&mut self.0).into())
-        }
-
-        fn byte_size(&self) -> usize {
-            8 * self.0.capacity()
-        }
+impl<F: Fn(u64, u64) -> u64 + Copy + Send> Accumulator for Count<F> {
+    fn resize(&mut self, groups: usize) {
+        self.0.resize(groups);
     }
-    AggregateFunction::new(DataType::UInt64, || Count(Vec::new())).never_null()
+
+    fn update(&mut self, groups: Groups, _: &[Column]) -> Result<()> {
+        static ONES: [u32; 4096] = [1; 4096];
+        match (groups, self.0.states.as_mut_slice()) {
+            (Groups::Each(groups), counts) if counts.len() <= FEW_GROUPS => {
+                groups.chunks(ONES.len()).for_each(|groups| self.0.add(Groups::Each(groups), &ONES[..groups.len()]));
+            }
+            (_, counts) => groups.for_each_run(|group, rows| counts[group] = add(counts[group], rows.len() as u64)),
+        }
+        Ok(())
+    }
+
+    fn merge(&mut self, groups: Groups, states: &Column) -> Result<()> {
+        self.0.merge(groups, states)
+    }
+
+    fn take_states(&mut self) -> Result<Column> {
+        self.0.take_states()
+    }
+
+    fn byte_size(&self) -> usize {
+        self.0.byte_size()
+    }
 }
 
 /// The type that `sum` gives for a number type.
@@ -136,25 +176,46 @@ pub(crate) fn sum(call: &Call) -> Option<AggregateFunction> {
 }
 
 pub(crate) fn sum_with_overflow(call: &Call) -> Option<AggregateFunction> {
-    sum_as(call.only().filter(|data_type| data_type.is_number())?.clone())
+    sum_as(without_bool(call.only().filter(|data_type| data_type.is_number())?))
 }
 
+fn without_bool(data_type: &DataType) -> DataType {
+    if *data_type == DataType::Bool { DataType::UInt8 } else { data_type.clone() }
+}
+
+/// The mean of dates or times is one too, rounded to the nearest.
 pub(crate) fn avg(call: &Call) -> Option<AggregateFunction> {
-    let unit = 10f64.powi(call.only()?.scale().into());
+    let input = call.only()?.clone();
+    if input.is_date_or_time() {
+        let sum = sum_as(DataType::Decimal { precision: DataType::MAX_DECIMAL_PRECISION, scale: 0 })?;
+        return Some(together(vec![sum, count()]).then(input.clone(), move |pairs| {
+            let (sums, counts) = (pairs.fields()?[0].numbers::<i128>()?, pairs.fields()?[1].numbers::<u64>()?);
+            let mean = |(&sum, &count): (&i128, &u64)| {
+                let count = i128::from(count.max(1));
+                let (floor, twice_rest) = (sum.div_euclid(count), 2 * sum.rem_euclid(count));
+                floor + i128::from(twice_rest > count || (twice_rest == count && floor % 2 != 0))
+            };
+            converted(&sums.iter().zip(counts).map(mean).collect::<Vec<_>>().into(), &input)
+        }));
+    }
+    let unit = 10f64.powi(input.scale().into());
     Some(together(vec![sum(call)?, count()]).then(DataType::Float64, move |pairs| {
         let (sums, counts) = (pairs.fields()?[0].to_numbers::<f64>()?, pairs.fields()?[1].numbers::<u64>()?);
         Ok(sums.iter().zip(counts).map(|(sum, &count)| sum / unit / count as f64).collect::<Vec<_>>().into())
     }))
 }
 
+/// Numbers in the layout of a type, converted as `as` would.
+pub(crate) fn converted(numbers: &Column, data_type: &DataType) -> Result<Column> {
+    match_native_type!(data_type, T => numbers.to_numbers::<T>().map(T::into_column), _ => Err(numbers.mismatch("numbers")))
+}
+
 /// Folds in 64 bits, and narrows at the end.
-pub(crate) fn bits(call: &Call, identity: u64, operation: fn(u64, u64) -> u64) -> Option<AggregateFunction> {
-    let data_type = call.only().filter(|data_type| data_type.is_integer())?.clone();
-    let layout = Column::empty(&data_type);
-    Some(fold(DataType::UInt64, identity, operation).then(data_type, move |states| {
-        fn narrow<T: Native>(_: &[T], states: &Column) -> Result<Column> {
-            states.to_numbers::<T>().map(T::into_column)
-        }
-        match_number!(&layout, like => narrow(like, states), other => Err(other.mismatch("integers")))
-    }))
+pub(crate) fn bits(
+    call: &Call,
+    identity: u64,
+    operation: impl Fn(u64, u64) -> u64 + Copy + Send + Sync + 'static,
+) -> Option<AggregateFunction> {
+    let data_type = without_bool(call.only().filter(|data_type| data_type.is_integer())?);
+    Some(fold(DataType::UInt64, identity, operation).converted_to(data_type))
 }

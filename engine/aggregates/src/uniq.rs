@@ -3,11 +3,11 @@
 //! A group keeps its values' hashes. Past 65,536 of them it keeps only those that end in one more zero bit, which
 //! leaves a standard error of at most 0.6%.
 
-use hashbrown::HashSet;
+use hashbrown::HashTable;
 use tally_types::key::hash_rows;
 use tally_types::{Column, DataType, Result};
 
-use crate::collections::offsets;
+use crate::bag::offsets;
 use crate::registry::Call;
 use crate::{Accumulator, AggregateFunction, Groups};
 
@@ -16,7 +16,12 @@ const MOST_HASHES: usize = 1 << 16;
 #[derive(Clone, Default)]
 struct Sample {
     zero_bits: u8,
-    hashes: HashSet<u64>,
+    hashes: HashTable<u64>,
+}
+
+/// The kept hashes end in zeros, and the table reads both ends of a hash.
+fn spread(hash: &u64) -> u64 {
+    hash ^ hash.rotate_left(29)
 }
 
 impl Sample {
@@ -28,12 +33,17 @@ impl Sample {
     }
 
     /// Gives the bytes that it has grown by.
+    #[inline]
     fn add(&mut self, hash: u64) -> usize {
-        if hash.trailing_zeros() < self.zero_bits.into() {
+        if hash.trailing_zeros() < self.zero_bits.into() || self.hashes.find(spread(&hash), |&h| h == hash).is_some() {
             return 0;
         }
+        self.insert(hash)
+    }
+
+    fn insert(&mut self, hash: u64) -> usize {
         let before = self.hashes.allocation_size();
-        self.hashes.insert(hash);
+        self.hashes.insert_unique(spread(&hash), hash, spread);
         while self.hashes.len() > MOST_HASHES {
             self.thin(self.zero_bits + 1);
         }

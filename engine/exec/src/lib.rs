@@ -16,7 +16,6 @@ mod sort;
 mod sources;
 mod spill;
 
-pub use aggregate::Interner;
 pub use context::{Cancellation, Counts, Progress, QueryContext};
 pub use evaluator::Evaluator;
 pub use execute::{Host, NoHost, ShippedTable, execute, resolve_sets};
@@ -26,3 +25,4 @@ pub use pipeline::{
 };
 pub use sort::merge_sorted;
 pub use sources::{concat, pieces};
+pub use tally_grouping::Interner;

@@ -129,7 +129,7 @@ pub enum AggregateStage {
     /// Rows in, results out.
     Whole,
     /// Rows in; out come keys and states, bucket by bucket, in one stream whose layout only `Merge` reads.
-    /// Of the fields after `stage`, only `with_totals` matters.
+    /// The layout depends on `grouping_sets` and `with_totals`, which must be the `Merge`'s.
     Partial,
     /// One stream in from each `Partial`, results out. `keys` and `calls` are the `Partial`'s, and give only types.
     Merge,

@@ -6,6 +6,7 @@
 pub mod arrow;
 mod block;
 mod column;
+pub mod cpu;
 mod data_type;
 mod error;
 pub mod key;

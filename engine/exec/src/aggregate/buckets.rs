@@ -1,110 +1,139 @@
-//! Runs: streams of groups in the order of their buckets. Threads, spill files and shards all produce them.
+//! Sorting rows into 256 buckets by a hash of their keys' values.
 //!
-//! A run's block is a block of groups with the rows' buckets as one more column. A key lies in the same bucket
-//! wherever it is met, so runs are merged a few buckets at a time, in bounded memory and in parallel.
+//! A key lies in the same bucket whatever its encoding and wherever it is met, so the bucket is the unit of parallel
+//! merging, of spilling and of the wire. Shards must agree on the hash: changing it needs a new protocol version.
 
+use std::sync::Arc;
+
+use tally_types::cpu::with_avx2;
 use tally_types::key::hash_rows;
-use tally_types::{Block, Error, Result};
+use tally_types::{Block, Column, DictColumn, Error, Native, Result, match_number};
 
-use crate::Stream;
+pub const BUCKETS: usize = 256;
 
-const BUCKETS: u16 = 256;
+/// The rows of bucket `i` are `starts[i]..starts[i + 1]`.
+pub type Starts = [u32; BUCKETS + 1];
 
-/// The bucket of the one group that holds the rows which `max_rows_to_group_by` has turned away.
-pub const OVERFLOW_BUCKET: u16 = BUCKETS;
-
-/// Buckets are taken together until they have this many groups.
-const CHUNK_ROWS: usize = 32 * 1024;
-
-/// Sorts a block of groups by bucket, and adds the bucket column.
-pub fn into_run(groups: Block, key_count: usize) -> Block {
-    let buckets: Vec<u8> =
-        hash_rows(&groups.columns[..key_count], groups.rows).into_iter().map(|hash| (hash >> 56) as u8).collect();
-    let (mut starts, mut sorted) = ([0u32; BUCKETS as usize], Vec::with_capacity(groups.rows));
-    buckets.iter().for_each(|&bucket| starts[bucket as usize] += 1);
-    for (bucket, start) in (0..BUCKETS).zip(&mut starts) {
-        let count = std::mem::replace(start, sorted.len() as u32);
-        sorted.resize(sorted.len() + count as usize, bucket);
-    }
-    let mut order = vec![0; groups.rows];
-    for (&bucket, row) in buckets.iter().zip(0..) {
-        order[starts[bucket as usize] as usize] = row;
-        starts[bucket as usize] += 1;
-    }
-    let mut run = groups.take(&order);
-    run.columns.push(sorted.into());
-    run
+pub struct Bucketer {
+    /// For each key, the dictionary met last and the hashes of its entries.
+    dictionaries: Vec<Option<(Arc<Column>, Vec<u32>)>>,
+    hashes: Vec<u32>,
+    positions: Vec<u32>,
 }
 
-struct Cursor {
-    stream: Stream,
-    block: Block,
-    next_row: usize,
+#[inline(always)]
+fn absorb(hash: &mut u32, value: u32) {
+    *hash = (hash.rotate_left(13) ^ value).wrapping_mul(0x9e37_79b1);
 }
 
-impl Cursor {
-    /// The buckets of the unread rows in hand. Empty only at the end.
-    fn buckets(&mut self) -> Result<&[u16]> {
-        while self.next_row == self.block.rows {
-            let Some(block) = self.stream.next().transpose()? else { return Ok(&[]) };
-            (self.block, self.next_row) = (block, 0);
+#[inline(always)]
+fn bucket_of(hash: u32) -> u32 {
+    (hash ^ hash >> 15).wrapping_mul(0x85eb_ca6b) >> 24
+}
+
+/// Calls `each` with every slot and the hash of its row of a flat column.
+#[inline(always)]
+fn hash_flat(column: &Column, slots: &mut [u32], each: impl Fn(&mut u32, u32) + Copy) {
+    #[inline(always)]
+    fn numbers<T: Native>(values: &[T], slots: &mut [u32], each: impl Fn(&mut u32, u32)) {
+        let narrow = |bits: u128| {
+            let word = bits as u64 ^ (bits >> 64) as u64;
+            word as u32 ^ ((word >> 32) as u32).wrapping_mul(0xc2b2_ae35)
+        };
+        with_avx2(
+            #[inline(always)]
+            || slots.iter_mut().zip(values).for_each(|(slot, value)| each(slot, narrow(value.sort_bits()))),
+        );
+    }
+    match_number!(column, values => numbers(values, slots, each),
+        other => numbers(&hash_rows(std::slice::from_ref(other), other.len()), slots, each),
+    )
+}
+
+impl Bucketer {
+    pub fn new(key_count: usize) -> Self {
+        Bucketer { dictionaries: vec![None; key_count], hashes: Vec::new(), positions: Vec::new() }
+    }
+
+    /// The rows of one or more blocks as one block, in the order of their buckets and otherwise as they came.
+    pub fn sort(&mut self, blocks: &[Block]) -> Result<(Block, Starts)> {
+        let (mut starts, rows) = ([0; BUCKETS + 1], blocks.iter().map(|block| block.rows).sum());
+        self.positions.clear();
+        for block in blocks {
+            self.hash(block, rows);
+            with_avx2(|| self.hashes.iter_mut().for_each(|hash| *hash = bucket_of(*hash)));
+            self.hashes.iter().for_each(|&bucket| starts[bucket as usize % BUCKETS + 1] += 1);
+            self.positions.extend_from_slice(&self.hashes);
         }
-        let column = self.block.columns.last().ok_or_else(|| Error::internal("a run without buckets"))?;
-        Ok(&column.numbers()?[self.next_row..])
+        (0..BUCKETS).for_each(|bucket| starts[bucket + 1] += starts[bucket]);
+        let mut next = starts;
+        for position in &mut self.positions {
+            let next = &mut next[*position as usize % BUCKETS];
+            *position = std::mem::replace(next, *next + 1);
+        }
+        let (first, mut order) = (blocks.first().ok_or_else(|| Error::internal("no blocks to sort"))?, None);
+        let column = |index: usize| {
+            let parts = blocks.iter().map(|block| block.column(index).cloned()).collect::<Result<Vec<_>>>()?;
+            scattered(&parts, &self.positions).map(Ok).unwrap_or_else(|| {
+                let order = order.get_or_insert_with(|| inverse(&self.positions));
+                Ok(Column::concat(&parts)?.take(order))
+            })
+        };
+        Ok((Block::new((0..first.columns.len()).map(column).collect::<Result<_>>()?, rows), starts))
     }
 
-    /// Appends the groups of all buckets up to `last`.
-    fn take_through(&mut self, last: u16, out: &mut Vec<Block>) -> Result<()> {
-        loop {
-            let count = self.buckets()?.partition_point(|&bucket| bucket <= last);
-            if count == 0 {
-                return Ok(());
+    /// Hashes one block of a sort of `rows` rows.
+    fn hash(&mut self, block: &Block, rows: usize) {
+        const ENTRIES_WORTH_HASHING_PER_ROW: usize = 8;
+        self.hashes.clear();
+        self.hashes.resize(block.rows, 0);
+        for (key, known) in block.columns.iter().zip(&mut self.dictionaries) {
+            match key {
+                Column::Dict(dict) if dict.values.len() <= ENTRIES_WORTH_HASHING_PER_ROW * rows => {
+                    known.take_if(|known| !Arc::ptr_eq(&known.0, &dict.values));
+                    let (_, entries) = known.get_or_insert_with(|| {
+                        let mut entries = vec![0; dict.values.len()];
+                        hash_flat(&dict.values, &mut entries, |slot, hash| *slot = hash);
+                        (dict.values.clone(), entries)
+                    });
+                    self.hashes
+                        .iter_mut()
+                        .zip(dict.codes.iter())
+                        .for_each(|(h, &code)| absorb(h, entries[code as usize]));
+                }
+                other => hash_flat(&other.flatten(), &mut self.hashes, absorb),
             }
-            let mut groups = self.block.slice(self.next_row..self.next_row + count);
-            groups.columns.pop();
-            out.push(groups);
-            self.next_row += count;
         }
     }
 }
 
-/// Reads several runs in step.
-pub struct Chunks {
-    cursors: Vec<Cursor>,
-    next_bucket: u16,
+fn inverse(positions: &[u32]) -> Vec<u32> {
+    let mut order = vec![0; positions.len()];
+    positions.iter().zip(0..).for_each(|(&position, row)| order[position as usize] = row);
+    order
 }
 
-impl Chunks {
-    pub fn new(runs: Vec<Stream>) -> Self {
-        let cursors = runs.into_iter().map(|stream| Cursor { stream, block: Block::default(), next_row: 0 }).collect();
-        Chunks { cursors, next_bucket: 0 }
-    }
-
-    /// All the groups of the next few buckets, earlier runs first.
-    pub fn next(&mut self) -> Result<Option<Vec<Block>>> {
-        if self.next_bucket == BUCKETS {
-            return Ok(None);
+/// Moves each row straight to its position, if the parts are numbers or codes into one dictionary.
+fn scattered(parts: &[Column], positions: &[u32]) -> Option<Column> {
+    fn numbers<'a, T: Native>(parts: impl Iterator<Item = Option<&'a [T]>>, mut positions: &[u32]) -> Option<Vec<T>> {
+        let (parts, mut out) = (parts.collect::<Option<Vec<_>>>()?, vec![T::default(); positions.len()]);
+        for part in parts {
+            part.iter().zip(positions).for_each(|(&value, &position)| out[position as usize] = value);
+            positions = &positions[part.len()..];
         }
-        // Keys spread evenly, so the rows in hand tell how many a bucket has.
-        let mut rows_per_bucket = 0;
-        for cursor in &mut self.cursors {
-            if let buckets @ ([first, .., last] | [first @ last]) = cursor.buckets()? {
-                rows_per_bucket += buckets.len() / usize::from(last.saturating_sub(*first) + 1);
-            }
+        Some(out)
+    }
+    fn like<T: Native>(_: &[T], parts: &[Column], positions: &[u32]) -> Option<Column> {
+        numbers(parts.iter().map(T::slice_of), positions).map(Column::from)
+    }
+    match_number!(parts.first()?, first => like(first, parts, positions),
+        Column::Dict(DictColumn { values, .. }) => {
+            let codes = parts.iter().map(|part| match part {
+                Column::Dict(dict) if Arc::ptr_eq(&dict.values, values) => Some(&dict.codes[..]),
+                _ => None,
+            });
+            Some(Column::Dict(DictColumn { codes: numbers(codes, positions)?.into(), values: values.clone() }))
         }
-        let count = (CHUNK_ROWS / rows_per_bucket.max(1)).clamp(1, usize::from(BUCKETS - self.next_bucket));
-        self.next_bucket += count as u16;
-        self.take_through(self.next_bucket - 1).map(Some)
-    }
-
-    /// After the last chunk: the overflow groups.
-    pub fn overflow(&mut self) -> Result<Vec<Block>> {
-        self.take_through(OVERFLOW_BUCKET)
-    }
-
-    fn take_through(&mut self, last: u16) -> Result<Vec<Block>> {
-        let mut blocks = Vec::new();
-        self.cursors.iter_mut().try_for_each(|cursor| cursor.take_through(last, &mut blocks))?;
-        Ok(blocks)
-    }
+        _ => None,
+    )
 }

@@ -1,76 +1,70 @@
-//! The first phase of GROUP BY: one thread aggregates one stream of rows into runs.
+//! The first phase of GROUP BY: one thread reads one stream of rows.
+//!
+//! It folds them into a table of its own for as long as that pays. When the keys turn out to be too many for a cache,
+//! it only sorts the rows into buckets, whose tables will each be small.
 
 use std::sync::Arc;
 
 use tally_types::key_index::{ABSENT, KeyIndex};
-use tally_types::{Block, Code, Column, GroupByOverflowMode, Reservation, Result};
+use tally_types::{Block, Code, Column, GroupByOverflowMode, Result};
 
-use super::buckets::{OVERFLOW_BUCKET, into_run};
-use super::table::{Shape, Table};
+use super::runs::{Chunks, OVERFLOW_BUCKET, Run};
+use super::shelf::Shelf;
+use super::table::{Kind, Shape, Table};
 use crate::context::within;
-use crate::sources::{default_row, pieces};
-use crate::{Evaluator, QueryContext, Stream};
+use crate::sources::default_row;
+use crate::{QueryContext, Stream};
 
-/// Keys, group numbers and arguments of this many rows stay in cache together.
-const BATCH_ROWS: usize = 8192;
+/// A table with this many groups that has folded hardly any rows is on its way to millions.
+const EARLY_GROUPS: usize = 96 * 1024;
 
-/// A table this large that has folded almost nothing is set aside: growing it would only cost cache misses.
-const UNREWARDING_GROUPS: usize = 1 << 19;
+/// A table with this many groups has left every cache, and is set aside.
+const MOST_GROUPS: usize = 1 << 20;
 
-/// A merge holds one block of each spilled run.
-const SPILLED_BLOCK_BYTES: usize = 128 << 10;
+/// Rows sorted at a time: enough that each bucket gets a batch.
+const RUN_ROWS: usize = 256 * 1024;
+const RUN_BYTES: usize = 8 << 20;
 
 pub struct Collector<'a> {
     shape: &'a Shape,
-    ctx: &'a Arc<QueryContext>,
-    /// Gives the keys, and then the arguments of each function.
-    evaluator: Evaluator,
+    ctx: &'a QueryContext,
     /// How many collectors share the query's memory.
     sharers: usize,
     table: Table,
     rows_in_table: usize,
-    /// Runs set aside in memory. They are newer than the spilled ones.
-    parked: Vec<Block>,
-    parked_memory: Reservation,
-    spilled: Vec<Stream>,
+    /// Once the table has been given up: the rows that wait to be sorted.
+    waiting: Option<Waiting>,
+    shelf: Shelf<'a>,
     /// Past `max_rows_to_group_by`: the keys that are still accepted, and the group of all other rows.
     overflow: Option<(KeyIndex, Table)>,
 }
 
+#[derive(Default)]
+struct Waiting {
+    blocks: Vec<Block>,
+    rows: usize,
+    bytes: usize,
+}
+
 /// What a collector ends with.
 pub enum Collected {
-    /// All its groups, each once, in the order that they were met.
-    Groups(Block),
-    Runs(Vec<Stream>),
+    /// All its groups, in the order that they were met.
+    Table(Box<Table>),
+    Runs(Chunks),
 }
 
 impl<'a> Collector<'a> {
-    pub fn new(shape: &'a Shape, evaluator: Evaluator, sharers: usize, ctx: &'a Arc<QueryContext>) -> Self {
-        let (table, parked_memory) = (Table::new(shape, ctx), ctx.memory.reserve());
-        Collector {
-            shape,
-            ctx,
-            evaluator,
-            sharers,
-            table,
-            rows_in_table: 0,
-            parked: vec![],
-            parked_memory,
-            spilled: vec![],
-            overflow: None,
-        }
+    pub fn new(shape: &'a Shape, sharers: usize, ctx: &'a QueryContext) -> Self {
+        let (table, shelf) = (Table::new(shape, ctx), Shelf::new(shape, ctx));
+        Collector { shape, ctx, sharers, table, rows_in_table: 0, waiting: None, shelf, overflow: None }
     }
 
     pub fn run(mut self, input: Stream) -> Result<Collected> {
         let settings = &self.ctx.settings;
-        for block in input {
-            pieces(block?, BATCH_ROWS).try_for_each(|batch| self.add(&batch))?;
-            let limit = within(
-                self.table.len() as u64,
-                settings.max_rows_to_group_by,
-                "max_rows_to_group_by",
-                Code::TOO_MANY_ROWS,
-            );
+        for rows in input {
+            self.add(rows?)?;
+            let groups = self.table.len() as u64;
+            let limit = within(groups, settings.max_rows_to_group_by, "max_rows_to_group_by", Code::TOO_MANY_ROWS);
             match (limit, settings.group_by_overflow_mode) {
                 (Ok(()), _) => {}
                 (Err(error), GroupByOverflowMode::Throw) => return Err(error),
@@ -81,34 +75,81 @@ impl<'a> Collector<'a> {
         self.finish()
     }
 
-    fn add(&mut self, batch: &Block) -> Result<()> {
-        let (mut values, key_count) = (self.evaluator.project(batch)?, self.shape.key_types.len());
+    fn add(&mut self, mut rows: Block) -> Result<()> {
+        let (settings, key_count) = (&self.ctx.settings, self.shape.key_types.len());
         if let Some((accepted, others)) = &mut self.overflow {
-            let numbers = accepted.find(&values.columns[..key_count], values.rows)?;
-            let rows = |absent: bool| {
-                values.filter(&numbers.iter().map(|&n| u8::from((n == ABSENT) == absent)).collect::<Vec<_>>())
-            };
-            others.update(&[], &arguments(self.shape, &rows(true)), rows(true).rows)?;
-            values = rows(false);
+            let numbers = accepted.find(&rows.columns[..key_count], rows.rows)?;
+            let marks = |absent: bool| numbers.iter().map(|&n| u8::from((n == ABSENT) == absent)).collect::<Vec<_>>();
+            others.add(Kind::Rows, &rows.filter(&marks(true)))?;
+            rows = rows.filter(&marks(false));
         }
-        self.table.update(&values.columns[..key_count], &arguments(self.shape, &values), values.rows)?;
-        self.rows_in_table += values.rows;
-        let settings = &self.ctx.settings;
-        if key_count == 0 || settings.max_rows_to_group_by > 0 {
-            return self.table.reserve();
-        }
-        let held_bytes = (self.table.byte_size() + self.parked_memory.bytes()) * self.sharers;
-        if self.table.reserve().is_err()
-            || self.ctx.should_spill(held_bytes, settings.max_bytes_before_external_group_by)
-        {
-            self.spill()
-        } else if self.table.len() >= UNREWARDING_GROUPS && self.table.len() > self.rows_in_table / 20 * 19 {
-            let run = self.take_run()?;
-            let refused = self.parked_memory.grow(run.byte_size()).is_err();
-            self.parked.push(run);
-            if refused { self.spill() } else { Ok(()) }
+        if self.waiting.is_some() {
+            self.set_waiting(rows)?;
         } else {
-            Ok(())
+            self.table.add(Kind::Rows, &rows)?;
+            self.rows_in_table += rows.rows;
+            // A limit on groups is counted in one table.
+            if key_count == 0 || settings.max_rows_to_group_by > 0 {
+                return self.table.reserve();
+            }
+            self.judge_table(matches!(rows.columns[..key_count], [Column::Dict(_)]))?;
+        }
+        let held_bytes = self.table.byte_size() + self.shelf.bytes() + self.waiting.as_ref().map_or(0, |w| w.bytes);
+        if self.table.reserve().is_err()
+            || self.shelf.reserve().is_err()
+            || self.ctx.should_spill(held_bytes * self.sharers, settings.max_bytes_before_external_group_by)
+        {
+            self.shelve()?;
+            self.shelf.spill()?;
+        }
+        Ok(())
+    }
+
+    /// A lone dictionary key is looked up once for each entry and not for each row, so its table pays for longer.
+    fn judge_table(&mut self, is_lone_dictionary: bool) -> Result<()> {
+        let (groups, rows) = (self.table.len(), self.rows_in_table);
+        let is_hopeless = !is_lone_dictionary && groups >= EARLY_GROUPS && rows < groups + groups / 10;
+        if !self.table.is_narrow() && (is_hopeless || groups >= MOST_GROUPS) {
+            self.shelve()?;
+            self.waiting = (rows < 3 * groups).then(Waiting::default);
+        }
+        Ok(())
+    }
+
+    fn set_waiting(&mut self, mut rows: Block) -> Result<()> {
+        // A bucket would use a 256th of a lone key's dictionary, and long after that has left the cache.
+        if self.shape.key_types.len() == 1 {
+            rows.columns[0] = rows.columns[0].flatten();
+        }
+        // Codes into one dictionary are sorted as numbers, so a run ends where a dictionary does.
+        let changes = |pair: (&Column, &Column)| match pair {
+            (Column::Dict(old), Column::Dict(new)) => !Arc::ptr_eq(&old.values, &new.values),
+            _ => false,
+        };
+        let is_full = |waiting: &Waiting| {
+            let last = waiting.blocks.last().filter(|_| waiting.rows >= RUN_ROWS / 16);
+            let ends_dictionary = last.is_some_and(|last| last.columns.iter().zip(&rows.columns).any(changes));
+            waiting.rows >= RUN_ROWS || waiting.bytes >= RUN_BYTES || ends_dictionary
+        };
+        if self.waiting.as_ref().is_some_and(is_full) {
+            self.shelve()?;
+        }
+        let waiting = self.waiting.get_or_insert_default();
+        waiting.rows += rows.rows;
+        waiting.bytes += rows.columns.iter().map(row_bytes).sum::<usize>();
+        waiting.blocks.push(rows);
+        Ok(())
+    }
+
+    /// Makes a run of the table, or of the waiting rows.
+    fn shelve(&mut self) -> Result<()> {
+        match self.waiting.as_mut().map(std::mem::take) {
+            Some(waiting) => self.shelf.put(Kind::Rows, &waiting.blocks),
+            None => {
+                let groups = std::mem::replace(&mut self.table, Table::new(self.shape, self.ctx)).take()?;
+                self.rows_in_table = 0;
+                self.shelf.put(Kind::Groups, &[groups])
+            }
         }
     }
 
@@ -122,48 +163,23 @@ impl<'a> Collector<'a> {
         Ok(())
     }
 
-    fn take_run(&mut self) -> Result<Block> {
-        self.rows_in_table = 0;
-        Ok(into_run(self.table.take()?, self.shape.key_types.len()))
-    }
-
-    fn spill(&mut self) -> Result<()> {
-        let (newest, file) = (self.take_run()?, self.ctx.spill_file()?);
-        for run in std::mem::take(&mut self.parked).into_iter().chain([newest]) {
-            let rows = (SPILLED_BLOCK_BYTES * run.rows / run.byte_size().max(1)).max(1);
-            let write = |block: Block| self.ctx.check().and_then(|()| file.write(&block));
-            let (extents, file) = (pieces(run, rows).map(write).collect::<Result<Vec<_>>>()?, file.clone());
-            self.spilled.push(Box::new(extents.into_iter().map(move |extent| file.read(extent))));
-        }
-        self.parked_memory.release();
-        Ok(())
-    }
-
     fn finish(mut self) -> Result<Collected> {
-        if self.parked.is_empty() && self.spilled.is_empty() && self.overflow.is_none() {
-            return self.table.take().map(Collected::Groups);
+        if self.shelf.is_empty() && self.overflow.is_none() {
+            return Ok(Collected::Table(Box::new(self.table)));
         }
-        let newest = self.take_run()?;
-        self.parked.push(newest);
+        self.shelve()?;
+        let mut chunks = self.shelf.finish()?;
         if let Some((_, mut others)) = self.overflow {
-            others.touch()?;
-            let columns = [
-                default_row(&self.shape.key_types).columns,
-                others.take()?.columns,
-                vec![vec![OVERFLOW_BUCKET].into()],
-            ];
-            self.parked.push(Block::new(columns.concat(), 1));
+            others.touch();
+            let (keys, bucket) = (default_row(&self.shape.key_types).columns, vec![vec![OVERFLOW_BUCKET].into()]);
+            let group = Block::new([keys, others.take()?.columns, bucket].concat(), 1);
+            chunks.runs.push(Run::streamed(Box::new([Ok(group)].into_iter())));
         }
-        let parked = crate::Pipeline::new(
-            self.parked.into_iter().map(|run| Box::new([Ok(run)].into_iter()) as Stream).collect(),
-        );
-        self.spilled.extend(crate::sources::keep_alive(parked, self.parked_memory).streams);
-        Ok(Collected::Runs(self.spilled))
+        Ok(Collected::Runs(chunks))
     }
 }
 
-/// Each function's flat arguments, out of the evaluator's output.
-fn arguments(shape: &Shape, values: &Block) -> Vec<Vec<Column>> {
-    let mut columns = values.columns[shape.key_types.len()..].iter().map(Column::flatten);
-    shape.functions.iter().map(|function| columns.by_ref().take(function.signature.arguments.len()).collect()).collect()
+/// Without a dictionary, which many batches share.
+fn row_bytes(column: &Column) -> usize {
+    if let Column::Dict(dict) = column { 4 * dict.codes.len() } else { column.byte_size() }
 }

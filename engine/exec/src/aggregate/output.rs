@@ -90,7 +90,7 @@ impl Output {
             }
         };
         overflow.iter().filter(|_| with_overflow).try_for_each(|group| totals.table.merge(group))?;
-        totals.table.touch()?;
+        totals.table.touch();
         let group = Block::new([default_row(&self.shape.key_types).columns, totals.table.take()?.columns].concat(), 1);
         self.shape.finish(&group).map(Some)
     }

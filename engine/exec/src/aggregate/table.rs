@@ -1,17 +1,38 @@
 //! Groups and their states.
 
-use std::sync::Arc;
-
 use tally_aggregates::{Accumulator, AggregateFunction, Groups};
-use tally_types::{Block, Column, DataType, Reservation, Result};
+use tally_grouping::{Grouper, long_runs};
+use tally_types::{Block, Column, DataType, Error, Reservation, Result};
 
-use super::grouper::Grouper;
-use crate::QueryContext;
+use crate::{QueryContext, pieces};
 
-/// What is being aggregated. A block of groups holds the keys, and then each function's states.
+/// Keys, group numbers and arguments of this many rows stay in cache together.
+pub const BATCH_ROWS: usize = 4096;
+
+/// What a function takes from a block of rows.
+#[derive(Clone)]
+pub enum Input {
+    Arguments(Vec<usize>),
+    /// The column holds the function's states already.
+    States(usize),
+}
+
+/// What is being aggregated. A block of rows and a block of groups both start with the keys.
+#[derive(Clone)]
 pub struct Shape {
     pub key_types: Vec<DataType>,
     pub functions: Vec<AggregateFunction>,
+    /// One for each function.
+    pub inputs: Vec<Input>,
+}
+
+/// What the columns after the keys are.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    /// The functions' inputs.
+    Rows,
+    /// Each function's states.
+    Groups,
 }
 
 impl Shape {
@@ -24,7 +45,7 @@ impl Shape {
 
     /// The same functions, with all rows in one group.
     pub fn without_keys(&self) -> Shape {
-        Shape { key_types: Vec::new(), functions: self.functions.clone() }
+        Shape { key_types: Vec::new(), ..self.clone() }
     }
 }
 
@@ -32,17 +53,19 @@ pub struct Table {
     grouper: Grouper,
     key_count: usize,
     accumulators: Vec<Box<dyn Accumulator>>,
+    inputs: Vec<Input>,
     numbers: Vec<u32>,
     len: usize,
     held: Reservation,
 }
 
 impl Table {
-    pub fn new(shape: &Shape, ctx: &Arc<QueryContext>) -> Self {
+    pub fn new(shape: &Shape, ctx: &QueryContext) -> Self {
         Table {
             grouper: Grouper::new(&shape.key_types),
             key_count: shape.key_types.len(),
             accumulators: shape.functions.iter().map(AggregateFunction::accumulator).collect(),
+            inputs: shape.inputs.clone(),
             numbers: Vec::new(),
             len: 0,
             held: ctx.memory.reserve(),
@@ -51,6 +74,11 @@ impl Table {
 
     pub fn len(&self) -> usize {
         self.len
+    }
+
+    /// Whether the keys' ranges bound the number of groups.
+    pub fn is_narrow(&self) -> bool {
+        self.grouper.is_narrow()
     }
 
     pub fn byte_size(&self) -> usize {
@@ -62,49 +90,60 @@ impl Table {
         self.held.resize(self.byte_size())
     }
 
-    fn feed(
-        &mut self,
-        keys: &[Column],
-        rows: usize,
-        mut each: impl FnMut(usize, &mut dyn Accumulator, Groups) -> Result<()>,
-    ) -> Result<()> {
-        let groups = if keys.is_empty() {
-            self.len = 1;
-            Groups::One(rows)
-        } else {
-            self.grouper.number(keys, &mut self.numbers)?;
-            self.len = self.grouper.len();
-            Groups::Each(&self.numbers)
+    /// Adds a block. A table without keys takes any block of groups that ends with its states.
+    pub fn add(&mut self, kind: Kind, block: &Block) -> Result<()> {
+        if block.rows > BATCH_ROWS && self.key_count > 0 {
+            return pieces(block.clone(), BATCH_ROWS).try_for_each(|batch| self.add(kind, &batch));
+        }
+        let least_columns = self.key_count + if kind == Kind::Groups { self.accumulators.len() } else { 0 };
+        if block.columns.len() < least_columns {
+            return Err(Error::internal("a block to aggregate has too few columns"));
+        }
+        let keys = &block.columns[..self.key_count];
+        let mut runs = long_runs(keys, block.rows).filter(|_| !keys.is_empty());
+        let groups = match &mut runs {
+            _ if keys.is_empty() => Groups::One(block.rows),
+            Some(bounds) => {
+                self.grouper.number(&keys.iter().map(|key| key.take(bounds)).collect::<Vec<_>>(), &mut self.numbers)?;
+                bounds.push(block.rows as u32);
+                Groups::Runs { bounds, groups: &self.numbers }
+            }
+            None => {
+                self.grouper.number(keys, &mut self.numbers)?;
+                Groups::Each(&self.numbers)
+            }
         };
-        self.accumulators.iter_mut().enumerate().try_for_each(|(index, accumulator)| {
+        self.len = if keys.is_empty() { 1 } else { self.grouper.len() };
+        let (flat, first_state) = (
+            |index: &usize| block.column(*index).map(Column::flatten),
+            block.columns.len().saturating_sub(self.accumulators.len()),
+        );
+        for ((accumulator, input), state) in self.accumulators.iter_mut().zip(&self.inputs).zip(first_state..) {
             accumulator.resize(self.len);
-            each(index, &mut **accumulator, groups)
-        })
+            match (kind, input) {
+                (Kind::Groups, _) => accumulator.merge(groups, &flat(&state)?)?,
+                (Kind::Rows, Input::States(index)) => accumulator.merge(groups, &flat(index)?)?,
+                (Kind::Rows, Input::Arguments(indexes)) => {
+                    accumulator.update(groups, &indexes.iter().map(flat).collect::<Result<Vec<_>>>()?)?;
+                }
+            }
+        }
+        Ok(())
     }
 
-    /// Adds rows: their keys, and each function's arguments.
-    pub fn update(&mut self, keys: &[Column], args: &[Vec<Column>], rows: usize) -> Result<()> {
-        self.feed(keys, rows, |index, accumulator, groups| accumulator.update(groups, &args[index]))
-    }
-
-    /// Adds a block of groups. A table without keys takes any block that ends with its states.
+    /// Adds a block of groups, and reserves the memory.
     pub fn merge(&mut self, groups: &Block) -> Result<()> {
-        let first_state =
-            groups.columns.len().checked_sub(self.accumulators.len()).filter(|first| *first >= self.key_count);
-        let (keys, states) =
-            groups.columns.split_at(first_state.ok_or_else(|| tally_types::Error::internal("too few states"))?);
-        self.feed(&keys[..self.key_count], groups.rows, |index, accumulator, groups| {
-            accumulator.merge(groups, &states[index].flatten())
-        })?;
+        self.add(Kind::Groups, groups)?;
         self.reserve()
     }
 
     /// Makes the one group of a table without keys, even if no row has come.
-    pub fn touch(&mut self) -> Result<()> {
-        self.feed(&[], 0, |_, _, _| Ok(()))
+    pub fn touch(&mut self) {
+        self.len = 1;
+        self.accumulators.iter_mut().for_each(|accumulator| accumulator.resize(1));
     }
 
-    /// The block of groups, leaving none.
+    /// The block of groups, leaving none. The table keeps its room.
     pub fn take(&mut self) -> Result<Block> {
         let mut columns = self.grouper.take_keys()?;
         for accumulator in &mut self.accumulators {

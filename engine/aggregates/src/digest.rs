@@ -1,0 +1,85 @@
+//! `quantileTDigest`: values merged into centroids, which are smallest at the two tails.
+
+use tally_types::{ArrayColumn, Column, DataType, Result};
+
+use crate::AggregateFunction;
+use crate::accumulator::{compacting, fed};
+use crate::bag::{bag, offsets};
+use crate::quantiles::Levels;
+use crate::registry::Call;
+
+/// The share of all values that a centroid at the median may hold.
+const WIDEST_SHARE: f64 = 0.01;
+
+#[derive(Clone, Copy)]
+struct Centroid {
+    mean: f64,
+    weight: f64,
+}
+
+pub(crate) fn quantile_digest(call: &Call, several: bool) -> Option<AggregateFunction> {
+    let levels = Levels::of(call, several, 1)?;
+    let centroids = compacting(bag(&DataType::tuple([DataType::Float64, DataType::Float64]), usize::MAX), compress);
+    let function = fed(centroids, |centroids, groups, args| {
+        let (means, rows) = (Column::F64(args[0].to_numbers()?), args[0].len());
+        centroids.update(groups, &[Column::tuple(vec![means, vec![1.0; rows].into()], rows)])
+    });
+    let output = levels.interpolated_type(DataType::Float32);
+    Some(levels.finish(function, output, |digests, levels| {
+        let results = |digest: Vec<Centroid>| levels.iter().map(move |&level| quantile(&digest, level));
+        Ok(sorted_digests(digests.arrays()?)?.flat_map(results).collect::<Vec<_>>().into())
+    }))
+}
+
+fn sorted_digests(digests: &ArrayColumn) -> Result<impl Iterator<Item = Vec<Centroid>>> {
+    let fields = digests.values.fields()?;
+    let (means, weights) = (fields[0].numbers::<f64>()?, fields[1].numbers::<f64>()?);
+    Ok(digests.ranges().map(|rows| {
+        let centroids = rows.map(|row| Centroid { mean: means[row], weight: weights[row] });
+        let mut digest: Vec<Centroid> = centroids.filter(|centroid| !centroid.mean.is_nan()).collect();
+        digest.sort_unstable_by(|a, b| a.mean.total_cmp(&b.mean));
+        digest
+    }))
+}
+
+fn compress(digests: &ArrayColumn) -> Result<Column> {
+    let (mut sizes, mut kept) = (Vec::new(), Vec::<Centroid>::new());
+    for mut digest in sorted_digests(digests)? {
+        let (total, mut before) = (digest.iter().map(|centroid| centroid.weight).sum::<f64>(), 0.0);
+        digest.dedup_by(|next, last| {
+            let weight = last.weight + next.weight;
+            let [low, high] = [before / total, (before + weight) / total].map(|level| level * (1.0 - level));
+            let gap = if next.mean == last.mean { 0.0 } else { next.mean - last.mean };
+            let joins = gap.is_finite() && weight <= total * WIDEST_SHARE * 4.0 * low.min(high);
+            match joins {
+                true => *last = Centroid { mean: last.mean + gap * next.weight / weight, weight },
+                false => before += last.weight,
+            }
+            joins
+        });
+        sizes.push(digest.len() as u64);
+        kept.append(&mut digest);
+    }
+    let (means, weights): (Vec<f64>, Vec<f64>) = kept.iter().map(|centroid| (centroid.mean, centroid.weight)).unzip();
+    Ok(Column::array(offsets(sizes), Column::tuple(vec![means.into(), weights.into()], kept.len())))
+}
+
+/// Interpolates between the middles of two centroids. A single value is known exactly, and holds its whole width.
+fn quantile(digest: &[Centroid], level: f64) -> f64 {
+    let wanted = level * digest.iter().map(|centroid| centroid.weight).sum::<f64>();
+    let margin = |centroid: &Centroid| if centroid.weight == 1.0 { 0.5 } else { 0.0 };
+    let mut middle = digest.first().map_or(0.0, |first| first.weight / 2.0);
+    for (low, high) in digest.iter().zip(digest.iter().skip(1)) {
+        let next_middle = middle + (low.weight + high.weight) / 2.0;
+        let (from, to) = (middle + margin(low), next_middle - margin(high));
+        if wanted <= from {
+            return low.mean;
+        }
+        if wanted < to && low.mean != high.mean {
+            let share = (wanted - from) / (to - from);
+            return low.mean * (1.0 - share) + high.mean * share;
+        }
+        middle = next_middle;
+    }
+    digest.last().map_or(f64::NAN, |last| last.mean)
+}

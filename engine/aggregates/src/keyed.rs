@@ -1,0 +1,113 @@
+//! A GROUP BY within each group: the accumulator behind sets, maps, weights and -ForEach.
+
+use tally_grouping::Grouper;
+use tally_types::sort::{SortOrder, sorted_rows};
+use tally_types::{ArrayColumn, Block, Column, DataType, Result, selected_rows};
+
+use crate::accumulator::element_groups;
+use crate::bag::{arrays_by_owner, offsets};
+use crate::{Accumulator, AggregateFunction, Groups};
+
+struct Keyed {
+    /// Numbers the (group, key) pairs.
+    pairs: Grouper,
+    key_count: usize,
+    /// Has one state for each pair.
+    inner: Option<Box<dyn Accumulator>>,
+    /// Counted only if there is a limit.
+    sizes: Vec<usize>,
+    most: usize,
+    numbers: Vec<u32>,
+}
+
+/// The function whose first arguments are keys, and whose others go to `inner`.
+///
+/// Its state is an array of tuples: each of the first `most` distinct keys, and then `inner`'s state for it.
+pub(crate) fn keyed(keys: &[DataType], inner: Option<AggregateFunction>, most: usize) -> AggregateFunction {
+    let entry = DataType::tuple(keys.iter().cloned().chain(inner.iter().map(|inner| inner.state_type.clone())));
+    let (key_count, pair) = (keys.len(), [&[DataType::UInt32], keys].concat());
+    AggregateFunction::new(DataType::array(entry), move || Keyed {
+        pairs: Grouper::new(&pair),
+        key_count,
+        inner: inner.as_ref().map(AggregateFunction::accumulator),
+        sizes: Vec::new(),
+        most,
+        numbers: Vec::new(),
+    })
+}
+
+type Feed = fn(&mut dyn Accumulator, Groups, &[Column]) -> Result<()>;
+
+impl Keyed {
+    fn add(&mut self, groups: Vec<u32>, columns: &[Column], feed: Feed) -> Result<()> {
+        let is_limited = self.most < usize::MAX;
+        let open = is_limited.then(|| groups.iter().map(|&group| u8::from(self.sizes[group as usize] < self.most)));
+        let open: Option<Vec<u8>> = open.map(Iterator::collect);
+        let rows = Block::from_columns([&[groups.into()], columns].concat());
+        let rows = open.map_or(rows.clone(), |open| rows.filter(&open));
+        let ((pairs, values), mut next) = (rows.columns.split_at(1 + self.key_count), self.pairs.len() as u32);
+        self.pairs.number(pairs, &mut self.numbers)?;
+        if is_limited {
+            for (&group, &number) in pairs[0].numbers::<u32>()?.iter().zip(&self.numbers) {
+                self.sizes[group as usize] += usize::from(number == next);
+                next += u32::from(number == next);
+            }
+        }
+        let Some(inner) = &mut self.inner else { return Ok(()) };
+        inner.resize(self.pairs.len());
+        feed(&mut **inner, Groups::Each(&self.numbers), values)
+    }
+}
+
+impl Accumulator for Keyed {
+    fn resize(&mut self, groups: usize) {
+        self.sizes.resize(groups, 0);
+    }
+
+    fn update(&mut self, groups: Groups, args: &[Column]) -> Result<()> {
+        self.add(groups.numbers().into_owned(), args, |inner, groups, args| inner.update(groups, args))
+    }
+
+    fn merge(&mut self, groups: Groups, states: &Column) -> Result<()> {
+        let states = states.arrays()?;
+        self.add(element_groups(groups, states), states.values.fields()?, |inner, groups, states| {
+            inner.merge(groups, &states[0])
+        })
+    }
+
+    fn take_states(&mut self) -> Result<Column> {
+        let mut fields = self.pairs.take_keys()?;
+        let owners = fields.remove(0);
+        fields.extend(self.inner.as_mut().map(|inner| inner.take_states()).transpose()?);
+        let (entries, groups) = (Column::tuple(fields, owners.len()), std::mem::take(&mut self.sizes).len());
+        first_elements(arrays_by_owner(owners.numbers()?, groups, entries).arrays()?, self.most)
+    }
+
+    fn byte_size(&self) -> usize {
+        self.pairs.byte_size() + self.inner.as_ref().map_or(0, |inner| inner.byte_size()) + 8 * self.sizes.capacity()
+    }
+}
+
+/// Cuts each array to its first `most` elements.
+pub(crate) fn first_elements(arrays: &ArrayColumn, most: usize) -> Result<Column> {
+    if arrays.ranges().all(|elements| elements.len() <= most) {
+        return Ok(Column::Array(arrays.clone()));
+    }
+    let mut marks = vec![0; arrays.values.len()];
+    arrays.ranges().for_each(|elements| marks[elements].iter_mut().take(most).for_each(|mark| *mark = 1));
+    Ok(marked_elements(arrays, &marks))
+}
+
+/// Keeps the elements whose mark is 1.
+pub(crate) fn marked_elements(arrays: &ArrayColumn, marks: &[u8]) -> Column {
+    let sizes = arrays.ranges().map(|elements| marks[elements].iter().map(|&mark| u64::from(mark)).sum());
+    Column::array(offsets(sizes), arrays.values.take(&selected_rows(marks)))
+}
+
+/// Sorts each array of tuples by one field. Equal elements keep their order.
+pub(crate) fn sorted_by(arrays: &ArrayColumn, field: usize, descending: bool) -> Result<ArrayColumn> {
+    let keys = [arrays.element_rows().into(), arrays.values.fields()?[field].clone()];
+    let orders = [SortOrder::default(), SortOrder { descending, ..SortOrder::default() }];
+    let values = arrays.values.take(&sorted_rows(&keys, &orders, arrays.values.len()));
+    Ok(ArrayColumn { offsets: arrays.offsets.clone(), values: values.into() })
+}

@@ -1,0 +1,210 @@
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use tally_aggregates::{AggregateFunction, Groups, descriptions, is_aggregate, resolve};
+use tally_types::key::mix;
+use tally_types::{AggregateSignature, Code, Column, DataType, StrColumn, Value};
+
+fn function(name: &str, parameters: &[Value], types: &[&str]) -> tally_types::Result<AggregateFunction> {
+    let arguments = types.iter().map(|text| DataType::parse(text).unwrap()).collect();
+    resolve(&AggregateSignature { name: name.into(), parameters: parameters.to_vec(), arguments })
+}
+
+fn result_of(name: &str, parameters: &[Value], types: &[&str], args: &[Column]) -> Value {
+    let function = function(name, parameters, types).unwrap();
+    let mut accumulator = function.accumulator();
+    accumulator.resize(1);
+    for start in (0..args[0].len()).step_by(5000) {
+        let batch: Vec<Column> = args.iter().map(|arg| arg.slice(start..arg.len().min(start + 5000))).collect();
+        accumulator.update(Groups::One(batch[0].len()), &batch).unwrap();
+    }
+    let states = accumulator.take_states().unwrap();
+    assert!(states.byte_size() < 1 << 20, "the state of {name} is not bounded");
+    function.finish(&states).unwrap().value(0)
+}
+
+/// Arrays in one row have equal lengths, whatever the `salt`.
+fn value(data_type: &DataType, seed: u64, salt: u64) -> Value {
+    let number = mix(seed ^ salt << 32) % 7;
+    match data_type {
+        DataType::Nullable(_) if number == 0 => Value::Null,
+        DataType::Nullable(inner) => value(inner, seed, salt + 1),
+        DataType::Array(inner) => Value::Array((0..seed % 3).map(|at| value(inner, seed, salt + 10 + at)).collect()),
+        DataType::String => "ab".repeat(number as usize).into(),
+        _ => number.into(),
+    }
+}
+
+const ARGUMENTS: &[&[&str]] = &[
+    &["Int32"],
+    &["Nullable(Float64)"],
+    &["Decimal(20, 0)"],
+    &["String"],
+    &["String", "UInt8"],
+    &["Int64", "Nullable(UInt8)"],
+    &["UInt16", "String"],
+    &["Array(Nullable(Int8))"],
+    &["Array(String)", "Array(UInt32)"],
+];
+
+/// Every function, bare and under each combinator, with each list of arguments that it takes.
+fn catalogue() -> Vec<AggregateFunction> {
+    let mut all = Vec::new();
+    for (names, usage, _) in descriptions() {
+        let (stem, before) = (names.split(' ').next().unwrap(), all.len());
+        let parameters = match usage {
+            _ if usage.contains("level") => vec![0.3.into()],
+            _ if usage.contains("(n)") => vec![3.into()],
+            _ => Vec::new(),
+        };
+        for suffix in ["", "If", "Array", "Distinct", "OrNull", "OrDefault", "ForEach"] {
+            all.extend(ARGUMENTS.iter().flat_map(|types| function(&format!("{stem}{suffix}"), &parameters, types)));
+        }
+        assert!(all.len() > before, "{stem} is not tested");
+    }
+    all
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 6, rng_seed: RngSeed::Fixed(3), ..ProptestConfig::default() })]
+
+    #[test]
+    fn any_split_into_states_merges_to_the_same_result(
+        parts in prop::collection::vec(prop::collection::vec((0..3u32, 0..1000u64), 0..12), 1..5),
+    ) {
+        for function in catalogue() {
+            let states = |rows: &[(u32, u64)]| {
+                let column = |(data_type, salt): (&DataType, u64)| {
+                    Column::from_values(data_type, &rows.iter().map(|row| value(data_type, row.1, salt)).collect::<Vec<_>>())
+                };
+                let args: Vec<Column> = function.signature.arguments.iter().zip(0..).map(column).collect();
+                function.accumulate(&rows.iter().map(|row| row.0).collect::<Vec<_>>(), 4, &args).unwrap()
+            };
+            let mut merged = function.accumulator();
+            merged.resize(4);
+            for part in &parts {
+                let stored = function.deserialize(&function.serialize(&states(part))).unwrap();
+                merged.merge(Groups::Each(&[0, 1, 2, 3]), &stored).unwrap();
+            }
+            let results = |states: Column| function.finish(&states).unwrap().values().collect::<Vec<_>>();
+            prop_assert_eq!(results(merged.take_states().unwrap()), results(states(&parts.concat())), "{}", function.signature);
+        }
+    }
+}
+
+#[test]
+fn long_batches_fold_alike_however_their_groups_are_given() {
+    let (bounds, run_groups) = ([0, 3, 1500, 1501, 5003], [2, 0, 1, 2]);
+    let runs = Groups::Runs { bounds: &bounds, groups: &run_groups };
+    let (each, values) = (runs.numbers(), (0..5003).map(|row| mix(row) as i32).collect::<Vec<_>>());
+    for name in ["count", "sum", "min", "max", "groupBitXor", "anyLast"] {
+        let function = function(name, &[], &["Int32"]).unwrap();
+        let results = |count: usize, batches: &[(Groups, &[i32])]| {
+            let mut accumulator = function.accumulator();
+            accumulator.resize(count);
+            batches.iter().for_each(|(groups, values)| accumulator.update(*groups, &[values.to_vec().into()]).unwrap());
+            function.finish(&accumulator.take_states().unwrap()).unwrap().slice(0..4)
+        };
+        let small: Vec<_> = each.chunks(10).map(Groups::Each).zip(values.chunks(10)).collect();
+        for (count, groups) in [(4, runs), (4, Groups::Each(&each)), (1000, Groups::Each(&each))] {
+            assert_eq!(results(count, &[(groups, &values)]), results(4, &small), "{name}");
+        }
+    }
+}
+
+#[test]
+fn damaged_states_are_refused_or_read_but_never_panic() {
+    for function in catalogue() {
+        let column = |data_type| Column::from_values(data_type, &[1, 2, 5].map(|seed| value(data_type, seed, 0)));
+        let args: Vec<Column> = function.signature.arguments.iter().map(column).collect();
+        let stored = function.serialize(&function.accumulate(&[0; 3], 1, &args).unwrap());
+        let bytes = stored.strings().unwrap().get(0);
+        let read = |bytes: &[u8]| {
+            let (states, mut merged) =
+                (function.deserialize(&StrColumn::from_iter([bytes; 2]).into())?, function.accumulator());
+            merged.resize(1);
+            merged.merge(Groups::One(2), &states)?;
+            function.finish(&states).and(function.finish(&merged.take_states()?))
+        };
+        assert_eq!(read(&[&[2], &bytes[1..]].concat()).unwrap_err().code, Code::UNKNOWN_FORMAT_VERSION);
+        assert_eq!(read(&bytes[..bytes.len() - 1]).unwrap_err().code, Code::INCORRECT_DATA);
+        assert!(read(&[]).is_ok());
+        for at in (1..bytes.len()).filter(|at| *at < 4 || at % 8 == 1) {
+            let _ = read(&[&bytes[..at], &[0xff], &bytes[at + 1..]].concat());
+        }
+    }
+}
+
+#[test]
+fn uniq_is_exact_and_then_close() {
+    let uniq = |count: u64| result_of("uniq", &[], &["UInt64"], &[Vec::from_iter(0..count).into()]).as_f64().unwrap();
+    assert_eq!(uniq(65_536), 65_536.0);
+    for count in [65_537, 300_000] {
+        assert!((uniq(count) / count as f64 - 1.0).abs() < 0.02);
+    }
+}
+
+#[test]
+fn estimated_quantiles_are_close() {
+    let values: Column = (0..200_000u32).collect::<Vec<_>>().into();
+    for (name, level, error) in
+        [("quantile", 0.9, 0.01), ("quantileTDigest", 0.5, 0.005), ("quantileTDigest", 0.999, 1e-4)]
+    {
+        let found = result_of(name, &[level.into()], &["UInt32"], std::slice::from_ref(&values)).as_f64().unwrap();
+        assert!((found / 200_000.0 - level).abs() < error, "{name}({level}) is {found}");
+    }
+}
+
+#[test]
+fn top_k_finds_the_common_among_the_unique() {
+    let values: Vec<u64> = (0..150_000).map(|row| if row % 100 < 3 { row % 100 / 2 } else { row + 2 }).collect();
+    assert_eq!(result_of("topK", &[2.into()], &["UInt64"], &[values.into()]), Value::Array(vec![0.into(), 1.into()]));
+}
+
+#[test]
+fn the_compensated_sum_keeps_what_rounding_drops() {
+    assert_eq!(result_of("sumKahan", &[], &["Float64"], &[vec![1.0, 1e100, 1.0, -1e100].into()]), 2.0.into());
+}
+
+#[test]
+fn nan_loses_to_any_number() {
+    let values: Column = vec![f64::NAN, 2.0, f64::NAN, -1.0, f64::NAN].into();
+    let rows: Column = vec![0u8, 1, 2, 3, 4].into();
+    for (name, extreme, row) in [("Min", -1.0, 3), ("Max", 2.0, 1)] {
+        assert_eq!(result_of(name, &[], &["Float64"], std::slice::from_ref(&values)), extreme.into());
+        assert_eq!(
+            result_of(&format!("arg{name}"), &[], &["UInt8", "Float64"], &[rows.clone(), values.clone()]),
+            row.into()
+        );
+    }
+}
+
+#[test]
+fn a_map_state_grows_with_its_keys_and_not_its_rows() {
+    let arrays = |values: Vec<u32>| Column::array(Vec::from_iter(0..=200_000u64), values.into());
+    let args = [arrays((0..200_000).map(|row| 1 - row % 2).collect()), arrays(vec![1; 200_000])];
+    let pair = |a: u32, b: u32| Value::Array(vec![a.into(), b.into()]);
+    assert_eq!(
+        result_of("sumMap", &[], &["Array(UInt32)"; 2], &args),
+        Value::Tuple(vec![pair(0, 1), pair(100_000, 100_000)])
+    );
+}
+
+#[test]
+fn the_manual_lists_every_function() {
+    let row = |(names, usage, about): (&str, &str, &str)| {
+        let (name, aliases) = names.split_once(' ').unwrap_or((names, ""));
+        let aliases: Vec<String> = aliases.split_whitespace().map(|alias| format!("`{alias}`")).collect();
+        assert!(is_aggregate(name));
+        format!("| `{name}{usage}` | {about} | {} |\n", aliases.join(", "))
+    };
+    let table =
+        format!("| function | result | also called |\n|---|---|---|\n{}", descriptions().map(row).collect::<String>());
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/aggregates.md");
+    let page = std::fs::read_to_string(path).unwrap();
+    let start = page.find("| function |").unwrap();
+    let current = [&page[..start], &table, &page[start + page[start..].find("\n\n").unwrap() + 1..]].concat();
+    if std::env::var_os("UPDATE_DOCS").is_some() {
+        return std::fs::write(path, current).unwrap();
+    }
+    assert!(page == current, "docs/aggregates.md is out of date: run this test with UPDATE_DOCS=1");
+}

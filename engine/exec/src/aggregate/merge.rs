@@ -1,0 +1,136 @@
+//! The second phase of GROUP BY: bringing together what several threads or shards have of each group.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tally_types::{Block, Code, GroupByOverflowMode, Reservation, Result};
+
+use super::buckets::Bucketer;
+use super::collector::{Collected, Collector};
+use super::runs::{Chunks, OVERFLOW_BUCKET, Run, Sorted};
+use super::table::{Kind, Shape, Table};
+use crate::context::within;
+use crate::sources::keep_alive;
+use crate::{Pipeline, QueryContext, Stream, in_parallel, map_blocks, pieces, stream_from};
+
+/// Up to this many bytes of groups, one thread merges tables sooner than all threads could sort them into buckets.
+const SERIAL_MERGE_BYTES: usize = 6 << 20;
+
+/// All the input of an aggregation, read and partly folded.
+pub enum Gathered {
+    /// Each group once.
+    Groups(Block, Reservation),
+    Runs(Chunks),
+}
+
+/// Reads each stream of rows on a thread of its own.
+pub fn gather(shape: &Shape, streams: Vec<Stream>, ctx: &QueryContext) -> Result<Gathered> {
+    let sharers = streams.len();
+    let collect = |(index, stream)| {
+        let mut collected = Collector::new(shape, sharers, ctx).run(stream)?;
+        // The first table may yet take in the others, whose groups are best taken out here, in parallel.
+        let groups = match &mut collected {
+            Collected::Table(table) if index > 0 => Some(table.take()?),
+            _ => None,
+        };
+        Ok((collected, groups))
+    };
+    let mut parts = in_parallel(streams.into_iter().enumerate().collect(), ctx, collect)?;
+    let other_bytes: Option<usize> = parts.iter().skip(1).map(|part| part.1.as_ref().map(Block::byte_size)).sum();
+    let is_small = other_bytes.is_some_and(|bytes| bytes <= SERIAL_MERGE_BYTES || shape.key_types.is_empty());
+    if let (true, Some(((Collected::Table(first), _), others))) = (is_small, parts.split_first_mut()) {
+        let mut others = others.iter().flat_map(|part| &part.1).filter(|groups| !groups.is_empty());
+        others.try_for_each(|groups| first.add(Kind::Groups, groups))?;
+        let (groups, mut held) = (first.take()?, ctx.memory.reserve());
+        held.grow(groups.byte_size())?;
+        check_count(groups.rows as u64, ctx)?;
+        return Ok(Gathered::Groups(groups, held));
+    }
+    let into_runs = |(collected, groups): (Collected, Option<Block>)| match collected {
+        Collected::Runs(chunks) => Ok(chunks),
+        Collected::Table(mut table) => {
+            let (groups, mut held) = (groups.map_or_else(|| table.take(), Ok)?, ctx.memory.reserve());
+            drop(table);
+            held.grow(groups.byte_size())?;
+            let mut chunks = Chunks::new([Run::Sorted(Box::new(sorted(groups, shape)?))]);
+            chunks.held.push(held);
+            Ok(chunks)
+        }
+    };
+    let mut all = Chunks::default();
+    for mut chunks in in_parallel(parts, ctx, into_runs)? {
+        all.runs.append(&mut chunks.runs);
+        all.held.append(&mut chunks.held);
+    }
+    Ok(Gathered::Runs(all))
+}
+
+fn sorted(groups: Block, shape: &Shape) -> Result<Sorted> {
+    Sorted::new(Kind::Groups, &[groups], &mut Bucketer::new(shape.key_types.len()))
+}
+
+fn check_count(groups: u64, ctx: &QueryContext) -> Result<()> {
+    match ctx.settings.group_by_overflow_mode {
+        GroupByOverflowMode::Throw => {
+            within(groups, ctx.settings.max_rows_to_group_by, "max_rows_to_group_by", Code::TOO_MANY_ROWS)
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Gives the overflow groups, once the streams beside it have been read.
+pub type Overflow = Box<dyn FnOnce() -> Result<Vec<Block>> + Send>;
+
+impl Gathered {
+    /// Streams that share out the finished groups.
+    pub fn into_groups(self, shape: &Shape, ctx: &Arc<QueryContext>) -> (Vec<Stream>, Overflow) {
+        let chunks = match self {
+            Gathered::Runs(chunks) => Arc::new(Mutex::new(chunks)),
+            Gathered::Groups(groups, held) => {
+                let stream = Box::new(pieces(groups, ctx.settings.block_rows()).map(Ok));
+                return (keep_alive(Pipeline::new(vec![stream]), held).streams, Box::new(|| Ok(Vec::new())));
+            }
+        };
+        let (count, total) =
+            (if shape.key_types.is_empty() { 1 } else { ctx.settings.threads() }, Arc::new(Mutex::new(0)));
+        let stream = |_| {
+            let (chunks, total, ctx, mut table) = (chunks.clone(), total.clone(), ctx.clone(), Table::new(shape, ctx));
+            let groups = stream_from(move || {
+                let Some(chunk) = chunks.lock().next()? else { return Ok(None) };
+                let (groups, mut total) = (chunk.merge(&mut table, &ctx)?, total.lock());
+                *total += groups.rows as u64;
+                check_count(*total, &ctx).map(|()| Some(groups))
+            });
+            map_blocks(groups, Ok)
+        };
+        ((0..count).map(stream).collect(), Box::new(move || chunks.lock().overflow()))
+    }
+
+    /// One streamed run with each key once. Chunks are merged on all threads, and leave in order.
+    pub fn into_run(self, shape: Arc<Shape>, ctx: Arc<QueryContext>) -> Result<Vec<Stream>> {
+        let mut chunks = match self {
+            Gathered::Runs(chunks) => chunks,
+            Gathered::Groups(groups, held) => {
+                let stream = Box::new(sorted(groups, &shape)?.into_blocks().map(Ok));
+                return Ok(keep_alive(Pipeline::new(vec![stream]), held).streams);
+            }
+        };
+        let mut tables: Vec<Table> = (0..ctx.settings.threads()).map(|_| Table::new(&shape, &ctx)).collect();
+        let mut ready = Vec::new().into_iter();
+        Ok(vec![stream_from(move || {
+            while ready.len() == 0 {
+                let next = std::iter::from_fn(|| chunks.next().transpose()).take(tables.len());
+                let work: Vec<_> = next.collect::<Result<Vec<_>>>()?.into_iter().zip(&mut tables).collect();
+                if work.is_empty() {
+                    let mut groups = chunks.overflow()?;
+                    groups.iter_mut().for_each(|block| block.columns.push(vec![OVERFLOW_BUCKET; block.rows].into()));
+                    ready = groups.into_iter();
+                    break;
+                }
+                let runs = in_parallel(work, &ctx, |(chunk, table)| chunk.merge_sorted(table, &shape, &ctx))?;
+                ready = runs.into_iter().flat_map(Sorted::into_blocks).collect::<Vec<_>>().into_iter();
+            }
+            Ok(ready.next())
+        })])
+    }
+}

@@ -1,0 +1,148 @@
+//! The runs that one collector has set aside: in memory, folded together when they grow large, or on disk.
+
+use tally_types::{Block, Reservation, Result};
+
+use super::buckets::Bucketer;
+use super::runs::{Chunk, Chunks, Run, Sorted};
+use super::table::{Kind, Shape, Table};
+use crate::QueryContext;
+
+/// Runs of fewer bytes than this are left for the final merge, which then does all the folding in one pass.
+const FIRST_FOLD_BYTES: usize = 256 << 20;
+
+/// A merge holds a block of each spilled run, so this many are merged into one.
+const SPILLED_FAN_IN: usize = 48;
+
+pub struct Shelf<'a> {
+    shape: &'a Shape,
+    ctx: &'a QueryContext,
+    bucketer: Bucketer,
+    /// Oldest first, each with the number of merges that it has been through.
+    spilled: Vec<(u32, Run)>,
+    /// Oldest first, and newer than the spilled ones.
+    sorted: Vec<Sorted>,
+    bytes: usize,
+    held: Reservation,
+    next_fold_bytes: usize,
+}
+
+impl<'a> Shelf<'a> {
+    pub fn new(shape: &'a Shape, ctx: &'a QueryContext) -> Self {
+        Shelf {
+            shape,
+            ctx,
+            bucketer: Bucketer::new(shape.key_types.len()),
+            spilled: Vec::new(),
+            sorted: Vec::new(),
+            bytes: 0,
+            held: ctx.memory.reserve(),
+            next_fold_bytes: FIRST_FOLD_BYTES,
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.spilled.is_empty() && self.sorted.is_empty()
+    }
+
+    /// In memory.
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn reserve(&mut self) -> Result<()> {
+        self.held.resize(self.bytes)
+    }
+
+    /// Sorts the blocks into one more run.
+    pub fn put(&mut self, kind: Kind, blocks: &[Block]) -> Result<()> {
+        if blocks.iter().all(Block::is_empty) {
+            return Ok(());
+        }
+        let run = Sorted::new(kind, blocks, &mut self.bucketer)?;
+        self.bytes += run.bytes;
+        self.sorted.push(run);
+        if self.bytes >= self.next_fold_bytes {
+            self.fold()?;
+            self.next_fold_bytes = FIRST_FOLD_BYTES.max(3 * self.bytes);
+        }
+        Ok(())
+    }
+
+    /// Merges the runs in memory, if a trial on one bucket says that this halves them.
+    fn fold(&mut self) -> Result<()> {
+        let mut table = Table::new(self.shape, self.ctx);
+        let trial = Chunk { buckets: 0..1, pieces: self.sorted.iter().filter_map(|run| run.piece(0..1)).collect() };
+        let before: usize = trial.pieces.iter().map(|(_, block)| block.rows).sum();
+        if trial.merge(&mut table, self.ctx)?.rows > before / 2 {
+            return Ok(());
+        }
+        let mut chunks = self.take_sorted();
+        while let Some(chunk) = chunks.next()? {
+            let run = chunk.merge_sorted(&mut table, self.shape, self.ctx)?;
+            self.bytes += run.bytes;
+            self.sorted.push(run);
+        }
+        Ok(())
+    }
+
+    fn take_sorted(&mut self) -> Chunks {
+        self.bytes = 0;
+        Chunks::new(self.sorted.drain(..).map(|run| Run::Sorted(Box::new(run))))
+    }
+
+    /// Writes all that is in memory as one run.
+    pub fn spill(&mut self) -> Result<()> {
+        // The merge below needs a little memory to free a lot, and must not be refused it.
+        self.held.release();
+        let run = match self.sorted.as_slice() {
+            [] => return Ok(()),
+            [Sorted { kind: Kind::Groups, .. }] => {
+                self.bytes = 0;
+                write(self.sorted.drain(..).map(Ok), self.ctx)?
+            }
+            _ => {
+                let chunks = self.take_sorted();
+                self.merge_to_disk(chunks)?
+            }
+        };
+        self.spilled.push((0, run));
+        while let Some(first) = self.spilled.len().checked_sub(SPILLED_FAN_IN) {
+            let merges = self.spilled[first].0;
+            if self.spilled.last().is_some_and(|last| last.0 != merges) {
+                break;
+            }
+            let chunks = Chunks::new(self.spilled.drain(first..).map(|(_, run)| run));
+            self.spilled.push((merges + 1, self.merge_to_disk(chunks)?));
+        }
+        Ok(())
+    }
+
+    fn merge_to_disk(&self, mut chunks: Chunks) -> Result<Run> {
+        let mut table = Table::new(self.shape, self.ctx);
+        let merged = |chunk: Result<Chunk>| chunk?.merge_sorted(&mut table, self.shape, self.ctx);
+        write(std::iter::from_fn(|| chunks.next().transpose()).map(merged), self.ctx)
+    }
+
+    /// All the runs, oldest first.
+    pub fn finish(mut self) -> Result<Chunks> {
+        if self.reserve().is_err() {
+            self.spill()?;
+        }
+        let sorted = self.take_sorted().runs;
+        let mut chunks = Chunks::new(self.spilled.into_iter().map(|(_, run)| run).chain(sorted));
+        chunks.held.push(self.held);
+        Ok(chunks)
+    }
+}
+
+/// `parts` follow each other in the order of buckets.
+fn write(parts: impl Iterator<Item = Result<Sorted>>, ctx: &QueryContext) -> Result<Run> {
+    let (file, mut extents) = (ctx.spill_file()?, Vec::new());
+    for part in parts {
+        for block in part?.into_blocks() {
+            ctx.check()?;
+            extents.push(file.write(&block)?);
+        }
+    }
+    Ok(Run::streamed(Box::new(extents.into_iter().map(move |extent| file.read(extent)))))
+}
