@@ -55,6 +55,19 @@ impl Binder<'_, '_> {
                 )?;
                 self.bind(&counted)
             }
+            // A branch that a constant rules out may name columns that do not exist.
+            ("if", [condition, then, otherwise]) => {
+                let [condition, then, otherwise] = [condition, then, otherwise].map(|arg| self.bind(arg));
+                let condition = condition?;
+                match (
+                    condition.as_literal().map(|value| value.as_f64().is_some_and(|number| number != 0.0)),
+                    then,
+                    otherwise,
+                ) {
+                    (Some(true), Ok(taken), Err(_)) | (Some(false), Err(_), Ok(taken)) => Ok(taken),
+                    (_, then, otherwise) => self.function(name, vec![condition, then?, otherwise?]),
+                }
+            }
             (_, []) => {
                 let known = self.context.shared.nullary.borrow().get(name).cloned();
                 let bound = known.map_or_else(|| self.function(name, Vec::new()), Ok)?;

@@ -20,6 +20,15 @@ fn depth(data_type: &DataType) -> usize {
         .map_or(usize::from(matches!(data_type, DataType::Tuple(_))), |first| 1 + depth(first))
 }
 
+/// Whether `value` could be one value of type `key`, and so is not a list of them.
+fn same_shape(key: &DataType, value: &DataType) -> bool {
+    let (key, value) = (key.base(), value.base());
+    let (keys, values) = (key.members(), value.members());
+    let same_kind = std::mem::discriminant(key) == std::mem::discriminant(value) && keys.len() == values.len();
+    depth(value) == 0 && (depth(key) == 0 || *value == DataType::Nothing)
+        || same_kind && keys.into_iter().zip(values).all(|(key, value)| same_shape(key, value))
+}
+
 impl Binder<'_, '_> {
     pub fn membership(&mut self, left: &ast::Expr, right: &ast::Expr, negated: bool, global: bool) -> Result<Expr> {
         let left = self.bind(left)?;
@@ -86,12 +95,11 @@ impl Binder<'_, '_> {
     }
 
     fn constant_set(&self, key: &DataType, members: &Value, listed: &DataType) -> Result<Column> {
-        let is_list = depth(listed) > depth(key)
-            || (depth(key) > 0 && listed.base().members().iter().any(|member| depth(member) >= depth(key)));
+        let is_list = !same_shape(key, listed);
         let mut pieces = vec![Column::empty(key)];
         let values = members.as_slice().unwrap_or_default();
         let typed: Vec<(&[Value], &DataType)> = match listed.base() {
-            DataType::Array(element) if is_list || **element == DataType::Nothing && depth(key) == 0 => {
+            DataType::Array(element) if is_list => {
                 vec![(values, element)]
             }
             DataType::Tuple(fields) if is_list => {

@@ -164,12 +164,24 @@ fn division(c: &Call) -> Bound {
         true => number_type(is_signed(a), false, width(b) * if is_signed(a) { 2 } else { 1 }),
         false => number_type(signed, false, width(a)),
     };
+    let lowest_dividend = a
+        .integer_range()
+        .filter(|_| !is_modulo && a.is_signed_integer() && b.is_signed_integer())
+        .map(|range| *range.start());
     let both_fit_i64 = !matches!(a, DataType::UInt64) && !matches!(b, DataType::UInt64);
     narrowed(result, move |args| {
         let (a, b) = (&args[0], &args[1]);
         let divisors = if let Column::Const(constant) = b { &constant.value } else { b };
         if !or_zero && divisors.to_numbers::<f64>()?.contains(&0.0) {
             bail!(ILLEGAL_DIVISION, "Division by zero");
+        }
+        if let Some(lowest) =
+            lowest_dividend.filter(|_| divisors.to_numbers::<i128>().is_ok_and(|divisors| divisors.contains(&-1)))
+        {
+            if !or_zero && binary(a, b, |a: i128, b| u8::from(a == lowest && b == -1))?.numbers::<u8>()?.contains(&1) {
+                bail!(ILLEGAL_DIVISION, "The lowest integer divided by -1 does not fit its type");
+            }
+            return binary(a, b, |a: i128, b| if a == lowest && b == -1 { 0 } else { a.checked_div(b).unwrap_or(0) });
         }
         match (is_modulo, signed) {
             _ if float => binary(a, b, |a: f64, b| if b == 0.0 { 0 } else { (a / b) as i64 }),

@@ -15,6 +15,7 @@ pub const FUNCTIONS: &[Entry] = &[
     entry("hasAny hasAll", "(a, b)", "Whether `a` has any or all of the elements of `b`.", overlap),
     entry("arrayFilter", "(lambda, a)", "The elements for which the lambda holds.", |c| {
         c.expect("a")?;
+        c.require(matches!(c.element(0)?.base(), DataType::UInt8 | DataType::Bool | DataType::Nothing))?;
         flat(c.type_of(1).clone(), |args, rows| {
             let (array, marks) = (args[1].arrays()?, truth(&zip(args)?.arrays()?.values.fields()?[0])?);
             arrays(&array.values, rows, |row, picks| {

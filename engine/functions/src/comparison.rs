@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use tally_types::{Column, DataType, Native, Result, match_native_type};
 
 use crate::call::{Bound, Call, Entry, bound, entry, flat};
-use crate::cast::{cast_exactly, is_numeric};
+use crate::cast::{cast_exactly, is_numeric, unpadded};
 use crate::common_supertype;
 use crate::operands::{Strings, binary, numbers, truth};
 
@@ -85,6 +85,13 @@ fn compare(c: &Call) -> Bound {
     if let (DataType::Tuple(left), DataType::Tuple(right)) = (a, b) {
         c.require(left.len() == right.len())?;
         return tuples(c);
+    }
+    if a.is_string() && b.is_string() && (a, b) != (&DataType::String, &DataType::String) {
+        // Beside a FixedString, both sides count as padded with zero bytes.
+        return bound(DataType::UInt8, move |args, rows| {
+            let (a, b) = (Strings::of(&args[0])?, Strings::of(&args[1])?);
+            numbers(rows, |row| u8::from(holds(unpadded(a.get(row)).cmp(unpadded(b.get(row))))))
+        });
     }
     let either = |test: fn(&DataType) -> bool| test(a) || test(b);
     let common = match adopted_type(c, 1)?.map_or_else(|| adopted_type(c, 0), |found| Ok(Some(found)))? {

@@ -84,7 +84,11 @@ fn branching(
 ) -> Bound {
     let (common, mut targets) =
         (common_of(&branches.iter().map(|&index| &c.args[index]).collect::<Vec<_>>())?, c.types());
-    branches.iter().for_each(|&index| targets[index] = common.clone());
+    // A FixedString keeps its padding.
+    branches
+        .iter()
+        .filter(|&&index| !(common == DataType::String && c.type_of(index).is_string()))
+        .for_each(|&index| targets[index] = common.clone());
     c.with_casts(
         targets,
         bound(common, move |args, rows| {

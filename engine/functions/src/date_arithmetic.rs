@@ -68,6 +68,7 @@ fn shift(c: &Call, index: usize, unit: IntervalUnit, sign: i64) -> Bound {
         DataType::Date if unit < IntervalUnit::Day => (DataType::DateTime(c.named_zone(index)?), c.types()),
         DataType::Date32 if unit < IntervalUnit::Day => (DataType::DateTime64(3, c.named_zone(index)?), c.types()),
         DataType::String => (DataType::DateTime64(3, None), c.types()),
+        DataType::DateTime(_) => (DataType::DateTime(c.named_zone(index)?), c.types()),
         given if given.is_date_or_time() => (given.clone(), c.types()),
         _ => return Err(c.refusal()),
     };

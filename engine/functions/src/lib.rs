@@ -89,7 +89,13 @@ pub fn resolve(name: &str, args: &[Arg], settings: &Settings) -> Result<Function
             entry.usage
         );
     }
-    if !entry.sees_nulls && args.iter().any(|arg| *arg.data_type.plain() == DataType::null()) {
+    // Functions that see NULLs among an array's elements still give NULL for a NULL in place of the array.
+    let nullifying = if !entry.sees_nulls {
+        args.len()
+    } else {
+        usize::from(entry.usage.starts_with("(a, ") && name.starts_with("array"))
+    };
+    if args[..nullifying].iter().any(|arg| *arg.data_type.plain() == DataType::null()) {
         let kernel: Kernel = std::sync::Arc::new(|_, rows| Ok(Column::defaults(&DataType::null(), rows)));
         return Ok(Function { entry, result_type: DataType::null(), kernel });
     }

@@ -182,7 +182,9 @@ fn extract(c: &Call) -> Bound {
                 .map(|captures| captures.get(group).map_or(&[][..], |found| found.as_bytes()))
         };
         match all {
-            true => string_arrays(rows, |row, pieces| found(row).for_each(|piece| pieces.push(piece))),
+            true => string_arrays(rows, |row, pieces| {
+                found(row).filter(|piece| group == 1 || !piece.is_empty()).for_each(|piece| pieces.push(piece))
+            }),
             false => Ok(Column::Str((0..rows).map(|row| found(row).next().unwrap_or_default()).collect())),
         }
     })

@@ -14,7 +14,7 @@ pub const FUNCTIONS: &[Entry] = &[
         "The bytes of a string or the members of an array, or whether there are any.",
         length,
     ),
-    entry("lengthUTF8 char_length", "(s)", "The number of characters.", |c| {
+    entry("lengthUTF8 char_length character_length", "(s)", "The number of characters.", |c| {
         c.expect("s")?;
         flat(DataType::UInt64, |args, _| {
             Ok(args[0].strings()?.iter().map(|s| starts(s).count() as u64).collect::<Vec<_>>().into())

@@ -79,7 +79,11 @@ fn skip_blanks(text: &[u8], mut at: usize) -> Option<usize> {
 
 fn number_end(text: &[u8], start: usize) -> usize {
     if matches!(&text[start..], [b'0', b'x' | b'X' | b'b' | b'B', digit, ..] if digit.is_ascii_hexdigit()) {
-        return skip(text, start + 2, |byte| byte.is_ascii_hexdigit());
+        let end = skip(text, start + 2, |byte| byte.is_ascii_hexdigit() || byte == b'.' || byte == b'_');
+        return match &text[end..] {
+            [b'p' | b'P', b'+' | b'-' | b'0'..=b'9', ..] => skip(text, end + 2, |byte| byte.is_ascii_digit()),
+            _ => end,
+        };
     }
     let digits = |mut at: usize| loop {
         at = skip(text, at, |byte| byte.is_ascii_digit());

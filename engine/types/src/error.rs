@@ -198,7 +198,8 @@ impl Error {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Code: {}. {}. ({})", self.code.0, self.message.trim_end_matches('.'), self.code.name())
+        let stop = if self.message.ends_with(['.', '?']) { "" } else { "." };
+        write!(f, "Code: {}. {}{stop} ({})", self.code.0, self.message, self.code.name())
     }
 }
 

@@ -61,6 +61,21 @@ pub fn cast_exactly(column: &Column, from: &DataType, to: &DataType, zone: &Time
     Ok((converted, failed))
 }
 
+/// A FixedString's value without its trailing zero bytes.
+pub(crate) fn unpadded(text: &[u8]) -> &[u8] {
+    &text[..text.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)]
+}
+
+/// In a cast, as in ClickHouse, a decimal may have all the digits that its width holds.
+fn at_full_width(data_type: &DataType) -> DataType {
+    match (data_type, data_type.fixed_width()) {
+        (&DataType::Decimal { scale, .. }, Some(bytes)) => {
+            DataType::Decimal { precision: if bytes == 16 { 38 } else { 9 * bytes as u8 / 4 }, scale }
+        }
+        _ => data_type.clone(),
+    }
+}
+
 struct Caster<'a> {
     zone: &'a TimeZone,
     /// If present, bad rows are marked here instead of failing the cast.
@@ -81,11 +96,7 @@ impl Caster<'_> {
             (Nullable(_), _) | (_, Nullable(_)) => self.nullable(column, from, to)?,
             (AggregateFunction(_), String) => column.clone(),
             (FixedString(_), _) => {
-                let padded = column.strings()?;
-                let trimmed = padded
-                    .iter()
-                    .map(|text| &text[..text.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)]);
-                self.convert(&Column::Str(trimmed.collect()), &String, to)?
+                self.convert(&Column::Str(column.strings()?.iter().map(unpadded).collect()), &String, to)?
             }
             (String | AggregateFunction(_), AggregateFunction(signature)) => {
                 tally_aggregates::resolve(signature)?.deserialize(column)?;
@@ -153,7 +164,7 @@ impl Caster<'_> {
     }
 
     fn parse(&mut self, column: &Column, to: &DataType) -> Result<Column> {
-        let (reader, mut out) = (Reader::new(to, self.zone), ColumnBuilder::new(to));
+        let (reader, mut out) = (Reader::new(&at_full_width(to), self.zone), ColumnBuilder::new(to));
         for (row, text) in column.strings()?.iter().enumerate() {
             if reader.read(text, &mut out).is_none() {
                 self.fail(row, || reader.refusal(text))?;

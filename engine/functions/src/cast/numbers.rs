@@ -57,7 +57,9 @@ impl Caster<'_> {
             };
         match to {
             Decimal { .. } | DateTime64(..) => {
-                let range = to.integer_range().unwrap_or(0..=0);
+                let most = i128::MAX >> (128 - 8 * to.fixed_width().unwrap_or(16));
+                // What has saturated or was not finite lies at the ends.
+                let range = -most..most;
                 let overflow = |_| error!(DECIMAL_OVERFLOW, "A value does not fit {to}");
                 self.checked(&converted, to, |number| range.contains(&number), overflow)
             }

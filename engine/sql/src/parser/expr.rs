@@ -236,9 +236,12 @@ impl Parser<'_> {
             Some(("0b", digits)) => u64::from_str_radix(digits, 2),
             _ => text.parse(),
         };
-        let literal = match (integer.map(|number| i128::from(number) * sign), text.parse::<f64>()) {
+        let literal = match (
+            integer.map(|number| i128::from(number) * sign),
+            text.parse::<f64>().ok().or_else(|| hex_float(&text)),
+        ) {
             (Ok(number), _) if number >= i64::MIN.into() => Literal::Int(number),
-            (_, Ok(number)) => Literal::Float(number * sign as f64),
+            (_, Some(number)) => Literal::Float(number * sign as f64),
             _ => return Err(self.expected("an expression")),
         };
         self.at += 1;
@@ -295,6 +298,19 @@ impl Parser<'_> {
         }
         self.list_until(")", Self::expr)
     }
+}
+
+/// `0x1.8p3`, in lower case.
+fn hex_float(text: &str) -> Option<f64> {
+    let (digits, exponent) = text.strip_prefix("0x").map(|rest| rest.split_once('p').unwrap_or((rest, "0")))?;
+    let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
+    let number = whole
+        .chars()
+        .chain(fraction.chars())
+        .try_fold(0.0, |number, digit| Some(16.0 * number + f64::from(digit.to_digit(16)?)))?;
+    let exponent = f64::from(exponent.parse::<i32>().ok()?) - 4.0 * fraction.len() as f64;
+    // In two steps, since the power alone may underflow.
+    Some(number * (exponent / 2.0).floor().exp2() * (exponent / 2.0).ceil().exp2())
 }
 
 fn count_nodes(expr: &Expr) -> usize {

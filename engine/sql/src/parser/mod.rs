@@ -52,6 +52,19 @@ pub fn split_script(text: &[u8]) -> Vec<&[u8]> {
     }
 }
 
+/// A statement without its `INTO OUTFILE 'path'`, and the path. A client writes the file; a server refuses the clause.
+pub fn take_outfile(text: &str) -> (String, Option<String>) {
+    let mut parser = Parser::new(text.as_bytes());
+    while !parser.sees("INSERT") && !matches!(parser.kind(0), Kind::End | Kind::Invalid(_)) {
+        let start = parser.token(0).start;
+        if let Ok(Some(path)) = parser.after("INTO OUTFILE", Parser::string) {
+            return ([&text[..start], &text[parser.offset()..]].concat(), Some(path));
+        }
+        parser.at += 1;
+    }
+    (text.into(), None)
+}
+
 struct Parser<'a> {
     text: &'a [u8],
     /// The tokens read so far. Reading only on demand keeps the lexer out of inline data.

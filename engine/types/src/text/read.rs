@@ -102,7 +102,10 @@ impl Reader {
             },
             DataType::Decimal { scale, .. } => read_decimal(text, *scale),
             DataType::Date | DataType::Date32 => {
-                let of_time = || read_time(text.get(..19)?, 0, &Clock::new(&TimeZone::UTC)).and(read_date(&text[..10]));
+                let of_time = || {
+                    read_time(text.get(..19).and(Some(text))?, 0, &Clock::new(&TimeZone::UTC))
+                        .and(read_date(&text[..10]))
+                };
                 read_date(text).or_else(of_time).map(i128::from)
             }
             DataType::DateTime(_) => read_time(text, 0, &self.clock).map(i128::from),

@@ -70,7 +70,8 @@ pub fn read_time(mut text: &[u8], scale: u8, clock: &Clock) -> Option<i64> {
     if text.get(4).is_none_or(|byte| byte.is_ascii_digit())
         || text.iter().filter(|byte| !byte.is_ascii_digit()).count() == 1
     {
-        return read_decimal(text, scale)?.try_into().ok();
+        // Four digits alone are more likely a year than a second of 1970.
+        return read_decimal(text, scale).filter(|_| text.len() != 4)?.try_into().ok();
     }
     let (is_zero, text) = (text.starts_with(b"0000-00-00"), &mut text);
     let (mut wall, mut fraction) = (take_date(text)? * SECONDS_PER_DAY, 0);
