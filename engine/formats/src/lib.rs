@@ -1,1 +1,15 @@
-//! Input and output formats.
+//! Blocks as bytes and back, in ClickHouse's formats, streamed in both directions.
+//!
+//! A reader never changes a value to make it fit: it stores what the data says, or fails and says where. Nothing here
+//! knows of SQL, tables or transports; the expressions of Values go to a callback.
+
+mod columnar;
+mod compression;
+mod format;
+mod input;
+mod output;
+
+pub use compression::{Codec, Compressor};
+pub use format::{FormatInfo, check_input, check_output, format_of_path, formats};
+pub use input::{Evaluate, Input, InputBlock, Reader, infer_schema, read};
+pub use output::{Summary, Writer};

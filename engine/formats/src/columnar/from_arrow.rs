@@ -1,0 +1,175 @@
+//! Arrow batches as blocks.
+
+use std::sync::Arc;
+
+use arrow_array::cast::AsArray;
+use arrow_array::{Array, ArrayRef, RecordBatch};
+use arrow_schema::{DataType as ArrowType, TimeUnit};
+use tally_types::{
+    Buffer, Column, DataType, DictColumn, Error, Field, Native, Result, Schema, Settings, StrColumn, TimeZone,
+    TupleField, match_native_type,
+};
+
+use crate::InputBlock;
+use crate::input::conform::{assemble, conform_field};
+
+/// The type that holds the values of an Arrow type. Scalars are Nullable, as any Arrow value may be.
+fn natural_type(arrow: &ArrowType) -> Result<DataType> {
+    use ArrowType as A;
+    let scalar = match arrow {
+        A::Null => DataType::Nothing,
+        A::Boolean => DataType::Bool,
+        A::UInt8 => DataType::UInt8,
+        A::UInt16 => DataType::UInt16,
+        A::UInt32 => DataType::UInt32,
+        A::UInt64 => DataType::UInt64,
+        A::Int8 => DataType::Int8,
+        A::Int16 => DataType::Int16,
+        A::Int32 | A::Time32(_) => DataType::Int32,
+        A::Int64 | A::Time64(_) | A::Duration(_) => DataType::Int64,
+        A::Float16 | A::Float32 => DataType::Float32,
+        A::Float64 => DataType::Float64,
+        A::Decimal32(digits, scale) | A::Decimal64(digits, scale) | A::Decimal128(digits, scale) => {
+            DataType::decimal((*digits).into(), (*scale).into())?
+        }
+        A::Utf8 | A::LargeUtf8 | A::Utf8View | A::Binary | A::LargeBinary | A::BinaryView => DataType::String,
+        A::FixedSizeBinary(width @ 1..) => DataType::FixedString(*width as usize),
+        A::Date32 => DataType::Date32,
+        A::Date64 => DataType::DateTime64(3, None),
+        A::Timestamp(unit, zone) => {
+            let units = [TimeUnit::Second, TimeUnit::Millisecond, TimeUnit::Microsecond];
+            let scale = 3 * units.iter().position(|known| known == unit).unwrap_or(3) as u8;
+            DataType::DateTime64(scale, zone.as_ref().and_then(|name| TimeZone::named(name).ok()))
+        }
+        A::Dictionary(_, values) => return natural_type(values),
+        A::List(item) | A::LargeList(item) | A::FixedSizeList(item, _) => DataType::array(natural_type(item.data_type())?),
+        A::Map(entries, _) => match natural_type(entries.data_type())?.members().as_slice() {
+            [key, value] => DataType::Map(key.base().clone().into(), (*value).clone().into()),
+            _ => return Err(Error::unsupported("A map whose entries are not pairs")),
+        },
+        A::Struct(fields) => {
+            let member = |field: &arrow_schema::FieldRef| {
+                Ok(TupleField { name: Some(field.name().clone()), data_type: natural_type(field.data_type())? })
+            };
+            DataType::Tuple(fields.iter().map(member).collect::<Result<_>>()?)
+        }
+        other => return Err(Error::unsupported(format!("The Arrow type {other}"))),
+    };
+    Ok(scalar.nullable())
+}
+
+pub(super) fn natural_schema(schema: &arrow_schema::Schema) -> Result<Schema> {
+    let field = |field: &arrow_schema::FieldRef| {
+        let data_type = natural_type(field.data_type())?;
+        Ok(Field::new(field.name(), if field.is_nullable() { data_type } else { data_type.base().clone() }))
+    };
+    schema.fields().iter().map(field).collect()
+}
+
+fn rebased<T: Native>(offsets: &[T]) -> (Vec<u64>, std::ops::Range<usize>) {
+    let (first, last) = (offsets[0].as_usize(), offsets[offsets.len() - 1].as_usize());
+    (offsets.iter().map(|offset| (offset.as_usize() - first) as u64).collect(), first..last)
+}
+
+fn list<T: Native>(offsets: &[T], values: &dyn Array, data_type: &DataType) -> Result<Column> {
+    let (offsets, range) = rebased(offsets);
+    let element = data_type.element().ok_or_else(|| Error::internal("a list without elements"))?;
+    Ok(Column::array(offsets, to_column(&values.slice(range.start, range.len()), &element)?))
+}
+
+/// The array in `data_type`, which is its natural type, or that type without Nullable.
+fn to_column(array: &ArrayRef, data_type: &DataType) -> Result<Column> {
+    use ArrowType as A;
+    let (base, rows) = (data_type.base(), array.len());
+    let through = |simpler: ArrowType| to_column(&arrow_cast::cast(array, &simpler)?, data_type);
+    let values = match array.data_type() {
+        A::Null => return Ok(Column::defaults(data_type, rows).flatten()),
+        A::Dictionary(_, values) => return through((**values).clone()),
+        A::Float16 => return through(A::Float32),
+        A::FixedSizeList(item, _) => return through(A::LargeList(item.clone())),
+        A::Utf8 | A::LargeUtf8 | A::Utf8View | A::Binary | A::BinaryView | A::FixedSizeBinary(_) => {
+            return through(A::LargeBinary);
+        }
+        A::LargeBinary => {
+            let strings = array.as_binary::<i64>();
+            let offsets = strings.offsets().inner().inner().clone().into();
+            Column::Str(StrColumn { offsets, bytes: strings.values().clone().into() })
+        }
+        A::Boolean => array.as_boolean().values().iter().map(u8::from).collect::<Vec<_>>().into(),
+        A::List(_) => list(array.as_list::<i32>().offsets(), array.as_list::<i32>().values(), base)?,
+        A::LargeList(_) => list(array.as_list::<i64>().offsets(), array.as_list::<i64>().values(), base)?,
+        A::Map(..) => list(array.as_map().offsets(), array.as_map().entries(), base)?,
+        A::Struct(_) => {
+            let members = array.as_struct().columns().iter().zip(base.members());
+            Column::tuple(members.map(|(array, member)| to_column(array, member)).collect::<Result<_>>()?, rows)
+        }
+        primitive => {
+            let data = array.to_data();
+            let stored = match primitive {
+                A::Decimal32(..) => &DataType::Int32,
+                A::Decimal64(..) => &DataType::Int64,
+                A::Decimal128(..) => &DataType::Decimal { precision: 38, scale: 0 },
+                _ => base,
+            };
+            let unknown = || Err(Error::unsupported(format!("The Arrow type {primitive}")));
+            let numbers = match_native_type!(stored, T => {
+                T::into_column(Buffer::<T>::new(data.buffers()[0].clone(), data.offset(), rows))
+            }, _ => return unknown());
+            match_native_type!(base, T => T::into_column(numbers.to_numbers::<T>()?), _ => return unknown())
+        }
+    };
+    if !data_type.is_nullable() {
+        return Ok(values);
+    }
+    let nulls = array.nulls().map_or_else(|| vec![0; rows], |valid| valid.iter().map(|valid| u8::from(!valid)).collect());
+    Ok(Column::nullable(nulls, values))
+}
+
+/// Converts the batches of one stream.
+#[derive(Clone)]
+pub(super) struct Converter {
+    schema: Schema,
+    settings: Settings,
+    /// For each column of a batch, its place in the schema.
+    places: Vec<Option<usize>>,
+    /// For each column of a batch, its last dictionary and ours for it: batches that share one go on sharing it.
+    dictionaries: Vec<Option<(ArrayRef, Arc<Column>)>>,
+}
+
+impl Converter {
+    pub fn new(schema: &[Field], places: Vec<Option<usize>>, settings: &Settings) -> Self {
+        Converter { schema: schema.to_vec(), settings: settings.clone(), dictionaries: vec![None; places.len()], places }
+    }
+
+    pub fn convert(&mut self, batch: &RecordBatch) -> Result<InputBlock> {
+        let mut given = Vec::new();
+        for (index, array) in batch.columns().iter().enumerate() {
+            let Some(&Some(place)) = self.places.get(index) else { continue };
+            let mut from = natural_type(array.data_type())?;
+            if array.logical_null_count() == 0 {
+                from = from.base().clone();
+            }
+            let column = match array.as_any_dictionary_opt() {
+                Some(dictionary) if from == DataType::String => self.dictionary(index, dictionary)?,
+                _ => to_column(array, &from)?,
+            };
+            given.push((place, conform_field(&column, &from, &self.schema[place], &self.settings)?));
+        }
+        Ok(assemble(&self.schema, batch.num_rows(), given))
+    }
+
+    fn dictionary(&mut self, index: usize, dictionary: &dyn arrow_array::AnyDictionaryArray) -> Result<Column> {
+        let entries = dictionary.values();
+        let values = match &self.dictionaries[index] {
+            Some((last, ours)) if last.to_data().ptr_eq(&entries.to_data()) => ours.clone(),
+            _ => Arc::new(to_column(entries, &DataType::String)?),
+        };
+        self.dictionaries[index] = Some((entries.clone(), values.clone()));
+        let keys = arrow_array::make_array(dictionary.keys().to_data());
+        let codes = match to_column(&keys, natural_type(keys.data_type())?.base())? {
+            Column::I32(codes) => codes.into_inner().into(),
+            other => other.to_numbers()?,
+        };
+        Ok(Column::Dict(DictColumn { codes, values }))
+    }
+}

@@ -1,0 +1,150 @@
+//! The names of the formats.
+
+use std::path::Path;
+
+use tally_types::{Result, bail, error, suggestion};
+
+use crate::Codec;
+
+/// The rows that come before the data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd)]
+pub(crate) enum Header {
+    None,
+    Names,
+    NamesAndTypes,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Dialect {
+    Csv,
+    Tsv,
+    /// TabSeparated without escapes.
+    Raw,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Grid {
+    Full,
+    Compact,
+    Space,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Format {
+    Delimited(Dialect, Header),
+    Values,
+    Json,
+    JsonCompact,
+    JsonEachRow,
+    JsonCompactEachRow(Header),
+    Pretty(Grid),
+    Vertical,
+    Null,
+    Parquet,
+}
+
+const WITH_HEADERS: [(&str, Header); 3] =
+    [("", Header::None), ("WithNames", Header::Names), ("WithNamesAndTypes", Header::NamesAndTypes)];
+
+static FORMATS: std::sync::LazyLock<Vec<(String, Format)>> = std::sync::LazyLock::new(|| {
+    let mut all = Vec::new();
+    for (suffix, header) in WITH_HEADERS {
+        let family = [
+            ("TabSeparated", Format::Delimited(Dialect::Tsv, header)),
+            ("TSV", Format::Delimited(Dialect::Tsv, header)),
+            ("TabSeparatedRaw", Format::Delimited(Dialect::Raw, header)),
+            ("TSVRaw", Format::Delimited(Dialect::Raw, header)),
+            ("Raw", Format::Delimited(Dialect::Raw, header)),
+            ("CSV", Format::Delimited(Dialect::Csv, header)),
+            ("JSONCompactEachRow", Format::JsonCompactEachRow(header)),
+        ];
+        all.extend(family.map(|(stem, format)| (format!("{stem}{suffix}"), format)));
+    }
+    for suffix in ["", "NoEscapes", "MonoBlock", "NoEscapesMonoBlock"] {
+        let family = [("Pretty", Grid::Full), ("PrettyCompact", Grid::Compact), ("PrettySpace", Grid::Space)];
+        all.extend(family.map(|(stem, grid)| (format!("{stem}{suffix}"), Format::Pretty(grid))));
+    }
+    let single = [
+        ("Values", Format::Values),
+        ("JSON", Format::Json),
+        ("JSONCompact", Format::JsonCompact),
+        ("JSONEachRow", Format::JsonEachRow),
+        ("JSONLines", Format::JsonEachRow),
+        ("NDJSON", Format::JsonEachRow),
+        ("Vertical", Format::Vertical),
+        ("Null", Format::Null),
+        ("Parquet", Format::Parquet),
+    ];
+    all.extend(single.map(|(name, format)| (name.to_string(), format)));
+    all
+});
+
+impl Format {
+    pub(crate) fn named(name: &str) -> Result<Format> {
+        FORMATS.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|found| found.1).ok_or_else(|| {
+            let hint = suggestion(name, FORMATS.iter().map(|(known, _)| known.as_str()));
+            error!(UNKNOWN_FORMAT, "Unknown format '{name}'{hint}")
+        })
+    }
+
+    pub(crate) fn for_input(name: &str) -> Result<Format> {
+        let format = Format::named(name)?;
+        if !format.is_input() {
+            bail!(UNKNOWN_FORMAT, "Format {name} is for output only");
+        }
+        Ok(format)
+    }
+
+    fn is_input(self) -> bool {
+        !matches!(self, Format::Pretty(_) | Format::Vertical | Format::Null)
+    }
+
+    pub(crate) fn content_type(self) -> &'static str {
+        match self {
+            Format::Delimited(Dialect::Csv, Header::None) => "text/csv; charset=UTF-8; header=absent",
+            Format::Delimited(Dialect::Csv, _) => "text/csv; charset=UTF-8; header=present",
+            Format::Delimited(..) => "text/tab-separated-values; charset=UTF-8",
+            Format::Json | Format::JsonCompact => "application/json; charset=UTF-8",
+            Format::JsonEachRow | Format::JsonCompactEachRow(_) => "application/x-ndjson; charset=UTF-8",
+            Format::Values | Format::Pretty(_) | Format::Vertical | Format::Null => "text/plain; charset=UTF-8",
+            _ => "application/octet-stream",
+        }
+    }
+}
+
+/// One name of a format. Every format can be written.
+pub struct FormatInfo {
+    pub name: &'static str,
+    pub is_input: bool,
+}
+
+pub fn formats() -> impl Iterator<Item = FormatInfo> {
+    FORMATS.iter().map(|(name, format)| FormatInfo { name, is_input: format.is_input() })
+}
+
+/// Fails unless results can be written in this format.
+pub fn check_output(name: &str) -> Result<()> {
+    Format::named(name).map(drop)
+}
+
+/// Fails unless data can be read in this format.
+pub fn check_input(name: &str) -> Result<()> {
+    Format::for_input(name).map(drop)
+}
+
+/// The format that a file's extension stands for, looking past one of compression, as in `a.csv.gz`.
+pub fn format_of_path(path: impl AsRef<Path>) -> Option<&'static str> {
+    let path = path.as_ref();
+    let plain = if Codec::of_path(path).is_some() { Path::new(path.file_stem()?) } else { path };
+    Some(match plain.extension()?.to_str()?.to_ascii_lowercase().as_str() {
+        "csv" => "CSV",
+        "tsv" | "tab" => "TabSeparated",
+        "json" => "JSON",
+        "jsonl" | "ndjson" => "JSONEachRow",
+        "parquet" => "Parquet",
+        "arrow" | "feather" => "Arrow",
+        "arrows" => "ArrowStream",
+        "native" => "Native",
+        _ => return None,
+    })
+}

@@ -1,0 +1,127 @@
+//! Brings typed columns to the types of a table. Unlike CAST, it refuses a value that would wrap.
+
+use tally_functions::{cast, cast_exactly};
+use tally_types::text::{Reader, Style, print_value};
+use tally_types::{
+    Block, Column, ColumnBuilder, DataType, Error, Field, Native, Result, Settings, TimeZone, error,
+    match_native_type, match_number,
+};
+
+use super::InputBlock;
+use super::rows::null_refusal;
+
+/// A column in its final type, and the marks of the rows that were left to its default.
+pub(crate) type Conformed = (Column, Option<Vec<u8>>);
+
+/// Puts each column in its place in the schema. Those that the data lacks are omitted.
+pub(crate) fn assemble(schema: &[Field], rows: usize, given: Vec<(usize, Conformed)>) -> InputBlock {
+    let mut places = vec![None; schema.len()];
+    given.into_iter().for_each(|(column, conformed)| places[column] = Some(conformed));
+    let fill = |(place, field): (Option<Conformed>, &Field)| {
+        place.unwrap_or_else(|| (Column::defaults(&field.data_type, rows), Some(vec![1; rows])))
+    };
+    let (columns, omitted) = places.into_iter().zip(schema).map(fill).unzip();
+    InputBlock { block: Block::new(columns, rows), omitted }
+}
+
+/// Converts a whole column of a table.
+pub(crate) fn conform_field(column: &Column, from: &DataType, to: &Field, settings: &Settings) -> Result<Conformed> {
+    let converted = || {
+        let mut omitted = None;
+        if from.is_nullable() && !to.data_type.is_nullable() {
+            omitted = column.flatten().split_nulls().0.filter(|nulls| nulls.contains(&1)).map(|nulls| nulls.to_vec());
+        }
+        if omitted.is_some() && !settings.input_format_null_as_default {
+            return Err(null_refusal(&to.data_type));
+        }
+        Ok((conform(column, from, &to.data_type, &settings.session_timezone)?, omitted))
+    };
+    converted().map_err(|error| error.context(format!("Column {}", to.name)))
+}
+
+fn conform(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> Result<Column> {
+    let rows = column.len();
+    if from.deeply_plain() == to.deeply_plain() {
+        return Ok(column.clone());
+    }
+    if from.base() == to.base() && to.is_nullable() {
+        return cast(column, from, to, zone);
+    }
+    let flat = column.flatten();
+    let (nulls, values) = flat.split_nulls();
+    if let Some(nulls) = nulls.filter(|nulls| nulls.contains(&1)) {
+        // What lies under a NULL is arbitrary, so it must not be converted.
+        let present: Vec<u32> = (0..rows as u32).filter(|&row| nulls[row as usize] == 0).collect();
+        let converted = conform(&values.take(&present), from.base(), to, zone)?;
+        let mut sources = vec![present.len() as u32; rows];
+        present.iter().zip(0..).for_each(|(&row, source)| sources[row as usize] = source);
+        return Ok(Column::concat(&[converted.flatten(), Column::defaults(to, 1).flatten()])?.take(&sources));
+    }
+    let converted = match (from.base(), to.base()) {
+        (DataType::Nothing, _) => return Ok(Column::defaults(to, rows)),
+        (from, to) if let Some((from, to)) = from.element().zip(to.element()) => {
+            let array = values.arrays()?;
+            Column::array(array.offsets.clone(), conform(&array.values, &from, &to, zone)?)
+        }
+        (DataType::Tuple(sources), DataType::Tuple(targets)) if sources.len() == targets.len() => {
+            let by_name = |name: &Option<String>| sources.iter().position(|source| name.is_some() && source.name == *name);
+            let order: Option<Vec<usize>> = targets.iter().map(|target| by_name(&target.name)).collect();
+            let (order, fields) = (order.unwrap_or_else(|| (0..targets.len()).collect()), values.fields()?);
+            let members = order.into_iter().zip(targets);
+            let members = members.map(|(at, target)| conform(&fields[at], &sources[at].data_type, &target.data_type, zone));
+            Column::tuple(members.collect::<Result<_>>()?, rows)
+        }
+        (from, to) => scalars(values, from, to, zone)?,
+    };
+    Ok(if to.is_nullable() { Column::nullable(vec![0; rows], converted) } else { converted })
+}
+
+fn scalars(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> Result<Column> {
+    use DataType::*;
+    match (from, to) {
+        _ if from == to => Ok(column.clone()),
+        (FixedString(16), Uuid) | (String | FixedString(_), String | AggregateFunction(_)) => Ok(column.clone()),
+        (String, _) => {
+            let (reader, mut out) = (Reader::new(to, zone), ColumnBuilder::new(to));
+            for text in column.strings()?.iter() {
+                reader.read(text, &mut out).ok_or_else(|| reader.refusal(text))?;
+            }
+            Ok(out.finish())
+        }
+        (Date32, Date) => narrow(column, from, to),
+        (_, Date) if from.is_date_or_time() => narrow(&cast(column, from, &Date32, zone)?, &Date32, to),
+        (DateTime64(scale, _), DateTime(_)) => {
+            let per_second = 10i64.pow((*scale).into());
+            let seconds: Vec<i64> = column.numbers::<i64>()?.iter().map(|ticks| ticks.div_euclid(per_second)).collect();
+            narrow(&seconds.into(), &DateTime64(0, None), to)
+        }
+        (Date | Date32, DateTime(own)) => {
+            let seconds = DateTime64(0, own.clone());
+            narrow(&cast(column, from, &seconds, zone)?, &seconds, to)
+        }
+        (_, Date | Date32 | DateTime(_)) if from.is_integer() => narrow(column, from, to),
+        _ if from.is_integer() && to.is_integer() => narrow(column, from, to),
+        _ if to.is_integer() || (from.is_number() && matches!(to, Date | Date32 | DateTime(_))) => {
+            let (converted, failed) = cast_exactly(column, from, to, zone)?;
+            failed.iter().position(|&mark| mark != 0).map_or(Ok(converted), |row| Err(misfit(column, row, from, to)))
+        }
+        // Through its shortest digits, so that 0.29 is not cut to 0.28.
+        (Float32 | Float64, Decimal { .. }) => scalars(&cast(column, from, &String, zone)?, &String, to, zone),
+        _ => cast(column, from, to, zone),
+    }
+}
+
+/// Changes the width of integers, all of which must be in the range of `to`.
+fn narrow(column: &Column, from: &DataType, to: &DataType) -> Result<Column> {
+    let range = to.integer_range().unwrap_or(0..=0);
+    let outside = match_number!(column, values => values.iter().position(|value| !range.contains(&value.as_i128())), _ => None);
+    if let Some(row) = outside {
+        return Err(misfit(column, row, from, to));
+    }
+    match_native_type!(to, T => column.to_numbers::<T>().map(T::into_column), _ => Err(column.mismatch("numbers")))
+}
+
+fn misfit(column: &Column, row: usize, from: &DataType, to: &DataType) -> Error {
+    let value = print_value(&column.value(row), from, Style::Quoted);
+    error!(VALUE_IS_OUT_OF_RANGE_OF_DATA_TYPE, "{value} does not fit {to}")
+}

@@ -1,0 +1,124 @@
+//! The JSON formats: a row is an object, matched by name, or an array, matched by position.
+
+use tally_types::text::{Style, escape};
+use tally_types::{DataType, Field, Result, Settings, bail, error};
+
+use super::json_scan::{JsonRows, Member, members, text_of};
+use super::names::Names;
+use super::rows::{Cells, RowParser, shown};
+use super::source::Source;
+use crate::format::Format;
+
+pub(super) struct Json {
+    rows: JsonRows,
+    names: Names,
+    /// The column of each element of a row that is an array.
+    columns: Vec<Option<usize>>,
+}
+
+impl Json {
+    pub fn open(source: Source, format: Format, schema: &[Field], settings: &Settings) -> Result<Self> {
+        let (rows, names) = (JsonRows::open(source, format)?, Names::new(schema, settings));
+        let columns = match rows.names.is_empty() || !settings.input_format_with_names_use_header {
+            true => (0..schema.len()).map(Some).collect(),
+            false => names.resolve_all(&rows.names)?,
+        };
+        Ok(Json { rows, names, columns })
+    }
+
+    fn read_row(&self, row: &[u8], columns: &mut [Cells]) -> Result<()> {
+        let members = members(row).map_err(|error| self.rows.locate(error))?;
+        let by_position = row.starts_with(b"[");
+        if by_position && members.len() != self.columns.len() {
+            let (wanted, found) = (self.columns.len(), members.len());
+            let error = error!(INCORRECT_DATA, "expected {wanted} values, found {found}, in {}", shown(row));
+            return Err(self.rows.locate(error));
+        }
+        for (position, Member { key, raw }) in members.iter().enumerate() {
+            let column = match columns.get(position) {
+                _ if by_position => self.columns[position],
+                Some(cells) if cells.field.name.as_bytes() == &**key => Some(position),
+                _ => self.names.resolve(key).map_err(|error| self.rows.locate(error))?,
+            };
+            let Some(cells) = column.map(|column| &mut columns[column]) else { continue };
+            read_value(raw, cells).map_err(|error| cells.locate(error, "Line", self.rows.source.line()))?;
+        }
+        Ok(())
+    }
+}
+
+fn read_value(raw: &[u8], cells: &mut Cells) -> Result<()> {
+    if cells.is_filled() {
+        bail!(INCORRECT_DATA, "The row has it twice");
+    }
+    cells.check_encoding(raw)?;
+    match raw {
+        b"null" => cells.null(),
+        [b'[' | b'{', ..] if cells.is_composite => {
+            let mut literal = Vec::new();
+            write_literal(raw, &cells.field.data_type, &mut literal)?;
+            cells.text(&literal)
+        }
+        _ => cells.text(&scalar(raw, &cells.field.data_type)?),
+    }
+}
+
+fn scalar<'a>(raw: &'a [u8], data_type: &DataType) -> Result<std::borrow::Cow<'a, [u8]>> {
+    match raw {
+        b"true" if data_type.base().is_number() => Ok(b"1".into()),
+        b"false" if data_type.base().is_number() => Ok(b"0".into()),
+        _ => text_of(raw),
+    }
+}
+
+/// Rewrites JSON as the SQL literal of a type, which bounds the recursion.
+fn write_literal(raw: &[u8], data_type: &DataType, out: &mut Vec<u8>) -> Result<()> {
+    if raw == b"null" {
+        out.extend(b"NULL");
+        return Ok(());
+    }
+    let is_object = raw.starts_with(b"{");
+    let items: Vec<(Option<Vec<u8>>, &[u8], &DataType)> = match data_type.base() {
+        DataType::Array(element) if !is_object => {
+            members(raw)?.into_iter().map(|member| (None, member.raw, &**element)).collect()
+        }
+        DataType::Map(_, value) if is_object => {
+            members(raw)?.into_iter().map(|member| (Some(member.key.into()), member.raw, &**value)).collect()
+        }
+        DataType::Tuple(fields) => {
+            let given = members(raw)?;
+            let find = |position: usize| match is_object {
+                true => given.iter().find(|member| fields[position].name.as_ref().is_some_and(|name| name.as_bytes() == &*member.key)),
+                false => given.get(position),
+            };
+            let matched = (0..fields.len()).filter_map(find).count();
+            if matched != given.len() || (!is_object && matched != fields.len()) {
+                bail!(INCORRECT_DATA, "{} does not have the members of {data_type}", shown(raw));
+            }
+            let item = |at| (None, find(at).map_or(&b"null"[..], |member| member.raw), &fields[at].data_type);
+            (0..fields.len()).map(item).collect()
+        }
+        DataType::Array(_) | DataType::Map(..) => bail!(INCORRECT_DATA, "Cannot read {} as {data_type}", shown(raw)),
+        _ => return scalar(raw, data_type).map(|text| escape(&text, Style::Quoted, out)),
+    };
+    out.push(b'[');
+    for (index, (key, raw, data_type)) in items.into_iter().enumerate() {
+        out.extend((index > 0).then_some(b','));
+        if let Some(key) = key {
+            escape(&key, Style::Quoted, out);
+            out.push(b':');
+        }
+        write_literal(raw, data_type, out)?;
+    }
+    out.push(b']');
+    Ok(())
+}
+
+impl RowParser for Json {
+    fn parse_row(&mut self, cells: &mut [Cells]) -> Result<Option<usize>> {
+        let Some(length) = self.rows.next()? else { return Ok(None) };
+        self.read_row(&self.rows.source.window()[..length], cells)?;
+        self.rows.source.consume(length);
+        Ok(Some(length))
+    }
+}

@@ -1,0 +1,207 @@
+//! Cuts JSON into rows, and rows into the raw text of their members. Numbers stay text, so no digit is lost.
+
+use std::borrow::Cow;
+
+use tally_types::{Error, Result, error};
+
+use super::rows::shown;
+use super::source::Source;
+use super::values::quoted_length;
+use crate::format::Format;
+
+/// One member of an object or, without a key, one element of an array.
+pub(super) struct Member<'a> {
+    pub key: Cow<'a, [u8]>,
+    pub raw: &'a [u8],
+}
+
+fn malformed(text: &[u8]) -> Error {
+    error!(INCORRECT_DATA, "Malformed JSON at {}", shown(text))
+}
+
+/// The length of the value that starts `text`, if it ends there.
+fn value_length(text: &[u8]) -> Option<usize> {
+    let (mut at, mut depth) = (0, 0usize);
+    loop {
+        match *text.get(at)? {
+            b'"' => at += quoted_length(&text[at..])?,
+            b'[' | b'{' => (at, depth) = (at + 1, depth + 1),
+            b']' | b'}' if depth > 0 => (at, depth) = (at + 1, depth - 1),
+            _ if depth == 0 => return text.iter().position(|byte| b",:]} \t\r\n".contains(byte)),
+            _ => at += 1,
+        }
+        if depth == 0 {
+            return Some(at);
+        }
+    }
+}
+
+/// The text of a string, or any other value as it is written.
+pub(super) fn text_of(raw: &[u8]) -> Result<Cow<'_, [u8]>> {
+    match raw {
+        [b'"', inner @ .., b'"'] if !inner.contains(&b'\\') => Ok(Cow::Borrowed(inner)),
+        [b'"', ..] => {
+            let bytes = serde_json::from_slice::<serde_bytes::ByteBuf>(raw).map_err(|_| malformed(raw))?;
+            Ok(Cow::Owned(bytes.into_vec()))
+        }
+        _ => Ok(Cow::Borrowed(raw)),
+    }
+}
+
+fn take_value<'a>(rest: &mut &'a [u8]) -> Result<&'a [u8]> {
+    let length = value_length(rest).filter(|length| *length > 0).ok_or_else(|| malformed(rest))?;
+    let (value, after) = rest.split_at(length);
+    *rest = after.trim_ascii_start();
+    Ok(value)
+}
+
+/// The members of an object or an array.
+pub(super) fn members(raw: &[u8]) -> Result<Vec<Member<'_>>> {
+    let (has_keys, mut rest) = match raw {
+        [b'{', .., b'}'] => (true, raw[1..].trim_ascii_start()),
+        [b'[', .., b']'] => (false, raw[1..].trim_ascii_start()),
+        _ => return Err(error!(INCORRECT_DATA, "Expected a JSON array or object, found {}", shown(raw))),
+    };
+    let mut members = Vec::new();
+    while rest.len() > 1 {
+        let mut key = Cow::default();
+        if has_keys {
+            key = text_of(take_value(&mut rest)?)?;
+            rest = rest.strip_prefix(b":").ok_or_else(|| malformed(rest))?.trim_ascii_start();
+        }
+        members.push(Member { key, raw: take_value(&mut rest)? });
+        if rest.len() > 1 {
+            rest = rest.strip_prefix(b",").ok_or_else(|| malformed(rest))?.trim_ascii_start();
+        }
+    }
+    Ok(members)
+}
+
+/// The rows of any JSON format: one after another, in an array, or in the `data` of a document.
+pub(super) struct JsonRows {
+    pub source: Source,
+    /// The names and the types that the data declares, if it does.
+    pub names: Vec<Vec<u8>>,
+    pub types: Vec<Vec<u8>>,
+    in_array: bool,
+    in_document: bool,
+}
+
+impl JsonRows {
+    pub fn open(source: Source, format: Format) -> Result<Self> {
+        use crate::format::Header;
+        let mut rows = JsonRows { source, names: Vec::new(), types: Vec::new(), in_array: false, in_document: false };
+        match (format, rows.peek()?) {
+            (Format::JsonCompactEachRow(header), _) => {
+                rows.names = if header >= Header::Names { rows.take_strings()? } else { Vec::new() };
+                rows.types = if header == Header::NamesAndTypes { rows.take_strings()? } else { Vec::new() };
+            }
+            (_, Some(b'[')) => rows.enter_array(),
+            (Format::Json | Format::JsonCompact, Some(b'{')) if rows.starts_document() => rows.enter_document()?,
+            _ => {}
+        }
+        Ok(rows)
+    }
+
+    fn peek(&mut self) -> Result<Option<u8>> {
+        self.source.peek_past(|byte| byte.is_ascii_whitespace() || byte == b',')
+    }
+
+    fn enter_array(&mut self) {
+        self.source.consume(1);
+        self.in_array = true;
+    }
+
+    /// Whether the first member is `meta` or `data` and holds rows; otherwise the object is itself a row.
+    fn starts_document(&self) -> bool {
+        let start: Vec<u8> = self.source.window().iter().copied().filter(|byte| *byte > b' ').take(10).collect();
+        matches!(start.as_slice(), [b'{', key @ .., b':', b'[', b'{' | b'[' | b']'] if key == b"\"meta\"" || key == b"\"data\"")
+    }
+
+    fn enter_document(&mut self) -> Result<()> {
+        self.source.consume(1);
+        self.in_document = true;
+        while let Some(key) = self.take_key()? {
+            if key == b"\"data\"" && self.peek()? == Some(b'[') {
+                self.enter_array();
+                return Ok(());
+            }
+            let value = self.take_raw()?;
+            for column in if key == b"\"meta\"" { members(&value)? } else { Vec::new() } {
+                for member in members(column.raw)? {
+                    match &*member.key {
+                        b"name" => self.names.push(text_of(member.raw)?.into()),
+                        b"type" => self.types.push(text_of(member.raw)?.into()),
+                        _ => {}
+                    }
+                }
+            }
+        }
+        Err(error!(INCORRECT_DATA, "The JSON document has no array named data"))
+    }
+
+    /// The next key of the document, or `None` past its end.
+    fn take_key(&mut self) -> Result<Option<Vec<u8>>> {
+        if self.peek()? == Some(b'}') {
+            self.source.consume(1);
+            return Ok(None);
+        }
+        let key = self.take_raw()?;
+        if self.peek()? != Some(b':') {
+            return Err(self.locate(malformed(self.source.window())));
+        }
+        self.source.consume(1);
+        Ok(Some(key))
+    }
+
+    fn take_raw(&mut self) -> Result<Vec<u8>> {
+        self.peek()?;
+        let length = self.value_length()?;
+        let raw = self.source.window()[..length].to_vec();
+        self.source.consume(length);
+        Ok(raw)
+    }
+
+    fn take_strings(&mut self) -> Result<Vec<Vec<u8>>> {
+        if self.peek()?.is_none() {
+            return Ok(Vec::new());
+        }
+        members(&self.take_raw()?)?.iter().map(|member| Ok(text_of(member.raw)?.into())).collect()
+    }
+
+    fn value_length(&mut self) -> Result<usize> {
+        loop {
+            match value_length(self.source.window()) {
+                Some(length @ 1..) => return Ok(length),
+                None if self.source.fill()? => {}
+                _ => {
+                    let rest = shown(self.source.window());
+                    return Err(self.locate(error!(INCORRECT_DATA, "The JSON is cut short or malformed at {rest}")));
+                }
+            }
+        }
+    }
+
+    /// The length of the row that now starts the source's window, for the caller to consume.
+    pub fn next(&mut self) -> Result<Option<usize>> {
+        loop {
+            match self.peek()? {
+                Some(b']') if self.in_array => {
+                    self.source.consume(1);
+                    self.in_array = false;
+                    while self.in_document && self.take_key()?.is_some() {
+                        self.take_raw()?;
+                    }
+                    self.in_document = false;
+                }
+                Some(b';' | 0x1a) if !self.in_array => self.source.consume(1),
+                None if !self.in_array => return Ok(None),
+                _ => return self.value_length().map(Some),
+            }
+        }
+    }
+
+    pub fn locate(&self, error: Error) -> Error {
+        error.context(format!("Line {}", self.source.line()))
+    }
+}

@@ -1,0 +1,105 @@
+//! Bytes into blocks.
+
+pub(crate) mod conform;
+pub(crate) mod csv;
+mod delimited;
+mod infer;
+mod json;
+mod json_scan;
+pub(crate) mod names;
+pub(crate) mod rows;
+pub(crate) mod source;
+mod spelling;
+mod values;
+
+use std::io::Read;
+
+use tally_types::{Block, DataType, Error, Field, Result, Schema, Settings, TimeZone, Value};
+
+use crate::columnar;
+use crate::format::Format;
+use rows::Batches;
+use source::Source;
+
+pub type Input = Box<dyn Read + Send>;
+
+/// Gives the value, in the given type, of an expression in Values that is no plain literal.
+pub type Evaluate<'a> = dyn Fn(&[u8], &DataType) -> Result<Value> + 'a;
+
+/// Rows in the types and the order of the schema that was asked for.
+#[derive(Clone, Debug)]
+pub struct InputBlock {
+    pub block: Block,
+    /// For each column, marks of the rows in which the data gave no value, if there are any. Those hold the type's
+    /// default, for the caller to replace with the column's own.
+    pub omitted: Vec<Option<Vec<u8>>>,
+}
+
+pub(crate) type Blocks<'a> = Box<dyn Iterator<Item = Result<InputBlock>> + 'a>;
+
+/// The blocks of one input. None is empty, and none follows an error.
+pub struct Reader<'a> {
+    blocks: Option<Blocks<'a>>,
+    schema: Schema,
+}
+
+/// Reads `input` as rows of `schema`. Compression and text encodings are recognised by their first bytes.
+pub fn read<'a>(
+    format: &str,
+    input: Input,
+    schema: &[Field],
+    settings: &Settings,
+    evaluate: &'a Evaluate<'a>,
+) -> Result<Reader<'a>> {
+    let blocks: Blocks<'a> = match Format::for_input(format)? {
+        Format::Delimited(dialect, header) => {
+            let parser = delimited::Delimited::open(Source::text(input, settings)?, dialect, header, schema, settings)?;
+            Box::new(Batches::new(parser, schema, settings))
+        }
+        Format::Values => Box::new(Batches::new(values::Values::new(Source::new(input), evaluate), schema, settings)),
+        Format::Parquet => columnar::parquet::read(source::decompressed(input)?, schema, settings)?,
+        json => {
+            let parser = json::Json::open(Source::text(input, settings)?, json, schema, settings)?;
+            Box::new(Batches::new(parser, schema, settings))
+        }
+    };
+    Ok(Reader { blocks: Some(blocks), schema: schema.to_vec() })
+}
+
+/// The columns of some data: those that it declares, or else those that its first rows suggest.
+pub fn infer_schema(format: &str, input: Input, settings: &Settings) -> Result<Schema> {
+    match Format::for_input(format)? {
+        Format::Delimited(dialect, header) => {
+            infer::delimited(Source::text(input, settings)?, dialect, header, settings)
+        }
+        Format::Values => Err(Error::unsupported("Inferring the columns of Values")),
+        Format::Parquet => columnar::parquet::schema(source::decompressed(input)?),
+        json => infer::json(Source::text(input, settings)?, json),
+    }
+}
+
+impl Reader<'_> {
+    /// A damaged state must not reach a part, where it would fail every later merge.
+    fn check_states(&self, input: InputBlock) -> Result<InputBlock> {
+        for (field, column) in self.schema.iter().zip(&input.block.columns) {
+            if matches!(field.data_type, DataType::AggregateFunction(_)) {
+                tally_functions::cast(column, &DataType::String, &field.data_type, &TimeZone::UTC)
+                    .map_err(|error| error.context(format!("Column {}", field.name)))?;
+            }
+        }
+        Ok(input)
+    }
+}
+
+impl Iterator for Reader<'_> {
+    type Item = Result<InputBlock>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let next = self.blocks.as_mut()?.find(|next| !next.as_ref().is_ok_and(|input| input.block.is_empty()));
+        let next = next.map(|input| self.check_states(input?));
+        if !matches!(next, Some(Ok(_))) {
+            self.blocks = None;
+        }
+        next
+    }
+}

@@ -1,0 +1,179 @@
+//! Gathers rows into blocks, for the formats that come a row at a time.
+
+use tally_types::text::Reader;
+use tally_types::{Block, ColumnBuilder, DataType, Error, Field, Result, Settings, bail, quote_string};
+
+use super::InputBlock;
+use super::spelling::Spelling;
+
+/// A block ends at this size even if it has few rows.
+const BLOCK_BYTES: usize = 64 << 20;
+
+pub(crate) trait RowParser {
+    /// Fills the cells of one row and gives the bytes that it took, or `None` at the end.
+    fn parse_row(&mut self, cells: &mut [Cells]) -> Result<Option<usize>>;
+}
+
+/// One column of the block being read.
+pub(crate) struct Cells {
+    pub field: Field,
+    pub reader: Reader,
+    pub builder: ColumnBuilder,
+    /// String or FixedString, Nullable or not.
+    pub is_string: bool,
+    pub is_composite: bool,
+    /// The rows before the one being read.
+    rows: usize,
+    omitted: Vec<u8>,
+    null_as_default: bool,
+    needs_utf8: bool,
+    spelling: Spelling,
+}
+
+impl Cells {
+    fn new(field: &Field, settings: &Settings) -> Self {
+        let base = field.data_type.base();
+        Cells {
+            field: field.clone(),
+            reader: Reader::new(&field.data_type, &settings.session_timezone),
+            builder: ColumnBuilder::new(&field.data_type),
+            is_string: base.is_string(),
+            is_composite: !base.members().is_empty(),
+            rows: 0,
+            omitted: Vec::new(),
+            null_as_default: settings.input_format_null_as_default,
+            needs_utf8: *base == DataType::String && !settings.input_format_encoding.eq_ignore_ascii_case("binary"),
+            spelling: Spelling::new(settings),
+        }
+    }
+
+    pub fn is_filled(&self) -> bool {
+        self.builder.len() > self.rows
+    }
+
+    /// Takes back whatever this row has put in.
+    pub fn undo(&mut self) {
+        self.builder.truncate(self.rows);
+    }
+
+    /// Leaves this row's value to the column's default.
+    pub fn omit(&mut self) {
+        self.reader.push_default(&mut self.builder);
+        self.omitted.resize(self.rows, 0);
+        self.omitted.push(1);
+    }
+
+    pub fn null(&mut self) -> Result<()> {
+        match self.field.data_type.is_nullable() {
+            true => self.reader.push_default(&mut self.builder),
+            false if self.null_as_default => self.omit(),
+            false => return Err(null_refusal(&self.field.data_type)),
+        }
+        Ok(())
+    }
+
+    /// Refuses text that is in a legacy code page, which would be stored as garbage.
+    #[inline]
+    pub fn check_encoding(&self, raw: &[u8]) -> Result<()> {
+        if self.needs_utf8 && !raw.is_ascii() && std::str::from_utf8(raw).is_err() {
+            bail!(
+                INCORRECT_DATA,
+                "{} is not UTF-8: set input_format_encoding to the data's code page, such as 'windows-1252', or to \
+                 'binary' to store the bytes as they are",
+                shown(raw)
+            );
+        }
+        Ok(())
+    }
+
+    /// Reads a value from text that is free of quotes and escapes.
+    #[inline]
+    pub fn text(&mut self, text: &[u8]) -> Result<()> {
+        if !self.spelling.overrides(self.field.data_type.base()) && self.reader.read(text, &mut self.builder).is_some()
+        {
+            return Ok(());
+        }
+        self.unusual_text(text)
+    }
+
+    #[cold]
+    fn unusual_text(&mut self, text: &[u8]) -> Result<()> {
+        self.undo();
+        let respelt = self.spelling.respell(text, self.field.data_type.base());
+        if respelt.as_ref().is_some_and(String::is_empty) {
+            self.omit();
+            return Ok(());
+        }
+        respelt.and_then(|usual| self.reader.read(usual.as_bytes(), &mut self.builder)).ok_or_else(|| {
+            let mut refusal = self.reader.refusal(text);
+            refusal.message += self.spelling.hint(text, &self.field.data_type);
+            refusal
+        })
+    }
+
+    /// Says where in the data an error arose.
+    pub fn locate(&self, error: Error, unit: &str, number: usize) -> Error {
+        error.context(format!("{unit} {number}, column {}", self.field.name))
+    }
+}
+
+pub(crate) fn null_refusal(data_type: &DataType) -> Error {
+    tally_types::error!(
+        CANNOT_INSERT_NULL_IN_ORDINARY_COLUMN,
+        "{data_type} has no NULL; input_format_null_as_default = 1 would store the default"
+    )
+}
+
+/// The start of some data, quoted for a message.
+pub(crate) fn shown(text: &[u8]) -> String {
+    quote_string(&String::from_utf8_lossy(text[..text.len().min(100)].trim_ascii_end()))
+}
+
+pub(crate) struct Batches<P> {
+    parser: P,
+    cells: Vec<Cells>,
+    block_rows: usize,
+    ended: bool,
+}
+
+impl<P: RowParser> Batches<P> {
+    pub fn new(parser: P, schema: &[Field], settings: &Settings) -> Self {
+        let cells = schema.iter().map(|field| Cells::new(field, settings)).collect();
+        Batches { parser, cells, block_rows: settings.block_rows().max(1 << 16), ended: false }
+    }
+
+    fn next_block(&mut self) -> Result<InputBlock> {
+        let (mut rows, mut bytes) = (0, 0);
+        while rows < self.block_rows && bytes < BLOCK_BYTES {
+            let Some(taken) = self.parser.parse_row(&mut self.cells)? else {
+                self.ended = true;
+                break;
+            };
+            (rows, bytes) = (rows + 1, bytes + taken);
+            for cells in &mut self.cells {
+                if !cells.is_filled() {
+                    cells.omit();
+                }
+                cells.rows = rows;
+            }
+        }
+        let finish = |cells: &mut Cells| {
+            cells.rows = 0;
+            let omitted = (!cells.omitted.is_empty()).then(|| {
+                cells.omitted.resize(rows, 0);
+                std::mem::take(&mut cells.omitted)
+            });
+            (std::mem::replace(&mut cells.builder, ColumnBuilder::new(&cells.field.data_type)).finish(), omitted)
+        };
+        let (columns, omitted) = self.cells.iter_mut().map(finish).unzip();
+        Ok(InputBlock { block: Block::new(columns, rows), omitted })
+    }
+}
+
+impl<P: RowParser> Iterator for Batches<P> {
+    type Item = Result<InputBlock>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        (!self.ended).then(|| self.next_block())
+    }
+}

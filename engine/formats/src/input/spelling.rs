@@ -1,0 +1,88 @@
+//! Numbers and dates as spreadsheets and people write them. What could mean two things needs a setting.
+
+use tally_types::{DataType, DateOrder, DecimalMark, Settings};
+
+#[derive(Clone, Copy)]
+pub(super) struct Spelling {
+    date_order: DateOrder,
+    decimal_mark: DecimalMark,
+}
+
+impl Spelling {
+    pub fn new(settings: &Settings) -> Self {
+        Spelling { date_order: settings.input_format_date_order, decimal_mark: settings.input_format_decimal_mark }
+    }
+
+    /// Whether even the usual spelling means something else, as `1.234` does beside a decimal comma.
+    #[inline]
+    pub fn overrides(self, base: &DataType) -> bool {
+        self.decimal_mark == DecimalMark::Comma && base.is_number()
+    }
+
+    /// The same value in the usual spelling. Empty if the text is blank.
+    pub fn respell(self, text: &[u8], base: &DataType) -> Option<String> {
+        let text = std::str::from_utf8(text).ok()?.trim();
+        match base {
+            _ if base.is_string() => None,
+            _ if text.is_empty() || *base == DataType::Bool => Some(text.into()),
+            _ if base.is_number() => self.number(text, base.is_integer()),
+            _ if base.is_date_or_time() => Some(self.date(text).unwrap_or_else(|| text.into())),
+            _ => Some(text.into()),
+        }
+    }
+
+    fn number(self, text: &str, is_integer: bool) -> Option<String> {
+        const SPACES: [char; 3] = [' ', '\u{a0}', '\u{202f}'];
+        let text = text.replace('\u{2212}', "-");
+        let (point, grouping) = match self.decimal_mark {
+            DecimalMark::Unset => ('.', ' '),
+            DecimalMark::Point => ('.', ','),
+            DecimalMark::Comma => (',', '.'),
+        };
+        let (whole, fraction) = text.split_once(point).unwrap_or((&text, ""));
+        let groups: Vec<&str> = whole.split(|mark| mark == grouping || SPACES.contains(&mark)).collect();
+        let first_digits = groups[0].trim_start_matches(['-', '+']);
+        let is_grouped = (1..=3).contains(&first_digits.len())
+            && !first_digits.starts_with('0')
+            && groups[1..].iter().all(|group| group.len() == 3);
+        if (groups.len() > 1 && !is_grouped) || (whole.is_empty() && fraction.is_empty()) {
+            return None;
+        }
+        // `2.0` is how a column of floats holds an integer, but `2.000` may be two thousand.
+        let may_be_grouped = self.decimal_mark == DecimalMark::Unset && fraction.len() == 3;
+        let is_whole = fraction.is_empty() || (is_integer && !may_be_grouped && fraction.bytes().all(|b| b == b'0'));
+        Some(if is_whole { groups.concat() } else { format!("{}.{fraction}", groups.concat()) })
+    }
+
+    fn date(self, text: &str) -> Option<String> {
+        let ([first, second, year], time) = year_last(text)?;
+        match self.date_order {
+            DateOrder::Unset => None,
+            DateOrder::DayFirst => Some(format!("{year}-{second:0>2}-{first:0>2}{time}")),
+            DateOrder::MonthFirst => Some(format!("{year}-{first:0>2}-{second:0>2}{time}")),
+        }
+    }
+
+    /// The end of a message about refused text, naming the setting that would decide it.
+    pub fn hint(self, text: &[u8], data_type: &DataType) -> &'static str {
+        let (text, base) = (String::from_utf8_lossy(text), data_type.base());
+        let has_digits = text.contains(|character: char| character.is_ascii_digit());
+        if base.is_date_or_time() && self.date_order == DateOrder::Unset && year_last(text.trim()).is_some() {
+            ". To say whether the day or the month comes first, set input_format_date_order to 'dmy' or 'mdy'"
+        } else if base.is_number() && has_digits && (text.contains(',') || text.ends_with(".000")) {
+            ". To say which mark is the decimal one, set input_format_decimal_mark to ',' or '.'"
+        } else if data_type.is_nullable() && !has_digits {
+            ". If it stands for NULL, set format_csv_null_representation or format_tsv_null_representation"
+        } else {
+            ""
+        }
+    }
+}
+
+/// The three numbers of a date such as `31/12/2024`, and what follows them.
+fn year_last(text: &str) -> Option<([&str; 3], &str)> {
+    let (date, time) = text.split_at(text.find([' ', 'T']).unwrap_or(text.len()));
+    let parts: [&str; 3] = date.split(['/', '.', '-']).collect::<Vec<_>>().try_into().ok()?;
+    let all_digits = parts.iter().all(|part| part.bytes().all(|byte| byte.is_ascii_digit()));
+    (all_digits && matches!(parts.map(str::len), [1 | 2, 1 | 2, 4])).then_some((parts, time))
+}

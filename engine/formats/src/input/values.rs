@@ -1,0 +1,146 @@
+//! Values: rows of SQL literals, read directly, or of expressions, which go to the caller.
+
+use std::ops::Range;
+
+use tally_types::{Result, bail};
+
+use super::Evaluate;
+use super::rows::{Cells, RowParser, shown};
+use super::source::Source;
+
+pub(super) struct Values<'a> {
+    source: Source,
+    evaluate: &'a Evaluate<'a>,
+    items: Vec<Range<usize>>,
+    /// Past a semicolon, only comments may follow.
+    closed: bool,
+}
+
+/// The length of the comment that starts `text`: zero if there is none, and `None` if it has not ended.
+fn comment_length(text: &[u8]) -> Option<usize> {
+    match text {
+        [b'-', b'-', ..] | [b'#', b' ' | b'!', ..] => memchr::memchr(b'\n', text),
+        [b'/', b'*', rest @ ..] => memchr::memmem::find(rest, b"*/").map(|at| at + 4),
+        [b'-' | b'/' | b'#'] => None,
+        _ => Some(0),
+    }
+}
+
+/// The length of the quoted text that starts `text`, with both quotes.
+pub(super) fn quoted_length(text: &[u8]) -> Option<usize> {
+    let mut at = 1;
+    loop {
+        at += memchr::memchr2(text[0], b'\\', text.get(at..)?)?;
+        if text[at] != b'\\' {
+            return Some(at + 1);
+        }
+        at += 2;
+    }
+}
+
+/// Finds the items of the row that starts `text`, and gives its length if it has ended.
+fn split_row(text: &[u8], items: &mut Vec<Range<usize>>) -> Option<usize> {
+    items.clear();
+    let (mut at, mut start, mut depth) = (1, 1, 0usize);
+    loop {
+        match *text.get(at)? {
+            b'\'' | b'"' | b'`' => at += quoted_length(&text[at..])? - 1,
+            b'-' | b'/' => at += comment_length(&text[at..])?.saturating_sub(1),
+            b'(' | b'[' | b'{' => depth += 1,
+            b')' if depth == 0 => {
+                items.extend((!text[start..at].trim_ascii().is_empty()).then_some(start..at));
+                return Some(at + 1);
+            }
+            b')' | b']' | b'}' => depth = depth.saturating_sub(1),
+            b',' if depth == 0 => items.push(std::mem::replace(&mut start, at + 1)..at),
+            _ => {}
+        }
+        at += 1;
+    }
+}
+
+impl<'a> Values<'a> {
+    pub fn new(source: Source, evaluate: &'a Evaluate<'a>) -> Self {
+        Values { source, evaluate, items: Vec::new(), closed: false }
+    }
+
+    /// Moves to the bracket that opens a row. False at the end.
+    fn seek_row(&mut self) -> Result<bool> {
+        while let Some(next) = self.source.peek_past(|byte| byte.is_ascii_whitespace() || byte == b',')? {
+            let window = self.source.window();
+            let skipped = match (next, comment_length(window)) {
+                (b'(', _) if !self.closed => return Ok(true),
+                (b';', _) => 1,
+                _ if window.starts_with("\u{feff}".as_bytes()) => 3,
+                (_, Some(length @ 1..)) => length,
+                (_, None) if !self.source.ended() => self.source.fill().map(|_| 0)?,
+                (_, None) if window.starts_with(b"--") || window.starts_with(b"#") => window.len(),
+                _ => bail!(
+                    CANNOT_PARSE_INPUT_ASSERTION_FAILED,
+                    "Line {}: expected {}, found {}",
+                    self.source.line(),
+                    if self.closed { "nothing after the semicolon" } else { "a row in brackets" },
+                    shown(window)
+                ),
+            };
+            self.closed |= next == b';';
+            self.source.consume(skipped);
+        }
+        Ok(false)
+    }
+
+    fn read_item(&self, text: &[u8], cells: &mut Cells) -> Result<()> {
+        if text.eq_ignore_ascii_case(b"null") {
+            return cells.null();
+        }
+        if text.eq_ignore_ascii_case(b"default") {
+            cells.omit();
+            return Ok(());
+        }
+        let mut rest = text;
+        if cells.reader.read_quoted(&mut rest, &mut cells.builder).is_some() && rest.is_empty() {
+            return Ok(());
+        }
+        cells.undo();
+        // As an expression, a refused string would become NULL in a Nullable column.
+        if text.starts_with(b"'") && quoted_length(text) == Some(text.len()) {
+            let mut string = Vec::new();
+            tally_types::text::unescape(&text[1..text.len() - 1], &mut string);
+            return cells.text(&string);
+        }
+        match (self.evaluate)(text, &cells.field.data_type)? {
+            value if value.is_null() => return cells.null(),
+            value => cells.builder.push_value(&value),
+        }
+        Ok(())
+    }
+}
+
+impl RowParser for Values<'_> {
+    fn parse_row(&mut self, columns: &mut [Cells]) -> Result<Option<usize>> {
+        if !self.seek_row()? {
+            return Ok(None);
+        }
+        let length = loop {
+            match split_row(self.source.window(), &mut self.items) {
+                Some(length) => break length,
+                None if self.source.fill()? => {}
+                None => {
+                    let (line, row) = (self.source.line(), shown(self.source.window()));
+                    bail!(SYNTAX_ERROR, "Line {line}: a bracket or a quote is never closed in {row}")
+                }
+            }
+        };
+        let row = &self.source.window()[..length];
+        if self.items.len() != columns.len() {
+            let (line, wanted, found) = (self.source.line(), columns.len(), self.items.len());
+            bail!(SYNTAX_ERROR, "Line {line}: expected {wanted} values, found {found}, in {}", shown(row));
+        }
+        for (item, cells) in self.items.iter().zip(columns) {
+            self.read_item(row[item.clone()].trim_ascii(), cells)
+                .map_err(|error| cells.locate(error, "Line", self.source.line()))?;
+        }
+        self.source.consume(length);
+        Ok(Some(length))
+    }
+}
