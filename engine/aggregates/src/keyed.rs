@@ -46,7 +46,7 @@ impl Keyed {
         let rows = Block::from_columns([&[groups.into()], columns].concat());
         let rows = open.map_or(rows.clone(), |open| rows.filter(&open));
         let ((pairs, values), mut next) = (rows.columns.split_at(1 + self.key_count), self.pairs.len() as u32);
-        self.pairs.number(pairs, &mut self.numbers)?;
+        self.pairs.number(pairs, rows.rows, &mut self.numbers)?;
         if is_limited {
             for (&group, &number) in pairs[0].numbers::<u32>()?.iter().zip(&self.numbers) {
                 self.sizes[group as usize] += usize::from(number == next);

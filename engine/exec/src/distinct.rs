@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use tally_grouping::Grouper;
 use tally_types::{Block, Code, DataType, OverflowMode, Reservation, Result};
 
 use crate::context::within;
 use crate::{Pipeline, QueryContext, stream_from};
-use tally_types::key_index::KeyIndex;
 
 pub enum Use {
     /// All columns, for the set of an IN, which has limits of its own.
@@ -27,7 +27,7 @@ pub fn build(input: Pipeline, types: &[DataType], purpose: Use, ctx: &Arc<QueryC
         Use::Distinct(keys) => (keys, 0, 1),
         Use::LimitBy { keys, offset, limit } => (keys, offset, limit),
     };
-    let index = KeyIndex::new(&keys.iter().filter_map(|&key| types.get(key).cloned()).collect::<Vec<_>>());
+    let index = Grouper::new(&keys.iter().filter_map(|&key| types.get(key).cloned()).collect::<Vec<_>>());
     let kept = offset..offset.saturating_add(limit);
     let seen = Arc::new(Mutex::new(Seen { keys, index, counts: Vec::new(), kept, held: ctx.memory.reserve() }));
     input.map_streams(|mut stream| {
@@ -55,7 +55,7 @@ pub fn build(input: Pipeline, types: &[DataType], purpose: Use, ctx: &Arc<QueryC
 
 struct Seen {
     keys: Vec<usize>,
-    index: KeyIndex,
+    index: Grouper,
     /// The rows met so far with each key.
     counts: Vec<u64>,
     /// Which of a key's rows pass.
@@ -65,7 +65,8 @@ struct Seen {
 
 impl Seen {
     fn admit(&mut self, block: &Block) -> Result<Vec<u8>> {
-        let numbers = self.index.insert(&block.project(&self.keys)?.columns, block.rows)?;
+        let mut numbers = Vec::new();
+        self.index.number(&block.project(&self.keys)?.columns, block.rows, &mut numbers)?;
         self.counts.resize(self.index.len(), 0);
         self.held.resize(self.index.byte_size() + 8 * self.counts.len())?;
         let passes = |number: u32| {

@@ -11,6 +11,7 @@ mod evaluator;
 mod execute;
 mod join;
 mod limit;
+mod null_policy;
 mod pipeline;
 mod sort;
 mod sources;

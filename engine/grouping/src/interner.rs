@@ -123,6 +123,24 @@ impl Interner {
         }
     }
 
+    /// Each row's number, or `EMPTY`.
+    pub(crate) fn find(&self, column: &Column) -> Vec<u32> {
+        if let Column::Dict(dict) = column
+            && dict.values.len() < dict.codes.len()
+        {
+            let entries = self.find(&dict.values);
+            return dict.codes.iter().map(|&code| entries[code as usize]).collect();
+        }
+        let strings = bytes_of(&column.flatten());
+        let mut found = self.slots.find(&strings.iter().map(|string| hash(string, self.seed)).collect::<Vec<_>>());
+        for (number, string) in found.iter_mut().zip(strings.iter()) {
+            if *number != EMPTY && !same_bytes(self.values.get(*number as usize), string) {
+                *number = EMPTY;
+            }
+        }
+        found
+    }
+
     /// The values, in the order of their numbers.
     pub fn values(&self) -> Result<Column> {
         self.decode(self.values.clone().finish())

@@ -3,6 +3,8 @@
 use tally_types::cpu::with_avx2;
 use tally_types::{Column, Native, Result, match_number};
 
+use crate::slots::EMPTY;
+
 /// A number of at most 64 bits as a code. Integers keep their order, so that a narrow range stays narrow.
 #[inline(always)]
 fn code_of<T: Native>(value: T) -> u64 {
@@ -93,6 +95,17 @@ impl Layout {
             );
         }
         Ok(fitted)
+    }
+
+    /// Sets the number of each row that [`pack`](Self::pack) could not fit to [`EMPTY`].
+    pub fn strike_misfits(&self, columns: &[Column], numbers: &mut [u32]) {
+        fn strike<T: Native>(base: u64, mask: u64, values: &[T], numbers: &mut [u32]) {
+            let mark = |value: T| if code_of(value).wrapping_sub(base) > mask { EMPTY } else { 0 };
+            with_avx2(|| numbers.iter_mut().zip(values).for_each(|(number, &value)| *number |= mark(value)));
+        }
+        for (field, column) in self.fields.iter().zip(columns) {
+            match_number!(column, values => strike(field.base, field.mask(), values, numbers), _ => {});
+        }
     }
 
     /// One field's codes, converted.

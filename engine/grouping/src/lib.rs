@@ -5,8 +5,11 @@
 //! hash table (`slots`). Keys of several words, and strings, are found by a hash and then compared.
 
 mod grouper;
+mod hashed;
 mod interner;
+mod keys;
 mod layout;
+mod lookup;
 mod runs;
 mod slots;
 #[cfg(test)]
@@ -14,4 +17,8 @@ mod tests;
 
 pub use grouper::Grouper;
 pub use interner::Interner;
+pub use lookup::Lookup;
 pub use runs::long_runs;
+
+/// The number of a key that a [`Lookup`] does not have.
+pub const ABSENT: u32 = slots::EMPTY;

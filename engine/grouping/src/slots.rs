@@ -2,7 +2,7 @@
 
 use std::hash::BuildHasher;
 
-use tally_types::cpu::prefetch;
+use tally_types::cpu::{prefetch, with_avx2};
 
 pub const EMPTY: u32 = u32::MAX;
 
@@ -26,6 +26,8 @@ pub struct Slots {
     /// Random, so that no input can be made to collide.
     seed: u64,
     homes: Vec<usize>,
+    /// Once no more words will come: eight bits for each slot, set where a word hashes. It spares most misses a probe.
+    filter: Vec<u64>,
 }
 
 pub fn random_seed() -> u64 {
@@ -45,13 +47,23 @@ fn home(word: u64, seed: u64, slots: usize) -> usize {
     (folded_multiply(word ^ seed, 0x9e37_79b9_7f4a_7c15) >> (slots.leading_zeros() + 1)) as usize
 }
 
+/// The slot that has the word, or where it belongs. Which of the two cannot be predicted, so only a collision branches.
+#[inline(always)]
+fn probe(slots: &[Slot], home: usize, word: u64) -> usize {
+    let mut at = home & (slots.len() - 1);
+    while ({ slots[at].word } ^ word).min(u64::from(!slots[at].number)) != 0 {
+        at = (at + 1) & (slots.len() - 1);
+    }
+    at
+}
+
 impl Slots {
     pub fn new() -> Self {
-        Slots { slots: vec![VACANT; 2], len: 0, seed: random_seed(), homes: Vec::new() }
+        Slots { slots: vec![VACANT; 2], len: 0, seed: random_seed(), homes: Vec::new(), filter: Vec::new() }
     }
 
     pub fn byte_size(&self) -> usize {
-        size_of_val(self.slots.as_slice())
+        size_of_val(self.slots.as_slice()) + 8 * self.filter.len()
     }
 
     /// Forgets every word, and keeps the room.
@@ -76,11 +88,7 @@ impl Slots {
         let homes = self.homes.iter().zip(&self.homes[PREFETCH_ROWS..]);
         for (row, ((out, &word), (&home, &ahead))) in out.iter_mut().zip(words).zip(homes).enumerate() {
             prefetch(&slots[ahead & mask]);
-            let mut at = home & mask;
-            // Whether a word is new cannot be predicted, so only a collision may branch.
-            while ({ slots[at].word } ^ word).min(u64::from(!slots[at].number)) != 0 {
-                at = (at + 1) & mask;
-            }
+            let at = probe(slots, home, word);
             let found = slots[at].number;
             *out = found.min((known + added) as u32);
             slots[at] = Slot { word, number: *out };
@@ -89,6 +97,43 @@ impl Slots {
         }
         firsts.truncate(added);
         self.len += added;
+    }
+
+    /// Call it after the last [`number`](Self::number).
+    pub fn add_filter(&mut self) {
+        const LEAST_BITS: usize = 1 << 17;
+        let bits = LEAST_BITS.max(8 * self.slots.len());
+        self.filter = vec![0; bits / 64];
+        for bit in self.slots.iter().filter(|slot| slot.number != EMPTY).map(|slot| home(slot.word, self.seed, bits)) {
+            self.filter[bit / 64] |= 1 << (bit % 64);
+        }
+    }
+
+    /// The number of each word, or [`EMPTY`].
+    pub fn find(&self, words: &[u64]) -> Vec<u32> {
+        let (slots, filter, seed) = (self.slots.as_slice(), self.filter.as_slice(), self.seed);
+        let (mut rows, mut count): (Vec<u32>, _) = ((0..words.len() as u32).collect(), words.len());
+        if !filter.is_empty() {
+            count = with_avx2(
+                #[inline(always)]
+                || {
+                    let (rows, mut count) = (rows.as_mut_slice(), 0);
+                    for (row, &word) in words.iter().enumerate() {
+                        let bit = home(word, seed, 64 * filter.len());
+                        rows[count] = row as u32;
+                        count += (filter[bit / 64] >> (bit % 64)) as usize & 1;
+                    }
+                    count
+                },
+            );
+        }
+        let (rows, mut found) = (&rows[..count], vec![EMPTY; words.len()]);
+        let home_of = |row: u32| home(words[row as usize], seed, slots.len());
+        for (index, &row) in rows.iter().enumerate() {
+            rows.get(index + PREFETCH_ROWS).into_iter().for_each(|&ahead| prefetch(&slots[home_of(ahead)]));
+            found[row as usize] = slots[probe(slots, home_of(row), words[row as usize])].number;
+        }
+        found
     }
 
     /// Starts again with these words, numbered in order. Of equal words, only the first can be found.

@@ -4,7 +4,8 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use tally_types::{Block, Column, DataType, StrColumn, Value};
 
-use crate::{Grouper, Interner, long_runs};
+use crate::hashed::Hashed;
+use crate::{ABSENT, Grouper, Interner, Lookup, long_runs};
 
 const TYPES: [&str; 9] =
     ["UInt8", "Int32", "Int64", "UInt64", "Float64", "String", "Nullable(Int16)", "Nullable(String)", "Decimal(38, 0)"];
@@ -44,7 +45,7 @@ proptest! {
                 column(data_type, &numbers, as_dictionary)
             };
             let keys = Block::from_columns(types.iter().map(&mut next).collect());
-            grouper.number(&keys.columns, &mut out).unwrap();
+            grouper.number(&keys.columns, keys.rows, &mut out).unwrap();
             let expected = (0..keys.rows).map(|row| {
                 let next = model.len() as u32;
                 *model.entry(keys.row(row)).or_insert(next)
@@ -58,16 +59,40 @@ proptest! {
             }
         }
     }
+
+    #[test]
+    fn finds_exactly_the_keys_given(
+        names in prop::collection::vec(prop::sample::select(&TYPES[..]), 0..4),
+        (known, other) in (prop::collection::vec(batch(), 0..3), batch()),
+    ) {
+        let types: Vec<DataType> = names.iter().map(|name| DataType::parse(name).unwrap()).collect();
+        let block = |numbers: &[i64]| {
+            let columns = types.iter().zip(1..).map(|(data_type, step)| {
+                column(data_type, &numbers.iter().map(|number| number / step).collect::<Vec<_>>(), other.1)
+            });
+            Block::new(columns.collect(), numbers.len())
+        };
+        let known: Vec<i64> = known.into_iter().flat_map(|batch| batch.0).collect();
+        let (keys, asked, mut model) = (block(&known), block(&[&known[..], &other.0].concat()), HashMap::new());
+        let (lookup, numbers) = Lookup::new(&types, &keys).unwrap();
+        for (row, number) in numbers.into_iter().enumerate() {
+            let next = model.len() as u32;
+            prop_assert_eq!(number, *model.entry(keys.row(row)).or_insert(next));
+        }
+        let expected: Vec<u32> = (0..asked.rows).map(|row| model.get(&asked.row(row)).copied().unwrap_or(ABSENT)).collect();
+        prop_assert_eq!((lookup.len(), lookup.find(&asked.columns, asked.rows).unwrap()), (model.len(), expected));
+    }
 }
 
 #[test]
 fn keys_whose_hashes_collide_stay_apart() {
-    let (mut grouper, mut out) = (Grouper::new(&[DataType::UInt64, DataType::UInt64]), Vec::new());
-    grouper.seed = 0;
-    grouper.number(&[vec![0, u64::MAX].into(), vec![0, u64::MAX].into()], &mut out).unwrap();
-    assert_eq!(grouper.seed, 0);
-    grouper.number(&[vec![1u64, 0, 2, 1].into(), vec![0u64; 4].into()], &mut out).unwrap();
-    assert_ne!(grouper.seed, 0);
+    let (mut groups, mut out) = (vec![Vec::new(); 2], Vec::new());
+    let mut index = Hashed::new(&groups);
+    index.seed = 0;
+    index.number(&vec![vec![0, 9], vec![0, 9]], &mut groups, &mut out);
+    assert_eq!(index.find(&vec![vec![1, 9], vec![0, 9]], &groups), [ABSENT, 1]);
+    index.number(&vec![vec![1, 0, 2, 1], vec![0; 4]], &mut groups, &mut out);
+    assert_ne!(index.seed, 0);
     assert_eq!(out, [2, 0, 3, 2]);
 
     let mut interner = Interner::new(&DataType::String);

@@ -7,12 +7,12 @@
 pub fn with_avx2<R>(work: impl FnOnce() -> R) -> R {
     #[cfg(target_arch = "x86_64")]
     {
-        #[target_feature(enable = "avx2,bmi2")]
+        #[target_feature(enable = "avx2,bmi2,popcnt")]
         fn wide<R>(work: impl FnOnce() -> R) -> R {
             work()
         }
         if std::is_x86_feature_detected!("avx2") && std::is_x86_feature_detected!("bmi2") {
-            // SAFETY: the processor has just been seen to have both features.
+            // SAFETY: the processor has just been seen to have AVX2 and BMI2, and all that do have POPCNT.
             return unsafe { wide(work) };
         }
     }

@@ -18,12 +18,6 @@ enum Table {
         table: HashTable<(u64, u32)>,
         hasher: DefaultHashBuilder,
     },
-    /// Words from a narrow range, as an array. Read-only.
-    Direct {
-        lowest: u64,
-        numbers: Vec<u32>,
-        len: usize,
-    },
     Bytes {
         table: HashTable<(u32, u32)>,
         hasher: DefaultHashBuilder,
@@ -46,7 +40,6 @@ impl KeyIndex {
     pub fn len(&self) -> usize {
         match &self.0 {
             Table::Words { table, .. } => table.len(),
-            Table::Direct { len, .. } => *len,
             Table::Bytes { table, .. } => table.len(),
         }
     }
@@ -58,7 +51,6 @@ impl KeyIndex {
     pub fn byte_size(&self) -> usize {
         match &self.0 {
             Table::Words { table, .. } => table.allocation_size(),
-            Table::Direct { numbers, .. } => 4 * numbers.len(),
             Table::Bytes { table, keys, .. } => table.allocation_size() + keys.bytes.len() + 8 * keys.len(),
         }
     }
@@ -90,7 +82,6 @@ impl KeyIndex {
                 };
                 byte_strings(keys, rows).iter().map(number).collect()
             }
-            Table::Direct { .. } => return Err(crate::Error::internal("an insert into a frozen index")),
         })
     }
 
@@ -102,11 +93,6 @@ impl KeyIndex {
                     |word| table.find(hasher.hash_one(word), |slot| slot.0 == word).map_or(ABSENT, |slot| slot.1);
                 words(keys, rows)?.into_iter().map(number).collect()
             }
-            Table::Direct { lowest, numbers, .. } => {
-                // The last slot is ABSENT, so that clamping replaces a branch.
-                let number = |word: u64| numbers[(word.wrapping_sub(*lowest) as usize).min(numbers.len() - 1)];
-                words(keys, rows)?.into_iter().map(number).collect()
-            }
             Table::Bytes { table, hasher, keys: known } => {
                 let number = |key: &[u8]| {
                     let hash = hasher.hash_one(key) as u32;
@@ -116,21 +102,6 @@ impl KeyIndex {
                 byte_strings(keys, rows).iter().map(number).collect()
             }
         })
-    }
-
-    /// Ends insertion, and switches to an array if that is not much larger than the table.
-    pub fn freeze(&mut self) {
-        const SLOTS_PER_KEY: u64 = 16;
-        const FREE_SLOTS: u64 = 4096;
-        let Table::Words { table, .. } = &self.0 else { return };
-        let (lowest, highest) =
-            table.iter().fold((u64::MAX, 0), |(low, high), slot| (low.min(slot.0), high.max(slot.0)));
-        let span = highest.saturating_sub(lowest);
-        if span < FREE_SLOTS + SLOTS_PER_KEY * table.len() as u64 {
-            let mut numbers = vec![ABSENT; span as usize + 2];
-            table.iter().for_each(|&(word, number)| numbers[(word - lowest) as usize] = number);
-            self.0 = Table::Direct { lowest, numbers, len: table.len() };
-        }
     }
 }
 
@@ -162,42 +133,4 @@ fn byte_strings(keys: &[Column], rows: usize) -> StrColumn {
         },
         _ => encode_rows(keys, rows),
     }
-}
-
-/// Brings keys whose types differ only in Nullable to one layout.
-#[derive(Clone)]
-pub struct NullPolicy {
-    /// For each key, whether NULL is a value. If not, a NULL there matches nothing.
-    pub null_is_value: Vec<bool>,
-}
-
-impl NullPolicy {
-    /// An index for keys of these types, once they have been through [`apply`](Self::apply).
-    pub fn index<'a>(&self, types: impl Iterator<Item = &'a DataType>) -> KeyIndex {
-        let layout = |(data_type, &is_value): (&DataType, &bool)| {
-            if is_value { DataType::Nullable(Box::new(data_type.base().clone())) } else { data_type.base().clone() }
-        };
-        KeyIndex::new(&types.zip(&self.null_is_value).map(layout).collect::<Vec<_>>())
-    }
-
-    /// The keys to look up, and a mark on each row that can match nothing, if there may be any.
-    pub fn apply(&self, keys: &[Column], rows: usize) -> (Vec<Column>, Option<Vec<u8>>) {
-        let mut unmatchable: Option<Vec<u8>> = None;
-        let layout = |(key, &is_value): (&Column, &bool)| match key.flatten() {
-            key if is_value => Column::nullable(vec![0; rows], key),
-            Column::Nullable(key) => {
-                let marks = unmatchable.get_or_insert_with(|| vec![0; rows]);
-                marks.iter_mut().zip(key.nulls.iter()).for_each(|(mark, null)| *mark |= null);
-                (*key.values).clone()
-            }
-            key => key,
-        };
-        (keys.iter().zip(&self.null_is_value).map(layout).collect(), unmatchable)
-    }
-}
-
-/// Sets the numbers of the marked rows to [`ABSENT`].
-pub fn strike(numbers: &mut [u32], marks: Option<&[u8]>) {
-    let marked = numbers.iter_mut().zip(marks.unwrap_or_default()).filter(|(_, mark)| **mark != 0);
-    marked.for_each(|(number, _)| *number = ABSENT);
 }

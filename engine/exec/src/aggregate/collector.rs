@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use tally_types::key_index::{ABSENT, KeyIndex};
+use tally_grouping::{ABSENT, Lookup};
 use tally_types::{Block, Code, Column, GroupByOverflowMode, Result};
 
 use super::runs::{Chunks, OVERFLOW_BUCKET, Run};
@@ -36,7 +36,7 @@ pub struct Collector<'a> {
     waiting: Option<Waiting>,
     shelf: Shelf<'a>,
     /// Past `max_rows_to_group_by`: the keys that are still accepted, and the group of all other rows.
-    overflow: Option<(KeyIndex, Table)>,
+    overflow: Option<(Lookup, Table)>,
 }
 
 #[derive(Default)]
@@ -155,8 +155,8 @@ impl<'a> Collector<'a> {
 
     fn close_to_new_keys(&mut self) -> Result<()> {
         if self.overflow.is_none() {
-            let (groups, mut accepted) = (self.table.take()?, KeyIndex::new(&self.shape.key_types));
-            accepted.insert(&groups.columns[..self.shape.key_types.len()], groups.rows)?;
+            let groups = self.table.take()?;
+            let (accepted, _) = Lookup::new(&self.shape.key_types, &groups)?;
             self.table.merge(&groups)?;
             self.overflow = Some((accepted, Table::new(&self.shape.without_keys(), self.ctx)));
         }

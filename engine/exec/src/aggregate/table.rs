@@ -104,12 +104,13 @@ impl Table {
         let groups = match &mut runs {
             _ if keys.is_empty() => Groups::One(block.rows),
             Some(bounds) => {
-                self.grouper.number(&keys.iter().map(|key| key.take(bounds)).collect::<Vec<_>>(), &mut self.numbers)?;
+                let firsts: Vec<Column> = keys.iter().map(|key| key.take(bounds)).collect();
+                self.grouper.number(&firsts, bounds.len(), &mut self.numbers)?;
                 bounds.push(block.rows as u32);
                 Groups::Runs { bounds, groups: &self.numbers }
             }
             None => {
-                self.grouper.number(keys, &mut self.numbers)?;
+                self.grouper.number(keys, block.rows, &mut self.numbers)?;
                 Groups::Each(&self.numbers)
             }
         };

@@ -1,12 +1,13 @@
 //! The right side of IN.
 
+use tally_grouping::{ABSENT, Lookup};
 use tally_plan::Expr;
 use tally_types::{Block, Column, DataType, Result};
 
-use tally_types::key_index::{ABSENT, KeyIndex, NullPolicy, strike};
+use crate::null_policy::{NullPolicy, strike};
 
 pub(super) struct Membership {
-    index: KeyIndex,
+    index: Lookup,
     nulls: NullPolicy,
     negated: bool,
     nullable_result: bool,
@@ -15,16 +16,16 @@ pub(super) struct Membership {
 impl Membership {
     pub fn new(keys: &[Expr], members: &Block, negated: bool, null_is_value: bool, result: &DataType) -> Result<Self> {
         let nulls = NullPolicy { null_is_value: vec![null_is_value; keys.len()] };
-        let mut index = nulls.index(keys.iter().map(|key| &key.data_type));
+        let types = nulls.types(keys.iter().map(|key| &key.data_type));
         let (columns, unmatchable) = nulls.apply(&members.columns, members.rows);
         let mut members = Block::new(columns, members.rows);
         if let Some(marks) = unmatchable {
             members = members.filter(&marks.iter().map(|mark| mark ^ 1).collect::<Vec<_>>());
         }
-        if !members.is_empty() {
-            index.insert(&members.columns, members.rows)?;
+        if members.is_empty() {
+            members = crate::concat(&types, &[])?;
         }
-        index.freeze();
+        let (index, _) = Lookup::new(&types, &members)?;
         Ok(Membership { index, nulls, negated, nullable_result: result.is_nullable() })
     }
 

@@ -6,12 +6,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 pub use right_side::RightSide;
+use tally_grouping::ABSENT;
 use tally_plan::{Expr, Join, JoinKind, Strictness};
 use tally_types::{Block, DataType, Result};
 
 use crate::sources::default_row;
 use crate::{Evaluator, Pipeline, QueryContext, Stream, Totals, stream_from};
-use tally_types::key_index::ABSENT;
 
 /// What a kind and a strictness come to.
 #[derive(Clone, Copy)]
@@ -149,20 +149,20 @@ impl Prober {
         let (left_rows, right_rows) = self.candidates();
         let passes = self.passes(&left_rows, &right_rows)?;
         let (left_rows, right_rows) = self.choose(&left_rows, &right_rows, passes.as_deref());
-        Ok(side_by_side(self.at.block.take(&left_rows), self.shared.right.block.take(&right_rows)))
+        Ok(side_by_side(self.at.block.take(&left_rows), self.shared.right.take(right_rows)))
     }
 
     /// The usual join with a dimension table: a key's number is its row.
     fn pair_unique(&mut self) -> Block {
         let (right, Position { block, key_numbers, .. }) = (&self.shared.right, std::mem::take(&mut self.at));
-        if self.shared.rules.keep_unmatched_left {
+        if self.shared.rules.keep_unmatched_left || !key_numbers.contains(&ABSENT) {
             let rows: Vec<u32> = key_numbers.iter().map(|&number| number.min(right.miss())).collect();
-            return side_by_side(block, right.block.take(&rows));
+            return side_by_side(block, right.take(rows));
         }
         let found: Vec<u8> = key_numbers.iter().map(|&number| u8::from(number != ABSENT)).collect();
         let left_rows = tally_types::selected_rows(&found);
         let right_rows: Vec<u32> = left_rows.iter().map(|&row| key_numbers[row as usize]).collect();
-        side_by_side(block.take(&left_rows), right.block.take(&right_rows))
+        side_by_side(block.take(&left_rows), right.take(right_rows))
     }
 
     /// The next batch of pairs with equal keys. Each left row's list ends with the row that stands for a miss.

@@ -2,19 +2,25 @@
 
 use std::sync::Arc;
 
+use tally_grouping::{ABSENT, Lookup};
 use tally_plan::{Expr, Join, JoinKind, Plan, Strictness};
-use tally_types::{Block, Code, Column, DataType, Reservation, Result, bail};
+use tally_types::{Block, Buffer, Code, Column, DataType, DictColumn, Reservation, Result, bail};
 
 use crate::context::within;
-use crate::sources::{default_row, hold};
+use crate::null_policy::{NullPolicy, strike};
+use crate::sources::{concat, default_row, hold};
 use crate::{Evaluator, Pipeline, QueryContext};
-use tally_types::key_index::{ABSENT, KeyIndex, NullPolicy, strike};
+
+/// About what building the index takes at its peak.
+const INDEX_BYTES_PER_ROW: usize = 40;
 
 pub struct RightSide {
     /// The rows, and after them one of defaults that stands in for a miss.
     pub block: Block,
+    /// The same columns, as dictionaries.
+    entries: Vec<Arc<Column>>,
     pub totals: Option<Block>,
-    index: KeyIndex,
+    index: Lookup,
     nulls: NullPolicy,
     /// The rows with key number `k` are `rows[starts[k]..starts[k + 1]]`, in their original order.
     starts: Vec<u32>,
@@ -38,33 +44,57 @@ impl RightSide {
         })?;
         let key_exprs: Vec<Expr> = spec.keys.iter().map(|key| key.right.clone()).collect();
         let nulls = NullPolicy { null_is_value: spec.keys.iter().map(|key| key.null_is_value).collect() };
-        let mut index = nulls.index(key_exprs.iter().map(|key| &key.data_type));
-        let mut evaluator = Evaluator::new(&key_exprs, settings)?;
-        let (mut numbers, mut key_ranges) = (Vec::new(), vec![None; key_exprs.len()]);
-        let rows_bytes = held.bytes();
-        for block in &collected.blocks {
-            ctx.check()?;
-            let (keys, unmatchable) = nulls.apply(&evaluator.evaluate(block)?, block.rows);
-            key_ranges.iter_mut().zip(&keys).for_each(|(range, key)| widen(range, key));
-            let mut block_numbers = index.insert(&keys, block.rows)?;
-            strike(&mut block_numbers, unmatchable.as_deref());
-            numbers.append(&mut block_numbers);
-            held.resize(rows_bytes + index.byte_size() + 12 * numbers.len())?;
-        }
-        index.freeze();
+        let (mut evaluator, rows_bytes) = (Evaluator::new(&key_exprs, settings)?, held.bytes());
+        let keys = collected.blocks.iter().map(|block| ctx.check().and_then(|()| evaluator.project(block)));
+        let keys: Vec<Block> = keys.collect::<Result<_>>()?;
+        held.grow(keys.iter().map(|keys| keys.byte_size() + INDEX_BYTES_PER_ROW * keys.rows).sum())?;
+        let keys = concat(&key_exprs.iter().map(|key| key.data_type.clone()).collect::<Vec<_>>(), &keys)?;
+        let (columns, unmatchable) = nulls.apply(&keys.columns, keys.rows);
+        let key_ranges = columns.iter().map(range_of).collect();
+        let key_types = nulls.types(key_exprs.iter().map(|key| &key.data_type));
+        let (index, mut numbers) = Lookup::new(&key_types, &Block::new(columns, keys.rows))?;
+        strike(&mut numbers, unmatchable.as_deref());
+        held.resize(rows_bytes + index.byte_size() + 8 * numbers.len())?;
         let repeats = match spec.strictness == Strictness::Any && spec.residual.is_none() {
             true => strike_repeats(&mut numbers, index.len()),
             false => Vec::new(),
         };
-        let (starts, rows) = group_rows(&numbers, index.len());
+        let is_unique = index.len() == numbers.len() && !numbers.contains(&ABSENT);
+        let (starts, rows) = match is_unique {
+            true => ((0..=numbers.len() as u32).collect(), numbers),
+            false => group_rows(&numbers, index.len()),
+        };
         collected.blocks.push(default_row(types));
         let block = Block::concat(&collected.blocks)?;
-        Ok(RightSide { block, totals: collected.totals, index, nulls, starts, rows, repeats, key_ranges, _held: held })
+        let entries = block.columns.iter().map(|column| Arc::new(column.clone())).collect();
+        Ok(RightSide {
+            block,
+            entries,
+            totals: collected.totals,
+            index,
+            nulls,
+            starts,
+            rows,
+            repeats,
+            key_ranges,
+            _held: held,
+        })
     }
 
     /// The row of defaults.
     pub fn miss(&self) -> u32 {
         self.block.rows as u32 - 1
+    }
+
+    /// The given rows as codes, so that a column is copied only if something reads it, and functions and grouping
+    /// work on a small right side once.
+    pub fn take(&self, rows: Vec<u32>) -> Block {
+        let codes = Buffer::from(rows);
+        let column = |values: &Arc<Column>| match **values {
+            Column::Dict(_) | Column::Const(_) => values.take(&codes),
+            _ => Column::Dict(DictColumn { codes: codes.clone(), values: values.clone() }),
+        };
+        Block::new(self.entries.iter().map(column).collect(), codes.len())
     }
 
     /// The key number of each left row, or [`ABSENT`].
@@ -111,7 +141,7 @@ impl RightSide {
     }
 }
 
-fn widen(range: &mut Option<(i128, i128)>, key: &Column) {
+fn range_of(key: &Column) -> Option<(i128, i128)> {
     fn ends<T: tally_types::Native>(values: &[T]) -> Option<(i128, i128)> {
         let first = *values.first()?;
         let widen = |(low, high): (T, T), &value: &T| {
@@ -120,9 +150,7 @@ fn widen(range: &mut Option<(i128, i128)>, key: &Column) {
         let (low, high) = values.iter().fold((first, first), widen);
         low.to_value().as_int().zip(high.to_value().as_int())
     }
-    if let Some((low, high)) = tally_types::match_number!(key, values => ends(values), _ => None) {
-        *range = Some(range.map_or((low, high), |known| (known.0.min(low), known.1.max(high))));
-    }
+    tally_types::match_number!(key, values => ends(values), _ => None)
 }
 
 fn strike_repeats(numbers: &mut [u32], keys: usize) -> Vec<u32> {

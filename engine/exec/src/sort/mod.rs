@@ -8,8 +8,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use keys::Keys;
 use tally_plan::SortKey;
+use tally_types::cpu::with_avx2;
 use tally_types::sort::SortOrder;
-use tally_types::{Block, Code, Column, Native, Reservation, Result, match_number};
+use tally_types::{Block, Code, Column, Native, Reservation, Result, match_number, selected_rows};
 
 use crate::context::within;
 use crate::{Pipeline, QueryContext, Stream, in_parallel, lazy, stream_from};
@@ -86,8 +87,8 @@ struct Sorter<'a> {
     blocks: Vec<Block>,
     rows: usize,
     held: Reservation,
-    /// Under a limit, the first key of the worst row kept: rows beyond it cannot matter.
-    cutoff: Option<Column>,
+    /// Under a limit, the keys of the worst row kept: only rows before it can matter.
+    cutoff: Option<Vec<Column>>,
     runs: Vec<Stream>,
 }
 
@@ -99,10 +100,17 @@ impl<'a> Sorter<'a> {
 
     fn add(&mut self, mut block: Block) -> Result<()> {
         const TRIM_FROM_ROWS: usize = 1024;
+        if self.cutoff.is_none() && self.limit < TRIM_FROM_ROWS / 2 && block.rows > TRIM_FROM_ROWS {
+            // The first few rows give a cutoff that spares most of the others the sort.
+            self.add(block.slice(0..TRIM_FROM_ROWS))?;
+            block = block.slice(TRIM_FROM_ROWS..block.rows);
+        }
         if let (Some(cutoff), Some(order)) = (&self.cutoff, self.keys.first_order()) {
-            let rows = block.rows;
-            block = block.filter(&not_after(&self.keys.of(&block)?[0], cutoff, order));
-            self.ctx.record_cut(rows - block.rows);
+            let keys = self.keys.of(&block)?;
+            let mut rows = selected_rows(&not_after(&keys[0], &cutoff[0], order));
+            rows.retain(|&row| self.keys.compare(&keys, row as usize, cutoff, 0).is_lt());
+            self.ctx.record_cut(block.rows - rows.len());
+            block = block.take(&rows);
         }
         if block.is_empty() {
             return Ok(());
@@ -138,7 +146,7 @@ impl<'a> Sorter<'a> {
         let (block, order) = self.sort()?;
         let best = block.take(&order).flatten();
         if let Some(last) = best.rows.checked_sub(1) {
-            self.cutoff = self.keys.of(&best.slice(last..best.rows))?.into_iter().next();
+            self.cutoff = Some(self.keys.of(&best.slice(last..best.rows))?);
         }
         self.held.resize(best.byte_size() + SORTING_BYTES_PER_ROW * best.rows)?;
         (self.rows, self.blocks) = (best.rows, vec![best]);
@@ -180,12 +188,14 @@ fn not_after(column: &Column, cutoff: &Column, order: SortOrder) -> Vec<u8> {
     // Written as "not worse" so that a NaN on either side keeps the row.
     fn numbers<T: Native>(values: &[T], cutoff: &Column, descending: bool) -> Vec<u8> {
         let cutoff = T::from_value(&cutoff.value(0));
-        match descending {
-            true => values.iter().map(|value| 1 - u8::from(*value < cutoff)).collect(),
-            false => values.iter().map(|value| 1 - u8::from(*value > cutoff)).collect(),
-        }
+        let mut marks = vec![0; values.len()];
+        let mark = |(mark, &value): (&mut u8, &T)| {
+            *mark = 1 - u8::from(if descending { value < cutoff } else { value > cutoff })
+        };
+        with_avx2(|| marks.iter_mut().zip(values).for_each(mark));
+        marks
     }
     match_number!(column, values => numbers(values, cutoff, order.descending),
-        _ => (0..column.len()).map(|row| u8::from(order.compare(column, row, cutoff, 0).is_le())).collect(),
+        _ => vec![1; column.len()],
     )
 }
