@@ -42,7 +42,9 @@ fn natural_type(arrow: &ArrowType) -> Result<DataType> {
             DataType::DateTime64(scale, zone.as_ref().and_then(|name| TimeZone::named(name).ok()))
         }
         A::Dictionary(_, values) => return natural_type(values),
-        A::List(item) | A::LargeList(item) | A::FixedSizeList(item, _) => DataType::array(natural_type(item.data_type())?),
+        A::List(item) | A::LargeList(item) | A::FixedSizeList(item, _) => {
+            DataType::array(natural_type(item.data_type())?)
+        }
         A::Map(entries, _) => match natural_type(entries.data_type())?.members().as_slice() {
             [key, value] => DataType::Map(key.base().clone().into(), (*value).clone().into()),
             _ => return Err(Error::unsupported("A map whose entries are not pairs")),
@@ -121,7 +123,8 @@ fn to_column(array: &ArrayRef, data_type: &DataType) -> Result<Column> {
     if !data_type.is_nullable() {
         return Ok(values);
     }
-    let nulls = array.nulls().map_or_else(|| vec![0; rows], |valid| valid.iter().map(|valid| u8::from(!valid)).collect());
+    let nulls =
+        array.nulls().map_or_else(|| vec![0; rows], |valid| valid.iter().map(|valid| u8::from(!valid)).collect());
     Ok(Column::nullable(nulls, values))
 }
 
@@ -138,7 +141,12 @@ pub(super) struct Converter {
 
 impl Converter {
     pub fn new(schema: &[Field], places: Vec<Option<usize>>, settings: &Settings) -> Self {
-        Converter { schema: schema.to_vec(), settings: settings.clone(), dictionaries: vec![None; places.len()], places }
+        Converter {
+            schema: schema.to_vec(),
+            settings: settings.clone(),
+            dictionaries: vec![None; places.len()],
+            places,
+        }
     }
 
     pub fn convert(&mut self, batch: &RecordBatch) -> Result<InputBlock> {

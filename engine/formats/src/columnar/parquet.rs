@@ -137,7 +137,8 @@ pub(crate) fn read(input: Input, schema: &[Field], settings: &Settings) -> Resul
     let metadata = keeping_dictionaries(spool.metadata()?);
     let names: Vec<&String> = metadata.schema().fields().iter().map(|field| field.name()).collect();
     let mut places = Names::new(schema, settings).resolve_all(&names)?;
-    let projection = ProjectionMask::roots(metadata.parquet_schema(), (0..places.len()).filter(|&at| places[at].is_some()));
+    let projection =
+        ProjectionMask::roots(metadata.parquet_schema(), (0..places.len()).filter(|&at| places[at].is_some()));
     places.retain(Option::is_some);
 
     let groups = metadata.metadata().num_row_groups();
@@ -146,7 +147,8 @@ pub(crate) fn read(input: Input, schema: &[Field], settings: &Settings) -> Resul
     let start = |first: usize| -> Result<Receiver<Decoded>> {
         let (mut decoder, (out, decoded)) = (decoder.clone(), sync_channel(QUEUED_BATCHES));
         std::thread::Builder::new().name("parquet".into()).spawn(move || {
-            if let Err(error) = guarded(|| (first..groups).step_by(threads).try_for_each(|at| decoder.decode(at, &out))) {
+            if let Err(error) = guarded(|| (first..groups).step_by(threads).try_for_each(|at| decoder.decode(at, &out)))
+            {
                 _ = out.send(Err(error));
             }
         })?;

@@ -3,8 +3,8 @@
 use tally_functions::{cast, cast_exactly};
 use tally_types::text::{Reader, Style, print_value};
 use tally_types::{
-    Block, Column, ColumnBuilder, DataType, Error, Field, Native, Result, Settings, TimeZone, error,
-    match_native_type, match_number,
+    Block, Column, ColumnBuilder, DataType, Error, Field, Native, Result, Settings, TimeZone, error, match_native_type,
+    match_number,
 };
 
 use super::InputBlock;
@@ -64,11 +64,13 @@ fn conform(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> 
             Column::array(array.offsets.clone(), conform(&array.values, &from, &to, zone)?)
         }
         (DataType::Tuple(sources), DataType::Tuple(targets)) if sources.len() == targets.len() => {
-            let by_name = |name: &Option<String>| sources.iter().position(|source| name.is_some() && source.name == *name);
+            let by_name =
+                |name: &Option<String>| sources.iter().position(|source| name.is_some() && source.name == *name);
             let order: Option<Vec<usize>> = targets.iter().map(|target| by_name(&target.name)).collect();
             let (order, fields) = (order.unwrap_or_else(|| (0..targets.len()).collect()), values.fields()?);
             let members = order.into_iter().zip(targets);
-            let members = members.map(|(at, target)| conform(&fields[at], &sources[at].data_type, &target.data_type, zone));
+            let members =
+                members.map(|(at, target)| conform(&fields[at], &sources[at].data_type, &target.data_type, zone));
             Column::tuple(members.collect::<Result<_>>()?, rows)
         }
         (from, to) => scalars(values, from, to, zone)?,
@@ -114,7 +116,8 @@ fn scalars(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> 
 /// Changes the width of integers, all of which must be in the range of `to`.
 fn narrow(column: &Column, from: &DataType, to: &DataType) -> Result<Column> {
     let range = to.integer_range().unwrap_or(0..=0);
-    let outside = match_number!(column, values => values.iter().position(|value| !range.contains(&value.as_i128())), _ => None);
+    let outside =
+        match_number!(column, values => values.iter().position(|value| !range.contains(&value.as_i128())), _ => None);
     if let Some(row) = outside {
         return Err(misfit(column, row, from, to));
     }

@@ -91,7 +91,9 @@ impl Splitter {
             };
             match cell {
                 Some(cell) => cells.push(cell),
-                None if ended => bail!(CANNOT_PARSE_QUOTED_STRING, "The quote in {} is never closed", shown(&text[at..])),
+                None if ended => {
+                    bail!(CANNOT_PARSE_QUOTED_STRING, "The quote in {} is never closed", shown(&text[at..]))
+                }
                 None => return Ok(None),
             }
             match &text[at..] {
@@ -117,7 +119,10 @@ impl Splitter {
         *at += text[*at..].iter().take_while(is_padding).count();
         let start = *at;
         if text.get(start) != Some(&b'"') {
-            *at += text[start..].iter().take_while(|&&byte| !matches!(byte, b'\n' | b'\r') && byte != self.delimiter).count();
+            *at += text[start..]
+                .iter()
+                .take_while(|&&byte| !matches!(byte, b'\n' | b'\r') && byte != self.delimiter)
+                .count();
             let end = *at - text[start..*at].iter().rev().take_while(is_padding).count();
             return Some(Cell { range: start..end, quoted: false, escaped: false });
         }

@@ -38,7 +38,8 @@ fn first_fit<'a>(texts: impl Iterator<Item = &'a [u8]> + Clone, types: &[DataTyp
 }
 
 const NUMBERS: [DataType; 4] = [DataType::Bool, DataType::Int64, DataType::UInt64, DataType::Float64];
-const TIMES: [DataType; 4] = [DataType::Date, DataType::Date32, DataType::DateTime(None), DataType::DateTime64(9, None)];
+const TIMES: [DataType; 4] =
+    [DataType::Date, DataType::Date32, DataType::DateTime(None), DataType::DateTime64(9, None)];
 
 fn declared(names: &[Vec<u8>], types: &[Vec<u8>]) -> Result<Schema> {
     let field = |(name, data_type): (&Vec<u8>, &Vec<u8>)| {
@@ -80,7 +81,8 @@ pub(super) fn delimited(mut source: Source, dialect: Dialect, header: Header, se
         Dialect::Csv => settings.input_format_csv_detect_header,
         _ => settings.input_format_tsv_detect_header,
     };
-    let looks_like_header = (0..used(first).len()).all(|column| !first[column].is_empty() && is_text(&rows[..1], column))
+    let looks_like_header = (0..used(first).len())
+        .all(|column| !first[column].is_empty() && is_text(&rows[..1], column))
         && (0..width).any(|column| !is_text(rest, column));
     let (names, data, width) = match header == Header::Names || (detects && looks_like_header) {
         true => (used(first), rest, used(first).len()),

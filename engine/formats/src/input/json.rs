@@ -88,7 +88,9 @@ fn write_literal(raw: &[u8], data_type: &DataType, out: &mut Vec<u8>) -> Result<
         DataType::Tuple(fields) => {
             let given = members(raw)?;
             let find = |position: usize| match is_object {
-                true => given.iter().find(|member| fields[position].name.as_ref().is_some_and(|name| name.as_bytes() == &*member.key)),
+                true => given
+                    .iter()
+                    .find(|member| fields[position].name.as_ref().is_some_and(|name| name.as_bytes() == &*member.key)),
                 false => given.get(position),
             };
             let matched = (0..fields.len()).filter_map(find).count();

@@ -19,8 +19,6 @@ pub(crate) struct Cells {
     pub field: Field,
     pub reader: Reader,
     pub builder: ColumnBuilder,
-    /// String or FixedString, Nullable or not.
-    pub is_string: bool,
     pub is_composite: bool,
     /// The rows before the one being read.
     rows: usize,
@@ -37,7 +35,6 @@ impl Cells {
             field: field.clone(),
             reader: Reader::new(&field.data_type, &settings.session_timezone),
             builder: ColumnBuilder::new(&field.data_type),
-            is_string: base.is_string(),
             is_composite: !base.members().is_empty(),
             rows: 0,
             omitted: Vec::new(),

@@ -59,7 +59,11 @@ impl Document {
     }
 
     fn write_key(&self, indent: &str, key: &str, out: &mut Vec<u8>) {
-        _ = if self.is_compact { write!(out, "{indent}\"{key}\": ") } else { write!(out, "{indent}\"{key}\":\n{indent}") };
+        _ = if self.is_compact {
+            write!(out, "{indent}\"{key}\": ")
+        } else {
+            write!(out, "{indent}\"{key}\":\n{indent}")
+        };
     }
 }
 

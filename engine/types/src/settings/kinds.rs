@@ -122,5 +122,7 @@ choices! {
     GroupByOverflowMode { Throw = "throw", Break = "break", Any = "any" }
     DefaultStrictness { All = "ALL", Any = "ANY", Unset = "" }
     DistributedProductMode { Global = "global", Local = "local", Allow = "allow", Deny = "deny" }
+    DateOrder { Unset = "", DayFirst = "dmy", MonthFirst = "mdy" }
+    DecimalMark { Unset = "", Point = ".", Comma = "," }
     UnionMode { Unset = "", All = "ALL", Distinct = "DISTINCT" }
 }

@@ -109,6 +109,23 @@ settings! {
     alter_sync: u64 = 1, "Wait for an ALTER to reach every shard: 0 no, 1 or 2 yes.";
 
     // Formats
+    format_csv_delimiter: String = ",".into(), "The character between CSV cells. Left alone, input may also use `;`, a tab or `|`.";
+    format_csv_null_representation: String = "\\N".into(), "The text of NULL in CSV.";
+    format_tsv_null_representation: String = "\\N".into(), "The text of NULL in TabSeparated.";
+    input_format_csv_detect_header: bool = true, "Take a first CSV row of column names for a header.";
+    input_format_tsv_detect_header: bool = true, "Take a first TabSeparated row of column names for a header.";
+    input_format_with_names_use_header: bool = true, "Match columns by the header's names, not by position.";
+    input_format_skip_unknown_fields: bool = false, "Drop the columns of the data that the table lacks.";
+    input_format_null_as_default: bool = true, "NULL in a column that is not Nullable stands for its default.";
+    input_format_encoding: String = String::new(), "The code page of text, such as `windows-1252`; `binary` takes any bytes; empty is UTF-8 or UTF-16.";
+    input_format_date_order: DateOrder = DateOrder::Unset, "How to read a date that ends in its year; empty refuses it.";
+    input_format_decimal_mark: DecimalMark = DecimalMark::Unset, "The decimal mark of numbers, after which the other groups thousands; empty is a point and no grouping.";
+    output_format_json_quote_64bit_integers: bool = false, "Write 64-bit integers as JSON strings, which JavaScript does not round.";
+    output_format_write_statistics: bool = true, "JSON and JSONCompact end with the time taken and the rows read.";
+    output_format_pretty_max_rows: u64 = 10_000, "The most rows that a Pretty format shows.";
+    output_format_pretty_row_numbers: bool = true, "The Pretty formats number their rows.";
+    output_format_arrow_string_as_string: bool = true, "Write String as Arrow's UTF-8 type, not as binary.";
+    output_format_parquet_string_as_string: bool = true, "Write String as Parquet's UTF-8 type, not as binary.";
 
     // Interfaces
 }

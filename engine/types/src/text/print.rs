@@ -23,6 +23,8 @@ pub struct Printer {
     base: DataType,
     clock: Clock,
     members: Vec<Printer>,
+    csv_delimiter: u8,
+    quotes_wide_integers: bool,
 }
 
 /// One value as text, for messages and names.
@@ -36,7 +38,15 @@ impl Printer {
     /// `zone` applies to times whose type names none.
     pub fn new(data_type: &DataType, zone: &TimeZone) -> Self {
         let members = data_type.base().members().into_iter().map(|member| Printer::new(member, zone)).collect();
-        Printer { base: data_type.base().clone(), clock: Clock::new(data_type.zone_or(zone)), members }
+        let clock = Clock::new(data_type.zone_or(zone));
+        Printer { base: data_type.base().clone(), clock, members, csv_delimiter: b',', quotes_wide_integers: false }
+    }
+
+    /// Sets what parts the members of a tuple in CSV, and whether JSON gets 64-bit integers as strings.
+    #[must_use]
+    pub fn with(self, csv_delimiter: u8, quotes_wide_integers: bool) -> Self {
+        let members = self.members.into_iter().map(|member| member.with(csv_delimiter, quotes_wide_integers)).collect();
+        Printer { members, csv_delimiter, quotes_wide_integers, ..self }
     }
 
     pub fn print(&self, column: &Column, row: usize, style: Style, out: &mut Vec<u8>) {
@@ -58,9 +68,10 @@ impl Printer {
             }
             Column::Str(strings) => escape(strings.get(row), style, out),
             Column::Tuple(tuple) if style == Style::Csv => {
-                separated(self.members.iter().zip(&tuple.fields), out, |(member, field), out| {
-                    member.print(field, row, style, out)
-                });
+                for (index, (member, field)) in self.members.iter().zip(&tuple.fields).enumerate() {
+                    out.extend((index > 0).then_some(self.csv_delimiter));
+                    member.print(field, row, style, out);
+                }
             }
             Column::Array(_) if style == Style::Csv => {
                 let mut text = Vec::new();
@@ -110,6 +121,9 @@ impl Printer {
     fn print_integer(&self, number: i128, style: Style, out: &mut Vec<u8>) {
         match &self.base {
             DataType::Bool => out.extend_from_slice(if number == 0 { b"false" } else { b"true" }),
+            DataType::Int64 | DataType::UInt64 if self.quotes_wide_integers && style == Style::Json => {
+                _ = write!(out, "\"{number}\"")
+            }
             DataType::Decimal { scale, .. } => print_decimal(number, *scale, out),
             DataType::Date | DataType::Date32 => enclosed(style, out, |out| print_date(number as i64, out)),
             DataType::DateTime(_) => enclosed(style, out, |out| self.print_time(number as i64, 0, out)),
