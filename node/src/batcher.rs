@@ -7,7 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tally_cluster::{InsertCommit, InsertHeader};
 use tally_plan::TableId;
-use tally_types::{Block, Code, Reservation, Result, bail};
+use tally_types::{Block, Code, Error, Reservation, Result, bail};
 use tokio::sync::oneshot;
 
 use crate::Node;
@@ -92,9 +92,8 @@ impl Node {
         while let Some(arrivals) = self.batcher.next_group(&kind) {
             let mut group = Vec::new();
             for waiting in arrivals {
-                // A replica that has lost the lead may not know what became of an insert.
                 let known = self.shard.state.read().screen(&kind.0, &waiting.joiner);
-                match known.filter(|known| known.is_ok() || self.group.is_leader()) {
+                match known {
                     Some(answer) => drop(waiting.answer.send(answer)),
                     None => group.push(waiting),
                 }
@@ -113,9 +112,22 @@ impl Node {
                 } else {
                     outcome.clone()
                 };
+                let answer = match answer {
+                    Err(error) => self.confirm_failure(&kind, &waiting.joiner, error).await,
+                    stored => stored,
+                };
                 let _ = waiting.answer.send(answer);
             }
         }
+    }
+
+    /// An earlier try may have been stored by a newer leader, and then the client must not be told that it failed.
+    async fn confirm_failure(&self, kind: &Kind, joiner: &Joiner, error: Error) -> Result<bool> {
+        if error.code == Code::NOT_A_LEADER {
+            return Err(error);
+        }
+        self.group.read_barrier().await?;
+        self.shard.state.read().screen(&kind.0, joiner).filter(Result::is_ok).unwrap_or(Err(error))
     }
 
     async fn commit_group(

@@ -32,6 +32,12 @@ impl Node {
             is_catalog_leader: catalog.as_ref().is_some_and(|catalog| catalog.is_leader),
             is_voter: raft.is_voter,
             is_ready: is_serving && missing_parts == 0 && is_current(&raft) && catalog.as_ref().is_none_or(is_current),
+            members: catalog
+                .iter()
+                .chain([&raft])
+                .flat_map(|group| &group.members)
+                .map(|member| member.address.clone())
+                .collect(),
             leader: raft.leader,
             term: raft.term,
             commit_index: raft.commit_index,

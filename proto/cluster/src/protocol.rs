@@ -57,7 +57,11 @@ pub enum CatalogRequest {
     },
     Change(Arc<Batch>),
     /// Also promises that the shard will never ask for anything up to `after_version` again.
-    Feed { shard: u32, after_version: u64, is_recovered: bool },
+    Feed {
+        shard: u32,
+        after_version: u64,
+        is_recovered: bool,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -189,7 +193,10 @@ pub enum Frame {
         data: Bytes,
     },
     Staged(Vec<StagedPart>),
-    Packet { group: crate::Group, data: Bytes },
+    Packet {
+        group: crate::Group,
+        data: Bytes,
+    },
     End,
 }
 
@@ -326,5 +333,6 @@ pub fn decode<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     const DEEPEST_NESTING: usize = 8192;
     let mut reader = rmp_serde::Deserializer::from_read_ref(bytes);
     reader.set_max_depth(DEEPEST_NESTING);
-    T::deserialize(&mut reader).map_err(|cause| tally_types::error!(UNKNOWN_PROTOCOL, "A message is unreadable: {cause}"))
+    T::deserialize(&mut reader)
+        .map_err(|cause| tally_types::error!(UNKNOWN_PROTOCOL, "A message is unreadable: {cause}"))
 }

@@ -109,6 +109,8 @@ pub struct StatusReport {
     /// It knows a leader, has applied the log and holds every part.
     pub is_ready: bool,
     pub leader: Option<String>,
+    /// The addresses that are in any of its Raft groups.
+    pub members: std::collections::BTreeSet<String>,
     pub term: u64,
     pub commit_index: u64,
     pub applied_index: u64,

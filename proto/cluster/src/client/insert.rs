@@ -76,7 +76,7 @@ impl Cluster {
         let shards = catalog.topology.shard_numbers();
         let request = ShardRequest::FindToken { table, token: token.to_string() };
         let found: Vec<Option<TokenUse>> = self.on_shards(catalog, &shards, request).await?;
- Ok(shards.into_iter().zip(found).filter_map(|(shard, used)| Some((shard, used?))).collect())
+        Ok(shards.into_iter().zip(found).filter_map(|(shard, used)| Some((shard, used?))).collect())
     }
 }
 

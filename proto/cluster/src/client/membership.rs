@@ -1,15 +1,19 @@
 //! The cluster's shape and health.
 
+use std::time::{Duration, Instant};
+
 use tally_types::{Result, bail};
 
 use super::Cluster;
 use crate::{Catalog, Change, FromReplica, Request, StatusReport, Topology};
 
+const REMOVAL_TIMEOUT: Duration = Duration::from_secs(60);
+
 impl Cluster {
     /// Every node's state, or why it cannot be reached. Works while the catalog has no leader.
     pub fn status(&self) -> Result<Vec<FromReplica<Result<StatusReport>>>> {
         self.runtime.block_on(async {
-            let _ = tokio::time::timeout(std::time::Duration::from_secs(2), self.read_catalog()).await;
+            let _ = tokio::time::timeout(Duration::from_secs(2), self.read_catalog()).await;
             let catalog = Catalog { topology: self.router.topology(), ..Catalog::default() };
             if catalog.topology.shards.is_empty() {
                 bail!(ALL_CONNECTION_TRIES_FAILED, "No node of the cluster answers");
@@ -47,7 +51,21 @@ impl Cluster {
         self.reshape(|topology| {
             topology.shards.iter_mut().for_each(|replicas| replicas.retain(|known| known != address));
             Ok(())
-        })
+        })?;
+        // Until the groups have let it go, stopping it could cost them their majority.
+        let (catalog, started) = (self.catalog()?, Instant::now());
+        while started.elapsed() < REMOVAL_TIMEOUT {
+            let answers =
+                self.runtime.block_on(self.on_replicas::<StatusReport>(&catalog, &[shard], |_| Request::Status));
+            let rid = answers
+                .iter()
+                .filter(|answer| answer.report.as_ref().is_ok_and(|status| !status.members.contains(address)));
+            if rid.count() * 2 > answers.len() {
+                return Ok(());
+            }
+            std::thread::sleep(Duration::from_millis(50));
+        }
+        bail!(UNFINISHED, "{address} is no longer listed, but shard {shard} has yet to let it go: leave it running")
     }
 
     /// Adds a shard of running nodes, started as the next shard, and gives its number. Stored rows stay where they are.

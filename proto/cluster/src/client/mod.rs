@@ -113,7 +113,7 @@ impl Cluster {
 
     fn remember(&self, catalog: &Arc<Catalog>) {
         let mut cached = self.cached.lock();
-        if catalog.version > cached.version || catalog.cluster_id != cached.cluster_id {
+        if catalog.version >= cached.version || catalog.cluster_id != cached.cluster_id {
             self.router.set_topology(&catalog.topology);
             *cached = catalog.clone();
         }

@@ -1,0 +1,8 @@
+//! Nodes in this process, over real sockets and disks, driven through the cluster client.
+
+mod faults;
+mod growth;
+mod inserts;
+mod model;
+mod partitions;
+mod rig;
