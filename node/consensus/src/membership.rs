@@ -9,7 +9,7 @@ pub(crate) fn on_join(group: &Snapshot, asker: &Member, is_current: bool) -> Opt
         return None;
     }
     let change = |member: &Member, is_voter, remove| {
-        Some(MemberChange { member: Member { is_voter, ..member.clone() }, remove })
+        Some(MemberChange { member: Member { is_voter, ..member.clone() }, remove, retire: remove })
     };
     match group.members.iter().find(|member| member.id == asker.id || member.address == asker.address) {
         None => change(asker, false, false),
@@ -23,9 +23,8 @@ pub(crate) fn on_join(group: &Snapshot, asker: &Member, is_current: bool) -> Opt
 impl Snapshot {
     pub(crate) fn change_members(&mut self, change: &MemberChange) {
         self.members.retain(|member| member.id != change.member.id);
-        if change.remove {
-            self.retired.push(change.member.id);
-        } else {
+        self.retired.extend(change.retire.then_some(change.member.id));
+ if !change.remove {
             self.members.push(change.member.clone());
         }
     }

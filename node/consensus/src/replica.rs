@@ -250,7 +250,8 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
         again.into_iter().for_each(|context| self.node.read_index(context));
         if self.node.raft.state == StateRole::Leader {
             self.shed_members();
-        } else if !self.node.raft.promotable() && self.ticks % JOIN_TICKS == 1 {
+        } else if self.ticks % JOIN_TICKS == 1 && (!self.node.raft.promotable() || self.node.raft.leader_id == raft::INVALID_ID) {
+ // A voter with no leader may have been removed unawares, and since be wanted again.
             self.ask_to_join();
         }
     }
@@ -415,7 +416,7 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
             return self.hand_over();
         }
         if let Some(member) = log.applied.members.iter().find(|member| !log.machine.admits(&member.address)) {
-            self.propose_change(&MemberChange { member: member.clone(), remove: true });
+            self.propose_change(&MemberChange { member: member.clone(), remove: true, retire: false });
         }
     }
 

@@ -62,6 +62,9 @@ pub(crate) struct MemberChange {
     pub member: Member,
     #[prost(bool, tag = "2")]
     pub remove: bool,
+    /// It is removed because its disk is gone.
+    #[prost(bool, tag = "3")]
+    pub retire: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, prost::Message)]
@@ -86,7 +89,7 @@ pub struct Snapshot {
     pub(crate) group_id: u64,
     #[prost(message, repeated, tag = "4")]
     pub(crate) members: Vec<Member>,
-    /// The ids of former members, which may not return.
+    /// The ids of disks that were replaced, so that a late packet from one cannot unseat its successor.
     #[prost(uint64, repeated, tag = "5")]
     pub(crate) retired: Vec<u64>,
     #[prost(bytes = "bytes", tag = "6")]

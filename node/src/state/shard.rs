@@ -345,7 +345,7 @@ impl ShardState {
             Action::KillMutation { id } => table.kill(id),
             Action::Drop(scope) => released.extend(table.remove(&scope).iter().map(|part| part.data.id)),
             Action::Detach(scope) => {
-                let parts = table.remove(&scope);
+                let parts = table.detach(&scope);
                 let shelve = |part: &Arc<super::PartEntry>| {
                     let (schema, due) = (table.schema.clone(), table.contents.due_commands(part));
                     let note = Note { cluster_id: self.cluster_id, schema, due, origin: None };

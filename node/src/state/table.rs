@@ -158,8 +158,14 @@ impl TableState {
         self.contents.parts.push(Arc::new(part));
     }
 
+    /// Takes parts out, and keeps their inserts' tokens: the rows may come back.
+    pub(super) fn detach(&mut self, scope: &Parts) -> Vec<Arc<PartEntry>> {
+        self.contents.parts.extract_if(.., |part| part.is_in(scope)).collect()
+    }
+
+    /// Takes parts out for good, so that their inserts can be made again.
     pub(super) fn remove(&mut self, scope: &Parts) -> Vec<Arc<PartEntry>> {
-        let removed: Vec<_> = self.contents.parts.extract_if(.., |part| part.is_in(scope)).collect();
+        let removed = self.detach(scope);
         match scope {
             Parts::All => self.tokens = Tokens::default(),
             Parts::Named(_) => {}
