@@ -184,9 +184,11 @@ impl Node {
             }
             Ok(draft)
         };
-        holders.iter().fold(Err(error!(NO_SUCH_DATA_PART, "No replica has it")), |outcome, holder| {
-            outcome.or_else(|_| copy(holder))
-        })
+        let mut outcome = Err(error!(NO_SUCH_DATA_PART, "No replica has it"));
+        for holder in holders {
+            outcome = outcome.or_else(|_| copy(holder));
+        }
+        outcome
     }
 
     /// Makes parts for the table out of a detached one: itself if nothing has changed since, or else its rows.

@@ -73,7 +73,9 @@ impl Node {
             catalog.propose(CatalogCommand::Found { cluster_id, topology }).await?;
         }
         match request {
-            CatalogRequest::Read { known_version } => Ok(Reply::Catalog(catalog.state.read().update(known_version))),
+            CatalogRequest::Read { cluster_id, known_version } => {
+                Ok(Reply::Catalog(catalog.state.read().update(cluster_id, known_version)))
+            }
             CatalogRequest::Feed { shard, after_version, is_recovered } => {
                 catalog.feed(shard, after_version, is_recovered).await.map(Reply::Feed)
             }

@@ -32,6 +32,7 @@ use crate::workers::Workers;
 
 const HANDOVER_TIMEOUT: Duration = Duration::from_secs(3);
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(20);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 const MOST_TRANSFERS: usize = 256;
 const MOST_STAGING_INSERTS: usize = 128;
 
@@ -61,6 +62,7 @@ pub struct Node {
     /// Coordinators' requests under way. Closed when the node begins to shut down.
     pub(crate) requests: TaskTracker,
     pub(crate) stop: CancellationToken,
+    server: TaskTracker,
     fault: OnceLock<Error>,
 }
 
@@ -122,6 +124,7 @@ impl Node {
                 is_recognised: AtomicBool::new(false),
                 requests: TaskTracker::new(),
                 stop: CancellationToken::new(),
+                server: TaskTracker::new(),
                 fault: OnceLock::new(),
             }
         }))
@@ -135,7 +138,7 @@ impl Node {
             let service = node_service(Arc::new(WeakNode(self.this.clone())), self.config.security.clone());
             let server = self.config.security.server()?.add_service(service);
             let connections = TcpIncoming::from(listener).with_nodelay(Some(true));
-            self.runtime.spawn(server.serve_with_incoming_shutdown(connections, self.stop.clone().cancelled_owned()));
+            self.server.spawn(server.serve_with_incoming_shutdown(connections, self.stop.clone().cancelled_owned()));
         }
         self.spawn(self.clone().watch_peers());
         self.spawn(self.clone().keep_disk());
@@ -200,6 +203,9 @@ impl Node {
             let _ = tokio::time::timeout(DRAIN_TIMEOUT, self.requests.wait()).await;
         }
         self.halt();
+        // The last answers may still be in the connections' buffers.
+        self.server.close();
+        let _ = tokio::time::timeout(FLUSH_TIMEOUT, self.server.wait()).await;
     }
 
     /// Stops at once, telling nobody, as a crash would.

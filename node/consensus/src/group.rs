@@ -171,7 +171,7 @@ fn run<M: StateMachine>(
             next_tick = Instant::now() + TICK;
         }
         replica.process(&mut |effect| match effect {
-            Effect::Send { address, packet } => send(&address, packet),
+            Effect::Send { address, packet } => send(&address, *packet),
             Effect::Applied(ticket, outcome) => drop(proposers.remove(&ticket).map(|answer| answer.send(outcome))),
             Effect::Readable(ticket, outcome) => drop(readers.remove(&ticket).map(|answer| answer.send(outcome))),
         })?;

@@ -24,7 +24,7 @@ impl Snapshot {
     pub(crate) fn change_members(&mut self, change: &MemberChange) {
         self.members.retain(|member| member.id != change.member.id);
         self.retired.extend(change.retire.then_some(change.member.id));
- if !change.remove {
+        if !change.remove {
             self.members.push(change.member.clone());
         }
     }

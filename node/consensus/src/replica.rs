@@ -39,7 +39,7 @@ pub struct Config {
 pub enum Effect<T> {
     Send {
         address: String,
-        packet: Packet,
+        packet: Box<Packet>,
     },
     /// The outcome of the proposal with this ticket. After an error it may yet be applied.
     Applied(u64, Result<T>),
@@ -124,7 +124,7 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
             reads_asked: 0,
             snapshot_index,
             bytes_since_snapshot: 0,
-            may_vote: true,
+            may_vote: false,
             is_leaving: false,
             waiting: Vec::new(),
         })
@@ -181,7 +181,7 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
         }
     }
 
-    /// A learner asks for a vote only while this is true.
+    /// A learner asks for a vote only while this is true, which at first it is not.
     pub fn set_may_vote(&mut self, may_vote: bool) {
         self.may_vote = may_vote;
     }
@@ -250,8 +250,10 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
         again.into_iter().for_each(|context| self.node.read_index(context));
         if self.node.raft.state == StateRole::Leader {
             self.shed_members();
-        } else if self.ticks % JOIN_TICKS == 1 && (!self.node.raft.promotable() || self.node.raft.leader_id == raft::INVALID_ID) {
- // A voter with no leader may have been removed unawares, and since be wanted again.
+        } else if self.ticks % JOIN_TICKS == 1
+            && (!self.node.raft.promotable() || self.node.raft.leader_id == raft::INVALID_ID)
+        {
+            // A voter with no leader may have been removed unawares, and since be wanted again.
             self.ask_to_join();
         }
     }
@@ -329,7 +331,7 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
             if let Some(address) = self.address_of(message.to) {
                 out(Effect::Send {
                     address,
-                    packet: Packet { raft: Some(RaftMessage::from_raft(message)), ..self.packet() },
+                    packet: Box::new(Packet { raft: Some(RaftMessage::from_raft(message)), ..self.packet() }),
                 });
             }
         }
@@ -398,7 +400,7 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
     fn ask_to_join(&mut self) {
         let is_voter = self.may_vote && self.node.store().applied.group_id != 0;
         let join = Some(Member { id: self.config.id, address: self.config.address.clone(), is_voter });
-        let packet = Packet { join, ..self.packet() };
+        let packet = Box::new(Packet { join, ..self.packet() });
         let members = self.node.store().applied.members.iter().map(|member| &member.address);
         let mut addresses: Vec<_> =
             members.chain(&self.config.peers).filter(|peer| **peer != self.config.address).collect();

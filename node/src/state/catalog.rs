@@ -90,9 +90,11 @@ impl CatalogState {
     }
 
     /// What brings a copy of `known_version` up to date.
-    pub fn update(&self, known_version: u64) -> CatalogUpdate {
+    pub fn update(&self, cluster_id: UniqueId, known_version: u64) -> CatalogUpdate {
         const MOST_REPLAYED: u64 = 32;
-        match self.since(known_version).filter(|_| known_version + MOST_REPLAYED >= self.catalog.version) {
+        let is_near =
+            cluster_id == self.catalog.cluster_id && self.catalog.version.abs_diff(known_version) <= MOST_REPLAYED;
+        match self.since(known_version).filter(|_| is_near) {
             Some(since) => CatalogUpdate::Batches(since.map(|(batch, _)| batch.clone()).collect()),
             None => CatalogUpdate::Whole(self.catalog.clone()),
         }
@@ -123,5 +125,38 @@ impl CatalogState {
             feed.steps.extend(steps.map(|step| (batch.version, step)));
         }
         feed
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn change(state: &mut CatalogState, id: u64, version: u64, followed_version: u64) -> Result<bool> {
+        let batch = Arc::new(Batch { id: UniqueId(id, 0), version, changes: Vec::new() });
+        state.apply(CatalogCommand::Change { batch, followed_version })
+    }
+
+    fn founded() -> CatalogState {
+        let mut state = CatalogState::default();
+        state.apply(CatalogCommand::Found { cluster_id: UniqueId(1, 1), topology: Topology::default() }).unwrap();
+        state
+    }
+
+    #[test]
+    fn a_retry_is_told_from_a_conflict() {
+        let mut state = founded();
+        assert_eq!(
+            [(7, 2), (8, 3), (7, 2), (9, 2)].map(|(id, version)| change(&mut state, id, version, 0).unwrap()),
+            [true, true, true, false]
+        );
+        assert_eq!(state.catalog.version, 3);
+    }
+
+    #[test]
+    fn history_is_kept_for_the_slowest_shard() {
+        let mut state = founded();
+        (2..3000).for_each(|version| assert!(change(&mut state, version, version, 500).unwrap()));
+        assert!(state.feed(499).is_whole && !state.feed(500).is_whole);
     }
 }

@@ -78,3 +78,20 @@ impl Requests {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_windows_hold_exactly_the_latest() {
+        let (mut tokens, mut requests) = (Tokens::default(), Requests::default());
+        for number in 0..=TOKEN_WINDOW as u64 {
+            tokens.record(&number.to_string(), TokenUse::default(), BTreeSet::new());
+            requests.record(UniqueId(number, 0), Verdict::Stored);
+        }
+        assert!(tokens.find("0").is_none() && tokens.find("1").is_some());
+        assert!(requests.may_have_forgotten(UniqueId(0, 0)));
+        assert_eq!(requests.find(UniqueId(1, 0)), Some(Verdict::Stored));
+    }
+}

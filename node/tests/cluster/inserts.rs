@@ -1,6 +1,6 @@
 //! Inserts, merges, schema changes and mutations, with no fault.
 
-use tally_cluster::{Action, Change, Cluster, InsertOptions, Parts, REPLAN, ReadOptions, Security};
+use tally_cluster::*;
 use tally_plan::{Expr, MutationCommand, Plan};
 use tally_types::{Code, DataType};
 
@@ -203,4 +203,18 @@ fn a_caller_without_the_secret_is_refused() {
             Cluster::connect(vec![rig.config(0).address], Security { secret, tls: None }, rig.runtime.handle().clone());
         assert_eq!(stranger.catalog().unwrap_err().code, Code::AUTHENTICATION_FAILED);
     }
+}
+
+#[test]
+fn an_insert_left_half_done_is_completed_by_its_id() {
+    let rig = Rig::new(2, 1);
+    let (table, rows) = (rig.create("t"), [(1, 2, 1), (1, 3, 1)]);
+    let (catalog_version, id) = (rig.cluster.catalog().unwrap().version, UniqueId::generate());
+    let header = InsertHeader { catalog_version, tables: vec![table], placed_over: None, optimize_on_insert: true };
+    let commit = InsertCommit { id, token: None, spread: Spread { shard_count: 2, shards: vec![1, 2] } };
+    let request = ShardRequest::Insert { header, commit, blocks: vec![(table, block(&rig.schema(table), [rows[0]]))] };
+    rig.runtime.block_on(rig.node(0).call(Request::Shard { shard: 1, catalog_version, request })).unwrap();
+    let retry = || rig.try_insert(&[table], &rows, token(&id.to_string(), 7)).unwrap();
+    assert_eq!([retry(), retry()], [true, false]);
+    assert_eq!(rig.sums(table), sums_of(&rows));
 }

@@ -4,5 +4,6 @@ mod faults;
 mod growth;
 mod inserts;
 mod model;
+mod network;
 mod partitions;
 mod rig;

@@ -31,7 +31,7 @@ pub struct Rig {
 }
 
 /// A free port below the range that outgoing connections use, so that it is still free when its node restarts.
-fn free_address() -> String {
+pub fn free_address() -> String {
     static NEXT: AtomicU16 = AtomicU16::new(0);
     let first = 24_000 + (std::process::id() % 20) as u16 * 200;
     let addresses = (0..1000).map(|_| format!("127.0.0.1:{}", first + NEXT.fetch_add(1, Relaxed)));

@@ -47,10 +47,19 @@ pub fn shelf(state: &ShardState) -> Vec<Shelved> {
 }
 
 /// Checks a state against what was acknowledged before it was read. `doomed` are the rows that a mutation has named.
-pub fn check(state: &ShardState, parts: &BTreeMap<UniqueId, (Rows, bool)>, promised: &Promised, doomed: &BTreeSet<u64>) -> Result<(), String> {
+pub fn check(
+    state: &ShardState,
+    parts: &BTreeMap<UniqueId, (Rows, bool)>,
+    promised: &Promised,
+    doomed: &BTreeSet<u64>,
+) -> Result<(), String> {
     let rows_of = |table| {
         let contents = state.tables.get(&table).map(|table| table.contents.clone()).unwrap_or_default();
-        contents.parts.iter().flat_map(|part| mutated(&parts[&part.data.id].0, &contents.due_commands(part))).collect::<Rows>()
+        contents
+            .parts
+            .iter()
+            .flat_map(|part| mutated(&parts[&part.data.id].0, &contents.due_commands(part)))
+            .collect::<Rows>()
     };
     let shelved = shelf(state).into_iter().flat_map(|part| mutated(&parts[&part.id].0, &part.note.due));
     let (table, view) = (rows_of(TABLE).into_iter().chain(shelved).collect::<Rows>(), rows_of(VIEW));

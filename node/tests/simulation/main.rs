@@ -24,7 +24,19 @@ fn the_promises_hold_under_every_fault() {
     }
     println!("{totals:?}");
     if seeds().count() >= 100 {
-        for event in ["insert", "repeat", "read", "merge", "mutation", "detach", "attach", "fetch", "power cut", "wipe", "resize"] {
+        for event in [
+            "insert",
+            "repeat",
+            "read",
+            "merge",
+            "mutation",
+            "detach",
+            "attach",
+            "fetch",
+            "power cut",
+            "wipe",
+            "resize",
+        ] {
             assert!(totals.contains_key(event), "no run had a {event}");
         }
     }

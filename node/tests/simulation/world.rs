@@ -78,14 +78,28 @@ fn topology(replicas: usize) -> Topology {
 fn schema(id: TableId) -> Step {
     let (merge_rule, placement) = (MergeRule::KeepAll, Placement::Spread);
     let (columns, partition_by, order_by) = (vec![], vec![], vec![]);
-    Step::Put(Arc::new(TableSchema { id, version: 1, columns, partition_by, order_by, primary_key_len: 0, merge_rule, index_granularity: 1, placement }))
+    Step::Put(Arc::new(TableSchema {
+        id,
+        version: 1,
+        columns,
+        partition_by,
+        order_by,
+        primary_key_len: 0,
+        merge_rule,
+        index_granularity: 1,
+        placement,
+    }))
 }
 
 /// The next catalog version for a shard in this state.
 fn follow(state: &ShardState, topology: Topology, steps: Vec<Step>) -> Command {
     let version = state.catalog_version + 1;
     let steps = steps.into_iter().map(|step| (version, step)).collect();
-    Command::Follow { shard: 1, after_version: state.catalog_version, feed: Feed { version, topology, steps, ..Feed::default() } }
+    Command::Follow {
+        shard: 1,
+        after_version: state.catalog_version,
+        feed: Feed { version, topology, steps, ..Feed::default() },
+    }
 }
 
 impl World {
@@ -97,7 +111,8 @@ impl World {
             hosts: (0..HOSTS).map(|_| Host::default()).collect(),
             in_flight: BTreeMap::new(),
             blocked: BTreeSet::new(),
-            loss: 0.0, has_healed: false,
+            loss: 0.0,
+            has_healed: false,
             serial: 0,
             stagings: BTreeMap::new(),
             intents: BTreeMap::new(),
@@ -114,7 +129,9 @@ impl World {
     fn live(&mut self) -> Result<(), String> {
         (0..HOSTS).for_each(|host| self.replace_disk(host));
         (0..3).for_each(|host| self.boot(host));
-        let founders = (0..3).map(|host| Member { id: self.hosts[host].raft_id, address: address(host), is_voter: true }).collect();
+        let founders = (0..3)
+            .map(|host| Member { id: self.hosts[host].raft_id, address: address(host), is_voter: true })
+            .collect();
         self.hosts[0].process.as_mut().unwrap().found(1, founders).unwrap();
         while self.tick < FAULTY_TICKS {
             if !self.promised.inserted.is_empty() {
@@ -137,13 +154,23 @@ impl World {
             self.advance()?;
         }
         let leader = self.leader();
-let is_lost = |id: &UniqueId| self.hosts.iter().all(|host| !host.parts.contains_key(id));
-let has_lost_part = leader.is_some_and(|leader| self.hosts[leader].missing().iter().any(is_lost));
+        let is_lost = |id: &UniqueId| self.hosts.iter().all(|host| !host.parts.contains_key(id));
+        let has_lost_part = leader.is_some_and(|leader| self.hosts[leader].missing().iter().any(is_lost));
         if has_lost_part {
             return Err("a committed part is on no disk".into());
         }
-        let describe = |host: &Host| format!("id {}, lacks {}: {:?}", host.raft_id, host.missing().len(), host.process.as_ref().map(|process| process.status()));
-        Err(format!("the replicas did not converge:\n{}", self.hosts.iter().map(describe).collect::<Vec<_>>().join("\n")))
+        let describe = |host: &Host| {
+            format!(
+                "id {}, lacks {}: {:?}",
+                host.raft_id,
+                host.missing().len(),
+                host.process.as_ref().map(|process| process.status())
+            )
+        };
+        Err(format!(
+            "the replicas did not converge:\n{}",
+            self.hosts.iter().map(describe).collect::<Vec<_>>().join("\n")
+        ))
     }
 
     fn next_serial(&mut self) -> u64 {
@@ -185,10 +212,16 @@ let has_lost_part = leader.is_some_and(|leader| self.hosts[leader].missing().ite
         let leader = self.leader()?;
         let (status, state) = (self.hosts[leader].process.as_ref()?.status(), self.hosts[leader].state()?);
         let is_whole = |(host, member): (&Host, &Member)| {
-            let is_current = host.process.as_ref().is_some_and(|process| process.status().applied_index == status.applied_index);
-            member.is_voter && member.id == host.raft_id && is_current && host.missing().is_empty() && host.state() == Some(state)
+            let is_current =
+                host.process.as_ref().is_some_and(|process| process.status().applied_index == status.applied_index);
+            member.is_voter
+                && member.id == host.raft_id
+                && is_current
+                && host.missing().is_empty()
+                && host.state() == Some(state)
         };
-        let mut members = status.members.iter().map(|member| (&self.hosts[member.address.parse::<usize>().unwrap()], member));
+        let mut members =
+            status.members.iter().map(|member| (&self.hosts[member.address.parse::<usize>().unwrap()], member));
         (state.topology.shards.first()?.len() == status.members.len() && members.all(is_whole)).then_some(leader)
     }
 
@@ -204,12 +237,12 @@ let has_lost_part = leader.is_some_and(|leader| self.hosts[leader].missing().ite
             30..40 => self.hosts[host].write_back(),
             // A majority survives the loss of one disk, and promises nothing of a second before it has healed.
             40..44 if self.has_healed => {
- self.has_healed = false;
+                self.has_healed = false;
                 self.replace_disk(host);
                 self.count("wipe");
             }
             44..60 if !self.has_healed => self.has_healed = self.stagings.is_empty() && self.healthy_leader().is_some(),
-60..180 => self.boot(host),
+            60..180 => self.boot(host),
             _ => {}
         }
     }
@@ -232,7 +265,8 @@ let has_lost_part = leader.is_some_and(|leader| self.hosts[leader].missing().ite
             let ticket = self.intend(Intent::Other("create"));
             return self.propose(leader, ticket, follow(&state, topology(3), vec![schema(TABLE), schema(VIEW)]));
         }
-        let act = |action| follow(&state, state.topology.clone(), vec![Step::Act { table: TABLE, shard: None, action }]);
+        let act =
+            |action| follow(&state, state.topology.clone(), vec![Step::Act { table: TABLE, shard: None, action }]);
         match choice {
             15..35 => {
                 let row = self.next_serial();
@@ -245,7 +279,11 @@ let has_lost_part = leader.is_some_and(|leader| self.hosts[leader].missing().ite
                 let Some(row) = self.pick(self.promised.inserted.clone()) else { return };
                 self.doomed.insert(row);
                 let ticket = self.intend(Intent::Delete(row));
-                self.propose(leader, ticket, act(Action::Mutate { commands: vec![delete(row)], scope: Parts::All, text: row.to_string() }));
+                self.propose(
+                    leader,
+                    ticket,
+                    act(Action::Mutate { commands: vec![delete(row)], scope: Parts::All, text: row.to_string() }),
+                );
             }
             61..63 => {
                 let ticket = self.intend(Intent::Other("detach"));
@@ -254,7 +292,7 @@ let has_lost_part = leader.is_some_and(|leader| self.hosts[leader].missing().ite
             63..69 => drop(self.attach(leader, &state)),
             69..72 if self.healthy_leader().is_some() => {
                 self.has_healed = false;
-let ticket = self.intend(Intent::Other("resize"));
+                let ticket = self.intend(Intent::Other("resize"));
                 self.propose(leader, ticket, follow(&state, topology(7 - state.topology.shards[0].len()), Vec::new()));
             }
             _ => {}
@@ -281,7 +319,10 @@ let ticket = self.intend(Intent::Other("resize"));
     fn insert(&mut self, leader: usize, row: u64) {
         let ticket = self.intend(Intent::Insert(row));
         let token = (self.sabotage != Sabotage::NoTokens).then(|| Token { text: row.to_string(), digest: row });
-        let joiners = vec![Joiner { catalog_version: u64::MAX, commit: InsertCommit { id: UniqueId(0, ticket), token, spread: Spread::default() } }];
+        let joiners = vec![Joiner {
+            catalog_version: u64::MAX,
+            commit: InsertCommit { id: UniqueId(0, ticket), token, spread: Spread::default() },
+        }];
         let parts = vec![self.part(TABLE, (row % 2).to_string()), self.part(VIEW, "all".into())];
         let files = parts.iter().map(|part| (part.id, vec![row])).collect();
         self.stage(leader, ticket, files, Command::Insert(InsertCommand { tables: vec![TABLE, VIEW], joiners, parts }));
@@ -292,12 +333,19 @@ let ticket = self.intend(Intent::Other("resize"));
         let (partition, parts) = self.pick(contents.partitions())?;
         let start = self.random.random_range(0..parts.len());
         let parts = &parts[start..parts.len().min(start + 6)];
-        let read = |part: &&Arc<PartEntry>| Some(mutated(&self.hosts[leader].parts.get(&part.data.id)?.0, &contents.due_commands(part)));
+        let read = |part: &&Arc<PartEntry>| {
+            Some(mutated(&self.hosts[leader].parts.get(&part.data.id)?.0, &contents.due_commands(part)))
+        };
         let rows = parts.iter().map(read).collect::<Option<Vec<_>>>()?.concat();
         let due = contents.mutations.iter().filter(|mutation| parts.iter().any(|part| mutation.is_due_in(part)));
         let (ticket, part) = (self.intend(Intent::Other("merge")), self.part(table, partition.into()));
         let (sources, files) = (parts.iter().map(|part| part.data.id).collect(), vec![(part.id, rows)]);
-        let replacement = Replacement { sources, mutations: due.map(|mutation| mutation.block).collect(), is_merge: true, result: Rewrite::Part(part) };
+        let replacement = Replacement {
+            sources,
+            mutations: due.map(|mutation| mutation.block).collect(),
+            is_merge: true,
+            result: Rewrite::Part(part),
+        };
         self.stage(leader, ticket, files, Command::Replace { table, replacement });
         Some(())
     }
@@ -310,7 +358,12 @@ let ticket = self.intend(Intent::Other("resize"));
         let TableState { changed_at, last_chore, .. } = state.tables[&TABLE];
         let (files, taken) = (vec![(part.id, rows)], shelf.into_iter().map(|part| part.name).collect());
         let id = UniqueId(0, ticket);
-        self.stage(leader, ticket, files, Command::Attach { id, table: TABLE, changed_at, parts: vec![part], replace: None, taken, last_chore });
+        self.stage(
+            leader,
+            ticket,
+            files,
+            Command::Attach { id, table: TABLE, changed_at, parts: vec![part], replace: None, taken, last_chore },
+        );
         Some(())
     }
 
@@ -405,7 +458,7 @@ let ticket = self.intend(Intent::Other("resize"));
         process.process(&mut |effect| effects.push(effect)).map_err(|error| error.to_string())?;
         for effect in effects {
             match effect {
-                Effect::Send { address, packet } => self.send(host, address.parse().unwrap(), Message::Raft(Box::new(packet))),
+                Effect::Send { address, packet } => self.send(host, address.parse().unwrap(), Message::Raft(packet)),
                 Effect::Applied(ticket, Ok(Ok(is_new))) => self.acknowledge(host, ticket, is_new),
                 Effect::Readable(ticket, Ok(())) if self.hosts[host].missing().is_empty() => {
                     let Some(Intent::Read(promised)) = self.intents.remove(&ticket) else { continue };
@@ -430,7 +483,8 @@ let ticket = self.intend(Intent::Other("resize"));
             Some(Intent::Delete(row)) => {
                 // A mutation passes over detached parts, and a catalog change that came second is skipped.
                 let state = self.hosts[host].state().unwrap();
-                let is_logged = state.tables[&TABLE].contents.mutations.iter().any(|mutation| mutation.text == row.to_string());
+                let is_logged =
+                    state.tables[&TABLE].contents.mutations.iter().any(|mutation| mutation.text == row.to_string());
                 if is_logged && (row.is_multiple_of(2) || state.chores.is_empty()) {
                     self.promised.deleted.insert(row);
                     self.count("mutation");

@@ -53,6 +53,7 @@ pub enum Request {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum CatalogRequest {
     Read {
+        cluster_id: UniqueId,
         known_version: u64,
     },
     Change(Arc<Batch>),

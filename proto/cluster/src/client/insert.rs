@@ -261,3 +261,24 @@ impl InsertCommit {
         self.token.as_ref().map_or_else(|| self.id.to_string(), |token| token.text.clone())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_an_insert_that_may_be_partly_stored_ends_in_doubt() {
+        let commit =
+            InsertCommit { id: UniqueId(1, 2), token: None, spread: Spread { shard_count: 3, shards: vec![1, 3] } };
+        let (full, silent) = (error!(NOT_ENOUGH_SPACE, "full"), error!(ALL_CONNECTION_TRIES_FAILED, "silent"));
+        assert_eq!(conclude(&commit, vec![Ok(false), Ok(true)]), Ok(true));
+        assert_eq!(conclude(&commit, vec![Err(full.clone()), Err(full.clone())]), Err(full.clone()));
+        assert_eq!(
+            conclude(&commit, vec![Err(full.clone()), Err(silent)]).unwrap_err().code,
+            Code::UNKNOWN_STATUS_OF_INSERT
+        );
+        let message = conclude(&commit, vec![Ok(true), Err(full)]).unwrap_err().message;
+        assert!(message.contains("stored on shards [1], and may not be on shards [3]"));
+        assert!(message.contains(&format!("insert_deduplication_token = '{}'", commit.id)));
+    }
+}

@@ -6,6 +6,7 @@ mod query;
 mod tables;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use futures::future::join_all;
@@ -32,8 +33,17 @@ pub struct Cluster {
     router: Arc<Router>,
     runtime: Handle,
     cached: Arc<Mutex<Arc<Catalog>>>,
+    reads: Arc<SharedReads>,
     /// Keeps this process's own changes from conflicting with each other.
     changing: Arc<Mutex<()>>,
+}
+
+/// Lets all who ask for the catalog during one read share the next.
+#[derive(Default)]
+struct SharedReads {
+    begun: AtomicU64,
+    /// The number of the last read that ended, and its outcome.
+    last: tokio::sync::Mutex<Option<(u64, Result<Arc<Catalog>>)>>,
 }
 
 impl Cluster {
@@ -47,7 +57,7 @@ impl Cluster {
     /// A cluster that has a node at one of the `seeds`, each `host:port`. Connects when first used.
     pub fn connect(seeds: Vec<String>, security: Security, runtime: Handle) -> Self {
         let router = Arc::new(Router::new(seeds, security));
-        Cluster { router, runtime, cached: Arc::default(), changing: Arc::default() }
+        Cluster { router, runtime, cached: Arc::default(), reads: Arc::default(), changing: Arc::default() }
     }
 
     /// The catalog, with every change acknowledged before this call. While it is unchanged, the same `Arc`.
@@ -97,8 +107,20 @@ impl Cluster {
     }
 
     async fn read_catalog(&self) -> Result<Arc<Catalog>> {
+        let begun_before = self.reads.begun.load(SeqCst);
+        let mut last = self.reads.last.lock().await;
+        // Only a read that began after this call is sure to have seen every earlier change.
+        if let Some((_, outcome)) = last.as_ref().filter(|(number, _)| *number > begun_before) {
+            return outcome.clone();
+        }
+        let number = self.reads.begun.fetch_add(1, SeqCst) + 1;
+        last.insert((number, self.fetch_catalog().await)).1.clone()
+    }
+
+    async fn fetch_catalog(&self) -> Result<Arc<Catalog>> {
         let mut catalog = self.cached.lock().clone();
-        let request = Request::Catalog(CatalogRequest::Read { known_version: catalog.version });
+        let request =
+            Request::Catalog(CatalogRequest::Read { cluster_id: catalog.cluster_id, known_version: catalog.version });
         match self.router.call(Group::Catalog, request).await? {
             CatalogUpdate::Whole(whole) => catalog = whole,
             CatalogUpdate::Batches(batches) => {
