@@ -3,11 +3,23 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Instant;
 
-use tally_cluster::Cluster;
-use tally_types::{Error, MemoryBudget, Result, Settings};
+use tally_cluster::{Cluster, now_ms};
+use tally_exec::{QueryContext, contain_panic};
+use tally_sql::ast::{Insert, InsertSource, Parsed, Query, SettingList, Statement, TableSource};
+use tally_types::{Error, MemoryBudget, Result, Settings, bail};
 
+use crate::files::Files;
+use crate::output::Output;
+use crate::processes::{Identity, LogEntry, Process, Processes};
+use crate::run::{Data, Run};
+use crate::settings::{PARAMETER_PREFIX, set_all};
 use crate::{Request, Role, Session, Sink, Statistics};
+
+/// The most of a statement's text that the process list and the log keep.
+const SHOWN_TEXT_BYTES: usize = 8 << 10;
+const LONGEST_QUERY_ID: usize = 256;
 
 #[derive(Clone)]
 pub struct Options {
@@ -43,11 +55,12 @@ impl Default for Options {
 pub struct Coordinator {
     pub(crate) cluster: Cluster,
     pub(crate) options: Arc<Options>,
+    pub(crate) processes: Arc<Processes>,
 }
 
 impl Coordinator {
     pub fn new(cluster: Cluster, options: Options) -> Self {
-        Coordinator { cluster, options: Arc::new(options) }
+        Coordinator { cluster, options: Arc::new(options), processes: Arc::default() }
     }
 
     /// For the operations that have no SQL, such as adding a replica. The caller checks the rights to those.
@@ -65,19 +78,166 @@ impl Coordinator {
     }
 
     /// A session in the database `default`, for a user whom the caller has authenticated. Does not block.
-    pub fn session(&self, user: &str, role: Role, _profile: Option<&str>) -> Result<Session> {
-        Ok(Session { user: user.into(), role, database: "default".into() })
+    pub fn session(&self, user: &str, role: Role, profile: Option<&str>) -> Result<Session> {
+        set_all(&mut Settings::default(), self.options.profile(profile.unwrap_or("default"))?)?;
+        Ok(Session::new(user, role, profile))
     }
 
     /// The settings that a request would start with, for reading its external tables. Blocks.
-    pub fn settings(&self, _session: &Session, _changes: &[(String, String)]) -> Result<Settings> {
-        Ok(Settings::default())
+    pub fn settings(&self, session: &Session, changes: &[(String, String)]) -> Result<Settings> {
+        self.options.change(&self.options.session_settings(session, &*self.cluster.catalog()?)?, changes)
     }
 
     /// Runs one statement to its end, checking the session's rights to it. A panic becomes its error.
     ///
     /// It blocks: call it on a plain thread with a stack of [`tally_exec::STACK_BYTES`].
-    pub fn execute(&self, _session: &mut Session, _request: Request, _sink: &mut dyn Sink) -> Result<Statistics> {
-        Err(Error::unsupported("This statement"))
+    pub fn execute(&self, session: &mut Session, request: Request, sink: &mut dyn Sink) -> Result<Statistics> {
+        if request.query_id.len() > LONGEST_QUERY_ID {
+            bail!(BAD_ARGUMENTS, "A query id may have at most {LONGEST_QUERY_ID} bytes");
+        }
+        let started = Instant::now();
+        let parsed = contain_panic(|| tally_sql::parse(&request.query));
+        let identity = identify(session, &request, parsed.as_ref().ok());
+        let Identity { query_id, user, kind, .. } = &identity;
+        let _span = tracing::info_span!("query", %query_id, %user, kind).entered();
+        let (progress, mut statistics) = (request.handle.progress.clone(), Statistics::default());
+        let outcome = contain_panic(|| self.run(session, parsed?, request, &identity, sink, &mut statistics));
+        (statistics.counts, statistics.elapsed) = (progress.counts(), started.elapsed());
+        account(kind, &statistics, outcome.as_ref().err());
+        self.processes.record(LogEntry { identity, statistics: statistics.clone(), error: outcome.clone().err() });
+        outcome.map(|()| statistics)
+    }
+
+    fn run(
+        &self,
+        session: &mut Session,
+        parsed: Parsed,
+        request: Request,
+        identity: &Identity,
+        sink: &mut dyn Sink,
+        statistics: &mut Statistics,
+    ) -> Result<()> {
+        let catalog = self.cluster.catalog()?;
+        let base = self.options.session_settings(session, &catalog)?;
+        let changes = [request.settings, own_settings(&parsed.statement), parsed.settings].concat();
+        let settings = self.options.change(&base, &changes)?;
+        session.settings = Some(base.clone());
+
+        let mut ctx = QueryContext::new(settings, &self.options.memory, &self.options.temp_dir);
+        (ctx.progress, ctx.cancellation) = (request.handle.progress, request.handle.cancellation);
+        let ctx = Arc::new(ctx);
+        let process = Process { identity: identity.clone(), ctx: ctx.clone(), shard_memory_bytes: Arc::default() };
+        let process = Arc::new(process);
+        let _place =
+            self.processes.admit(&process, self.options.max_concurrent_queries, is_urgent(&parsed.statement))?;
+
+        let mut parameters = session.parameters.clone();
+        parameters.extend(parameters_in(&changes).chain(request.parameters));
+        let run = Run {
+            coordinator: self,
+            session,
+            process: &process,
+            parameters: &parameters,
+            external_tables: &request.external_tables,
+            files: &Files::default(),
+            catalog,
+            database: identity.database.clone(),
+            ctx: ctx.clone(),
+            inserted: None,
+            pinned_for: None,
+        };
+        run.check_rights(&parsed.statement, request.read_only)?;
+        match parsed.statement {
+            Statement::Use(database) => {
+                run.require_database(&database)?;
+                session.database = database;
+            }
+            Statement::Set(changes) => {
+                session.settings = Some(self.options.change(&base, &changes)?);
+                session.parameters.extend(parameters_in(&changes));
+            }
+            statement => {
+                let format = parsed.format.or(request.default_format).unwrap_or_else(|| "TabSeparated".into());
+                tally_formats::check_output(&format)?;
+                let mut output = Output::new(sink, format, &ctx, statistics);
+                let outcome = run.statement(statement, Data { text: request.query, more: request.input }, &mut output);
+                output.finish(outcome)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn identify(session: &Session, request: &Request, parsed: Option<&Parsed>) -> Identity {
+    let statement = parsed.map(|parsed| &parsed.statement);
+    let end = match statement {
+        Some(Statement::Insert(Insert { source: InsertSource::Data { offset, .. }, .. })) => *offset,
+        _ => request.query.len(),
+    };
+    let query_id = match request.query_id.as_str() {
+        "" => uuid::Uuid::new_v4().to_string(),
+        given => given.into(),
+    };
+    Identity {
+        query_id,
+        user: session.user.clone(),
+        database: request.database.clone().filter(|name| !name.is_empty()).unwrap_or_else(|| session.database.clone()),
+        text: String::from_utf8_lossy(&request.query[..end.min(SHOWN_TEXT_BYTES)]).trim().into(),
+        kind: match statement {
+            Some(Statement::Select(_)) => "Select",
+            Some(Statement::Insert(_)) => "Insert",
+            Some(Statement::Create(_) | Statement::CreateDatabase { .. }) => "Create",
+            Some(Statement::Drop { .. } | Statement::DropDatabase { .. }) => "Drop",
+            Some(Statement::Alter { .. }) => "Alter",
+            _ => "Other",
+        },
+        started_ms: now_ms(),
+    }
+}
+
+/// The SETTINGS clauses inside a statement that govern all of it.
+fn own_settings(statement: &Statement) -> SettingList {
+    fn of_query(query: &Query) -> SettingList {
+        match query {
+            Query::Select(select) => select.settings.clone(),
+            Query::Union { right, .. } => of_query(right),
+        }
+    }
+    match statement {
+        Statement::Select(query) | Statement::Explain(query) => of_query(query),
+        Statement::Insert(Insert { settings, source: InsertSource::Select(query), .. }) => {
+            [of_query(query), settings.clone()].concat()
+        }
+        Statement::Insert(insert) => insert.settings.clone(),
+        Statement::Create(create) => create.query.as_ref().map(of_query).unwrap_or_default(),
+        _ => Vec::new(),
+    }
+}
+
+fn parameters_in(changes: &[(String, String)]) -> impl Iterator<Item = (String, String)> {
+    changes.iter().filter_map(|(name, value)| Some((name.strip_prefix(PARAMETER_PREFIX)?.into(), value.clone())))
+}
+
+/// Whether an operator needs the statement to clear an overload.
+fn is_urgent(statement: &Statement) -> bool {
+    match statement {
+        Statement::Select(Query::Select(select)) => matches!(
+            select.from.as_ref().map(|from| &from.source),
+            Some(TableSource::Table(table)) if table.database.as_deref() == Some("system") && table.name == "processes"
+        ),
+        other => matches!(other, Statement::Kill { .. }),
+    }
+}
+
+fn account(kind: &'static str, statistics: &Statistics, error: Option<&Error>) {
+    let Statistics { counts, elapsed, .. } = statistics;
+    let outcome = error.map_or("OK", |error| error.code.name());
+    metrics::counter!("tallyhouse_queries_total", "kind" => kind, "outcome" => outcome).increment(1);
+    metrics::histogram!("tallyhouse_query_duration_seconds", "kind" => kind).record(elapsed.as_secs_f64());
+    metrics::counter!("tallyhouse_query_read_rows_total").increment(counts.read_rows);
+    metrics::counter!("tallyhouse_query_read_bytes_total").increment(counts.read_bytes);
+    match error {
+        Some(error) if error.code == tally_types::Code::LOGICAL_ERROR => tracing::error!(%error, "query failed"),
+        _ => tracing::debug!(outcome, ?elapsed, counts.read_rows, counts.written_rows, "query ended"),
     }
 }

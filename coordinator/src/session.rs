@@ -1,5 +1,12 @@
 //! What one client keeps between statements.
 
+use std::collections::BTreeMap;
+
+use parking_lot::Mutex;
+use tally_types::Settings;
+
+use crate::temporary::TemporaryTable;
+
 /// What a user may do. Each role may do all that the one before it may.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Role {
@@ -15,10 +22,28 @@ pub enum Role {
 pub struct Session {
     pub(crate) user: String,
     pub(crate) role: Role,
+    pub(crate) profile: Option<String>,
     pub(crate) database: String,
+    /// Fixed by the first statement, so that a later SET GLOBAL leaves this session alone.
+    pub(crate) settings: Option<Settings>,
+    /// From `SET param_name = value`.
+    pub(crate) parameters: BTreeMap<String, String>,
+    pub(crate) temporary_tables: Mutex<BTreeMap<String, TemporaryTable>>,
 }
 
 impl Session {
+    pub(crate) fn new(user: &str, role: Role, profile: Option<&str>) -> Self {
+        Session {
+            user: user.into(),
+            role,
+            profile: profile.map(String::from),
+            database: "default".into(),
+            settings: None,
+            parameters: BTreeMap::new(),
+            temporary_tables: Mutex::default(),
+        }
+    }
+
     pub fn user(&self) -> &str {
         &self.user
     }

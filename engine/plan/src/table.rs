@@ -55,6 +55,13 @@ pub enum Placement {
     FirstShard,
 }
 
+impl Placement {
+    /// The shard, counted from 1, for a row's `hash_rows` of the key. Stored rows lie by it: it must never change.
+    pub fn shard_of(hash: u64, shard_count: u32) -> u32 {
+        (hash % u64::from(shard_count.max(1))) as u32 + 1
+    }
+}
+
 /// What becomes of rows with equal sorting keys, in an insert, a merge or FINAL. Older rows come first.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum MergeRule {

@@ -1,0 +1,146 @@
+//! What an ALTER may do to keys: nothing that would reorder, repartition or misplace the rows already stored.
+
+use std::collections::BTreeSet;
+
+use tally_plan::{ColumnId, Expr, MergeRule, Placement, TableSchema};
+use tally_sql::ast::{self, Create};
+use tally_types::{DataType, Result, bail};
+
+use crate::run::Run;
+use crate::syntax::names_in;
+use crate::table::{Kind, Table, property};
+
+fn placement_key(schema: &TableSchema) -> &[Expr] {
+    if let Placement::Hash(key) = &schema.placement { key } else { &[] }
+}
+
+fn key_members(schema: &TableSchema) -> impl Iterator<Item = &Expr> {
+    schema.order_by.iter().chain(&schema.partition_by).chain(placement_key(schema))
+}
+
+/// The columns that order, partition or place rows.
+pub(super) fn key_columns(schema: &TableSchema) -> BTreeSet<ColumnId> {
+    key_members(schema).flat_map(Expr::columns).collect()
+}
+
+/// Fails if a key or the engine depends on a column.
+pub(super) fn require_free(table: &Table, name: &str, fate: &str) -> Result<()> {
+    let Some(engine) = &table.create.engine else { return Ok(()) };
+    let roles = match table.entry.schema.as_ref().map(|schema| &schema.merge_rule) {
+        Some(MergeRule::Replacing { .. } | MergeRule::Collapsing { .. }) => &engine.args[..],
+        _ if table.kind() == Kind::Join => engine.args.get(2..).unwrap_or_default(),
+        _ if table.kind() == Kind::Distributed => engine.args.get(3..).unwrap_or_default(),
+        _ => &[],
+    };
+    let mut clauses = roles.iter().chain(&engine.order_by).chain(&engine.partition_by).chain(&engine.shard_by);
+    let is_key = table.entry.schema.as_ref().is_some_and(|schema| {
+        key_columns(schema).into_iter().any(|id| schema.column(id).is_some_and(|column| column.name == name))
+    });
+    if is_key || clauses.any(|clause| names_in(clause).contains(name)) {
+        bail!(ALTER_OF_COLUMN_IS_FORBIDDEN, "Column {name} cannot be {fate}: the table's keys or engine depend on it");
+    }
+    Ok(())
+}
+
+/// A key column may take only a type in which every stored value is held, ordered and hashed as before.
+pub(super) fn check_key_types(before: &Table, after: &Table) -> Result<()> {
+    let (Some(old), Some(new)) = (&before.entry.schema, &after.entry.schema) else { return Ok(()) };
+    for column in key_columns(old).into_iter().filter_map(|id| old.column(id)) {
+        let (from, to) = (&column.data_type, &new.type_of(column.id));
+        let uses_it = |member: &Expr| member.columns().contains(&column.id);
+        let is_computed_from = key_members(old).any(|member| uses_it(member) && member.as_column().is_none());
+        let may_change_meaning = !is_computed_from && !old.partition_by.iter().any(uses_it);
+        if !means_the_same(from, to) && !(may_change_meaning && has_the_same_bits(from.plain(), to.plain())) {
+            bail!(
+                ALTER_OF_COLUMN_IS_FORBIDDEN,
+                "Column {} is in a key, so it cannot go from {from} to {to}",
+                column.name
+            );
+        }
+    }
+    // A key may go through an ALIAS column, whose expression is as fixed as the key's own.
+    let aliases = |table: &Table| {
+        let engine = table.create.engine.iter();
+        let keys: Vec<_> = engine
+            .flat_map(|engine| [&engine.order_by, &engine.partition_by, &engine.shard_by])
+            .flatten()
+            .flat_map(names_in)
+            .collect();
+        let used = table
+            .create
+            .columns
+            .iter()
+            .filter(|column| !crate::table::is_stored(column) && keys.contains(&column.name));
+        used.map(|column| (column.default.clone(), column.data_type.clone())).collect::<Vec<_>>()
+    };
+    if aliases(before) != aliases(after) {
+        bail!(ALTER_OF_COLUMN_IS_FORBIDDEN, "An ALIAS column that is in a key cannot be changed");
+    }
+    Ok(())
+}
+
+fn means_the_same(from: &DataType, to: &DataType) -> bool {
+    match (from.plain(), to.plain()) {
+        (DataType::Enum8(old), DataType::Enum8(new)) | (DataType::Enum16(old), DataType::Enum16(new)) => {
+            old.members().iter().all(|member| new.members().contains(member))
+        }
+        (DataType::Nullable(old), DataType::Nullable(new)) | (DataType::Array(old), DataType::Array(new)) => {
+            means_the_same(old, new)
+        }
+        _ => from.deeply_plain() == to.deeply_plain(),
+    }
+}
+
+fn has_the_same_bits(from: &DataType, to: &DataType) -> bool {
+    use DataType::*;
+    match (from, to) {
+        (DateTime64(old, _), DateTime64(new, _)) => old == new,
+        _ => matches!(
+            (from, to),
+            (Enum8(_), Int8)
+                | (Enum16(_), Int16)
+                | (Date | UInt16, Date | UInt16)
+                | (DateTime(_) | UInt32, DateTime(_) | UInt32)
+        ),
+    }
+}
+
+/// Stored rows stay sorted under a key that loses last members, or gains members that are equal in all those rows.
+pub(super) fn modify_order_by(
+    run: &Run,
+    before: &Table,
+    key: &ast::Expr,
+    new_columns: &BTreeSet<String>,
+    create: &mut Create,
+    entry: &mut tally_cluster::Table,
+) -> Result<()> {
+    super::require_merge_tree(before, "MODIFY ORDER BY")?;
+    let Some(engine) = &mut create.engine else { return Ok(()) };
+    let old_key = engine.order_by.replace(key.clone());
+    let mut remaining = old_key.as_ref().map_or(&[][..], ast::Expr::members);
+    for member in key.members() {
+        match remaining {
+            [next, rest @ ..] if next.to_string() == member.to_string() => remaining = rest,
+            _ if names_in(member).is_subset(new_columns) => {}
+            _ => bail!(
+                BAD_ARGUMENTS,
+                "The sorting key can gain {member} only if this same ALTER adds its columns, with no defaults"
+            ),
+        }
+    }
+    let schema = before.schema()?;
+    let kept = &schema.order_by[..schema.order_by.len() - remaining.len()];
+    if engine.shard_by.is_none() && placement_key(schema).iter().any(|member| !kept.contains(member)) {
+        if run.catalog.topology.shard_count() == 1 {
+            entry.properties.remove(property::PLACED_BY);
+        } else if schema.merge_rule != MergeRule::KeepAll {
+            bail!(
+                BAD_ARGUMENTS,
+                "Rows were placed on shards by the whole sorting key, so those equal under a shorter one would never \
+                 meet: copy them to a new table"
+            );
+        }
+    }
+    engine.primary_key = engine.primary_key.take().or(old_key);
+    Ok(())
+}

@@ -1,0 +1,198 @@
+//! The commands that change rows. What they leave to the shards gives the same result wherever and whenever it runs.
+
+use std::collections::BTreeMap;
+
+use tally_cluster::Action;
+use tally_exec::Evaluator;
+use tally_plan::{ColumnDef, ColumnId, Expr, MutationCommand, Plan, Scan};
+use tally_planner::Catalog;
+use tally_sql::ast::{self, AlterCommand, ColumnChange, DefaultKind, Partition, PartitionAction};
+use tally_types::{Block, DataType, Result, Settings, bail, error};
+
+use super::{columns, keys};
+use crate::run::Run;
+use crate::table::{Scope, Table, default_order, is_ordinary, nested_prefix, no_such_column};
+
+impl Run<'_> {
+    /// What a command asks of the shards, beyond a new definition.
+    pub(super) fn action(&self, table: &Table, command: &AlterCommand) -> Result<Option<Action>> {
+        let (commands, partition, text) = match command {
+            AlterCommand::Partition(action @ (PartitionAction::Drop | PartitionAction::Detach), partition) => {
+                super::require_merge_tree(table, "A partition command")?;
+                let act = if *action == PartitionAction::Drop { Action::Drop } else { Action::Detach };
+                return self.existing_parts(table, partition).map(act).map(Some);
+            }
+            AlterCommand::Partition(..) | AlterCommand::Restore { .. } => {
+                bail!(
+                    BAD_ARGUMENTS,
+                    "ATTACH, REPLACE, FETCH, FREEZE, RESTORE and DROP DETACHED each need their own ALTER"
+                )
+            }
+            AlterCommand::Delete { predicate, partition } => {
+                let command = MutationCommand::Delete { predicate: Mutator::new(self, table)?.predicate(predicate)? };
+                (vec![command], partition, format!("DELETE WHERE {predicate}"))
+            }
+            AlterCommand::Update { assignments, predicate, partition } => {
+                let list: Vec<_> = assignments.iter().map(|(name, value)| format!("{name} = {value}")).collect();
+                let command = Mutator::new(self, table)?.update(assignments, predicate)?;
+                (vec![command], partition, format!("UPDATE {} WHERE {predicate}", list.join(", ")))
+            }
+            AlterCommand::Column { name, if_exists, change } if super::rewrites_rows(command) => {
+                let (members, mutator) = (columns::members(&table.create, name), Mutator::new(self, table)?);
+                match change {
+                    _ if members.is_empty() && *if_exists => return Ok(None),
+                    _ if members.is_empty() => return Err(no_such_column(&table.create, name)),
+                    ColumnChange::Clear(partition) => {
+                        let clear = |name: &String| Ok(MutationCommand::Clear { column: mutator.changeable(name)?.id });
+                        (members.iter().map(clear).collect::<Result<_>>()?, partition, format!("CLEAR COLUMN {name}"))
+                    }
+                    ColumnChange::Materialize(partition) => {
+                        (vec![mutator.materialize(name)?], partition, format!("MATERIALIZE COLUMN {name}"))
+                    }
+                    _ => return Ok(None),
+                }
+            }
+            _ => return Ok(None),
+        };
+        let text = if *partition == Partition::All { text } else { format!("{text} (in one partition)") };
+        Ok(Some(Action::Mutate { commands, scope: self.parts(table, partition)?, text }))
+    }
+}
+
+struct Mutator<'a> {
+    run: &'a Run<'a>,
+    table: &'a Table,
+    scope: Scope,
+}
+
+impl<'a> Mutator<'a> {
+    fn new(run: &'a Run<'a>, table: &'a Table) -> Result<Self> {
+        let scope = Scope::new(run, &table.create.columns, &table.schema()?.columns)?.with_virtual_columns();
+        Ok(Mutator { run, table, scope })
+    }
+
+    /// Binds an expression, running its subqueries and reading the clock now.
+    fn bind(&self, expr: &ast::Expr) -> Result<Expr> {
+        let mut bound = self.scope.bind(self.run, expr)?;
+        self.run.resolve_sets(&mut bound, &mut self.run.ctx.memory.reserve())?;
+        if bound.any(&|node| node.as_call().is_some_and(|(name, _)| tally_functions::is_volatile(name))) {
+            bail!(
+                BAD_ARGUMENTS,
+                "A mutation must give the same result each time it is applied, which {expr} would not"
+            );
+        }
+        Ok(bound)
+    }
+
+    fn predicate(&self, expr: &ast::Expr) -> Result<Expr> {
+        let bound = self.bind(expr)?;
+        if !bound.data_type.base().is_number() && *bound.data_type.base() != DataType::Nothing {
+            bail!(ILLEGAL_TYPE_OF_COLUMN_FOR_FILTER, "WHERE needs a number, and {expr} is {}", bound.data_type);
+        }
+        Ok(bound)
+    }
+
+    fn changeable(&self, name: &str) -> Result<&'a ColumnDef> {
+        let (schema, name) = (self.table.schema()?, &self.table.column(name)?.name);
+        let column = schema.columns.iter().find(|column| column.name == *name);
+        let column =
+            column.ok_or_else(|| error!(CANNOT_UPDATE_COLUMN, "Column {name} is an ALIAS, and stores nothing"))?;
+        if keys::key_columns(schema).contains(&column.id) {
+            bail!(CANNOT_UPDATE_COLUMN, "Column {name} is in a key, so its values cannot be changed");
+        }
+        Ok(column)
+    }
+
+    /// The value in the column's type. A constant that does not fit fails here, and not on every later read.
+    fn value(&self, expr: &ast::Expr, column: &ColumnDef) -> Result<Expr> {
+        let value = self.bind(expr)?.cast(&column.data_type);
+        if value.columns().is_empty() {
+            let computed = Evaluator::new(&[value], &self.run.ctx.settings)?.project(&Block::new(Vec::new(), 1))?;
+            return Ok(Expr::literal(computed.column(0)?.value(0), column.data_type.clone()));
+        }
+        Evaluator::new(std::slice::from_ref(&value), &Settings::default()).map(|_| value)
+    }
+
+    fn update(&self, assignments: &[(String, ast::Expr)], predicate: &ast::Expr) -> Result<MutationCommand> {
+        let mut values = BTreeMap::new();
+        for (name, expr) in assignments {
+            let column = self.changeable(name)?;
+            if !is_ordinary(self.table.column(name)?) {
+                bail!(CANNOT_UPDATE_COLUMN, "Column {name} is MATERIALIZED: update the columns that it comes from");
+            }
+            if values.insert(column.id, self.value(expr, column)?).is_some() {
+                bail!(DUPLICATE_COLUMN, "Column {name} is assigned twice");
+            }
+        }
+        self.add_dependents(&mut values)?;
+        let predicate = self.predicate(predicate)?;
+        self.check_nested_sizes(&values, &predicate)?;
+        Ok(MutationCommand::Update { assignments: values.into_iter().collect(), predicate })
+    }
+
+    /// Computes again the MATERIALIZED columns that come from those being set.
+    fn add_dependents(&self, values: &mut BTreeMap<ColumnId, Expr>) -> Result<()> {
+        let declared = &self.table.create.columns;
+        for column in default_order(declared)?.into_iter().map(|index| &declared[index]) {
+            let Some((DefaultKind::Materialized, expr)) = &column.default else { continue };
+            if self.scope.bind(self.run, expr)?.columns().iter().any(|id| values.contains_key(id)) {
+                let dependent = self.changeable(&column.name)?;
+                let mut value = self.value(expr, dependent)?;
+                value.substitute(&|id, data_type| {
+                    values.get(&id).cloned().unwrap_or(Expr::column(id, data_type.clone()))
+                });
+                values.insert(dependent.id, value);
+            }
+        }
+        Ok(())
+    }
+
+    fn materialize(&self, name: &str) -> Result<MutationCommand> {
+        let Some((_, expr)) = &self.table.column(name)?.default else {
+            bail!(BAD_ARGUMENTS, "Column {name} has no expression to materialize");
+        };
+        let column = self.changeable(name)?;
+        // Values given to a DEFAULT column are the user's, and only those never stored are to be computed.
+        let value = match is_ordinary(self.table.column(name)?) {
+            true => Expr::column(column.id, column.data_type.clone()),
+            false => self.value(expr, column)?,
+        };
+        let mut values = BTreeMap::from([(column.id, value)]);
+        self.add_dependents(&mut values)?;
+        Ok(MutationCommand::Update {
+            assignments: values.into_iter().collect(),
+            predicate: Expr::literal(1u8, DataType::UInt8),
+        })
+    }
+
+    /// Reads the rows to be updated, and fails if the members of a Nested structure would differ in length in any.
+    fn check_nested_sizes(&self, values: &BTreeMap<ColumnId, Expr>, predicate: &Expr) -> Result<()> {
+        let schema = self.table.schema()?;
+        let length = |column: &ColumnDef| {
+            let array = values.get(&column.id).cloned().unwrap_or(Expr::column(column.id, column.data_type.clone()));
+            Expr::call("length", vec![array], DataType::UInt64)
+        };
+        for column in
+            schema.columns.iter().filter(|column| values.contains_key(&column.id) && nested_prefix(column).is_some())
+        {
+            for sibling in schema
+                .columns
+                .iter()
+                .filter(|other| other.id != column.id && nested_prefix(other) == nested_prefix(column))
+            {
+                let differs = Expr::call("notEquals", vec![length(column), length(sibling)], DataType::UInt8);
+                let (prewhere, filter) = (Some(predicate.clone()), Some(differs));
+                let scan =
+                    Scan { table: schema.clone(), columns: Vec::new(), prewhere, filter, is_final: false, shard: None };
+                let first =
+                    Plan::Limit { input: Box::new(Plan::Scan(scan)), offset: 0, limit: Some(1), ties: Vec::new() };
+                if !self.run.is_temporary(self.table.name())
+                    && self.run.run(first)?.iter().any(|block| !block.is_empty())
+                {
+                    bail!(SIZES_OF_ARRAYS_DONT_MATCH, "{} and {} would differ in length", column.name, sibling.name);
+                }
+            }
+        }
+        Ok(())
+    }
+}

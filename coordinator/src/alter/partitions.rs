@@ -1,0 +1,160 @@
+//! Naming partitions, and bringing parts in: ATTACH, REPLACE and FETCH.
+
+use tally_cluster::{Catalog, Parts};
+use tally_sql::ast::{self, Partition, PartitionAction, TableName};
+use tally_types::text::read_value;
+use tally_types::{Column, DataType, Error, Result, Value, bail, error};
+
+use crate::output::Output;
+use crate::run::Run;
+use crate::table::{Table, replication_path};
+
+impl Run<'_> {
+    pub fn parts(&self, table: &Table, partition: &Partition) -> Result<Parts> {
+        Ok(match partition {
+            Partition::All => Parts::All,
+            Partition::Id(id) => Parts::PartitionId(id.clone()),
+            Partition::Part(name) => Parts::Named(name.clone()),
+            Partition::Value(expr) => Parts::Partition(self.partition_values(table, expr)?),
+        })
+    }
+
+    /// Like [`parts`](Self::parts), but a part that is named must be there.
+    pub(super) fn existing_parts(&self, table: &Table, partition: &Partition) -> Result<Parts> {
+        if let Partition::Part(name) = partition {
+            let (parts, shards) = (self.cluster().parts(&self.catalog, Some(table.entry.id), false)?, self.shards()?);
+            match parts.iter().filter(|line| line.report.name == *name && shards.contains(&line.shard)).count() {
+                0 => bail!(NO_SUCH_DATA_PART, "Table {} has no part {name}", table.name()),
+                1 => {}
+                _ => bail!(BAD_ARGUMENTS, "Several shards have a part {name}: add SETTINGS shard = N"),
+            }
+        }
+        self.parts(table, partition)
+    }
+
+    fn partition_values(&self, table: &Table, expr: &ast::Expr) -> Result<Vec<Value>> {
+        let key = &table.schema()?.partition_by;
+        let members: Vec<(Value, DataType)> = match self.constant(expr)? {
+            (Value::Tuple(values), data_type) if key.len() != 1 || values.len() == 1 => {
+                values.into_iter().zip(data_type.members().into_iter().cloned()).collect()
+            }
+            single => vec![single],
+        };
+        if members.len() != key.len() {
+            let (given, wanted) = (members.len(), key.len());
+            bail!(INVALID_PARTITION_VALUE, "The partition key has {wanted} members, and {expr} has {given}");
+        }
+        let zone = &self.ctx.settings.session_timezone;
+        // A value that wrapped round into the key's type would name somebody else's rows.
+        let convert = |((value, from), to): (&(Value, DataType), &DataType)| match value {
+            Value::Str(text) if !to.base().is_string() && from.base().is_string() => read_value(text, to, zone),
+            _ => match tally_functions::cast_exactly(&Column::from_values(from, [value]), from, to, zone)? {
+                (converted, inexact) if inexact.iter().all(|&mark| mark == 0) => Ok(converted.value(0)),
+                _ => Err(error!(INVALID_PARTITION_VALUE, "{expr} is not a value of the partition key, which is {to}")),
+            },
+        };
+        members.iter().zip(key.iter().map(|member| &member.data_type)).map(convert).collect()
+    }
+
+    pub(super) fn move_parts(
+        &self,
+        table: &Table,
+        action: &PartitionAction,
+        partition: &Partition,
+        output: &mut Output,
+    ) -> Result<()> {
+        super::require_merge_tree(table, "A partition command")?;
+        if let PartitionAction::Freeze { backup } = action {
+            return self.freeze(table, partition, backup.as_deref(), output);
+        }
+        let (cluster, shards, id) = (self.cluster(), self.shards()?, table.entry.id);
+        let scope = self.parts(table, partition)?;
+        let moved = match action {
+            PartitionAction::Attach => cluster.attach(&self.catalog, &shards, id, scope)?,
+            PartitionAction::DropDetached => cluster.drop_detached(&self.catalog, &shards, id, scope)?,
+            PartitionAction::CopyFrom { source, replace } => {
+                let source = self.stored_table(source)?;
+                check_same_structure(&source, table)?;
+                cluster.copy_partition(&self.catalog, &shards, source.entry.id, id, scope, *replace)?
+            }
+            PartitionAction::Fetch { from } => return self.fetch(table, scope, from),
+            _ => return Err(Error::unsupported("MOVE PARTITION")),
+        };
+        match partition {
+            Partition::Part(name) if moved.is_empty() => bail!(BAD_DATA_PART_NAME, "There is no detached part {name}"),
+            _ => Ok(()),
+        }
+    }
+
+    /// `from` is `[cluster:]/path` or `[cluster:]database.table`.
+    fn fetch(&self, table: &Table, scope: Parts, from: &str) -> Result<()> {
+        let (cluster, place) = match from.split_once(':').filter(|_| !from.starts_with('/')) {
+            None => (self.cluster(), from),
+            Some(("default", place)) => (self.cluster(), place),
+            Some((name, place)) => match self.coordinator.options.other_clusters.get(name) {
+                Some(cluster) => (cluster, place),
+                None => bail!(CLUSTER_DOESNT_EXIST, "The configuration names no cluster '{name}'"),
+            },
+        };
+        let catalog = cluster.catalog()?;
+        let (source, mut shards) = match place.split_once('.').filter(|_| !place.starts_with('/')) {
+            Some((database, name)) => {
+                let name = TableName { database: Some(database.into()), name: name.into() };
+                (self.at(catalog.clone()).stored_table(&name)?, catalog.topology.shard_numbers())
+            }
+            None => table_at_path(&catalog, place, table)?,
+        };
+        check_same_structure(&source, table)?;
+        let parts = cluster.parts(&catalog, Some(source.entry.id), false)?;
+        let wanted = parts
+            .iter()
+            .filter(|line| scope.includes(&line.report.name, &line.report.partition_id, &line.report.partition));
+        shards.retain(|&shard| wanted.clone().any(|line| line.shard == shard));
+        if shards.is_empty() {
+            bail!(PARTITION_DOESNT_EXIST, "'{from}' has no such partition");
+        }
+        for shard in shards {
+            let here = self.only_shard()?.unwrap_or((shard - 1) % self.catalog.topology.shard_count() + 1);
+            let (to, from) = ((table.entry.id, here), (source.entry.id, shard));
+            self.cluster().fetch_partition(to, cluster, from, scope.clone(), &self.ctx)?;
+        }
+        Ok(())
+    }
+}
+
+/// The table other than `own`, and its shards, whose replication path with its macros filled in is `path`.
+fn table_at_path(catalog: &Catalog, path: &str, own: &Table) -> Result<(Table, Vec<u32>)> {
+    for (database, name, entry) in catalog.tables().filter(|(_, _, entry)| **entry != own.entry) {
+        let table = Table::open(database, name, entry)?;
+        let Some(pattern) = table.create.engine.as_ref().and_then(replication_path) else { continue };
+        let pattern = pattern.replace("{database}", database).replace("{table}", name).replace("{cluster}", "default");
+        let is_at =
+            |number: String| pattern.replace("{shard}", &number).trim_end_matches('/') == path.trim_end_matches('/');
+        let mut shards = catalog.topology.shard_numbers();
+        shards.retain(|shard| is_at(shard.to_string()) || is_at(format!("{shard:02}")));
+        if !shards.is_empty() {
+            return Ok((table, shards));
+        }
+    }
+    bail!(UNKNOWN_TABLE, "No other Replicated table has the path '{path}'; a source may also be written database.table")
+}
+
+/// Parts can go from one table to another only if they are stored, partitioned and sorted alike.
+fn check_same_structure(source: &Table, target: &Table) -> Result<()> {
+    let columns = |table: &Table| -> Result<std::collections::BTreeMap<String, DataType>> {
+        Ok(table.schema()?.columns.iter().map(|column| (column.name.clone(), column.data_type.clone())).collect())
+    };
+    let key = |table: &Table, pick: fn(&ast::Engine) -> &Option<ast::Expr>| {
+        let members = table.create.engine.iter().flat_map(pick).flat_map(ast::Expr::members);
+        members.map(ToString::to_string).collect::<Vec<_>>()
+    };
+    let difference = match () {
+        _ if columns(source)? != columns(target)? => "columns",
+        _ if key(source, |engine| &engine.partition_by) != key(target, |engine| &engine.partition_by) => {
+            "partition keys"
+        }
+        _ if key(source, |engine| &engine.order_by) != key(target, |engine| &engine.order_by) => "sorting keys",
+        _ => return Ok(()),
+    };
+    bail!(BAD_ARGUMENTS, "Tables {} and {} have different {difference}", source.name(), target.name())
+}

@@ -1,0 +1,97 @@
+//! The table function `file()`, which only `local` allows.
+
+use std::fs::File;
+use std::sync::mpsc::{SyncSender, sync_channel};
+
+use parking_lot::Mutex;
+use tally_exec::{QueryContext, STACK_BYTES, Stream, contain_panic, lazy, stream_from};
+use tally_plan::Plan;
+use tally_planner::Table as Relation;
+use tally_sql::ast::Expr;
+use tally_types::{Block, DataType, Error, Result, Schema, Settings, bail, error};
+
+use crate::run::Run;
+use crate::sources::{of_plan, parse_fields};
+
+/// The files that one statement names, by the ids of their `Plan::Input`s.
+#[derive(Default)]
+pub(crate) struct Files(Mutex<Vec<Source>>);
+
+#[derive(Clone)]
+struct Source {
+    path: String,
+    format: String,
+    schema: Schema,
+}
+
+impl Run<'_> {
+    /// `file(path[, format[, structure]])`
+    pub fn file(&self, args: &[Expr]) -> Result<Relation> {
+        if !self.coordinator.options.allow_files {
+            bail!(
+                PATH_ACCESS_DENIED,
+                "A server reads no files: send the data with an INSERT, or use `tallyhouse local`"
+            );
+        }
+        let words = args.iter().map(|arg| self.word(arg)).collect::<Result<Vec<_>>>()?;
+        let ([path, ..], ..=3) = (&words[..], words.len()) else {
+            bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "Write file(path[, format[, 'name Type, ...']])");
+        };
+        let given = |index: usize| words.get(index).map(String::as_str).filter(|word| *word != "auto");
+        let Some(format) = given(1).or_else(|| tally_formats::format_of_path(path)) else {
+            bail!(UNKNOWN_FORMAT, "The name of {path} does not tell its format: write file(path, format)");
+        };
+        let schema = match given(2) {
+            Some(structure) => parse_fields(structure)?,
+            None => tally_formats::infer_schema(format, open(path)?, &self.ctx.settings)
+                .map_err(|error| error.context(path))?,
+        };
+        let mut files = self.files.0.lock();
+        let types = schema.iter().map(|field| field.data_type.clone()).collect();
+        let relation = of_plan(&schema, Plan::Input { id: files.len() as u32, types });
+        files.push(Source { path: path.clone(), format: format.into(), schema });
+        Ok(relation)
+    }
+}
+
+impl Files {
+    /// Parses a file on a thread of its own, a block ahead of the query.
+    pub fn read(&self, id: u32, ctx: &std::sync::Arc<QueryContext>) -> Result<Vec<Stream>> {
+        let source = self.0.lock().get(id as usize).cloned().ok_or_else(|| Error::internal("an unknown input"))?;
+        let ctx = ctx.clone();
+        Ok(vec![lazy(move || {
+            let ((sender, receiver), settings) = (sync_channel(1), ctx.settings.clone());
+            std::thread::Builder::new().name("file-reader".into()).stack_size(STACK_BYTES).spawn(move || {
+                if let Err(error) = contain_panic(|| source.send_blocks(&settings, &sender)) {
+                    sender.send(Err(error.context(&source.path))).ok();
+                }
+            })?;
+            Ok(stream_from(move || {
+                let block: Option<Block> = receiver.recv().ok().transpose()?;
+                block.iter().try_for_each(|block| ctx.record_read(block.rows, block.byte_size())).map(|()| block)
+            }))
+        })])
+    }
+}
+
+impl Source {
+    fn send_blocks(&self, settings: &Settings, sender: &SyncSender<Result<Block>>) -> Result<()> {
+        let refuse = |_: &[u8], _: &DataType| Err(Error::unsupported("An expression in a file"));
+        for read in tally_formats::read(&self.format, open(&self.path)?, &self.schema, settings, &refuse)? {
+            if sender.send(Ok(read?.block)).is_err() {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn open(path: &str) -> Result<tally_formats::Input> {
+    match File::open(path) {
+        Ok(file) => Ok(Box::new(file)),
+        Err(cause) if cause.kind() == std::io::ErrorKind::NotFound => {
+            Err(error!(FILE_DOESNT_EXIST, "There is no file {path}"))
+        }
+        Err(cause) => Err(error!(CANNOT_OPEN_FILE, "{path} cannot be read: {cause}")),
+    }
+}

@@ -1,0 +1,186 @@
+//! A table that an insert writes to, with the tree of materialized views that follow it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use tally_plan::{Expr, Placement, Plan, TableId};
+use tally_sql::ast::TableName;
+use tally_types::{Block, Error, Field, Result, Schema, bail};
+
+use super::{Batch, Filler};
+use crate::run::Run;
+use crate::sources::INSERTED_DATABASE;
+use crate::syntax::leftmost_tables;
+use crate::table::{Kind, Table};
+
+/// Views see rows in lots of this size, or the whole of a shard's share if that is smaller.
+const LOT_ROWS: usize = 1 << 20;
+const LOT_BYTES: usize = 32 << 20;
+const MOST_VIEWS: usize = 1000;
+
+/// The cluster's side of an insert, and what has gone to it.
+pub(super) struct Writer {
+    pub insert: tally_cluster::Insert,
+    pub shards: BTreeSet<u32>,
+    pub rows: u64,
+}
+
+impl Writer {
+    pub fn new(insert: tally_cluster::Insert) -> Self {
+        Writer { insert, shards: BTreeSet::new(), rows: 0 }
+    }
+}
+
+pub(super) struct Target {
+    pub filler: Filler,
+    id: TableId,
+    keeps_rows: bool,
+    is_on_first_shard: bool,
+    views: Vec<View>,
+    /// For each shard, the rows that the views have yet to see.
+    lots: BTreeMap<u32, Lot>,
+}
+
+#[derive(Default)]
+struct Lot {
+    blocks: Vec<Block>,
+    rows: usize,
+    bytes: usize,
+}
+
+struct View {
+    name: TableName,
+    /// Prepared, and reading the inserted rows as an input.
+    plan: Plan,
+    target: Target,
+}
+
+impl Target {
+    pub fn new(run: &Run, table: Table, fields: &[Field], with_views: bool) -> Result<Target> {
+        Target::plan(run, table, fields, with_views.then_some(&[]), &mut 0)
+    }
+
+    /// `upstream` is the tables that the rows have come through, or nothing if views are to be left out.
+    fn plan(
+        run: &Run,
+        table: Table,
+        fields: &[Field],
+        upstream: Option<&[TableId]>,
+        view_count: &mut usize,
+    ) -> Result<Target> {
+        let (passed, stored) = run.write_path(table)?;
+        let mut target = Target {
+            filler: Filler::new(run, &stored, fields)?,
+            id: stored.entry.id,
+            keeps_rows: stored.kind() != Kind::Null,
+            is_on_first_shard: stored.schema()?.placement == Placement::FirstShard,
+            views: Vec::new(),
+            lots: BTreeMap::new(),
+        };
+        let Some(upstream) = upstream else { return Ok(target) };
+        if upstream.contains(&target.id) {
+            bail!(TOO_DEEP_RECURSION, "Materialized views lead from {} back to itself", stored.name());
+        }
+        let upstream = [upstream, &[target.id]].concat();
+        let over_rows = Run { inserted: Some(Arc::new(stored.clone())), ..run.clone() };
+        for source in passed.iter().chain([&stored]) {
+            for view in run.views_of(source.name())? {
+                *view_count += 1;
+                if *view_count > MOST_VIEWS {
+                    bail!(TOO_BIG_AST, "One insert may feed at most {MOST_VIEWS} materialized views");
+                }
+                let name = view.name().clone();
+                let planned = View::plan(&over_rows, view, &upstream, view_count);
+                target.views.push(planned.map_err(|error| in_view(&name, error))?);
+            }
+        }
+        Ok(target)
+    }
+
+    /// This table, and then each other that its views reach.
+    pub fn table_ids(&self) -> Vec<TableId> {
+        let others: BTreeSet<_> = self.views.iter().flat_map(|view| view.target.table_ids()).collect();
+        [self.id].into_iter().chain(others).collect()
+    }
+
+    /// Takes whole rows that belong on `shard`. What views make of them stays there, so it commits with them.
+    pub fn write(&mut self, run: &Run, writer: &mut Writer, shard: u32, block: Block) -> Result<()> {
+        if block.is_empty() {
+            return Ok(());
+        }
+        let shard = if self.is_on_first_shard { 1 } else { shard };
+        if self.keeps_rows {
+            writer.shards.insert(shard);
+            writer.rows += block.rows as u64;
+            writer.insert.write(shard, self.id, block.clone())?;
+        }
+        if self.views.is_empty() {
+            return Ok(());
+        }
+        let lot = self.lots.entry(shard).or_default();
+        (lot.rows, lot.bytes) = (lot.rows + block.rows, lot.bytes + block.byte_size());
+        lot.blocks.push(block);
+        if lot.rows < LOT_ROWS && lot.bytes < LOT_BYTES {
+            return Ok(());
+        }
+        let blocks = std::mem::take(lot).blocks;
+        self.feed(run, writer, shard, &blocks)
+    }
+
+    /// Gives the views the rows that are still held.
+    pub fn finish(&mut self, run: &Run, writer: &mut Writer) -> Result<()> {
+        for (shard, lot) in std::mem::take(&mut self.lots).into_iter().filter(|(_, lot)| lot.rows > 0) {
+            self.feed(run, writer, shard, &lot.blocks)?;
+        }
+        self.views.iter_mut().try_for_each(|view| view.target.finish(run, writer))
+    }
+
+    fn feed(&mut self, run: &Run, writer: &mut Writer, shard: u32, blocks: &[Block]) -> Result<()> {
+        for view in &mut self.views {
+            view.feed(run, writer, shard, blocks).map_err(|error| in_view(&view.name, error))?;
+        }
+        Ok(())
+    }
+}
+
+impl View {
+    fn plan(run: &Run, view: Table, upstream: &[TableId], view_count: &mut usize) -> Result<View> {
+        let mut query = view.create.query.clone().ok_or_else(|| Error::internal("a view has no query"))?;
+        leftmost_tables(&mut query).into_iter().for_each(|table| table.database = Some(INSERTED_DATABASE.into()));
+        let (plan, results) = run.plan(&query)?;
+        let (plan, fields) = run.results_for(&view, plan, &results)?;
+        let name = view.name().clone();
+        Ok(View {
+            name,
+            plan: run.prepare(plan),
+            target: Target::plan(run, view, &fields, Some(upstream), view_count)?,
+        })
+    }
+
+    fn feed(&mut self, run: &Run, writer: &mut Writer, shard: u32, blocks: &[Block]) -> Result<()> {
+        for block in run.open_prepared(self.plan.clone(), blocks, &run.ctx.for_subquery())?.into_stream().0 {
+            let rows = self.target.filler.fill(&Batch { block: block?, omitted: Vec::new() })?;
+            self.target.write(run, writer, shard, rows)?;
+        }
+        Ok(())
+    }
+}
+
+fn in_view(name: &TableName, error: Error) -> Error {
+    error.context(format!("In materialized view {name}"))
+}
+
+impl Run<'_> {
+    /// Keeps the results of a materialized view's query for which its table has columns of the same names.
+    pub fn results_for(&self, view: &Table, plan: Plan, results: &[Field]) -> Result<(Plan, Schema)> {
+        let stored = self.write_path(view.clone())?.1;
+        let (mut exprs, mut fields) = (Vec::new(), Vec::new());
+        for column in &stored.schema()?.columns {
+            if let Some(index) = results.iter().position(|result| result.name == column.name) {
+                exprs.push(Expr::column(index, results[index].data_type.clone()));
+                fields.push(results[index].clone());
+            }
+        }
+        Ok((plan.project(exprs), fields))
+    }
+}

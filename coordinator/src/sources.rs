@@ -1,0 +1,235 @@
+//! What each name in a FROM clause stands for: the planner's view of the catalog.
+
+use regex::Regex;
+use tally_plan::{Plan, Scan, TableId};
+use tally_planner::{Source, Stored, Table as Relation, TableColumn};
+use tally_sql::ast::{ColumnDecl, DefaultKind, Expr, TableName};
+use tally_types::{Block, Error, Field, Result, bail, error};
+
+use crate::run::{Run, SYSTEM_DATABASE};
+use crate::select::INSERTED_ROWS;
+use crate::table::{Kind, Scope, Table, is_ordinary, is_stored, property, type_of};
+
+/// No database has this name, so it marks the table of a materialized view's query that means the inserted rows.
+pub(crate) const INSERTED_DATABASE: &str = "";
+/// How many Merge and Distributed tables may lie between a name and its rows.
+const MOST_INDIRECTIONS: usize = 8;
+
+impl tally_planner::Catalog for Run<'_> {
+    fn current_database(&self) -> String {
+        self.database.clone()
+    }
+
+    fn table(&self, name: &TableName) -> Result<Relation> {
+        if let (Some(table), Some(INSERTED_DATABASE)) = (&self.inserted, name.database.as_deref()) {
+            return Ok(whole_rows(table, Plan::Input { id: INSERTED_ROWS, types: stored_types(table) }));
+        }
+        if let Some(table) =
+            self.external_tables.iter().find(|table| name.database.is_none() && table.name == name.name)
+        {
+            return Ok(in_memory(&table.schema, table.blocks.clone()));
+        }
+        if let Some((table, blocks)) = self.temporary(name) {
+            return Ok(whole_rows(&table, Plan::Values { types: stored_types(&table), blocks }));
+        }
+        self.lasting(name, &[])
+    }
+
+    fn table_function(&self, name: &str, args: &[Expr]) -> Result<Relation> {
+        match (name.to_lowercase().as_str(), args) {
+            ("merge", [pattern]) => merged(self.members(&Expr::string(&*self.database), pattern, &[])?),
+            ("merge", [database, pattern]) => merged(self.members(database, pattern, &[])?),
+            ("merge", _) => bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "Write merge([database,] 'pattern of tables')"),
+            ("view", [Expr::Subquery(query)]) => {
+                Ok(Relation { columns: vec![], source: Source::View((**query).clone()) })
+            }
+            ("file", _) => self.file(args),
+            _ => bail!(UNKNOWN_FUNCTION, "The table function {name} is not supported"),
+        }
+    }
+
+    fn run(&self, plan: Plan) -> Result<Vec<Block>> {
+        let (ctx, held) = (self.ctx.for_subquery(), parking_lot::Mutex::new(self.ctx.memory.reserve()));
+        let pipeline = self.open_prepared(self.prepare(plan), &[], &ctx)?;
+        Ok(pipeline.collect(&ctx, |block| held.lock().grow(block.byte_size()))?.blocks)
+    }
+
+    fn parameter(&self, name: &str) -> Option<String> {
+        self.parameters.get(name).cloned()
+    }
+}
+
+impl Run<'_> {
+    /// A system table or one of the catalog. `path` is the tables that led here.
+    fn lasting(&self, name: &TableName, path: &[TableId]) -> Result<Relation> {
+        match crate::system::find(&name.name).filter(|_| self.database_of(name) == SYSTEM_DATABASE) {
+            Some(system) => system.open(self),
+            None => self.relation(&self.table(name)?, path),
+        }
+    }
+
+    fn relation(&self, table: &Table, path: &[TableId]) -> Result<Relation> {
+        if path.len() > MOST_INDIRECTIONS {
+            bail!(TOO_DEEP_RECURSION, "Table {} lies behind too many others, or behind itself", table.name());
+        }
+        if table.entry.properties.contains_key(property::POPULATING) {
+            bail!(
+                UNFINISHED,
+                "View {} is still being populated. If its CREATE was interrupted, drop it and create it again",
+                table.name()
+            );
+        }
+        let path = &[path, &[table.entry.id]].concat();
+        let declared = |source| Relation { columns: declared_columns(&table.create.columns), source };
+        let args = table.create.engine.as_ref().map_or(&[][..], |engine| &engine.args);
+        if let Some(target) = table.forwards_to() {
+            return Ok(forwarded(table, &target, self.lasting(&target, path)?));
+        }
+        Ok(match (table.kind(), args, &table.create.query) {
+            (Kind::View, _, Some(query)) => declared(Source::View(query.clone())),
+            (Kind::Merge, [database, pattern], _) => declared(Source::Merge(self.members(database, pattern, path)?)),
+            (Kind::Null, ..) => whole_rows(table, Plan::Values { types: stored_types(table), blocks: Vec::new() }),
+            (Kind::Join, [strictness, _, keys @ ..], _)
+                if strictness.as_word().is_some_and(|word| word.eq_ignore_ascii_case("ANY")) =>
+            {
+                first_row_of_each_key(table, keys)?
+            }
+            _ => self.stored(table)?,
+        })
+    }
+
+    fn stored(&self, table: &Table) -> Result<Relation> {
+        let schema = table.schema()?.clone();
+        let mut columns = declared_columns(&table.create.columns);
+        for (column, stored) in columns.iter_mut().filter(|column| column.alias.is_none()).zip(&schema.columns) {
+            column.id = stored.id;
+        }
+        let sample_by = table.create.engine.as_ref().and_then(|engine| engine.sample_by.as_ref());
+        let sample_by = sample_by.map(|key| Scope::new(self, &table.create.columns, &schema.columns)?.bind(self, key));
+        let source = Source::Stored(Stored { schema, sample_by: sample_by.transpose()?, distributed: false });
+        Ok(Relation { columns, source })
+    }
+
+    /// The tables that a Merge table or `merge()` reads. It never reads itself.
+    fn members(&self, database: &Expr, pattern: &Expr, path: &[TableId]) -> Result<Vec<(String, Relation)>> {
+        let compile = |pattern: &str| {
+            Regex::new(pattern)
+                .map_err(|cause| error!(CANNOT_COMPILE_REGEXP, "The pattern of tables is invalid: {cause}"))
+        };
+        let databases = match database.as_call() {
+            Some(("REGEXP", [pattern])) => compile(&self.word(pattern)?)?,
+            _ => {
+                let name = Some(self.word(database)?).filter(|name| !name.is_empty()).unwrap_or(self.database.clone());
+                self.require_database(&name)?;
+                compile(&format!("^{}$", regex::escape(&name)))?
+            }
+        };
+        let names = compile(&self.word(pattern)?)?;
+        let mut members = Vec::new();
+        for (database, name, entry) in self.catalog.tables() {
+            if databases.is_match(database) && names.is_match(name) && !entry.detached && !path.contains(&entry.id) {
+                members.push((name.to_string(), self.relation(&Table::open(database, name, entry)?, path)?));
+            }
+        }
+        for system in
+            crate::system::all().filter(|table| databases.is_match(SYSTEM_DATABASE) && names.is_match(table.name))
+        {
+            members.push((system.name.to_string(), system.open(self)?));
+        }
+        Ok(members)
+    }
+}
+
+/// `merge()`, which has every column of any of its tables.
+fn merged(members: Vec<(String, Relation)>) -> Result<Relation> {
+    let mut columns = Vec::<TableColumn>::new();
+    for column in members.iter().flat_map(|(_, member)| &member.columns) {
+        match columns.iter_mut().find(|known| known.name == column.name) {
+            Some(known) if known.data_type != column.data_type => {
+                known.data_type =
+                    tally_functions::common_supertype(&[known.data_type.clone(), column.data_type.clone()])?;
+            }
+            Some(_) => {}
+            None => columns.push(TableColumn { alias: None, ..column.clone() }),
+        }
+    }
+    if columns.is_empty() {
+        bail!(UNKNOWN_TABLE, "No table matches the pattern, so there are no columns to take");
+    }
+    Ok(Relation { columns, source: Source::Merge(members) })
+}
+
+/// The columns of a Distributed table or of a view with TO, over the rows of the table behind it.
+fn forwarded(table: &Table, target: &TableName, mut behind: Relation) -> Relation {
+    let mut columns = declared_columns(&table.create.columns);
+    let id_of = |name: &str| {
+        behind.columns.iter().find(|other| other.name == name && other.alias.is_none()).map(|other| other.id)
+    };
+    let mut own = columns.iter_mut().filter(|column| column.alias.is_none());
+    let is_direct = own.all(|column| id_of(&column.name).map(|id| column.id = id).is_some());
+    match &mut behind.source {
+        Source::Stored(stored) if is_direct => {
+            stored.distributed |= table.kind() == Kind::Distributed;
+            Relation { columns, source: behind.source }
+        }
+        _ => Relation { columns, source: Source::Merge(vec![(target.name.clone(), behind)]) },
+    }
+}
+
+/// A Join table declared ANY keeps every row, and shows only the first for each key.
+fn first_row_of_each_key(table: &Table, keys: &[Expr]) -> Result<Relation> {
+    let schema = table.schema()?;
+    let position = |key: &Expr| {
+        let found = schema.columns.iter().position(|column| Some(&column.name) == key.as_word().as_ref());
+        found.ok_or_else(|| Error::unsupported(format!("The key {key} of a Join table")))
+    };
+    let columns = schema.columns.iter().map(|column| column.id).collect();
+    let scan = Scan { table: schema.clone(), columns, prewhere: None, filter: None, is_final: false, shard: None };
+    let keys = keys.iter().map(position).collect::<Result<_>>()?;
+    Ok(whole_rows(table, Plan::Distinct { input: Box::new(Plan::Scan(scan)), keys }))
+}
+
+/// Each column's id is its position among those that are no ALIAS.
+fn declared_columns(columns: &[ColumnDecl]) -> Vec<TableColumn> {
+    let mut position = 0;
+    let convert = |column: &ColumnDecl| {
+        let (id, hidden) = (position, !is_ordinary(column));
+        position += usize::from(is_stored(column));
+        let alias =
+            column.default.as_ref().filter(|(kind, _)| *kind == DefaultKind::Alias).map(|(_, expr)| expr.clone());
+        TableColumn { name: column.name.clone(), data_type: type_of(column), id, hidden, alias }
+    };
+    columns.iter().map(convert).collect()
+}
+
+fn stored_types(table: &Table) -> Vec<tally_types::DataType> {
+    table.create.columns.iter().filter(|column| is_stored(column)).map(type_of).collect()
+}
+
+/// A table whose stored columns a plan gives.
+fn whole_rows(table: &Table, plan: Plan) -> Relation {
+    Relation { columns: declared_columns(&table.create.columns), source: Source::Plan(plan) }
+}
+
+pub(crate) fn positional_columns(fields: &[Field]) -> Vec<TableColumn> {
+    let column = |(id, Field { name, data_type })| TableColumn { name, data_type, id, hidden: false, alias: None };
+    fields.iter().cloned().enumerate().map(column).collect()
+}
+
+pub(crate) fn of_plan(fields: &[Field], plan: Plan) -> Relation {
+    Relation { columns: positional_columns(fields), source: Source::Plan(plan) }
+}
+
+pub(crate) fn in_memory(fields: &[Field], blocks: Vec<Block>) -> Relation {
+    of_plan(fields, Plan::Values { types: fields.iter().map(|field| field.data_type.clone()).collect(), blocks })
+}
+
+/// The fields of a text such as `a UInt8, b String`.
+pub(crate) fn parse_fields(text: &str) -> Result<Vec<Field>> {
+    match tally_sql::parse(format!("CREATE TABLE structure ({text})").as_bytes())?.statement {
+        tally_sql::ast::Statement::Create(create) if create.columns.iter().all(|column| column.data_type.is_some()) => {
+            Ok(create.columns.iter().map(crate::table::field_of).collect())
+        }
+        _ => bail!(BAD_ARGUMENTS, "'{text}' is not a list of names with types"),
+    }
+}

@@ -1,0 +1,157 @@
+//! Walks over the syntax trees that are stored in table definitions.
+
+use std::collections::BTreeSet;
+
+use tally_sql::ast::{Expr, JoinClause, Query, Select, TableName, TableRef, TableSource};
+
+/// Whether any node passes the test, not counting those inside subqueries.
+pub(crate) fn any_node(expr: &Expr, test: &dyn Fn(&Expr) -> bool) -> bool {
+    test(expr) || expr.children().iter().any(|child| any_node(child, test))
+}
+
+pub(crate) fn has_subquery(expr: &Expr) -> bool {
+    any_node(expr, &|node| matches!(node, Expr::Subquery(_)))
+}
+
+/// Whether it calls a function such as `now` or `rand`.
+pub(crate) fn is_volatile(expr: &Expr) -> bool {
+    any_node(expr, &|node| node.as_call().is_some_and(|(name, _)| tally_functions::is_volatile(name)))
+}
+
+/// Visits each name that no lambda binds, with its parts joined by dots.
+pub(crate) fn visit_names(expr: &mut Expr, visit: &mut dyn FnMut(&str, &mut Expr)) {
+    match expr {
+        Expr::Name(parts) => visit(&parts.join("."), expr),
+        Expr::Lambda { parameters, body } => visit_names(body, &mut |name, node| {
+            if !parameters.iter().any(|parameter| parameter == name) {
+                visit(name, node);
+            }
+        }),
+        _ => expr.children_mut().iter_mut().for_each(|child| visit_names(child, visit)),
+    }
+}
+
+pub(crate) fn names_in(expr: &Expr) -> BTreeSet<String> {
+    let mut names = BTreeSet::new();
+    visit_names(&mut expr.clone(), &mut |name, _| names.extend([name.to_string()]));
+    names
+}
+
+/// The one member, or a tuple of any other number.
+pub(crate) fn tuple_of(mut members: Vec<Expr>) -> Expr {
+    if members.len() == 1 { members.remove(0) } else { Expr::call("tuple", members) }
+}
+
+/// `SELECT columns FROM source WHERE filter`
+pub(crate) fn select_from(source: TableSource, columns: Vec<Expr>, filter: Option<Expr>) -> Query {
+    let from = Some(TableRef { source, alias: None, is_final: false, sample: None });
+    Query::Select(Box::new(Select { columns, from, filter, ..Select::default() }))
+}
+
+pub(crate) fn star() -> Expr {
+    Expr::Star { qualifier: Vec::new(), except: Vec::new() }
+}
+
+/// The leftmost tables of a query, one for each branch of a UNION: those whose inserts a materialized view follows.
+pub(crate) fn leftmost_tables(query: &mut Query) -> Vec<&mut TableName> {
+    match query {
+        Query::Union { left, right, .. } => leftmost_tables(left).into_iter().chain(leftmost_tables(right)).collect(),
+        Query::Select(select) => {
+            let Select { from, ctes, .. } = &mut **select;
+            from.as_mut().map_or_else(Vec::new, |from| leftmost_of(&mut from.source, ctes))
+        }
+    }
+}
+
+fn leftmost_of<'a>(source: &'a mut TableSource, ctes: &'a mut [(String, Query)]) -> Vec<&'a mut TableName> {
+    let tables = match source {
+        TableSource::Table(table) => vec![table],
+        TableSource::Subquery(query) => leftmost_tables(query),
+        TableSource::Function(..) => Vec::new(),
+    };
+    ctes.iter_mut().rev().fold(tables, |tables, (name, query)| {
+        let (uses, mut others): (Vec<_>, Vec<_>) =
+            tables.into_iter().partition(|table| table.database.is_none() && table.name == *name);
+        others.extend(if uses.is_empty() { Vec::new() } else { leftmost_tables(query) });
+        others
+    })
+}
+
+/// Writes the current database into a query that is to be stored, so that it means the same in any session.
+pub(crate) struct Qualifier<'a> {
+    pub database: &'a str,
+    /// Tells the table in `x IN name` from a column.
+    pub is_table: &'a dyn Fn(&str) -> bool,
+    /// The names of the WITH queries in scope.
+    pub ctes: Vec<String>,
+}
+
+impl Qualifier<'_> {
+    pub fn query(&mut self, query: &mut Query) {
+        let outer_ctes = self.ctes.len();
+        self.branches(query);
+        self.ctes.truncate(outer_ctes);
+    }
+
+    /// The WITH of a UNION's first branch serves the others too.
+    fn branches(&mut self, query: &mut Query) {
+        match query {
+            Query::Union { left, right, .. } => [left, right].into_iter().for_each(|side| self.branches(side)),
+            Query::Select(select) => self.select(select),
+        }
+    }
+
+    fn select(&mut self, select: &mut Select) {
+        for (name, query) in &mut select.ctes {
+            self.query(query);
+            self.ctes.push(name.clone());
+        }
+        select.from.iter_mut().for_each(|from| self.source(&mut from.source));
+        for join in &mut select.joins {
+            match join {
+                JoinClause::Array { arrays, .. } => arrays.iter_mut().for_each(|array| self.expr(array)),
+                JoinClause::Table(join) => {
+                    self.source(&mut join.table.source);
+                    join.on.iter_mut().for_each(|on| self.expr(on));
+                }
+            }
+        }
+        let lists = [&mut select.with, &mut select.columns, &mut select.group_by].into_iter().flatten();
+        let singles = [&mut select.prewhere, &mut select.filter, &mut select.having, &mut select.limit.count];
+        let order = select.order_by.iter_mut().map(|item| &mut item.expr);
+        let limit_by = select.limit_by.iter_mut().flat_map(|(_, keys)| keys);
+        lists.chain(singles.into_iter().flatten()).chain(order).chain(limit_by).for_each(|expr| self.expr(expr));
+    }
+
+    fn source(&mut self, source: &mut TableSource) {
+        match source {
+            TableSource::Table(table) if !self.ctes.contains(&table.name) => {
+                table.database.get_or_insert_with(|| self.database.into());
+            }
+            TableSource::Table(_) => {}
+            TableSource::Subquery(query) => self.query(query),
+            TableSource::Function(name, args) if name == "merge" && args.len() == 1 => {
+                args.insert(0, Expr::string(self.database));
+            }
+            TableSource::Function(_, args) => args.iter_mut().for_each(|arg| match arg.as_call() {
+                Some(("currentDatabase", [])) => *arg = Expr::string(self.database),
+                _ => self.expr(arg),
+            }),
+        }
+    }
+
+    fn expr(&mut self, expr: &mut Expr) {
+        match expr {
+            Expr::Subquery(query) => self.query(query),
+            Expr::Call { name, args, .. } if ["in", "notIn", "globalIn", "globalNotIn"].contains(&name.as_str()) => {
+                if let Some(Expr::Name(parts)) = args.get_mut(1)
+                    && matches!(&parts[..], [name] if !self.ctes.contains(name) && (self.is_table)(name))
+                {
+                    parts.insert(0, self.database.into());
+                }
+            }
+            _ => {}
+        }
+        expr.children_mut().iter_mut().for_each(|child| self.expr(child));
+    }
+}

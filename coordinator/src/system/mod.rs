@@ -1,0 +1,57 @@
+//! The tables of the database `system`. Each is declared once, with its line in the manual.
+
+mod catalog;
+mod server;
+mod shards;
+
+use tally_plan::Plan;
+use tally_planner::Table as Relation;
+use tally_types::{Block, Result, Value};
+
+use crate::run::Run;
+use crate::sources::{in_memory, of_plan, parse_fields};
+
+type Rows = Result<Vec<Vec<Value>>>;
+
+pub(crate) struct SystemTable {
+    pub name: &'static str,
+    pub about: &'static str,
+    /// Names and types, as in CREATE TABLE.
+    pub columns: &'static str,
+    contents: Contents,
+}
+
+enum Contents {
+    Listed(fn(&Run) -> Rows),
+    Numbers,
+}
+
+pub(crate) fn all() -> impl Iterator<Item = &'static SystemTable> {
+    [catalog::TABLES, shards::TABLES, server::TABLES].into_iter().flatten()
+}
+
+pub(crate) fn find(name: &str) -> Option<&'static SystemTable> {
+    all().find(|table| table.name == name)
+}
+
+impl SystemTable {
+    pub fn open(&self, run: &Run) -> Result<Relation> {
+        let fields = parse_fields(self.columns)?;
+        Ok(match self.contents {
+            Contents::Listed(list) => in_memory(&fields, vec![Block::from_rows(&fields, &list(run)?)]),
+            Contents::Numbers => of_plan(&fields, Plan::Numbers { start: 0, count: None }),
+        })
+    }
+}
+
+/// One row, from values of any types.
+macro_rules! row {
+    ($($value:expr),* $(,)?) => {
+        vec![$(tally_types::Value::from($value)),*]
+    };
+}
+use row;
+
+fn array<T: Into<Value>>(items: impl IntoIterator<Item = T>) -> Value {
+    Value::Array(items.into_iter().map(Into::into).collect())
+}

@@ -1,0 +1,161 @@
+//! Column declarations: their types, their defaults, and expressions over them.
+
+use std::collections::HashSet;
+
+use tally_plan::{ColumnDef, ColumnId, Expr, ExprKind, PART_COLUMN, PARTITION_ID_COLUMN};
+use tally_sql::ast::{self, ColumnDecl, DefaultKind};
+use tally_types::{DataType, Field, Result, bail, error};
+
+use super::{field_of, type_of};
+use crate::run::Run;
+use crate::syntax::{has_subquery, names_in};
+
+/// Bounds the expansion of ALIAS columns that each use the one before several times.
+const MOST_EXPANDED_NODES: usize = 100_000;
+
+/// The columns that an expression over a stored table may name.
+pub(crate) struct Scope {
+    fields: Vec<Field>,
+    /// What each field stands for, over column ids.
+    meanings: Vec<Expr>,
+}
+
+impl Scope {
+    pub fn new(run: &Run, declared: &[ColumnDecl], stored: &[ColumnDef]) -> Result<Scope> {
+        let mut scope = Scope { fields: Vec::new(), meanings: Vec::new() };
+        stored.iter().for_each(|column| scope.add(&column.name, Expr::column(column.id, column.data_type.clone())));
+        for column in default_order(declared)?.into_iter().map(|index| &declared[index]) {
+            if let Some((DefaultKind::Alias, expr)) = &column.default {
+                let meaning = scope.bind(run, expr)?.cast(&type_of(column));
+                if node_count(&meaning) > MOST_EXPANDED_NODES {
+                    bail!(TOO_BIG_AST, "The ALIAS column {} expands to too large an expression", column.name);
+                }
+                scope.add(&column.name, meaning);
+            }
+        }
+        Ok(scope)
+    }
+
+    /// Also `_part` and `_partition_id`.
+    pub fn with_virtual_columns(mut self) -> Scope {
+        for (name, id) in [("_part", PART_COLUMN), ("_partition_id", PARTITION_ID_COLUMN)] {
+            if self.fields.iter().all(|field| field.name != name) {
+                self.add(name, Expr::column(id, DataType::String));
+            }
+        }
+        self
+    }
+
+    fn add(&mut self, name: &str, meaning: Expr) {
+        self.fields.push(Field::new(name, meaning.data_type.clone()));
+        self.meanings.push(meaning);
+    }
+
+    pub fn meaning(&self, name: &str) -> Option<&Expr> {
+        self.fields.iter().position(|field| field.name == name).map(|index| &self.meanings[index])
+    }
+
+    /// The expression over column ids.
+    pub fn bind(&self, run: &Run, expr: &ast::Expr) -> Result<Expr> {
+        let mut bound = run.bind(expr, &self.fields)?;
+        bound.substitute(&|index, _| self.meanings[index].clone());
+        Ok(bound)
+    }
+}
+
+fn node_count(expr: &Expr) -> usize {
+    1 + expr.operands().map(node_count).sum::<usize>()
+}
+
+/// The positions of all the columns, each after those that its default names.
+pub(crate) fn default_order(columns: &[ColumnDecl]) -> Result<Vec<usize>> {
+    let needs = |column: &ColumnDecl| {
+        let names = column.default.as_ref().map(|(_, expr)| names_in(expr)).unwrap_or_default();
+        let is_named = |other: &str| {
+            names
+                .iter()
+                .any(|name| name.strip_prefix(other).is_some_and(|rest| rest.is_empty() || rest.starts_with('.')))
+        };
+        (0..if names.is_empty() { 0 } else { columns.len() }).filter(|&index| is_named(&columns[index].name)).collect()
+    };
+    let mut waiting: Vec<(usize, Vec<usize>)> = columns.iter().map(needs).enumerate().collect();
+    let (mut order, mut is_done) = (Vec::new(), vec![false; columns.len()]);
+    while let Some(&(first, _)) = waiting.first() {
+        let before = waiting.len();
+        waiting.retain(|(index, needs)| {
+            is_done[*index] = needs.iter().all(|&needed| is_done[needed]);
+            order.extend(is_done[*index].then_some(*index));
+            !is_done[*index]
+        });
+        if waiting.len() == before {
+            bail!(CYCLIC_ALIASES, "The default of column {} leads to a cycle of defaults", columns[first].name);
+        }
+    }
+    Ok(order)
+}
+
+/// The name of the Nested structure that a column is a member of.
+pub(crate) fn nested_prefix(column: &ColumnDef) -> Option<&str> {
+    let (prefix, member) = column.name.split_once('.')?;
+    (matches!(column.data_type.plain(), DataType::Array(_)) && !prefix.is_empty() && !member.is_empty())
+        .then_some(prefix)
+}
+
+/// For a member of a Nested structure that was given no values: arrays of defaults as long as a sibling's arrays.
+pub(crate) fn sized_like(column: &ColumnDef, all: &[ColumnDef], has_values: impl Fn(ColumnId) -> bool) -> Option<Expr> {
+    let (prefix, element) = (nested_prefix(column)?, column.data_type.element()?);
+    let siblings = all.iter().filter(|other| has_values(other.id) && nested_prefix(other) == Some(prefix));
+    let sibling = siblings.min_by_key(|other| other.id)?;
+    let kind = ExprKind::MapArrays {
+        arrays: vec![Expr::column(sibling.id, sibling.data_type.clone())],
+        captures: Vec::new(),
+        body: Box::new(Expr::literal(element.default_value(), element)),
+    };
+    Some(Expr { kind, data_type: column.data_type.clone() })
+}
+
+impl Run<'_> {
+    /// Checks the declarations, and gives a type to each that has only a default.
+    pub fn complete_columns(&self, columns: &mut [ColumnDecl]) -> Result<()> {
+        let mut seen = HashSet::new();
+        if let Some(column) = columns.iter().find(|column| !seen.insert(&column.name)) {
+            bail!(DUPLICATE_COLUMN, "Column {} is declared twice", column.name);
+        }
+        let mut known = Vec::new();
+        for index in default_order(columns)? {
+            let column = &mut columns[index];
+            let name = column.name.clone();
+            self.complete_column(column, &known).map_err(|error| error.context(format!("Column {name}")))?;
+            known.push(field_of(column));
+        }
+        Ok(())
+    }
+
+    fn complete_column(&self, column: &mut ColumnDecl, known: &[Field]) -> Result<()> {
+        column.comment.take_if(|comment| comment.is_empty());
+        if let Some((_, expr)) = &column.default {
+            if has_subquery(expr) {
+                bail!(BAD_ARGUMENTS, "A default cannot hold a subquery");
+            }
+            let bound = self.bind(expr, known)?;
+            let data_type = column.data_type.get_or_insert_with(|| bound.data_type.clone());
+            tally_exec::Evaluator::new(&[bound.cast(data_type)], &self.ctx.settings)?;
+        }
+        column.data_type.as_ref().map(drop).ok_or_else(|| error!(BAD_ARGUMENTS, "It needs a type or a default"))
+    }
+}
+
+/// Fails for a type that a table cannot keep.
+pub(super) fn check_storable(data_type: &DataType) -> Result<()> {
+    match data_type {
+        DataType::Nothing | DataType::Interval(_) => {
+            bail!(ILLEGAL_COLUMN, "A table cannot store the type {data_type}: CAST the value to another")
+        }
+        DataType::AggregateFunction(signature) => tally_aggregates::resolve(signature).map(drop),
+        DataType::SimpleAggregateFunction(signature) => {
+            super::merge_rule::folding(signature.as_ref().clone()).map(drop)
+        }
+        DataType::Nullable(inner) | DataType::LowCardinality(inner) => check_storable(inner),
+        _ => data_type.members().into_iter().try_for_each(check_storable),
+    }
+}

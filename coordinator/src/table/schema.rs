@@ -1,0 +1,158 @@
+//! From a CREATE statement to the catalog entry and the schema that shards store by.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use tally_plan::{ColumnDef, ColumnId, Expr, MergeRule, Placement, TableId, TableSchema};
+use tally_sql::ast::{self, Create, Engine};
+use tally_types::{DataType, Error, Result, Settings, bail};
+
+use super::columns::check_storable;
+use super::engine::setting;
+use super::{Kind, Scope, Table, is_stored, merge_rule, no_such_column, property, sized_like, type_of};
+use crate::run::Run;
+use crate::syntax::{has_subquery, is_volatile};
+
+const DEFAULT_GRANULARITY: u64 = 8192;
+
+impl Run<'_> {
+    /// A new table from its definition.
+    pub fn define_new(&self, create: Create, id: TableId) -> Result<Table> {
+        self.define(create, tally_cluster::Table { id, ..Default::default() }, &BTreeMap::new())
+    }
+
+    /// Checks a whole definition, and gives the table that follows `entry`. Columns named in `ids` keep those.
+    pub fn define(
+        &self,
+        mut create: Create,
+        mut entry: tally_cluster::Table,
+        ids: &BTreeMap<String, ColumnId>,
+    ) -> Result<Table> {
+        self.normalise_engine(&mut create)?;
+        // What is stored must mean the same in every session, and on shards.
+        let run = Run { ctx: self.ctx.with_settings(Arc::new(Settings::default())), ..self.clone() };
+        run.complete_columns(&mut create.columns)?;
+        if !create.columns.iter().any(is_stored) {
+            bail!(EMPTY_LIST_OF_COLUMNS_QUERIED, "Table {} needs a column that is not an ALIAS", create.name);
+        }
+        if let (Some(engine), true) = (&create.engine, Kind::of(&create).has_schema()) {
+            entry.schema = Some(Arc::new(run.derive_schema(&create, engine, &mut entry, ids)?));
+        }
+        entry.definition = create.to_string();
+        let entry = Arc::new(entry);
+        // A definition that could not be read back would leave a table that nothing can use.
+        Table::open("", "", &entry)?;
+        Ok(Table { create, entry })
+    }
+
+    fn derive_schema(
+        &self,
+        create: &Create,
+        engine: &Engine,
+        entry: &mut tally_cluster::Table,
+        ids: &BTreeMap<String, ColumnId>,
+    ) -> Result<TableSchema> {
+        let mut columns = number_columns(create, entry, ids)?;
+        let scope = Scope::new(self, &create.columns, &columns)?;
+        for (index, declared) in create.columns.iter().filter(|column| is_stored(column)).enumerate() {
+            let column = &columns[index];
+            columns[index].default = match &declared.default {
+                Some((_, expr)) => Some(scope.bind(self, expr)?.cast(&column.data_type)),
+                None => sized_like(column, &columns, |id| id < column.id),
+            };
+        }
+        let mut schema = TableSchema {
+            id: entry.id,
+            version: entry.schema.as_ref().map_or(1, |earlier| earlier.version + 1),
+            columns,
+            partition_by: self.key(&scope, engine.partition_by.as_ref(), "PARTITION BY")?,
+            order_by: self.key(&scope, engine.order_by.as_ref(), "ORDER BY")?,
+            primary_key_len: 0,
+            merge_rule: MergeRule::KeepAll,
+            index_granularity: setting(engine, "index_granularity")
+                .and_then(|rows| rows.parse().ok())
+                .unwrap_or(DEFAULT_GRANULARITY),
+            placement: Placement::FirstShard,
+        };
+        match Kind::of(create) {
+            Kind::MergeTree(family) => {
+                schema.primary_key_len = self.primary_key_len(&scope, engine, &schema.order_by)?;
+                schema.merge_rule = merge_rule::derive(family, engine, &schema)?;
+                schema.placement = self.placement(&scope, engine, entry, &schema.merge_rule)?;
+            }
+            Kind::Null => schema.placement = Placement::Spread,
+            Kind::Join => {
+                for key in engine.args.iter().skip(2).map(|key| key.as_word().unwrap_or_else(|| key.to_string())) {
+                    scope.meaning(&key).ok_or_else(|| no_such_column(create, &key))?;
+                }
+            }
+            _ => {}
+        }
+        Ok(schema)
+    }
+
+    fn key(&self, scope: &Scope, key: Option<&ast::Expr>, clause: &str) -> Result<Vec<Expr>> {
+        let bind = |member: &ast::Expr| {
+            if is_volatile(member) || has_subquery(member) {
+                bail!(BAD_ARGUMENTS, "{member} may give another value for the same row later");
+            }
+            let bound = scope.bind(self, member)?;
+            if matches!(bound.data_type.plain(), DataType::AggregateFunction(_)) {
+                bail!(ILLEGAL_COLUMN, "{member} holds aggregate states, which cannot be compared");
+            }
+            Ok(bound)
+        };
+        let members = key.map_or(&[][..], ast::Expr::members);
+        members.iter().map(bind).collect::<Result<_>>().map_err(|error: Error| error.context(format!("In {clause}")))
+    }
+
+    fn primary_key_len(&self, scope: &Scope, engine: &Engine, order_by: &[Expr]) -> Result<usize> {
+        let primary = self.key(scope, engine.primary_key.as_ref().or(engine.order_by.as_ref()), "PRIMARY KEY")?;
+        if !order_by.starts_with(&primary) {
+            bail!(BAD_ARGUMENTS, "The PRIMARY KEY must be the first members of ORDER BY");
+        }
+        for sample in self.key(scope, engine.sample_by.as_ref(), "SAMPLE BY")? {
+            if !primary.contains(&sample) || !sample.data_type.plain().is_unsigned() {
+                bail!(BAD_ARGUMENTS, "SAMPLE BY must be an unsigned integer that is a member of the primary key");
+            }
+        }
+        Ok(primary.len())
+    }
+
+    fn placement(
+        &self,
+        scope: &Scope,
+        engine: &Engine,
+        entry: &mut tally_cluster::Table,
+        rule: &MergeRule,
+    ) -> Result<Placement> {
+        let key = match entry.properties.get(property::PLACED_BY) {
+            Some(text) => Some(tally_sql::parse_expr(text.as_bytes())?),
+            None => engine.shard_by.clone().or_else(|| engine.order_by.clone()),
+        };
+        entry.properties.extend(key.as_ref().map(|key| (property::PLACED_BY.into(), key.to_string())));
+        let key = self.key(scope, key.as_ref(), "SHARD BY")?;
+        // With no key all rows are equal, so those of an engine that folds equal rows must still meet.
+        Ok(if key.is_empty() && *rule == MergeRule::KeepAll { Placement::Spread } else { Placement::Hash(key) })
+    }
+}
+
+/// The stored columns, without their defaults.
+fn number_columns(
+    create: &Create,
+    entry: &mut tally_cluster::Table,
+    ids: &BTreeMap<String, ColumnId>,
+) -> Result<Vec<ColumnDef>> {
+    let recorded = entry.properties.get(property::NEXT_COLUMN_ID).map_or(Ok(0), |id| id.parse());
+    let mut next_id: ColumnId = recorded.map_err(Error::internal)?;
+    let mut columns = Vec::new();
+    for column in create.columns.iter().filter(|column| is_stored(column)) {
+        let data_type = type_of(column);
+        check_storable(&data_type).map_err(|error| error.context(format!("Column {}", column.name)))?;
+        let id = ids.get(&column.name).copied().unwrap_or(next_id);
+        next_id = next_id.max(id + 1);
+        columns.push(ColumnDef { id, name: column.name.clone(), data_type, default: None });
+    }
+    entry.properties.insert(property::NEXT_COLUMN_ID.into(), next_id.to_string());
+    Ok(columns)
+}
