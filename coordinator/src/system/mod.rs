@@ -1,6 +1,8 @@
 //! The tables of the database `system`. Each is declared once, with its line in the manual.
 
 mod catalog;
+#[cfg(test)]
+mod manual;
 mod server;
 mod shards;
 

@@ -133,7 +133,7 @@ fn settings(run: &Run) -> Rows {
         let changed = info.value != info.default;
         row![info.name, info.value, changed, info.description, info.kind, info.default, is_locked]
     });
-    let ignored = tally_types::IGNORED_SETTINGS.iter().filter(|name| !tally_types::Settings::NAMES.contains(name));
+    let ignored = tally_types::IGNORED_SETTINGS.iter();
     Ok(own.chain(ignored.map(|&name| row![name, "", false, "Accepted and ignored.", "", "", false, true])).collect())
 }
 
