@@ -108,7 +108,7 @@ impl Target {
             path
         };
         let written = tally_storage::write(&self.schema, &blocks, fold, &mut new_dir)?;
-        metrics::counter!("tallyhouse_inserted_rows_total").increment(std::mem::take(&mut self.rows) as u64);
+        metrics::counter!("tallyhouse_part_rows_written_total").increment(std::mem::take(&mut self.rows) as u64);
         self.memory.release();
         drafts.retain(|draft| written.iter().any(|dir| dir == draft.path()));
         Ok(drafts

@@ -12,7 +12,7 @@ use tally_types::{Error, Result};
 
 use crate::Node;
 use crate::folder::Draft;
-use crate::state::{Command, STAGING_MS};
+use crate::state::{Command, Contents, STAGING_MS};
 use crate::store::{is_damage, verify_part};
 
 const ROUND: Duration = Duration::from_millis(100);
@@ -106,7 +106,7 @@ impl Node {
                 self.keeper.has_caught_up.store(true, Relaxed);
             }
             if round.is_multiple_of(2) {
-                self.group.set_may_vote(missing.is_empty());
+                self.groups().for_each(|group| group.set_may_vote(missing.is_empty()));
             }
             if !missing.is_empty() || !fetches.lock().is_empty() {
                 let fetches = fetches.clone();
@@ -182,5 +182,11 @@ impl Node {
         metrics::gauge!("tallyhouse_parts_bytes").set(status.bytes_on_disk as f64);
         metrics::gauge!("tallyhouse_disk_free_bytes").set(status.disk_free_bytes as f64);
         metrics::gauge!("tallyhouse_raft_applied_index").set(status.applied_index as f64);
+        metrics::gauge!("tallyhouse_raft_lag_entries").set(self.group.status().lag_entries as f64);
+        let state = self.shard.state.read();
+        let pending =
+            |contents: &Contents| contents.mutations.iter().filter(|mutation| !contents.is_done(mutation)).count();
+        metrics::gauge!("tallyhouse_mutations_pending")
+            .set(state.tables.values().map(|table| pending(&table.contents)).sum::<usize>() as f64);
     }
 }

@@ -59,6 +59,8 @@ pub struct Status {
     pub term: u64,
     pub commit_index: u64,
     pub applied_index: u64,
+    /// On a leader, how far its slowest member is behind the commit index; elsewhere, what is left to apply.
+    pub lag_entries: u64,
 }
 
 /// Reads that share one ReadIndex.
@@ -169,6 +171,8 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
 
     pub fn status(&self) -> Status {
         let (raft, applied) = (&self.node.raft, &self.node.store().applied);
+        let slowest =
+            raft.prs().iter().map(|(_, progress)| progress.matched).min().filter(|_| raft.state == StateRole::Leader);
         Status {
             group_id: applied.group_id,
             is_leader: raft.state == StateRole::Leader && applied.term == raft.term,
@@ -178,6 +182,7 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
             term: raft.term,
             commit_index: raft.raft_log.committed,
             applied_index: applied.index,
+            lag_entries: raft.raft_log.committed.saturating_sub(slowest.unwrap_or(applied.index)),
         }
     }
 

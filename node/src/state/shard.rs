@@ -183,7 +183,10 @@ impl ShardState {
     pub fn screen(&self, tables: &[TableId], joiner: &Joiner) -> Option<Result<bool>> {
         let InsertCommit { id, token, .. } = &joiner.commit;
         match self.requests.find(*id) {
-            Some(Verdict::Refused) => return Some(Err(error!(ABORTED, "The insert was refused: send it again"))),
+            Some(Verdict::Refused) => {
+                let reason = self.check_plan(tables, joiner.catalog_version);
+                return Some(reason.and(Err(error!(ABORTED, "The insert was refused: send it again"))));
+            }
             Some(verdict) => return Some(Ok(verdict == Verdict::Stored)),
             None if self.requests.may_have_forgotten(*id) => {
                 let cause = "The insert is older than all that the shard remembers: is the coordinator's clock behind?";
