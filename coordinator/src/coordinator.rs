@@ -140,6 +140,7 @@ impl Coordinator {
             parameters: &parameters,
             external_tables: &request.external_tables,
             files: &Files::default(),
+            placed: &Default::default(),
             catalog,
             database: identity.database.clone(),
             ctx: ctx.clone(),

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::io::Read;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use tally_cluster::{Catalog, Change, Cluster};
 use tally_exec::QueryContext;
 use tally_plan::TableId;
@@ -27,6 +28,8 @@ pub(crate) struct Run<'a> {
     pub parameters: &'a BTreeMap<String, String>,
     pub external_tables: &'a [ExternalTable],
     pub files: &'a Files,
+    /// What the shards have said, for each table asked about, of whether its rows lie where its placement says.
+    pub placed: &'a Mutex<BTreeMap<TableId, bool>>,
     pub catalog: Arc<Catalog>,
     /// The current database.
     pub database: String,

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use tally_cluster::ReadOptions;
+use tally_cluster::{PruningReport, ReadOptions};
 use tally_exec::{Host, Pipeline, QueryContext, ShippedTable, Stream};
-use tally_plan::{Expr, Plan, SetSource};
+use tally_plan::{Expr, ExprKind, Plan, Scan, SetSource};
+use tally_planner::Layout;
 use tally_sql::ast::{self, Query, TableSource};
 use tally_types::{Block, DataType, Field, Reservation, Result, Schema, Value};
 
@@ -17,13 +18,27 @@ pub(crate) const INSERTED_ROWS: u32 = u32::MAX;
 
 impl Run<'_> {
     pub fn select(&self, query: &Query, output: &mut Output) -> Result<()> {
-        let (plan, schema) = self.plan(query)?;
+        let (plan, schema) = self.plan(&without_settings(query))?;
         output.pipeline(schema, self.open(plan)?, has_limit(query))
     }
 
     pub fn explain(&self, query: &Query, output: &mut Output) -> Result<()> {
-        let lines = tally_planner::explain(&self.prepare(self.plan(query)?.0));
+        let note = |scan: &Scan, shards: &[u32]| Some(self.pruning(scan, shards).unwrap_or_else(|error| error.message));
+        let lines = tally_planner::explain(&self.prepare(self.plan(&without_settings(query))?.0), &note);
         output.strings(&["explain"], &lines.into_iter().map(|line| vec![line.into()]).collect::<Vec<_>>())
+    }
+
+    /// How much of its table the indexes leave a scan to read, without running its subqueries.
+    fn pruning(&self, scan: &Scan, shards: &[u32]) -> Result<String> {
+        let is_subquery = |node: &Expr| matches!(node.kind, ExprKind::In { set: SetSource::Query { .. }, .. });
+        let known = |filter: &Option<Expr>| {
+            let conditions = filter.iter().flat_map(Expr::conjuncts).filter(|condition| !condition.any(&is_subquery));
+            Expr::conjunction(conditions.cloned().collect())
+        };
+        let scan = Scan { prewhere: known(&scan.prewhere), filter: known(&scan.filter), ..scan.clone() };
+        let PruningReport { parts, selected_parts, granules, selected_granules } =
+            self.cluster().explain(&self.catalog, &scan, shards, &self.ctx)?;
+        Ok(format!("Reads {selected_parts} of {parts} parts, {selected_granules} of {granules} granules"))
     }
 
     /// A query's logical plan, and its result's columns.
@@ -33,7 +48,11 @@ impl Run<'_> {
     }
 
     pub fn prepare(&self, plan: Plan) -> Plan {
-        tally_planner::prepare(plan, &self.catalog.topology.shard_numbers())
+        // A shard that cannot say will fail the query in its own way.
+        let ask = |table| self.cluster().is_placed(&self.catalog, table).unwrap_or(false);
+        let is_placed = |table| *self.placed.lock().entry(table).or_insert_with(|| ask(table));
+        let (shard_count, settings) = (self.catalog.topology.shard_count(), &self.ctx.settings);
+        tally_planner::prepare(plan, Layout { shard_count, settings, is_placed: &is_placed })
     }
 
     /// Starts a logical plan.
@@ -64,6 +83,15 @@ impl Run<'_> {
         })?;
         tally_exec::resolve_sets(expr, &ClusterHost { run: self, inserted: &[] }, &self.ctx, held)
     }
+}
+
+/// A query without the SETTINGS clause that already governs its whole statement.
+fn without_settings(query: &Query) -> Query {
+    let mut query = query.clone();
+    if let Query::Select(select) = &mut query {
+        select.settings.clear();
+    }
+    query
 }
 
 fn has_limit(query: &Query) -> bool {
@@ -97,7 +125,16 @@ impl Host for ClusterHost<'_> {
         tables: Vec<ShippedTable>,
         ctx: &Arc<QueryContext>,
     ) -> Result<Vec<Stream>> {
+        let shard_count = self.run.catalog.topology.shard_count();
         let options = ReadOptions {
+            placed: self
+                .run
+                .placed
+                .lock()
+                .iter()
+                .filter(|(_, is_placed)| **is_placed)
+                .map(|(&table, _)| (table, shard_count))
+                .collect(),
             catalog_version: self.run.catalog.version,
             query_id: self.run.process.identity.query_id.clone(),
             pinned_for: self.run.pinned_for,

@@ -86,7 +86,7 @@ fn scanned_tables(plan: &mut Plan, tables: &mut BTreeSet<TableId>) -> Result<()>
 
 impl Node {
     pub(crate) async fn run_fragment(self: Arc<Self>, fragment: Fragment, mut input: Frames) -> Result<Frames> {
-        let Fragment { query_id, mut plan, settings, pinned_for, .. } = fragment;
+        let Fragment { query_id, mut plan, settings, pinned_for, placed, .. } = fragment;
         let Ok(Ok(turn)) = tokio::time::timeout(QUEUE_PATIENCE, self.queries.turns.clone().acquire_owned()).await
         else {
             bail!(
@@ -106,7 +106,14 @@ impl Node {
         let mut tables = BTreeSet::new();
         scanned_tables(&mut plan, &mut tables)?;
         let tables: Vec<_> = tables.into_iter().collect();
-        let views = tables.iter().copied().zip(self.views(&tables, &Parts::All, pinned_for).await?).collect();
+        let views: BTreeMap<_, _> =
+            tables.iter().copied().zip(self.views(&tables, &Parts::All, pinned_for).await?).collect();
+        for (table, shard_count) in placed {
+            let mut parts = views.get(&table).into_iter().flat_map(|view| &view.parts);
+            if parts.any(|part| part.entry.data.placed_over != Some(shard_count)) {
+                bail!(ABORTED, "A table gained rows outside their key's shard as the query began: run it again");
+            }
+        }
         metrics::counter!("tallyhouse_fragments_total").increment(1);
         let (node, query) = (self.clone(), ctx.clone());
         let blocks = self.workers.produce(move |send| {

@@ -3,22 +3,28 @@
 use tally_plan::{Expr, ExprKind, Plan, Scan, SetSource};
 use tally_types::text::{Style, print_value};
 
-pub fn explain(plan: &Plan) -> Vec<String> {
+/// Gives a line to put under a scan that runs on the given shards.
+pub type ScanNote<'a> = dyn Fn(&Scan, &[u32]) -> Option<String> + 'a;
+
+pub fn explain(plan: &Plan, note: &ScanNote) -> Vec<String> {
     let mut lines = Vec::new();
-    walk(plan, 0, &mut lines);
+    walk(plan, 0, &[], note, &mut lines);
     lines
 }
 
-fn walk(plan: &Plan, depth: usize, lines: &mut Vec<String>) {
+fn walk(plan: &Plan, depth: usize, shards: &[u32], note: &ScanNote, lines: &mut Vec<String>) {
     lines.push("  ".repeat(depth) + &describe(plan));
+    if let Plan::Scan(scan) = plan {
+        lines.extend(note(scan, shards).map(|note| "  ".repeat(depth + 1) + &note));
+    }
     if let Plan::Gather(gather) = plan {
         for (id, shipped) in &gather.shipped {
             lines.push(format!("{}Ship as input {id}", "  ".repeat(depth + 1)));
-            walk(shipped, depth + 2, lines);
+            walk(shipped, depth + 2, shards, note, lines);
         }
-        walk(&gather.fragment, depth + 1, lines);
+        walk(&gather.fragment, depth + 1, &gather.shards, note, lines);
     }
-    plan.inputs().into_iter().for_each(|input| walk(input, depth + 1, lines));
+    plan.inputs().into_iter().for_each(|input| walk(input, depth + 1, shards, note, lines));
 }
 
 fn list<T>(items: &[T], show: impl Fn(&T) -> String) -> String {
@@ -38,7 +44,7 @@ fn show(expr: &Expr, scan: Option<&Scan>) -> String {
         ExprKind::In { keys, set, negated, .. } => {
             let set = match set {
                 SetSource::Constant(members) => format!("{} values", members.rows),
-                SetSource::Query { plan, .. } => list(&explain(plan), |line| line.trim().into()),
+                SetSource::Query { plan, .. } => list(&explain(plan, &|_, _| None), |line| line.trim().into()),
             };
             format!("({}) {}IN ({set})", all(keys), if *negated { "NOT " } else { "" })
         }
@@ -87,6 +93,7 @@ fn describe(plan: &Plan) -> String {
         Plan::Limit { offset, limit, .. } => {
             format!("Limit {} offset {offset}", limit.map_or("all".into(), |rows| rows.to_string()))
         }
+        Plan::Fold { .. } => "Fold across shards".into(),
         Plan::Union { .. } => "Union".into(),
         Plan::WithSettings { settings, .. } => {
             format!("Settings {}", list(&settings.changed(), |(name, value)| format!("{name} = {value}")))

@@ -10,6 +10,7 @@ mod grouping;
 mod joins;
 mod membership;
 mod optimize;
+mod placement;
 mod scope;
 mod select;
 mod split;
@@ -17,6 +18,7 @@ mod table_functions;
 
 pub use catalog::{Catalog, Source, Stored, Table, TableColumn};
 pub use explain::explain;
+pub use placement::Layout;
 use scope::{Context, Scope, ScopeColumn};
 use tally_plan::{Expr, Plan};
 use tally_sql::ast;
@@ -32,9 +34,9 @@ pub fn plan_select(query: &ast::Query, catalog: &dyn Catalog, settings: &Setting
     select::plan_query(query, &Context::new(catalog, settings))
 }
 
-/// Makes a plan ready to run on a cluster with these shards.
-pub fn prepare(plan: Plan, shards: &[u32]) -> Plan {
-    split::split(optimize::optimize(plan), shards)
+/// Makes a plan ready to run on a cluster.
+pub fn prepare(plan: Plan, layout: Layout) -> Plan {
+    split::split(optimize::optimize(plan), layout)
 }
 
 /// Types an expression of one row. In the result, a column is its `id`. The plans of its INs are not yet prepared.

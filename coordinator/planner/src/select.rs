@@ -39,6 +39,9 @@ pub fn plan_query(query: &Query, context: &Context) -> Result<Planned> {
 fn enter<'a>(select: &ast::Select, outer: &Context<'a>) -> Result<Context<'a>> {
     let mut context = outer.clone();
     select.settings.iter().try_for_each(|(name, value)| context.settings.set(name, value))?;
+    if outer.settings.readonly == 1 && context.settings != outer.settings {
+        bail!(READONLY, "Settings cannot be changed while readonly = 1");
+    }
     context.outer_aliases.extend(select.with.iter().cloned());
     for (name, query) in &select.ctes {
         context.ctes.push(Rc::new((name.clone(), query.clone(), context.clone())));

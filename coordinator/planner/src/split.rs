@@ -3,15 +3,20 @@
 //! An operator stays on the shards for as long as running it on each and putting the rows together gives the same
 //! answer. What it needs from elsewhere, a set or the right side of a join, is computed once and shipped.
 
-use tally_plan::{Aggregate, AggregateStage, Gather, Join, JoinKind, Placement, Plan, Strictness};
+use std::collections::BTreeSet;
+use std::sync::Arc;
 
+use tally_plan::{Aggregate, AggregateStage, Expr, Gather, Join, JoinKind, MergeRule, Plan, Scan, SortKey, Strictness};
+
+use crate::Layout;
 use crate::optimize::for_each_set;
+use crate::scope::all_columns;
 
 /// The ids of shipped tables start above those that a host gives its own inputs.
 const FIRST_SHIPPED_ID: u32 = 1 << 24;
 
-pub fn split(plan: Plan, shards: &[u32]) -> Plan {
-    Splitter { shards, next_id: FIRST_SHIPPED_ID }.place(plan).gathered()
+pub fn split(plan: Plan, layout: Layout) -> Plan {
+    Splitter { layout, next_id: FIRST_SHIPPED_ID }.place(plan).gathered()
 }
 
 struct Placed {
@@ -43,7 +48,7 @@ impl Placed {
 }
 
 struct Splitter<'a> {
-    shards: &'a [u32],
+    layout: Layout<'a>,
     next_id: u32,
 }
 
@@ -63,12 +68,12 @@ impl Splitter<'_> {
     fn place(&mut self, mut plan: Plan) -> Placed {
         let mut inputs: Vec<Plan> = plan.inputs_mut().into_iter().map(std::mem::take).collect();
         let placed = match plan {
-            Plan::Scan(ref scan) => {
-                let on_first = (scan.table.placement == Placement::FirstShard).then_some(1);
-                Placed {
-                    shards: on_first.or(scan.shard).map_or(self.shards.to_vec(), |shard| vec![shard]),
-                    ..Placed::here(plan)
-                }
+            Plan::Scan(scan) => return self.scan(scan),
+            Plan::WithSettings { ref settings, .. } => {
+                let mut inner = Splitter { layout: Layout { settings, ..self.layout }, next_id: self.next_id };
+                let input = inner.place(inputs.remove(0));
+                self.next_id = inner.next_id;
+                self.unary(plan, input)
             }
             Plan::Union { .. } => Placed::here(Plan::Union {
                 inputs: inputs.into_iter().map(|input| self.place(input).gathered()).collect(),
@@ -83,11 +88,71 @@ impl Splitter<'_> {
         self.with_sets(placed)
     }
 
+    fn scan(&mut self, scan: Scan) -> Placed {
+        let (shards, table) = (self.layout.shards_of(&scan), &scan.table);
+        // What collapses depends on the order of a key's rows, and there is none between shards.
+        let folds = scan.is_final && matches!(table.merge_rule, MergeRule::Fold(_) | MergeRule::Replacing { .. });
+        let by_partition = matches!(table.merge_rule, MergeRule::Fold(_))
+            && self.layout.settings.do_not_merge_across_partitions_select_final;
+        let key = [if by_partition { &table.partition_by[..] } else { &[] }, &table.order_by].concat();
+        if folds && shards.len() > 1 && !self.layout.is_fixed_by(table, &key) {
+            return self.final_across_shards(scan, key, shards);
+        }
+        self.with_sets(Placed { shards, ..Placed::here(Plan::Scan(scan)) })
+    }
+
+    /// Each shard folds its own rows, and the coordinator folds what they come to. Only conditions on the key can be
+    /// tested before that.
+    fn final_across_shards(&mut self, mut scan: Scan, mut key: Vec<Expr>, shards: Vec<u32>) -> Placed {
+        let (table, wanted) = (scan.table.clone(), std::mem::take(&mut scan.columns));
+        let key_columns: BTreeSet<_> = key.iter().filter_map(Expr::as_column).collect();
+        let conditions = scan.filter.iter().flat_map(Expr::conjuncts).cloned();
+        let (early, mut late): (Vec<_>, Vec<_>) =
+            conditions.partition(|condition| condition.columns().is_subset(&key_columns));
+        let read = key.iter().chain(&late).flat_map(Expr::columns).chain(wanted.iter().copied());
+        let layout: Vec<_> = read
+            .chain(tally_exec::fold::deciding_columns(&table.merge_rule))
+            .collect::<BTreeSet<_>>()
+            .into_iter()
+            .collect();
+        let position = |id| layout.partition_point(|&known| known < id);
+        key.iter_mut().chain(&mut late).for_each(|expr| expr.renumber(&position));
+
+        (scan.columns, scan.filter) = (layout.clone(), Expr::conjunction(early));
+        // A row that marks a deletion must live to meet the older rows of other shards.
+        if let MergeRule::Replacing { is_deleted, .. } = &mut Arc::make_mut(&mut scan.table).merge_rule {
+            *is_deleted = None;
+        }
+        let rows = self.with_sets(Placed { shards, ..Placed::here(Plan::Scan(scan)) });
+        let columns = all_columns(&rows.plan);
+        let results = wanted.iter().map(|&id| columns[position(id)].clone()).collect();
+        let keys = (0..key.len()).map(|index| SortKey {
+            column: layout.len() + index,
+            order: Default::default(),
+            collation: None,
+        });
+        let sort = Plan::Sort { input: Box::default(), keys: keys.collect(), limit: None, merge_only: false };
+        let sorted = self.unary(sort, rows.under(Plan::default().project([columns, key].concat())));
+        let mut folded = sorted.under(Plan::Fold { input: Box::default(), table, layout });
+        if let Some(predicate) = Expr::conjunction(late) {
+            folded = self.with_sets(folded.under(Plan::default().filter(predicate)));
+        }
+        folded.under(Plan::default().project(results))
+    }
+
     fn unary(&mut self, mut operator: Plan, input: Placed) -> Placed {
         let stays = match &operator {
             Plan::Filter { .. } | Plan::Project { .. } | Plan::ArrayJoin { .. } => true,
             Plan::WithSettings { .. } | Plan::Aggregate(Aggregate { with_totals: true, .. }) => input.shards.is_empty(),
-            _ => input.shards.len() <= 1,
+            _ if input.shards.len() <= 1 => true,
+            Plan::Aggregate(Aggregate { keys, grouping_sets, .. }) => {
+                grouping_sets.is_empty() && !keys.is_empty() && self.layout.fixes_shard(&input.plan, keys.clone())
+            }
+            Plan::Distinct { keys, .. } | Plan::LimitBy { keys, .. } => {
+                let columns = all_columns(&input.plan);
+                self.layout.fixes_shard(&input.plan, keys.iter().map(|&key| columns[key].clone()).collect())
+            }
+            _ => false,
         };
         if stays {
             return input.under(operator);

@@ -116,7 +116,12 @@ impl Run<'_> {
         }
         // A cast to a Nullable type would turn a string that it cannot read into NULL.
         let (column, zone) = (Column::from_values(own_type.base(), [&value]), &self.ctx.settings.session_timezone);
-        Ok(tally_functions::cast(&column, own_type.base(), data_type.base(), zone)?.value(0))
+        let (from, to) = (own_type.base(), data_type.base());
+        let range = to.integer_range().filter(|_| from.is_integer() && to.is_integer());
+        if range.zip(value.as_int()).is_some_and(|(range, number)| !range.contains(&number)) {
+            bail!(VALUE_IS_OUT_OF_RANGE_OF_DATA_TYPE, "{} is out of the range of {to}", String::from_utf8_lossy(text));
+        }
+        Ok(tally_functions::cast(&column, from, to, zone)?.value(0))
     }
 
     /// Stores rows in a table of the catalog, and all that its views make of them.

@@ -23,9 +23,13 @@ fn the_page_of_settings_is_current() {
     };
     let rows: String = Settings::default().describe().into_iter().map(row).collect();
     let ignored: Vec<_> = IGNORED_SETTINGS.iter().map(|name| format!("`{name}`")).collect();
-    let about = "These only tune ClickHouse's internals, permit what is always allowed here, or ask for what always holds.";
+    let about =
+        "These only tune ClickHouse's internals, permit what is always allowed here, or ask for what always holds.";
     let head = "| setting | takes | default | meaning |\n|---|---|---|---|";
-    check_reference("settings.md", format!("\n{head}\n{rows}\n## Accepted and ignored\n\n{about}\n\n{}.\n", ignored.join(", ")));
+    check_reference(
+        "settings.md",
+        format!("\n{head}\n{rows}\n## Accepted and ignored\n\n{about}\n\n{}.\n", ignored.join(", ")),
+    );
 }
 
 #[test]

@@ -135,6 +135,11 @@ impl Executor<'_> {
                 let ctx = &if limited { ctx.for_subquery() } else { ctx.clone() };
                 Ok(limit::build(self.open(*input, ctx, true)?, offset, limit, ties, ctx))
             }
+            Plan::Fold { input, table, layout } => {
+                let folder = crate::fold::Folder::new(&table, &layout, true)?;
+                let rows = map_blocks(self.inner(*input, ctx)?.into_stream().0, |block| Ok(block.flatten()));
+                Ok(Pipeline::new(vec![folder.fold_stream(rows)]))
+            }
             Plan::Union { inputs } => {
                 Ok(sources::union(inputs.into_iter().map(|input| self.inner(input, ctx)).collect::<Result<_>>()?))
             }

@@ -9,6 +9,7 @@ mod context;
 mod distinct;
 mod evaluator;
 mod execute;
+pub mod fold;
 mod join;
 mod limit;
 mod null_policy;

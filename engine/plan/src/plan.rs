@@ -74,6 +74,13 @@ pub enum Plan {
         limit: Option<u64>,
         ties: Vec<usize>,
     },
+    /// Ends a FINAL whose equal keys lie on several shards. Its input is one stream of the columns of `layout` and then
+    /// the key, sorted by that key.
+    Fold {
+        input: Box<Plan>,
+        table: Arc<TableSchema>,
+        layout: Vec<ColumnId>,
+    },
     /// UNION ALL of one or more inputs of the same types.
     Union {
         inputs: Vec<Plan>,
@@ -235,6 +242,7 @@ impl Plan {
             | Plan::Distinct { input, .. }
             | Plan::LimitBy { input, .. }
             | Plan::Limit { input, .. }
+            | Plan::Fold { input, .. }
             | Plan::WithSettings { input, .. } => vec![input],
             Plan::Join(join) => vec![&join.left, &join.right],
             Plan::Union { inputs } => inputs.iter().collect(),
@@ -252,6 +260,7 @@ impl Plan {
             | Plan::Distinct { input, .. }
             | Plan::LimitBy { input, .. }
             | Plan::Limit { input, .. }
+            | Plan::Fold { input, .. }
             | Plan::WithSettings { input, .. } => vec![input],
             Plan::Join(join) => vec![&mut join.left, &mut join.right],
             Plan::Union { inputs } => inputs.iter_mut().collect(),

@@ -4,7 +4,6 @@
 //! synced here: the caller does that, since it knows when durability is owed. An open [`Part`] keeps its file open,
 //! so its folder may be moved or deleted under a running query.
 
-mod fold;
 mod index;
 mod merge;
 mod parquet;
@@ -19,6 +18,7 @@ use std::sync::Arc;
 pub use merge::{check_mutation, merge};
 pub use part::{DATA_FILE, MANIFEST_FILE, Manifest, Part, StoredColumn, partition_id};
 pub use scan::{Pruning, pruning, scan};
+use tally_exec::fold;
 use tally_plan::MutationCommand;
 pub use write::write;
 

@@ -176,6 +176,9 @@ pub struct Fragment {
     pub settings: Arc<Settings>,
     /// Tables that have a pin for this view are read as they were then.
     pub pinned_for: Option<TableId>,
+    /// The plan is right only if all rows of each of these tables are placed over that many shards.
+    #[serde(default)]
+    pub placed: Vec<(TableId, u32)>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

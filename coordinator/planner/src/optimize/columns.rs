@@ -74,7 +74,7 @@ pub fn keep(mut plan: Plan, wanted: &[usize]) -> Plan {
             narrow_numbers(input, wanted, keys.iter_mut().collect())
         }
         Plan::WithSettings { input, .. } => narrow_numbers(input, wanted, Vec::new()),
-        Plan::Values { .. } | Plan::Numbers { .. } | Plan::Input { .. } | Plan::Gather(_) => {
+        Plan::Values { .. } | Plan::Numbers { .. } | Plan::Input { .. } | Plan::Gather(_) | Plan::Fold { .. } => {
             (0..plan.types().len()).collect()
         }
     };

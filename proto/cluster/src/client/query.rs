@@ -23,6 +23,8 @@ pub struct ReadOptions {
     pub query_id: String,
     /// Tables that have an [`Action::Pin`](crate::Action::Pin) for this view are read as they were then.
     pub pinned_for: Option<TableId>,
+    /// The tables that the plan takes to be [placed](Cluster::is_placed), each with the number of shards.
+    pub placed: Vec<(TableId, u32)>,
     /// Kept equal to the memory that the statement holds on shards.
     pub shard_memory_bytes: Arc<AtomicU64>,
 }
@@ -51,6 +53,7 @@ impl Cluster {
                 plan: fragment.clone(),
                 settings: ctx.settings.clone(),
                 pinned_for: options.pinned_for,
+                placed: options.placed.clone(),
             }));
             let (router, shipped) = (self.router.clone(), shipped.clone());
             Ok(self.receive(ctx, options.shard_memory_bytes.clone(), move |sink| async move {

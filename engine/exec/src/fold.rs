@@ -5,11 +5,12 @@
 use std::ops::{Range, RangeInclusive};
 
 use tally_aggregates::{AggregateFunction, resolve};
-use tally_exec::{Stream, map_blocks, stream_from};
 use tally_functions::{cast_exactly, truth};
 use tally_plan::{ColumnFold, ColumnId, FoldRule, MergeRule, TableSchema};
 use tally_types::sort::run_starts;
 use tally_types::{AggregateSignature, Block, Column, DataType, Error, Result, TimeZone, selected_rows};
+
+use crate::{Stream, map_blocks, stream_from};
 
 enum Rule {
     KeepAll,

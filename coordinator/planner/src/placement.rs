@@ -1,0 +1,143 @@
+//! What follows from where a table's rows lie: which shards to ask, and what each can finish alone.
+
+use std::collections::BTreeSet;
+
+use tally_exec::Evaluator;
+use tally_plan::{AggregateStage, ColumnId, Expr, ExprKind, JoinKind, MergeRule, Placement, Plan, Scan, SetSource};
+use tally_plan::{TableId, TableSchema};
+use tally_types::key::hash_rows;
+use tally_types::{Block, Column, DataType, Settings, Value};
+
+/// Beyond this many keys, a filter is likely to reach every shard anyway.
+const MOST_KEYS: usize = 1024;
+
+/// The cluster that a plan is to run on.
+#[derive(Clone, Copy)]
+pub struct Layout<'a> {
+    /// Counted from 1.
+    pub shard_count: u32,
+    pub settings: &'a Settings,
+    /// Whether every row of a table lies where its placement says. It is asked only when the answer matters.
+    pub is_placed: &'a dyn Fn(TableId) -> bool,
+}
+
+impl Layout<'_> {
+    /// The shards that can hold rows of a scan. There is always one.
+    pub(crate) fn shards_of(&self, scan: &Scan) -> Vec<u32> {
+        let on_first = scan.table.placement == Placement::FirstShard || self.shard_count == 1;
+        if let Some(shard) = on_first.then_some(1).or(scan.shard) {
+            return vec![shard];
+        }
+        match self.shards_by_key(scan).filter(|shards| shards.len() < self.shard_count as usize) {
+            Some(shards) if (self.is_placed)(scan.table.id) => shards.into_iter().collect(),
+            _ => (1..=self.shard_count).collect(),
+        }
+    }
+
+    /// The shards of all the keys that the filters allow, if they allow only a few.
+    fn shards_by_key(&self, scan: &Scan) -> Option<BTreeSet<u32>> {
+        let mut key = lasting_key(&scan.table)?.to_vec();
+        let ids: Vec<ColumnId> = key.iter().flat_map(Expr::columns).collect::<BTreeSet<_>>().into_iter().collect();
+        let conditions: Vec<&Expr> = scan.prewhere.iter().chain(&scan.filter).flat_map(Expr::conjuncts).collect();
+        let mut rows = vec![Vec::new()];
+        for &id in &ids {
+            let allowed =
+                conditions.iter().filter_map(|condition| allowed_values(condition, id)).min_by_key(Vec::len)?;
+            if allowed.is_empty() || rows.len() * allowed.len() > MOST_KEYS {
+                return None;
+            }
+            let extend = |row: &Vec<Value>| {
+                allowed.iter().map(|value| [&row[..], std::slice::from_ref(value)].concat()).collect::<Vec<_>>()
+            };
+            rows = rows.iter().flat_map(extend).collect();
+        }
+        let column = |(index, &id)| {
+            Column::from_values(&scan.table.type_of(id), rows.iter().map(|row: &Vec<Value>| &row[index]))
+        };
+        let block = Block::new(ids.iter().enumerate().map(column).collect(), rows.len());
+        key.iter_mut().for_each(|member| member.renumber(&|id| ids.partition_point(|&known| known < id)));
+        let values = Evaluator::new(&key, &Settings::default()).and_then(|mut key| key.evaluate(&block)).ok()?;
+        Some(
+            hash_rows(&values, block.rows)
+                .into_iter()
+                .map(|hash| Placement::shard_of(hash, self.shard_count))
+                .collect(),
+        )
+    }
+
+    /// Whether the rows of a shard's plan that are equal in `exprs` all lie on one shard.
+    pub(crate) fn fixes_shard(&self, plan: &Plan, mut exprs: Vec<Expr>) -> bool {
+        let mut read_through = |values: &[Expr]| {
+            exprs.retain(|expr| expr.columns().iter().all(|&index| index < values.len()));
+            exprs.iter_mut().for_each(|expr| expr.substitute(&|index, _| values[index].clone()));
+        };
+        let input = match plan {
+            Plan::Scan(scan) => {
+                read_through(
+                    &scan.columns.iter().map(|&id| Expr::column(id, scan.table.type_of(id))).collect::<Vec<_>>(),
+                );
+                return self.is_fixed_by(&scan.table, &exprs);
+            }
+            Plan::Project { input, exprs: values } => {
+                read_through(values);
+                input
+            }
+            Plan::Aggregate(done) if done.stage == AggregateStage::Whole && done.grouping_sets.is_empty() => {
+                read_through(&done.keys);
+                &done.input
+            }
+            Plan::Join(join) if matches!(join.kind, JoinKind::Inner | JoinKind::Left) => {
+                read_through(&crate::scope::all_columns(&join.left));
+                &join.left
+            }
+            Plan::ArrayJoin { input, .. } => {
+                read_through(&crate::scope::all_columns(input));
+                input
+            }
+            Plan::Filter { input, .. } | Plan::Distinct { input, .. } | Plan::LimitBy { input, .. } => input,
+            _ => return false,
+        };
+        self.fixes_shard(input, exprs)
+    }
+
+    /// The same for the rows of a table, with `exprs` over column ids.
+    pub(crate) fn is_fixed_by(&self, table: &TableSchema, exprs: &[Expr]) -> bool {
+        let whole_columns: BTreeSet<ColumnId> = exprs.iter().filter_map(Expr::as_column).collect();
+        let follows = |member: &Expr| exprs.contains(member) || member.columns().is_subset(&whole_columns);
+        lasting_key(table).is_some_and(|key| key.iter().all(follows)) && (self.is_placed)(table.id)
+    }
+}
+
+/// The key that places a table's rows, unless a merge could change its value in a row.
+fn lasting_key(table: &TableSchema) -> Option<&[Expr]> {
+    let Placement::Hash(key) = &table.placement else { return None };
+    let kept: BTreeSet<ColumnId> = table.order_by.iter().chain(&table.partition_by).flat_map(Expr::columns).collect();
+    let is_kept = |member: &Expr| member.columns().is_subset(&kept);
+    (!matches!(table.merge_rule, MergeRule::Fold(_)) || key.iter().all(is_kept)).then_some(key)
+}
+
+/// The values that `column = constant` or `column IN (constants)` leaves to a column, where equal means identical.
+fn allowed_values(condition: &Expr, id: ColumnId) -> Option<Vec<Value>> {
+    let (column, values): (&Expr, Vec<Value>) = match (&condition.kind, condition.as_call()) {
+        (_, Some(("equals", [left, right]))) => {
+            let (column, constant) = if left.as_column().is_some() { (left, right) } else { (right, left) };
+            let (own, other) = (column.data_type.base(), constant.data_type.base());
+            (
+                column,
+                vec![constant.as_literal().filter(|_| own == other || own.is_integer() && other.is_integer())?.clone()],
+            )
+        }
+        (ExprKind::In { keys, set: SetSource::Constant(set), negated: false, .. }, _)
+            if keys.len() == 1 && set.rows <= MOST_KEYS =>
+        {
+            (&keys[0], set.columns.first()?.values().collect())
+        }
+        _ => return None,
+    };
+    let data_type = column.data_type.base();
+    let fits = |value: &Value| match data_type.integer_range() {
+        Some(range) => value.as_int().is_some_and(|number| range.contains(&number)),
+        None => matches!(data_type, DataType::String | DataType::Uuid) && !value.is_null(),
+    };
+    (column.as_column() == Some(id) && values.iter().all(fits)).then_some(values)
+}
