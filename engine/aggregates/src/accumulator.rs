@@ -21,6 +21,14 @@ pub enum Groups<'a> {
 }
 
 impl<'a> Groups<'a> {
+    pub fn rows(self) -> usize {
+        match self {
+            Groups::One(rows) => rows,
+            Groups::Each(groups) => groups.len(),
+            Groups::Runs { bounds, .. } => bounds.last().map_or(0, |&end| end as usize),
+        }
+    }
+
     /// The group of each row.
     pub fn numbers(self) -> Cow<'a, [u32]> {
         match self {
@@ -71,8 +79,11 @@ pub(crate) fn together(members: Vec<AggregateFunction>) -> AggregateFunction {
     let state_type = DataType::tuple(members.iter().map(|member| member.state_type.clone()));
     let result_type = DataType::tuple(members.iter().map(|member| member.result_type.clone()));
     let makers = members.clone();
-    let function =
+    let mut function =
         AggregateFunction::new(state_type, move || Together(makers.iter().map(|m| m.accumulator()).collect()));
+    if members.len() > 1 && members.iter().all(|member| member.terms.len() == 1) {
+        function.terms = members.iter().map(|member| member.terms[0]).collect();
+    }
     function.then(result_type, move |states| {
         let results = members.iter().zip(states.fields()?).map(|(member, states)| member.finish(states));
         Ok(Column::tuple(results.collect::<Result<_>>()?, states.len()))
@@ -117,6 +128,7 @@ pub(crate) fn fed(
     let make = inner.make.clone();
     AggregateFunction {
         make: std::sync::Arc::new(move || Box::new(Fed { inner: make(), feed: feed.clone() })),
+        terms: Vec::new(),
         ..inner
     }
 }

@@ -7,6 +7,7 @@ mod accumulator;
 mod bag;
 mod combinators;
 mod digest;
+mod ensemble;
 mod extremes;
 mod keyed;
 mod maps;
@@ -16,11 +17,13 @@ mod registry;
 mod sets;
 mod state;
 mod sums;
+mod tallies;
 mod uniq;
 
 use std::sync::Arc;
 
 pub use accumulator::{Accumulator, Groups};
+pub use ensemble::{Ensemble, Feed};
 pub use registry::{descriptions, is_aggregate, resolve};
 use tally_types::{AggregateSignature, Column, DataType, Result};
 
@@ -35,6 +38,8 @@ pub struct AggregateFunction {
     pub state_type: DataType,
     /// Over nullable arguments, no values at all give the usual empty result instead of NULL.
     never_null: bool,
+    /// What the state is, if it is only counts and sums of the first argument: one, or a tuple of several.
+    terms: Vec<tallies::Term>,
     make: Arc<dyn Fn() -> Box<dyn Accumulator> + Send + Sync>,
     finish: Finish,
 }
@@ -47,6 +52,7 @@ impl AggregateFunction {
             result_type: state_type.clone(),
             state_type,
             never_null: false,
+            terms: Vec::new(),
             make: Arc::new(move || Box::new(make())),
             finish: Arc::new(|states| Ok(states.clone())),
         }
@@ -88,6 +94,14 @@ impl AggregateFunction {
     /// Whether the order of the rows can change the result by more than rounding or sampling does.
     pub fn depends_on_order(&self) -> bool {
         ["any", "arg", "groupArray", "groupUniqArray", "topK"].iter().any(|stem| self.signature.name.starts_with(stem))
+    }
+
+    /// Whether a state stays the same size however many rows it has seen.
+    pub fn has_small_state(&self) -> bool {
+        fn is_small(state: &DataType) -> bool {
+            state.element().is_none() && state.members().into_iter().all(is_small)
+        }
+        is_small(&self.state_type)
     }
 
     /// For a function of distinct rows: the one that gives the same result if each is fed only once.

@@ -5,10 +5,11 @@ use tally_types::{Column, DataType, Native, Result, match_native_type};
 
 use crate::accumulator::together;
 use crate::registry::Call;
+use crate::tallies::Term;
 use crate::{Accumulator, AggregateFunction, Groups};
 
 /// Fewer rows are folded strictly in order, so that a small sum of floats is the one that anybody would compute.
-const LANES_FROM_ROWS: usize = 1024;
+pub(crate) const LANES_FROM_ROWS: usize = 1024;
 
 /// With this few groups, neighbouring rows often share one, and each would wait for the other's store.
 const FEW_GROUPS: usize = 64;
@@ -64,21 +65,14 @@ impl<T: Native, F: Fn(T, T) -> T + Copy> Fold<T, F> {
         self.scatter(other_groups, other_values);
     }
 
-    /// Independent lanes let floats vectorise too.
     fn add_runs<S: Native>(&mut self, bounds: &[u32], groups: &[u32], values: &[S]) {
-        const LANES: usize = 8;
         let (operation, identity, states) = (self.operation, self.identity, self.states.as_mut_slice());
         with_avx2(
             #[inline(always)]
             move || {
                 for (&group, ends) in groups.iter().zip(bounds.windows(2)) {
-                    let (chunks, rest) = values[ends[0] as usize..ends[1] as usize].as_chunks::<LANES>();
-                    let mut lanes = [identity; LANES];
-                    for chunk in chunks {
-                        (0..LANES).for_each(|lane| lanes[lane] = operation(lanes[lane], chunk[lane].convert()));
-                    }
-                    let state = lanes.into_iter().fold(states[group as usize], operation);
-                    states[group as usize] = rest.iter().fold(state, |state, value| operation(state, value.convert()));
+                    let (state, values) = (&mut states[group as usize], &values[ends[0] as usize..ends[1] as usize]);
+                    *state = fold_slice(*state, identity, values, operation);
                 }
             },
         );
@@ -113,8 +107,24 @@ impl<T: Native, F: Fn(T, T) -> T + Copy + Send> Accumulator for Fold<T, F> {
     }
 }
 
+/// Independent lanes let floats vectorise too.
 #[inline(always)]
-fn add<T: Native>(a: T, b: T) -> T {
+pub(crate) fn fold_slice<T: Native, S: Native>(
+    start: T,
+    identity: T,
+    values: &[S],
+    operation: impl Fn(T, T) -> T,
+) -> T {
+    const LANES: usize = 8;
+    let ((chunks, rest), mut lanes) = (values.as_chunks::<LANES>(), [identity; LANES]);
+    for chunk in chunks {
+        (0..LANES).for_each(|lane| lanes[lane] = operation(lanes[lane], chunk[lane].convert()));
+    }
+    rest.iter().fold(lanes.into_iter().fold(start, &operation), |state, value| operation(state, value.convert()))
+}
+
+#[inline(always)]
+pub(crate) fn add<T: Native>(a: T, b: T) -> T {
     if T::IS_FLOAT { T::from_f64(a.as_f64() + b.as_f64()) } else { T::from_i128(a.as_i128().wrapping_add(b.as_i128())) }
 }
 
@@ -122,7 +132,7 @@ struct Count<F>(Fold<u64, F>);
 
 pub(crate) fn count() -> AggregateFunction {
     let make = || Count(Fold { states: Vec::new(), identity: 0, operation: add::<u64> });
-    AggregateFunction::new(DataType::UInt64, make).never_null()
+    AggregateFunction { terms: vec![Term::Count], ..AggregateFunction::new(DataType::UInt64, make).never_null() }
 }
 
 impl<F: Fn(u64, u64) -> u64 + Copy + Send> Accumulator for Count<F> {
@@ -168,7 +178,15 @@ pub(crate) fn sum_type(data_type: &DataType) -> Option<DataType> {
 }
 
 pub(crate) fn sum_as(data_type: DataType) -> Option<AggregateFunction> {
-    match_native_type!(data_type.clone(), T => Some(fold(data_type, T::default(), add::<T>)), _ => None)
+    let terms = match Column::empty(&data_type) {
+        Column::U64(_) => vec![Term::Unsigned],
+        Column::I64(_) => vec![Term::Signed],
+        Column::F64(_) => vec![Term::Float],
+        _ => Vec::new(),
+    };
+    let function =
+        match_native_type!(data_type.clone(), T => fold(data_type, T::default(), add::<T>), _ => return None);
+    Some(AggregateFunction { terms, ..function })
 }
 
 pub(crate) fn sum(call: &Call) -> Option<AggregateFunction> {

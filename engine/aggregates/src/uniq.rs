@@ -3,7 +3,7 @@
 //! A group keeps its values' hashes. Past 65,536 of them it keeps only those that end in one more zero bit, which
 //! leaves a standard error of at most 0.6%.
 
-use hashbrown::HashTable;
+use tally_types::cpu::prefetch;
 use tally_types::key::hash_rows;
 use tally_types::{Column, DataType, Result};
 
@@ -13,41 +13,80 @@ use crate::{Accumulator, AggregateFunction, Groups};
 
 const MOST_HASHES: usize = 1 << 16;
 
+/// How many rows ahead a slot is fetched, so that cache misses overlap.
+const PREFETCH_ROWS: usize = 16;
+
 #[derive(Clone, Default)]
 struct Sample {
     zero_bits: u8,
-    hashes: HashTable<u64>,
-}
-
-/// The kept hashes end in zeros, and the table reads both ends of a hash.
-fn spread(hash: &u64) -> u64 {
-    hash ^ hash.rotate_left(29)
+    len: usize,
+    /// Open addressing, at most five eighths full. Zero marks a free slot, and is no hash.
+    slots: Vec<u64>,
 }
 
 impl Sample {
-    fn thin(&mut self, zero_bits: u8) {
-        if zero_bits > self.zero_bits {
-            self.zero_bits = zero_bits;
-            self.hashes.retain(|hash| hash.trailing_zeros() >= zero_bits.into());
-        }
-    }
-
-    /// Gives the bytes that it has grown by.
     #[inline]
-    fn add(&mut self, hash: u64) -> usize {
-        if hash.trailing_zeros() < self.zero_bits.into() || self.hashes.find(spread(&hash), |&h| h == hash).is_some() {
-            return 0;
-        }
-        self.insert(hash)
+    fn admits(&self, hash: u64) -> bool {
+        hash.trailing_zeros() >= self.zero_bits.into()
     }
 
-    fn insert(&mut self, hash: u64) -> usize {
-        let before = self.hashes.allocation_size();
-        self.hashes.insert_unique(spread(&hash), hash, spread);
-        while self.hashes.len() > MOST_HASHES {
-            self.thin(self.zero_bits + 1);
+    #[inline]
+    fn home(&self, hash: u64) -> usize {
+        (hash >> 40) as usize & self.slots.len().wrapping_sub(1)
+    }
+
+    /// There must be room.
+    #[inline]
+    fn place(&mut self, hash: u64) {
+        let mut at = self.home(hash);
+        while self.slots[at].min(self.slots[at] ^ hash) != 0 {
+            at = (at + 1) & (self.slots.len() - 1);
         }
-        self.hashes.allocation_size() - before
+        self.len += usize::from(std::mem::replace(&mut self.slots[at], hash) == 0);
+    }
+
+    /// Closes the gaps in `hashes` without a branch for each, and drops those that are not admitted.
+    fn sift(&self, hashes: &mut Vec<u64>) {
+        let mut kept = 0;
+        for at in 0..hashes.len() {
+            let hash = hashes[at];
+            hashes[kept] = hash;
+            kept += usize::from((hash != 0) & self.admits(hash));
+        }
+        hashes.truncate(kept);
+    }
+
+    /// Takes in more hashes, and thins out until few enough are left. The table is built anew.
+    fn rebuild(&mut self, mut hashes: Vec<u64>) {
+        loop {
+            hashes.append(&mut self.slots);
+            self.sift(&mut hashes);
+            (self.len, self.slots) = (0, vec![0; (hashes.len() * 8 / 5 + 2).next_power_of_two()]);
+            hashes.drain(..).for_each(|hash| self.place(hash));
+            if self.len <= MOST_HASHES {
+                return;
+            }
+            self.zero_bits += 1;
+        }
+    }
+
+    #[inline]
+    fn add(&mut self, hash: u64) {
+        if !self.admits(hash) {
+            return;
+        }
+        match self.len < MOST_HASHES.min(self.slots.len() * 5 / 8) {
+            true => self.place(hash),
+            false => self.add_to_full(hash),
+        }
+    }
+
+    #[cold]
+    fn add_to_full(&mut self, hash: u64) {
+        let (before, after) = self.slots.split_at(self.home(hash).min(self.slots.len()));
+        if !after.iter().chain(before).take_while(|slot| **slot != 0).any(|slot| *slot == hash) {
+            self.rebuild(vec![hash]);
+        }
     }
 }
 
@@ -67,6 +106,16 @@ pub(crate) fn uniq(call: &Call) -> Option<AggregateFunction> {
     Some(AggregateFunction::new(state, Samples::default).then(DataType::UInt64, estimates).never_null())
 }
 
+impl Samples {
+    #[inline]
+    fn change(&mut self, group: usize, change: impl FnOnce(&mut Sample)) {
+        let sample = &mut self.groups[group];
+        self.table_bytes -= 8 * sample.slots.len();
+        change(sample);
+        self.table_bytes += 8 * sample.slots.len();
+    }
+}
+
 impl Accumulator for Samples {
     fn resize(&mut self, groups: usize) {
         self.groups.resize(groups, Sample::default());
@@ -74,8 +123,17 @@ impl Accumulator for Samples {
 
     fn update(&mut self, groups: Groups, args: &[Column]) -> Result<()> {
         let groups = groups.numbers();
+        let (mut rows, mut count) = (vec![(0, 0); groups.len()], 0);
         for (&group, hash) in groups.iter().zip(hash_rows(args, groups.len())) {
-            self.table_bytes += self.groups[group as usize].add(hash);
+            let hash = if hash == 0 { u64::MAX } else { hash };
+            rows[count] = (group as usize, hash);
+            count += usize::from(self.groups[group as usize].admits(hash));
+        }
+        for (row, &(group, hash)) in rows[..count].iter().enumerate() {
+            if let Some(&(group, hash)) = rows.get(row + PREFETCH_ROWS) {
+                self.groups[group].slots.get(self.groups[group].home(hash)).into_iter().for_each(prefetch);
+            }
+            self.change(group, |sample| sample.add(hash));
         }
         Ok(())
     }
@@ -83,22 +141,31 @@ impl Accumulator for Samples {
     fn merge(&mut self, groups: Groups, states: &Column) -> Result<()> {
         let (zero_bits, arrays) = (states.fields()?[0].numbers::<u8>()?, states.fields()?[1].arrays()?);
         let hashes = arrays.values.numbers::<u64>()?;
-        for (row, &group) in groups.numbers().iter().enumerate() {
-            let sample = &mut self.groups[group as usize];
-            sample.thin(zero_bits[row]);
-            self.table_bytes += hashes[arrays.range(row)].iter().map(|&hash| sample.add(hash)).sum::<usize>();
+        for ((&group, &zero_bits), rows) in groups.numbers().iter().zip(zero_bits).zip(arrays.ranges()) {
+            self.change(group as usize, |sample| {
+                // Many hashes in the order of another table would pile up in one that is too small for them.
+                if zero_bits > sample.zero_bits || rows.len() > sample.len / 4 {
+                    sample.zero_bits = sample.zero_bits.max(zero_bits);
+                    return sample.rebuild(hashes[rows].to_vec());
+                }
+                hashes[rows].iter().filter(|hash| **hash != 0).for_each(|&hash| sample.add(hash));
+            });
         }
         Ok(())
     }
 
     fn take_states(&mut self) -> Result<Column> {
-        let samples = std::mem::take(self).groups;
-        let hashes: Vec<u64> = samples.iter().flat_map(|sample| &sample.hashes).copied().collect();
-        let hashes = Column::array(offsets(samples.iter().map(|sample| sample.hashes.len() as u64)), hashes.into());
-        Ok(Column::tuple(
-            vec![samples.iter().map(|sample| sample.zero_bits).collect::<Vec<_>>().into(), hashes],
-            samples.len(),
-        ))
+        let (samples, mut hashes) = (std::mem::take(self).groups, Vec::new());
+        let sizes = offsets(samples.iter().map(|sample| sample.len as u64));
+        let zero_bits: Vec<u8> = samples.iter().map(|sample| sample.zero_bits).collect();
+        hashes.reserve(sizes[samples.len()] as usize);
+        for mut sample in samples {
+            let mut slots = std::mem::take(&mut sample.slots);
+            sample.sift(&mut slots);
+            hashes.append(&mut slots);
+        }
+        let rows = zero_bits.len();
+        Ok(Column::tuple(vec![zero_bits.into(), Column::array(sizes, hashes.into())], rows))
     }
 
     fn byte_size(&self) -> usize {

@@ -1,6 +1,6 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use tally_aggregates::{AggregateFunction, Groups, descriptions, is_aggregate, resolve};
+use tally_aggregates::{AggregateFunction, Ensemble, Feed, Groups, descriptions, is_aggregate, resolve};
 use tally_types::key::mix;
 use tally_types::{AggregateSignature, Code, Column, DataType, StrColumn, Value};
 
@@ -107,6 +107,30 @@ fn long_batches_fold_alike_however_their_groups_are_given() {
         let small: Vec<_> = each.chunks(10).map(Groups::Each).zip(values.chunks(10)).collect();
         for (count, groups) in [(4, runs), (4, Groups::Each(&each)), (1000, Groups::Each(&each))] {
             assert_eq!(results(count, &[(groups, &values)]), results(4, &small), "{name}");
+        }
+    }
+}
+
+#[test]
+fn an_ensemble_gives_what_its_functions_give_alone() {
+    let names = ["sum", "count", "avg", "max", "sumOrNull", "sumWithOverflow", "avgOrNull", "sumDistinct"];
+    let types = ["Int8", "Float32", "Int32", "UInt32", "Int64", "Float64", "Nullable(UInt64)", "Decimal(9, 0)"];
+    let all: Vec<_> = types.iter().flat_map(|of| names.map(|name| function(name, &[], &[of]).unwrap())).collect();
+    let each: Vec<u32> = (0..1500).map(|row| mix(row) as u32 % 5).collect();
+    let values: Vec<Value> = (0..1500).map(|row| Value::from(mix(row) as i8)).collect();
+    let args = |function: &AggregateFunction| vec![Column::from_values(&function.signature.arguments[0], &values)];
+    for groups in [Groups::Each(&each), Groups::One(1500), Groups::Runs { bounds: &[0, 9, 1500], groups: &[4, 1] }] {
+        for functions in (1..6).map(|count| &all[..count]).chain([&all[8..11], &all]) {
+            let (mut ensemble, count) = (Ensemble::new(functions), if functions.len() == 3 { 20_000 } else { 5 });
+            ensemble.resize(count);
+            ensemble.add(groups, &Vec::from_iter(functions.iter().map(args).map(Feed::Arguments))).unwrap();
+            let states = Vec::from_iter(ensemble.take_states().unwrap().into_iter().map(Feed::States));
+            ensemble.resize(count);
+            ensemble.add(Groups::Each(&Vec::from_iter(0..count as u32)), &states).unwrap();
+            for (function, states) in functions.iter().zip(ensemble.take_states().unwrap()) {
+                let alone = function.accumulate(&groups.numbers(), count, &args(function)).unwrap();
+                assert!(states == alone, "{}", function.signature);
+            }
         }
     }
 }

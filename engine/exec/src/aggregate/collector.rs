@@ -8,6 +8,7 @@ use std::sync::Arc;
 use tally_grouping::{ABSENT, Lookup};
 use tally_types::{Block, Code, Column, GroupByOverflowMode, Result};
 
+use super::by_code::ByCode;
 use super::runs::{Chunks, OVERFLOW_BUCKET, Run};
 use super::shelf::Shelf;
 use super::table::{Kind, Shape, Table};
@@ -30,6 +31,7 @@ pub struct Collector<'a> {
     ctx: &'a QueryContext,
     /// How many collectors share the query's memory.
     sharers: usize,
+    by_code: Option<ByCode<'a>>,
     table: Table,
     rows_in_table: usize,
     /// Once the table has been given up: the rows that wait to be sorted.
@@ -56,7 +58,8 @@ pub enum Collected {
 impl<'a> Collector<'a> {
     pub fn new(shape: &'a Shape, sharers: usize, ctx: &'a QueryContext) -> Self {
         let (table, shelf) = (Table::new(shape, ctx), Shelf::new(shape, ctx));
-        Collector { shape, ctx, sharers, table, rows_in_table: 0, waiting: None, shelf, overflow: None }
+        let by_code = ByCode::new(shape).filter(|_| ctx.settings.max_rows_to_group_by == 0);
+        Collector { shape, ctx, sharers, by_code, table, rows_in_table: 0, waiting: None, shelf, overflow: None }
     }
 
     pub fn run(mut self, input: Stream) -> Result<Collected> {
@@ -86,7 +89,10 @@ impl<'a> Collector<'a> {
         if self.waiting.is_some() {
             self.set_waiting(rows)?;
         } else {
-            self.table.add(Kind::Rows, &rows)?;
+            match &mut self.by_code {
+                Some(by_code) => by_code.add(&rows, &mut self.table)?,
+                None => self.table.add(Kind::Rows, &rows)?,
+            }
             self.rows_in_table += rows.rows;
             // A limit on groups is counted in one table.
             if key_count == 0 || settings.max_rows_to_group_by > 0 {
@@ -94,9 +100,11 @@ impl<'a> Collector<'a> {
             }
             self.judge_table(matches!(rows.columns[..key_count], [Column::Dict(_)]))?;
         }
-        let held_bytes = self.table.byte_size() + self.shelf.bytes() + self.waiting.as_ref().map_or(0, |w| w.bytes);
+        let loose_bytes =
+            self.by_code.as_ref().map_or(0, ByCode::byte_size) + self.waiting.as_ref().map_or(0, |w| w.bytes);
+        let held_bytes = self.table.byte_size() + self.shelf.bytes() + loose_bytes;
         if self.table.reserve().is_err()
-            || self.shelf.reserve().is_err()
+            || self.shelf.reserve(loose_bytes).is_err()
             || self.ctx.should_spill(held_bytes * self.sharers, settings.max_bytes_before_external_group_by)
         {
             self.shelve()?;
@@ -146,11 +154,16 @@ impl<'a> Collector<'a> {
         match self.waiting.as_mut().map(std::mem::take) {
             Some(waiting) => self.shelf.put(Kind::Rows, &waiting.blocks),
             None => {
+                self.flush_codes()?;
                 let groups = std::mem::replace(&mut self.table, Table::new(self.shape, self.ctx)).take()?;
                 self.rows_in_table = 0;
                 self.shelf.put(Kind::Groups, &[groups])
             }
         }
+    }
+
+    fn flush_codes(&mut self) -> Result<()> {
+        self.by_code.as_mut().map_or(Ok(()), |by_code| by_code.flush(&mut self.table))
     }
 
     fn close_to_new_keys(&mut self) -> Result<()> {
@@ -164,6 +177,7 @@ impl<'a> Collector<'a> {
     }
 
     fn finish(mut self) -> Result<Collected> {
+        self.flush_codes()?;
         if self.shelf.is_empty() && self.overflow.is_none() {
             return Ok(Collected::Table(Box::new(self.table)));
         }

@@ -5,6 +5,7 @@
 //! and a shard's partial result are runs too, so the coordinator's stage is the same merge.
 
 mod buckets;
+mod by_code;
 mod collector;
 mod merge;
 mod output;

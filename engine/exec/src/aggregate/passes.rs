@@ -6,7 +6,7 @@
 
 use tally_aggregates::AggregateFunction;
 use tally_plan::{Aggregate, Expr, ExprKind};
-use tally_types::{DataType, Result, Settings};
+use tally_types::{Result, Settings};
 
 use super::table::{Input, Shape};
 
@@ -69,16 +69,11 @@ fn distinct_arguments<'a>(spec: &'a Aggregate, functions: &[AggregateFunction]) 
     for (call, function) in spec.calls.iter().zip(functions) {
         let fits = match function.without_distinct() {
             Some(_) => *shared.get_or_insert(&call.args) == call.args && !call.args.iter().any(has_set),
-            None => is_small(&function.state_type),
+            None => function.has_small_state(),
         };
         if !fits || function.depends_on_order() {
             return None;
         }
     }
     shared
-}
-
-/// Whether a state for each distinct value, and not only for each group, is affordable.
-fn is_small(state: &DataType) -> bool {
-    state.element().is_none() && state.members().into_iter().all(is_small)
 }

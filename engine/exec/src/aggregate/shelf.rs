@@ -49,8 +49,9 @@ impl<'a> Shelf<'a> {
         self.bytes
     }
 
-    pub fn reserve(&mut self) -> Result<()> {
-        self.held.resize(self.bytes)
+    /// Reserves its own memory, and some that is on its way here.
+    pub fn reserve(&mut self, coming_bytes: usize) -> Result<()> {
+        self.held.resize(self.bytes + coming_bytes)
     }
 
     /// Sorts the blocks into one more run.
@@ -125,7 +126,7 @@ impl<'a> Shelf<'a> {
 
     /// All the runs, oldest first.
     pub fn finish(mut self) -> Result<Chunks> {
-        if self.reserve().is_err() {
+        if self.reserve(0).is_err() {
             self.spill()?;
         }
         let sorted = self.take_sorted().runs;

@@ -1,6 +1,6 @@
 //! Groups and their states.
 
-use tally_aggregates::{Accumulator, AggregateFunction, Groups};
+use tally_aggregates::{AggregateFunction, Ensemble, Feed, Groups};
 use tally_grouping::{Grouper, long_runs};
 use tally_types::{Block, Column, DataType, Error, Reservation, Result};
 
@@ -52,7 +52,7 @@ impl Shape {
 pub struct Table {
     grouper: Grouper,
     key_count: usize,
-    accumulators: Vec<Box<dyn Accumulator>>,
+    states: Ensemble,
     inputs: Vec<Input>,
     numbers: Vec<u32>,
     len: usize,
@@ -64,7 +64,7 @@ impl Table {
         Table {
             grouper: Grouper::new(&shape.key_types),
             key_count: shape.key_types.len(),
-            accumulators: shape.functions.iter().map(AggregateFunction::accumulator).collect(),
+            states: Ensemble::new(&shape.functions),
             inputs: shape.inputs.clone(),
             numbers: Vec::new(),
             len: 0,
@@ -82,7 +82,7 @@ impl Table {
     }
 
     pub fn byte_size(&self) -> usize {
-        self.grouper.byte_size() + self.accumulators.iter().map(|states| states.byte_size()).sum::<usize>()
+        self.grouper.byte_size() + self.states.byte_size()
     }
 
     /// Reserves the memory that it has come to hold.
@@ -95,7 +95,7 @@ impl Table {
         if block.rows > BATCH_ROWS && self.key_count > 0 {
             return pieces(block.clone(), BATCH_ROWS).try_for_each(|batch| self.add(kind, &batch));
         }
-        let least_columns = self.key_count + if kind == Kind::Groups { self.accumulators.len() } else { 0 };
+        let least_columns = self.key_count + if kind == Kind::Groups { self.inputs.len() } else { 0 };
         if block.columns.len() < least_columns {
             return Err(Error::internal("a block to aggregate has too few columns"));
         }
@@ -115,21 +115,8 @@ impl Table {
             }
         };
         self.len = if keys.is_empty() { 1 } else { self.grouper.len() };
-        let (flat, first_state) = (
-            |index: &usize| block.column(*index).map(Column::flatten),
-            block.columns.len().saturating_sub(self.accumulators.len()),
-        );
-        for ((accumulator, input), state) in self.accumulators.iter_mut().zip(&self.inputs).zip(first_state..) {
-            accumulator.resize(self.len);
-            match (kind, input) {
-                (Kind::Groups, _) => accumulator.merge(groups, &flat(&state)?)?,
-                (Kind::Rows, Input::States(index)) => accumulator.merge(groups, &flat(index)?)?,
-                (Kind::Rows, Input::Arguments(indexes)) => {
-                    accumulator.update(groups, &indexes.iter().map(flat).collect::<Result<Vec<_>>>()?)?;
-                }
-            }
-        }
-        Ok(())
+        self.states.resize(self.len);
+        self.states.add(groups, &feeds(&self.inputs, kind, block)?)
     }
 
     /// Adds a block of groups, and reserves the memory.
@@ -141,16 +128,25 @@ impl Table {
     /// Makes the one group of a table without keys, even if no row has come.
     pub fn touch(&mut self) {
         self.len = 1;
-        self.accumulators.iter_mut().for_each(|accumulator| accumulator.resize(1));
+        self.states.resize(1);
     }
 
     /// The block of groups, leaving none. The table keeps its room.
     pub fn take(&mut self) -> Result<Block> {
         let mut columns = self.grouper.take_keys()?;
-        for accumulator in &mut self.accumulators {
-            columns.push(accumulator.take_states()?);
-        }
+        columns.append(&mut self.states.take_states()?);
         self.held.release();
         Ok(Block::new(columns, std::mem::take(&mut self.len)))
     }
+}
+
+/// What each function takes from a block.
+pub fn feeds(inputs: &[Input], kind: Kind, block: &Block) -> Result<Vec<Feed>> {
+    let flat = |index: &usize| block.column(*index).map(Column::flatten);
+    let feed = |(input, state): (&Input, usize)| match (kind, input) {
+        (Kind::Groups, _) => flat(&state).map(Feed::States),
+        (Kind::Rows, Input::States(index)) => flat(index).map(Feed::States),
+        (Kind::Rows, Input::Arguments(indexes)) => indexes.iter().map(flat).collect::<Result<_>>().map(Feed::Arguments),
+    };
+    inputs.iter().zip(block.columns.len().saturating_sub(inputs.len())..).map(feed).collect()
 }

@@ -16,9 +16,13 @@ const WIDE: usize = 0;
 const NAME: usize = 1;
 const SORTED: usize = 2;
 const AMOUNT: usize = 3;
+const LETTER: usize = 4;
 
 fn column(index: usize) -> Expr {
-    Expr::column(index, [DataType::UInt64, DataType::String, DataType::Int32, DataType::UInt32][index].clone())
+    Expr::column(
+        index,
+        [DataType::UInt64, DataType::String, DataType::Int32, DataType::UInt32, DataType::String][index].clone(),
+    )
 }
 
 /// The dictionary of names changes every 50,000 rows, and every third is not used.
@@ -131,6 +135,21 @@ fn keys_too_many_for_a_table_keep_the_order_of_their_rows() {
         let spec = spec(keys, &[("groupArray", AMOUNT)]);
         let ctx = context(&[("max_bytes_before_external_group_by", spill_bytes)]);
         assert!(run(&spec, &blocks, 1, 1, &ctx).unwrap().0 == model(&spec, &blocks), "{keys:?} {spill_bytes}");
+    }
+}
+
+#[test]
+fn dictionaries_may_change_repeat_entries_and_leave_some_unused() {
+    let mut blocks = table(110_000, 1);
+    let letters = Arc::new(Column::from(StrColumn::from_iter(["b", "unused", "a", "b"])));
+    for (block, index) in blocks.iter_mut().zip(0..) {
+        let code = |row: usize| [0, 2, 3][if index % 2 == 0 { row / 700 } else { row } % 3];
+        let codes = (0..block.rows).map(code).collect();
+        block.columns.push(Column::Dict(tally_types::DictColumn { codes, values: letters.clone() }));
+    }
+    for keys in [&[NAME][..], &[LETTER], &[LETTER, NAME]] {
+        let spec = spec(keys, &[("sum", AMOUNT), ("sum", SORTED), ("max", SORTED)]);
+        assert_eq!(run(&spec, &blocks, 1, 2, &context(&[])).unwrap().0, model(&spec, &blocks));
     }
 }
 
