@@ -1,1 +1,83 @@
 //! The HTTP and gRPC interfaces, and who may use them.
+//!
+//! Both authenticate the caller, lease a session, and run the statement as a `job`: a thread of its own, fed and
+//! drained through bounded channels, that is cancelled when its caller goes away. What a role may do is the
+//! coordinator's to judge; nothing here knows of tables or shards.
+
+mod access;
+mod grpc;
+mod http;
+mod input;
+mod job;
+mod sessions;
+mod sink;
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use access::{Access, Tls, User, hash_password};
+pub use sink::FormatSink;
+use tally_coordinator::Coordinator;
+use tally_types::{Error, Result, bail};
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+
+/// How long running statements get to finish at shutdown.
+const DRAIN_TIME: Duration = Duration::from_secs(20);
+
+pub struct Config {
+    pub listen: IpAddr,
+    pub http_port: u16,
+    pub grpc_port: u16,
+    pub access: Access,
+    /// Listen beyond loopback even with no users defined.
+    pub insecure: bool,
+    /// More HTTP routes. They need no credentials, so they must show no data.
+    pub extra: axum::Router,
+}
+
+/// What all requests share.
+struct Service {
+    coordinator: Coordinator,
+    users: access::Users,
+    sessions: Arc<sessions::Sessions>,
+    /// Whether anyone who can reach loopback is let in.
+    trusts_loopback: bool,
+}
+
+async fn bind(address: SocketAddr, protocol: &str) -> Result<TcpListener> {
+    let listener = TcpListener::bind(address).await;
+    listener.map_err(|error| Error::from(error).context(format!("Cannot listen for {protocol} on {address}")))
+}
+
+/// Serves until `shutdown`, and then until running statements have ended.
+pub async fn serve(config: Config, coordinator: Coordinator, shutdown: CancellationToken) -> Result<()> {
+    let is_open = config.access.users.is_empty();
+    if is_open && !config.listen.is_loopback() && !config.insecure {
+        bail!(
+            INVALID_CONFIG_PARAMETER,
+            "Refusing to listen on {} with no users: define one in the configuration file, or pass --insecure true",
+            config.listen
+        );
+    }
+    let users = access::Users::new(&config.access, &coordinator)?;
+    let tls = config.access.tls.as_ref().map(Tls::load).transpose()?;
+    let trusts_loopback = is_open && config.listen.is_loopback();
+    let service = Arc::new(Service { coordinator, users, sessions: Arc::default(), trusts_loopback });
+    let http = bind((config.listen, config.http_port).into(), "HTTP").await?;
+    let grpc = bind((config.listen, config.grpc_port).into(), "gRPC").await?;
+    tracing::info!(http = %http.local_addr()?, grpc = %grpc.local_addr()?, tls = tls.is_some(), "listening");
+
+    let http = http::serve(http, tls.as_ref(), service.clone(), config.extra, shutdown.clone());
+    let grpc = grpc::serve(grpc, tls.as_ref(), service.clone(), shutdown.clone());
+    let deadline = async {
+        shutdown.cancelled().await;
+        tokio::time::sleep(DRAIN_TIME).await;
+    };
+    tokio::select! {
+        outcome = futures::future::try_join(http, grpc) => outcome.map(drop),
+        () = deadline => Ok(()),
+        () = service.sessions.expire_forever() => Ok(()),
+    }
+}

@@ -127,6 +127,11 @@ pub fn check_output(name: &str) -> Result<()> {
     Format::named(name).map(drop)
 }
 
+/// For HTTP's header of that name.
+pub fn content_type(name: &str) -> Result<&'static str> {
+    Format::named(name).map(Format::content_type)
+}
+
 /// Fails unless data can be read in this format.
 pub fn check_input(name: &str) -> Result<()> {
     Format::for_input(name).map(drop)

@@ -10,6 +10,6 @@ mod input;
 mod output;
 
 pub use compression::{Codec, Compressor};
-pub use format::{FormatInfo, check_input, check_output, format_of_path, formats};
+pub use format::{FormatInfo, check_input, check_output, content_type, format_of_path, formats};
 pub use input::{Evaluate, Input, InputBlock, Reader, infer_schema, read};
 pub use output::{Summary, Writer};

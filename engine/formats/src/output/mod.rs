@@ -57,7 +57,6 @@ fn printers(schema: &[Field], settings: &Settings) -> Vec<Printer> {
 
 /// Writes one result. Call the methods in their order here; each appends to `out`.
 pub struct Writer {
-    format: Format,
     output: Box<dyn Output>,
 }
 
@@ -74,12 +73,7 @@ impl Writer {
             Format::Null => Box::new(Discard),
             Format::Parquet => return Err(tally_types::Error::unsupported("Writing Parquet")),
         };
-        Ok(Writer { format, output })
-    }
-
-    /// For HTTP's header of that name.
-    pub fn content_type(&self) -> &'static str {
-        self.format.content_type()
+        Ok(Writer { output })
     }
 
     pub fn header(&mut self, out: &mut Vec<u8>) -> Result<()> {

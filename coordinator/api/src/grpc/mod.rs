@@ -1,0 +1,131 @@
+//! ClickHouse's gRPC service, with health checks and reflection beside it.
+
+mod replies;
+mod request;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::stream::{self, BoxStream};
+use futures::{Stream, StreamExt};
+use tally_proto::clickhouse::click_house_server::{ClickHouse, ClickHouseServer};
+use tally_proto::clickhouse::{QueryInfo, Result as Reply};
+use tally_types::{Error, Result, error};
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tonic::codec::CompressionEncoding;
+use tonic::service::interceptor::InterceptedService;
+use tonic::transport::server::TcpIncoming;
+use tonic::transport::{Identity, Server, ServerTlsConfig};
+use tonic::{Request, Response, Status, Streaming};
+use tonic_health::ServingStatus;
+
+use crate::Service;
+use crate::access::Pem;
+
+/// The most that one message may take, either way. Streams have no limit.
+const MAX_MESSAGE_BYTES: usize = 256 << 20;
+
+pub(crate) async fn serve(
+    listener: TcpListener,
+    tls: Option<&Pem>,
+    service: Arc<Service>,
+    shutdown: CancellationToken,
+) -> Result<()> {
+    let mut server = Server::builder()
+        .http2_keepalive_interval(Some(Duration::from_secs(30)))
+        .initial_stream_window_size(4 << 20)
+        .initial_connection_window_size(16 << 20);
+    if let Some(pem) = tls {
+        let config = ServerTlsConfig::new().identity(Identity::from_pem(&pem.certificate, &pem.key));
+        let refuse = |cause| error!(INVALID_CONFIG_PARAMETER, "Cannot use the TLS certificate: {cause}");
+        server = server.tls_config(config).map_err(refuse)?;
+    }
+    let mut queries = ClickHouseServer::new(Queries(service.clone())).max_decoding_message_size(MAX_MESSAGE_BYTES);
+    for encoding in [CompressionEncoding::Gzip, CompressionEncoding::Zstd] {
+        queries = queries.accept_compressed(encoding).send_compressed(encoding);
+    }
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(tally_proto::DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    let (reporter, health) = tonic_health::server::health_reporter();
+    reporter.set_service_status("", ServingStatus::NotServing).await;
+    let report_health = async {
+        loop {
+            let is_ready = !shutdown.is_cancelled() && service.coordinator.is_ready().await;
+            let status = if is_ready { ServingStatus::Serving } else { ServingStatus::NotServing };
+            for name in ["", tally_proto::clickhouse::click_house_server::SERVICE_NAME] {
+                reporter.set_service_status(name, status).await;
+            }
+            tokio::time::sleep(Duration::from_millis(if is_ready { 2000 } else { 200 })).await;
+        }
+    };
+    let serving = server
+        .add_service(InterceptedService::new(queries, screen))
+        .add_service(health)
+        .add_service(reflection().build_v1().map_err(Error::internal)?)
+        .add_service(reflection().build_v1alpha().map_err(Error::internal)?)
+        .serve_with_incoming_shutdown(TcpIncoming::from(listener).with_nodelay(Some(true)), shutdown.cancelled());
+    tokio::select! {
+        outcome = serving => outcome.map_err(|cause| error!(NETWORK_ERROR, "The gRPC server failed: {cause}")),
+        never = report_health => never,
+    }
+}
+
+/// Refuses browsers, and leaves replies uncompressed unless the request is compressed: clients offer to decompress
+/// even where it would only slow them.
+fn screen(mut request: Request<()>) -> Result<Request<()>, Status> {
+    let metadata = request.metadata_mut();
+    if metadata.contains_key("origin") {
+        return Err(Status::permission_denied("A web page may not call this service"));
+    }
+    if metadata.get("grpc-encoding").is_none_or(|encoding| encoding == "identity") {
+        metadata.remove("grpc-accept-encoding");
+    }
+    Ok(request)
+}
+
+type Answer<T> = Result<Response<T>, Status>;
+type Replies = BoxStream<'static, Result<Reply, Status>>;
+
+struct Queries(Arc<Service>);
+
+impl Queries {
+    async fn run(
+        &self,
+        messages: impl Stream<Item = Result<QueryInfo, Status>> + Send + 'static,
+    ) -> BoxStream<'static, Reply> {
+        match request::start(&self.0, messages.boxed()).await {
+            Ok(call) => replies::stream(call).boxed(),
+            Err(error) => stream::iter([replies::failure(&error)]).boxed(),
+        }
+    }
+}
+
+fn only(request: Request<QueryInfo>) -> impl Stream<Item = Result<QueryInfo, Status>> {
+    stream::iter([Ok(request.into_inner())])
+}
+
+#[tonic::async_trait]
+impl ClickHouse for Queries {
+    type ExecuteQueryWithStreamOutputStream = Replies;
+    type ExecuteQueryWithStreamIOStream = Replies;
+
+    async fn execute_query(&self, request: Request<QueryInfo>) -> Answer<Reply> {
+        Ok(Response::new(replies::merge(self.run(only(request)).await).await))
+    }
+
+    async fn execute_query_with_stream_input(&self, request: Request<Streaming<QueryInfo>>) -> Answer<Reply> {
+        Ok(Response::new(replies::merge(self.run(request.into_inner()).await).await))
+    }
+
+    async fn execute_query_with_stream_output(&self, request: Request<QueryInfo>) -> Answer<Replies> {
+        Ok(Response::new(self.run(only(request)).await.map(Ok).boxed()))
+    }
+
+    async fn execute_query_with_stream_io(&self, request: Request<Streaming<QueryInfo>>) -> Answer<Replies> {
+        Ok(Response::new(self.run(request.into_inner()).await.map(Ok).boxed()))
+    }
+}

@@ -1,0 +1,153 @@
+//! Starts a statement from the messages of a call.
+
+use std::io::Cursor;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::StreamExt;
+use futures::stream::{self, BoxStream};
+use tally_coordinator::{QueryHandle, Request, Session};
+use tally_formats::{Codec, Input};
+use tally_proto::clickhouse::{ExternalTable, NameAndType, QueryInfo};
+use tally_types::{DataType, Error, Field, Result, Settings, bail, error};
+use tokio::sync::mpsc;
+use tokio_util::task::AbortOnDropHandle;
+use tonic::Status;
+
+use crate::Service;
+use crate::input::{ExternalTables, Waiter};
+use crate::job::{self, Delivery, Job};
+use crate::sessions::SessionChoice;
+
+type Messages = BoxStream<'static, Result<QueryInfo, Status>>;
+
+/// A running statement.
+pub(super) struct Call {
+    pub job: Job,
+    pub query_id: String,
+    pub sends_columns: bool,
+    _listener: AbortOnDropHandle<()>,
+}
+
+/// A stream that stops early must never pass for the whole of an insert.
+fn cut_short() -> Error {
+    error!(CANNOT_READ_ALL_DATA, "The call ended before a message without next_query_info")
+}
+
+pub(super) async fn start(service: &Arc<Service>, mut messages: Messages) -> Result<Call> {
+    let first = messages.next().await.ok_or_else(cut_short)?;
+    let mut first = first.map_err(|status| error!(CANNOT_READ_ALL_DATA, "{}", status.message()))?;
+    if !first.jwt.is_empty() {
+        bail!(AUTHENTICATION_FAILED, "JWT is not supported; give user_name and password");
+    }
+    let caller = service.users.authenticate(&first.user_name, &first.password).await?;
+    if first.cancel {
+        bail!(QUERY_WAS_CANCELLED, "The query was cancelled");
+    }
+    if first.transport_compression_type != "stream_gzip" {
+        Codec::named(&first.transport_compression_type)?;
+    }
+    let level = first.output_compression_level.max(0) as u32;
+    let compression = Codec::named(&first.output_compression_type)?.map(|codec| (codec, level));
+    let session = SessionChoice {
+        id: first.session_id.clone(),
+        must_exist: first.session_check,
+        timeout_seconds: first.session_timeout.into(),
+        close: false,
+    };
+    let lease = service.sessions.lease(&service.coordinator, &caller, session)?;
+    first.query_id = job::query_id(first.query_id);
+    let (query_id, sends_columns, (sender, later)) =
+        (first.query_id.clone(), first.send_output_columns, mpsc::channel(2));
+    let delivery = Delivery { separates_extras: true, compression };
+    let job = Job::start(service.clone(), lease, delivery, move |service, session, waiter| {
+        prepare(first, later, service, session, waiter)
+    })?;
+    let listener = AbortOnDropHandle::new(tokio::spawn(listen(messages, sender, job.handle.clone())));
+    Ok(Call { job, query_id, sends_columns, _listener: listener })
+}
+
+/// Passes later messages on, and goes on listening for a cancel after the data has ended.
+async fn listen(mut messages: Messages, sender: mpsc::Sender<QueryInfo>, handle: QueryHandle) {
+    while let Some(message) = messages.next().await {
+        match message {
+            Ok(message) if message.cancel => return handle.cancellation.cancel(),
+            Ok(message) => _ = sender.send(message).await,
+            Err(status) => return handle.cancellation.fail(error!(CANNOT_READ_ALL_DATA, "{}", status.message())),
+        }
+    }
+}
+
+fn decompressed(input: Input, compression: &str) -> Result<Input> {
+    match Codec::named(compression)? {
+        Some(codec) => codec.decompress(input),
+        None => Ok(input),
+    }
+}
+
+fn add_table(tables: &mut ExternalTables, table: ExternalTable, mut settings: Settings) -> Result<()> {
+    let field = |(column, number): (&NameAndType, usize)| {
+        let name = if column.name.is_empty() { format!("_{number}") } else { column.name.clone() };
+        Ok(Field::new(name, DataType::parse(&column.r#type)?))
+    };
+    let schema = table.columns.iter().zip(1..).map(field).collect::<Result<_>>()?;
+    table.settings.iter().try_for_each(|(name, value)| settings.set(name, value))?;
+    let compression = if table.data.is_empty() { "" } else { &table.compression_type };
+    let data = decompressed(Box::new(Cursor::new(table.data)), compression)?;
+    tables.add(&table.name, schema, &table.format, data, &settings)
+}
+
+/// Takes in the external tables, which end where the input begins.
+fn prepare(
+    first: QueryInfo,
+    mut later: mpsc::Receiver<QueryInfo>,
+    service: &Service,
+    session: &Session,
+    waiter: &Waiter,
+) -> Result<Request> {
+    let settings: Vec<_> = first.settings.into_iter().collect();
+    let (mut tables, mut data, mut continues) = (first.external_tables, first.input_data, first.next_query_info);
+    let mut external = ExternalTables::default();
+    let handle = waiter.handle.clone();
+    let stopped = move || handle.cancellation.reason().cloned().unwrap_or_else(cut_short);
+    loop {
+        for table in tables {
+            add_table(&mut external, table, service.coordinator.settings(session, &settings)?)?;
+        }
+        if !continues || !data.is_empty() {
+            break;
+        }
+        let next = waiter.wait(later.recv())?.ok_or_else(&stopped)?;
+        (tables, data, continues) = (next.external_tables, next.input_data, next.next_query_info);
+    }
+
+    let compression = if data.is_empty() { "" } else { &first.input_compression_type };
+    let delimiter = first.input_data_delimiter;
+    let rest = stream::unfold(continues.then_some(later), async |later| {
+        let mut later = later?;
+        let next = later.recv().await;
+        let continues = next.as_ref().is_some_and(|next| next.next_query_info);
+        Some((next, continues.then_some(later)))
+    });
+    let rest = rest.flat_map(move |next| {
+        stream::iter(match next {
+            None => vec![Err(stopped())],
+            Some(next) if !next.external_tables.is_empty() => {
+                vec![Err(error!(BAD_ARGUMENTS, "External tables must come before input_data"))]
+            }
+            Some(next) if next.input_data.is_empty() => Vec::new(),
+            Some(next) => vec![Ok(delimiter.clone()), Ok(next.input_data)],
+        })
+    });
+    let input = waiter.reader(stream::iter([Ok::<Bytes, _>(data)]).chain(rest).boxed());
+    Ok(Request {
+        query: first.query.into(),
+        input: Some(decompressed(input, compression)?),
+        query_id: first.query_id,
+        settings,
+        database: Some(first.database),
+        external_tables: external.tables,
+        default_format: Some(first.output_format).filter(|format| !format.is_empty()),
+        ..Request::default()
+    })
+}

@@ -1,0 +1,129 @@
+//! Turns a statement's events into an HTTP response.
+
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::http::{HeaderMap, HeaderValue, StatusCode};
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use futures::{Stream, StreamExt, stream};
+use tally_coordinator::Statistics;
+use tally_types::{Code, Error, Result};
+
+use crate::job::{Delivery, Event, Job};
+
+/// Leaves out a value that no header can carry.
+pub(super) fn set(headers: &mut HeaderMap, name: &'static str, value: &str) {
+    headers.extend(HeaderValue::from_str(value).ok().map(|value| (axum::http::HeaderName::from_static(name), value)));
+}
+
+fn status_of(code: Code) -> StatusCode {
+    match code {
+        Code::AUTHENTICATION_FAILED => StatusCode::UNAUTHORIZED,
+        Code::ACCESS_DENIED | Code::READONLY | Code::PATH_ACCESS_DENIED => StatusCode::FORBIDDEN,
+        Code::UNKNOWN_TABLE
+        | Code::UNKNOWN_DATABASE
+        | Code::UNKNOWN_IDENTIFIER
+        | Code::UNKNOWN_FUNCTION
+        | Code::UNKNOWN_AGGREGATE_FUNCTION
+        | Code::UNKNOWN_TYPE
+        | Code::UNKNOWN_STORAGE
+        | Code::UNKNOWN_SETTING
+        | Code::UNKNOWN_FORMAT => StatusCode::NOT_FOUND,
+        Code::SYNTAX_ERROR
+        | Code::BAD_ARGUMENTS
+        | Code::INCORRECT_DATA
+        | Code::TYPE_MISMATCH
+        | Code::DUPLICATE_COLUMN
+        | Code::ILLEGAL_COLUMN
+        | Code::UNKNOWN_ELEMENT_OF_ENUM
+        | Code::VALUE_IS_OUT_OF_RANGE_OF_DATA_TYPE => StatusCode::BAD_REQUEST,
+        _ if code.name().starts_with("CANNOT_PARSE") => StatusCode::BAD_REQUEST,
+        Code::TIMEOUT_EXCEEDED => StatusCode::REQUEST_TIMEOUT,
+        Code::NOT_IMPLEMENTED => StatusCode::NOT_IMPLEMENTED,
+        Code::TOO_MANY_SIMULTANEOUS_QUERIES => StatusCode::SERVICE_UNAVAILABLE,
+        _ => StatusCode::INTERNAL_SERVER_ERROR,
+    }
+}
+
+pub(super) fn failure(error: &Error) -> Response {
+    let mut response = (status_of(error.code), format!("{error}\n")).into_response();
+    set(response.headers_mut(), "x-clickhouse-exception-code", &error.code.0.to_string());
+    if error.code == Code::AUTHENTICATION_FAILED {
+        set(response.headers_mut(), "www-authenticate", "Basic realm=\"Tallyhouse\"");
+    }
+    response
+}
+
+fn summary(statistics: &Statistics) -> String {
+    let counts = &statistics.counts;
+    let figures = [
+        ("read_rows", counts.read_rows),
+        ("read_bytes", counts.read_bytes),
+        ("written_rows", counts.written_rows),
+        ("written_bytes", counts.written_bytes),
+        ("total_rows_to_read", counts.total_rows_to_read),
+        ("result_rows", statistics.result_rows),
+        ("result_bytes", statistics.result_bytes),
+        ("elapsed_ns", statistics.elapsed.as_nanos() as u64),
+        ("memory_usage", statistics.peak_memory_bytes),
+    ];
+    format!("{{{}}}", figures.map(|(name, figure)| format!("\"{name}\":\"{figure}\"")).join(","))
+}
+
+/// Answers when the statement ends or has written `held_bytes`, whichever is first.
+pub(super) async fn respond(mut job: Job, delivery: Delivery, held_bytes: usize) -> Result<Response> {
+    let (mut headers, mut held) = (HeaderMap::new(), Vec::new());
+    set(&mut headers, "content-type", "text/plain; charset=UTF-8");
+    set(&mut headers, "x-content-type-options", "nosniff");
+    set(&mut headers, "x-clickhouse-server-display-name", "tallyhouse");
+    while held.len() < held_bytes {
+        match job.next().await {
+            Event::Started(result) => {
+                set(&mut headers, "content-type", tally_formats::content_type(&result.format)?);
+                set(&mut headers, "x-clickhouse-format", &result.format);
+                set(&mut headers, "x-clickhouse-timezone", result.settings.session_timezone.name());
+                delivery.compression.inspect(|(codec, _)| set(&mut headers, "content-encoding", codec.name()));
+            }
+            Event::Output(bytes) | Event::Totals(bytes) | Event::Extremes(bytes) => held.extend_from_slice(&bytes),
+            Event::Finished { outcome, .. } => {
+                set(&mut headers, "x-clickhouse-summary", &summary(&outcome?));
+                return Ok((headers, Body::from(held)).into_response());
+            }
+        }
+    }
+    let tag = uuid::Uuid::new_v4().simple().to_string().split_off(16);
+    let so_far = Statistics { counts: job.handle.progress.counts(), ..Statistics::default() };
+    set(&mut headers, "x-clickhouse-summary", &summary(&so_far));
+    set(&mut headers, "x-clickhouse-exception-tag", &tag);
+    Ok((headers, Body::from_stream(stream::iter([Ok(held.into())]).chain(rest(job, tag)))).into_response())
+}
+
+enum Stage {
+    Running(Job, String),
+    Failed(Error),
+    Ended,
+}
+
+/// Once the status has gone, an error is written as ClickHouse writes it, and then the response is broken off, so
+/// that even a client that does not look for the text cannot take part of a result for the whole.
+fn rest(job: Job, tag: String) -> impl Stream<Item = Result<Bytes>> {
+    stream::unfold(Stage::Running(job, tag), async |stage| match stage {
+        Stage::Running(mut job, tag) => match job.next().await {
+            Event::Output(bytes) => Some((Ok(bytes), Stage::Running(job, tag))),
+            Event::Finished { outcome: Err(error), .. } => {
+                let message = format!("{error}\n");
+                let text =
+                    format!("\r\n__exception__\r\n{tag}\r\n{message}{} {tag}\r\n__exception__\r\n", message.len());
+                Some((Ok(text.into()), Stage::Failed(error)))
+            }
+            _ => None,
+        },
+        Stage::Failed(error) => {
+            // Breaking off drops what the connection has not yet written.
+            tokio::time::sleep(Duration::from_millis(250)).await;
+            Some((Err(error), Stage::Ended))
+        }
+        Stage::Ended => None,
+    })
+}

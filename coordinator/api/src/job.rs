@@ -1,0 +1,189 @@
+//! One statement on a thread of its own, and the events that it sends to its interface.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tally_coordinator::{QueryHandle, Request, ResultHeader, Session, Sink, Statistics};
+use tally_formats::{Codec, Compressor};
+use tally_types::{Block, Error, Result, error};
+use tokio::sync::mpsc;
+
+use crate::input::Waiter;
+use crate::sessions::Lease;
+use crate::{FormatSink, Service};
+
+const QUEUED_EVENTS: usize = 4;
+
+/// gRPC clients refuse messages over 4 MiB by default.
+const MAX_PIECE_BYTES: usize = 1 << 20;
+
+pub(crate) enum Event {
+    Started(ResultHeader),
+    Output(Bytes),
+    Totals(Bytes),
+    Extremes(Bytes),
+    /// Always the last. The session is free again by then.
+    Finished {
+        outcome: Result<Statistics>,
+        blocks: u64,
+    },
+}
+
+/// How an interface wants its results.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Delivery {
+    /// Totals and extremes come as results of their own, not inside the output.
+    pub separates_extras: bool,
+    /// A codec and its level.
+    pub compression: Option<(Codec, u32)>,
+}
+
+/// Dropping it cancels the statement.
+pub(crate) struct Job {
+    events: mpsc::Receiver<Event>,
+    pub handle: QueryHandle,
+}
+
+impl Job {
+    /// `prepare` runs on the new thread, where it may wait for the client.
+    pub fn start(
+        service: Arc<Service>,
+        mut lease: Lease,
+        delivery: Delivery,
+        prepare: impl FnOnce(&Service, &Session, &Waiter) -> Result<Request> + Send + 'static,
+    ) -> Result<Job> {
+        let (handle, (sender, events)) = (QueryHandle::default(), mpsc::channel(QUEUED_EVENTS));
+        let waiter = Waiter { runtime: tokio::runtime::Handle::current(), handle: handle.clone() };
+        let span = tracing::Span::current();
+        let run = move || {
+            let _span = span.entered();
+            let outlet = Outlet { sender: sender.clone(), waiter: waiter.clone() };
+            let mut sink = EventSink { outlet, delivery, result: None, blocks: 0 };
+            let outcome = tally_exec::contain_panic(|| {
+                let session = lease.session()?;
+                let request = Request { handle: waiter.handle.clone(), ..prepare(&service, session, &waiter)? };
+                service.coordinator.execute(session, request, &mut sink)
+            });
+            drop(lease);
+            let last = Event::Finished { outcome, blocks: sink.blocks };
+            // A client that has stopped reading must not hold the thread.
+            if let Err(mpsc::error::TrySendError::Full(last)) = sender.try_send(last) {
+                waiter.runtime.spawn(async move { sender.send(last).await.is_ok() });
+            }
+        };
+        std::thread::Builder::new().name("statement".into()).stack_size(tally_exec::STACK_BYTES).spawn(run)?;
+        Ok(Job { events, handle })
+    }
+
+    pub async fn next(&mut self) -> Event {
+        let lost = || Event::Finished { outcome: Err(Error::internal("a statement's thread has died")), blocks: 0 };
+        self.events.recv().await.unwrap_or_else(lost)
+    }
+}
+
+impl Drop for Job {
+    fn drop(&mut self) {
+        self.handle.cancellation.cancel();
+    }
+}
+
+/// The id that the client chose, or a new one.
+pub(crate) fn query_id(given: String) -> String {
+    if given.is_empty() { uuid::Uuid::new_v4().to_string() } else { given }
+}
+
+#[derive(Clone)]
+struct Outlet {
+    sender: mpsc::Sender<Event>,
+    waiter: Waiter,
+}
+
+impl Outlet {
+    fn send(&self, event: Event) -> Result<()> {
+        self.waiter.wait(self.sender.send(event))?.map_err(|_| error!(QUERY_WAS_CANCELLED, "The client has gone away"))
+    }
+}
+
+/// Sends what is written as output. Flushing it ends the compressed stream.
+struct OutputPipe {
+    outlet: Outlet,
+    compressor: Option<Compressor>,
+}
+
+impl OutputPipe {
+    fn send(&self, bytes: Vec<u8>) -> Result<()> {
+        let bytes = Bytes::from(bytes);
+        bytes.chunks(MAX_PIECE_BYTES).try_for_each(|piece| self.outlet.send(Event::Output(bytes.slice_ref(piece))))
+    }
+}
+
+impl Write for OutputPipe {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let ready = self.compressor.as_mut().map_or_else(|| Ok(bytes.to_vec()), |compressor| compressor.push(bytes))?;
+        self.send(ready)?;
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        let Some(compressor) = self.compressor.take() else { return Ok(()) };
+        Ok(self.send(compressor.finish(&[])?)?)
+    }
+}
+
+struct EventSink {
+    outlet: Outlet,
+    delivery: Delivery,
+    result: Option<(ResultHeader, FormatSink<OutputPipe>)>,
+    blocks: u64,
+}
+
+impl EventSink {
+    fn result(&mut self) -> Result<&mut (ResultHeader, FormatSink<OutputPipe>)> {
+        self.result.as_mut().ok_or_else(|| Error::internal("rows came before their header"))
+    }
+
+    fn compressor(&self) -> Result<Option<Compressor>> {
+        self.delivery.compression.map(|(codec, level)| Compressor::new(codec, level)).transpose()
+    }
+
+    fn send_apart(&mut self, block: Block, event: fn(Bytes) -> Event) -> Result<()> {
+        let (mut sink, result_rows) = (FormatSink::new(Vec::new()), block.rows as u64);
+        sink.start(&self.result()?.0)?;
+        sink.block(block)?;
+        sink.finish(&Statistics { result_rows, ..Statistics::default() })?;
+        let bytes = match self.compressor()? {
+            Some(compressor) => compressor.finish(&sink.into_inner())?,
+            None => sink.into_inner(),
+        };
+        self.outlet.send(event(bytes.into()))
+    }
+}
+
+impl Sink for EventSink {
+    fn start(&mut self, header: &ResultHeader) -> Result<()> {
+        self.outlet.send(Event::Started(header.clone()))?;
+        let sink = FormatSink::new(OutputPipe { outlet: self.outlet.clone(), compressor: self.compressor()? });
+        self.result.insert((header.clone(), sink)).1.start(header)
+    }
+
+    fn block(&mut self, block: Block) -> Result<()> {
+        self.blocks += 1;
+        self.result()?.1.block(block)
+    }
+
+    fn totals(&mut self, row: Block) -> Result<()> {
+        if self.delivery.separates_extras { self.send_apart(row, Event::Totals) } else { self.result()?.1.totals(row) }
+    }
+
+    fn extremes(&mut self, rows: Block) -> Result<()> {
+        match self.delivery.separates_extras {
+            true => self.send_apart(rows, Event::Extremes),
+            false => self.result()?.1.extremes(rows),
+        }
+    }
+
+    fn finish(&mut self, statistics: &Statistics) -> Result<()> {
+        self.result()?.1.finish(statistics)
+    }
+}
