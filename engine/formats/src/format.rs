@@ -40,7 +40,11 @@ pub(crate) enum Format {
     Pretty(Grid),
     Vertical,
     Null,
+    RowBinary(Header),
+    Native,
     Parquet,
+    Arrow,
+    ArrowStream,
 }
 
 const WITH_HEADERS: [(&str, Header); 3] =
@@ -56,6 +60,7 @@ static FORMATS: std::sync::LazyLock<Vec<(String, Format)>> = std::sync::LazyLock
             ("TSVRaw", Format::Delimited(Dialect::Raw, header)),
             ("Raw", Format::Delimited(Dialect::Raw, header)),
             ("CSV", Format::Delimited(Dialect::Csv, header)),
+            ("RowBinary", Format::RowBinary(header)),
             ("JSONCompactEachRow", Format::JsonCompactEachRow(header)),
         ];
         all.extend(family.map(|(stem, format)| (format!("{stem}{suffix}"), format)));
@@ -73,7 +78,10 @@ static FORMATS: std::sync::LazyLock<Vec<(String, Format)>> = std::sync::LazyLock
         ("NDJSON", Format::JsonEachRow),
         ("Vertical", Format::Vertical),
         ("Null", Format::Null),
+        ("Native", Format::Native),
         ("Parquet", Format::Parquet),
+        ("Arrow", Format::Arrow),
+        ("ArrowStream", Format::ArrowStream),
     ];
     all.extend(single.map(|(name, format)| (name.to_string(), format)));
     all

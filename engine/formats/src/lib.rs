@@ -3,6 +3,7 @@
 //! A reader never changes a value to make it fit: it stores what the data says, or fails and says where. Nothing here
 //! knows of SQL, tables or transports; the expressions of Values go to a callback.
 
+mod binary;
 mod columnar;
 mod compression;
 mod format;

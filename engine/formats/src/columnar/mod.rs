@@ -1,7 +1,10 @@
 //! Parquet and Arrow, through the Arrow libraries.
 
 mod from_arrow;
+pub(crate) mod ipc;
+pub(crate) mod output;
 pub(crate) mod parquet;
+mod to_arrow;
 
 use tally_types::{Result, error};
 

@@ -16,8 +16,8 @@ use std::io::Read;
 
 use tally_types::{Block, DataType, Error, Field, Result, Schema, Settings, TimeZone, Value};
 
-use crate::columnar;
 use crate::format::Format;
+use crate::{binary, columnar};
 use rows::Batches;
 use source::Source;
 
@@ -56,7 +56,13 @@ pub fn read<'a>(
             let parser = delimited::Delimited::open(Source::text(input, settings)?, dialect, header, schema, settings)?;
             Box::new(Batches::new(parser, schema, settings))
         }
-        Format::Values => Box::new(Batches::new(values::Values::new(Source::new(input), evaluate), schema, settings)),
+        Format::Values => {
+            Box::new(Batches::new(values::Values::new(Source::text(input, settings)?, evaluate), schema, settings))
+        }
+        // Any bytes may start a row, so these are never taken for a compressed stream's.
+        Format::RowBinary(header) => binary::row_binary::read(input, header, schema, settings)?,
+        Format::Native => binary::native::read(input, schema, settings),
+        Format::Arrow | Format::ArrowStream => columnar::ipc::read(source::decompressed(input)?, schema, settings)?,
         Format::Parquet => columnar::parquet::read(source::decompressed(input)?, schema, settings)?,
         json => {
             let parser = json::Json::open(Source::text(input, settings)?, json, schema, settings)?;
@@ -73,6 +79,9 @@ pub fn infer_schema(format: &str, input: Input, settings: &Settings) -> Result<S
             infer::delimited(Source::text(input, settings)?, dialect, header, settings)
         }
         Format::Values => Err(Error::unsupported("Inferring the columns of Values")),
+        Format::RowBinary(header) => binary::row_binary::schema(input, header),
+        Format::Native => binary::native::schema(input),
+        Format::Arrow | Format::ArrowStream => columnar::ipc::schema(source::decompressed(input)?),
         Format::Parquet => columnar::parquet::schema(source::decompressed(input)?),
         json => infer::json(Source::text(input, settings)?, json),
     }

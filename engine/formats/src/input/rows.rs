@@ -7,7 +7,12 @@ use super::InputBlock;
 use super::spelling::Spelling;
 
 /// A block ends at this size even if it has few rows.
-const BLOCK_BYTES: usize = 64 << 20;
+pub(crate) const BLOCK_BYTES: usize = 64 << 20;
+
+/// A small `max_block_size` is meant for queries; it would only slow an insert.
+pub(crate) fn block_rows(settings: &Settings) -> usize {
+    settings.block_rows().max(1 << 16)
+}
 
 pub(crate) trait RowParser {
     /// Fills the cells of one row and gives the bytes that it took, or `None` at the end.
@@ -136,7 +141,7 @@ pub(crate) struct Batches<P> {
 impl<P: RowParser> Batches<P> {
     pub fn new(parser: P, schema: &[Field], settings: &Settings) -> Self {
         let cells = schema.iter().map(|field| Cells::new(field, settings)).collect();
-        Batches { parser, cells, block_rows: settings.block_rows().max(1 << 16), ended: false }
+        Batches { parser, cells, block_rows: block_rows(settings), ended: false }
     }
 
     fn next_block(&mut self) -> Result<InputBlock> {

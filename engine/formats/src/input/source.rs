@@ -10,8 +10,11 @@ use crate::Codec;
 
 const READ_BYTES: usize = 256 << 10;
 
-/// The most that one row, or one column of a binary block, may take.
-pub(crate) const MAX_RECORD_BYTES: usize = 256 << 20;
+/// The most that one row of text may take.
+const MAX_RECORD_BYTES: usize = 256 << 20;
+
+/// The most that one block of a binary format may take, decompressed.
+pub(crate) const MAX_BLOCK_BYTES: usize = 1 << 30;
 
 pub(crate) struct Source {
     input: Input,
@@ -23,7 +26,7 @@ pub(crate) struct Source {
 }
 
 impl Source {
-    pub fn new(input: Input) -> Self {
+    fn new(input: Input) -> Self {
         Source { input, buffer: Vec::new(), start: 0, ended: false, dropped_lines: 0 }
     }
 

@@ -104,8 +104,8 @@ impl Output for Lines {
         Ok(())
     }
 
-    fn extra(&mut self, extra: Extra, block: &Block, out: &mut Vec<u8>) {
-        if let (Format::Delimited(..), _) | (Format::JsonCompactEachRow(_), Extra::Totals) = (self.format, extra) {
+    fn extra(&mut self, _extra: Extra, block: &Block, out: &mut Vec<u8>) {
+        if matches!(self.format, Format::Delimited(..)) {
             out.push(b'\n');
             (0..block.rows).for_each(|row| self.layout.write(block, row, out));
         }

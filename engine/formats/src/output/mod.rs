@@ -9,6 +9,9 @@ use std::time::Duration;
 use tally_types::text::Printer;
 use tally_types::{Block, Field, Result, Settings};
 
+use crate::binary::native::NativeOutput;
+use crate::binary::row_binary::RowBinaryOutput;
+use crate::columnar::output::ColumnarOutput;
 use crate::format::Format;
 
 /// What the JSON formats report after the rows.
@@ -71,7 +74,11 @@ impl Writer {
             Format::Pretty(grid) => Box::new(pretty::Pretty::new(grid, schema, settings)),
             Format::Vertical => Box::new(pretty::Vertical::new(schema, settings)),
             Format::Null => Box::new(Discard),
-            Format::Parquet => return Err(tally_types::Error::unsupported("Writing Parquet")),
+            Format::RowBinary(header) => Box::new(RowBinaryOutput::new(header, schema)?),
+            Format::Native => Box::new(NativeOutput::new(schema)?),
+            Format::Parquet | Format::Arrow | Format::ArrowStream => {
+                Box::new(ColumnarOutput::new(format, schema, settings)?)
+            }
         };
         Ok(Writer { output })
     }

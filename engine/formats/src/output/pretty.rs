@@ -138,13 +138,19 @@ pub(super) struct Vertical {
     labels: Vec<String>,
     printers: Vec<Printer>,
     rows: usize,
+    has_extras: bool,
 }
 
 impl Vertical {
     pub fn new(schema: &[Field], settings: &Settings) -> Self {
         let widest = schema.iter().map(|field| field.name.width()).max().unwrap_or_default();
         let label = |field: &Field| format!("{}: {}", field.name, " ".repeat(widest - field.name.width()));
-        Vertical { labels: schema.iter().map(label).collect(), printers: printers(schema, settings), rows: 0 }
+        Vertical {
+            labels: schema.iter().map(label).collect(),
+            printers: printers(schema, settings),
+            rows: 0,
+            has_extras: false,
+        }
     }
 
     fn write_row(&self, title: &str, block: &Block, row: usize, out: &mut Vec<u8>) {
@@ -169,7 +175,7 @@ impl Output for Vertical {
 
     fn extra(&mut self, extra: Extra, block: &Block, out: &mut Vec<u8>) {
         let titles: &[&str] = if extra == Extra::Totals { &["Totals"] } else { &["Min", "Max"] };
-        out.push(b'\n');
+        out.extend((!std::mem::replace(&mut self.has_extras, true)).then_some(b'\n'));
         for (row, title) in (0..block.rows).zip(titles) {
             out.push(b'\n');
             self.write_row(title, block, row, out);

@@ -1,0 +1,59 @@
+//! ClickHouse's binary formats: Native by columns, and RowBinary by rows. Numbers are little-endian, as ours are.
+
+pub(crate) mod native;
+pub(crate) mod row_binary;
+mod wire;
+
+use tally_types::{Column, DataType, Field, Native, Result, Settings, bail, error, match_number};
+
+use crate::InputBlock;
+use crate::input::conform::{assemble, conform_field};
+
+const _: () = assert!(cfg!(target_endian = "little"));
+
+/// Aggregate states have an encoding of our own, which ClickHouse's clients would misread.
+fn check_type(data_type: &DataType) -> Result<()> {
+    if matches!(data_type.base(), DataType::AggregateFunction(_)) {
+        bail!(NOT_IMPLEMENTED, "Native and RowBinary cannot carry {data_type}: finish the states, or use Parquet");
+    }
+    data_type.base().members().into_iter().try_for_each(check_type)
+}
+
+/// Refuses numbers that their type has no meaning for, such as one that is no member of its enum.
+fn check_values(column: &Column, data_type: &DataType) -> Result<()> {
+    let ((nulls, values), base) = (column.split_nulls(), data_type.base());
+    match (values, base.element()) {
+        (Column::Array(array), Some(element)) => return check_values(&array.values, &element),
+        (Column::Tuple(tuple), _) => {
+            return tuple.fields.iter().zip(base.members()).try_for_each(|(field, member)| check_values(field, member));
+        }
+        _ => {}
+    }
+    let Some(range) = base.integer_range() else { return Ok(()) };
+    let is_valid = |number: i128| {
+        range.contains(&number) && base.enum_values().is_none_or(|members| members.name_of(number as i16).is_some())
+    };
+    let is_present = |row: usize| nulls.is_none_or(|nulls| nulls[row] == 0);
+    let invalid = match_number!(values, numbers => {
+        numbers.iter().map(|number| number.as_i128()).enumerate().find(|&(row, number)| !is_valid(number) && is_present(row))
+    }, _ => None);
+    invalid.map_or(Ok(()), |(_, number)| Err(error!(INCORRECT_DATA, "{number} is not a value of {base}")))
+}
+
+/// Columns as the data typed them, each with its place in `schema`, as a block of that schema.
+fn into_block(
+    columns: Vec<(Option<usize>, DataType, Column)>,
+    rows: usize,
+    schema: &[Field],
+    settings: &Settings,
+) -> Result<InputBlock> {
+    let mut given = Vec::new();
+    for (place, data_type, column) in columns {
+        let Some(place) = place else { continue };
+        let stored = if let Column::Dict(dict) = &column { &dict.values } else { &column };
+        let checked = if data_type.base().enum_values().is_some() { &column.flatten() } else { stored };
+        check_values(checked, &data_type).map_err(|error| error.context(format!("Column {}", schema[place].name)))?;
+        given.push((place, conform_field(&column, &data_type, &schema[place], settings)?));
+    }
+    Ok(assemble(schema, rows, given))
+}

@@ -1,0 +1,175 @@
+//! RowBinary: the values of each row, end to end.
+
+use tally_types::{
+    Block, Column, ColumnBuilder, DataType, Field, Native, Result, Schema, Settings, bail, match_number,
+    match_number_builder,
+};
+
+use super::wire::{Wire, put_string, put_text, put_varint};
+use super::{check_type, into_block};
+use crate::Input;
+use crate::format::Header;
+use crate::input::Blocks;
+use crate::input::names::Names;
+use crate::input::rows::{BLOCK_BYTES, block_rows};
+use crate::output::Output;
+
+fn read_number<T: Native>(wire: &mut Wire) -> Result<T> {
+    let bytes = &mut [0; 16][..size_of::<T>()];
+    wire.fill(bytes).map(|()| T::from_bytes(bytes))
+}
+
+/// The type of a member of an Array, a Map or a Tuple. A Map stands for its own pairs.
+fn member(base: &DataType, index: usize) -> &DataType {
+    match base {
+        DataType::Array(element) => element.base(),
+        DataType::Map(key, value) => [key, value][index.min(1)].base(),
+        DataType::Tuple(members) => members.get(index).map_or(base, |member| member.data_type.base()),
+        _ => base,
+    }
+}
+
+fn element(base: &DataType) -> &DataType {
+    if matches!(base, DataType::Map(..)) { base } else { member(base, 0) }
+}
+
+fn read_value(wire: &mut Wire, base: &DataType, out: &mut ColumnBuilder) -> Result<()> {
+    match_number_builder!(out, numbers => numbers.push(read_number(wire)?),
+        ColumnBuilder::Str(strings) => {
+            wire.string(base, &mut strings.bytes)?;
+            strings.end_row();
+        }
+        ColumnBuilder::Nullable { nulls, values, filler } => {
+            match wire.array()? {
+                [0] => read_value(wire, base, values).map(|()| nulls.push(0))?,
+                [1] => {
+                    wire.claim(1, base.fixed_width().unwrap_or(size_of::<u64>()))?;
+                    values.push_value(filler);
+                    nulls.push(1);
+                }
+                [other] => bail!(INCORRECT_DATA, "{other} is neither the mark of NULL nor that of a value"),
+            }
+        }
+        ColumnBuilder::Array { offsets, values } => {
+            let length = wire.varint()?;
+            wire.claim(length.saturating_add(8), 1)?;
+            (0..length).try_for_each(|_| read_value(wire, element(base), values))?;
+            offsets.push(values.len() as u64);
+        }
+        ColumnBuilder::Tuple { fields, rows } => {
+            fields.iter_mut().enumerate().try_for_each(|(index, field)| read_value(wire, member(base, index), field))?;
+            *rows += 1;
+        }
+    );
+    Ok(())
+}
+
+/// The names, and the types if the header has them.
+fn read_header(wire: &mut Wire, header: Header) -> Result<(Vec<String>, Vec<DataType>)> {
+    let count = wire.varint()?;
+    wire.claim(count, size_of::<Field>())?;
+    let names = (0..count).map(|_| wire.text()).collect::<Result<_>>()?;
+    let typed = if header == Header::NamesAndTypes { count } else { 0 };
+    Ok((names, (0..typed).map(|_| DataType::parse(&wire.text()?)).collect::<Result<_>>()?))
+}
+
+pub(crate) fn schema(input: Input, header: Header) -> Result<Schema> {
+    if header != Header::NamesAndTypes {
+        bail!(BAD_ARGUMENTS, "RowBinary without types does not tell its columns: give its structure");
+    }
+    let (names, types) = read_header(&mut Wire::new(input), header)?;
+    Ok(names.into_iter().zip(types).map(|(name, data_type)| Field::new(name, data_type)).collect())
+}
+
+pub(crate) fn read(input: Input, header: Header, schema: &[Field], settings: &Settings) -> Result<Blocks<'static>> {
+    let mut wire = Wire::new(input);
+    let (mut places, mut fields): (Vec<_>, _) = ((0..schema.len()).map(Some).collect(), schema.to_vec());
+    if header != Header::None && !wire.at_end()? {
+        let (names, types) = read_header(&mut wire, header)?;
+        places = Names::new(schema, settings).resolve_all(&names)?;
+        fields.clear();
+        for (index, name) in names.into_iter().enumerate() {
+            let Some(data_type) = types.get(index).or(places[index].map(|place| &schema[place].data_type)) else {
+                bail!(INCORRECT_DATA, "The unknown column {name} cannot be skipped without its type");
+            };
+            fields.push(Field::new(name, data_type.clone()));
+        }
+    }
+    fields.iter().try_for_each(|field| check_type(&field.data_type))?;
+    let (schema, settings, mut earlier_rows) = (schema.to_vec(), settings.clone(), 0);
+    let mut next = move || {
+        let mut builders: Vec<_> = fields.iter().map(|field| ColumnBuilder::new(&field.data_type)).collect();
+        let mut rows = 0;
+        wire.taken_bytes = 0;
+        while rows < block_rows(&settings) && wire.taken_bytes < BLOCK_BYTES && !wire.at_end()? {
+            rows += 1;
+            for (field, builder) in fields.iter().zip(&mut builders) {
+                read_value(&mut wire, field.data_type.base(), builder)
+                    .map_err(|error| error.context(format!("Row {}, column {}", earlier_rows + rows, field.name)))?;
+            }
+            if wire.taken_bytes == 0 {
+                bail!(INCORRECT_DATA, "The rows take no bytes, yet there is data");
+            }
+        }
+        earlier_rows += rows;
+        let columns = places.iter().zip(&fields).zip(builders);
+        let columns = columns.map(|((place, field), builder)| (*place, field.data_type.clone(), builder.finish()));
+        (rows > 0).then(|| into_block(columns.collect(), rows, &schema, &settings)).transpose()
+    };
+    Ok(Box::new(std::iter::from_fn(move || next().transpose())))
+}
+
+pub(super) fn write_value(column: &Column, row: usize, base: &DataType, out: &mut Vec<u8>) {
+    let (column, row) = column.locate(row);
+    match_number!(column, numbers => out.extend(numbers[row].to_le_bytes()),
+        Column::Str(strings) => put_string(base, strings.get(row), out),
+        Column::Nullable(nullable) => {
+            out.push(nullable.nulls[row]);
+            if nullable.nulls[row] == 0 {
+                write_value(&nullable.values, row, base, out);
+            }
+        }
+        Column::Array(array) => {
+            put_varint(array.range(row).len(), out);
+            array.range(row).for_each(|at| write_value(&array.values, at, element(base), out));
+        }
+        Column::Tuple(tuple) => {
+            tuple.fields.iter().enumerate().for_each(|(index, field)| write_value(field, row, member(base, index), out));
+        }
+        Column::Const(_) | Column::Dict(_) => {}
+    )
+}
+
+pub(crate) struct RowBinaryOutput {
+    header: Header,
+    schema: Schema,
+}
+
+impl RowBinaryOutput {
+    pub fn new(header: Header, schema: &[Field]) -> Result<Self> {
+        schema.iter().try_for_each(|field| check_type(&field.data_type))?;
+        Ok(RowBinaryOutput { header, schema: schema.to_vec() })
+    }
+}
+
+impl Output for RowBinaryOutput {
+    fn header(&mut self, out: &mut Vec<u8>) -> Result<()> {
+        if self.header >= Header::Names {
+            put_varint(self.schema.len(), out);
+            self.schema.iter().for_each(|field| put_text(&field.name, out));
+        }
+        if self.header == Header::NamesAndTypes {
+            self.schema.iter().for_each(|field| put_text(&field.data_type.to_string(), out));
+        }
+        Ok(())
+    }
+
+    fn block(&mut self, block: &Block, out: &mut Vec<u8>) -> Result<()> {
+        for row in 0..block.rows {
+            for (field, column) in self.schema.iter().zip(&block.columns) {
+                write_value(column, row, field.data_type.base(), out);
+            }
+        }
+        Ok(())
+    }
+}

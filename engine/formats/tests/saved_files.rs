@@ -1,0 +1,112 @@
+//! Files as people save them load like clean ones, or are refused with the reason.
+
+use crate::*;
+
+const COLUMNS: &str = "day Date, unit_price Float64, city String";
+const ROWS: &str = "('2024-01-02',1.5,'Zürich'),('2024-03-04',1200,'Oslo')";
+const CLEAN: &str = "day,unit_price,city\n2024-01-02,1.5,Zürich\n2024-03-04,1200,Oslo\n";
+
+#[test]
+fn layouts_load_alike() {
+    let utf16 = |text: &str, order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect::<Vec<u8>>();
+    let files: Vec<Vec<u8>> = vec![
+        CLEAN.into(),
+        format!("\u{feff}{CLEAN}").into(),
+        utf16(&format!("\u{feff}{CLEAN}"), u16::to_le_bytes),
+        utf16(&format!("\u{feff}{CLEAN}"), u16::to_be_bytes),
+        utf16(CLEAN, u16::to_le_bytes),
+        CLEAN.replace('\n', "\r\n").into(),
+        CLEAN.replace('\n', "\r").into(),
+        CLEAN.replace('\n', "\n\n  \n").into(),
+        CLEAN.replace('\n', ",\n").into(),
+        CLEAN.trim_end().into(),
+        format!("{CLEAN},,\n,,\n").into(),
+        CLEAN.replace(',', ";").into(),
+        CLEAN.replace(',', "\t").into(),
+        CLEAN.replace(',', " , ").into(),
+        format!("sep=:\r\n{}", CLEAN.replace(',', ":")).into(),
+        format!("Prices by city,,\n\n{CLEAN}").into(),
+        CLEAN.replace("day,unit_price", " DAY ,Unit Price").into(),
+        "city,day,unit_price\n\"Zürich\",\"2024-01-02\",\"1.5\"\nOslo,2024/3/4,1 200\n".into(),
+    ];
+    for file in files {
+        for format in ["CSV", "CSVWithNames"] {
+            assert_eq!(load(format, &file, COLUMNS, &[]), ROWS, "{format}: {:?}", String::from_utf8_lossy(&file));
+        }
+    }
+    assert_eq!(load("TSVWithNames", CLEAN.replace(',', "\t").replace('\n', "\r\n"), COLUMNS, &[]), ROWS);
+    assert_eq!(load("CSV", "2024-01-02;1.5;Zürich\n2024-03-04;1200;Oslo", COLUMNS, &[]), ROWS);
+}
+
+#[test]
+fn what_is_ambiguous_names_the_setting_that_decides_it() {
+    let cases: [(&[u8], _, _, _, _); 7] = [
+        (b"01/02/2024", "v Date", "input_format_date_order", "dmy", "('2024-02-01')"),
+        (b"1/2/2024 3:04", "v DateTime", "input_format_date_order", "mdy", "('2024-01-02 03:04:00')"),
+        (b"\"1.234,5\"\n1.234", "v Float64", "input_format_decimal_mark", ",", "(1234.5),(1234)"),
+        (b"\"1,234\"", "v UInt32", "input_format_decimal_mark", ".", "(1234)"),
+        (b"2.000", "v UInt32", "input_format_decimal_mark", ",", "(2000)"),
+        (b"Z\xfcrich", "v String", "input_format_encoding", "windows-1252", "('Zürich')"),
+        (b"NA", "v Nullable(Int8)", "format_csv_null_representation", "NA", "(NULL)"),
+    ];
+    for (data, columns, setting, value, rows) in cases {
+        let refusal = load("CSV", data, columns, &[]);
+        assert!(refusal.starts_with("Line 1, column v: ") && refusal.contains(setting), "{refusal}");
+        assert_eq!(load("CSV", data, columns, &[(setting, value)]), rows);
+    }
+}
+
+#[test]
+fn a_bad_row_is_named() {
+    let cases = [
+        ("CSV", "1,\"a\nb\"\n300,c\n", "Line 3, column n: Cannot read '300' as UInt8: it does not fit the type"),
+        ("CSV", "1,a\n2\n", "Line 2: expected 2 cells, found 1, in '2'"),
+        ("CSV", "1,a\n2,b,c\n", "Line 2: expected 2 cells, found 3"),
+        ("CSV", "1,\"a\n2,b\n", "Line 1: The quote in"),
+        ("CSV", "1,\"a\"b\n", "Line 1: Cell 2 goes on after its closing quote"),
+        ("CSVWithNames", "1,a\nn,s\n", "Line 1: The data has the unknown column '1'"),
+        ("CSVWithNames", "n,s,extra\n1,a,b\n", "Line 1: The data has the unknown column 'extra'"),
+        ("CSVWithNames", "n,N\n1,2\n", "Line 1: The data has the column n twice"),
+        ("TSVWithNamesAndTypes", "n\ts\n1\ta\n", "Line 2: a row of types must follow the names"),
+        ("TSV", "-1\ta\n", "Line 1, column n: Cannot read '-1' as UInt8"),
+        ("TSV", "1.5\ta\n", "Line 1, column n: Cannot read '1.5' as UInt8"),
+        ("JSONEachRow", "{\"n\":1}\n{\"m\":1}", "Line 2: The data has the unknown column 'm'"),
+        ("JSONEachRow", "{\"n\":1,\"n\":2}", "Line 1, column n: The row has it twice"),
+        ("JSONEachRow", "{\"n\":1 \"s\":2}", "Line 1: Malformed JSON"),
+        ("JSONEachRow", "[{\"n\":1}", "Line 1: The JSON is cut short"),
+        ("Values", "(1,'a'),\n(2)", "Line 2: expected 2 values, found 1"),
+        ("Values", "(1,'a'); (2,'b')", "Line 1: expected nothing after the semicolon"),
+    ];
+    for (format, data, start) in cases {
+        let refusal = load(format, data, "n UInt8, s String", &[]);
+        assert!(refusal.starts_with(start), "{format} {data:?}: {refusal}");
+    }
+    assert!(load("CSV", "2023-02-29", "d Date", &[]).contains("write a real day"));
+}
+
+#[test]
+fn missing_values_are_marked_for_their_defaults() {
+    let schema = schema("a UInt8, b String");
+    let cases = [
+        ("CSV", "1,\n\\N,\"\"\n"),
+        ("JSONEachRow", "{\"a\":1} {\"a\":null,\"b\":\"\"}"),
+        ("Values", "(1, DEFAULT) /* ) */ (NULL, '') -- end"),
+    ];
+    for (format, data) in cases {
+        let blocks = read(format, data.as_bytes(), &schema, &Settings::default()).unwrap();
+        assert_eq!(blocks[0].omitted, [Some(vec![0, 1]), Some(vec![1, 0])], "{format}");
+    }
+    assert!(load("TSV", "\\N", "a UInt8", &[("input_format_null_as_default", "0")]).contains("UInt8 has no NULL"));
+}
+
+#[test]
+fn unusual_values_are_read() {
+    assert_eq!(load("CSV", "2024-01-02T03:04:05+02:00", "t DateTime", &[]), "('2024-01-02 01:04:05')");
+    assert_eq!(load("CSV", "2.0,\u{2212}3", "a UInt8, b Int8", &[]), "(2,-3)");
+    assert_eq!(load("TSV", "s\n\nb\n", "s String", &[]), "('s'),(''),('b')");
+    assert_eq!(load("Values", "(1 + (2), 'it''s')", "n UInt8, s String", &[]), "(3,'it\\'s')");
+    let json = r#"[{"s": "\u00e9\ud83d\ude00", "n": "7"}, {"s": {"k": [1]}, "n": true}]"#;
+    assert_eq!(load("JSON", json, "n UInt8, s String", &[]), r#"(7,'é😀'),(1,'{"k": [1]}')"#);
+    let skip = [("input_format_skip_unknown_fields", "1")];
+    assert_eq!(load("CSVWithNames", "x,n\na,1\n", "n UInt8", &skip), "(1)");
+}
