@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tally_coordinator::{QueryHandle, Request, ResultHeader, Session, Sink, Statistics};
 use tally_formats::{Codec, Compressor};
-use tally_types::{Block, Error, Result, error};
+use tally_types::{Block, Error, Result, Settings, error};
 use tokio::sync::mpsc;
 
 use crate::input::Waiter;
@@ -31,12 +31,25 @@ pub(crate) enum Event {
 }
 
 /// How an interface wants its results.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub(crate) struct Delivery {
-    /// Totals and extremes come as results of their own, not inside the output.
-    pub separates_extras: bool,
-    /// A codec and its level.
+    pub protocol: Protocol,
+    /// A codec that the client takes, and its level.
     pub compression: Option<(Codec, u32)>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Protocol {
+    /// Everything goes in the output, even an error, which the random tag tells from data.
+    Http { exception_tag: u64 },
+    /// Totals and extremes are results of their own.
+    Grpc,
+}
+
+impl Delivery {
+    pub fn compression(self, settings: &Settings) -> Option<(Codec, u32)> {
+        self.compression.filter(|_| self.protocol == Protocol::Grpc || settings.enable_http_compression)
+    }
 }
 
 /// Dropping it cancels the statement.
@@ -66,6 +79,10 @@ impl Job {
                 service.coordinator.execute(session, request, &mut sink)
             });
             drop(lease);
+            if let Err(error) = &outcome {
+                // If the client has gone, there is no one to tell.
+                _ = sink.write_error(error);
+            }
             let last = Event::Finished { outcome, blocks: sink.blocks };
             // A client that has stopped reading must not hold the thread.
             if let Err(mpsc::error::TrySendError::Full(last)) = sender.try_send(last) {
@@ -143,16 +160,28 @@ impl EventSink {
         self.result.as_mut().ok_or_else(|| Error::internal("rows came before their header"))
     }
 
-    fn compressor(&self) -> Result<Option<Compressor>> {
-        self.delivery.compression.map(|(codec, level)| Compressor::new(codec, level)).transpose()
+    fn compressor(&self, header: &ResultHeader) -> Result<Option<Compressor>> {
+        self.delivery.compression(&header.settings).map(|(codec, level)| Compressor::new(codec, level)).transpose()
+    }
+
+    /// Ends the output with an error, as ClickHouse writes one. It goes through the compressor, like the rows.
+    fn write_error(&mut self, error: &Error) -> io::Result<()> {
+        let (Protocol::Http { exception_tag }, Some((_, sink))) = (self.delivery.protocol, self.result.take()) else {
+            return Ok(());
+        };
+        let (mut pipe, message, tag) = (sink.into_inner(), format!("{error}\n"), format!("{exception_tag:016x}"));
+        let text = format!("\r\n__exception__\r\n{tag}\r\n{message}{} {tag}\r\n__exception__\r\n", message.len());
+        pipe.write_all(text.as_bytes())?;
+        pipe.flush()
     }
 
     fn send_apart(&mut self, block: Block, event: fn(Bytes) -> Event) -> Result<()> {
         let (mut sink, result_rows) = (FormatSink::new(Vec::new()), block.rows as u64);
-        sink.start(&self.result()?.0)?;
+        let header = self.result()?.0.clone();
+        sink.start(&header)?;
         sink.block(block)?;
         sink.finish(&Statistics { result_rows, ..Statistics::default() })?;
-        let bytes = match self.compressor()? {
+        let bytes = match self.compressor(&header)? {
             Some(compressor) => compressor.finish(&sink.into_inner())?,
             None => sink.into_inner(),
         };
@@ -163,7 +192,7 @@ impl EventSink {
 impl Sink for EventSink {
     fn start(&mut self, header: &ResultHeader) -> Result<()> {
         self.outlet.send(Event::Started(header.clone()))?;
-        let sink = FormatSink::new(OutputPipe { outlet: self.outlet.clone(), compressor: self.compressor()? });
+        let sink = FormatSink::new(OutputPipe { outlet: self.outlet.clone(), compressor: self.compressor(header)? });
         self.result.insert((header.clone(), sink)).1.start(header)
     }
 
@@ -173,13 +202,16 @@ impl Sink for EventSink {
     }
 
     fn totals(&mut self, row: Block) -> Result<()> {
-        if self.delivery.separates_extras { self.send_apart(row, Event::Totals) } else { self.result()?.1.totals(row) }
+        match self.delivery.protocol {
+            Protocol::Grpc => self.send_apart(row, Event::Totals),
+            Protocol::Http { .. } => self.result()?.1.totals(row),
+        }
     }
 
     fn extremes(&mut self, rows: Block) -> Result<()> {
-        match self.delivery.separates_extras {
-            true => self.send_apart(rows, Event::Extremes),
-            false => self.result()?.1.extremes(rows),
+        match self.delivery.protocol {
+            Protocol::Grpc => self.send_apart(rows, Event::Extremes),
+            Protocol::Http { .. } => self.result()?.1.extremes(rows),
         }
     }
 

@@ -16,7 +16,7 @@ use tonic::Status;
 
 use crate::Service;
 use crate::input::{ExternalTables, Waiter};
-use crate::job::{self, Delivery, Job};
+use crate::job::{self, Delivery, Job, Protocol};
 use crate::sessions::SessionChoice;
 
 type Messages = BoxStream<'static, Result<QueryInfo, Status>>;
@@ -59,7 +59,7 @@ pub(super) async fn start(service: &Arc<Service>, mut messages: Messages) -> Res
     first.query_id = job::query_id(first.query_id);
     let (query_id, sends_columns, (sender, later)) =
         (first.query_id.clone(), first.send_output_columns, mpsc::channel(2));
-    let delivery = Delivery { separates_extras: true, compression };
+    let delivery = Delivery { protocol: Protocol::Grpc, compression };
     let job = Job::start(service.clone(), lease, delivery, move |service, session, waiter| {
         prepare(first, later, service, session, waiter)
     })?;

@@ -18,7 +18,7 @@ use tally_types::{DataType, Error, Field, Result, Schema, bail, error};
 
 use crate::Service;
 use crate::input::{ExternalTables, MAX_EXTERNAL_BYTES};
-use crate::job::{self, Delivery};
+use crate::job::{self, Delivery, Protocol};
 use crate::sessions::SessionChoice;
 
 /// The most that a statement may take, not counting an INSERT's data.
@@ -146,14 +146,14 @@ impl Call {
             bail!(NOT_IMPLEMENTED, "ClickHouse's own compression is not supported; use Content-Encoding");
         }
         let level = self.take_number("http_zlib_compression_level")?.min(9) as u32;
-        let is_enabled = self.take_number("enable_http_compression")? != 0;
-        let accepted = self.header("accept-encoding").filter(|_| is_enabled).unwrap_or_default().replace(' ', "");
+        let accepted = self.header("accept-encoding").unwrap_or_default().replace(' ', "");
         let is_accepted = |codec: &Codec| {
             let mut offers = accepted.split(',').map(|offer| offer.split_once(";q=").unwrap_or((offer, "1")));
             offers.any(|(name, weight)| name == codec.name() && weight.parse() != Ok(0.0))
         };
         let codec = [Codec::Zstd, Codec::Lz4, Codec::Gzip, Codec::Deflate].into_iter().find(is_accepted);
-        Ok(Delivery { separates_extras: false, compression: codec.map(|codec| (codec, level)) })
+        let protocol = Protocol::Http { exception_tag: uuid::Uuid::new_v4().as_u64_pair().1 };
+        Ok(Delivery { protocol, compression: codec.map(|codec| (codec, level)) })
     }
 
     pub fn held_bytes(&mut self) -> Result<usize> {

@@ -10,7 +10,7 @@ use futures::{Stream, StreamExt, stream};
 use tally_coordinator::Statistics;
 use tally_types::{Code, Error, Result};
 
-use crate::job::{Delivery, Event, Job};
+use crate::job::{Delivery, Event, Job, Protocol};
 
 /// Leaves out a value that no header can carry.
 pub(super) fn set(headers: &mut HeaderMap, name: &'static str, value: &str) {
@@ -83,7 +83,9 @@ pub(super) async fn respond(mut job: Job, delivery: Delivery, held_bytes: usize)
                 set(&mut headers, "content-type", tally_formats::content_type(&result.format)?);
                 set(&mut headers, "x-clickhouse-format", &result.format);
                 set(&mut headers, "x-clickhouse-timezone", result.settings.session_timezone.name());
-                delivery.compression.inspect(|(codec, _)| set(&mut headers, "content-encoding", codec.name()));
+                if let Some((codec, _)) = delivery.compression(&result.settings) {
+                    set(&mut headers, "content-encoding", codec.name());
+                }
             }
             Event::Output(bytes) | Event::Totals(bytes) | Event::Extremes(bytes) => held.extend_from_slice(&bytes),
             Event::Finished { outcome, .. } => {
@@ -92,38 +94,27 @@ pub(super) async fn respond(mut job: Job, delivery: Delivery, held_bytes: usize)
             }
         }
     }
-    let tag = uuid::Uuid::new_v4().simple().to_string().split_off(16);
     let so_far = Statistics { counts: job.handle.progress.counts(), ..Statistics::default() };
     set(&mut headers, "x-clickhouse-summary", &summary(&so_far));
-    set(&mut headers, "x-clickhouse-exception-tag", &tag);
-    Ok((headers, Body::from_stream(stream::iter([Ok(held.into())]).chain(rest(job, tag)))).into_response())
+    if let Protocol::Http { exception_tag } = delivery.protocol {
+        set(&mut headers, "x-clickhouse-exception-tag", &format!("{exception_tag:016x}"));
+    }
+    Ok((headers, Body::from_stream(stream::iter([Ok(held.into())]).chain(rest(job)))).into_response())
 }
 
-enum Stage {
-    Running(Job, String),
-    Failed(Error),
-    Ended,
-}
-
-/// Once the status has gone, an error is written as ClickHouse writes it, and then the response is broken off, so
-/// that even a client that does not look for the text cannot take part of a result for the whole.
-fn rest(job: Job, tag: String) -> impl Stream<Item = Result<Bytes>> {
-    stream::unfold(Stage::Running(job, tag), async |stage| match stage {
-        Stage::Running(mut job, tag) => match job.next().await {
-            Event::Output(bytes) => Some((Ok(bytes), Stage::Running(job, tag))),
+/// Once the status has gone, an error ends the output with its text and then breaks the response off, so that even a
+/// client that does not look for the text cannot take part of a result for the whole.
+fn rest(job: Job) -> impl Stream<Item = Result<Bytes>> {
+    stream::unfold(Some(job), async |job| {
+        let mut job = job?;
+        match job.next().await {
+            Event::Output(bytes) => Some((Ok(bytes), Some(job))),
             Event::Finished { outcome: Err(error), .. } => {
-                let message = format!("{error}\n");
-                let text =
-                    format!("\r\n__exception__\r\n{tag}\r\n{message}{} {tag}\r\n__exception__\r\n", message.len());
-                Some((Ok(text.into()), Stage::Failed(error)))
+                // Breaking off drops what the connection has not yet written.
+                tokio::time::sleep(Duration::from_millis(250)).await;
+                Some((Err(error), None))
             }
             _ => None,
-        },
-        Stage::Failed(error) => {
-            // Breaking off drops what the connection has not yet written.
-            tokio::time::sleep(Duration::from_millis(250)).await;
-            Some((Err(error), Stage::Ended))
         }
-        Stage::Ended => None,
     })
 }

@@ -129,4 +129,5 @@ settings! {
     output_format_parquet_string_as_string: bool = true, "Write String as Parquet's UTF-8 type, not as binary.";
 
     // Interfaces
+    enable_http_compression: bool = false, "Compress an HTTP result with a codec from the request's Accept-Encoding.";
 }
