@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use tally_client::{Client, ClientOptions};
 use tally_proto::admin::admin_client::AdminClient;
+use tally_proto::admin::partition_change::Action;
 use tally_proto::admin::{Empty, Member, NewShard, PartitionChange, Table};
 use tally_proto::clickhouse::QueryInfo;
 use tally_testkit::{Deployment, wait_for};
@@ -111,8 +112,9 @@ async fn every_rpc_checks_its_caller() {
             admin.status(Empty {}).await.err(),
         ];
         assert_eq!(listings.map(|status| status.map(|status| status.code())), [listing; 3]);
+        let table = Some(Table { database: "default".into(), name: "t".into() });
         let changes = [
-            admin.change_partitions(@CHANGE@).await.err(),
+            admin.change_partitions(PartitionChange { action: Action::Freeze.into(), table, argument: "b".into(), ..Default::default() }).await.err(),
             admin.add_replica(Member::default()).await.err(),
             admin.remove_replica(Member::default()).await.err(),
             admin.add_shard(NewShard::default()).await.err(),

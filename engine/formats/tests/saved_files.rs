@@ -35,6 +35,10 @@ fn layouts_load_alike() {
         }
     }
     assert_eq!(load("TSVWithNames", CLEAN.replace(',', "\t").replace('\n', "\r\n"), COLUMNS, &[]), ROWS);
+    let quoted = format!("\"{}\"", CLEAN.trim_end().replace(',', "\"\t\"").replace('\n', "\"\n\""));
+    assert_eq!(load("TSVWithNames", quoted, COLUMNS, &[]), ROWS);
+    assert_eq!(load("JSON", r#"{"rows": 1, "data": [{"n": 5}], "meta": []}"#, "n UInt8", &[]), "(5)");
+    assert_eq!(load("JSON", r#"{"rows": 1, "data": [5]}"#, "rows UInt8, data Array(UInt8)", &[]), "(1,[5])");
     assert_eq!(load("CSV", "2024-01-02;1.5;Zürich\n2024-03-04;1200;Oslo", COLUMNS, &[]), ROWS);
 }
 
@@ -81,6 +85,7 @@ fn a_bad_row_is_named() {
         let refusal = load(format, data, "n UInt8, s String", &[]);
         assert!(refusal.starts_with(start), "{format} {data:?}: {refusal}");
     }
+    assert!(load("Values", b"('Z\xfcrich')", "s String", &[]).contains("input_format_encoding"));
     assert!(load("CSV", "2023-02-29", "d Date", &[]).contains("write a real day"));
 }
 

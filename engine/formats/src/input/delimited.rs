@@ -70,7 +70,11 @@ impl Delimited {
             settings.input_format_tsv_detect_header
         };
         let only_strings = schema.iter().all(|field| field.data_type.base().is_string());
-        let candidates = Splitter::candidates(&mut source, dialect, settings)?;
+        let mut candidates = Splitter::candidates(&mut source, dialect, settings)?;
+        // Some tools quote the cells of tab-separated files. Only a header can show that.
+        if dialect == Dialect::Tsv && header != Header::None {
+            candidates.extend(Splitter::candidates(&mut source, Dialect::Csv, settings)?);
+        }
         let judge = |&splitter: &Splitter| {
             let sample = splitter.sample(&source, HEADER_SEARCH_ROWS);
             // Unpromised, a row of names is a header only if it cannot be data, or is exactly the table's.
@@ -79,7 +83,7 @@ impl Delimited {
                 header != Header::None || (detects && (!only_strings || (schema.len() > 1 && is_exact())))
             });
             let first = sample.iter().position(|(cells, _)| !used(cells).is_empty());
-            let fits = first.is_some_and(|first| sample[first].0.len() == schema.len());
+            let fits = splitter.dialect == dialect && first.is_some_and(|first| sample[first].0.len() == schema.len());
             let position = found.map(|found| found.0).or(first.filter(|_| header != Header::None));
             ((found.map(|found| found.1), fits), splitter, position)
         };

@@ -112,10 +112,23 @@ impl JsonRows {
         self.in_array = true;
     }
 
-    /// Whether the first member is `meta` or `data` and holds rows; otherwise the object is itself a row.
+    /// Whether the object has an array of rows under `meta` or `data`, with only a document's keys before it.
+    /// Otherwise it is itself a row.
     fn starts_document(&self) -> bool {
-        let start: Vec<u8> = self.source.window().iter().copied().filter(|byte| *byte > b' ').take(10).collect();
-        matches!(start.as_slice(), [b'{', key @ .., b':', b'[', b'{' | b'[' | b']'] if key == b"\"meta\"" || key == b"\"data\"")
+        const OTHER_KEYS: [&str; 5] = ["rows", "rows_before_limit_at_least", "statistics", "totals", "extremes"];
+        let mut rest = self.source.window()[1..].trim_ascii_start();
+        while let Ok(key) = take_value(&mut rest).and_then(text_of) {
+            rest = rest.strip_prefix(b":").unwrap_or(rest).trim_ascii_start();
+            if matches!(&*key, b"meta" | b"data") {
+                let first = rest.strip_prefix(b"[").and_then(|items| items.trim_ascii_start().first());
+                return matches!(first, Some(b'{' | b'[' | b']'));
+            }
+            if !OTHER_KEYS.iter().any(|other| other.as_bytes() == &*key) || take_value(&mut rest).is_err() {
+                break;
+            }
+            rest = rest.strip_prefix(b",").unwrap_or(rest).trim_ascii_start();
+        }
+        false
     }
 
     fn enter_document(&mut self) -> Result<()> {

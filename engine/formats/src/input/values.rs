@@ -97,6 +97,7 @@ impl<'a> Values<'a> {
             cells.omit();
             return Ok(());
         }
+        cells.check_encoding(text)?;
         let mut rest = text;
         if cells.reader.read_quoted(&mut rest, &mut cells.builder).is_some() && rest.is_empty() {
             return Ok(());
