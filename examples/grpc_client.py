@@ -16,7 +16,10 @@ def checked(result: Any) -> Any:
 def main(address: str = "127.0.0.1:9100") -> None:
     sys.path.append(str(Path(__file__).resolve().parents[1] / "proto"))
     messages, services = grpc.protos_and_services("clickhouse.proto")
-    server, info = services.ClickHouseStub(grpc.insecure_channel(address)), messages.QueryInfo
+    server, info = (
+        services.ClickHouseStub(grpc.insecure_channel(address)),
+        messages.QueryInfo,
+    )
 
     create = "CREATE TABLE IF NOT EXISTS grpc_example (city String, hits UInt64) ENGINE = SummingMergeTree ORDER BY city"
     checked(server.ExecuteQuery(info(query=create)))
@@ -24,7 +27,11 @@ def main(address: str = "127.0.0.1:9100") -> None:
     # The data may be cut anywhere. With a token, it counts once however often this runs.
     token = {"insert_deduplication_token": "batch-1"}
     pieces = [
-        info(query="INSERT INTO grpc_example FORMAT CSV", settings=token, next_query_info=True),
+        info(
+            query="INSERT INTO grpc_example FORMAT CSV",
+            settings=token,
+            next_query_info=True,
+        ),
         info(input_data=b"Oslo,3\nLi", next_query_info=True),
         info(input_data=b"ma,2\nOslo,4\n"),
     ]
@@ -32,7 +39,9 @@ def main(address: str = "127.0.0.1:9100") -> None:
 
     select = "SELECT city, sum(hits) FROM grpc_example GROUP BY city WITH TOTALS ORDER BY city"
     for result in map(checked, server.ExecuteQueryWithStreamOutput(info(query=select))):
-        sys.stdout.buffer.write(result.output + (b"total" + result.totals if result.totals else b""))
+        sys.stdout.buffer.write(
+            result.output + (b"total" + result.totals if result.totals else b"")
+        )
 
 
 if __name__ == "__main__":

@@ -6,7 +6,8 @@ use tally_client::{Client, ClientOptions};
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let client = Client::new(ClientOptions { addresses: std::env::args().skip(1).collect(), ..Default::default() })?;
-    let create = "CREATE OR REPLACE TABLE rust_example (city String, hits UInt64) ENGINE = SummingMergeTree ORDER BY city";
+    let create =
+        "CREATE OR REPLACE TABLE rust_example (city String, hits UInt64) ENGINE = SummingMergeTree ORDER BY city";
     client.query(create).await?;
 
     // Retried under one token until its outcome is known, so the rows count once.

@@ -59,7 +59,8 @@ fn http_needs_a_password_and_keeps_it_secret() {
         assert_eq!(send(&server, &format!("GET {path}"), &[], "").status, 200, "{path}");
     }
     let boss = server.http.with("user", "boss").with("password", PASSWORD);
-    let tables = ["query_log", "processes", "settings"].map(|table| boss.query(&format!("SELECT * FROM system.{table}")));
+    let tables =
+        ["query_log", "processes", "settings"].map(|table| boss.query(&format!("SELECT * FROM system.{table}")));
     let shown = tables.concat() + &server.log() + &server.http.get("/metrics").unwrap();
     assert!(shown.contains("SELECT n FROM t") && !shown.contains(PASSWORD) && !shown.contains(HASH));
 }
@@ -114,7 +115,15 @@ async fn every_rpc_checks_its_caller() {
         assert_eq!(listings.map(|status| status.map(|status| status.code())), [listing; 3]);
         let table = Some(Table { database: "default".into(), name: "t".into() });
         let changes = [
-            admin.change_partitions(PartitionChange { action: Action::Freeze.into(), table, argument: "b".into(), ..Default::default() }).await.err(),
+            admin
+                .change_partitions(PartitionChange {
+                    action: Action::Freeze.into(),
+                    table,
+                    argument: "b".into(),
+                    ..Default::default()
+                })
+                .await
+                .err(),
             admin.add_replica(Member::default()).await.err(),
             admin.remove_replica(Member::default()).await.err(),
             admin.add_shard(NewShard::default()).await.err(),
@@ -145,7 +154,8 @@ fn a_page_from_another_origin_runs_nothing() {
 #[test]
 fn an_open_server_stays_on_loopback() {
     let dir = tempfile::tempdir().unwrap();
-    let arguments = ["server", "--listen=0.0.0.0", "--http-port=0", "--grpc-port=0", "--data-dir"];
+    // No machine has this address, so nothing would be exposed even if the check were broken.
+    let arguments = ["server", "--listen=192.0.2.1", "--http-port=0", "--grpc-port=0", "--data-dir"];
     let output = std::process::Command::new(PROGRAM).args(arguments).arg(dir.path()).output().unwrap();
     assert!(!output.status.success() && String::from_utf8_lossy(&output.stderr).contains("with no users"));
 }
@@ -172,6 +182,7 @@ async fn both_ports_speak_tls_with_a_password_from_the_command() {
 
     let mut roots = rustls::RootCertStore::empty();
     roots.add(identity.cert.der().clone()).unwrap();
+    #[allow(deprecated, reason = "the server's provider")]
     let tls = Arc::new(rustls::ClientConfig::builder().with_root_certificates(roots).with_no_client_auth());
     let over_tls = |line: &str| {
         let connection = rustls::ClientConnection::new(tls.clone(), "localhost".try_into().unwrap()).unwrap();

@@ -51,7 +51,10 @@ async fn every_method_answers_and_reports_errors() {
         assert_eq!((&*reply.output, reply.stats.unwrap().rows), (&b"0\n1\n2\n"[..], 3));
     }
     for reply in by_every_method(channel(&server).await, query("SELECT * FROM absent")).await {
-        assert_eq!(reply.exception.map(|exception| (exception.code, exception.name)), Some((60, "UNKNOWN_TABLE".into())));
+        assert_eq!(
+            reply.exception.map(|exception| (exception.code, exception.name)),
+            Some((60, "UNKNOWN_TABLE".into()))
+        );
     }
     let refused = [
         QueryInfo { jwt: "x".into(), ..query("SELECT 1") },
@@ -105,14 +108,19 @@ async fn external_tables_sessions_and_compression() {
         let columns = vec![NameAndType { name: String::new(), r#type: "UInt8".into() }];
         vec![ExternalTable { columns, data: data.into(), ..ExternalTable::default() }]
     };
-    let first = QueryInfo { external_tables: table("1\n2\n"), next_query_info: true, ..query("SELECT sum(_1) FROM _data") };
+    let first =
+        QueryInfo { external_tables: table("1\n2\n"), next_query_info: true, ..query("SELECT sum(_1) FROM _data") };
     let reply = run(&server, vec![first, QueryInfo { external_tables: table("4\n"), ..QueryInfo::default() }]).await;
     assert_eq!(reply.output, "7\n");
 
     let in_session = |sql| QueryInfo { session_id: "s".into(), output_compression_type: "gzip".into(), ..query(sql) };
     run(&server, vec![in_session("USE system")]).await;
     let client = ClickHouseClient::new(channel(&server).await).accept_compressed(CompressionEncoding::Gzip);
-    let response = client.send_compressed(CompressionEncoding::Gzip).execute_query(in_session("SELECT currentDatabase()")).await.unwrap();
+    let response = client
+        .send_compressed(CompressionEncoding::Gzip)
+        .execute_query(in_session("SELECT currentDatabase()"))
+        .await
+        .unwrap();
     assert_eq!(response.metadata().get("grpc-encoding").unwrap(), "gzip");
     let output = Codec::Gzip.decompress(Box::new(std::io::Cursor::new(response.into_inner().output))).unwrap();
     assert_eq!(std::io::read_to_string(output).unwrap(), "system\n");

@@ -60,12 +60,16 @@ pub fn wait_until_running(server: &Deployment, query_id: &str, is_running: bool)
 #[test]
 fn a_statement_comes_from_the_url_and_the_body() {
     let server = server();
-    let answer = send(&server, "POST /?query=SELECT&param_n=41&query_id=q1&default_format=CSV", &[], "{n:UInt8} + 1, 'a'");
+    let answer =
+        send(&server, "POST /?query=SELECT&param_n=41&query_id=q1&default_format=CSV", &[], "{n:UInt8} + 1, 'a'");
     assert_eq!((answer.status, answer.text().as_str()), (200, "42,\"a\"\n"));
     let headers = ["x-clickhouse-query-id", "x-clickhouse-format", "x-clickhouse-timezone"];
     assert_eq!(headers.map(|name| answer.header(name)), ["q1", "CSV", "UTC"]);
     assert!(answer.header("x-clickhouse-summary").contains(r#""result_rows":"1""#));
-    assert_eq!(send(&server, "GET /?query=SELECT+currentDatabase()", &["X-ClickHouse-Database: system"], "").text(), "system\n");
+    assert_eq!(
+        send(&server, "GET /?query=SELECT+currentDatabase()", &["X-ClickHouse-Database: system"], "").text(),
+        "system\n"
+    );
     assert_eq!(send(&server, "GET /ping", &[], "").text(), "Ok.\n");
 
     let refusals = [
@@ -139,7 +143,11 @@ fn an_insert_that_is_refused_or_cut_short_stores_nothing() {
 #[test]
 fn an_error_after_output_has_begun_cannot_be_missed() {
     let server = server();
-    let failing = |at: u32| format!("SELECT repeat('x', 100), throwIf(number = {at}) FROM numbers(99999) SETTINGS max_block_size = 500, max_threads = 1");
+    let failing = |at: u32| {
+        format!(
+            "SELECT repeat('x', 100), throwIf(number = {at}) FROM numbers(99999) SETTINGS max_block_size = 500, max_threads = 1"
+        )
+    };
     assert_eq!(send(&server, "POST /", &[], failing(2000)).status, 500);
     assert_eq!(send(&server, "POST /?wait_end_of_query=1", &[], failing(20_000)).status, 500);
 
@@ -160,6 +168,7 @@ fn the_files_of_a_form_are_tables() {
         part("name=\"ids\"; filename=\"i\"", "2\n"),
     ];
     let line = "POST /?people_structure=id+UInt8,name+String&people_format=CSV&ids_types=UInt8";
-    let answer = send(&server, line, &["Content-Type: multipart/form-data; boundary=cut"], form.concat() + "--cut--\r\n");
+    let answer =
+        send(&server, line, &["Content-Type: multipart/form-data; boundary=cut"], form.concat() + "--cut--\r\n");
     assert_eq!(answer.text(), "Bo\n");
 }

@@ -43,6 +43,14 @@ fn layouts_load_alike() {
 }
 
 #[test]
+fn a_first_row_that_may_be_data_is_kept() {
+    assert_eq!(load("TSV", "1\n2\n", "_1 UInt8", &[]), "(1),(2)");
+    assert_eq!(load("CSV", "name,1\n", "name String, _1 UInt8", &[]), "('name',1)");
+    assert_eq!(load("CSV", "b,a\n", "a String, b String", &[]), "('b','a')");
+    assert_eq!(load("CSV", "a,b\nDate,String\n", "a String, b String", &[]), "('Date','String')");
+}
+
+#[test]
 fn what_is_ambiguous_names_the_setting_that_decides_it() {
     let cases: [(&[u8], _, _, _, _); 7] = [
         (b"01/02/2024", "v Date", "input_format_date_order", "dmy", "('2024-02-01')"),

@@ -25,6 +25,7 @@ pub(super) struct Listener {
     handshakes: JoinSet<Option<(TlsStream<TcpStream>, SocketAddr)>>,
 }
 
+#[allow(deprecated, reason = "rustls deprecates ring for its lack of post-quantum ciphers, but gRPC uses it too")]
 fn acceptor(pem: &Pem) -> Result<TlsAcceptor, Box<dyn std::error::Error>> {
     let chain = CertificateDer::pem_slice_iter(&pem.certificate).collect::<Result<_, _>>()?;
     let config = rustls::ServerConfig::builder()

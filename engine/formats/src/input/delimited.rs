@@ -1,6 +1,6 @@
 //! CSV and TabSeparated: finds the delimiter and the header, and reads cells into columns.
 
-use tally_types::text::{Style, escape};
+use tally_types::text::{Style, escape, read_value};
 use tally_types::{DataType, Error, Field, Result, Settings, error};
 
 use super::csv::{Cell, Splitter, null_text};
@@ -55,6 +55,15 @@ fn find_header(sample: &[(Vec<Vec<u8>>, usize)], names: &Names, is_promised: boo
     None
 }
 
+/// Whether a row of column names could also be a row of values. The table's own header, of several names, is not.
+fn may_be_data(cells: &[Vec<u8>], schema: &[Field], settings: &Settings) -> bool {
+    let is_exact = schema.len() > 1 && used(cells).iter().eq(schema.iter().map(|field| field.name.as_bytes()));
+    let is_value = |(cell, field): (&Vec<u8>, &Field)| {
+        cell.is_empty() || read_value(cell.trim_ascii(), &field.data_type, &settings.session_timezone).is_ok()
+    };
+    !is_exact && cells.len() >= schema.len() && cells.iter().zip(schema).all(is_value)
+}
+
 impl Delimited {
     pub fn open(
         mut source: Source,
@@ -69,7 +78,6 @@ impl Delimited {
         } else {
             settings.input_format_tsv_detect_header
         };
-        let only_strings = schema.iter().all(|field| field.data_type.base().is_string());
         let mut candidates = Splitter::candidates(&mut source, dialect, settings)?;
         // Some tools quote the cells of tab-separated files. Only a header can show that.
         if dialect == Dialect::Tsv && header != Header::None {
@@ -77,10 +85,8 @@ impl Delimited {
         }
         let judge = |&splitter: &Splitter| {
             let sample = splitter.sample(&source, HEADER_SEARCH_ROWS);
-            // Unpromised, a row of names is a header only if it cannot be data, or is exactly the table's.
             let found = find_header(&sample, &names, header != Header::None).filter(|&(position, _)| {
-                let is_exact = || used(&sample[position].0).iter().eq(schema.iter().map(|field| field.name.as_bytes()));
-                header != Header::None || (detects && (!only_strings || (schema.len() > 1 && is_exact())))
+                header != Header::None || (detects && !may_be_data(&sample[position].0, schema, settings))
             });
             let first = sample.iter().position(|(cells, _)| !used(cells).is_empty());
             let fits = splitter.dialect == dialect && first.is_some_and(|first| sample[first].0.len() == schema.len());
@@ -104,7 +110,9 @@ impl Delimited {
             skips_empty_rows: position.is_some() && !schema.iter().all(|field| field.data_type.is_nullable()),
         };
         if let Some(position) = position.or((header != Header::None).then_some(0)) {
-            parser.read_header(position, header, &names, settings)?;
+            // Where every column is text, even a row of type names may be data.
+            let only_strings = schema.iter().all(|field| field.data_type.base().is_string());
+            parser.read_header(position, header, &names, only_strings, settings)?;
         }
         let read = || parser.columns.iter().map(|column| column.map(|column| &schema[column]));
         parser.spread_width = read().map(|field| field.map_or(1, |field| spread_width(&field.data_type))).sum();
@@ -119,7 +127,14 @@ impl Delimited {
         Ok(cells)
     }
 
-    fn read_header(&mut self, position: usize, header: Header, names: &Names, settings: &Settings) -> Result<()> {
+    fn read_header(
+        &mut self,
+        position: usize,
+        header: Header,
+        names: &Names,
+        only_strings: bool,
+        settings: &Settings,
+    ) -> Result<()> {
         (0..position).try_for_each(|_| self.take_record().map(drop))?;
         let line = self.source.line();
         let cells = self.take_record()?;
@@ -131,7 +146,7 @@ impl Delimited {
         if header == Header::NamesAndTypes && !has_types && !self.source.window().is_empty() {
             return Err(error!(INCORRECT_DATA, "Line {}: a row of types must follow the names", self.source.line()));
         }
-        if has_types && header != Header::Names {
+        if header == Header::NamesAndTypes || (header == Header::None && has_types && !only_strings) {
             self.take_record()?;
         }
         Ok(())
