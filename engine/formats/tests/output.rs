@@ -27,6 +27,13 @@ fn line_formats() {
 }
 
 #[test]
+fn csv_names_each_member_of_a_tuple() {
+    let schema = schema("t Tuple(UInt8, Tuple(a String))");
+    let data = write("CSVWithNames", &schema, &[block(&schema, "((1, ('x')))")], &Settings::default());
+    assert_eq!(String::from_utf8(data).unwrap(), "\"t.1\",\"t.2.a\"\n1,\"x\"\n");
+}
+
+#[test]
 fn json_has_a_field_for_each_part() {
     let document: serde_json::Value = serde_json::from_str(&render("JSON", &[])).unwrap();
     assert_eq!(document["meta"][1]["type"], "Nullable(String)");

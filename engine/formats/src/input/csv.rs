@@ -6,7 +6,7 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
-use tally_types::{Result, Settings, bail};
+use tally_types::{DataType, Field, Result, Settings, TupleField, bail};
 
 use super::rows::shown;
 use super::source::Source;
@@ -35,6 +35,16 @@ pub(crate) fn csv_delimiter(settings: &Settings) -> Result<u8> {
         &[delimiter] if !b"\"\r\n".contains(&delimiter) => Ok(delimiter),
         other => bail!(BAD_ARGUMENTS, "format_csv_delimiter must be one character, not {}", shown(other)),
     }
+}
+
+/// The cells that a column takes in CSV: a tuple `t` has one for each member, named `t.a` or `t.1`.
+pub(crate) fn spread(field: &Field) -> Vec<Field> {
+    let DataType::Tuple(members) = field.data_type.base() else { return vec![field.clone()] };
+    let cells = |(member, number): (&TupleField, usize)| {
+        let name = member.name.clone().unwrap_or_else(|| number.to_string());
+        spread(&Field::new(format!("{}.{name}", field.name), member.data_type.clone()))
+    };
+    members.iter().zip(1..).flat_map(cells).collect()
 }
 
 impl Splitter {

@@ -3,7 +3,7 @@
 use tally_types::text::{Style, escape, read_value};
 use tally_types::{DataType, Error, Field, Result, Settings, error};
 
-use super::csv::{Cell, Splitter, null_text};
+use super::csv::{Cell, Splitter, null_text, spread};
 use super::names::Names;
 use super::rows::{Cells, RowParser, shown};
 use super::source::Source;
@@ -36,6 +36,14 @@ fn spread_width(data_type: &DataType) -> usize {
     match data_type.base() {
         DataType::Tuple(members) => members.iter().map(|member| spread_width(&member.data_type)).sum(),
         _ => 1,
+    }
+}
+
+/// Replaces the names of a tuple's cells by the tuple's own.
+fn gather_names(header: &mut Vec<Vec<u8>>, field: &Field) {
+    let cells: Vec<Vec<u8>> = spread(field).into_iter().map(|cell| cell.name.into()).collect();
+    if let Some(start) = header.windows(cells.len().max(1)).position(|run| run == cells) {
+        header.splice(start..start + cells.len(), [field.name.clone().into()]);
     }
 }
 
@@ -110,9 +118,7 @@ impl Delimited {
             skips_empty_rows: position.is_some() && !schema.iter().all(|field| field.data_type.is_nullable()),
         };
         if let Some(position) = position.or((header != Header::None).then_some(0)) {
-            // Where every column is text, even a row of type names may be data.
-            let only_strings = schema.iter().all(|field| field.data_type.base().is_string());
-            parser.read_header(position, header, &names, only_strings, settings)?;
+            parser.read_header(position, header, &names, schema, settings)?;
         }
         let read = || parser.columns.iter().map(|column| column.map(|column| &schema[column]));
         parser.spread_width = read().map(|field| field.map_or(1, |field| spread_width(&field.data_type))).sum();
@@ -132,12 +138,13 @@ impl Delimited {
         position: usize,
         header: Header,
         names: &Names,
-        only_strings: bool,
+        schema: &[Field],
         settings: &Settings,
     ) -> Result<()> {
         (0..position).try_for_each(|_| self.take_record().map(drop))?;
         let line = self.source.line();
-        let cells = self.take_record()?;
+        let mut cells = self.take_record()?;
+        schema.iter().for_each(|field| gather_names(&mut cells, field));
         if settings.input_format_with_names_use_header && !used(&cells).is_empty() {
             self.columns = names.resolve_all(used(&cells)).map_err(|error| error.context(format!("Line {line}")))?;
         }
@@ -146,6 +153,8 @@ impl Delimited {
         if header == Header::NamesAndTypes && !has_types && !self.source.window().is_empty() {
             return Err(error!(INCORRECT_DATA, "Line {}: a row of types must follow the names", self.source.line()));
         }
+        // Where every column is text, even a row of type names may be data.
+        let only_strings = schema.iter().all(|field| field.data_type.base().is_string());
         if header == Header::NamesAndTypes || (header == Header::None && has_types && !only_strings) {
             self.take_record()?;
         }

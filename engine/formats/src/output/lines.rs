@@ -5,7 +5,7 @@ use tally_types::{Block, Field, Result, Schema, Settings};
 
 use super::{Extra, Output, printers};
 use crate::format::{Dialect, Format, Header};
-use crate::input::csv::{csv_delimiter, null_text};
+use crate::input::csv::{csv_delimiter, null_text, spread};
 
 /// How one row is laid out.
 pub(super) struct RowLayout {
@@ -13,6 +13,7 @@ pub(super) struct RowLayout {
     style: Style,
     /// What comes before each value, and after the last.
     pieces: Vec<Vec<u8>>,
+    between: String,
     null: Option<Vec<u8>>,
 }
 
@@ -31,7 +32,13 @@ impl RowLayout {
         let pieces = schema.iter().enumerate().map(piece).chain([close.into()]).collect();
         let delimiter = between.bytes().next().unwrap_or(b',');
         let adapt = |printer: Printer| printer.with(delimiter, settings.output_format_json_quote_64bit_integers);
-        RowLayout { printers: printers(schema, settings).into_iter().map(adapt).collect(), style, pieces, null: None }
+        RowLayout {
+            printers: printers(schema, settings).into_iter().map(adapt).collect(),
+            style,
+            pieces,
+            between: between.into(),
+            null: None,
+        }
     }
 
     pub fn write(&self, block: &Block, row: usize, out: &mut Vec<u8>) {
@@ -46,8 +53,8 @@ impl RowLayout {
     }
 
     fn write_texts(&self, texts: impl Iterator<Item = String>, out: &mut Vec<u8>) {
-        for (text, piece) in texts.zip(&self.pieces) {
-            out.extend_from_slice(piece);
+        for (index, text) in texts.enumerate() {
+            out.extend_from_slice(if index == 0 { &self.pieces[0] } else { self.between.as_bytes() });
             escape(text.as_bytes(), self.style, out);
         }
         out.extend_from_slice(&self.pieces[self.printers.len()]);
@@ -56,6 +63,7 @@ impl RowLayout {
 
 pub(super) struct Lines {
     format: Format,
+    /// What the header lists.
     schema: Schema,
     layout: RowLayout,
     has_rows: bool,
@@ -78,7 +86,11 @@ impl Lines {
             Format::JsonCompactEachRow(_) => layout(Style::Json, ["[", ", ", "]\n"], None),
             _ => layout(Style::Quoted, ["(", ",", ")"], None),
         };
-        Ok(Lines { format, schema: schema.to_vec(), layout, has_rows: false })
+        let schema = match format {
+            Format::Delimited(Dialect::Csv, _) => schema.iter().flat_map(spread).collect(),
+            _ => schema.to_vec(),
+        };
+        Ok(Lines { format, schema, layout, has_rows: false })
     }
 }
 
