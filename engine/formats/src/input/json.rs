@@ -78,7 +78,7 @@ fn write_literal(raw: &[u8], data_type: &DataType, out: &mut Vec<u8>) -> Result<
         return Ok(());
     }
     let is_object = raw.starts_with(b"{");
-    let items: Vec<(Option<Vec<u8>>, &[u8], &DataType)> = match data_type.base() {
+    let items: Vec<(Option<Vec<u8>>, _, _)> = match data_type.base() {
         DataType::Array(element) if !is_object => {
             members(raw)?.into_iter().map(|member| (None, member.raw, &**element)).collect()
         }
