@@ -62,3 +62,11 @@ fn clickhouses_native_bytes_are_read() {
         \x01a\x01\0\0\0\0\0\0\0\x02\x01u\x04UUIDwfUD3\"\x11\0\xff\xee\xdd\xcc\xbb\xaa\x99\x88";
     assert_eq!(load("Native", data, "a String, u UUID", &[]), "('a','00112233-4455-6677-8899-aabbccddeeff')");
 }
+
+#[test]
+fn numbers_and_times_are_spelt_as_clickhouse_spells_them() {
+    let floats = "(0.00001,0.00001),(0.0001,0.0001),(-1.5,0.1),(100,999999900000),(1000000000000,16777216),(1e21,1e-7)";
+    assert_eq!(load("Values", floats, "wide Float64, narrow Float32", &[]), floats);
+    let times = "('0999-01-02','1970-01-01 00:00:00'),('2024-12-31','2106-02-07 06:28:15')";
+    assert_eq!(load("Values", times, "d Date32, t DateTime", &[]), times);
+}

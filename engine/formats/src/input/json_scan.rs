@@ -27,7 +27,7 @@ fn value_length(text: &[u8]) -> Option<usize> {
             b'"' => at += quoted_length(&text[at..])?,
             b'[' | b'{' => (at, depth) = (at + 1, depth + 1),
             b']' | b'}' if depth > 0 => (at, depth) = (at + 1, depth - 1),
-            _ if depth == 0 => return text.iter().position(|byte| b",:]} \t\r\n".contains(byte)),
+            _ if depth == 0 => return text.iter().position(|byte| matches!(byte, b',' | b':' | b']' | b'}' | ..=b' ')),
             _ => at += 1,
         }
         if depth == 0 {
@@ -62,7 +62,7 @@ pub(super) fn members(raw: &[u8]) -> Result<Vec<Member<'_>>> {
         [b'[', .., b']'] => (false, raw[1..].trim_ascii_start()),
         _ => return Err(error!(INCORRECT_DATA, "Expected a JSON array or object, found {}", shown(raw))),
     };
-    let mut members = Vec::new();
+    let mut members = Vec::with_capacity(16);
     while rest.len() > 1 {
         let mut key = Cow::default();
         if has_keys {

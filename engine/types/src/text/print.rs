@@ -130,7 +130,10 @@ impl Printer {
             DataType::DateTime64(scale, _) => enclosed(style, out, |out| self.print_time(number as i64, *scale, out)),
             other => match other.enum_values().and_then(|values| values.name_of(number as i16)) {
                 Some(name) => escape(name.as_bytes(), style, out),
-                None => out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes()),
+                None => match u64::try_from(number) {
+                    Ok(narrow) => out.extend_from_slice(itoa::Buffer::new().format(narrow).as_bytes()),
+                    Err(_) => out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes()),
+                },
             },
         }
     }
@@ -140,7 +143,9 @@ impl Printer {
         let wall = self.clock.wall(ticks.div_euclid(per_second));
         print_date(wall.div_euclid(SECONDS_PER_DAY), out);
         let second = wall.rem_euclid(SECONDS_PER_DAY);
-        _ = write!(out, " {:02}:{:02}:{:02}", second / 3600, second / 60 % 60, second % 60);
+        out.extend(
+            [marked(b' ', second / 3600), marked(b':', second / 60 % 60), marked(b':', second % 60)].as_flattened(),
+        );
         if scale > 0 {
             _ = write!(out, ".{:01$}", ticks.rem_euclid(per_second), scale as usize);
         }
@@ -173,7 +178,10 @@ pub fn escape(text: &[u8], style: Style, out: &mut Vec<u8>) {
         return out.extend_from_slice(text);
     }
     enclosed(style, out, |out| {
-        for &byte in text {
+        let plain =
+            text.iter().take_while(|&&byte| byte >= b' ' && !matches!(byte, b'"' | b'\'' | b'/' | b'\\')).count();
+        out.extend_from_slice(&text[..plain]);
+        for &byte in &text[plain..] {
             match (byte, style) {
                 (b'"', Style::Csv) => out.extend(b"\"\""),
                 (_, Style::Csv) => out.push(byte),
@@ -194,7 +202,7 @@ pub fn escape(text: &[u8], style: Style, out: &mut Vec<u8>) {
 }
 
 /// The shortest digits that read back the same, with an exponent only below 1e-6 and from 1e21.
-fn print_float<T: Into<f64> + Copy + std::fmt::Display + std::fmt::LowerExp>(
+fn print_float<T: Into<f64> + Copy + std::fmt::Display + std::fmt::LowerExp + ryu::Float>(
     number: T,
     style: Style,
     out: &mut Vec<u8>,
@@ -203,6 +211,12 @@ fn print_float<T: Into<f64> + Copy + std::fmt::Display + std::fmt::LowerExp>(
     _ = match () {
         _ if !size.is_finite() && style == Style::Json => write!(out, "null"),
         _ if size.is_nan() => write!(out, "nan"),
+        // Here the faster library writes no exponent, for either width.
+        _ if (1e-4..1e12).contains(&size) => {
+            let mut buffer = ryu::Buffer::new();
+            let digits = buffer.format_finite(number);
+            out.write_all(digits.strip_suffix(".0").unwrap_or(digits).as_bytes())
+        }
         _ if size == 0.0 || (1e-6..1e21).contains(&size) => write!(out, "{number}"),
         _ => write!(out, "{number:e}"),
     };
@@ -218,7 +232,16 @@ fn print_decimal(unscaled: i128, scale: u8, out: &mut Vec<u8>) {
 
 fn print_date(days: i64, out: &mut Vec<u8>) {
     let (year, month, day) = civil_from_days(days);
-    _ = write!(out, "{year:04}-{month:02}-{day:02}");
+    match year {
+        1000..=9999 => out.extend_from_slice(itoa::Buffer::new().format(year).as_bytes()),
+        _ => _ = write!(out, "{year:04}"),
+    }
+    out.extend([marked(b'-', month), marked(b'-', day)].as_flattened());
+}
+
+/// A mark and two digits, without the cost of `write!`.
+fn marked(mark: u8, number: i64) -> [u8; 3] {
+    [mark, b'0' + (number / 10) as u8, b'0' + (number % 10) as u8]
 }
 
 fn print_uuid(bytes: &[u8], out: &mut Vec<u8>) {

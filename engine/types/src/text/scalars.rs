@@ -37,11 +37,16 @@ pub fn read_decimal(text: &[u8], scale: u8) -> Option<i128> {
         .map(|size| sign * size)
 }
 
+#[inline]
 fn take_digits(text: &mut &[u8], most: usize) -> Option<i64> {
-    let count = text.iter().take(most).take_while(|byte| byte.is_ascii_digit()).count();
-    read_integer(text.split_off(..count)?).map(|number| number as i64)
+    let digits = text.iter().take(most).take_while(|byte| byte.is_ascii_digit());
+    let (count, number) =
+        digits.fold((0, 0), |(count, number), byte| (count + 1, number * 10 + i64::from(byte - b'0')));
+    *text = &text[count..];
+    (count > 0).then_some(number)
 }
 
+#[inline]
 fn take_mark(text: &mut &[u8], marks: &[u8]) -> bool {
     text.first().is_some_and(|byte| marks.contains(byte)) && text.split_off_first().is_some()
 }
@@ -68,7 +73,7 @@ pub fn read_date(mut text: &[u8]) -> Option<i64> {
 /// A date with an optional time, fraction and offset, or a Unix time, as ticks of 10^-scale seconds.
 pub fn read_time(mut text: &[u8], scale: u8, clock: &Clock) -> Option<i64> {
     if text.get(4).is_none_or(|byte| byte.is_ascii_digit())
-        || text.iter().filter(|byte| !byte.is_ascii_digit()).count() == 1
+        || text.iter().filter(|byte| !byte.is_ascii_digit()).take(2).count() == 1
     {
         // Four digits alone are more likely a year than a second of 1970.
         return read_decimal(text, scale).filter(|_| text.len() != 4)?.try_into().ok();
