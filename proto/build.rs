@@ -1,6 +1,6 @@
 use prost::Message;
 
-const FILES: &[&str] = &["clickhouse.proto"];
+const FILES: &[&str] = &["clickhouse.proto", "admin.proto"];
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     FILES.iter().for_each(|file| println!("cargo:rerun-if-changed={file}"));

@@ -1,1 +1,120 @@
-fn main() {}
+//! The one binary: its command line, and nothing but the wiring from there to a role.
+
+mod config;
+mod launcher;
+mod local;
+mod roles;
+mod telemetry;
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+use config::Config;
+use tally_client::shell::{self, ConnectArgs, Remote, ShellArgs};
+use tally_types::{Error, Result};
+use tokio::runtime::Handle;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// A sharded, replicated database for rollups that speaks ClickHouse's SQL
+#[derive(Parser)]
+#[command(name = "tallyhouse", version)]
+enum Command {
+    /// Run SQL in this process, with no ports
+    Local(local::LocalArgs),
+    /// Serve from one process: a coordinator and one shard of one replica
+    Server(Config),
+    /// Run one replica of one shard
+    Node(Config),
+    /// Serve clients from the nodes of a topology
+    Coordinator(Config),
+    /// Start a whole cluster as child processes on loopback
+    Cluster {
+        /// The number of shards
+        #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=64))]
+        shards: u16,
+        /// The number of replicas of each
+        #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=9))]
+        replicas: u16,
+        #[command(flatten)]
+        config: Config,
+    },
+    /// Run SQL on a server
+    Client {
+        #[command(flatten)]
+        shell: ShellArgs,
+        #[command(flatten)]
+        connect: ConnectArgs,
+    },
+    #[command(flatten)]
+    Ops(tally_client::ops::Command),
+    /// Make a stopped node the only member of its shard, after the others are lost for good
+    Recover {
+        /// Accept that writes which this node never saw are lost
+        #[arg(long, required = true)]
+        accept_data_loss: bool,
+        #[command(flatten)]
+        config: Config,
+    },
+    /// Read a password from standard input, and print its hash for the configuration file
+    HashPassword,
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+fn run(command: Command, runtime: &Handle) -> Result<()> {
+    match command {
+        Command::Local(args) => local::run(&args, runtime),
+        Command::Server(config) => runtime.block_on(roles::run(config, "server", roles::server)),
+        Command::Node(config) => runtime.block_on(roles::run(config, "node", roles::node)),
+        Command::Coordinator(config) => runtime.block_on(roles::run(config, "coordinator", roles::coordinator)),
+        Command::Cluster { shards, replicas, config } => {
+            runtime.block_on(roles::run(config, "cluster", async |config, stop| {
+                launcher::run(config, shards.into(), replicas.into(), stop).await
+            }))
+        }
+        Command::Client { shell, connect } => shell::run(&shell, &mut Remote::new(&connect, runtime.clone())?),
+        Command::Ops(command) => runtime.block_on(tally_client::ops::run(&command)),
+        Command::Recover { config, .. } => roles::recover(&config.load()?),
+        Command::HashPassword => {
+            println!(
+                "{}",
+                tally_api::hash_password(&std::io::stdin().lines().next().transpose()?.unwrap_or_default())?
+            );
+            Ok(())
+        }
+        Command::Completions { shell } => {
+            clap_complete::generate(shell, &mut Command::command(), "tallyhouse", &mut std::io::stdout());
+            Ok(())
+        }
+    }
+}
+
+/// Every open part holds a file, and the usual soft limit is only 1,024.
+fn allow_many_files() {
+    use rustix::process::{Resource::Nofile, Rlimit, getrlimit, setrlimit};
+    let limit = getrlimit(Nofile);
+    _ = setrlimit(Nofile, Rlimit { current: limit.maximum, ..limit });
+}
+
+fn start(command: Command) -> Result<()> {
+    allow_many_files();
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(tally_exec::STACK_BYTES).build()?;
+    let handle = runtime.handle().clone();
+    let main = std::thread::Builder::new().stack_size(tally_exec::STACK_BYTES).spawn(move || run(command, &handle))?;
+    let outcome = main.join().map_err(|_| Error::internal("the main thread panicked"));
+    runtime.shutdown_background();
+    outcome?
+}
+
+fn main() -> ExitCode {
+    match start(Command::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(problem) => {
+            eprintln!("{problem}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,1 +1,28 @@
-//! Starts real Tallyhouse processes and talks to them.
+//! Starts real Tallyhouse processes on loopback, talks to them, and ends them when dropped.
+//!
+//! It is for tests, so it panics where a step that must work does not.
+
+mod deployment;
+mod http;
+
+use std::time::{Duration, Instant};
+
+pub use deployment::{Deployment, Process};
+pub use http::Http;
+pub use rustix::process::Signal;
+
+/// Long enough for a debug build on a busy machine. A test that passes never waits for it.
+pub const PATIENCE: Duration = Duration::from_secs(90);
+
+/// Polls until `probe` gives a value.
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(found) = probe() {
+            return found;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(25));
+    }
+}

@@ -5,5 +5,10 @@ pub mod clickhouse {
     tonic::include_proto!("clickhouse.grpc");
 }
 
+/// Tallyhouse's own service for operators.
+pub mod admin {
+    tonic::include_proto!("tallyhouse.v1");
+}
+
 /// Describes the services, for reflection.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));

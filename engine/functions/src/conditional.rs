@@ -52,7 +52,7 @@ pub const FUNCTIONS: &[Entry] = &[
     .sees_nulls(),
 ];
 
-/// The supertype, where a UInt64 constant small enough also goes with signed types.
+/// The supertype, where a UInt64 constant small enough also goes with signed types, and any number with a float.
 pub(crate) fn common_of(args: &[&crate::Arg]) -> Result<DataType> {
     let small = |arg: &crate::Arg| {
         arg.constant.as_ref().and_then(|value| value.as_int()).is_some_and(|number| number <= i64::MAX.into())
@@ -62,6 +62,15 @@ pub(crate) fn common_of(args: &[&crate::Arg]) -> Result<DataType> {
     };
     common_supertype(&args.iter().map(|arg| arg.data_type.clone()).collect::<Vec<_>>())
         .or_else(|_| common_supertype(&args.iter().map(relaxed).collect::<Vec<_>>()))
+        .or_else(|error| {
+            let as_float = |arg: &&crate::Arg| match arg.data_type.base().is_number() {
+                true if arg.data_type.is_nullable() => DataType::Float64.nullable(),
+                true => DataType::Float64,
+                false => arg.data_type.clone(),
+            };
+            let any_float = args.iter().any(|arg| arg.data_type.base().is_float());
+            common_supertype(&args.iter().map(as_float).collect::<Vec<_>>()).ok().filter(|_| any_float).ok_or(error)
+        })
 }
 
 /// For each row, the first of the marks that is set, or their number.

@@ -1,5 +1,6 @@
 //! ClickHouse's gRPC service, with health checks and reflection beside it.
 
+mod admin;
 mod replies;
 mod request;
 
@@ -8,6 +9,7 @@ use std::time::Duration;
 
 use futures::stream::{self, BoxStream};
 use futures::{Stream, StreamExt};
+use tally_proto::admin::admin_server::AdminServer;
 use tally_proto::clickhouse::click_house_server::{ClickHouse, ClickHouseServer};
 use tally_proto::clickhouse::{QueryInfo, Result as Reply};
 use tally_types::{Error, Result, error};
@@ -64,6 +66,7 @@ pub(crate) async fn serve(
     };
     let serving = server
         .add_service(InterceptedService::new(queries, screen))
+        .add_service(InterceptedService::new(AdminServer::new(admin::Operations(service.clone())), screen))
         .add_service(health)
         .add_service(reflection().build_v1().map_err(Error::internal)?)
         .add_service(reflection().build_v1alpha().map_err(Error::internal)?)

@@ -1,0 +1,202 @@
+//! A connection to any of several coordinators.
+
+use std::collections::HashMap;
+use std::io::Read;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::{Stream, StreamExt};
+use tally_proto::clickhouse::QueryInfo;
+/// A piece of a result: output, progress, statistics.
+pub use tally_proto::clickhouse::Result as Reply;
+use tally_proto::clickhouse::click_house_client::ClickHouseClient;
+use tally_types::{Code, Error, Result, error};
+use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint};
+
+const INPUT_CHUNK_BYTES: usize = 1 << 20;
+const RETRIES: u32 = 6;
+
+#[derive(Clone, Default)]
+pub struct ClientOptions {
+    /// The coordinators' `host:port`. The first that answers is used until it fails.
+    pub addresses: Vec<String>,
+    pub user: String,
+    pub password: String,
+    /// Empty for the user's default.
+    pub database: String,
+    /// Statements that share a session id share their SET, USE and temporary tables, on one coordinator.
+    pub session_id: String,
+    /// With the PEM text of a certificate authority, the connection uses TLS.
+    pub authority: Option<Vec<u8>>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Statement {
+    pub sql: String,
+    /// TabSeparated if empty.
+    pub format: String,
+    pub settings: HashMap<String, String>,
+}
+
+impl<T: Into<String>> From<T> for Statement {
+    fn from(sql: T) -> Self {
+        Statement { sql: sql.into(), ..Statement::default() }
+    }
+}
+
+pub struct Client {
+    options: ClientOptions,
+    endpoints: Vec<Endpoint>,
+    /// The coordinator in use, and the connection to it.
+    current: AtomicUsize,
+    channel: tokio::sync::Mutex<Option<Channel>>,
+}
+
+pub(crate) fn network(problem: tonic::Status) -> Error {
+    let code = match problem.code() {
+        tonic::Code::Unauthenticated => Code::AUTHENTICATION_FAILED,
+        tonic::Code::PermissionDenied => Code::ACCESS_DENIED,
+        tonic::Code::FailedPrecondition | tonic::Code::InvalidArgument => Code::BAD_ARGUMENTS,
+        _ => Code::NETWORK_ERROR,
+    };
+    Error::new(code, problem.message())
+}
+
+/// The server's text already has the code in front and its name behind.
+fn refusal(reply: Reply) -> Result<Reply> {
+    let Some(exception) = &reply.exception else { return Ok(reply) };
+    let (code, text) = (Code(exception.code), exception.display_text.as_str());
+    let text = text.strip_prefix(&format!("Code: {}. ", code.0)).unwrap_or(text);
+    Err(Error::new(code, text.strip_suffix(&format!(" ({})", code.name())).unwrap_or(text)))
+}
+
+impl Client {
+    /// Connects when first used.
+    pub fn new(options: ClientOptions) -> Result<Client> {
+        let endpoint = |address: &String| {
+            let scheme = if options.authority.is_some() { "https" } else { "http" };
+            let endpoint =
+                Endpoint::from_shared(format!("{scheme}://{address}"))?.connect_timeout(Duration::from_secs(5));
+            let endpoint = endpoint.http2_keep_alive_interval(Duration::from_secs(20));
+            match &options.authority {
+                Some(pem) => endpoint.tls_config(ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem))),
+                None => Ok(endpoint),
+            }
+        };
+        let endpoints = options.addresses.iter().map(endpoint).collect::<Result<_, _>>();
+        let endpoints = endpoints
+            .map_err(|problem| error!(BAD_ARGUMENTS, "Cannot use the addresses {:?}: {problem}", options.addresses))?;
+        Ok(Client { options, endpoints, current: 0.into(), channel: None.into() })
+    }
+
+    pub fn options(&self) -> &ClientOptions {
+        &self.options
+    }
+
+    pub(crate) async fn channel(&self) -> Result<Channel> {
+        let mut channel = self.channel.lock().await;
+        for _ in 0..self.endpoints.len() {
+            if channel.is_none() {
+                *channel = self.endpoints[self.current.load(Relaxed) % self.endpoints.len()].connect().await.ok();
+                self.current.fetch_add(channel.is_none().into(), Relaxed);
+            }
+        }
+        channel.clone().ok_or_else(|| {
+            error!(
+                NETWORK_ERROR,
+                "Cannot connect to {}; is a server running there?",
+                self.options.addresses.join(" or ")
+            )
+        })
+    }
+
+    /// Runs a statement, streaming `input` to it and its result back. Dropping the stream cancels it.
+    ///
+    /// A coordinator that cannot be reached is passed over, but nothing that may have started is tried again.
+    pub async fn stream(
+        &self,
+        statement: Statement,
+        input: Option<Box<dyn Read + Send>>,
+    ) -> Result<impl Stream<Item = Result<Reply>> + use<>> {
+        let options = self.options.clone();
+        let first = QueryInfo {
+            query: statement.sql,
+            output_format: statement.format,
+            settings: statement.settings.into_iter().collect(),
+            user_name: options.user,
+            password: options.password,
+            database: options.database,
+            session_id: options.session_id,
+            next_query_info: input.is_some(),
+            ..QueryInfo::default()
+        };
+        let (sender, receiver) = tokio::sync::mpsc::channel(2);
+        if let Some(input) = input {
+            std::thread::spawn(move || send_input(input, &sender));
+        }
+        let requests = futures::stream::iter([first]).chain(tokio_stream::wrappers::ReceiverStream::new(receiver));
+        let mut service = ClickHouseClient::new(self.channel().await?).max_decoding_message_size(1 << 30);
+        match service.execute_query_with_stream_io(requests).await {
+            Ok(replies) => Ok(replies.into_inner().map(|reply| refusal(reply.map_err(network)?))),
+            Err(problem) => {
+                *self.channel.lock().await = None;
+                Err(network(problem))
+            }
+        }
+    }
+
+    async fn collect(&self, statement: Statement, input: Option<Box<dyn Read + Send>>) -> Result<Vec<u8>> {
+        let (mut replies, mut output) = (std::pin::pin!(self.stream(statement, input).await?), Vec::new());
+        while let Some(reply) = replies.next().await.transpose()? {
+            output.extend(reply.output);
+        }
+        Ok(output)
+    }
+
+    /// Runs a statement, and gives its whole output.
+    pub async fn query(&self, statement: impl Into<Statement>) -> Result<Vec<u8>> {
+        self.collect(statement.into(), None).await
+    }
+
+    /// Runs `INSERT ... FORMAT` over the data until its outcome is known, on other coordinators if need be.
+    ///
+    /// Every attempt carries the same token, a new one unless the statement's settings give it, so the rows count once.
+    pub async fn insert(&self, statement: impl Into<Statement>, data: impl Into<Bytes>) -> Result<()> {
+        const UNDECIDED: [Code; 5] = [
+            Code::NETWORK_ERROR,
+            Code::UNKNOWN_STATUS_OF_INSERT,
+            Code::ALL_CONNECTION_TRIES_FAILED,
+            Code::TOO_FEW_LIVE_REPLICAS,
+            Code::TIMEOUT_EXCEEDED,
+        ];
+        let (mut statement, data, mut attempt) = (statement.into(), data.into(), 0);
+        statement
+            .settings
+            .entry("insert_deduplication_token".into())
+            .or_insert_with(|| uuid::Uuid::new_v4().to_string());
+        loop {
+            match self.collect(statement.clone(), Some(Box::new(std::io::Cursor::new(data.clone())))).await {
+                Err(problem) if attempt < RETRIES && UNDECIDED.contains(&problem.code) => attempt += 1,
+                outcome => return outcome.map(drop),
+            }
+            tokio::time::sleep(Duration::from_millis(50 << attempt)).await;
+        }
+    }
+}
+
+/// A read that fails cancels the statement, so that half a file is never taken for the whole.
+fn send_input(mut input: Box<dyn Read + Send>, sender: &tokio::sync::mpsc::Sender<QueryInfo>) {
+    loop {
+        let mut data = Vec::new();
+        let read = input.by_ref().take(INPUT_CHUNK_BYTES as u64).read_to_end(&mut data);
+        let (next_query_info, cancel) = (matches!(read, Ok(INPUT_CHUNK_BYTES)), read.is_err());
+        if sender
+            .blocking_send(QueryInfo { input_data: data.into(), next_query_info, cancel, ..QueryInfo::default() })
+            .is_err()
+            || !next_query_info
+        {
+            return;
+        }
+    }
+}

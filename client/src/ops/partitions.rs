@@ -1,0 +1,166 @@
+//! `tallyhouse partition ...`
+
+use serde_json::json;
+use tally_proto::admin::partition_change::Action;
+use tally_proto::admin::{Partition, PartitionChange, Table};
+use tally_types::Result;
+
+use super::Operator;
+use super::report::{Report, confirm, waiting};
+use crate::connection::network;
+
+#[derive(clap::Args)]
+pub struct Target {
+    /// `table` or `database.table`
+    table: String,
+    /// A partition's id, as `partition list` shows it
+    id: String,
+    /// Show the parts, rows and bytes affected, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+}
+
+#[derive(clap::Subcommand)]
+pub enum Verb {
+    /// List the partitions of one table, or of all, detached ones included
+    List { table: Option<String> },
+    /// Take a partition out of its table, keeping its files
+    Detach(Target),
+    /// Put a detached partition back
+    Attach(Target),
+    /// Delete a partition's rows
+    Drop(Target),
+    /// Download a partition of another table into `detached`
+    Fetch {
+        /// `table` or `database.table`
+        table: String,
+        /// The partition's id
+        id: String,
+        /// `database.table`, or a Replicated table's path; `cluster:` in front names another cluster
+        #[arg(long)]
+        from: String,
+    },
+    /// Back up a table, or one partition, as hard links under each node's `shadow` folder
+    Freeze {
+        /// `table` or `database.table`
+        #[arg(required_unless_present = "all_tables")]
+        table: Option<String>,
+        /// The partition's id [default: the whole table]
+        id: Option<String>,
+        /// Back up every table that holds rows
+        #[arg(long, conflicts_with = "table")]
+        all_tables: bool,
+        /// The backup's name [default: from the time]
+        #[arg(long)]
+        name: Option<String>,
+        /// Show the parts, rows and bytes affected, and change nothing
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Insert a backup's rows into a table
+    Restore {
+        /// `table` or `database.table`
+        table: String,
+        /// The backup's name
+        #[arg(long)]
+        from: String,
+    },
+}
+
+impl Operator<'_> {
+    async fn list(&mut self, table: Option<&String>) -> Result<Vec<Partition>> {
+        Ok(self.admin.list_partitions(self.signed(self.table(table))?).await.map_err(network)?.into_inner().partitions)
+    }
+
+    async fn change(
+        &mut self,
+        action: Action,
+        table: Table,
+        id: &str,
+        argument: &str,
+        dry_run: bool,
+    ) -> Result<Vec<Partition>> {
+        let change = PartitionChange {
+            action: action.into(),
+            table: Some(table),
+            partition_id: id.into(),
+            argument: argument.into(),
+            dry_run,
+        };
+        let _spinner = waiting(action.as_str_name());
+        Ok(self.admin.change_partitions(self.signed(change)?).await.map_err(network)?.into_inner().partitions)
+    }
+
+    async fn shift(&mut self, action: Action, target: &Target) -> Result<Vec<Partition>> {
+        let table = self.table(Some(&target.table));
+        if !target.dry_run && action != Action::Attach {
+            let rows: u64 = self
+                .change(action, table.clone(), &target.id, "", true)
+                .await?
+                .iter()
+                .map(|partition| partition.rows)
+                .sum();
+            confirm(
+                &format!("{} partition {} of {}, with {rows} rows?", action.as_str_name(), target.id, target.table),
+                self.common.yes,
+            )?;
+        }
+        self.change(action, table, &target.id, "", target.dry_run).await
+    }
+
+    pub(super) async fn partition(&mut self, verb: &Verb) -> Result<()> {
+        let partitions = match verb {
+            Verb::List { table } => self.list(table.as_ref()).await?,
+            Verb::Detach(target) => self.shift(Action::Detach, target).await?,
+            Verb::Attach(target) => self.shift(Action::Attach, target).await?,
+            Verb::Drop(target) => self.shift(Action::Drop, target).await?,
+            Verb::Fetch { table, id, from } => {
+                self.change(Action::Fetch, self.table(Some(table)), id, from, false).await?;
+                self.list(Some(table))
+                    .await?
+                    .into_iter()
+                    .filter(|partition| partition.detached && partition.id == *id)
+                    .collect()
+            }
+            Verb::Restore { table, from } => {
+                self.change(Action::Restore, self.table(Some(table)), "", from, false).await?;
+                self.list(Some(table)).await?
+            }
+            Verb::Freeze { table, id, name, dry_run, .. } => {
+                let name = name
+                    .clone()
+                    .unwrap_or(format!("backup-{}", std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()));
+                let mut tables: Vec<Table> = self
+                    .list(table.as_ref())
+                    .await?
+                    .into_iter()
+                    .map(|found| Table { database: found.database, name: found.table })
+                    .collect();
+                tables.dedup();
+                let mut frozen = Vec::new();
+                for table in tables {
+                    frozen.extend(
+                        self.change(Action::Freeze, table, id.as_deref().unwrap_or_default(), &name, *dry_run).await?,
+                    );
+                }
+                if !dry_run && !frozen.is_empty() {
+                    eprintln!("The backup is named {name}.");
+                }
+                frozen
+            }
+        };
+        let row = |p: Partition| {
+            vec![
+                json!(p.database),
+                json!(p.table),
+                json!(p.id),
+                json!(p.detached),
+                json!(p.parts),
+                json!(p.rows),
+                json!(p.bytes),
+            ]
+        };
+        let columns = &["database", "table", "id", "detached", "parts", "rows", "bytes"];
+        Report { columns, rows: partitions.into_iter().map(row).collect() }.print(self.common.output)
+    }
+}

@@ -1,0 +1,88 @@
+//! The `Admin` service: who is calling, and a thread to block on.
+
+mod actions;
+
+use std::sync::Arc;
+
+use tally_coordinator::{Coordinator, Session};
+use tally_proto::admin::admin_server::Admin;
+use tally_proto::admin::{Empty, Member, Mutations, NewShard, PartitionChange, Partitions, Replicas, Table};
+use tally_types::{Code, Error, Result};
+use tonic::{Request, Response, Status};
+
+use super::Answer;
+use crate::Service;
+
+pub(super) struct Operations(pub Arc<Service>);
+
+fn status(error: Error) -> Status {
+    match error.code {
+        Code::AUTHENTICATION_FAILED => Status::unauthenticated(error.message),
+        Code::ACCESS_DENIED | Code::READONLY => Status::permission_denied(error.message),
+        Code::NETWORK_ERROR | Code::ALL_CONNECTION_TRIES_FAILED => Status::unavailable(error.message),
+        _ => Status::failed_precondition(error.message),
+    }
+}
+
+impl Operations {
+    async fn run<M: Send + 'static, R: Send + 'static>(
+        &self,
+        request: Request<M>,
+        action: fn(&Coordinator, &mut Session, M) -> Result<R>,
+    ) -> Answer<R> {
+        let credential = |key| {
+            String::from_utf8_lossy(request.metadata().get(key).map_or(&[], |value| value.as_bytes())).into_owned()
+        };
+        let (user, password) = (credential("x-clickhouse-user"), credential("x-clickhouse-key"));
+        let (caller, coordinator) =
+            (self.0.users.authenticate(&user, &password).await.map_err(status)?, self.0.coordinator.clone());
+        let mut session = coordinator.session(&caller.name, caller.role, caller.profile.as_deref()).map_err(status)?;
+        let outcome =
+            tokio::task::spawn_blocking(move || action(&coordinator, &mut session, request.into_inner())).await;
+        outcome.map_err(Error::internal).flatten().map(Response::new).map_err(status)
+    }
+}
+
+#[tonic::async_trait]
+impl Admin for Operations {
+    async fn list_partitions(&self, request: Request<Table>) -> Answer<Partitions> {
+        self.run(request, |coordinator, _, table| actions::partitions(coordinator, &table)).await
+    }
+
+    async fn change_partitions(&self, request: Request<PartitionChange>) -> Answer<Partitions> {
+        self.run(request, |coordinator, session, change| actions::change_partitions(coordinator, session, &change))
+            .await
+    }
+
+    async fn list_mutations(&self, request: Request<Table>) -> Answer<Mutations> {
+        self.run(request, |coordinator, _, table| actions::mutations(coordinator, &table)).await
+    }
+
+    async fn status(&self, request: Request<Empty>) -> Answer<Replicas> {
+        self.run(request, |coordinator, _, _| actions::status(coordinator)).await
+    }
+
+    async fn add_replica(&self, request: Request<Member>) -> Answer<Empty> {
+        self.run(request, |coordinator, session, member| {
+            actions::require_admin(session)?;
+            coordinator.cluster().add_replica(member.shard, &member.address).map(|()| Empty {})
+        })
+        .await
+    }
+
+    async fn remove_replica(&self, request: Request<Member>) -> Answer<Empty> {
+        self.run(request, |coordinator, session, member| {
+            actions::require_admin(session)?;
+            coordinator.cluster().remove_replica(member.shard, &member.address).map(|()| Empty {})
+        })
+        .await
+    }
+
+    async fn add_shard(&self, request: Request<NewShard>) -> Answer<Member> {
+        self.run(request, |coordinator, session, shard| {
+            actions::require_admin(session)?;
+            coordinator.cluster().add_shard(&shard.addresses).map(|shard| Member { shard, address: String::new() })
+        })
+        .await
+    }
+}

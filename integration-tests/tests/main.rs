@@ -1,0 +1,18 @@
+//! Tests through real processes. They are one binary, so that they link once.
+
+mod command_line;
+mod distributed;
+mod main_job;
+mod transcripts;
+
+use tally_testkit::Deployment;
+
+const PROGRAM: &str = env!("CARGO_BIN_EXE_tallyhouse");
+
+fn server() -> Deployment {
+    Deployment::start(PROGRAM, &["server"])
+}
+
+fn cluster(shards: u32, replicas: u32) -> Deployment {
+    Deployment::start(PROGRAM, &["cluster", &format!("--shards={shards}"), &format!("--replicas={replicas}")])
+}

@@ -1,0 +1,156 @@
+//! `tallyhouse cluster`: a whole cluster as child processes on loopback.
+
+use std::net::{Ipv4Addr, TcpListener};
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::time::Duration;
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde::Serialize;
+use tally_types::{Error, Result};
+use tokio::process::{Child, Command};
+use tokio_util::sync::CancellationToken;
+
+use crate::config::{Config, invalid, read};
+
+/// How long children get to hand over and stop before they are killed.
+const STOP_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// One entry of `cluster.json`.
+#[derive(Serialize)]
+struct Process {
+    role: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    shard: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    replica: Option<usize>,
+    pid: u32,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    data_dir: Option<PathBuf>,
+    command: Vec<String>,
+}
+
+/// A reader sees the old file or the new one, never half.
+fn replace_file(path: &Path, text: &str) -> Result<()> {
+    let draft = path.with_extension("tmp");
+    std::fs::write(&draft, text)?;
+    std::fs::File::open(&draft)?.sync_all()?;
+    Ok(std::fs::rename(draft, path)?)
+}
+
+/// Free ports from below the range that outgoing connections take theirs from, so that none takes a stopped node's.
+fn free_addresses(count: usize, reserved: [u16; 2]) -> Result<Vec<String>> {
+    const PORTS: std::ops::Range<u16> = 22_000..32_000;
+    let start = (std::process::id() as usize * 101) % PORTS.len();
+    let candidates = PORTS.cycle().skip(start).take(PORTS.len()).filter(|port| !reserved.contains(port));
+    let free = candidates.filter(|&port| TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok());
+    let addresses: Vec<String> = free.take(count).map(|port| format!("127.0.0.1:{port}")).collect();
+    if addresses.len() < count { Err(invalid(format!("There are not {count} free ports"))) } else { Ok(addresses) }
+}
+
+/// The nodes' addresses are their names, so they are picked once and kept.
+fn topology(dir: &Path, config: &Config, shards: usize, replicas: usize) -> Result<Config> {
+    let path = dir.join("topology");
+    if !path.exists() {
+        let addresses =
+            free_addresses(shards * replicas, [config.http_port, config.grpc_port].map(Option::unwrap_or_default))?;
+        replace_file(&path, &addresses.chunks(replicas).map(|shard| shard.join(",")).collect::<Vec<_>>().join(";"))?;
+    }
+    let config = Config { topology: Some(String::from_utf8_lossy(&read(&path)?).into()), ..config.clone() };
+    let found = config.shards()?;
+    if (found.len(), found[0].len()) != (shards, replicas) {
+        let (shards, replicas) = (found.len(), found[0].len());
+        return Err(invalid(format!(
+            "{} holds a cluster made with --shards {shards} --replicas {replicas}",
+            dir.display()
+        )));
+    }
+    Ok(config)
+}
+
+fn flag(name: &str, value: Option<impl ToString>) -> Vec<String> {
+    value.map_or(Vec::new(), |value| vec![format!("--{name}"), value.to_string()])
+}
+
+fn processes(dir: &Path, config: &Config) -> Result<Vec<Process>> {
+    let program = std::env::current_exe()?.display().to_string();
+    let file = config.file.as_ref().map(std::path::absolute).transpose()?;
+    let shared = [
+        flag("topology", config.topology.as_ref()),
+        flag("config", file.as_ref().map(|file| file.display())),
+        flag("max-server-memory-usage", config.max_server_memory_usage),
+        flag("max-concurrent-queries", config.max_concurrent_queries),
+        flag("cluster-tls-dir", config.cluster_tls_dir.as_ref().map(|dir| dir.display())),
+        flag("otlp-endpoint", config.otlp_endpoint.as_ref()),
+        flag("log", config.log.as_ref()),
+        flag("log-json", config.log_json),
+    ];
+    let process = |role: &'static str, data_dir: &Path, own: Vec<String>| {
+        let command =
+            [vec![program.clone(), role.into()], flag("data-dir", Some(data_dir.display())), own, shared.concat()]
+                .concat();
+        Process { role, shard: None, replica: None, pid: 0, data_dir: None, command }
+    };
+    let mut all = Vec::new();
+    for (addresses, shard) in config.shards()?.iter().zip(1..) {
+        for (address, replica) in addresses.iter().zip(1..) {
+            let data_dir = dir.join(format!("shard-{shard}-replica-{replica}"));
+            let own = [flag("address", Some(address)), flag("listen", Some("127.0.0.1")), flag("http-port", Some(0))]
+                .concat();
+            all.push(Process {
+                shard: Some(shard),
+                replica: Some(replica),
+                data_dir: Some(data_dir.clone()),
+                ..process("node", &data_dir, own)
+            });
+        }
+    }
+    let own = [
+        flag("listen", config.listen),
+        flag("http-port", config.http_port),
+        flag("grpc-port", config.grpc_port),
+        flag("insecure", config.insecure),
+    ];
+    all.push(process("coordinator", &dir.join("coordinator"), own.concat()));
+    Ok(all)
+}
+
+/// Runs until `stop`. A child that dies is reported, and neither restarted nor a reason to stop the others.
+pub async fn run(config: &Config, shards: usize, replicas: usize, stop: CancellationToken) -> Result<()> {
+    std::fs::create_dir_all(config.data_dir())?;
+    let dir = config.data_dir().canonicalize()?;
+    let lock = std::fs::File::create(dir.join("cluster.lock"))?;
+    lock.try_lock().map_err(|_| invalid(format!("Another cluster is running in {}", dir.display())))?;
+    let (mut processes, mut watchers) =
+        (processes(&dir, &topology(&dir, config, shards, replicas)?)?, tokio::task::JoinSet::new());
+    for process in &mut processes {
+        let mut command = Command::new(&process.command[0]);
+        // A secret stays off the command line, which every user of the machine can read.
+        command
+            .args(&process.command[1..])
+            .envs(config.cluster_secret.iter().map(|secret| ("TALLYHOUSE_CLUSTER_SECRET", secret)));
+        let child = command.stdin(Stdio::null()).kill_on_drop(true).spawn()?;
+        process.pid = child.id().unwrap_or(0);
+        watchers.spawn(watch(child, process.role, stop.clone()));
+    }
+    let listing =
+        serde_json::to_string_pretty(&serde_json::json!({ "processes": processes })).map_err(Error::internal)?;
+    replace_file(&dir.join("cluster.json"), &listing)?;
+    stop.cancelled().await;
+    watchers.join_all().await;
+    Ok(())
+}
+
+async fn watch(mut child: Child, role: &str, stop: CancellationToken) {
+    let pid = child.id();
+    if let Some(status) = stop.run_until_cancelled(child.wait()).await {
+        return tracing::warn!(
+            pid,
+            "A {role} has ended: {}",
+            status.map_or_else(|problem| problem.to_string(), |status| status.to_string())
+        );
+    }
+    // It may have ended just now, and dropping the child kills one that will not.
+    _ = pid.and_then(|pid| Pid::from_raw(pid as i32)).map(|pid| kill_process(pid, Signal::TERM));
+    _ = tokio::time::timeout(STOP_TIMEOUT, child.wait()).await;
+}

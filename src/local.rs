@@ -1,0 +1,78 @@
+//! `tallyhouse local`: the shell over a database in this process.
+
+use std::io::{Read, Write};
+use std::path::PathBuf;
+
+use tally_api::FormatSink;
+use tally_client::Statement;
+use tally_client::shell::{self, Backend, ShellArgs, Watcher};
+use tally_cluster::Cluster;
+use tally_coordinator::{Coordinator, Options, Request, Role, Session};
+use tally_node::{Node, NodeConfig};
+use tally_types::Result;
+use tokio::runtime::Handle;
+
+use crate::config::Config;
+
+#[derive(clap::Args)]
+pub struct LocalArgs {
+    /// Where tables are kept [default: a temporary folder]
+    #[arg(long)]
+    data_dir: Option<PathBuf>,
+    /// The database of tables that name none
+    #[arg(long, short)]
+    database: Option<String>,
+    #[command(flatten)]
+    shell: ShellArgs,
+}
+
+pub fn run(args: &LocalArgs, runtime: &Handle) -> Result<()> {
+    let (scratch, memory) = (tempfile::tempdir()?, Config::default().memory());
+    let dir = args.data_dir.clone().unwrap_or(scratch.path().join("data"));
+    let config = NodeConfig { memory: memory.clone(), sync: args.data_dir.is_some(), ..NodeConfig::standalone(dir) };
+    let node = runtime.block_on(Node::start(config))?;
+    let options = Options { memory, allow_files: true, temp_dir: scratch.path().into(), ..Options::default() };
+    let coordinator = Coordinator::new(Cluster::local(node.clone(), runtime.clone()), options);
+    let mut local =
+        Local { session: coordinator.session("default", Role::Admin, None)?, coordinator, runtime: runtime.clone() };
+    let choose = |database| {
+        local.run(format!("USE {}", tally_types::quote_name(database)).into(), None, &mut Vec::new(), &|_, _| {})
+    };
+    let outcome = args.database.as_deref().map_or(Ok(()), choose).and_then(|()| shell::run(&args.shell, &mut local));
+    runtime.block_on(node.shutdown());
+    outcome
+}
+
+struct Local {
+    coordinator: Coordinator,
+    session: Session,
+    runtime: Handle,
+}
+
+impl Backend for Local {
+    fn run(
+        &mut self,
+        statement: Statement,
+        input: Option<Box<dyn Read + Send>>,
+        out: &mut (dyn Write + Send),
+        watcher: Watcher,
+    ) -> Result<()> {
+        let default_format = Some(statement.format).filter(|format| !format.is_empty());
+        let request = Request { input, default_format, ..Request::new(statement.sql) };
+        let (handle, finished) = (request.handle.clone(), tokio_util::sync::CancellationToken::new());
+        let watch = async {
+            loop {
+                tokio::select! {
+                    _ = tokio::signal::ctrl_c() => handle.cancellation.cancel(),
+                    () = tokio::time::sleep(std::time::Duration::from_millis(100)) => {}
+                }
+                watcher(handle.progress.counts().read_rows, handle.progress.counts().total_rows_to_read);
+            }
+        };
+        std::thread::scope(|scope| {
+            scope.spawn(|| self.runtime.block_on(finished.run_until_cancelled(watch)));
+            let _stop_watching = finished.drop_guard_ref();
+            self.coordinator.execute(&mut self.session, request, &mut FormatSink::new(out)).map(drop)
+        })
+    }
+}

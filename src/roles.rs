@@ -1,0 +1,156 @@
+//! The long-running roles, each from its configuration to its orderly end.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use axum::http::StatusCode;
+use axum::response::Html;
+use axum::routing::get;
+use tally_cluster::Cluster;
+use tally_coordinator::{Coordinator, Options};
+use tally_node::{Node, NodeConfig};
+use tally_types::{MemoryBudget, Result};
+use tokio::runtime::Handle;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+
+use crate::config::{Config, invalid};
+use crate::telemetry;
+
+/// The console may talk to this server and to nothing else, and no other page may frame it.
+const CONSOLE_POLICY: &str = "default-src 'none'; connect-src 'self'; img-src data:; script-src 'unsafe-inline'; style-src 'unsafe-inline'; frame-ancestors 'none'";
+
+/// Runs a role with logging set up, and with a token that SIGTERM and Ctrl-C cancel.
+pub async fn run(
+    config: Config,
+    name: &str,
+    role: impl AsyncFnOnce(&Config, CancellationToken) -> Result<()>,
+) -> Result<()> {
+    let (config, stop) = (config.load()?, CancellationToken::new());
+    let _traces = telemetry::start(&config, name)?;
+    for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
+        let (mut signals, stop) = (signal(kind)?, stop.clone());
+        tokio::spawn(async move { signals.recv().await.map(|()| stop.cancel()) });
+    }
+    role(&config, stop).await
+}
+
+/// Runs `work` beside a node, which stops after it. A node that fails ends the process: it must not drift on.
+async fn beside(node: &Node, work: impl Future<Output = Result<()>>) -> Result<()> {
+    let outcome = tokio::select! {
+        outcome = work => outcome,
+        fault = node.failed() => return Err(fault),
+    };
+    node.shutdown().await;
+    outcome
+}
+
+pub async fn server(config: &Config, stop: CancellationToken) -> Result<()> {
+    let memory = config.memory();
+    let metrics = telemetry::metrics(memory.clone())?;
+    let node = Node::start(NodeConfig { memory: memory.clone(), ..NodeConfig::standalone(config.data_dir()) }).await?;
+    beside(&node, serve(config, Cluster::local(node.clone(), Handle::current()), memory, metrics, stop)).await
+}
+
+pub async fn coordinator(config: &Config, stop: CancellationToken) -> Result<()> {
+    let (cluster, memory) =
+        (Cluster::connect(config.shards()?.concat(), config.security()?, Handle::current()), config.memory());
+    serve(config, cluster, memory.clone(), telemetry::metrics(memory)?, stop).await
+}
+
+async fn serve(
+    config: &Config,
+    cluster: Cluster,
+    memory: Arc<MemoryBudget>,
+    metrics: axum::Router,
+    stop: CancellationToken,
+) -> Result<()> {
+    let security = config.security()?;
+    let other = |(name, nodes): (&String, &Vec<String>)| {
+        (name.clone(), Cluster::connect(nodes.clone(), security.clone(), Handle::current()))
+    };
+    let options = Options {
+        temp_dir: config.data_dir().join("coordinator-spill"),
+        memory,
+        allow_files: false,
+        max_concurrent_queries: config.max_concurrent_queries.unwrap_or(Options::default().max_concurrent_queries),
+        profiles: config.setting_profiles(),
+        other_clusters: config.other_clusters.iter().map(other).collect(),
+    };
+    let api = tally_api::Config {
+        listen: config.listen(),
+        http_port: config.http_port.unwrap_or(8123),
+        grpc_port: config.grpc_port.unwrap_or(9100),
+        access: tally_api::Access { users: config.users.clone(), tls: config.tls.clone() },
+        insecure: config.insecure == Some(true),
+        extra: metrics.route(
+            "/console",
+            get(async || ([("content-security-policy", CONSOLE_POLICY)], Html(include_str!("console.html")))),
+        ),
+    };
+    tally_api::serve(api, Coordinator::new(cluster, options), stop).await
+}
+
+fn node_config(config: &Config) -> Result<NodeConfig> {
+    let ((shard, address), security) = (config.identity()?, config.security()?);
+    let port = address.rsplit(':').next().and_then(|port| port.parse().ok()).unwrap_or_default();
+    // Unless told otherwise, a node named by an IP address listens on that.
+    let ip: IpAddr =
+        config.listen.or(address.parse::<SocketAddr>().ok().map(|own| own.ip())).unwrap_or(config.listen());
+    if !ip.is_loopback() && security.secret.is_none() && security.tls.is_none() && config.insecure != Some(true) {
+        return Err(invalid(format!(
+            "To listen on {ip}, a node needs --cluster-secret or --cluster-tls-dir, or else --insecure=true"
+        )));
+    }
+    let listen = Some(SocketAddr::new(ip, port).to_string());
+    Ok(NodeConfig {
+        address,
+        listen,
+        shard,
+        topology: config.shards()?,
+        security,
+        memory: config.memory(),
+        ..NodeConfig::standalone(config.data_dir())
+    })
+}
+
+pub async fn node(config: &Config, stop: CancellationToken) -> Result<()> {
+    let node_config = node_config(config)?;
+    let metrics = telemetry::metrics(node_config.memory.clone())?;
+    let node = Node::start(node_config).await?;
+    let watched = node.clone();
+    let ready = move || async move {
+        if watched.is_ready() { (StatusCode::OK, "Ok.\n") } else { (StatusCode::SERVICE_UNAVAILABLE, "Catching up.\n") }
+    };
+    let routes = metrics.route("/ping", get(async || "Ok.\n")).route("/ready", get(ready));
+    let probes = async {
+        match config.http_port.filter(|port| *port != 0) {
+            Some(port) => {
+                let listener = tokio::net::TcpListener::bind((config.listen(), port)).await;
+                axum::serve(
+                    listener.map_err(|problem| invalid(format!("Cannot listen on port {port}: {problem}")))?,
+                    routes,
+                )
+                .await?;
+            }
+            None => std::future::pending().await,
+        }
+        Ok(())
+    };
+    beside(&node, async { stop.run_until_cancelled(probes).await.unwrap_or(Ok(())) }).await
+}
+
+pub fn recover(config: &Config) -> Result<()> {
+    let recovery = tally_node::recover(&node_config(config)?)?;
+    let known_until = tally_types::text::print_value(
+        &recovery.known_until_ms.into(),
+        &tally_types::DataType::DateTime64(3, None),
+        tally_types::text::Style::Plain,
+    );
+    println!("This node is now its shard's only member. Writes acknowledged after {known_until} UTC may be missing.");
+    for (table, part, rows) in recovery.lost_parts {
+        println!("Given up: part {part} of the table with id {table}, {rows} rows.");
+    }
+    println!("Start it, and then start the shard's other nodes with empty data folders.");
+    Ok(())
+}
