@@ -1,7 +1,10 @@
 //! Tests through real processes. They are one binary, so that they link once.
 
+mod access;
 mod command_line;
 mod distributed;
+mod grpc;
+mod http;
 mod main_job;
 mod transcripts;
 
