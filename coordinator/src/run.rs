@@ -12,6 +12,7 @@ use tally_sql::ast::{Statement, TableName};
 use tally_types::{Error, Result, bail, error, suggestion};
 
 use crate::files::Files;
+use crate::insert::Inserted;
 use crate::output::Output;
 use crate::processes::Process;
 use crate::table::Table;
@@ -34,8 +35,8 @@ pub(crate) struct Run<'a> {
     /// The current database.
     pub database: String,
     pub ctx: Arc<QueryContext>,
-    /// While a materialized view is planned: the table whose new rows it reads.
-    pub inserted: Option<Arc<Table>>,
+    /// While a materialized view is planned or run for an insert.
+    pub inserted: Option<Arc<Inserted>>,
     /// While a materialized view is populated: that view.
     pub pinned_for: Option<TableId>,
 }

@@ -7,7 +7,7 @@ use tally_exec::{Host, Pipeline, QueryContext, ShippedTable, Stream};
 use tally_plan::{Expr, ExprKind, Plan, Scan, SetSource};
 use tally_planner::Layout;
 use tally_sql::ast::{self, Query, TableSource};
-use tally_types::{Block, DataType, Field, Reservation, Result, Schema, Value};
+use tally_types::{DataType, Field, Reservation, Result, Schema, Value};
 
 use crate::output::Output;
 use crate::run::Run;
@@ -57,11 +57,11 @@ impl Run<'_> {
 
     /// Starts a logical plan.
     pub fn open(&self, plan: Plan) -> Result<Pipeline> {
-        self.open_prepared(self.prepare(plan), &[], &self.ctx)
+        self.open_prepared(self.prepare(plan), &self.ctx)
     }
 
-    pub fn open_prepared(&self, plan: Plan, inserted: &[Block], ctx: &Arc<QueryContext>) -> Result<Pipeline> {
-        tally_exec::execute(plan, &ClusterHost { run: self, inserted }, ctx)
+    pub fn open_prepared(&self, plan: Plan, ctx: &Arc<QueryContext>) -> Result<Pipeline> {
+        tally_exec::execute(plan, self, ctx)
     }
 
     /// An expression over the positions of `fields`.
@@ -81,7 +81,7 @@ impl Run<'_> {
             }
             Ok(())
         })?;
-        tally_exec::resolve_sets(expr, &ClusterHost { run: self, inserted: &[] }, &self.ctx, held)
+        tally_exec::resolve_sets(expr, self, &self.ctx, held)
     }
 }
 
@@ -105,16 +105,11 @@ fn has_limit(query: &Query) -> bool {
     }
 }
 
-struct ClusterHost<'a> {
-    run: &'a Run<'a>,
-    inserted: &'a [Block],
-}
-
-impl Host for ClusterHost<'_> {
+impl Host for Run<'_> {
     fn input(&self, id: u32, ctx: &Arc<QueryContext>) -> Result<Vec<Stream>> {
-        match id {
-            INSERTED_ROWS => Ok(Pipeline::from_blocks(self.inserted.to_vec()).streams),
-            file => self.run.files.read(file, ctx),
+        match self.inserted.as_ref().filter(|_| id == INSERTED_ROWS) {
+            Some(inserted) => Ok(inserted.read()),
+            None => self.files.read(id, ctx),
         }
     }
 
@@ -125,21 +120,20 @@ impl Host for ClusterHost<'_> {
         tables: Vec<ShippedTable>,
         ctx: &Arc<QueryContext>,
     ) -> Result<Vec<Stream>> {
-        let shard_count = self.run.catalog.topology.shard_count();
+        let shard_count = self.catalog.topology.shard_count();
         let options = ReadOptions {
             placed: self
-                .run
                 .placed
                 .lock()
                 .iter()
                 .filter(|(_, is_placed)| **is_placed)
                 .map(|(&table, _)| (table, shard_count))
                 .collect(),
-            catalog_version: self.run.catalog.version,
-            query_id: self.run.process.identity.query_id.clone(),
-            pinned_for: self.run.pinned_for,
-            shard_memory_bytes: self.run.process.shard_memory_bytes.clone(),
+            catalog_version: self.catalog.version,
+            query_id: self.process.identity.query_id.clone(),
+            pinned_for: self.pinned_for,
+            shard_memory_bytes: self.process.shard_memory_bytes.clone(),
         };
-        self.run.cluster().gather(fragment, shards, tables, &options, ctx)
+        self.cluster().gather(fragment, shards, tables, &options, ctx)
     }
 }

@@ -6,12 +6,11 @@ use tally_planner::{Source, Stored, Table as Relation, TableColumn};
 use tally_sql::ast::{ColumnDecl, DefaultKind, Expr, TableName};
 use tally_types::{Block, Error, Field, Result, bail, error};
 
+use crate::insert::Inserted;
 use crate::run::{Run, SYSTEM_DATABASE};
 use crate::select::INSERTED_ROWS;
 use crate::table::{Kind, Scope, Table, is_ordinary, is_stored, property, type_of};
 
-/// No database has this name, so it marks the table of a materialized view's query that means the inserted rows.
-pub(crate) const INSERTED_DATABASE: &str = "";
 /// How many Merge and Distributed tables may lie between a name and its rows.
 const MOST_INDIRECTIONS: usize = 8;
 
@@ -21,7 +20,7 @@ impl tally_planner::Catalog for Run<'_> {
     }
 
     fn table(&self, name: &TableName) -> Result<Relation> {
-        if let (Some(table), Some(INSERTED_DATABASE)) = (&self.inserted, name.database.as_deref()) {
+        if let Some(Inserted { table, .. }) = self.inserted.as_deref().filter(|inserted| inserted.source == *name) {
             return Ok(whole_rows(table, Plan::Input { id: INSERTED_ROWS, types: stored_types(table) }));
         }
         if let Some(table) =
@@ -50,7 +49,7 @@ impl tally_planner::Catalog for Run<'_> {
 
     fn run(&self, plan: Plan) -> Result<Vec<Block>> {
         let (ctx, held) = (self.ctx.for_subquery(), parking_lot::Mutex::new(self.ctx.memory.reserve()));
-        let pipeline = self.open_prepared(self.prepare(plan), &[], &ctx)?;
+        let pipeline = self.open_prepared(self.prepare(plan), &ctx)?;
         Ok(pipeline.collect(&ctx, |block| held.lock().grow(block.byte_size()))?.blocks)
     }
 
@@ -89,9 +88,7 @@ impl Run<'_> {
             (Kind::View, _, Some(query)) => declared(Source::View(query.clone())),
             (Kind::Merge, [database, pattern], _) => declared(Source::Merge(self.members(database, pattern, path)?)),
             (Kind::Null, ..) => whole_rows(table, Plan::Values { types: stored_types(table), blocks: Vec::new() }),
-            (Kind::Join, [strictness, _, keys @ ..], _)
-                if strictness.as_word().is_some_and(|word| word.eq_ignore_ascii_case("ANY")) =>
-            {
+            (Kind::Join, [strictness, side, keys @ ..], _) if is_word(strictness, "ANY") && !is_word(side, "RIGHT") => {
                 first_row_of_each_key(table, keys)?
             }
             _ => self.stored(table)?,
@@ -174,6 +171,10 @@ fn forwarded(table: &Table, target: &TableName, mut behind: Relation) -> Relatio
         }
         _ => Relation { columns, source: Source::Merge(vec![(target.name.clone(), behind)]) },
     }
+}
+
+fn is_word(expr: &Expr, wanted: &str) -> bool {
+    expr.as_word().is_some_and(|word| word.eq_ignore_ascii_case(wanted))
 }
 
 /// A Join table declared ANY keeps every row, and shows only the first for each key.

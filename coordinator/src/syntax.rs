@@ -15,7 +15,10 @@ pub(crate) fn has_subquery(expr: &Expr) -> bool {
 
 /// Whether it calls a function such as `now` or `rand`.
 pub(crate) fn is_volatile(expr: &Expr) -> bool {
-    any_node(expr, &|node| node.as_call().is_some_and(|(name, _)| tally_functions::is_volatile(name)))
+    // The planner makes constants of these, which hold for one statement only.
+    const CLOCKS: [&str; 7] = ["now", "now64", "today", "yesterday", "curdate", "current_date", "current_timestamp"];
+    let varies = |name: &str| tally_functions::is_volatile(name) || CLOCKS.contains(&name.to_lowercase().as_str());
+    any_node(expr, &|node| node.as_call().is_some_and(|(name, _)| name != "materialize" && varies(name)))
 }
 
 /// Visits each name that no lambda binds, with its parts joined by dots.
@@ -53,28 +56,24 @@ pub(crate) fn star() -> Expr {
 }
 
 /// The leftmost tables of a query, one for each branch of a UNION: those whose inserts a materialized view follows.
-pub(crate) fn leftmost_tables(query: &mut Query) -> Vec<&mut TableName> {
-    match query {
-        Query::Union { left, right, .. } => leftmost_tables(left).into_iter().chain(leftmost_tables(right)).collect(),
-        Query::Select(select) => {
-            let Select { from, ctes, .. } = &mut **select;
-            from.as_mut().map_or_else(Vec::new, |from| leftmost_of(&mut from.source, ctes))
+pub(crate) fn leftmost_tables<'a>(query: &'a Query, outer_ctes: &[&'a (String, Query)]) -> Vec<&'a TableName> {
+    let select = match query {
+        Query::Union { left, right, .. } => {
+            return [left, right].map(|side| leftmost_tables(side, outer_ctes)).concat();
         }
-    }
-}
-
-fn leftmost_of<'a>(source: &'a mut TableSource, ctes: &'a mut [(String, Query)]) -> Vec<&'a mut TableName> {
-    let tables = match source {
-        TableSource::Table(table) => vec![table],
-        TableSource::Subquery(query) => leftmost_tables(query),
-        TableSource::Function(..) => Vec::new(),
+        Query::Select(select) => select,
     };
-    ctes.iter_mut().rev().fold(tables, |tables, (name, query)| {
-        let (uses, mut others): (Vec<_>, Vec<_>) =
-            tables.into_iter().partition(|table| table.database.is_none() && table.name == *name);
-        others.extend(if uses.is_empty() { Vec::new() } else { leftmost_tables(query) });
-        others
-    })
+    let ctes: Vec<_> = outer_ctes.iter().copied().chain(&select.ctes).collect();
+    match select.from.as_ref().map(|from| &from.source) {
+        Some(TableSource::Table(table)) => {
+            match ctes.iter().rposition(|cte| table.database.is_none() && cte.0 == table.name) {
+                Some(index) => leftmost_tables(&ctes[index].1, &ctes[..index]),
+                None => vec![table],
+            }
+        }
+        Some(TableSource::Subquery(inner)) => leftmost_tables(inner, &ctes),
+        _ => Vec::new(),
+    }
 }
 
 /// Writes the current database into a query that is to be stored, so that it means the same in any session.

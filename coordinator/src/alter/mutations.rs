@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use tally_cluster::Action;
 use tally_exec::Evaluator;
-use tally_plan::{ColumnDef, ColumnId, Expr, MutationCommand, Plan, Scan};
+use tally_plan::{ColumnDef, ColumnId, Expr, ExprKind, MutationCommand, Plan, Scan, SetSource};
 use tally_planner::Catalog;
 use tally_sql::ast::{self, AlterCommand, ColumnChange, DefaultKind, Partition, PartitionAction};
 use tally_types::{Block, DataType, Result, Settings, bail, error};
@@ -12,6 +12,9 @@ use tally_types::{Block, DataType, Result, Settings, bail, error};
 use super::{columns, keys};
 use crate::run::Run;
 use crate::table::{Scope, Table, default_order, is_ordinary, nested_prefix, no_such_column};
+
+const SMALL_SET_ROWS: usize = 10_000;
+const MOST_SET_BYTES: usize = 16 << 20;
 
 impl Run<'_> {
     /// What a command asks of the shards, beyond a new definition.
@@ -59,6 +62,16 @@ impl Run<'_> {
     }
 }
 
+/// The sets of a mutation travel in the catalog's log and in every shard's, where bulk would hold up all other changes.
+fn check_size(expr: &mut Expr) -> Result<()> {
+    expr.visit_sets(&mut |set| match set {
+        SetSource::Constant(set) if set.byte_size() > MOST_SET_BYTES => {
+            bail!(SET_SIZE_LIMIT_EXCEEDED, "A mutation's set may take {MOST_SET_BYTES} bytes: split the mutation")
+        }
+        _ => Ok(()),
+    })
+}
+
 struct Mutator<'a> {
     run: &'a Run<'a>,
     table: &'a Table,
@@ -75,7 +88,9 @@ impl<'a> Mutator<'a> {
     fn bind(&self, expr: &ast::Expr) -> Result<Expr> {
         let mut bound = self.scope.bind(self.run, expr)?;
         self.run.resolve_sets(&mut bound, &mut self.run.ctx.memory.reserve())?;
-        if bound.any(&|node| node.as_call().is_some_and(|(name, _)| tally_functions::is_volatile(name))) {
+        if bound.any(&|node| {
+            node.as_call().is_some_and(|(name, _)| name != "materialize" && tally_functions::is_volatile(name))
+        }) {
             bail!(
                 BAD_ARGUMENTS,
                 "A mutation must give the same result each time it is applied, which {expr} would not"
@@ -85,11 +100,38 @@ impl<'a> Mutator<'a> {
     }
 
     fn predicate(&self, expr: &ast::Expr) -> Result<Expr> {
-        let bound = self.bind(expr)?;
+        let mut bound = self.bind(expr)?;
+        self.narrow_sets(&mut bound)?;
+        check_size(&mut bound)?;
         if !bound.data_type.base().is_number() && *bound.data_type.base() != DataType::Nothing {
             bail!(ILLEGAL_TYPE_OF_COLUMN_FOR_FILTER, "WHERE needs a number, and {expr} is {}", bound.data_type);
         }
         Ok(bound)
+    }
+
+    /// Cuts the large set of a condition `key IN set` down to the keys that the table has now. Keys never change, so
+    /// this spares only rows inserted since the mutation began.
+    fn narrow_sets(&self, predicate: &mut Expr) -> Result<()> {
+        let (schema, condition) = (self.table.schema()?, predicate.clone());
+        match &mut predicate.kind {
+            ExprKind::Call { name, args } if name == "and" => args.iter_mut().try_for_each(|arg| self.narrow_sets(arg)),
+            ExprKind::In { keys: members, set: SetSource::Constant(set), negated: false, .. }
+                if set.rows > SMALL_SET_ROWS
+                    && condition.columns().is_subset(&keys::key_columns(schema))
+                    && !self.run.is_temporary(self.table.name()) =>
+            {
+                let (columns, mut members): (Vec<_>, _) = (condition.columns().into_iter().collect(), members.clone());
+                members
+                    .iter_mut()
+                    .for_each(|member| member.renumber(&|id| columns.partition_point(|&known| known < id)));
+                let (table, filter, keys) = (schema.clone(), Some(condition), (0..members.len()).collect());
+                let scan = Scan { table, columns, prewhere: None, filter, is_final: false, shard: None };
+                let present = Plan::Distinct { input: Box::new(Plan::Scan(scan).project(members)), keys };
+                *set = tally_exec::concat(&present.types(), &self.run.run(present)?)?.flatten().into();
+                Ok(())
+            }
+            _ => Ok(()),
+        }
     }
 
     fn changeable(&self, name: &str) -> Result<&'a ColumnDef> {
@@ -105,7 +147,8 @@ impl<'a> Mutator<'a> {
 
     /// The value in the column's type. A constant that does not fit fails here, and not on every later read.
     fn value(&self, expr: &ast::Expr, column: &ColumnDef) -> Result<Expr> {
-        let value = self.bind(expr)?.cast(&column.data_type);
+        let mut value = self.bind(expr)?.cast(&column.data_type);
+        check_size(&mut value)?;
         if value.columns().is_empty() {
             let computed = Evaluator::new(&[value], &self.run.ctx.settings)?.project(&Block::new(Vec::new(), 1))?;
             return Ok(Expr::literal(computed.column(0)?.value(0), column.data_type.clone()));

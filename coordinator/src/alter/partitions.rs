@@ -34,8 +34,9 @@ impl Run<'_> {
 
     fn partition_values(&self, table: &Table, expr: &ast::Expr) -> Result<Vec<Value>> {
         let key = &table.schema()?.partition_by;
+        let is_one_tuple = matches!(&key[..], [only] if matches!(only.data_type.plain(), DataType::Tuple(_)));
         let members: Vec<(Value, DataType)> = match self.constant(expr)? {
-            (Value::Tuple(values), data_type) if key.len() != 1 || values.len() == 1 => {
+            (Value::Tuple(values), data_type) if values.len() == 1 || !is_one_tuple => {
                 values.into_iter().zip(data_type.members().into_iter().cloned()).collect()
             }
             single => vec![single],

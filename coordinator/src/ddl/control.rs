@@ -21,7 +21,8 @@ impl Run<'_> {
     pub fn allow_merges(&self, name: Option<&TableName>, enabled: bool) -> Result<()> {
         let allow = |run: &Run| {
             let tables: Vec<_> = match name {
-                Some(name) if run.is_temporary(name) => Vec::new(),
+                // Scripts stop merges before they create the table, and ClickHouse lets them.
+                Some(name) if run.is_temporary(name) || run.find(name)?.is_none() => Vec::new(),
                 Some(name) => vec![run.stored_table(name)?.entry.id],
                 None => run.catalog.tables().filter_map(|(_, _, entry)| Some(entry.schema.as_ref()?.id)).collect(),
             };

@@ -135,8 +135,7 @@ impl Run<'_> {
 
 /// The one table whose inserts a materialized view follows.
 fn source_of(view: &Create) -> Result<TableName> {
-    let mut query = view.query.clone();
-    match &query.as_mut().map(leftmost_tables).unwrap_or_default()[..] {
+    match &view.query.as_ref().map(|query| leftmost_tables(query, &[])).unwrap_or_default()[..] {
         [first, others @ ..] if others.iter().all(|other| other == first) => Ok((**first).clone()),
         [] => bail!(INCORRECT_QUERY, "A materialized view must select FROM a table, whose inserts it follows"),
         _ => Err(Error::unsupported("A materialized view over a UNION of different tables")),

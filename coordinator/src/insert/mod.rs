@@ -19,6 +19,7 @@ use tally_exec::{Counts, Stream};
 use tally_formats::InputBlock as Batch;
 use tally_sql::ast::{Insert, InsertSource};
 use tally_types::{Block, Column, DataType, Error, Field, Result, Schema, Value, bail};
+pub(crate) use target::Inserted;
 use target::{Target, Writer};
 
 use crate::ddl::fields_by_position;

@@ -2,15 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use tally_exec::{Pipeline, Stream};
 use tally_plan::{Expr, Placement, Plan, TableId};
 use tally_sql::ast::TableName;
 use tally_types::{Block, Error, Field, Result, Schema, bail};
 
 use super::{Batch, Filler};
 use crate::run::Run;
-use crate::sources::INSERTED_DATABASE;
-use crate::syntax::leftmost_tables;
 use crate::table::{Kind, Table};
 
 /// Views see rows in lots of this size, or the whole of a shard's share if that is smaller.
@@ -49,10 +49,37 @@ struct Lot {
 }
 
 struct View {
-    name: TableName,
-    /// Prepared, and reading the inserted rows as an input.
-    plan: Plan,
+    table: Table,
+    source: TableName,
+    /// The table that stores the source's rows.
+    stored: Table,
+    /// Prepared. There is none if a subquery reads the inserted rows, so that each lot needs its own.
+    plan: Option<Plan>,
     target: Target,
+}
+
+/// The rows that a materialized view's query finds wherever it names its source.
+pub(crate) struct Inserted {
+    pub source: TableName,
+    pub table: Table,
+    blocks: Vec<Block>,
+    was_read: AtomicBool,
+}
+
+impl Inserted {
+    fn new(source: &TableName, table: &Table, blocks: &[Block]) -> Arc<Self> {
+        Arc::new(Inserted {
+            source: source.clone(),
+            table: table.clone(),
+            blocks: blocks.to_vec(),
+            was_read: false.into(),
+        })
+    }
+
+    pub fn read(&self) -> Vec<Stream> {
+        self.was_read.store(true, Relaxed);
+        Pipeline::from_blocks(self.blocks.clone()).streams
+    }
 }
 
 impl Target {
@@ -82,7 +109,6 @@ impl Target {
             bail!(TOO_DEEP_RECURSION, "Materialized views lead from {} back to itself", stored.name());
         }
         let upstream = [upstream, &[target.id]].concat();
-        let over_rows = Run { inserted: Some(Arc::new(stored.clone())), ..run.clone() };
         for source in passed.iter().chain([&stored]) {
             for view in run.views_of(source.name())? {
                 *view_count += 1;
@@ -90,7 +116,7 @@ impl Target {
                     bail!(TOO_BIG_AST, "One insert may feed at most {MOST_VIEWS} materialized views");
                 }
                 let name = view.name().clone();
-                let planned = View::plan(&over_rows, view, &upstream, view_count);
+                let planned = View::new(run, view, source.name(), &stored, &upstream, view_count);
                 target.views.push(planned.map_err(|error| in_view(&name, error))?);
             }
         }
@@ -137,28 +163,38 @@ impl Target {
 
     fn feed(&mut self, run: &Run, writer: &mut Writer, shard: u32, blocks: &[Block]) -> Result<()> {
         for view in &mut self.views {
-            view.feed(run, writer, shard, blocks).map_err(|error| in_view(&view.name, error))?;
+            view.feed(run, writer, shard, blocks).map_err(|error| in_view(view.table.name(), error))?;
         }
         Ok(())
     }
 }
 
 impl View {
-    fn plan(run: &Run, view: Table, upstream: &[TableId], view_count: &mut usize) -> Result<View> {
-        let mut query = view.create.query.clone().ok_or_else(|| Error::internal("a view has no query"))?;
-        leftmost_tables(&mut query).into_iter().for_each(|table| table.database = Some(INSERTED_DATABASE.into()));
-        let (plan, results) = run.plan(&query)?;
-        let (plan, fields) = run.results_for(&view, plan, &results)?;
-        let name = view.name().clone();
-        Ok(View {
-            name,
-            plan: run.prepare(plan),
-            target: Target::plan(run, view, &fields, Some(upstream), view_count)?,
-        })
+    fn new(
+        run: &Run,
+        table: Table,
+        source: &TableName,
+        stored: &Table,
+        upstream: &[TableId],
+        view_count: &mut usize,
+    ) -> Result<View> {
+        let no_rows = Inserted::new(source, stored, &[]);
+        let (plan, fields) = View::plan(&Run { inserted: Some(no_rows.clone()), ..run.clone() }, &table)?;
+        let target = Target::plan(run, table.clone(), &fields, Some(upstream), view_count)?;
+        let plan = (!no_rows.was_read.load(Relaxed)).then_some(plan);
+        Ok(View { table, source: source.clone(), stored: stored.clone(), plan, target })
+    }
+
+    fn plan(run: &Run, view: &Table) -> Result<(Plan, Schema)> {
+        let (plan, results) =
+            run.plan(view.create.query.as_ref().ok_or_else(|| Error::internal("a view has no query"))?)?;
+        run.results_for(view, plan, &results).map(|(plan, fields)| (run.prepare(plan), fields))
     }
 
     fn feed(&mut self, run: &Run, writer: &mut Writer, shard: u32, blocks: &[Block]) -> Result<()> {
-        for block in run.open_prepared(self.plan.clone(), blocks, &run.ctx.for_subquery())?.into_stream().0 {
+        let over_lot = Run { inserted: Some(Inserted::new(&self.source, &self.stored, blocks)), ..run.clone() };
+        let plan = self.plan.clone().map_or_else(|| View::plan(&over_lot, &self.table).map(|(plan, _)| plan), Ok)?;
+        for block in over_lot.open_prepared(plan, &run.ctx.for_subquery())?.into_stream().0 {
             let rows = self.target.filler.fill(&Batch { block: block?, omitted: Vec::new() })?;
             self.target.write(run, writer, shard, rows)?;
         }

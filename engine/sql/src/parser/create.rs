@@ -21,7 +21,10 @@ impl Parser<'_> {
             ("MATERIALIZED VIEW", TableKind::MaterializedView),
         ]);
         let kind = kind.ok_or_else(|| self.expected("TABLE, VIEW, MATERIALIZED VIEW or DATABASE"))?;
-        let (if_not_exists, name) = (self.eat("IF NOT EXISTS"), self.table_on_cluster()?);
+        let (if_not_exists, name) = (self.eat("IF NOT EXISTS"), self.table_name()?);
+        // ClickHouse's dumps name each table's UUID, which means nothing here.
+        self.after("UUID", Self::string)?;
+        self.on_cluster()?;
         let mut create = Create { kind, name, if_not_exists, or_replace, ..Create::default() };
         create.to = self.after("TO", Self::table_name)?;
         let mut key = Vec::new();
