@@ -67,14 +67,14 @@ pub struct Node {
 }
 
 impl Node {
-    /// Opens the data folder and starts to serve. A cluster of one node is ready when this returns; a node among
-    /// others becomes so in its own time.
+    /// Opens the data folder and starts to serve. A standalone node is ready when this returns; any other becomes so
+    /// in its own time.
     ///
     /// Requests are decoded on the runtime's threads, so give them stacks of [`tally_exec::STACK_BYTES`].
     pub async fn start(config: NodeConfig) -> Result<Arc<Node>> {
         config.check()?;
         let (workers, runtime) = (Workers::new()?, Handle::current());
-        let (place, is_alone) = (config.data_dir.display().to_string(), config.topology.concat().len() == 1);
+        let (place, is_alone) = (config.data_dir.display().to_string(), config.address == LOCAL_ADDRESS);
         let opened = workers.run(move || Node::open(config, runtime)).await;
         let node = opened.map_err(|error| error.context(format!("Cannot open the data folder {place}")))?;
         if let Err(error) = node.serve(is_alone).await {
@@ -145,7 +145,7 @@ impl Node {
         self.spawn(self.clone().keep_parts());
         self.spawn(self.clone().schedule_merges());
         self.spawn(self.clone().watch_groups());
-        if is_alone && self.group.status().members.len() <= 1 {
+        if is_alone {
             tokio::select! {
                 followed = self.follow_once_leading() => followed?,
                 fault = self.failed() => return Err(fault),

@@ -7,7 +7,8 @@ use std::time::Duration;
 use futures::future::join_all;
 use futures::stream::{self, StreamExt};
 use tally_cluster::{
-    Frame, Frames, Group, NodeApi, RemoteNode, Request, Security, StatusReport, StreamRequest, next_frame,
+    Frame, Frames, Group, LOCAL_ADDRESS, NodeApi, RemoteNode, Request, Security, StatusReport, StreamRequest,
+    next_frame,
 };
 use tally_consensus::{Member, Packet};
 use tally_types::{Result, error};
@@ -18,6 +19,8 @@ use crate::Node;
 
 const QUEUED_PACKETS: usize = 4096;
 const RECONNECT_PAUSE: Duration = Duration::from_millis(50);
+/// A node that lists only itself may have been given replicas since. Their leader's heartbeats reach it in this time.
+const LISTEN_FIRST: Duration = Duration::from_millis(500);
 const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Sends a group's packets, each peer's over a connection of its own so that no part transfer delays a heartbeat.
@@ -96,6 +99,9 @@ impl Node {
     pub(crate) async fn watch_peers(self: Arc<Self>) {
         let replicas = self.config.replicas();
         let mut last_complaint = None;
+        if replicas.len() == 1 && self.config.address != LOCAL_ADDRESS && self.group.status().group_id == 0 {
+            tokio::time::sleep(LISTEN_FIRST).await;
+        }
         loop {
             let is_founding = self.groups().any(|group| group.status().group_id == 0);
             if self.groups().any(|group| group.status().leader.is_none()) {
@@ -106,11 +112,19 @@ impl Node {
                 }
                 last_complaint = complaint;
                 let answers: Vec<_> = answers.into_iter().flatten().collect();
-                self.found_groups(&replicas, &answers);
+                if is_founding && !self.is_catalog_lost().await {
+                    self.found_groups(&replicas, &answers);
+                }
                 self.check_company(replicas.len(), &answers);
             }
             tokio::time::sleep(Duration::from_millis(if is_founding { 50 } else { 500 })).await;
         }
+    }
+
+    /// Whether this is an empty node of shard 1 while other shards belong to a catalog. A new one would hide their tables.
+    async fn is_catalog_lost(&self) -> bool {
+        let others = self.config.topology.iter().skip(1).flatten().cloned().collect::<Vec<_>>();
+        self.config.shard == 1 && self.statuses(&others).await.iter().flatten().any(|other| other.cluster_id.is_some())
     }
 
     /// The first listed replica founds a group, and only when every one of them says that it has never been in one.

@@ -86,6 +86,7 @@ pub struct Replica<M: StateMachine, D> {
     bytes_since_snapshot: usize,
     may_vote: bool,
     is_leaving: bool,
+    has_heard_of_group: bool,
     /// Effects that arose outside `process`.
     waiting: Vec<Effect<M::Output>>,
 }
@@ -128,13 +129,14 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
             bytes_since_snapshot: 0,
             may_vote: false,
             is_leaving: false,
+            has_heard_of_group: false,
             waiting: Vec::new(),
         })
     }
 
     /// Starts a new group of these voters. Only one of them may do this, and only if none has ever been in a group.
     pub fn found(&mut self, group_id: u64, members: Vec<Member>) -> Result<()> {
-        if self.node.store().applied.group_id != 0 {
+        if self.node.store().applied.group_id != 0 || self.has_heard_of_group {
             return Ok(());
         }
         self.restart_from(Snapshot { index: 1, term: 1, group_id, members, ..Snapshot::default() })
@@ -216,6 +218,7 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
         if group_id != 0 && packet.group_id != 0 && packet.group_id != group_id {
             return;
         }
+        self.has_heard_of_group |= packet.group_id != 0;
         if let Some(asker) = packet.join.filter(|asker| self.machine().admits(&asker.address)) {
             let raft = &self.node.raft;
             let matched = raft.prs().get(asker.id).map_or(0, |progress| progress.matched);

@@ -38,3 +38,21 @@ fn a_retry_that_spans_a_new_shard_counts_once() {
     eventually("the new shard holds rows", || rig.stored(nodes[0]).len() == 1);
     assert!(!rig.cluster.is_placed(&rig.cluster.catalog().unwrap(), table).unwrap());
 }
+
+#[test]
+fn a_wiped_founder_that_lists_only_itself_joins_the_replicas_added_since() {
+    let rig = Rig::new(1, 1);
+    let table = rig.create("t");
+    for node in rig.prepare(1, 2) {
+        rig.start(node);
+        rig.cluster.add_replica(1, &rig.config(node).address).unwrap();
+    }
+    rig.insert(table, &[(1, 1, 1)]);
+    rig.await_ready();
+    rig.wipe(0);
+    let group_id = rig.node(rig.leader(1)).status().shard_group_id;
+    rig.start(0);
+    rig.await_ready();
+    assert_eq!(rig.node(0).status().shard_group_id, group_id);
+    assert_eq!(rig.sums(table), sums_of(&[(1, 1, 1)]));
+}
