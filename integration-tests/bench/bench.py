@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import replication
 import report
 import sections
 from engines import ClickHouse, DuckDB, Tallyhouse
@@ -17,7 +18,7 @@ from measure import Measurement, measure, record_of, same_rows
 from workload import Workload
 
 ROOT = Path(__file__).resolve().parents[2]
-SECTIONS = ["queries", "lookups", "scaling", "shards", "memory"]
+SECTIONS = ["queries", "lookups", "scaling", "shards", "memory", "inserts", "failover", "steady"]
 
 
 def arguments() -> argparse.Namespace:
@@ -32,6 +33,7 @@ def arguments() -> argparse.Namespace:
     add("--label", default="tallyhouse", help="names Tallyhouse's data folder, to keep two builds apart")
     add("--keep", action="store_true", help="reuse loaded data, and leave the rollup unmerged for the next run")
     add("--cached-peers", action="store_true", help="take the peers' times from their last run; for tuning only")
+    add("--minutes", type=float, default=10, help="how long the steady load lasts")
     add("--chart", type=Path, help="write the query times here as SVG")
     options = parser.parse_args()
     options.sections = SECTIONS if options.sections == ["all"] else options.sections or ["queries"]
@@ -118,12 +120,17 @@ def main() -> None:
     if not options.binary:
         subprocess.run(["cargo", "build", "--release"], cwd=ROOT, check=True)
     benchmark = Benchmark(options)
+
+    replicated = (options.data.resolve() / f"{options.label}-replicated", benchmark.binary)
     run = {
         "queries": benchmark.query_section,
         "lookups": benchmark.lookup_section,
         "scaling": benchmark.scaling_section,
         "shards": benchmark.shard_section,
         "memory": benchmark.memory_section,
+        "inserts": partial(replication.small_inserts, *replicated),
+        "failover": partial(replication.failover, *replicated),
+        "steady": partial(replication.steady_load, *replicated, options.minutes),
     }
     for section in options.sections:
         print(run[section](), flush=True)

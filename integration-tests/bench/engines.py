@@ -141,10 +141,10 @@ class Tallyhouse(MergeTreeEngine):
 
     name = "Tallyhouse"
 
-    def __init__(self, folder: Path, binary: Path, shards: int) -> None:
+    def __init__(self, folder: Path, binary: Path, shards: int, replicas: int = 1) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self.folder, self.port, self.shards = folder, free_port(), shards
-        role = ["cluster", f"--shards={shards}", "--replicas=1"] if shards > 1 else ["server"]
+        role = ["cluster", f"--shards={shards}", f"--replicas={replicas}"] if shards * replicas > 1 else ["server"]
         options = [f"--data-dir={folder}", f"--http-port={self.port}", f"--grpc-port={free_port()}"]
         log = folder.with_name(folder.name + ".log")
         with log.open("w") as output:

@@ -59,7 +59,7 @@ def scaling(tenth: Measurement, whole: Measurement) -> str:
     return "## From a tenth of the data to all of it\n\n" + table(["", "a tenth, ms", "all, ms", "growth"], rows)
 
 
-def _resident_mib(pid: int) -> float:
+def resident_mib(pid: int) -> float:
     (line,) = (line for line in Path(f"/proc/{pid}/status").read_text().splitlines() if line.startswith("VmRSS"))
     return int(line.split()[1]) / 1024
 
@@ -67,11 +67,11 @@ def _resident_mib(pid: int) -> float:
 def _watched(engine: Tallyhouse, sql: str) -> tuple[float, float]:
     """A query's seconds, and how far it raised the coordinator's resident memory."""
     pid = engine.coordinator_pid()
-    before = peak = _resident_mib(pid)
+    before = peak = resident_mib(pid)
     with ThreadPoolExecutor(1) as pool:
         query = pool.submit(seconds, lambda: engine.text(sql))
         while not query.done():
-            peak = max(peak, _resident_mib(pid))
+            peak = max(peak, resident_mib(pid))
             time.sleep(0.01)
     return query.result(), peak - before
 
