@@ -3,6 +3,8 @@
 mod config;
 mod launcher;
 mod local;
+#[cfg(test)]
+mod manual;
 mod roles;
 mod telemetry;
 

@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 use std::io::Read;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -12,10 +13,15 @@ use tally_proto::clickhouse::QueryInfo;
 pub use tally_proto::clickhouse::Result as Reply;
 use tally_proto::clickhouse::click_house_client::ClickHouseClient;
 use tally_types::{Code, Error, Result, error};
+use tokio::sync::mpsc::Sender;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::Streaming;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint};
 
 const INPUT_CHUNK_BYTES: usize = 1 << 20;
 const RETRIES: u32 = 6;
+/// The most that a coordinator allows.
+const SESSION_IDLE_SECONDS: u32 = 3600;
 
 #[derive(Clone, Default)]
 pub struct ClientOptions {
@@ -26,6 +32,7 @@ pub struct ClientOptions {
     /// Empty for the user's default.
     pub database: String,
     /// Statements that share a session id share their SET, USE and temporary tables, on one coordinator.
+    /// If the session is lost, one statement fails with `SESSION_NOT_FOUND`, and the next starts it afresh.
     pub session_id: String,
     /// With the PEM text of a certificate authority, the connection uses TLS.
     pub authority: Option<Vec<u8>>,
@@ -51,6 +58,7 @@ pub struct Client {
     /// The coordinator in use, and the connection to it.
     current: AtomicUsize,
     channel: tokio::sync::Mutex<Option<Channel>>,
+    has_session: Arc<AtomicBool>,
 }
 
 pub(crate) fn network(problem: tonic::Status) -> Error {
@@ -61,6 +69,12 @@ pub(crate) fn network(problem: tonic::Status) -> Error {
         _ => Code::NETWORK_ERROR,
     };
     Error::new(code, problem.message())
+}
+
+/// Whether a call failed before anything was sent.
+fn never_began(problem: &tonic::Status) -> bool {
+    let mut causes = std::iter::successors(std::error::Error::source(problem), |cause| cause.source());
+    causes.any(|cause| cause.is::<tonic::ConnectError>())
 }
 
 /// The server's text already has the code in front and its name behind.
@@ -87,7 +101,7 @@ impl Client {
         let endpoints = options.addresses.iter().map(endpoint).collect::<Result<_, _>>();
         let endpoints = endpoints
             .map_err(|problem| error!(BAD_ARGUMENTS, "Cannot use the addresses {:?}: {problem}", options.addresses))?;
-        Ok(Client { options, endpoints, current: 0.into(), channel: None.into() })
+        Ok(Client { options, endpoints, current: 0.into(), channel: None.into(), has_session: Arc::default() })
     }
 
     pub fn options(&self) -> &ClientOptions {
@@ -128,22 +142,42 @@ impl Client {
             password: options.password,
             database: options.database,
             session_id: options.session_id,
+            session_check: self.has_session.load(Relaxed),
+            session_timeout: SESSION_IDLE_SECONDS,
             next_query_info: input.is_some(),
             ..QueryInfo::default()
         };
-        let (sender, receiver) = tokio::sync::mpsc::channel(2);
+        let (replies, sender) = match self.call(first.clone()).await? {
+            Err(problem) if never_began(&problem) => self.call(first).await?,
+            outcome => outcome,
+        }
+        .map_err(network)?;
         if let Some(input) = input {
             std::thread::spawn(move || send_input(input, &sender));
         }
-        let requests = futures::stream::iter([first]).chain(tokio_stream::wrappers::ReceiverStream::new(receiver));
-        let mut service = ClickHouseClient::new(self.channel().await?).max_decoding_message_size(1 << 30);
-        match service.execute_query_with_stream_io(requests).await {
-            Ok(replies) => Ok(replies.into_inner().map(|reply| refusal(reply.map_err(network)?))),
-            Err(problem) => {
-                *self.channel.lock().await = None;
-                Err(network(problem))
+        let has_session = self.has_session.clone();
+        Ok(replies.map(move |reply| {
+            let reply = refusal(reply.map_err(network)?);
+            match &reply {
+                Ok(_) => has_session.store(true, Relaxed),
+                Err(problem) if problem.code == Code::SESSION_NOT_FOUND => has_session.store(false, Relaxed),
+                Err(_) => {}
             }
+            reply
+        }))
+    }
+
+    /// The replies, and a way to send more. After a failure the next call goes to the next coordinator.
+    async fn call(&self, first: QueryInfo) -> Result<Result<(Streaming<Reply>, Sender<QueryInfo>), tonic::Status>> {
+        let (sender, later) = tokio::sync::mpsc::channel(2);
+        let mut request = tonic::Request::new(futures::stream::iter([first]).chain(ReceiverStream::new(later)));
+        request.metadata_mut().insert(tally_proto::INLINE_TOTALS, 1.into());
+        let mut service = ClickHouseClient::new(self.channel().await?).max_decoding_message_size(1 << 30);
+        let outcome = service.execute_query_with_stream_io(request).await;
+        if outcome.is_err() && self.channel.lock().await.take().is_some() {
+            self.current.fetch_add(1, Relaxed);
         }
+        Ok(outcome.map(|replies| (replies.into_inner(), sender)))
     }
 
     async fn collect(&self, statement: Statement, input: Option<Box<dyn Read + Send>>) -> Result<Vec<u8>> {
@@ -186,7 +220,7 @@ impl Client {
 }
 
 /// A read that fails cancels the statement, so that half a file is never taken for the whole.
-fn send_input(mut input: Box<dyn Read + Send>, sender: &tokio::sync::mpsc::Sender<QueryInfo>) {
+fn send_input(mut input: Box<dyn Read + Send>, sender: &Sender<QueryInfo>) {
     loop {
         let mut data = Vec::new();
         let read = input.by_ref().take(INPUT_CHUNK_BYTES as u64).read_to_end(&mut data);

@@ -149,6 +149,23 @@ impl Deployment {
         self.processes[index].pid = self.spawn(&self.processes[index].command.clone());
     }
 
+    /// Starts one more node with an empty folder, and gives its address, from which `topology` makes that option.
+    pub fn start_node(&mut self, topology: impl FnOnce(&str) -> String) -> String {
+        let port = free_port();
+        let (address, data_dir) = (format!("127.0.0.1:{port}"), self.data_dir().join(port.to_string()));
+        let command = vec![
+            self.command[0].clone(),
+            "node".into(),
+            format!("--address={address}"),
+            format!("--topology={}", topology(&address)),
+            format!("--data-dir={}", data_dir.display()),
+        ];
+        let pid = self.spawn(&command);
+        self.processes.push(Process { role: "node".into(), pid, data_dir, command, ..Process::default() });
+        wait_for("a node to listen", || std::net::TcpStream::connect(&address).ok());
+        address
+    }
+
     /// `kill -9` of every process.
     pub fn kill_all(&mut self) {
         for mut child in self.children.drain(..) {

@@ -1,5 +1,7 @@
 //! A small client of the HTTP interface.
 
+use std::time::{Duration, Instant};
+
 use crate::PATIENCE;
 
 /// Sends statements with a fixed list of URL parameters. An `Err` is the server's message, or the connection's.
@@ -45,6 +47,29 @@ impl Http {
     #[track_caller]
     pub fn query(&self, sql: &str) -> String {
         self.try_query(sql).unwrap_or_else(|problem| panic!("{sql}\n{problem}"))
+    }
+
+    /// Repeats a statement until it succeeds.
+    #[track_caller]
+    pub fn insist(&self, sql: &str) -> String {
+        self.repeat(sql, |_| true)
+    }
+
+    #[track_caller]
+    pub fn wait_for_answer(&self, sql: &str, expected: &str) {
+        self.repeat(sql, |answer| answer == expected);
+    }
+
+    #[track_caller]
+    fn repeat(&self, sql: &str, is_wanted: impl Fn(&str) -> bool) -> String {
+        let started = Instant::now();
+        loop {
+            match self.try_query(sql) {
+                Ok(answer) if is_wanted(&answer) => return answer,
+                last => assert!(started.elapsed() < PATIENCE, "{sql}\nstill gives {last:?}"),
+            }
+            std::thread::sleep(Duration::from_millis(50));
+        }
     }
 }
 

@@ -2,12 +2,17 @@
 //!
 //! It is for tests, so it panics where a step that must work does not.
 
+mod activity;
 mod deployment;
+mod files;
+mod health;
 mod http;
 
 use std::time::{Duration, Instant};
 
+pub use activity::Activity;
 pub use deployment::{Deployment, Process};
+pub use files::{copy_folder, files_under};
 pub use http::Http;
 pub use rustix::process::Signal;
 

@@ -99,36 +99,55 @@ async fn every_rpc_checks_its_caller() {
         let replies = by_every_method(channel(&server).await, info).await;
         assert_eq!(replies.map(|reply| reply.exception.unwrap().code), [code; 4]);
     }
-    for (password, listing, change) in
-        [("wrong", Some(Code::Unauthenticated), Code::Unauthenticated), (PASSWORD, None, Code::PermissionDenied)]
-    {
+}
+
+#[tokio::test]
+async fn every_admin_rpc_needs_its_role() {
+    let server = guarded_server();
+    let table = Table { database: "default".into(), name: "t".into() };
+    let change = |action: Action, partition_id: &str| PartitionChange {
+        action: action.into(),
+        table: Some(table.clone()),
+        partition_id: partition_id.into(),
+        argument: "b".into(),
+        dry_run: false,
+    };
+    let boss = server.http.with("user", "boss").with("password", PASSWORD);
+    let callers =
+        [("", "", 0), ("boss", "wrong", 0), ("reader", PASSWORD, 1), ("writer", PASSWORD, 2), ("boss", PASSWORD, 3)];
+    for (user, password, rank) in callers {
+        // Each change must find something to refuse: an active part, and a detached one.
+        let insert = "INSERT INTO t VALUES (1)";
+        [insert, "ALTER TABLE t DETACH PARTITION ALL", insert].iter().for_each(|sql| drop(boss.query(sql)));
         let mut admin = AdminClient::with_interceptor(channel(&server).await, |mut request: tonic::Request<()>| {
-            request.metadata_mut().insert("x-clickhouse-user", "reader".parse().unwrap());
+            request.metadata_mut().insert("x-clickhouse-user", user.parse().unwrap());
             request.metadata_mut().insert("x-clickhouse-key", password.parse().unwrap());
             Ok(request)
         });
-        let listings = [
-            admin.list_partitions(Table::default()).await.err(),
-            admin.list_mutations(Table::default()).await.err(),
-            admin.status(Empty {}).await.err(),
+        let outcomes = [
+            ("ListPartitions", 1, admin.list_partitions(Table::default()).await.err()),
+            ("ListMutations", 1, admin.list_mutations(Table::default()).await.err()),
+            ("Status", 1, admin.status(Empty {}).await.err()),
+            ("ChangePartitions", 2, admin.change_partitions(change(Action::Detach, "all")).await.err()),
+            ("ChangePartitions", 2, admin.change_partitions(change(Action::Attach, "all")).await.err()),
+            ("ChangePartitions", 2, admin.change_partitions(change(Action::Drop, "all")).await.err()),
+            ("ChangePartitions", 3, admin.change_partitions(change(Action::Fetch, "all")).await.err()),
+            ("ChangePartitions", 3, admin.change_partitions(change(Action::Freeze, "")).await.err()),
+            ("ChangePartitions", 3, admin.change_partitions(change(Action::Restore, "")).await.err()),
+            ("AddReplica", 3, admin.add_replica(Member { shard: 9, address: "local".into() }).await.err()),
+            ("RemoveReplica", 3, admin.remove_replica(Member::default()).await.err()),
+            ("AddShard", 3, admin.add_shard(NewShard::default()).await.err()),
         ];
-        assert_eq!(listings.map(|status| status.map(|status| status.code())), [listing; 3]);
-        let table = Some(Table { database: "default".into(), name: "t".into() });
-        let changes = [
-            admin
-                .change_partitions(PartitionChange {
-                    action: Action::Freeze.into(),
-                    table,
-                    argument: "b".into(),
-                    ..Default::default()
-                })
-                .await
-                .err(),
-            admin.add_replica(Member::default()).await.err(),
-            admin.remove_replica(Member::default()).await.err(),
-            admin.add_shard(NewShard::default()).await.err(),
-        ];
-        assert_eq!(changes.map(|status| status.unwrap().code()), [change; 4]);
+        let declared =
+            include_str!("../../proto/admin.proto").lines().filter_map(|line| line.trim().strip_prefix("rpc "));
+        for rpc in declared {
+            assert!(outcomes.iter().any(|(name, ..)| rpc.starts_with(&format!("{name}("))), "{rpc} is not tried");
+        }
+        for (rpc, least, status) in outcomes {
+            let refusal = status.map(|status| status.code()).filter(|code| *code != Code::FailedPrecondition);
+            let expected = if rank == 0 { Code::Unauthenticated } else { Code::PermissionDenied };
+            assert_eq!(refusal, (rank < least).then_some(expected), "{rpc} by '{user}'");
+        }
     }
 }
 
@@ -154,8 +173,10 @@ fn a_page_from_another_origin_runs_nothing() {
 #[test]
 fn an_open_server_stays_on_loopback() {
     let dir = tempfile::tempdir().unwrap();
-    // No machine has this address, so nothing would be exposed even if the check were broken.
-    let arguments = ["server", "--listen=192.0.2.1", "--http-port=0", "--grpc-port=0", "--data-dir"];
+    // The port is taken, so nothing would be exposed even if the check were broken.
+    let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = taken.local_addr().unwrap().port().to_string();
+    let arguments = ["server", "--listen=0.0.0.0", "--http-port", &port, "--grpc-port", &port, "--data-dir"];
     let output = std::process::Command::new(PROGRAM).args(arguments).arg(dir.path()).output().unwrap();
     assert!(!output.status.success() && String::from_utf8_lossy(&output.stderr).contains("with no users"));
 }

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use tally_testkit::{Deployment, Signal, wait_for};
 
 /// Standard output, or standard error if the command failed.
-fn run(arguments: &[&str], input: &str) -> Result<String, String> {
+pub fn run(arguments: &[&str], input: &str) -> Result<String, String> {
     let mut command = Command::new(crate::PROGRAM);
     command
         .args(arguments)
@@ -21,7 +21,7 @@ fn run(arguments: &[&str], input: &str) -> Result<String, String> {
     if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
 }
 
-fn ops(deployment: &Deployment, words: &str) -> Result<serde_json::Value, String> {
+pub fn ops(deployment: &Deployment, words: &str) -> Result<serde_json::Value, String> {
     let line = format!("{words} --port {} --output json", deployment.grpc_port);
     run(&line.split(' ').collect::<Vec<_>>(), "").map(|text| serde_json::from_str(&text).unwrap_or_default())
 }
@@ -65,6 +65,35 @@ fn the_client_keeps_a_session_falls_back_and_writes_only_new_files() {
     assert!(client(&export, "").unwrap_err().contains("exists"));
     assert_eq!(std::fs::read_to_string(path).unwrap(), "1,\"a\"\n");
     assert!(server.http.try_query(export).unwrap_err().starts_with("Code: 358."));
+}
+
+#[test]
+fn the_client_prints_totals_where_http_does() {
+    let server = crate::server();
+    for format in ["PrettyCompact", "TSV", "Vertical", "JSONEachRow"] {
+        let sql = format!(
+            "SELECT number FROM numbers(2) GROUP BY 1 WITH TOTALS ORDER BY 1 SETTINGS extremes = 1 FORMAT {format}"
+        );
+        let printed = run(&["client", "--port", &server.grpc_port.to_string(), "--query", &sql], "");
+        assert_eq!(printed.unwrap(), server.http.query(&sql));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_library_moves_to_another_coordinator_and_reports_the_session_lost() {
+    let servers = [crate::server(), crate::server()];
+    let addresses = servers.iter().map(|server| format!("127.0.0.1:{}", server.grpc_port)).collect();
+    let options = tally_client::ClientOptions { addresses, session_id: "s".into(), ..Default::default() };
+    let client = tally_client::Client::new(options).unwrap();
+    client.query("USE system").await.unwrap();
+    servers[0].end(0, Signal::KILL);
+    // The first statement may be sent before the connection is known to be broken.
+    let mut problem = client.query("SELECT currentDatabase()").await.unwrap_err();
+    if problem.code.name() == "NETWORK_ERROR" {
+        problem = client.query("SELECT currentDatabase()").await.unwrap_err();
+    }
+    assert_eq!(problem.code.name(), "SESSION_NOT_FOUND");
+    assert_eq!(client.query("SELECT currentDatabase()").await.unwrap(), b"default\n");
 }
 
 #[test]

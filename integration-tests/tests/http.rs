@@ -40,7 +40,7 @@ pub fn request(line: &str, headers: &[&str], body: &[u8]) -> Vec<u8> {
     [head.as_bytes(), body].concat()
 }
 
-fn open(server: &Deployment, bytes: &[u8]) -> TcpStream {
+pub fn open(server: &Deployment, bytes: &[u8]) -> TcpStream {
     let mut stream = TcpStream::connect(("127.0.0.1", server.http_port)).unwrap();
     stream.write_all(bytes).unwrap();
     stream

@@ -3,9 +3,14 @@
 mod access;
 mod command_line;
 mod distributed;
+mod faults;
 mod grpc;
 mod http;
 mod main_job;
+mod moving_data;
+mod old_data;
+mod query_faults;
+mod table_life;
 mod transcripts;
 
 use tally_testkit::Deployment;

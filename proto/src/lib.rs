@@ -12,3 +12,6 @@ pub mod admin {
 
 /// Describes the services, for reflection.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+/// With this key in a call's metadata, totals and extremes are part of the output, as they are over HTTP.
+pub const INLINE_TOTALS: &str = "tallyhouse-inline-totals";

@@ -2,13 +2,17 @@
 
 use std::io::{Read, Write};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use futures::StreamExt;
-use tally_types::{Result, error};
+use tally_types::{Code, Result, error};
 use tokio::runtime::Handle;
+use tokio::time::sleep;
 
 use super::{Backend, Watcher};
 use crate::{Client, ClientOptions, Statement};
+
+const NO_CHANGE: &str = "SELECT 1";
 
 #[derive(clap::Args, Clone)]
 pub struct ConnectArgs {
@@ -48,6 +52,8 @@ impl ConnectArgs {
 pub struct Remote {
     client: Client,
     runtime: Handle,
+    /// The statement that begins each session.
+    opening: String,
 }
 
 impl Remote {
@@ -55,11 +61,23 @@ impl Remote {
     pub fn new(args: &ConnectArgs, runtime: Handle) -> Result<Remote> {
         let options =
             ClientOptions { session_id: uuid::Uuid::new_v4().to_string(), database: String::new(), ..args.options()? };
-        let client = Client::new(options)?;
-        if let Some(database) = &args.database {
-            runtime.block_on(client.query(format!("USE {}", tally_types::quote_name(database))))?;
+        let choose = |database: &String| format!("USE {}", tally_types::quote_name(database));
+        let opening = args.database.as_ref().map_or(NO_CHANGE.into(), choose);
+        let remote = Remote { client: Client::new(options)?, runtime, opening };
+        if args.database.is_some() {
+            remote.runtime.block_on(remote.client.query(&remote.opening))?;
         }
-        Ok(Remote { client, runtime })
+        Ok(remote)
+    }
+
+    /// A statement that was cancelled holds the session until it has stopped.
+    async fn await_session(&self) {
+        for _ in 0..100 {
+            match self.client.query(NO_CHANGE).await {
+                Err(problem) if problem.code == Code::SESSION_IS_LOCKED => sleep(Duration::from_millis(50)).await,
+                _ => return,
+            }
+        }
     }
 }
 
@@ -80,17 +98,26 @@ impl Backend for Remote {
                     watcher(read, total);
                 }
                 out.write_all(&reply.output)?;
-                for extra in [&reply.totals, &reply.extremes].into_iter().filter(|extra| !extra.is_empty()) {
-                    out.write_all(b"\n").and_then(|()| out.write_all(extra))?;
-                }
             }
             Ok(out.flush()?)
         };
         self.runtime.block_on(async {
-            tokio::select! {
+            let outcome: Result<()> = tokio::select! {
                 outcome = receive => outcome,
                 _ = tokio::signal::ctrl_c() => Err(error!(QUERY_WAS_CANCELLED, "The query was cancelled")),
+            };
+            match outcome.as_ref().map_err(|problem| problem.code) {
+                Err(Code::QUERY_WAS_CANCELLED) => self.await_session().await,
+                Err(Code::SESSION_NOT_FOUND) => {
+                    self.client.query(&self.opening).await?;
+                    return Err(error!(
+                        SESSION_NOT_FOUND,
+                        "The session has ended, and with it any USE, SET and temporary table. The statement was not run"
+                    ));
+                }
+                _ => {}
             }
+            outcome
         })
     }
 }

@@ -42,13 +42,13 @@ pub(crate) struct Delivery {
 pub(crate) enum Protocol {
     /// Everything goes in the output, even an error, which the random tag tells from data.
     Http { exception_tag: u64 },
-    /// Totals and extremes are results of their own.
-    Grpc,
+    /// Totals and extremes are results of their own, unless the client asks for them in the output.
+    Grpc { has_inline_totals: bool },
 }
 
 impl Delivery {
     pub fn compression(self, settings: &Settings) -> Option<(Codec, u32)> {
-        self.compression.filter(|_| self.protocol == Protocol::Grpc || settings.enable_http_compression)
+        self.compression.filter(|_| matches!(self.protocol, Protocol::Grpc { .. }) || settings.enable_http_compression)
     }
 }
 
@@ -203,15 +203,15 @@ impl Sink for EventSink {
 
     fn totals(&mut self, row: Block) -> Result<()> {
         match self.delivery.protocol {
-            Protocol::Grpc => self.send_apart(row, Event::Totals),
-            Protocol::Http { .. } => self.result()?.1.totals(row),
+            Protocol::Grpc { has_inline_totals: false } => self.send_apart(row, Event::Totals),
+            _ => self.result()?.1.totals(row),
         }
     }
 
     fn extremes(&mut self, rows: Block) -> Result<()> {
         match self.delivery.protocol {
-            Protocol::Grpc => self.send_apart(rows, Event::Extremes),
-            Protocol::Http { .. } => self.result()?.1.extremes(rows),
+            Protocol::Grpc { has_inline_totals: false } => self.send_apart(rows, Event::Extremes),
+            _ => self.result()?.1.extremes(rows),
         }
     }
 

@@ -21,11 +21,12 @@ pub(super) const TABLES: &[SystemTable] = &[
     SystemTable {
         name: "tables",
         about: "Tables and views, with the session's temporary tables. `sharding_key` is what places rows, and the \
-                dependencies are the materialized views that follow the table. Sizes are in `parts`.",
+                dependencies are the materialized views that follow the table. `id` names its folders under \
+                `detached` and `shadow`. Sizes are in `parts`.",
         columns: "database String, name String, engine String, is_temporary UInt8, comment String, \
                   create_table_query String, engine_full String, as_select String, partition_key String, \
                   sorting_key String, primary_key String, sampling_key String, sharding_key String, \
-                  dependencies_database Array(String), dependencies_table Array(String)",
+                  dependencies_database Array(String), dependencies_table Array(String), id UInt64",
         contents: Listed(tables),
     },
     SystemTable {
@@ -115,6 +116,7 @@ fn tables(run: &Run) -> Rows {
             listed(placed_by.transpose()?.as_ref()),
             array(views.clone().map(Table::database)),
             array(views.map(|view| view.name().name.as_str())),
+            table.entry.id,
         ]);
     }
     rows.extend(super::all().map(|table| row![SYSTEM_DATABASE, table.name, "System", false, table.about]));

@@ -98,17 +98,18 @@ struct Queries(Arc<Service>);
 impl Queries {
     async fn run(
         &self,
-        messages: impl Stream<Item = Result<QueryInfo, Status>> + Send + 'static,
+        request: Request<impl Stream<Item = Result<QueryInfo, Status>> + Send + 'static>,
     ) -> BoxStream<'static, Reply> {
-        match request::start(&self.0, messages.boxed()).await {
+        let has_inline_totals = request.metadata().contains_key(tally_proto::INLINE_TOTALS);
+        match request::start(&self.0, request.into_inner().boxed(), has_inline_totals).await {
             Ok(call) => replies::stream(call).boxed(),
             Err(error) => stream::iter([replies::failure(&error)]).boxed(),
         }
     }
 }
 
-fn only(request: Request<QueryInfo>) -> impl Stream<Item = Result<QueryInfo, Status>> {
-    stream::iter([Ok(request.into_inner())])
+fn only(request: Request<QueryInfo>) -> Request<impl Stream<Item = Result<QueryInfo, Status>>> {
+    request.map(|message| stream::iter([Ok(message)]))
 }
 
 #[tonic::async_trait]
@@ -121,7 +122,7 @@ impl ClickHouse for Queries {
     }
 
     async fn execute_query_with_stream_input(&self, request: Request<Streaming<QueryInfo>>) -> Answer<Reply> {
-        Ok(Response::new(replies::merge(self.run(request.into_inner()).await).await))
+        Ok(Response::new(replies::merge(self.run(request).await).await))
     }
 
     async fn execute_query_with_stream_output(&self, request: Request<QueryInfo>) -> Answer<Replies> {
@@ -129,6 +130,6 @@ impl ClickHouse for Queries {
     }
 
     async fn execute_query_with_stream_io(&self, request: Request<Streaming<QueryInfo>>) -> Answer<Replies> {
-        Ok(Response::new(self.run(request.into_inner()).await.map(Ok).boxed()))
+        Ok(Response::new(self.run(request).await.map(Ok).boxed()))
     }
 }

@@ -34,7 +34,7 @@ fn cut_short() -> Error {
     error!(CANNOT_READ_ALL_DATA, "The call ended before a message without next_query_info")
 }
 
-pub(super) async fn start(service: &Arc<Service>, mut messages: Messages) -> Result<Call> {
+pub(super) async fn start(service: &Arc<Service>, mut messages: Messages, has_inline_totals: bool) -> Result<Call> {
     let first = messages.next().await.ok_or_else(cut_short)?;
     let mut first = first.map_err(|status| error!(CANNOT_READ_ALL_DATA, "{}", status.message()))?;
     if !first.jwt.is_empty() {
@@ -59,7 +59,7 @@ pub(super) async fn start(service: &Arc<Service>, mut messages: Messages) -> Res
     first.query_id = job::query_id(first.query_id);
     let (query_id, sends_columns, (sender, later)) =
         (first.query_id.clone(), first.send_output_columns, mpsc::channel(2));
-    let delivery = Delivery { protocol: Protocol::Grpc, compression };
+    let delivery = Delivery { protocol: Protocol::Grpc { has_inline_totals }, compression };
     let job = Job::start(service.clone(), lease, delivery, move |service, session, waiter| {
         prepare(first, later, service, session, waiter)
     })?;

@@ -18,7 +18,9 @@ from pathlib import Path
 
 NODES = [f"10.77.0.{number}" for number in (1, 2, 3)]
 COORDINATOR = "10.77.0.100"
-NODE_PORT, HTTP_PORT = 9200, 8123
+NODE_PORT = 9200
+# Reads have a coordinator of their own, which goes on asking a deposed leader after writes have moved on.
+WRITE_PORT, READ_PORT = 8123, 8124
 WRITERS = 3
 PATIENCE_SECONDS = 120
 SKIPPED = 77
@@ -38,18 +40,18 @@ def wait_for(what: str, condition: Callable[[], object]) -> None:
         time.sleep(0.05)
 
 
-def query(sql: str, token: str = "") -> str:
+def query(sql: str, token: str = "", port: int = WRITE_PORT) -> str:
     """Repeats a statement until it succeeds."""
     deadline, problem = time.monotonic() + PATIENCE_SECONDS, ""
     while time.monotonic() < deadline:
-        connection = http.client.HTTPConnection("127.0.0.1", HTTP_PORT, timeout=PATIENCE_SECONDS)
+        connection = http.client.HTTPConnection("127.0.0.1", port, timeout=PATIENCE_SECONDS)
         try:
             connection.request("POST", "/?" + urllib.parse.urlencode({"insert_deduplication_token": token}), sql)
             response = connection.getresponse()
             problem = response.read().decode()
             if response.status == 200:
                 return problem.strip()
-        except OSError as error:
+        except (OSError, http.client.HTTPException) as error:
             problem = str(error)
         finally:
             connection.close()
@@ -71,7 +73,7 @@ class Writer(threading.Thread):
         self.has_finished = True
 
     def check(self) -> None:
-        stored = int(query(f"SELECT sum(n) FROM t WHERE writer = {self.number}"))
+        stored = int(query(f"SELECT sum(n) FROM t WHERE writer = {self.number}", port=READ_PORT))
         if stored != self.acknowledged:
             raise AssertionError(f"writer {self.number}: {self.acknowledged} acknowledged, {stored} stored")
 
@@ -110,7 +112,9 @@ def start_cluster(stack: ExitStack, binary: str, folder: Path) -> dict[str, int]
         run("nft add chain ip cuts input { type filter hook input priority 0 ; }", holder)
         role = [binary, "node", f"--address={node}:{NODE_PORT}", f"--data-dir={folder / node}", *common]
         start(stack, ["nsenter", f"--net=/proc/{holder}/ns/net", *role])
-    start(stack, [binary, "coordinator", f"--data-dir={folder / 'coordinator'}", f"--http-port={HTTP_PORT}", *common])
+    for port in (WRITE_PORT, READ_PORT):
+        own_options = [f"--data-dir={folder / str(port)}", f"--http-port={port}", f"--grpc-port={port + 1000}"]
+        start(stack, [binary, "coordinator", *own_options, *common])
     return namespaces
 
 
@@ -159,16 +163,21 @@ def exercise(namespaces: dict[str, int]) -> None:
     print(f"{sum(writer.acknowledged for writer in writers)} inserts, each stored once")
 
 
-def main() -> None:
-    isolate = ["unshare", "--map-root-user", "--net"]
-    if subprocess.run(["sh", "-c", " ".join([*isolate, "nft add table ip probe"])], check=False).returncode != 0:
-        print("This machine does not allow network namespaces with nftables.")
-        sys.exit(SKIPPED)
-    # A new namespace has no link that is up, which no real machine's has: anywhere else, move into one first.
-    if subprocess.run(["ip", "link", "show", "up"], check=True, capture_output=True).stdout:
-        os.execvp(isolate[0], [*isolate, sys.executable, *sys.argv])
+def isolated(binary: str) -> None:
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        exercise(start_cluster(stack, str(Path(sys.argv[1]).resolve()), Path(folder)))
+        exercise(start_cluster(stack, binary, Path(folder)))
+
+
+def main() -> None:
+    if len(sys.argv) != 2:
+        sys.exit(__doc__)
+    isolate = ["unshare", "--map-root-user", "--net"]
+    probe = "ip link add a type veth peer name b && ip link add c type bridge && nft add table ip d"
+    if subprocess.run(["sh", "-c", f"{' '.join(isolate)} sh -c '{probe}'"], check=False).returncode != 0:
+        print("Skipped: this machine does not allow network namespaces, or lacks ip or nft.")
+        sys.exit(SKIPPED)
+    code = f"import partitions; partitions.isolated({str(Path(sys.argv[1]).resolve())!r})"
+    sys.exit(subprocess.run([*isolate, sys.executable, "-c", code], cwd=Path(__file__).parent, check=False).returncode)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,69 @@
+//! Tests that `docs/cli.md` says what the command line declares. `UPDATE_DOCS=1` rewrites it.
+
+use clap::{Arg, Command, CommandFactory};
+
+const HEADING: &str = "## Reference\n";
+
+fn spelling(argument: &Arg) -> String {
+    let value = argument.get_value_names().map_or(argument.get_id().as_str().to_uppercase(), |names| names.join(" "));
+    let Some(long) = argument.get_long() else {
+        return if argument.is_required_set() { value } else { format!("[{value}]") };
+    };
+    let short = argument.get_short().map(|letter| format!("-{letter}, ")).unwrap_or_default();
+    if argument.get_action().takes_values() { format!("{short}--{long} {value}") } else { format!("{short}--{long}") }
+}
+
+fn row(argument: &Arg) -> String {
+    let mut help = argument.get_help().map(ToString::to_string).unwrap_or_default();
+    if argument.get_action().takes_values() {
+        let choices: Vec<_> = argument.get_possible_values().iter().map(|value| value.get_name().to_string()).collect();
+        help.extend((!choices.is_empty()).then(|| format!(" [one of: {}]", choices.join(", "))));
+        help.extend(argument.get_default_values().first().map(|value| format!(" [default: {}]", value.display())));
+    }
+    let variable = argument.get_env().map(|name| format!("`{}`", name.display())).unwrap_or_default();
+    format!("| `{}` | {variable} | {} |\n", spelling(argument), help.trim().replace('|', "\\|"))
+}
+
+/// `listed` holds the options of earlier commands, so that those which several share are described once.
+fn describe(command: &Command, path: &str, listed: &mut Vec<(String, String)>) -> String {
+    let (path, mut verbs) = (format!("{path} {}", command.get_name()), String::new());
+    let positionals: String = command.get_positionals().map(|argument| format!(" {}", spelling(argument))).collect();
+    let level = "#".repeat(path.split(' ').count() + 1);
+    let mut text = format!("\n{level} `{path}{positionals}`\n\n{}.\n", command.get_about().expect("a description"));
+    let (mut rows, mut shared) = (String::new(), Vec::<(String, Vec<String>)>::new());
+    for argument in command.get_arguments().filter(|argument| !argument.is_hide_set()) {
+        let line = row(argument);
+        match listed.iter().find(|(known, _)| *known == line).zip(argument.get_long()) {
+            Some(((_, owner), long)) => match shared.last_mut().filter(|(last, _)| last == owner) {
+                Some((_, names)) => names.push(format!("`--{long}`")),
+                None => shared.push((owner.clone(), vec![format!("`--{long}`")])),
+            },
+            None => {
+                rows += &line;
+                listed.push((line, path.clone()));
+            }
+        }
+    }
+    for (owner, names) in shared {
+        text += &format!("As for `{owner}`: {}.\n", names.join(", "));
+    }
+    if !rows.is_empty() {
+        text += &format!("\n| argument | variable | meaning |\n|---|---|---|\n{rows}");
+    }
+    verbs.extend(command.get_subcommands().map(|verb| describe(verb, &path, listed)));
+    text + &verbs
+}
+
+#[test]
+fn the_page_of_commands_is_current() {
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/cli.md");
+    let (text, mut listed) = (std::fs::read_to_string(path).unwrap(), Vec::new());
+    let root = crate::Command::command();
+    let reference: String =
+        root.get_subcommands().map(|command| describe(command, "tallyhouse", &mut listed)).collect();
+    let current = format!("{}{HEADING}{reference}", text.split_once(HEADING).unwrap().0);
+    if std::env::var_os("UPDATE_DOCS").is_some() {
+        return std::fs::write(path, current).unwrap();
+    }
+    assert!(text == current, "docs/cli.md is out of date: run this test with UPDATE_DOCS=1");
+}
