@@ -172,7 +172,7 @@ def main() -> None:
     if len(sys.argv) != 2:
         sys.exit(__doc__)
     isolate = ["unshare", "--map-root-user", "--net"]
-    probe = "ip link add a type veth peer name b && ip link add c type bridge && nft add table ip d"
+    probe = "ip link add v0 type veth peer name v1 && ip link add hub type bridge && nft add table ip cuts"
     if subprocess.run(["sh", "-c", f"{' '.join(isolate)} sh -c '{probe}'"], check=False).returncode != 0:
         print("Skipped: this machine does not allow network namespaces, or lacks ip or nft.")
         sys.exit(SKIPPED)

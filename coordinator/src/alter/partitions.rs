@@ -1,6 +1,7 @@
 //! Naming partitions, and bringing parts in: ATTACH, REPLACE and FETCH.
 
 use tally_cluster::{Catalog, Parts};
+use tally_plan::TableId;
 use tally_sql::ast::{self, Partition, PartitionAction, TableName};
 use tally_types::text::read_value;
 use tally_types::{Column, DataType, Error, Result, Value, bail, error};
@@ -103,7 +104,7 @@ impl Run<'_> {
                 let name = TableName { database: Some(database.into()), name: name.into() };
                 (self.at(catalog.clone()).stored_table(&name)?, catalog.topology.shard_numbers())
             }
-            None => table_at_path(&catalog, place, table)?,
+            None => table_at_path(&catalog, place, (catalog.cluster_id == self.catalog.cluster_id).then_some(table.entry.id))?,
         };
         check_same_structure(&source, table)?;
         let parts = cluster.parts(&catalog, Some(source.entry.id), false)?;
@@ -124,8 +125,8 @@ impl Run<'_> {
 }
 
 /// The table other than `own`, and its shards, whose replication path with its macros filled in is `path`.
-fn table_at_path(catalog: &Catalog, path: &str, own: &Table) -> Result<(Table, Vec<u32>)> {
-    for (database, name, entry) in catalog.tables().filter(|(_, _, entry)| **entry != own.entry) {
+fn table_at_path(catalog: &Catalog, path: &str, own: Option<TableId>) -> Result<(Table, Vec<u32>)> {
+    for (database, name, entry) in catalog.tables().filter(|(_, _, entry)| Some(entry.id) != own) {
         let table = Table::open(database, name, entry)?;
         let Some(pattern) = table.create.engine.as_ref().and_then(replication_path) else { continue };
         let pattern = pattern.replace("{database}", database).replace("{table}", name).replace("{cluster}", "default");
