@@ -1,5 +1,7 @@
 //! Tests that `docs/cli.md` says what the command line declares. `UPDATE_DOCS=1` rewrites it.
 
+use std::collections::BTreeMap;
+
 use clap::{Arg, Command, CommandFactory};
 
 const HEADING: &str = "## Reference\n";
@@ -11,6 +13,10 @@ fn spelling(argument: &Arg) -> String {
     };
     let short = argument.get_short().map(|letter| format!("-{letter}, ")).unwrap_or_default();
     if argument.get_action().takes_values() { format!("{short}--{long} {value}") } else { format!("{short}--{long}") }
+}
+
+fn name(argument: &Arg) -> String {
+    argument.get_long().map_or_else(|| spelling(argument), |long| format!("--{long}"))
 }
 
 fn row(argument: &Arg) -> String {
@@ -25,39 +31,36 @@ fn row(argument: &Arg) -> String {
 }
 
 /// `listed` holds the options of earlier commands, so that those which several share are described once.
-fn describe(command: &Command, path: &str, listed: &mut Vec<(String, String)>) -> String {
-    let (path, mut verbs) = (format!("{path} {}", command.get_name()), String::new());
+fn describe(command: &Command, path: &str, listed: &mut BTreeMap<String, String>) -> String {
+    let path = format!("{path} {}", command.get_name());
     let positionals: String = command.get_positionals().map(|argument| format!(" {}", spelling(argument))).collect();
     let level = "#".repeat(path.split(' ').count() + 1);
     let mut text = format!("\n{level} `{path}{positionals}`\n\n{}.\n", command.get_about().expect("a description"));
-    let (mut rows, mut shared) = (String::new(), Vec::<(String, Vec<String>)>::new());
+    let (mut rows, mut shared) = (String::new(), BTreeMap::<String, Vec<String>>::new());
     for argument in command.get_arguments().filter(|argument| !argument.is_hide_set()) {
         let line = row(argument);
-        match listed.iter().find(|(known, _)| *known == line).zip(argument.get_long()) {
-            Some(((_, owner), long)) => match shared.last_mut().filter(|(last, _)| last == owner) {
-                Some((_, names)) => names.push(format!("`--{long}`")),
-                None => shared.push((owner.clone(), vec![format!("`--{long}`")])),
-            },
+        match listed.get(&line) {
+            Some(owner) => shared.entry(owner.clone()).or_default().push(name(argument)),
             None => {
                 rows += &line;
-                listed.push((line, path.clone()));
+                listed.insert(line, path.clone());
             }
         }
     }
     for (owner, names) in shared {
-        text += &format!("As for `{owner}`: {}.\n", names.join(", "));
+        text += &format!("As for `{owner}`: `{}`.\n", names.join("`, `"));
     }
     if !rows.is_empty() {
         text += &format!("\n| argument | variable | meaning |\n|---|---|---|\n{rows}");
     }
-    verbs.extend(command.get_subcommands().map(|verb| describe(verb, &path, listed)));
-    text + &verbs
+    text.extend(command.get_subcommands().map(|verb| describe(verb, &path, listed)));
+    text
 }
 
 #[test]
 fn the_page_of_commands_is_current() {
     let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/cli.md");
-    let (text, mut listed) = (std::fs::read_to_string(path).unwrap(), Vec::new());
+    let (text, mut listed) = (std::fs::read_to_string(path).unwrap(), BTreeMap::new());
     let root = crate::Command::command();
     let reference: String =
         root.get_subcommands().map(|command| describe(command, "tallyhouse", &mut listed)).collect();

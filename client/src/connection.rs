@@ -62,13 +62,8 @@ pub struct Client {
 }
 
 pub(crate) fn network(problem: tonic::Status) -> Error {
-    let code = match problem.code() {
-        tonic::Code::Unauthenticated => Code::AUTHENTICATION_FAILED,
-        tonic::Code::PermissionDenied => Code::ACCESS_DENIED,
-        tonic::Code::FailedPrecondition | tonic::Code::InvalidArgument => Code::BAD_ARGUMENTS,
-        _ => Code::NETWORK_ERROR,
-    };
-    Error::new(code, problem.message())
+    let stated = problem.metadata().get(tally_proto::EXCEPTION_CODE).and_then(|code| code.to_str().ok()?.parse().ok());
+    Error::new(stated.map_or(Code::NETWORK_ERROR, Code), problem.message())
 }
 
 /// Whether a call failed before anything was sent.

@@ -31,6 +31,7 @@ ALTER TABLE events DETACH PARTITION 202403;
 CREATE TABLE latest (k UInt8, version UInt8) ENGINE = ReplacingMergeTree(version) ORDER BY k;
 INSERT INTO latest VALUES (1, 2), (2, 1), (3, 1);
 INSERT INTO latest VALUES (1, 1), (2, 3);
+SYSTEM STOP MERGES latest;
 ALTER TABLE latest DELETE WHERE k IN (SELECT 3);
 
 CREATE VIEW sites AS SELECT DISTINCT site FROM events;

@@ -110,7 +110,7 @@ async fn every_admin_rpc_needs_its_role() {
         table: Some(table.clone()),
         partition_id: partition_id.into(),
         argument: "b".into(),
-        dry_run: false,
+        ..Default::default()
     };
     let boss = server.http.with("user", "boss").with("password", PASSWORD);
     let callers =

@@ -126,7 +126,7 @@ fn an_operator_moves_and_restores_partitions_without_sql() {
     let count = |table: &str| cluster.http.query(&format!("SELECT count() FROM {table}"));
     assert_eq!(ops(&cluster, "partition drop t 1 --dry-run").unwrap()[0]["rows"], 50);
     assert!(ops(&cluster, "partition drop t 1").unwrap_err().contains("--yes"));
-    assert!(ops(&cluster, "partition drop t 7 --yes").unwrap_err().contains("no such partition"));
+    assert!(ops(&cluster, "partition drop t 7 --yes").unwrap_err().contains("PARTITION_DOESNT_EXIST"));
     ops(&cluster, "partition freeze --all-tables --name nightly").unwrap();
     ops(&cluster, "partition detach t 0 --yes").unwrap();
     assert_eq!(
@@ -136,6 +136,10 @@ fn an_operator_moves_and_restores_partitions_without_sql() {
     ops(&cluster, "partition attach t 0").unwrap();
     ops(&cluster, "partition fetch copy 0 --from default.t").unwrap();
     ops(&cluster, "partition attach copy 0").unwrap();
+    assert_eq!(
+        cluster.http.query("SELECT read_bytes > 0 FROM system.query_log WHERE query LIKE 'ALTER%FETCH%'"),
+        "1\n"
+    );
     assert_eq!([count("t"), count("copy")], ["101\n", "51\n"]);
     cluster.http.query("TRUNCATE t");
     ops(&cluster, "partition restore t --from nightly").unwrap();
@@ -154,6 +158,7 @@ fn an_operator_watches_mutations_queries_and_health() {
     ops(&cluster, "mutation wait t").unwrap();
     assert_eq!(cluster.http.query("SELECT count() FROM t"), "90\n");
 
+    assert_eq!(ops(&cluster, "query list").unwrap().to_string(), "[]");
     let endless = cluster.http.with("query_id", "endless");
     let query = std::thread::spawn(move || endless.try_query("SELECT count() FROM system.numbers WHERE sleep(0.05)"));
     wait_for("the query to be listed", || {

@@ -44,6 +44,7 @@ fn an_old_folder_answers_and_takes_changes() {
         ("SELECT *, twice FROM events WHERE site = 's1' AND id = 7", ROW),
         ("SELECT count() FROM events", "601\n"),
         ("SELECT * FROM latest FINAL ORDER BY k", "1\t2\n2\t3\n"),
+        ("SYSTEM START MERGES latest; OPTIMIZE TABLE latest FINAL; SELECT * FROM latest", "1\t2\n2\t3\n"),
         ("SELECT * FROM sites ORDER BY site", "s0\ns1\ns2\n"),
         ("ALTER TABLE events ATTACH PARTITION 202403; OPTIMIZE TABLE events FINAL", ""),
         (

@@ -77,7 +77,7 @@ impl Job {
         let Some(TableState { contents, merges_allowed, .. }) = state.tables.get(&self.schema.id) else { return false };
         let has_part = |held: &HeldPart| contents.parts.iter().any(|part| part.data.id == held.local.id);
         let has_mutation = |own: &Arc<Mutation>| contents.mutations.iter().any(|mutation| mutation.id == own.id);
-        (*merges_allowed || self.kind != Kind::Merge)
+        (*merges_allowed || self.kind == Kind::Optimize)
             && self.parts.iter().all(has_part)
             && self.mutations.iter().all(has_mutation)
     }
@@ -145,7 +145,7 @@ impl Node {
         };
         let limits = MergeLimits { now_ms: now_ms().max(state.clock_ms), largest_bytes };
         let mut best: Option<(u64, &TableState, Vec<UniqueId>)> = None;
-        for table in state.tables.values() {
+        for table in state.tables.values().filter(|table| table.merges_allowed) {
             let contents = &table.contents;
             let is_due = |part: &PartEntry| contents.mutations.iter().any(|mutation| mutation.is_due_in(part));
             if let Some(part) = contents.parts.iter().find(|part| may_mutate && is_due(part) && is_free(part)) {
@@ -153,7 +153,7 @@ impl Node {
                 let most_mutations = if failed.contains_key(&part.data.id) { 1 } else { usize::MAX };
                 return self.job(table, &[part.data.id], Kind::Mutation, most_mutations);
             }
-            if !table.merges_allowed || contents.parts.len() < 2 {
+            if contents.parts.len() < 2 {
                 continue;
             }
             for parts in contents.partitions().values() {

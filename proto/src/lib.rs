@@ -15,3 +15,6 @@ pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descrip
 
 /// With this key in a call's metadata, totals and extremes are part of the output, as they are over HTTP.
 pub const INLINE_TOTALS: &str = "tallyhouse-inline-totals";
+
+/// The metadata key under which a failed `Admin` call has ClickHouse's number for its error.
+pub const EXCEPTION_CODE: &str = "x-clickhouse-exception-code";

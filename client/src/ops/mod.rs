@@ -55,11 +55,22 @@ pub enum Command {
 #[derive(clap::Subcommand)]
 pub enum MutationVerb {
     /// List the mutations of one table, or of all
-    List { table: Option<String> },
+    List {
+        /// `table` or `database.table`
+        table: Option<String>,
+    },
     /// Wait until they are written; fails if one does
-    Wait { table: Option<String> },
+    Wait {
+        /// `table` or `database.table`
+        table: Option<String>,
+    },
     /// Stop a mutation; the parts that it has written stay changed
-    Kill { table: String, id: u64 },
+    Kill {
+        /// `table` or `database.table`
+        table: String,
+        /// Its id, as `mutation list` shows it
+        id: u64,
+    },
 }
 
 #[derive(clap::Subcommand)]
@@ -67,7 +78,10 @@ pub enum QueryVerb {
     /// List the statements that this coordinator is running
     List,
     /// Stop one of them
-    Kill { query_id: String },
+    Kill {
+        /// Its id, as `query list` shows it
+        query_id: String,
+    },
 }
 
 #[derive(clap::Subcommand)]
@@ -75,15 +89,26 @@ pub enum ReplicaVerb {
     /// List every shard's replicas
     List,
     /// Add the running node at host:port to a shard
-    Add { shard: u32, address: String },
+    Add {
+        /// The shard's number, from 1
+        shard: u32,
+        /// The node's host:port
+        address: String,
+    },
     /// Take a node out of its shard
-    Remove { shard: u32, address: String },
+    Remove {
+        /// The shard's number, from 1
+        shard: u32,
+        /// The node's host:port
+        address: String,
+    },
 }
 
 #[derive(clap::Subcommand)]
 pub enum ShardVerb {
     /// Make the running nodes at these host:port a new shard; old rows stay where they are
     Add {
+        /// Each replica's host:port
         #[arg(required = true)]
         addresses: Vec<String>,
     },
@@ -190,12 +215,13 @@ impl Operator<'_> {
                 let sql = format!("SELECT {} FROM system.processes ORDER BY elapsed DESC", COLUMNS.join(", "));
                 let lines = self
                     .client
-                    .query(Statement { sql, format: "JSONCompactEachRow".into(), ..Statement::default() })
+                    .query(Statement { sql: sql.clone(), format: "JSONCompactEachRow".into(), ..Statement::default() })
                     .await?;
-                let rows = serde_json::Deserializer::from_slice(&lines)
+                let mut rows: Vec<Vec<serde_json::Value>> = serde_json::Deserializer::from_slice(&lines)
                     .into_iter()
                     .collect::<Result<_, _>>()
                     .map_err(Error::internal)?;
+                rows.retain(|row| row.last().is_none_or(|query| *query != sql));
                 Report { columns: COLUMNS, rows }.print(self.common.output)
             }
             QueryVerb::Kill { query_id } => match self

@@ -6,7 +6,7 @@ use tally_proto::admin::{Partition, PartitionChange, Table};
 use tally_types::Result;
 
 use super::Operator;
-use super::report::{Report, confirm, waiting};
+use super::report::{Report, confirm, show_progress};
 use crate::connection::network;
 
 #[derive(clap::Args)]
@@ -23,7 +23,10 @@ pub struct Target {
 #[derive(clap::Subcommand)]
 pub enum Verb {
     /// List the partitions of one table, or of all, detached ones included
-    List { table: Option<String> },
+    List {
+        /// `table` or `database.table`
+        table: Option<String>,
+    },
     /// Take a partition out of its table, keeping its files
     Detach(Target),
     /// Put a detached partition back
@@ -80,15 +83,20 @@ impl Operator<'_> {
         argument: &str,
         dry_run: bool,
     ) -> Result<Vec<Partition>> {
+        let query_id = uuid::Uuid::new_v4().to_string();
         let change = PartitionChange {
+            query_id: query_id.clone(),
             action: action.into(),
             table: Some(table),
             partition_id: id.into(),
             argument: argument.into(),
             dry_run,
         };
-        let _spinner = waiting(action.as_str_name());
-        Ok(self.admin.change_partitions(self.signed(change)?).await.map_err(network)?.into_inner().partitions)
+        let request = self.signed(change)?;
+        tokio::select! {
+            answer = self.admin.change_partitions(request) => Ok(answer.map_err(network)?.into_inner().partitions),
+            never = show_progress(&self.client, action.as_str_name(), &query_id) => match never {},
+        }
     }
 
     async fn shift(&mut self, action: Action, target: &Target) -> Result<Vec<Partition>> {

@@ -1,11 +1,14 @@
 //! What the ops commands print and ask.
 
+use std::convert::Infallible;
 use std::io::{IsTerminal, Write};
 use std::time::Duration;
 
 use indicatif::{HumanBytes, ProgressBar, ProgressFinish};
 use serde_json::Value;
-use tally_types::{Result, bail};
+use tally_types::{Result, bail, quote_string};
+
+use crate::Client;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum Output {
@@ -69,9 +72,20 @@ pub fn confirm(question: &str, already: bool) -> Result<()> {
     }
 }
 
-/// A spinner on a terminal, until dropped.
-pub fn waiting(what: &'static str) -> ProgressBar {
-    let spinner = ProgressBar::new_spinner().with_message(what).with_finish(ProgressFinish::AndClear);
-    spinner.enable_steady_tick(Duration::from_millis(200));
-    spinner
+/// Shows on a terminal, until dropped, how long a statement has run and how much it has moved.
+pub async fn show_progress(client: &Client, what: &str, query_id: &str) -> Infallible {
+    let spinner = ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear);
+    let sql = format!(
+        "SELECT greatest(read_bytes, written_bytes) FROM system.processes WHERE query_id = {}",
+        quote_string(query_id)
+    );
+    while !spinner.is_hidden() {
+        tokio::time::sleep(Duration::from_millis(300)).await;
+        let answer = client.query(&sql).await.unwrap_or_default();
+        let bytes = String::from_utf8_lossy(&answer).trim().parse().unwrap_or(0);
+        let moved = if bytes > 0 { format!(", {}", HumanBytes(bytes)) } else { String::new() };
+        spinner.set_message(format!("{what}: {} s{moved}", spinner.elapsed().as_secs()));
+        spinner.tick();
+    }
+    std::future::pending().await
 }

@@ -82,11 +82,22 @@ impl rustyline::highlight::Highlighter for Words {}
 impl rustyline::validate::Validator for Words {}
 impl rustyline::Helper for Words {}
 
+impl Words {
+    fn load(backend: &mut dyn Backend) -> Result<Words> {
+        let mut names = Vec::new();
+        backend.run(NAMES.into(), None, &mut names, &|_, _| {})?;
+        let names = String::from_utf8_lossy(&names);
+        Ok(Words(names.lines().chain(KEYWORDS.split_whitespace()).map(String::from).collect()))
+    }
+}
+
+fn may_change_names(script: &str) -> bool {
+    let script = script.to_uppercase();
+    ["CREATE", "ALTER", "RENAME", "DROP"].iter().any(|word| script.contains(word))
+}
+
 pub fn session(backend: &mut dyn Backend, format: &str) -> Result<()> {
-    let mut names = Vec::new();
-    backend.run(NAMES.into(), None, &mut names, &|_, _| {})?;
-    let words =
-        Words(String::from_utf8_lossy(&names).lines().chain(KEYWORDS.split_whitespace()).map(String::from).collect());
+    let words = Words::load(backend)?;
     let mut editor = rustyline::Editor::<Words, FileHistory>::new().map_err(Error::internal)?;
     editor.set_helper(Some(words));
     // The shell works without a history: the file may be missing or read-only.
@@ -109,10 +120,14 @@ pub fn session(backend: &mut dyn Backend, format: &str) -> Result<()> {
         if !text.is_empty() && statements(&format!("{text}x")).len() > statements(&text).len() {
             _ = editor.add_history_entry(text.trim_end()).and_then(|_| editor.append_history(&history));
             let started = Instant::now();
-            match statements(&std::mem::take(&mut text)).iter().try_for_each(|sql| run_one(backend, sql, format, false))
-            {
-                Ok(()) => println!("Done in {:.3} s.\n", started.elapsed().as_secs_f64()),
+            match statements(&text).iter().try_for_each(|sql| run_one(backend, sql, format, false)) {
+                Ok(()) => println!("\nDone in {:.3} s.\n", started.elapsed().as_secs_f64()),
                 Err(problem) => eprintln!("{problem}\n"),
+            }
+            if may_change_names(&std::mem::take(&mut text))
+                && let Ok(words) = Words::load(backend)
+            {
+                editor.set_helper(Some(words));
             }
         }
     }

@@ -104,7 +104,11 @@ impl Run<'_> {
                 let name = TableName { database: Some(database.into()), name: name.into() };
                 (self.at(catalog.clone()).stored_table(&name)?, catalog.topology.shard_numbers())
             }
-            None => table_at_path(&catalog, place, (catalog.cluster_id == self.catalog.cluster_id).then_some(table.entry.id))?,
+            None => table_at_path(
+                &catalog,
+                place,
+                (catalog.cluster_id == self.catalog.cluster_id).then_some(table.entry.id),
+            )?,
         };
         check_same_structure(&source, table)?;
         let parts = cluster.parts(&catalog, Some(source.entry.id), false)?;

@@ -115,8 +115,11 @@ fn a_mutation_changes_earlier_rows_only_and_leaves_untouched_files() {
     rig.insert(table, &[(1, 1, 9)]);
     let expected = sums_of(&[(1, 1, 9), (1, 2, 1), (2, 2, 1)]);
     assert_eq!(rig.sums(table), expected);
+    assert_eq!(rig.part_names(table), ["1_1_1_0", "2_2_2_0", "1_4_4_0"]);
+    rig.cluster.act(table, None, Action::AllowMerges(true)).unwrap();
     rig.cluster.await_mutation(&rig.cluster.catalog().unwrap(), table, id, &ctx()).unwrap();
-    assert_eq!(rig.part_names(table), ["1_1_1_0_3", "2_2_2_0_3", "1_4_4_0"]);
+    // The first day's parts may have been merged by now.
+    assert!(rig.part_names(table).contains(&"2_2_2_0_3".into()));
     assert_eq!(rig.sums(table), expected);
     eventually("one old folder is gone", || rig.stored(0).intersection(&before).count() == 1);
 }

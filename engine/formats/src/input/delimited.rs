@@ -205,12 +205,26 @@ impl Delimited {
         }
     }
 
+    /// A spreadsheet saves tab-separated text with CSV's quotes.
+    fn other_format_hint(&self) -> &'static str {
+        let text = |cell: &Cell| &self.source.window()[cell.range.clone()];
+        let is_quoted = self.record.iter().any(|cell| text(cell).starts_with(b"\""));
+        let has_other_delimiter =
+            matches!(&self.record[..], [only] if text(only).iter().any(|byte| b",;".contains(byte)));
+        if self.splitter.dialect != Dialect::Csv && (is_quoted || has_other_delimiter) {
+            ". For quoted cells or another delimiter, use the format CSV"
+        } else {
+            ""
+        }
+    }
+
     fn read_record(&self, length: usize, columns: &mut [Cells]) -> Result<()> {
         let (found, wanted) = (self.record.len(), self.columns.len());
         let is_spread = self.splitter.dialect == Dialect::Csv && found == self.spread_width;
         if !is_spread && (found < wanted || self.record[wanted..].iter().any(|cell| !cell.range.is_empty())) {
             let (line, row) = (self.source.line(), shown(&self.source.window()[..length]));
-            return Err(error!(INCORRECT_DATA, "Line {line}: expected {wanted} cells, found {found}, in {row}"));
+            let hint = self.other_format_hint();
+            return Err(error!(INCORRECT_DATA, "Line {line}: expected {wanted} cells, found {found}, in {row}{hint}"));
         }
         let mut record = self.record.iter();
         for column in &self.columns {

@@ -50,6 +50,9 @@ impl Reader {
             _ if self.base.is_number() && read_decimal(text, 0).is_some() => {
                 (Code::CANNOT_PARSE_TEXT, ": it does not fit the type")
             }
+            _ if self.base.is_integer() => {
+                (Code::CANNOT_PARSE_TEXT, ": write a whole number, with no grouping or unit")
+            }
             _ if self.base.is_number() => {
                 (Code::CANNOT_PARSE_TEXT, ": write digits with a decimal point, and no grouping or unit")
             }

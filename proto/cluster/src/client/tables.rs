@@ -5,16 +5,17 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use tally_exec::{QueryContext, Stream};
+use futures::StreamExt;
+use tally_exec::{Counts, QueryContext, Stream};
 use tally_plan::{Expr, Plan, Scan, TableId, TableSchema};
 use tally_types::{Error, Result, bail, error};
 
 use super::{Cluster, ReadOptions};
 use crate::router::is_passing;
 use crate::{
-    Action, Catalog, Change, CheckReport, DetachedReport, FromReplica, FrozenShard, FrozenTable, Group, MergeReport,
-    MutationReport, NodeApi, PartReport, Parts, ProcessReport, Reply, Request, ShardRequest, StreamRequest, UniqueId,
-    frames_of, next_frame, now_ms,
+    Action, Catalog, Change, CheckReport, DetachedReport, Frame, FromReplica, FrozenShard, FrozenTable, Group,
+    MergeReport, MutationReport, NodeApi, PartReport, Parts, ProcessReport, Reply, Request, ShardRequest,
+    StreamRequest, UniqueId, frames_of, next_frame, now_ms,
 };
 
 /// How long inserts stay guarded if the ALTER that asked for it never ends.
@@ -142,6 +143,12 @@ impl Cluster {
         let attempt = |target: Arc<dyn NodeApi>| async move {
             let open = |node: Arc<dyn NodeApi>| async move { node.stream(export.clone(), frames_of(Vec::new())).await };
             let files = source.router.retry(Group::Shard(from.1), open).await?;
+            let progress = ctx.progress.clone();
+            let files = Box::pin(files.inspect(move |frame| {
+                if let Ok(Frame::File { data, .. }) = frame {
+                    progress.add(&Counts { read_bytes: data.len() as u64, ..Counts::default() });
+                }
+            }));
             next_frame(&mut target.stream(import.clone(), files).await?).await.map(drop)
         };
         self.wait(ctx, self.router.retry(Group::Shard(to.1), attempt))

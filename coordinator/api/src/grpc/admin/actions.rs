@@ -81,7 +81,8 @@ pub fn change_partitions(
     }
     if !change.dry_run {
         let sql = format!("ALTER TABLE {}.{} {command}", quote_name(&table.database), quote_name(&table.name));
-        coordinator.execute(session, Request::new(sql), &mut Rows::default())?;
+        let request = Request { query_id: change.query_id.clone(), ..Request::new(sql) };
+        coordinator.execute(session, request, &mut Rows::default())?;
     }
     Ok(affected)
 }

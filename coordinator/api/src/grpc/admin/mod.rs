@@ -16,12 +16,14 @@ use crate::Service;
 pub(super) struct Operations(pub Arc<Service>);
 
 fn status(error: Error) -> Status {
-    match error.code {
+    let mut status = match error.code {
         Code::AUTHENTICATION_FAILED => Status::unauthenticated(error.message),
         Code::ACCESS_DENIED | Code::READONLY => Status::permission_denied(error.message),
         Code::NETWORK_ERROR | Code::ALL_CONNECTION_TRIES_FAILED => Status::unavailable(error.message),
         _ => Status::failed_precondition(error.message),
-    }
+    };
+    status.metadata_mut().insert(tally_proto::EXCEPTION_CODE, error.code.0.into());
+    status
 }
 
 impl Operations {
