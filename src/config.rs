@@ -62,6 +62,12 @@ options! {
     max_server_memory_usage: u64, "TALLYHOUSE_MAX_SERVER_MEMORY_USAGE";
     /// Statements that may run at once [default: 100]
     max_concurrent_queries: usize, "TALLYHOUSE_MAX_CONCURRENT_QUERIES";
+    /// A node refuses new parts when its disk has less than this free [default: 134217728]
+    min_free_disk_bytes: u64, "TALLYHOUSE_MIN_FREE_DISK_BYTES";
+    /// The speed at which a replica that is catching up fetches parts [default: 209715200]
+    fetch_bytes_per_second: u64, "TALLYHOUSE_FETCH_BYTES_PER_SECOND";
+    /// Log entries between two snapshots, which bound the log's size and a node's start [default: 10000]
+    snapshot_every_entries: u64, "TALLYHOUSE_SNAPSHOT_EVERY_ENTRIES";
     /// What to log, such as `info` or `warn,tally_node=debug` [default: info]
     log: String, "TALLYHOUSE_LOG";
     /// Log JSON lines instead of text

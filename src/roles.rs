@@ -48,7 +48,7 @@ async fn beside(node: &Node, work: impl Future<Output = Result<()>>) -> Result<(
 pub async fn server(config: &Config, stop: CancellationToken) -> Result<()> {
     let memory = config.memory();
     let metrics = telemetry::metrics(memory.clone())?;
-    let node = Node::start(NodeConfig { memory: memory.clone(), ..NodeConfig::standalone(config.data_dir()) }).await?;
+    let node = Node::start(NodeConfig { memory: memory.clone(), ..standalone(config) }).await?;
     beside(&node, serve(config, Cluster::local(node.clone(), Handle::current()), memory, metrics, stop)).await
 }
 
@@ -110,7 +110,7 @@ fn node_config(config: &Config) -> Result<NodeConfig> {
         topology: config.shards()?,
         security,
         memory: config.memory(),
-        ..NodeConfig::standalone(config.data_dir())
+        ..standalone(config)
     })
 }
 
@@ -138,6 +138,17 @@ pub async fn node(config: &Config, stop: CancellationToken) -> Result<()> {
         Ok(())
     };
     beside(&node, async { stop.run_until_cancelled(probes).await.unwrap_or(Ok(())) }).await
+}
+
+/// A node with the configured folder and limits, and no peers.
+fn standalone(config: &Config) -> NodeConfig {
+    let usual = NodeConfig::standalone(config.data_dir());
+    NodeConfig {
+        min_free_disk_bytes: config.min_free_disk_bytes.unwrap_or(usual.min_free_disk_bytes),
+        fetch_bytes_per_second: config.fetch_bytes_per_second.unwrap_or(usual.fetch_bytes_per_second),
+        snapshot_every_entries: config.snapshot_every_entries.unwrap_or(usual.snapshot_every_entries),
+        ..usual
+    }
 }
 
 pub fn recover(config: &Config) -> Result<()> {

@@ -15,7 +15,9 @@ const ROWS: u64 = 8;
 type Send = fn(&Http, &str) -> String;
 
 fn cluster_with_a_rollup(shards: u32) -> Deployment {
-    let cluster = crate::cluster(shards, 3);
+    // With so short a log, a replica that was away catches up by snapshot.
+    let options = ["cluster", &format!("--shards={shards}"), "--replicas=3", "--snapshot-every-entries=16"];
+    let cluster = Deployment::start(crate::PROGRAM, &options);
     cluster.http.query(
         "CREATE TABLE events (writer UInt8, batch UInt32, row UInt8) ENGINE = MergeTree ORDER BY (writer, batch, row)",
     );
@@ -144,6 +146,29 @@ fn a_damaged_part_is_read_elsewhere_and_fetched_again() {
     cluster.http.query("CHECK TABLE events");
     cluster.http.wait_for_answer("SELECT replica, reason FROM system.detached_parts", &format!("{replica}\tbroken\n"));
     cluster.wait_for_equal_parts();
+}
+
+#[test]
+fn a_full_disk_refuses_inserts_serves_reads_and_drops_and_recovers() {
+    let mut server = crate::server();
+    server
+        .http
+        .query("CREATE TABLE t ENGINE = MergeTree PARTITION BY n ORDER BY n AS SELECT number AS n FROM numbers(3)");
+    let mut reserve = |bytes: u64| {
+        server.end(0, Signal::TERM);
+        server.processes[0].command.push(format!("--min-free-disk-bytes={bytes}"));
+        server.restart(0);
+        server.processes[0].command.pop();
+        server.wait_ready();
+        server.http.clone()
+    };
+    let full = reserve(u64::MAX);
+    assert!(full.try_query("INSERT INTO t VALUES (9)").unwrap_err().contains("NOT_ENOUGH_SPACE"));
+    full.query("ALTER TABLE t DROP PARTITION 2");
+    assert_eq!(full.query("SELECT sum(n) FROM t"), "1\n");
+    let roomy = reserve(0);
+    roomy.query("INSERT INTO t VALUES (9)");
+    assert_eq!(roomy.query("SELECT sum(n) FROM t"), "10\n");
 }
 
 #[test]
