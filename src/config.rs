@@ -1,10 +1,11 @@
 //! A process's configuration: a TOML file, with `TALLYHOUSE_*` variables over it and flags over those.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use clap::builder::BoolishValueParser;
 use serde::Deserialize;
 use tally_cluster::{MutualTls, Security};
 use tally_types::{Error, MemoryBudget, Result, error};
@@ -44,19 +45,22 @@ options! {
     data_dir: PathBuf, "TALLYHOUSE_DATA_DIR";
     /// The IP address to listen on [default: 127.0.0.1]
     listen: IpAddr, "TALLYHOUSE_LISTEN";
-    /// The HTTP port [default: 8123; on a node, none]
+    /// The HTTP port; 0 takes a free one and logs it [default: 8123; on a node, none]
     http_port: u16, "TALLYHOUSE_HTTP_PORT";
     /// The gRPC port for clients [default: 9100]
     grpc_port: u16, "TALLYHOUSE_GRPC_PORT";
+    /// The port on which a node listens for its peers and coordinators [default: that of its address]
+    node_port: u16, "TALLYHOUSE_NODE_PORT";
     /// Every node's host:port: commas between replicas, semicolons between shards
     topology: String, "TALLYHOUSE_TOPOLOGY";
-    /// This node's entry in the topology [default: the one that starts with the host's name]
+    /// This node's entry in the topology, by which others reach it [default: the one that starts with the host's name]
     address: String, "TALLYHOUSE_ADDRESS";
     /// The secret by which the cluster's processes know each other
     cluster_secret: String, "TALLYHOUSE_CLUSTER_SECRET";
     /// A folder with ca.crt, tls.crt and tls.key, for mutual TLS inside the cluster
     cluster_tls_dir: PathBuf, "TALLYHOUSE_CLUSTER_TLS_DIR";
     /// Listen beyond loopback without credentials
+    #[arg(num_args = 0..=1, default_missing_value = "true", value_parser = BoolishValueParser::new())]
     insecure: bool, "TALLYHOUSE_INSECURE";
     /// Bytes that all queries and merges may hold [default: 80% of the cgroup's or the machine's memory]
     max_server_memory_usage: u64, "TALLYHOUSE_MAX_SERVER_MEMORY_USAGE";
@@ -71,6 +75,7 @@ options! {
     /// What to log, such as `info` or `warn,tally_node=debug` [default: info]
     log: String, "TALLYHOUSE_LOG";
     /// Log JSON lines instead of text
+    #[arg(num_args = 0..=1, default_missing_value = "true", value_parser = BoolishValueParser::new())]
     log_json: bool, "TALLYHOUSE_LOG_JSON";
     /// An OTLP/gRPC collector to send traces to, such as http://127.0.0.1:4317
     otlp_endpoint: String, "TALLYHOUSE_OTLP_ENDPOINT";
@@ -84,9 +89,34 @@ pub fn read(path: &Path) -> Result<Vec<u8>> {
     std::fs::read(path).map_err(|problem| Error::from(problem).context(format!("Cannot read {}", path.display())))
 }
 
+pub fn host_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into_owned()
+}
+
+/// The `TALLYHOUSE_*` variables that no command reads. They are not refused, since Kubernetes sets some by itself.
+pub fn unknown_variables() -> Vec<String> {
+    let program = <crate::Command as clap::CommandFactory>::command();
+    let known: Vec<_> =
+        program.get_subcommands().flat_map(clap::Command::get_arguments).filter_map(clap::Arg::get_env).collect();
+    let names = std::env::vars_os().map(|(name, _)| name).filter(|name| !known.contains(&name.as_os_str()));
+    names.filter_map(|name| name.into_string().ok()).filter(|name| name.starts_with("TALLYHOUSE_")).collect()
+}
+
 impl Config {
-    /// Fills in what the flags and variables leave open from the file, if one is named.
+    /// Adds the file's options, and refuses values that cannot be meant.
     pub fn load(self) -> Result<Config> {
+        let config = self.with_file()?;
+        if config.cluster_secret.as_deref() == Some("") {
+            return Err(invalid("cluster_secret is empty: give it a long random text, or leave it out"));
+        }
+        if config.max_concurrent_queries == Some(0) {
+            return Err(invalid("max_concurrent_queries must be at least 1"));
+        }
+        Ok(config)
+    }
+
+    /// Fills in what the flags and variables leave open from the file, if one is named.
+    fn with_file(self) -> Result<Config> {
         let Some(path) = &self.file else { return Ok(self) };
         let text = read(path)?;
         // The parser's own message quotes the line, which may hold a secret.
@@ -109,34 +139,52 @@ impl Config {
         self.listen.unwrap_or(Ipv4Addr::LOCALHOST.into())
     }
 
+    /// For HTTP and for gRPC.
+    pub fn client_ports(&self) -> [u16; 2] {
+        [self.http_port.unwrap_or(8123), self.grpc_port.unwrap_or(9100)]
+    }
+
+    /// Where the node with this address listens. Unless told otherwise, one named by an IP address listens on that.
+    pub fn node_socket(&self, address: &str) -> SocketAddr {
+        let own_ip = address.parse::<SocketAddr>().ok().map(|own| own.ip());
+        let own_port = address.rsplit(':').next().and_then(|port| port.parse().ok());
+        SocketAddr::new(
+            self.listen.or(own_ip).unwrap_or(self.listen()),
+            self.node_port.or(own_port).unwrap_or_default(),
+        )
+    }
+
     /// Each shard's addresses.
     pub fn shards(&self) -> Result<Vec<Vec<String>>> {
         let text = self
             .topology
             .as_ref()
             .ok_or_else(|| invalid("Give --topology, such as 'a:9200,b:9200,c:9200;d:9200,e:9200,f:9200'"))?;
-        let address = |entry: &str| match entry.trim().rsplit_once(':').map(|(_, port)| port.parse::<u16>()) {
-            Some(Ok(_)) => Ok(entry.trim().to_string()),
-            _ => Err(invalid(format!("'{entry}' in the topology is not host:port"))),
-        };
+        let address =
+            |entry: &str| match entry.trim().rsplit_once(':').map(|(host, port)| (host.len(), port.parse::<u16>())) {
+                Some((1.., Ok(1..))) => Ok(entry.trim().to_string()),
+                _ => Err(invalid(format!("'{entry}' in the topology is not host:port"))),
+            };
         text.split(';').map(|shard| shard.split(',').map(address).collect()).collect()
     }
 
     /// This node's shard, from 1, and its address.
     pub fn identity(&self) -> Result<(u32, String)> {
-        let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
+        let host = host_name();
         let is_mine = |entry: &String| match &self.address {
             Some(address) => entry == address,
             None => entry.split([':', '.']).next() == host.split('.').next(),
         };
-        let found = self
-            .shards()?
-            .into_iter()
-            .zip(1..)
-            .find_map(|(entries, shard)| Some((shard, entries.into_iter().find(is_mine)?)));
-        found.ok_or_else(|| {
-            invalid(format!("The topology has no entry for {}; give --address", self.address.as_ref().unwrap_or(&host)))
-        })
+        let mut found = Vec::new();
+        for (entries, shard) in self.shards()?.into_iter().zip(1..) {
+            found.extend(entries.into_iter().filter(is_mine).map(|entry| (shard, entry)));
+        }
+        let name = self.address.as_ref().unwrap_or(&host);
+        match (found.pop(), found.pop()) {
+            (Some(only), None) => Ok(only),
+            (None, _) => Err(invalid(format!("The topology has no entry for {name}; give --address"))),
+            _ => Err(invalid(format!("The topology has several entries for {name}; give each node its own --address"))),
+        }
     }
 
     pub fn security(&self) -> Result<Security> {
@@ -151,14 +199,7 @@ impl Config {
     }
 
     pub fn memory(&self) -> Arc<MemoryBudget> {
-        let number = |path: &str| {
-            let text = std::fs::read_to_string(path).ok()?;
-            text.split_whitespace().find_map(|word| word.parse::<u64>().ok())
-        };
-        let machine = number("/proc/meminfo").map(|kib| kib * 1024);
-        let limits =
-            [machine, number("/sys/fs/cgroup/memory.max"), number("/sys/fs/cgroup/memory/memory.limit_in_bytes")];
-        let share = || limits.into_iter().flatten().min().map_or(0, |bytes| bytes / 10 * 8);
+        let share = || crate::limits::memory_bytes(Path::new("/")).map_or(0, |bytes| bytes / 10 * 8);
         MemoryBudget::root(self.max_server_memory_usage.unwrap_or_else(share) as usize)
     }
 
@@ -198,9 +239,31 @@ mod tests {
 
     #[test]
     fn a_node_finds_its_shard_by_address_or_host_name() {
-        let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
+        let host = host_name();
         let config = Config { topology: Some(format!("a-:1, b-:1;{host}.svc:2")), ..Config::default() };
         assert_eq!(config.identity().unwrap(), (2, format!("{host}.svc:2")));
         assert_eq!(Config { address: Some("b-:1".into()), ..config }.identity().unwrap().0, 1);
+    }
+
+    #[test]
+    fn a_host_with_two_entries_must_choose() {
+        let config = Config { topology: Some(format!("{0}:1;{0}:2", host_name())), ..Config::default() };
+        assert!(config.identity().unwrap_err().message.contains("several entries"));
+    }
+
+    #[test]
+    fn a_node_may_listen_elsewhere_than_it_is_reached() {
+        let socket = |config: Config, address| config.node_socket(address).to_string();
+        assert_eq!(socket(Config::default(), "name:9200"), "127.0.0.1:9200");
+        assert_eq!(socket(Config::default(), "[::1]:9200"), "[::1]:9200");
+        let behind_nat = Config { listen: Some(Ipv4Addr::UNSPECIFIED.into()), node_port: Some(7), ..Config::default() };
+        assert_eq!(socket(behind_nat, "127.0.0.2:9200"), "0.0.0.0:7");
+    }
+
+    #[test]
+    fn the_documented_example_loads() {
+        let page = include_str!("../docs/configuration.md");
+        let example = page.split_once("```toml").unwrap().1.split_once("```").unwrap().0;
+        assert_eq!(with_file(Config::default(), example).unwrap().shards().unwrap().len(), 2);
     }
 }

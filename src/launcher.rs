@@ -1,6 +1,6 @@
 //! `tallyhouse cluster`: a whole cluster as child processes on loopback.
 
-use std::net::{Ipv4Addr, TcpListener};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::Duration;
@@ -52,8 +52,7 @@ fn free_addresses(count: usize, reserved: [u16; 2]) -> Result<Vec<String>> {
 fn topology(dir: &Path, config: &Config, shards: usize, replicas: usize) -> Result<Config> {
     let path = dir.join("topology");
     if !path.exists() {
-        let addresses =
-            free_addresses(shards * replicas, [config.http_port, config.grpc_port].map(Option::unwrap_or_default))?;
+        let addresses = free_addresses(shards * replicas, config.client_ports())?;
         replace_file(&path, &addresses.chunks(replicas).map(|shard| shard.join(",")).collect::<Vec<_>>().join(";"))?;
     }
     let config = Config { topology: Some(String::from_utf8_lossy(&read(&path)?).into()), ..config.clone() };
@@ -124,6 +123,11 @@ pub async fn run(config: &Config, shards: usize, replicas: usize, stop: Cancella
     let dir = config.data_dir().canonicalize()?;
     let lock = std::fs::File::create(dir.join("cluster.lock"))?;
     lock.try_lock().map_err(|_| invalid(format!("Another cluster is running in {}", dir.display())))?;
+    // Nodes without a coordinator would look like a cluster that never gets ready.
+    for port in config.client_ports() {
+        let socket = SocketAddr::new(config.listen(), port);
+        TcpListener::bind(socket).map_err(|problem| invalid(format!("Cannot listen on {socket}: {problem}")))?;
+    }
     let (mut processes, mut watchers) =
         (processes(&dir, &topology(&dir, config, shards, replicas)?)?, tokio::task::JoinSet::new());
     for process in &mut processes {

@@ -2,9 +2,13 @@
 
 mod config;
 mod launcher;
+mod limits;
 mod local;
 #[cfg(test)]
 mod manual;
+mod metrics;
+#[cfg(test)]
+mod pages;
 mod roles;
 mod telemetry;
 
@@ -34,7 +38,7 @@ enum Command {
     /// Start a whole cluster as child processes on loopback
     Cluster {
         /// The number of shards
-        #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=64))]
+        #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=128))]
         shards: u16,
         /// The number of replicas of each
         #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=9))]
@@ -93,15 +97,8 @@ fn run(command: Command, runtime: &Handle) -> Result<()> {
     }
 }
 
-/// Every open part holds a file, and the usual soft limit is only 1,024.
-fn allow_many_files() {
-    use rustix::process::{Resource::Nofile, Rlimit, getrlimit, setrlimit};
-    let limit = getrlimit(Nofile);
-    _ = setrlimit(Nofile, Rlimit { current: limit.maximum, ..limit });
-}
-
 fn start(command: Command) -> Result<()> {
-    allow_many_files();
+    limits::allow_many_files();
     let runtime =
         tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(tally_exec::STACK_BYTES).build()?;
     let handle = runtime.handle().clone();

@@ -4,8 +4,6 @@ use std::collections::BTreeMap;
 
 use clap::{Arg, Command, CommandFactory};
 
-const HEADING: &str = "## Reference\n";
-
 fn spelling(argument: &Arg) -> String {
     let value = argument.get_value_names().map_or(argument.get_id().as_str().to_uppercase(), |names| names.join(" "));
     let Some(long) = argument.get_long() else {
@@ -59,14 +57,9 @@ fn describe(command: &Command, path: &str, listed: &mut BTreeMap<String, String>
 
 #[test]
 fn the_page_of_commands_is_current() {
-    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/cli.md");
-    let (text, mut listed) = (std::fs::read_to_string(path).unwrap(), BTreeMap::new());
+    let mut listed = BTreeMap::new();
     let root = crate::Command::command();
     let reference: String =
         root.get_subcommands().map(|command| describe(command, "tallyhouse", &mut listed)).collect();
-    let current = format!("{}{HEADING}{reference}", text.split_once(HEADING).unwrap().0);
-    if std::env::var_os("UPDATE_DOCS").is_some() {
-        return std::fs::write(path, current).unwrap();
-    }
-    assert!(text == current, "docs/cli.md is out of date: run this test with UPDATE_DOCS=1");
+    crate::pages::check_reference("cli.md", &reference);
 }

@@ -1,6 +1,6 @@
 //! The long-running roles, each from its configuration to its orderly end.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use axum::http::StatusCode;
@@ -10,15 +10,16 @@ use tally_cluster::Cluster;
 use tally_coordinator::{Coordinator, Options};
 use tally_node::{Node, NodeConfig};
 use tally_types::{MemoryBudget, Result};
+use tokio::net::TcpListener;
 use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
 use crate::config::{Config, invalid};
-use crate::telemetry;
+use crate::{metrics, telemetry};
 
 /// The console may talk to this server and to nothing else, and no other page may frame it.
-const CONSOLE_POLICY: &str = "default-src 'none'; connect-src 'self'; img-src data:; script-src 'unsafe-inline'; style-src 'unsafe-inline'; frame-ancestors 'none'";
+const CONSOLE_POLICY: &str = "default-src 'none'; connect-src 'self'; img-src data:; script-src 'unsafe-inline'; style-src 'unsafe-inline'; form-action 'none'; base-uri 'none'; frame-ancestors 'none'";
 
 /// Runs a role with logging set up, and with a token that SIGTERM and Ctrl-C cancel.
 pub async fn run(
@@ -28,6 +29,9 @@ pub async fn run(
 ) -> Result<()> {
     let (config, stop) = (config.load()?, CancellationToken::new());
     let _traces = telemetry::start(&config, name)?;
+    for variable in crate::config::unknown_variables() {
+        tracing::warn!("The variable {variable} is no option, and is ignored");
+    }
     for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
         let (mut signals, stop) = (signal(kind)?, stop.clone());
         tokio::spawn(async move { signals.recv().await.map(|()| stop.cancel()) });
@@ -47,7 +51,7 @@ async fn beside(node: &Node, work: impl Future<Output = Result<()>>) -> Result<(
 
 pub async fn server(config: &Config, stop: CancellationToken) -> Result<()> {
     let memory = config.memory();
-    let metrics = telemetry::metrics(memory.clone())?;
+    let metrics = metrics::start(&[metrics::COORDINATOR, metrics::NODE], memory.clone())?;
     let node = Node::start(NodeConfig { memory: memory.clone(), ..standalone(config) }).await?;
     beside(&node, serve(config, Cluster::local(node.clone(), Handle::current()), memory, metrics, stop)).await
 }
@@ -55,7 +59,7 @@ pub async fn server(config: &Config, stop: CancellationToken) -> Result<()> {
 pub async fn coordinator(config: &Config, stop: CancellationToken) -> Result<()> {
     let (cluster, memory) =
         (Cluster::connect(config.shards()?.concat(), config.security()?, Handle::current()), config.memory());
-    serve(config, cluster, memory.clone(), telemetry::metrics(memory)?, stop).await
+    serve(config, cluster, memory.clone(), metrics::start(&[metrics::COORDINATOR], memory)?, stop).await
 }
 
 async fn serve(
@@ -77,10 +81,11 @@ async fn serve(
         profiles: config.setting_profiles(),
         other_clusters: config.other_clusters.iter().map(other).collect(),
     };
+    let [http_port, grpc_port] = config.client_ports();
     let api = tally_api::Config {
         listen: config.listen(),
-        http_port: config.http_port.unwrap_or(8123),
-        grpc_port: config.grpc_port.unwrap_or(9100),
+        http_port,
+        grpc_port,
         access: tally_api::Access { users: config.users.clone(), tls: config.tls.clone() },
         insecure: config.insecure == Some(true),
         extra: metrics.route(
@@ -93,16 +98,17 @@ async fn serve(
 
 fn node_config(config: &Config) -> Result<NodeConfig> {
     let ((shard, address), security) = (config.identity()?, config.security()?);
-    let port = address.rsplit(':').next().and_then(|port| port.parse().ok()).unwrap_or_default();
-    // Unless told otherwise, a node named by an IP address listens on that.
-    let ip: IpAddr =
-        config.listen.or(address.parse::<SocketAddr>().ok().map(|own| own.ip())).unwrap_or(config.listen());
-    if !ip.is_loopback() && security.secret.is_none() && security.tls.is_none() && config.insecure != Some(true) {
+    let listen = config.node_socket(&address);
+    if !listen.ip().is_loopback()
+        && security.secret.is_none()
+        && security.tls.is_none()
+        && config.insecure != Some(true)
+    {
         return Err(invalid(format!(
-            "To listen on {ip}, a node needs --cluster-secret or --cluster-tls-dir, or else --insecure=true"
+            "To listen on {listen}, a node needs --cluster-secret or --cluster-tls-dir, or else --insecure"
         )));
     }
-    let listen = Some(SocketAddr::new(ip, port).to_string());
+    let listen = Some(listen.to_string());
     Ok(NodeConfig {
         address,
         listen,
@@ -116,26 +122,22 @@ fn node_config(config: &Config) -> Result<NodeConfig> {
 
 pub async fn node(config: &Config, stop: CancellationToken) -> Result<()> {
     let node_config = node_config(config)?;
-    let metrics = telemetry::metrics(node_config.memory.clone())?;
+    let metrics = metrics::start(&[metrics::NODE], node_config.memory.clone())?;
+    let (shard, address) = (node_config.shard, node_config.address.clone());
     let node = Node::start(node_config).await?;
+    tracing::info!(shard, address, "started");
     let watched = node.clone();
     let ready = move || async move {
         if watched.is_ready() { (StatusCode::OK, "Ok.\n") } else { (StatusCode::SERVICE_UNAVAILABLE, "Catching up.\n") }
     };
     let routes = metrics.route("/ping", get(async || "Ok.\n")).route("/ready", get(ready));
     let probes = async {
-        match config.http_port.filter(|port| *port != 0) {
-            Some(port) => {
-                let listener = tokio::net::TcpListener::bind((config.listen(), port)).await;
-                axum::serve(
-                    listener.map_err(|problem| invalid(format!("Cannot listen on port {port}: {problem}")))?,
-                    routes,
-                )
-                .await?;
-            }
-            None => std::future::pending().await,
-        }
-        Ok(())
+        let Some(port) = config.http_port else { return std::future::pending().await };
+        let socket = SocketAddr::new(config.node_socket(&address).ip(), port);
+        let listener = TcpListener::bind(socket).await;
+        let listener = listener.map_err(|problem| invalid(format!("Cannot listen for HTTP on {socket}: {problem}")))?;
+        tracing::info!(node = address, http = %listener.local_addr()?, "serving probes and metrics");
+        Ok(axum::serve(listener, routes).await?)
     };
     beside(&node, async { stop.run_until_cancelled(probes).await.unwrap_or(Ok(())) }).await
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Instant;
 
-use tally_cluster::{Cluster, now_ms};
+use tally_cluster::{Cluster, now_ms, trace};
 use tally_exec::{QueryContext, contain_panic};
 use tally_sql::ast::{Insert, InsertSource, Parsed, Query, SettingList, Statement, TableSource};
 use tally_types::{Error, MemoryBudget, Result, Settings, bail};
@@ -99,11 +99,13 @@ impl Coordinator {
         let parsed = contain_panic(|| tally_sql::parse(&request.query));
         let identity = identify(session, &request, parsed.as_ref().ok());
         let Identity { query_id, user, kind, .. } = &identity;
-        let _span = tracing::info_span!("query", %query_id, %user, kind).entered();
+        let span = tracing::info_span!("query", query_id, user, kind, trace_id = tracing::field::Empty);
+        trace::join(&span, request.traceparent.as_deref());
+        let _entered = span.enter();
         let (progress, mut statistics) = (request.handle.progress.clone(), Statistics::default());
         let outcome = contain_panic(|| self.run(session, parsed?, request, &identity, sink, &mut statistics));
         (statistics.counts, statistics.elapsed) = (progress.counts(), started.elapsed());
-        account(kind, &statistics, outcome.as_ref().err());
+        account(kind, &statistics, outcome.as_ref().inspect_err(|error| trace::fail(&span, error)).err());
         self.processes.record(LogEntry { identity, statistics: statistics.clone(), error: outcome.clone().err() });
         outcome.map(|()| statistics)
     }
@@ -239,6 +241,9 @@ fn account(kind: &'static str, statistics: &Statistics, error: Option<&Error>) {
     metrics::counter!("tallyhouse_query_read_bytes_total").increment(counts.read_bytes);
     match error {
         Some(error) if error.code == tally_types::Code::LOGICAL_ERROR => tracing::error!(%error, "query failed"),
-        _ => tracing::debug!(outcome, ?elapsed, counts.read_rows, counts.written_rows, "query ended"),
+        _ => {
+            let (seconds, read_rows, written_rows) = (elapsed.as_secs_f64(), counts.read_rows, counts.written_rows);
+            tracing::debug!(outcome, seconds, read_rows, written_rows, "query ended");
+        }
     }
 }

@@ -17,6 +17,8 @@ pub struct Request {
     pub input: Option<Box<dyn Read + Send>>,
     /// Made up if empty.
     pub query_id: String,
+    /// The W3C header, if the client traces its calls.
+    pub traceparent: Option<String>,
     /// For this statement alone. Its own SETTINGS clause overrides them.
     pub settings: Vec<(String, String)>,
     /// For this statement alone, instead of the session's.

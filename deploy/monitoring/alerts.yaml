@@ -1,7 +1,22 @@
-# Prometheus alert rules. docs/guarantees.md says what to do in each case.
+# Prometheus alert rules. docs/monitoring.md says what to do in each case.
 groups:
   - name: tallyhouse
     rules:
+      - alert: TallyhouseDown
+        expr: up{job=~".*tallyhouse.*"} == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} does not answer." }
+      - alert: TallyhouseShardsUnavailable
+        expr: tallyhouse_coordinator_ready == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.instance }} cannot read from every shard." }
+      - alert: TallyhouseReplicaLagging
+        expr: tallyhouse_raft_lag_entries > 1000
+        for: 10m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }}, or one of its followers, is far behind in the log." }
       - alert: TallyhouseReplicaNotReady
         expr: tallyhouse_node_ready == 0
         for: 10m

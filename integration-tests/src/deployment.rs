@@ -36,7 +36,7 @@ pub struct Deployment {
 }
 
 /// From a range of its own, below that of outgoing connections, so that a port stays free while its server is down.
-fn free_port() -> u16 {
+pub fn free_port() -> u16 {
     static NEXT: AtomicUsize = AtomicUsize::new(0);
     let candidate =
         || 12_000 + ((std::process::id() as usize * 211 + NEXT.fetch_add(1, Ordering::Relaxed)) % 9000) as u16;

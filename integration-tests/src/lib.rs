@@ -11,7 +11,7 @@ mod http;
 use std::time::{Duration, Instant};
 
 pub use activity::Activity;
-pub use deployment::{Deployment, Process};
+pub use deployment::{Deployment, Process, free_port};
 pub use files::{copy_folder, files_under};
 pub use http::Http;
 pub use rustix::process::Signal;

@@ -9,6 +9,7 @@ use tally_cluster::{InsertCommit, InsertHeader};
 use tally_plan::TableId;
 use tally_types::{Block, Code, Error, Reservation, Result, bail};
 use tokio::sync::oneshot;
+use tracing::{Instrument, Span, info_span};
 
 use crate::Node;
 use crate::insert::Builder;
@@ -31,6 +32,7 @@ struct Waiting {
     blocks: Vec<(TableId, Block)>,
     memory: Reservation,
     answer: oneshot::Sender<Result<bool>>,
+    span: Span,
 }
 
 impl Waiting {
@@ -71,8 +73,8 @@ impl Node {
         let mut memory = self.config.memory.reserve();
         memory.grow(blocks.iter().map(|(_, block)| block.byte_size()).sum())?;
         let (answer, answered) = oneshot::channel();
-        let waiting =
-            Waiting { joiner: Joiner { catalog_version: header.catalog_version, commit }, blocks, memory, answer };
+        let joiner = Joiner { catalog_version: header.catalog_version, commit };
+        let waiting = Waiting { joiner, blocks, memory, answer, span: Span::current() };
         let kind = (header.tables, header.placed_over, header.optimize_on_insert);
         {
             let mut queues = self.batcher.0.lock();
@@ -146,12 +148,18 @@ impl Node {
             optimize_on_insert: *optimize_on_insert,
         };
         let blocks: Vec<_> = group.iter().flat_map(|waiting| waiting.blocks.clone()).collect();
+        // Every traced insert shows how long the group's steps took, and the first also what they were made of.
+        let traced = || group.iter().map(|waiting| &waiting.span).filter(|span| !span.is_none());
+        let staging: Vec<_> = traced().map(|insert| info_span!(parent: insert, "stage")).collect();
         let built = self.work(move |node| {
             let mut builder = Builder::new(node, &header)?;
             blocks.into_iter().try_for_each(|(table, block)| builder.push(table, block))?;
             builder.finish()
         });
-        let parts = self.replicate(built.await?).await?;
+        let parts =
+            self.replicate(built.await?).instrument(staging.first().cloned().unwrap_or_else(Span::none)).await?;
+        drop(staging);
+        let _committing: Vec<_> = traced().map(|insert| info_span!(parent: insert, "commit")).collect();
         metrics::histogram!("tallyhouse_insert_group_size").record(group.len() as f64);
         self.propose(Command::Insert(InsertCommand { tables: tables.clone(), joiners, parts })).await
     }

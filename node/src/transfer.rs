@@ -8,10 +8,11 @@ use std::time::{Duration, Instant};
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use tally_cluster::{Frame, Frames, PartSource, StagedPart, StreamRequest, UniqueId, frames_of, next_frame};
+use tally_cluster::{Frame, Frames, PartSource, StagedPart, StreamRequest, UniqueId, frames_of, next_frame, trace};
 use tally_plan::TableId;
 use tally_types::{Error, Result, bail, error};
 use tokio::sync::OwnedSemaphorePermit;
+use tracing::Instrument;
 
 use crate::Node;
 use crate::folder::{Draft, names_in, remove_dir, safe_name};
@@ -68,8 +69,10 @@ impl Node {
         let mut quorum = Quorum::of(voters.collect());
         let copy = |member: &tally_consensus::Member| {
             let (node, address, parts) = (self.clone(), member.address.clone(), parts.clone());
+            let span = trace::nested(|| tracing::info_span!("copy", to = address));
             // A task, so that the slowest replica still gets the parts after the others have answered.
-            self.runtime.spawn(async move { (node.push(&address, status.group_id, parts).await, address) })
+            self.runtime
+                .spawn(async move { (node.push(&address, status.group_id, parts).await, address) }.instrument(span))
         };
         let mut copies: FuturesUnordered<_> = status.members.iter().map(copy).collect();
         let (mut is_own_done, mut failure) = (false, error!(NETWORK_ERROR, "this replica is in no group"));

@@ -68,9 +68,7 @@ impl Job {
     ) -> Result<Job> {
         let (handle, (sender, events)) = (QueryHandle::default(), mpsc::channel(QUEUED_EVENTS));
         let waiter = Waiter { runtime: tokio::runtime::Handle::current(), handle: handle.clone() };
-        let span = tracing::Span::current();
         let run = move || {
-            let _span = span.entered();
             let outlet = Outlet { sender: sender.clone(), waiter: waiter.clone() };
             let mut sink = EventSink { outlet, delivery, result: None, blocks: 0 };
             let outcome = tally_exec::contain_panic(|| {

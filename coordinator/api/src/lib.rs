@@ -57,9 +57,14 @@ pub async fn serve(config: Config, coordinator: Coordinator, shutdown: Cancellat
     if is_open && !config.listen.is_loopback() && !config.insecure {
         bail!(
             INVALID_CONFIG_PARAMETER,
-            "Refusing to listen on {} with no users: define one in the configuration file, or pass --insecure true",
+            "Refusing to listen on {} with no users: define one in the configuration file, or pass --insecure",
             config.listen
         );
+    }
+    for profile in coordinator.options().profiles.keys() {
+        // A misspelt setting must stop the start, and not every later statement.
+        let tried = coordinator.session("default", tally_coordinator::Role::ReadOnly, Some(profile));
+        tried.map_err(|error| error.context(format!("Profile {profile}")))?;
     }
     let users = access::Users::new(&config.access, &coordinator)?;
     let tls = config.access.tls.as_ref().map(Tls::load).transpose()?;

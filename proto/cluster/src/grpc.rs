@@ -1,6 +1,5 @@
 //! [`NodeApi`] over gRPC.
 
-use std::collections::HashMap;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -8,6 +7,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use futures::stream::{self, BoxStream, StreamExt};
+use hyper_util::rt::TokioIo;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tally_types::{Error, Result, bail, error};
@@ -15,12 +15,13 @@ use tonic::metadata::MetadataMap;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity, Server, ServerTlsConfig};
 use tonic::{Status, Streaming};
 use tracing::Instrument;
-use tracing_opentelemetry::OpenTelemetrySpanExt;
+use tracing::field::Empty;
 
 use self::wire::Envelope;
 use self::wire::node_client::NodeClient;
 use self::wire::node_server::{Node, NodeServer};
-use crate::{Frame, Frames, NodeApi, PROTOCOL_VERSION, Reply, Request, StreamRequest, decode, encode};
+use crate::dialer::{Dialer, dial};
+use crate::{Frame, Frames, NodeApi, PROTOCOL_VERSION, Reply, Request, StreamRequest, decode, encode, trace};
 
 mod wire {
     tonic::include_proto!("tallyhouse.node.v1");
@@ -58,8 +59,6 @@ impl Security {
         let scheme = if self.tls.is_some() { "https" } else { "http" };
         let mut endpoint = Endpoint::from_shared(format!("{scheme}://{address}"))
             .map_err(bad)?
-            .connect_timeout(Duration::from_secs(2))
-            .tcp_nodelay(true)
             .http2_keep_alive_interval(PING_INTERVAL)
             .keep_alive_timeout(PING_TIMEOUT)
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
@@ -71,7 +70,11 @@ impl Security {
                 .timeout(PING_TIMEOUT);
             endpoint = endpoint.tls_config(config).map_err(bad)?;
         }
-        Ok(endpoint.connect_lazy())
+        let (address, dialer) = (address.to_string(), Arc::new(tokio::sync::Mutex::new(Dialer::new())));
+        Ok(endpoint.connect_with_connector_lazy(tower::service_fn(move |_| {
+            let (address, dialer) = (address.clone(), dialer.clone());
+            async move { dialer.lock().await.connect(dial(address)).await.map(TokioIo::new) }
+        })))
     }
 
     /// The listening side of [`channel`](Self::channel).
@@ -98,10 +101,8 @@ impl Security {
             value.set_sensitive(true);
             metadata.insert_bin("tally-secret-bin", value);
         }
-        let (context, mut fields) = (tracing::Span::current().context(), HashMap::new());
-        opentelemetry::global::get_text_map_propagator(|propagator| propagator.inject_context(&context, &mut fields));
-        if let Some(Ok(parent)) = fields.get("traceparent").map(|parent| parent.parse()) {
-            metadata.insert("traceparent", parent);
+        if let Some(Ok(parent)) = trace::current().map(|parent| parent.parse()) {
+            metadata.insert(trace::HEADER, parent);
         }
     }
 
@@ -209,22 +210,30 @@ pub struct NodeService {
 }
 
 impl NodeService {
-    /// Checks the caller, and gives a span under the caller's own.
-    fn admit(&self, metadata: &MetadataMap) -> Result<tracing::Span, Status> {
+    /// Checks the caller, and gives its `traceparent`.
+    fn admit(&self, metadata: &MetadataMap) -> Result<Option<String>, Status> {
         self.security.admit(metadata).map_err(|error| match error.code {
             tally_types::Code::AUTHENTICATION_FAILED => Status::unauthenticated(error.message),
             _ => Status::failed_precondition(error.message),
         })?;
-        let Some(parent) = metadata.get("traceparent").and_then(|value| value.to_str().ok()) else {
-            return Ok(tracing::Span::none());
-        };
-        let fields = HashMap::from([("traceparent".to_string(), parent.to_string())]);
-        let span = tracing::info_span!("node_request");
-        // This fails only when no exporter is set up.
-        let _ =
-            span.set_parent(opentelemetry::global::get_text_map_propagator(|propagator| propagator.extract(&fields)));
-        Ok(span)
+        Ok(metadata.get(trace::HEADER).and_then(|value| value.to_str().ok()).map(String::from))
     }
+}
+
+/// Serves a request in a span under the caller's. One with neither a trace nor a query id, such as Raft's, gets none.
+async fn traced<T>(
+    name: &'static str,
+    query_id: Option<String>,
+    traceparent: Option<String>,
+    serve: impl Future<Output = Result<T>>,
+) -> Result<T> {
+    if traceparent.is_none() && query_id.is_none() {
+        return serve.await;
+    }
+    let span = tracing::info_span!("request", otel.name = name, query_id, trace_id = Empty);
+    trace::join(&span, traceparent.as_deref());
+    span.in_scope(|| tracing::debug!("request received"));
+    serve.instrument(span.clone()).await.inspect_err(|error| trace::fail(&span, error))
 }
 
 #[async_trait]
@@ -232,20 +241,27 @@ impl Node for NodeService {
     type ExchangeStream = BoxStream<'static, Result<Envelope, Status>>;
 
     async fn call(&self, request: tonic::Request<Envelope>) -> Result<tonic::Response<Envelope>, Status> {
-        let span = self.admit(request.metadata())?;
-        let reply = async { self.node.call(open(request.get_ref())?).await }.instrument(span).await;
-        Ok(tonic::Response::new(seal(&reply)))
+        let traceparent = self.admit(request.metadata())?;
+        let reply = async {
+            let request: Request = open(request.get_ref())?;
+            traced(request.name(), None, traceparent, self.node.call(request)).await
+        };
+        Ok(tonic::Response::new(seal(&reply.await)))
     }
 
     async fn exchange(
         &self,
         request: tonic::Request<Streaming<Envelope>>,
     ) -> Result<tonic::Response<Self::ExchangeStream>, Status> {
-        let span = self.admit(request.metadata())?;
+        let traceparent = self.admit(request.metadata())?;
         let mut input = request.into_inner();
         let first = input.message().await?.ok_or_else(|| Status::invalid_argument("an empty stream"))?;
-        let opened = async { self.node.stream(open(&first)?, incoming("the sender".into(), input)).await };
-        let (accepted, frames) = match opened.instrument(span).await {
+        let opened = async {
+            let request: StreamRequest = open(&first)?;
+            let (name, query_id) = (request.name(), request.query_id().map(String::from));
+            traced(name, query_id, traceparent, self.node.stream(request, incoming("the sender".into(), input))).await
+        };
+        let (accepted, frames) = match opened.await {
             Ok(frames) => (Ok(()), frames),
             Err(error) => (Err(error), stream::empty().boxed()),
         };

@@ -7,11 +7,13 @@
 
 mod catalog;
 mod client;
+mod dialer;
 mod grpc;
 mod ids;
 mod protocol;
 mod reports;
 mod router;
+pub mod trace;
 
 pub use catalog::*;
 pub use client::{Backup, Cluster, Insert, InsertOptions, ReadOptions};

@@ -57,6 +57,7 @@ pub(crate) async fn serve(
     let report_health = async {
         loop {
             let is_ready = !shutdown.is_cancelled() && service.coordinator.is_ready().await;
+            metrics::gauge!("tallyhouse_coordinator_ready").set(f64::from(is_ready));
             let status = if is_ready { ServingStatus::Serving } else { ServingStatus::NotServing };
             for name in ["", tally_proto::clickhouse::click_house_server::SERVICE_NAME] {
                 reporter.set_service_status(name, status).await;
@@ -100,8 +101,8 @@ impl Queries {
         &self,
         request: Request<impl Stream<Item = Result<QueryInfo, Status>> + Send + 'static>,
     ) -> BoxStream<'static, Reply> {
-        let has_inline_totals = request.metadata().contains_key(tally_proto::INLINE_TOTALS);
-        match request::start(&self.0, request.into_inner().boxed(), has_inline_totals).await {
+        let (metadata, _, messages) = request.into_parts();
+        match request::start(&self.0, messages.boxed(), &metadata).await {
             Ok(call) => replies::stream(call).boxed(),
             Err(error) => stream::iter([replies::failure(&error)]).boxed(),
         }

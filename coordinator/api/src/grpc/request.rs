@@ -13,6 +13,7 @@ use tally_types::{DataType, Error, Field, Result, Settings, bail, error};
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
+use tonic::metadata::MetadataMap;
 
 use crate::Service;
 use crate::input::{ExternalTables, Waiter};
@@ -34,7 +35,10 @@ fn cut_short() -> Error {
     error!(CANNOT_READ_ALL_DATA, "The call ended before a message without next_query_info")
 }
 
-pub(super) async fn start(service: &Arc<Service>, mut messages: Messages, has_inline_totals: bool) -> Result<Call> {
+pub(super) async fn start(service: &Arc<Service>, mut messages: Messages, metadata: &MetadataMap) -> Result<Call> {
+    let has_inline_totals = metadata.contains_key(tally_proto::INLINE_TOTALS);
+    let traceparent =
+        metadata.get(tally_cluster::trace::HEADER).and_then(|value| Some(value.to_str().ok()?.to_string()));
     let first = messages.next().await.ok_or_else(cut_short)?;
     let mut first = first.map_err(|status| error!(CANNOT_READ_ALL_DATA, "{}", status.message()))?;
     if !first.jwt.is_empty() {
@@ -61,7 +65,7 @@ pub(super) async fn start(service: &Arc<Service>, mut messages: Messages, has_in
         (first.query_id.clone(), first.send_output_columns, mpsc::channel(2));
     let delivery = Delivery { protocol: Protocol::Grpc { has_inline_totals }, compression };
     let job = Job::start(service.clone(), lease, delivery, move |service, session, waiter| {
-        prepare(first, later, service, session, waiter)
+        Ok(Request { traceparent, ..prepare(first, later, service, session, waiter)? })
     })?;
     let listener = AbortOnDropHandle::new(tokio::spawn(listen(messages, sender, job.handle.clone())));
     Ok(Call { job, query_id, sends_columns, _listener: listener })

@@ -25,10 +25,12 @@ pub(super) struct Listener {
     handshakes: JoinSet<Option<(TlsStream<TcpStream>, SocketAddr)>>,
 }
 
-#[allow(deprecated, reason = "rustls deprecates ring for its lack of post-quantum ciphers, but gRPC uses it too")]
 fn acceptor(pem: &Pem) -> Result<TlsAcceptor, Box<dyn std::error::Error>> {
+    #[allow(deprecated, reason = "rustls deprecates ring for its lack of post-quantum ciphers, but gRPC uses it too")]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
     let chain = CertificateDer::pem_slice_iter(&pem.certificate).collect::<Result<_, _>>()?;
-    let config = rustls::ServerConfig::builder()
+    let config = rustls::ServerConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()?
         .with_no_client_auth()
         .with_single_cert(chain, PrivateKeyDer::from_pem_slice(&pem.key).map_err(|_| "the key is not in PEM")?)?;
     Ok(Arc::new(config).into())

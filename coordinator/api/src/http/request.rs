@@ -173,6 +173,7 @@ impl Call {
             database: self.take_or_header("database", "x-clickhouse-database"),
             default_format: self.take_or_header("default_format", "x-clickhouse-format"),
             read_only: self.head.method.is_safe(),
+            traceparent: self.header(tally_cluster::trace::HEADER),
             ..Request::default()
         };
         let mut files = Vec::new();
