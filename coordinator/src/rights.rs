@@ -58,7 +58,9 @@ impl Run<'_> {
             | Statement::Optimize { .. }
             | Statement::Check(_)
             | Statement::Kill { target: KillTarget::Mutation, .. } => Role::ReadWrite,
-            Statement::Merges { .. } | Statement::SetGlobal(_) | Statement::ShowBackup(_) => Role::Admin,
+            Statement::Merges { .. } | Statement::SetGlobal(_) | Statement::ShowBackup(_) | Statement::Unfreeze(_) => {
+                Role::Admin
+            }
         }
     }
 }

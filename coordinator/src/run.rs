@@ -68,6 +68,7 @@ impl<'a> Run<'a> {
             Statement::Sync => self.cluster().sync(&self.catalog),
             Statement::ShowCreate(table) => self.show_create(&table, output),
             Statement::ShowBackup(name) => self.show_backup(&name, output),
+            Statement::Unfreeze(name) => self.cluster().unfreeze(&self.catalog, &name),
             Statement::Describe(source) => self.describe(&source, output),
             Statement::Exists { table, temporary } => output.flag(self.exists(&table, temporary)),
             Statement::ExistsDatabase(name) => output.flag(self.require_database(&name).is_ok()),

@@ -76,6 +76,7 @@ fn roles_profiles_and_sessions_belong_to_their_users() {
         ("CREATE DATABASE IF NOT EXISTS d", 1),
         ("DROP DATABASE IF EXISTS d", 1),
         ("ALTER TABLE t FREEZE", 2),
+        ("SYSTEM UNFREEZE WITH NAME '1'", 2),
         ("SYSTEM STOP MERGES", 2),
         ("SET GLOBAL max_threads = 1", 2),
     ];

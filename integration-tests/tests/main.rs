@@ -1,16 +1,20 @@
 //! Tests through real processes. They are one binary, so that they link once.
 
 mod access;
+mod backups;
 mod command_line;
+mod configuration;
 mod distributed;
 mod faults;
 mod grpc;
 mod http;
 mod main_job;
+mod metrics;
 mod moving_data;
 mod old_data;
 mod query_faults;
 mod table_life;
+mod traces;
 mod transcripts;
 
 use tally_testkit::Deployment;

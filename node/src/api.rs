@@ -38,6 +38,8 @@ impl NodeApi for Node {
             Request::Status => Ok(Reply::Status(self.status())),
             Request::Processes => Ok(Reply::Processes(self.queries.reports())),
             Request::Backup(name) => node.work(move |node| node.find_backup(&name)).await.map(Reply::Frozen),
+            Request::Backups => node.work(|node| node.list_backups()).await.map(Reply::Backups),
+            Request::Unfreeze(name) => node.work(move |node| node.unfreeze(&name)).await.map(Reply::Flag),
             Request::Discard(parts) => {
                 self.shard.released.lock().extend(parts);
                 Ok(Reply::Done(()))

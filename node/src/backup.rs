@@ -89,6 +89,28 @@ impl Node {
         Ok(found)
     }
 
+    /// Leaves out a backup that cannot be read, so that it hides no other. Blocks.
+    pub(crate) fn list_backups(&self) -> Result<Vec<(String, FrozenShard)>> {
+        let mut all = Vec::new();
+        for backup in names_in(&self.folder.shadows())? {
+            match self.find_backup(&backup) {
+                Ok(shards) => all.extend(shards.into_iter().map(|shard| (backup.clone(), shard))),
+                Err(error) => tracing::warn!(%error, backup, "cannot read a backup"),
+            }
+        }
+        Ok(all)
+    }
+
+    /// Whether there was such a backup here. It goes by way of `tmp`, so that a crash leaves all of it or none. Blocks.
+    pub(crate) fn unfreeze(&self, backup: &str) -> Result<bool> {
+        let (dir, doomed) = (self.folder.shadow(backup)?, self.folder.unmade_draft());
+        if !dir.is_dir() {
+            return Ok(false);
+        }
+        fs::rename(dir, doomed.path())?;
+        self.folder.sync(&self.folder.shadows()).map(|()| true)
+    }
+
     pub(crate) fn read_backup(self: Arc<Self>, backup: &str, table: TableId, shard: u32) -> Result<Frames> {
         let (dir, permit) = (self.frozen_dir(backup, table, shard)?, self.transfer_permit()?);
         let ctx = self.context(Settings::default());

@@ -94,8 +94,12 @@ impl Folder {
         self.root.join("detached").join(table.to_string())
     }
 
+    pub fn shadows(&self) -> PathBuf {
+        self.root.join("shadow")
+    }
+
     pub fn shadow(&self, backup: &str) -> Result<PathBuf> {
-        Ok(self.root.join("shadow").join(safe_name(backup)?))
+        Ok(self.shadows().join(safe_name(backup)?))
     }
 
     pub fn chores_file(&self) -> PathBuf {

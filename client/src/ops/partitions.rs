@@ -3,11 +3,14 @@
 use serde_json::json;
 use tally_proto::admin::partition_change::Action;
 use tally_proto::admin::{Partition, PartitionChange, Table};
-use tally_types::Result;
+use tally_types::{Result, quote_string};
 
 use super::Operator;
 use super::report::{Report, confirm, show_progress};
 use crate::connection::network;
+
+/// Starts the name of a backup that was given none. The time follows, in Unix seconds.
+const TIMED_PREFIX: &str = "auto-";
 
 #[derive(clap::Args)]
 pub struct Target {
@@ -53,9 +56,12 @@ pub enum Verb {
         /// Back up every table that holds rows
         #[arg(long, conflicts_with = "table")]
         all_tables: bool,
-        /// The backup's name [default: from the time]
+        /// The backup's name [default: `auto-<Unix time>`]
         #[arg(long)]
         name: Option<String>,
+        /// Afterwards, delete the `auto-<Unix time>` backups that are over this many days old
+        #[arg(long, value_name = "DAYS", requires = "all_tables", conflicts_with_all = ["name", "table"])]
+        keep_days: Option<u32>,
         /// Show the parts, rows and bytes affected, and change nothing
         #[arg(long)]
         dry_run: bool,
@@ -116,6 +122,18 @@ impl Operator<'_> {
         self.change(action, table, &target.id, "", target.dry_run).await
     }
 
+    async fn delete_backups_before(&self, unix_seconds: u64) -> Result<()> {
+        let names = self.client.query("SELECT DISTINCT name FROM system.backups ORDER BY name").await?;
+        for name in String::from_utf8_lossy(&names).lines() {
+            let made = name.strip_prefix(TIMED_PREFIX).and_then(|digits| digits.parse::<u64>().ok());
+            if made.is_some_and(|made| made < unix_seconds) {
+                self.client.query(format!("SYSTEM UNFREEZE WITH NAME {}", quote_string(name))).await?;
+                eprintln!("Deleted the backup {name}.");
+            }
+        }
+        Ok(())
+    }
+
     pub(super) async fn partition(&mut self, verb: &Verb) -> Result<()> {
         let partitions = match verb {
             Verb::List { table } => self.list(table.as_ref()).await?,
@@ -134,10 +152,9 @@ impl Operator<'_> {
                 self.change(Action::Restore, self.table(Some(table)), "", from, false).await?;
                 self.list(Some(table)).await?
             }
-            Verb::Freeze { table, id, name, dry_run, .. } => {
-                let name = name
-                    .clone()
-                    .unwrap_or(format!("backup-{}", std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()));
+            Verb::Freeze { table, id, name, keep_days, dry_run, .. } => {
+                let now_seconds = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+                let name = name.clone().unwrap_or(format!("{TIMED_PREFIX}{now_seconds}"));
                 let mut tables: Vec<Table> = self
                     .list(table.as_ref())
                     .await?
@@ -153,6 +170,9 @@ impl Operator<'_> {
                 }
                 if !dry_run && !frozen.is_empty() {
                     eprintln!("The backup is named {name}.");
+                    if let Some(days) = keep_days {
+                        self.delete_backups_before(now_seconds.saturating_sub(u64::from(*days) * 86_400)).await?;
+                    }
                 }
                 frozen
             }

@@ -9,6 +9,7 @@ use tally_types::{DataType, Value};
 
 use super::Contents::Listed;
 use super::{Rows, SystemTable, array, row};
+use crate::Role;
 use crate::run::Run;
 
 const PART_COLUMNS: &str = "database String, table String, shard UInt32, replica UInt32, partition String, \
@@ -35,6 +36,14 @@ pub(super) const TABLES: &[SystemTable] = &[
         columns: "database String, table String, shard UInt32, replica UInt32, partition String, partition_id String, \
                   name String, reason String, rows UInt64, bytes_on_disk UInt64, path String",
         contents: Listed(detached_parts),
+    },
+    SystemTable {
+        name: "backups",
+        about: "Each frozen table in the `shadow` folder of each live node. `frozen_shard` is the shard that the rows \
+                came from. Only an admin sees them.",
+        columns: "name String, database String, table String, shard UInt32, replica UInt32, frozen_shard UInt32, \
+                  rows UInt64, bytes_on_disk UInt64, path String",
+        contents: Listed(backups),
     },
     SystemTable {
         name: "merges",
@@ -133,6 +142,15 @@ fn detached_parts(run: &Run) -> Rows {
             row![partition, part.partition_id, part.name, part.reason, part.rows, part.bytes_on_disk, part.path]
         },
     )
+}
+
+fn backups(run: &Run) -> Rows {
+    let lines = if run.session.role == Role::Admin { run.cluster().backups(&run.catalog)? } else { Vec::new() };
+    let rows = lines.into_iter().map(|FromReplica { shard, replica, report: (name, share), .. }| {
+        let (database, table) = (share.frozen.database, share.frozen.name);
+        row![name, database, table, shard, replica, share.shard, share.rows, share.bytes_on_disk, share.path]
+    });
+    Ok(rows.collect())
 }
 
 fn merges(run: &Run) -> Rows {

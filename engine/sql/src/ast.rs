@@ -427,6 +427,8 @@ pub enum Statement {
     },
     Check(TableName),
     ShowBackup(String),
+    /// SYSTEM UNFREEZE WITH NAME.
+    Unfreeze(String),
     ExistsDatabase(String),
     SetGlobal(SettingList),
     Use(String),

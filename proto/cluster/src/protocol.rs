@@ -48,6 +48,10 @@ pub enum Request {
     Discard(Vec<UniqueId>),
     /// What this node holds of the named backup.
     Backup(String),
+    /// What this node holds of every backup.
+    Backups,
+    /// Deletes what this node holds of the named backup, and answers whether there was anything.
+    Unfreeze(String),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -306,6 +310,8 @@ replies! {
     Merges(Vec<MergeReport>),
     Checked(Vec<CheckReport>),
     Frozen(Vec<FrozenShard>),
+    /// Each with its backup's name.
+    Backups(Vec<(String, FrozenShard)>),
     /// The names of the parts that were attached, copied or dropped.
     Names(Vec<String>),
 }

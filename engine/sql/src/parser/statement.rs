@@ -203,6 +203,9 @@ impl Parser<'_> {
     }
 
     fn system(&mut self) -> Result<Statement> {
+        if self.eat("UNFREEZE WITH NAME") {
+            return self.string().map(Statement::Unfreeze);
+        }
         let enabled = self.eat_one_of(&[("START MERGES", true), ("STOP MERGES", false)]);
         if enabled.is_none() && !["SYNC REPLICA", "FLUSH DISTRIBUTED", "FLUSH LOGS"].iter().any(|words| self.eat(words))
         {

@@ -201,6 +201,24 @@ impl Cluster {
         Ok(tables.into_values().collect())
     }
 
+    /// What each live node holds of each backup, with the backup's name.
+    pub fn backups(&self, catalog: &Catalog) -> Result<Vec<FromReplica<(String, FrozenShard)>>> {
+        let shards = catalog.topology.shard_numbers();
+        flatten(self.runtime.block_on(self.on_replicas(catalog, &shards, |_| Request::Backups)))
+    }
+
+    /// Deletes a backup from every live node.
+    pub fn unfreeze(&self, catalog: &Catalog, name: &str) -> Result<()> {
+        let (shards, mut was_found) = (catalog.topology.shard_numbers(), false);
+        for answer in self.runtime.block_on(self.on_replicas(catalog, &shards, |_| Request::Unfreeze(name.into()))) {
+            was_found |= answer.report.or_else(|error| if is_passing(&error) { Ok(false) } else { Err(error) })?;
+        }
+        if !was_found {
+            bail!(FILE_DOESNT_EXIST, "No live node has a backup in shadow/{name}");
+        }
+        Ok(())
+    }
+
     /// The rows of one of a backup's shards, with the columns of its `schema`, in the same order every time.
     pub fn read_backup(&self, backup: &str, from: &FromReplica<FrozenShard>, ctx: &Arc<QueryContext>) -> Stream {
         let request = StreamRequest::ReadBackup {
