@@ -9,7 +9,8 @@ FROM scratch
 COPY --from=build rootfs/ /
 COPY --from=build --chown=65532:65532 empty/ /data/
 USER 65532:65532
-ENV PATH=/usr/bin TALLYHOUSE_DATA_DIR=/data TALLYHOUSE_LISTEN=0.0.0.0
+# The volume is the only place to write, so temporary files go there too.
+ENV PATH=/usr/bin TMPDIR=/data TALLYHOUSE_DATA_DIR=/data TALLYHOUSE_LISTEN=0.0.0.0
 VOLUME /data
 EXPOSE 8123 9100 9200
 ENTRYPOINT ["tallyhouse"]

@@ -1,4 +1,4 @@
-# Freezes every table each night. Copying the nodes' shadow folders elsewhere, and deleting old ones, is up to you.
+# Freezes every table each night, on the nodes' own volumes. docs/backup.md says how to take copies elsewhere.
 apiVersion: batch/v1
 kind: CronJob
 metadata: { name: backup }
@@ -17,7 +17,7 @@ spec:
           containers:
             - name: tallyhouse
               image: tallyhouse
-              args: [partition, freeze, --all-tables, --host=tallyhouse, --user=admin]
+              args: [partition, freeze, --all-tables, --keep-days=7, --host=tallyhouse, --user=admin]
               env:
                 - name: TALLYHOUSE_PASSWORD
                   valueFrom: { secretKeyRef: { name: tallyhouse, key: admin-password } }

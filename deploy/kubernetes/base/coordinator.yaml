@@ -14,13 +14,22 @@ spec:
   replicas: 2
   selector: { matchLabels: { app.kubernetes.io/component: coordinator } }
   template:
-    metadata: { labels: { app.kubernetes.io/component: coordinator } }
+    metadata:
+      labels: { app.kubernetes.io/component: coordinator }
+      annotations: { prometheus.io/scrape: "true", prometheus.io/port: "8123" }
     spec:
       automountServiceAccountToken: false
       # Kubernetes would otherwise set TALLYHOUSE_PORT and more for the Service of that name.
       enableServiceLinks: false
       securityContext: { runAsNonRoot: true, runAsUser: 65532, fsGroup: 65532, seccompProfile: { type: RuntimeDefault } }
       terminationGracePeriodSeconds: 60
+      affinity:
+        podAntiAffinity:
+          preferredDuringSchedulingIgnoredDuringExecution:
+            - weight: 100
+              podAffinityTerm:
+                topologyKey: kubernetes.io/hostname
+                labelSelector: { matchLabels: { app.kubernetes.io/component: coordinator } }
       containers:
         - name: tallyhouse
           image: tallyhouse

@@ -17,12 +17,15 @@ spec:
   # Started one at a time, the first would wait for a majority for ever.
   podManagementPolicy: Parallel
   template:
+    metadata:
+      annotations: { prometheus.io/scrape: "true", prometheus.io/port: "8123" }
     spec:
       automountServiceAccountToken: false
       # Kubernetes would otherwise set TALLYHOUSE_PORT and more for the Service of that name.
       enableServiceLinks: false
       securityContext: { runAsNonRoot: true, runAsUser: 65532, fsGroup: 65532, seccompProfile: { type: RuntimeDefault } }
       terminationGracePeriodSeconds: 60
+      # Kustomize fills the empty selectors in this file with the shard's labels.
       affinity:
         podAntiAffinity:
           preferredDuringSchedulingIgnoredDuringExecution:
