@@ -23,8 +23,8 @@ def cpu_seconds(pid: int) -> float:
     return time.clock_gettime(~pid << 3 | 2)
 
 
-def resident_mib(pid: int) -> float:
-    return int(Path(f"/proc/{pid}/status").read_text().split("VmRSS:")[1].split()[0]) / 1024
+def private_mib(pid: int) -> float:
+    return int(Path(f"/proc/{pid}/status").read_text().split("RssAnon:")[1].split()[0]) / 1024
 
 
 class Meter:
@@ -36,7 +36,7 @@ class Meter:
         self.idle = [0.0] * len(self.groups)
         print("| CPU ms | coordinator | shard 1's nodes | all other nodes |\n|---|---|---|---|")
         self.idle = self.measure("idle, a second", lambda: time.sleep(IDLE_SECONDS), per=IDLE_SECONDS)
-        self.print("resident MiB when idle", [sum(map(resident_mib, pids)) for pids in self.groups])
+        self.print("private MiB when idle", [sum(map(private_mib, pids)) for pids in self.groups])
 
     def print(self, what: str, figures: list[float]) -> None:
         print(f"| {what} | {' | '.join(f'{figure:.2f}' for figure in figures)} |", flush=True)
@@ -80,8 +80,7 @@ def measure_all(server: Server, folder: Path, shards: int) -> None:
         server.query(f"INSERT INTO wide SELECT number, number, 1 FROM numbers({GROUPS})", shard=str(shard))
     expect(server.query("SELECT count() FROM wide"), str(GROUPS * shards))
     meter.measure("a million groups sent by shards", lambda: server.query(GROUP_BY), 5, per=GROUPS * shards / 1e6)
-    meter.measure("CREATE TABLE", lambda: server.query("CREATE OR REPLACE TABLE other AS small"), 5)
-    meter.print("resident MiB at the end", [sum(map(resident_mib, pids)) for pids in meter.groups])
+    meter.print("private MiB at the end", [sum(map(private_mib, pids)) for pids in meter.groups])
 
 
 def main() -> None:
