@@ -18,6 +18,7 @@ services:
     <<: *process
     # It has no users, so its ports are published on loopback only.
     command: [coordinator, --insecure]
+    volumes: ["spill:/data"]
     ports:
       - 127.0.0.1:${TALLYHOUSE_HTTP_PORT:-8123}:8123
       - 127.0.0.1:${TALLYHOUSE_GRPC_PORT:-9100}:9100
@@ -29,6 +30,7 @@ services:
   shard-2-2: { <<: *node, hostname: shard-2-2, volumes: ["shard-2-2:/data"] }
 
 volumes:
+  spill:
   shard-1-0:
   shard-1-1:
   shard-1-2:

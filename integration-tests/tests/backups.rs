@@ -23,6 +23,11 @@ fn a_backup_of_two_shards_restores_on_one_server() {
     old.http.query(
         "CREATE MATERIALIZED VIEW own ENGINE = SummingMergeTree ORDER BY k AS SELECT id % 2 AS k, cents FROM sales",
     );
+    let lookups = [("memory", "Memory"), ("log", "Log"), ("rates", "Join(ANY, LEFT, k)"), ("allowed", "Set")];
+    for (table, engine) in lookups {
+        old.http.query(&format!("CREATE TABLE {table} (k UInt8) ENGINE = {engine}"));
+        old.http.query(&format!("INSERT INTO {table} VALUES (3), (1), (2)"));
+    }
     old.http.query("INSERT INTO sales SELECT number, 2 FROM numbers(1000)");
     run(&old, &["partition", "freeze", "--all-tables", "--name=night"]);
     old.http.query("INSERT INTO sales VALUES (0, 1000000)");
@@ -35,9 +40,11 @@ fn a_backup_of_two_shards_restores_on_one_server() {
     }
     run(&new, &["client", "--query", &old.http.query(SCHEMA)]);
     let tables = ["sales", "totals", "own"];
-    for table in tables {
+    for table in tables.into_iter().chain(lookups.map(|(table, _)| table)) {
         run(&new, &["partition", "restore", table, "--from=night"]);
     }
+    assert_eq!(new.http.query("SELECT k FROM log"), "3\n1\n2\n");
+    assert_eq!(new.http.query("SELECT sum(k) FROM memory ANY LEFT JOIN rates USING k WHERE k IN allowed"), "6\n");
     new.http.query("INSERT INTO sales VALUES (0, 1)");
     assert_eq!(tables.map(|table| new.http.query(&format!("SELECT sum(cents) FROM {table}"))), ["2001\n"; 3]);
 }

@@ -65,10 +65,11 @@ impl Run<'_> {
         partition: &Partition,
         output: &mut Output,
     ) -> Result<()> {
-        super::require_merge_tree(table, "A partition command")?;
+        // Every engine stores its rows as parts, and a backup of all tables must leave none out.
         if let PartitionAction::Freeze { backup } = action {
             return self.freeze(table, partition, backup.as_deref(), output);
         }
+        super::require_merge_tree(table, "A partition command")?;
         let (cluster, shards, id) = (self.cluster(), self.shards()?, table.entry.id);
         let scope = self.parts(table, partition)?;
         let moved = match action {
