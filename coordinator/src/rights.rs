@@ -45,6 +45,7 @@ impl Run<'_> {
             Statement::Create(create) if create.kind == TableKind::Temporary => Role::ReadOnly,
             Statement::Insert(insert) => to_write(&insert.table),
             Statement::Truncate { table, .. } => to_write(table),
+            Statement::Drop { only_views: true, .. } => Role::ReadWrite,
             Statement::Drop { tables, .. } => tables.iter().map(to_write).max().unwrap_or(Role::ReadWrite),
             Statement::Alter { commands, .. } if commands.iter().any(reaches_beyond_tables) => Role::Admin,
             Statement::Alter { table, .. } => to_write(table),

@@ -16,8 +16,8 @@ pub(crate) fn has_subquery(expr: &Expr) -> bool {
 /// Whether it calls a function such as `now` or `rand`.
 pub(crate) fn is_volatile(expr: &Expr) -> bool {
     // The planner makes constants of these, which hold for one statement only.
-    const CLOCKS: [&str; 7] = ["now", "now64", "today", "yesterday", "curdate", "current_date", "current_timestamp"];
-    let varies = |name: &str| tally_functions::is_volatile(name) || CLOCKS.contains(&name.to_lowercase().as_str());
+    const CLOCKS: [&str; 3] = ["now", "today", "yesterday"];
+    let varies = |name: &str| tally_functions::is_volatile(name) || CLOCKS.contains(&tally_functions::spelling(name));
     any_node(expr, &|node| node.as_call().is_some_and(|(name, _)| name != "materialize" && varies(name)))
 }
 
@@ -47,12 +47,8 @@ pub(crate) fn tuple_of(mut members: Vec<Expr>) -> Expr {
 
 /// `SELECT columns FROM source WHERE filter`
 pub(crate) fn select_from(source: TableSource, columns: Vec<Expr>, filter: Option<Expr>) -> Query {
-    let from = Some(TableRef { source, alias: None, is_final: false, sample: None });
+    let from = Some(TableRef::from(source));
     Query::Select(Box::new(Select { columns, from, filter, ..Select::default() }))
-}
-
-pub(crate) fn star() -> Expr {
-    Expr::Star { qualifier: Vec::new(), except: Vec::new() }
 }
 
 /// The leftmost tables of a query, one for each branch of a UNION: those whose inserts a materialized view follows.

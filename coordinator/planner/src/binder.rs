@@ -5,10 +5,10 @@
 
 use std::collections::HashMap;
 
-use tally_plan::{AggregateCall, Expr, Plan};
+use tally_plan::{AggregateCall, Expr};
 use tally_sql::ast::{self, Literal};
 use tally_types::text::{read_value, unescape};
-use tally_types::{DataType, Result, Value, bail, error, suggestion};
+use tally_types::{DataType, Result, TupleField, Value, bail, error, suggestion};
 
 use crate::TableColumn;
 use crate::scope::{Context, Scope};
@@ -29,7 +29,7 @@ pub struct Binder<'c, 'a> {
     pub aggregates: Vec<AggregateCall>,
     /// The arguments of `arrayJoin`.
     pub unfolded: Vec<Expr>,
-    scalars: Vec<(ast::Query, Expr)>,
+    pub scalars: Vec<(ast::Query, Expr)>,
     /// Whether the query reads a Distributed table, under which a subquery of a local table is each shard's own.
     pub over_distributed: bool,
 }
@@ -57,7 +57,18 @@ impl<'c, 'a> Binder<'c, 'a> {
         {
             bail!(MULTIPLE_EXPRESSIONS_FOR_ALIAS, "The alias {name} is given to different expressions");
         }
-        expr.children().iter().try_for_each(|child| self.declare(child))
+        match expr {
+            // Each lambda is a scope of its own, so two of them may use one alias.
+            ast::Expr::Lambda { body, .. } => {
+                let outer = std::mem::take(&mut self.aliases);
+                let declared = self.declare(body);
+                for (name, expr) in std::mem::replace(&mut self.aliases, outer) {
+                    self.aliases.entry(name).or_insert(expr);
+                }
+                declared
+            }
+            _ => expr.children().iter().try_for_each(|child| self.declare(child)),
+        }
     }
 
     pub fn declare_alias_columns(&mut self, columns: &[TableColumn]) {
@@ -81,56 +92,6 @@ impl<'c, 'a> Binder<'c, 'a> {
                 bail!(BAD_ARGUMENTS, "{expr} cannot stand where one value is needed")
             }
         })
-    }
-
-    /// Binds a list, in which `*` stands for several columns, and names each member.
-    pub fn bind_list(&mut self, exprs: &[ast::Expr]) -> Result<Vec<(String, Expr)>> {
-        let mut bound: Vec<(String, Expr)> = Vec::new();
-        for expr in exprs {
-            let ast::Expr::Star { qualifier, except } = expr else {
-                let column = if let ast::Expr::Name(parts) = expr {
-                    self.scope.find(parts).filter(|found| found.1 == parts.len())
-                } else {
-                    None
-                };
-                let first_of_its_name = column.filter(|found| {
-                    self.scope
-                        .find(std::slice::from_ref(&found.0.name))
-                        .is_some_and(|first| first.0.value == found.0.value)
-                });
-                bound.push((
-                    first_of_its_name.map_or_else(|| expr.column_name(), |found| found.0.name.clone()),
-                    self.bind(expr)?,
-                ));
-                continue;
-            };
-            let (qualifier, before) = (qualifier.join("."), bound.len());
-            for column in self.scope.columns.iter().filter(|column| !column.hidden && !except.contains(&column.name)) {
-                if if qualifier.is_empty() { !column.merged } else { column.qualifiers.contains(&qualifier) } {
-                    let repeated = bound[before..].iter().any(|earlier| earlier.0 == column.name);
-                    let prefix = column
-                        .qualifiers
-                        .first()
-                        .filter(|_| repeated)
-                        .map_or(String::new(), |table| format!("{table}."));
-                    bound.push((prefix + &column.name, column.value.clone()));
-                }
-            }
-            if bound.len() == before {
-                bail!(UNKNOWN_IDENTIFIER, "{expr} matches no column");
-            }
-        }
-        Ok(bound)
-    }
-
-    pub fn bind_all(&mut self, exprs: &[ast::Expr]) -> Result<Vec<Expr>> {
-        let bind = |expr: &ast::Expr| match expr {
-            ast::Expr::Star { .. } => {
-                Ok(self.bind_list(std::slice::from_ref(expr))?.into_iter().map(|named| named.1).collect())
-            }
-            _ => Ok(vec![self.bind(expr)?]),
-        };
-        Ok(exprs.iter().map(bind).collect::<Result<Vec<Vec<_>>>>()?.into_iter().flatten().collect())
     }
 
     fn expand(&mut self, alias: &str, expr: &ast::Expr) -> Result<Expr> {
@@ -171,23 +132,41 @@ impl<'c, 'a> Binder<'c, 'a> {
         {
             (self.expand(&parts[0], &expr)?, 1)
         } else {
-            column.ok_or_else(|| {
-                let known = self.scope.columns.iter().map(|column| &column.name).chain(self.aliases.keys());
-                error!(
-                    UNKNOWN_IDENTIFIER,
-                    "Unknown column {whole}{}",
-                    suggestion(&whole, known.map(String::as_str).filter(|known| *known != whole))
-                )
-            })?
+            column
+                .or_else(|| Some((self.structure(&whole).or_else(|| self.bare_call(&whole))?, parts.len())))
+                .ok_or_else(|| {
+                    let known = self.scope.columns.iter().map(|column| &column.name).chain(self.aliases.keys());
+                    error!(
+                        UNKNOWN_IDENTIFIER,
+                        "Unknown column {whole}{}",
+                        suggestion(&whole, known.map(String::as_str).filter(|known| *known != whole))
+                    )
+                })?
         };
         let member = |value: Expr, member: &String| match (member.as_str(), value.data_type.plain()) {
-            ("size0", DataType::Array(_) | DataType::Map(..)) => self.function("length", vec![value]),
+            ("size0", DataType::Array(_) | DataType::Map(..)) | ("size", DataType::String) => {
+                self.function("length", vec![value])
+            }
             ("keys", DataType::Map(..)) => self.function("mapKeys", vec![value]),
             ("values", DataType::Map(..)) => self.function("mapValues", vec![value]),
+            // One entry of a map, as ARRAY JOIN gives it.
+            ("keys" | "values", DataType::Tuple(fields)) if fields.len() == 2 && fields[0].name.is_none() => self
+                .function(
+                    "tupleElement",
+                    vec![value, Expr::literal(1 + u8::from(member == "values"), DataType::UInt8)],
+                ),
             ("null", DataType::Nullable(_)) => self.function("isNull", vec![value]),
             _ => self.function("tupleElement", vec![value, Expr::literal(member.as_str(), DataType::String)]),
         };
         parts[used..].iter().try_fold(value, member).map_err(|_| error!(UNKNOWN_IDENTIFIER, "Unknown column {whole}"))
+    }
+
+    /// The functions that standard SQL writes without brackets.
+    fn bare_call(&self, name: &str) -> Option<Expr> {
+        let is_bare = ["current_date", "current_timestamp", "localtimestamp"]
+            .iter()
+            .any(|known| known.eq_ignore_ascii_case(name));
+        is_bare.then(|| self.nullary(name).ok())?
     }
 
     fn parameter(&self, name: &str, data_type: &DataType) -> Result<Expr> {
@@ -212,32 +191,25 @@ impl<'c, 'a> Binder<'c, 'a> {
         ))
     }
 
-    /// Runs the subquery now, so that it is a constant to functions and to the indexes.
-    fn scalar(&mut self, query: &ast::Query) -> Result<Expr> {
-        if let Some((_, known)) = self.scalars.iter().find(|(known, _)| known == query) {
-            return Ok(known.clone());
+    /// A Nested structure by its own name: an array of tuples, or after ARRAY JOIN one tuple.
+    fn structure(&self, name: &str) -> Option<Expr> {
+        let (prefix, mut names, mut members) = (format!("{name}."), Vec::new(), Vec::new());
+        for column in &self.scope.columns {
+            if let Some(member) = column.name.strip_prefix(&prefix).filter(|member| !names.contains(member)) {
+                names.push(member);
+                members.push(column.value.clone());
+            }
         }
-        let planned = crate::select::plan_query(query, self.context)?;
-        let blocks = self.context.catalog.run(Plan::Limit {
-            input: Box::new(planned.plan),
-            offset: 0,
-            limit: Some(2),
-            ties: Vec::new(),
-        })?;
-        let mut rows = blocks.iter().flat_map(|block| (0..block.rows).map(|row| block.row(row)));
-        let (row, mut types) =
-            (rows.next(), planned.schema.into_iter().map(|field| field.data_type).collect::<Vec<_>>());
-        if rows.next().is_some() {
-            bail!(INCORRECT_RESULT_OF_SCALAR_SUBQUERY, "A scalar subquery gave more than one row");
-        }
-        let scalar = match (row, types.len()) {
-            (Some(mut row), 1) => Expr::literal(row.remove(0), types.remove(0).nullable()),
-            (Some(row), _) => Expr::literal(Value::Tuple(row), DataType::tuple(types)),
-            (None, 1) => Expr::literal(types[0].nullable().default_value(), types[0].nullable()),
-            (None, _) => Expr::literal(Value::Null, DataType::null()),
-        };
-        self.scalars.push((query.clone(), scalar.clone()));
-        Ok(scalar)
+        let elements: Option<Vec<DataType>> = members.iter().map(|member| member.data_type.element()).collect();
+        let is_array = elements.is_some();
+        let types = elements.unwrap_or_else(|| members.iter().map(|member| member.data_type.clone()).collect());
+        let fields =
+            names.iter().zip(types).map(|(name, data_type)| TupleField { name: Some(name.to_string()), data_type });
+        let tuple = DataType::Tuple(fields.collect());
+        Some(match is_array {
+            true => self.function("arrayZip", members).ok()?.cast(&DataType::array(tuple)),
+            false => self.function("tuple", members).ok()?.cast(&tuple),
+        })
     }
 }
 

@@ -7,6 +7,19 @@ use tally_types::{AggregateSignature, Column, DataType, Result, bail, error};
 
 use crate::binder::{AGGREGATES, Binder, GROUPING_SET, PARAMETERS, UNFOLDED};
 
+/// The functions that only the planner knows: their names, how they are called, and what they give.
+pub const FORMS: &[(&str, &str, &str)] = &[
+    ("in notIn globalIn globalNotIn", "(x, set)", "`x [GLOBAL] [NOT] IN set`."),
+    ("exists", "(query)", "Whether the subquery has a row."),
+    ("arrayMap", "(lambda, a, ...)", "The lambda's result for each element."),
+    ("arrayJoin unnest", "(a)", "One row for each element."),
+    ("untuple", "(t)", "Each member as a column or an argument of its own."),
+    ("grouping", "(key, ...)", "A bit for each key that the row's grouping set leaves out."),
+    (CURRENT_DATABASE, "()", "The current database."),
+];
+
+const CURRENT_DATABASE: &str = "currentDatabase current_database current_schema database schema";
+
 /// The position of `item`, which is added if it is new.
 pub fn position_of<T: PartialEq>(items: &mut Vec<T>, item: T) -> usize {
     items.iter().position(|known| *known == item).unwrap_or_else(|| {
@@ -38,23 +51,18 @@ impl Binder<'_, '_> {
             ("in" | "notIn" | "globalIn" | "globalNotIn", [left, right]) => {
                 self.membership(left, right, name.ends_with("otIn"), name.starts_with("global"))
             }
-            ("arrayJoin", [array]) => {
+            ("arrayJoin" | "unnest", [array]) => {
                 let array = self.bind(array)?;
                 self.unfold(array)
             }
-            ("currentDatabase" | "database" | "DATABASE", []) => {
+            (_, []) if CURRENT_DATABASE.split(' ').any(|known| known.eq_ignore_ascii_case(name)) => {
                 Ok(Expr::literal(self.context.catalog.current_database(), DataType::String))
             }
             ("grouping" | "GROUPING", [_, ..]) => {
                 let set = Expr::column(GROUPING_SET, DataType::UInt64);
                 Ok(Expr::call("grouping", [vec![set], self.bind_all(args)?].concat(), DataType::UInt64))
             }
-            ("exists" | "EXISTS", [subquery @ ast::Expr::Subquery(_)]) => {
-                let counted = tally_sql::parse_expr(
-                    format!("assumeNotNull((SELECT count() FROM (SELECT 1 FROM {subquery} LIMIT 1)) > 0)").as_bytes(),
-                )?;
-                self.bind(&counted)
-            }
+            (_, [ast::Expr::Subquery(query)]) if name.eq_ignore_ascii_case("exists") => self.exists(query),
             // A branch that a constant rules out may name columns that do not exist.
             ("if", [condition, then, otherwise]) => {
                 let [condition, then, otherwise] = [condition, then, otherwise].map(|arg| self.bind(arg));
@@ -68,17 +76,20 @@ impl Binder<'_, '_> {
                     (_, then, otherwise) => self.function(name, vec![condition, then?, otherwise?]),
                 }
             }
-            (_, []) => {
-                let known = self.context.shared.nullary.borrow().get(name).cloned();
-                let bound = known.map_or_else(|| self.function(name, Vec::new()), Ok)?;
-                self.context.shared.nullary.borrow_mut().insert(name.into(), bound.clone());
-                Ok(bound)
-            }
+            (_, []) => self.nullary(name),
             _ => {
                 let args = self.bind_all(args)?;
                 self.function(name, args)
             }
         }
+    }
+
+    pub fn nullary(&self, name: &str) -> Result<Expr> {
+        let (name, known) = (tally_functions::spelling(name), &self.context.shared.nullary);
+        let earlier = known.borrow().get(name).cloned();
+        let bound = earlier.map_or_else(|| self.function(name, Vec::new()), Ok)?;
+        known.borrow_mut().insert(name.into(), bound.clone());
+        Ok(bound)
     }
 
     /// A scalar function, folded if its arguments are constants. A fold that fails is left for the rows that reach it.
@@ -118,7 +129,7 @@ impl Binder<'_, '_> {
     }
 
     fn aggregate(&mut self, name: &str, parameters: &[ast::Expr], args: &[ast::Expr]) -> Result<Expr> {
-        let counts_rows = name.eq_ignore_ascii_case("count") && matches!(args, [ast::Expr::Star { .. }]);
+        let counts_rows = (name.eq_ignore_ascii_case("count") || name == "countState") && args == [ast::Expr::star()];
         let mut args = self.bind_all(if counts_rows { &[] } else { args })?;
         if args.iter().any(|arg| has_aggregate(arg) || arg.columns().range(PARAMETERS..).next().is_some()) {
             bail!(
@@ -154,7 +165,7 @@ impl Binder<'_, '_> {
         }
     }
 
-    fn apply(&mut self, parameters: &[String], values: Vec<Expr>, body: &ast::Expr) -> Result<Expr> {
+    pub fn apply(&mut self, parameters: &[String], values: Vec<Expr>, body: &ast::Expr) -> Result<Expr> {
         if parameters.len() != values.len() {
             bail!(
                 NUMBER_OF_ARGUMENTS_DOESNT_MATCH,
@@ -165,7 +176,9 @@ impl Binder<'_, '_> {
         }
         let outer = self.parameters.len();
         self.parameters.extend(parameters.iter().cloned().zip(values));
-        let body = self.bind(body);
+        // The parameters may be large, and each use copies one.
+        let body =
+            self.bind(body).and_then(|body| self.context.count_nodes(crate::optimize::size(&body)).map(|()| body));
         self.parameters.truncate(outer);
         body
     }

@@ -11,9 +11,7 @@ use crate::{Planned, Source, Stored, Table, TableColumn, table_functions};
 
 /// `SELECT * FROM table`.
 pub fn select_all(table: ast::TableName) -> ast::Query {
-    let from = TableRef { source: TableSource::Table(table), alias: None, is_final: false, sample: None };
-    let columns = vec![ast::Expr::Star { qualifier: Vec::new(), except: Vec::new() }];
-    ast::Query::Select(Box::new(ast::Select { columns, from: Some(from), ..Default::default() }))
+    ast::Query::select(vec![ast::Expr::star()], TableSource::Table(table))
 }
 
 /// Under a query of a Distributed table: whether a subquery without GLOBAL reads only each shard's own rows.
@@ -46,13 +44,28 @@ pub fn is_local(source: &TableSource, context: &Context) -> Result<bool> {
 pub fn of_query(Planned { plan, schema }: Planned) -> Relation {
     let columns =
         schema.iter().enumerate().map(|(position, field)| ScopeColumn::new(&field.name, position, &field.data_type));
-    Relation { plan, scope: Scope { columns: columns.collect() }, distributed: false }
+    Relation { plan, scope: Scope { columns: columns.collect(), joins: 0 }, distributed: false }
+}
+
+/// In `SELECT *, x + 1 AS x` the outer query sees the new `x`.
+fn of_subquery(query: &ast::Query, context: &Context) -> Result<Relation> {
+    let mut relation = of_query(plan_query(query, context)?);
+    let ast::Query::Select(select) = query else { return Ok(relation) };
+    let is_star = |item: &ast::Expr| matches!(item, ast::Expr::Star { .. });
+    for item in select.columns.iter().skip_while(|item| !is_star(item)) {
+        let ast::Expr::Alias(_, name) = item else { continue };
+        let mut namesakes = relation.scope.columns.iter_mut().rev().filter(|column| column.name == *name);
+        if let Some(last) = namesakes.next() {
+            namesakes.for_each(|earlier| earlier.value = last.value.clone());
+        }
+    }
+    Ok(relation)
 }
 
 pub fn relation(table: &TableRef, context: &Context) -> Result<Relation> {
     let mut qualifiers = Vec::from_iter(table.alias.clone());
     let mut relation = match &table.source {
-        TableSource::Subquery(query) => of_query(plan_query(query, context)?),
+        TableSource::Subquery(query) => of_subquery(query, context)?,
         TableSource::Function(name, args) => match table_functions::plan(name, args, context)? {
             Some(planned) => of_query(planned),
             None => open(context.catalog.table_function(name, args)?, table, context)?,
@@ -61,12 +74,28 @@ pub fn relation(table: &TableRef, context: &Context) -> Result<Relation> {
             let database = name.database.clone().unwrap_or_else(|| context.catalog.current_database());
             qualifiers.extend([name.name.clone(), format!("{database}.{}", name.name)]);
             match context.ctes.iter().rev().find(|cte| name.database.is_none() && cte.0 == name.name) {
-                Some(cte) => of_query(plan_query(&cte.1, &cte.2)?),
-                None => open(context.catalog.table(name)?, table, context)?,
+                Some(cte) => of_subquery(&cte.1, &cte.2)?,
+                None => {
+                    let mut relation = open(context.catalog.table(name)?, table, context)?;
+                    for (column, text) in [("_table", &name.name), ("_database", &database)] {
+                        let value = Expr::literal(text.as_str(), DataType::String);
+                        relation.scope.columns.push(ScopeColumn {
+                            hidden: true,
+                            value,
+                            ..ScopeColumn::new(column, 0, &DataType::String)
+                        });
+                    }
+                    relation
+                }
             }
         }
     };
     relation.scope.columns.iter_mut().for_each(|column| column.qualifiers = qualifiers.clone());
+    let shown: Vec<_> = relation.scope.columns.iter_mut().filter(|column| !column.hidden).collect();
+    if ![0, shown.len()].contains(&table.column_names.len()) {
+        bail!(BAD_ARGUMENTS, "{} names are given to {} columns", table.column_names.len(), shown.len());
+    }
+    shown.into_iter().zip(&table.column_names).for_each(|(column, name)| column.name = name.clone());
     Ok(relation)
 }
 
@@ -114,7 +143,7 @@ fn open(table: Table, how: &TableRef, context: &Context) -> Result<Relation> {
         value,
         ..ScopeColumn::new(name, 0, &DataType::Nothing)
     });
-    let mut relation = Relation { scope: Scope { columns: columns.collect() }, plan, distributed };
+    let mut relation = Relation { scope: Scope { columns: columns.collect(), joins: 0 }, plan, distributed };
     add_alias_columns(&mut relation, &table.columns, context).map(|()| relation)
 }
 
@@ -133,9 +162,13 @@ fn add_alias_columns(relation: &mut Relation, columns: &[TableColumn], context: 
     if aliases.is_empty() {
         return Ok(());
     }
-    let mut binder = Binder::new(context, relation.scope.clone());
-    binder.declare_alias_columns(columns);
-    let values = aliases.iter().map(|column| binder.bind(&ast::Expr::name(&column.name))).collect::<Result<_>>()?;
+    let value = |column: &&TableColumn| {
+        let mut binder = Binder::new(context, relation.scope.clone());
+        binder.declare_alias_columns(columns);
+        column.alias.iter().try_for_each(|expr| binder.declare(expr))?;
+        binder.bind(&ast::Expr::name(&column.name))
+    };
+    let values = aliases.iter().map(value).collect::<Result<_>>()?;
     for (column, value) in aliases.iter().zip(relation.append(values)) {
         relation.scope.columns.push(ScopeColumn {
             hidden: true,

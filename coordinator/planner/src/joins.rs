@@ -83,22 +83,12 @@ impl Binder<'_, '_> {
     pub fn join(&mut self, mut left: Relation, clause: &ast::Join) -> Result<Relation> {
         let (settings, mut right) = (&self.context.settings, relation(&clause.table, self.context)?);
         let (kind, strictness) = shape(clause, settings)?;
-        let mut using = Vec::new();
-        for column in &clause.using {
-            let name = column.column_name();
-            let mut side = |scope: &Scope| {
-                scope
-                    .find(std::slice::from_ref(&name))
-                    .map_or_else(|| self.bind_in(scope, column), |found| Ok(found.0.value.clone()))
-            };
-            using.push((side(&left.scope)?, side(&right.scope)?, name));
-        }
-        let using_types: Vec<_> =
-            using.iter().map(|(left, right, _)| [left.data_type.clone(), right.data_type.clone()]).collect();
-        let (mut left_keys, mut right_keys) = (
-            left.append(using.iter().map(|key| key.0.clone()).collect()),
-            right.append(using.iter().map(|key| key.1.clone()).collect()),
-        );
+        let (names, mut left_keys, mut right_keys) = self.using_keys(clause, &mut left, &mut right)?;
+        let using_types: Vec<_> = left_keys
+            .iter()
+            .zip(&right_keys)
+            .map(|(left, right)| [left.data_type.clone(), right.data_type.clone()])
+            .collect();
         for (side, keys, own_kind) in
             [(&mut left, &mut left_keys, JoinKind::Right), (&mut right, &mut right_keys, JoinKind::Left)]
         {
@@ -109,9 +99,9 @@ impl Binder<'_, '_> {
         }
         let left_width = left.plan.types().len();
         right.scope.columns.iter_mut().for_each(|column| column.value.renumber(&|column| column + left_width));
-        let scope = Scope { columns: [left.scope.columns, right.scope.columns].concat() };
+        let scope = Scope { columns: [left.scope.columns, right.scope.columns].concat(), joins: left.scope.joins + 1 };
         let (mut keys, mut residual) = (Vec::new(), Vec::new());
-        for ((left, right), (.., name)) in left_keys.iter().zip(&right_keys).zip(&using) {
+        for ((left, right), name) in left_keys.iter().zip(&right_keys).zip(&names) {
             keys.push(
                 key(left.clone(), right.clone(), false)
                     .ok_or_else(|| error!(NO_COMMON_TYPE, "The two sides of USING {name} have no common type"))?,
@@ -137,7 +127,7 @@ impl Binder<'_, '_> {
         };
         let mut joined = Relation { plan: Plan::Join(join), scope, distributed: left.distributed };
         right_keys.iter_mut().for_each(|key| key.renumber(&|column| column + left_width));
-        for (index, (.., name)) in using.iter().enumerate().rev() {
+        for (index, name) in names.iter().enumerate().rev() {
             let value = self.using_value(&left_keys[index], &right_keys[index], &using_types[index], kind)?;
             joined
                 .scope
@@ -149,6 +139,51 @@ impl Binder<'_, '_> {
             joined.scope.columns.insert(0, ScopeColumn { value, ..ScopeColumn::new(name, 0, &DataType::Nothing) });
         }
         Ok(joined)
+    }
+
+    /// The names in USING, and each side's columns for them. Both sides' columns take the type that holds either.
+    fn using_keys(
+        &mut self,
+        clause: &ast::Join,
+        left: &mut Relation,
+        right: &mut Relation,
+    ) -> Result<(Vec<String>, Vec<Expr>, Vec<Expr>)> {
+        let shown = |scope: &Scope| -> Vec<String> {
+            scope
+                .columns
+                .iter()
+                .filter(|column| !column.hidden && !column.merged)
+                .map(|column| column.name.clone())
+                .collect()
+        };
+        let mut using = clause.using.clone();
+        if clause.natural {
+            let others = shown(&right.scope);
+            using.extend(shown(&left.scope).into_iter().filter(|name| others.contains(name)).map(ast::Expr::name));
+        }
+        let (mut names, mut left_keys, mut right_keys) = (Vec::new(), Vec::new(), Vec::new());
+        for item in &using {
+            let name = item.column_name();
+            if names.contains(&name) {
+                bail!(BAD_ARGUMENTS, "USING names {name} twice");
+            }
+            let own = |scope: &Scope| scope.find(std::slice::from_ref(&name)).map(|found| found.0.value.clone());
+            let left_key = own(&left.scope).map_or_else(|| self.bind_in(&left.scope, item), Ok)?;
+            let right_key = own(&right.scope).map_or_else(|| self.bind_in(&right.scope, item), Ok)?;
+            if right_key.columns().is_empty() && matches!(item, ast::Expr::Name(_)) && own(&right.scope).is_none() {
+                bail!(UNKNOWN_IDENTIFIER, "The right side of the join has no column {name}");
+            }
+            let common = common_supertype(&[left_key.data_type.clone(), right_key.data_type.clone()]).ok();
+            for (side, key, keys) in [(&mut *left, left_key, &mut left_keys), (&mut *right, right_key, &mut right_keys)]
+            {
+                let value = side.append(vec![key.clone().cast(common.as_ref().unwrap_or(&key.data_type))]).remove(0);
+                let same = side.scope.columns.iter_mut().filter(|column| column.name == name && column.value == key);
+                same.for_each(|column| column.value = value.clone());
+                keys.push(value);
+            }
+            names.push(name);
+        }
+        Ok((names, left_keys, right_keys))
     }
 
     /// A USING column holds the key of whichever side has the row.
@@ -176,7 +211,15 @@ impl Binder<'_, '_> {
     pub fn array_join(&mut self, mut relation: Relation, items: &[ast::Expr], left: bool) -> Result<Relation> {
         // Each array, with the name that its element takes.
         let mut arrays: Vec<(String, Expr)> = Vec::new();
+        // Whether the element takes the place of its column in `*`.
+        let mut replacing = Vec::new();
         for item in items {
+            if let ast::Expr::Star { .. } = item {
+                self.scope = relation.scope.clone();
+                arrays.extend(self.bind_list(std::slice::from_ref(item))?);
+                replacing.resize(arrays.len(), true);
+                continue;
+            }
             let (inner, name) =
                 (if let ast::Expr::Alias(inner, _) = item { &**inner } else { item }, item.column_name());
             let prefix = format!("{}.", inner.column_name());
@@ -196,14 +239,23 @@ impl Binder<'_, '_> {
                     .find(|column| column.value == array && matches!(item, ast::Expr::Name(_)));
                 arrays.push((own.map_or(name.clone(), |column| column.name.clone()), array));
             }
+            replacing.resize(arrays.len(), !matches!(item, ast::Expr::Alias(..)));
             self.aliases.remove(&name);
         }
-        for ((name, array), position) in arrays.iter().zip(relation.plan.types().len()..) {
+        if arrays.is_empty() {
+            bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "ARRAY JOIN has no array to unfold");
+        }
+        for (((name, array), replaces), position) in arrays.iter().zip(replacing).zip(relation.plan.types().len()..) {
             let element = array
                 .data_type
                 .element()
                 .ok_or_else(|| error!(TYPE_MISMATCH, "ARRAY JOIN needs an array, not {}", array.data_type))?;
-            match relation.scope.columns.iter_mut().find(|column| column.name == *name && column.value == *array) {
+            match relation
+                .scope
+                .columns
+                .iter_mut()
+                .find(|column| replaces && column.name == *name && column.value == *array)
+            {
                 Some(replaced) => replaced.value = Expr::column(position, element),
                 None => relation
                     .scope

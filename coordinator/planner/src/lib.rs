@@ -11,11 +11,14 @@ mod joins;
 mod membership;
 mod optimize;
 mod placement;
+mod results;
 mod scope;
 mod select;
 mod split;
+mod subqueries;
 mod table_functions;
 
+pub use calls::FORMS;
 pub use catalog::{Catalog, Source, Stored, Table, TableColumn};
 pub use explain::explain;
 pub use placement::Layout;
@@ -43,8 +46,10 @@ pub fn prepare(plan: Plan, layout: Layout) -> Plan {
 pub fn bind(expr: &ast::Expr, columns: &[TableColumn], catalog: &dyn Catalog, settings: &Settings) -> Result<Expr> {
     let context = Context::new(catalog, settings);
     let stored = columns.iter().filter(|column| column.alias.is_none());
-    let scope =
-        Scope { columns: stored.map(|column| ScopeColumn::new(&column.name, column.id, &column.data_type)).collect() };
+    let scope = Scope {
+        columns: stored.map(|column| ScopeColumn::new(&column.name, column.id, &column.data_type)).collect(),
+        joins: 0,
+    };
     let mut binder = binder::Binder::new(&context, scope);
     binder.declare_alias_columns(columns);
     binder.declare(expr)?;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tally_functions::{cast_exactly, common_supertype};
 use tally_plan::{Expr, ExprKind, SetSource};
 use tally_sql::ast;
-use tally_types::{Block, Column, DataType, Result, Value, bail};
+use tally_types::{Block, Code, Column, DataType, Result, Value, bail};
 
 use crate::binder::Binder;
 use crate::from::{names_local_table, select_all};
@@ -42,7 +42,7 @@ impl Binder<'_, '_> {
                 let Some(members) = right.as_literal() else { return self.varying_membership(left, right, negated) };
                 let members = self.constant_set(&left.data_type, members, &right.data_type)?;
                 let keys = self.members(left)?;
-                let columns = if keys.len() == 1 && members.fields().is_err() {
+                let columns = if !members.fields().is_ok_and(|fields| !fields.is_empty()) {
                     vec![members.clone()]
                 } else {
                     members.fields()?.to_vec()
@@ -82,8 +82,9 @@ impl Binder<'_, '_> {
     }
 
     /// The members of a tuple, or the value alone.
-    fn members(&self, value: Expr) -> Result<Vec<Expr>> {
+    pub fn members(&self, value: Expr) -> Result<Vec<Expr>> {
         match (value.as_call(), value.data_type.plain()) {
+            (_, DataType::Tuple(fields)) if fields.is_empty() => Ok(vec![value]),
             (Some(("tuple", members)), _) => Ok(members.to_vec()),
             (_, DataType::Tuple(fields)) => (1..=fields.len())
                 .map(|number| {
@@ -116,6 +117,9 @@ impl Binder<'_, '_> {
             if data_type.plain().is_string() && key.base().is_date_or_time() {
                 // A mistyped date is an error, and not a member that matches nothing.
                 tally_functions::cast(&given, data_type, key, zone)?;
+            } else if data_type.plain().is_string() && key.base().is_number() && unfit.contains(&1) {
+                tally_functions::cast(&given, data_type, &DataType::Float64, zone)
+                    .map_err(|error| tally_types::Error::new(Code::TYPE_MISMATCH, error.message))?;
             }
             pieces.push(converted.filter(&unfit.iter().map(|unfit| unfit ^ 1).collect::<Vec<_>>()));
         }
@@ -135,7 +139,15 @@ impl Binder<'_, '_> {
             let equal = |member| {
                 self.function("ifNull", vec![self.function("equals", vec![left.clone(), member])?, no.clone()])
             };
-            self.function("or", members.into_iter().map(equal).chain([Ok(no.clone())]).collect::<Result<_>>()?)?
+            let found =
+                self.function("or", members.into_iter().map(equal).chain([Ok(no.clone())]).collect::<Result<_>>()?)?;
+            match left.data_type.is_nullable() && !self.context.settings.transform_null_in {
+                true => self.function(
+                    "if",
+                    vec![self.function("isNull", vec![left])?, Expr::literal(Value::Null, DataType::null()), found],
+                )?,
+                false => found,
+            }
         };
         if negated { self.function("not", vec![found]) } else { Ok(found) }
     }

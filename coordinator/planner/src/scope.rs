@@ -46,13 +46,18 @@ impl<'a> Context<'a> {
         }
     }
 
-    /// Runs one step of the expansion, which counts as `weight` nodes, a level deeper.
-    pub fn descend<T>(&self, weight: usize, step: impl FnOnce() -> Result<T>) -> Result<T> {
-        let Shared { nodes, depth, .. } = &*self.shared;
-        nodes.update(|nodes| nodes + weight);
-        if nodes.get() > MAX_NODES {
+    pub fn count_nodes(&self, more: usize) -> Result<()> {
+        self.shared.nodes.update(|nodes| nodes + more);
+        if self.shared.nodes.get() > MAX_NODES {
             bail!(TOO_BIG_AST, "With its aliases and views expanded, the query has more than {MAX_NODES} nodes");
         }
+        Ok(())
+    }
+
+    /// Runs one step of the expansion, which counts as `weight` nodes, a level deeper.
+    pub fn descend<T>(&self, weight: usize, step: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.count_nodes(weight)?;
+        let depth = &self.shared.depth;
         let before = depth.replace(depth.get() + weight);
         let result = match depth.get() > MAX_DEPTH {
             true => Err(tally_types::error!(
@@ -115,9 +120,19 @@ impl ScopeColumn {
 #[derive(Clone, Default)]
 pub struct Scope {
     pub columns: Vec<ScopeColumn>,
+    /// How many tables there are after the first.
+    pub joins: usize,
 }
 
 impl Scope {
+    /// Whether a result needs its table's name to be told from its `rivals`. Of two tables, the left one's need none.
+    pub fn needs_qualifier(&self, column: &ScopeColumn, rivals: &[&ScopeColumn]) -> bool {
+        let mut namesakes = rivals.iter().filter(|rival| self.joins > 0 && rival.name == column.name);
+        match self.joins {
+            1 => namesakes.next().is_some_and(|first| first.qualifiers != column.qualifiers),
+            _ => namesakes.any(|other| other.qualifiers != column.qualifiers),
+        }
+    }
     /// Every way to read some first parts of a name as a column, with the number of parts that it takes.
     pub fn find(&self, parts: &[String]) -> Option<(&ScopeColumn, usize)> {
         let splits =

@@ -134,15 +134,15 @@ fn plan_select(select: &ast::Select, context: &Context) -> Result<Planned> {
     let mut stage = rows(select, &mut binder)?;
 
     let (names, mut exprs): (Vec<String>, Vec<Expr>) = binder.bind_list(&select.columns)?.into_iter().unzip();
+    if names.is_empty() {
+        bail!(EMPTY_LIST_OF_COLUMNS_QUERIED, "The SELECT list matches no column");
+    }
     let schema: Vec<Field> =
         names.into_iter().zip(&exprs).map(|(name, expr)| Field::new(name, expr.data_type.clone())).collect();
     let (results, groups) = (exprs.clone(), binder.groups(select, &exprs)?);
     let having = select.having.as_ref().map(|having| condition(binder.bind(having)?)).transpose()?;
     let sort_keys = sort_keys(select, &mut binder, &results, &mut exprs)?;
-    let mut by_keys = Vec::new();
-    for key in select.limit_by.iter().flat_map(|by| &by.1) {
-        by_keys.extend(binder.positional(key, &results)?.into_iter().map(|key| position_of(&mut exprs, key)));
-    }
+    let by_keys = limit_by_keys(select, &mut binder, &results, &mut exprs)?;
     if !binder.aggregates.is_empty() || !select.group_by.is_empty() || !groups.keys.is_empty() {
         stage = aggregate(stage, &mut binder, groups, having, &mut exprs, select.with_totals)?;
     } else if select.with_totals || exprs.iter().chain(&having).any(uses_grouping) {
@@ -200,14 +200,42 @@ fn rows(select: &ast::Select, binder: &mut Binder) -> Result<Stage> {
     }
     binder.scope = from.scope;
     let mut stage = Stage { plan: from.plan, unfolded: HashMap::new() };
-    for filter in prewhere.into_iter().chain(&select.filter) {
+    for (filter, is_prewhere) in
+        prewhere.map(|filter| (filter, true)).into_iter().chain(select.filter.iter().map(|filter| (filter, false)))
+    {
         let filter = condition(binder.bind(filter)?)?;
+        if is_prewhere && filter.columns().range(UNFOLDED..PARAMETERS).next().is_some() {
+            bail!(ILLEGAL_PREWHERE, "PREWHERE cannot use arrayJoin; use WHERE");
+        }
         if has_aggregate(&filter) || uses_grouping(&filter) {
             bail!(ILLEGAL_AGGREGATION, "WHERE cannot hold an aggregate function; use HAVING");
         }
         stage.filter(filter, &binder.unfolded);
     }
     Ok(stage)
+}
+
+fn is_all(key: &ast::Expr) -> bool {
+    matches!(key, ast::Expr::Name(parts) if parts.len() == 1 && parts[0].eq_ignore_ascii_case("all"))
+}
+
+fn limit_by_keys(
+    select: &ast::Select,
+    binder: &mut Binder,
+    results: &[Expr],
+    exprs: &mut Vec<Expr>,
+) -> Result<Vec<usize>> {
+    let mut keys = Vec::new();
+    for key in select.limit_by.iter().flat_map(|by| &by.1) {
+        match is_all(key) {
+            true => keys.extend(results.iter().filter(|result| !has_aggregate(result)).cloned()),
+            false => keys.extend(binder.positional(key, results)?),
+        }
+        if keys.is_empty() {
+            bail!(SYNTAX_ERROR, "LIMIT BY needs a key that is no aggregate");
+        }
+    }
+    Ok(keys.into_iter().map(|key| position_of(exprs, key)).collect())
 }
 
 fn sort_keys(
@@ -218,8 +246,10 @@ fn sort_keys(
 ) -> Result<Vec<SortKey>> {
     let mut keys = Vec::new();
     for item in &select.order_by {
-        let is_all =
-            matches!(&item.expr, ast::Expr::Name(parts) if parts.len() == 1 && parts[0].eq_ignore_ascii_case("all"));
+        let is_all = select.order_by.len() == 1 && is_all(&item.expr);
+        if is_all && select.columns.iter().any(|result| result.column_name().eq_ignore_ascii_case("all")) {
+            bail!(AMBIGUOUS_COLUMN_NAME, "ORDER BY ALL is ambiguous beside a result named all: order by its number");
+        }
         let order = SortOrder { descending: item.descending, nulls_first: item.nulls_first };
         for key in if is_all { results.to_vec() } else { binder.positional(&item.expr, results)? } {
             if item.collation.is_some() && !key.data_type.to_string().contains("String") {

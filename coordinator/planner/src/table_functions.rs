@@ -1,9 +1,9 @@
 //! The table functions that need no catalog.
 
 use tally_functions::{cast, common_supertype};
-use tally_plan::Plan;
+use tally_plan::{Expr, Plan};
 use tally_sql::ast;
-use tally_types::{Block, Column, DataType, Field, Result, Value, bail, error};
+use tally_types::{Block, Column, DataType, Field, Result, TupleField, Value, bail, error};
 
 use crate::Planned;
 use crate::binder::Binder;
@@ -11,7 +11,9 @@ use crate::scope::{Context, Scope};
 
 pub fn plan(name: &str, args: &[ast::Expr], context: &Context) -> Result<Option<Planned>> {
     let constants = || {
-        let bound = Binder::new(context, Scope::default()).bind_all(args)?;
+        let mut binder = Binder::new(context, Scope::default());
+        args.iter().try_for_each(|arg| binder.declare(arg))?;
+        let bound = binder.bind_all(args)?;
         bound.into_iter().map(|arg| context.value_of(arg)).collect::<Result<Vec<_>>>()
     };
     match name.to_lowercase().as_str() {
@@ -33,20 +35,24 @@ fn numbers(args: &[(Value, DataType)]) -> Result<Planned> {
         Some([]) => Plan::Numbers { start: 0, count: None },
         Some([count]) => Plan::Numbers { start: 0, count: Some(*count) },
         Some([start, count]) => Plan::Numbers { start: *start, count: Some(*count) },
-        _ => bail!(BAD_ARGUMENTS, "Call numbers as numbers([start,] count), with whole numbers that are not negative"),
+        Some([start, span, step]) if *step > 0 => {
+            let number = |value: u64| Expr::literal(value, DataType::UInt64);
+            let steps =
+                Expr::call("multiply", vec![Expr::column(0, DataType::UInt64), number(*step)], DataType::UInt64);
+            let stepped = Expr::call("plus", vec![steps, number(*start)], DataType::UInt64);
+            Plan::Numbers { start: 0, count: Some(span.div_ceil(*step)) }.project(vec![stepped])
+        }
+        _ => bail!(
+            BAD_ARGUMENTS,
+            "Call numbers as numbers([start,] count[, step]), with whole numbers that are not negative"
+        ),
     };
     Ok(Planned { plan, schema: vec![Field::new("number", DataType::UInt64)] })
 }
 
 /// `values('a T, b U', (1, 2), ...)`. Without the first argument the columns are `c1`, `c2` and so on.
 fn values(mut args: Vec<(Value, DataType)>, context: &Context) -> Result<Planned> {
-    let declared = args
-        .first()
-        .filter(|_| args.len() > 1)
-        .and_then(|first| DataType::parse(&format!("Tuple({})", first.0.as_str()?)).ok());
-    let declared = declared.filter(
-        |tuple| matches!(tuple, DataType::Tuple(fields) if fields.first().is_some_and(|field| field.name.is_some())),
-    );
+    let declared = args.first().filter(|_| args.len() > 1).and_then(|first| structure(first.0.as_str()?));
     args.drain(..usize::from(declared.is_some()));
     let single = declared.as_ref().is_some_and(|tuple| tuple.members().len() == 1);
     let row = |(value, data_type): (Value, DataType)| match data_type {
@@ -72,4 +78,18 @@ fn values(mut args: Vec<(Value, DataType)>, context: &Context) -> Result<Planned
         plan: Plan::Values { types: target.members().into_iter().cloned().collect(), blocks: vec![block] },
         schema: schema.collect(),
     })
+}
+
+/// `a T, b U` as a named tuple.
+fn structure(text: &str) -> Option<DataType> {
+    let parsed = tally_sql::parse(format!("CREATE TABLE structure ({text})").as_bytes()).ok()?;
+    let ast::Statement::Create(create) = parsed.statement else { return None };
+    let field = |column: ast::ColumnDecl| Some(TupleField { name: Some(column.name), data_type: column.data_type? });
+    create
+        .columns
+        .into_iter()
+        .map(field)
+        .collect::<Option<Vec<_>>>()
+        .filter(|fields| !fields.is_empty())
+        .map(DataType::Tuple)
 }

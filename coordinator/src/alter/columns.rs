@@ -40,14 +40,17 @@ impl<'a> Draft<'a> {
             _ if self.before.kind() == Kind::View => {
                 bail!(NOT_IMPLEMENTED, "Change a view with CREATE OR REPLACE VIEW")
             }
-            AlterCommand::AddColumn { column, position, if_not_exists } => {
-                match self.members(&column.name).first() {
-                    Some(_) if *if_not_exists => return Ok(()),
-                    Some(_) => {
-                        bail!(DUPLICATE_COLUMN, "Table {} already has a column {}", self.create.name, column.name)
-                    }
-                    None => self.place(column.clone(), position, self.create.columns.len())?,
-                };
+            AlterCommand::AddColumn { name, if_not_exists, .. } if !self.members(name).is_empty() => {
+                if !if_not_exists {
+                    bail!(DUPLICATE_COLUMN, "Table {} already has a column {name}", self.create.name);
+                }
+            }
+            AlterCommand::AddColumn { columns, position, .. } => {
+                let mut position = position.clone();
+                for column in columns {
+                    self.place(column.clone(), &position, self.create.columns.len())?;
+                    position = ColumnPosition::After(column.name.clone());
+                }
             }
             AlterCommand::Column { change: ColumnChange::Clear(_) | ColumnChange::Materialize(_), .. } => {}
             AlterCommand::Column { name, if_exists: true, .. } if self.members(name).is_empty() => {}
@@ -110,6 +113,7 @@ impl<'a> Draft<'a> {
         let index = self.position(name)?;
         match change {
             ColumnChange::Rename(new_name) => self.rename(index, new_name)?,
+            ColumnChange::RemoveCodec => self.create.columns[index].codec.clear(),
             ColumnChange::RemoveDefault => {
                 self.create.columns[index]
                     .default

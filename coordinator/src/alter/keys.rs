@@ -49,7 +49,9 @@ pub(super) fn check_key_types(before: &Table, after: &Table) -> Result<()> {
         let (from, to) = (&column.data_type, &new.type_of(column.id));
         let uses_it = |member: &Expr| member.columns().contains(&column.id);
         let is_computed_from = key_members(old).any(|member| uses_it(member) && member.as_column().is_none());
-        let may_change_meaning = !is_computed_from && !old.partition_by.iter().any(uses_it);
+        // The id of a partition spells a Date, and gives the number of anything else.
+        let is_date = *from.plain() == DataType::Date || *to.plain() == DataType::Date;
+        let may_change_meaning = !is_computed_from && !(is_date && old.partition_by.iter().any(uses_it));
         if !means_the_same(from, to) && !(may_change_meaning && has_the_same_bits(from.plain(), to.plain())) {
             bail!(
                 ALTER_OF_COLUMN_IS_FORBIDDEN,
@@ -95,6 +97,9 @@ fn has_the_same_bits(from: &DataType, to: &DataType) -> bool {
     use DataType::*;
     match (from, to) {
         (DateTime64(old, _), DateTime64(new, _)) => old == new,
+        (Enum8(old), Enum8(new)) | (Enum16(old), Enum16(new)) => {
+            old.agrees_with(new) && old.members().iter().all(|member| new.name_of(member.1).is_some())
+        }
         _ => matches!(
             (from, to),
             (Enum8(_), Int8)

@@ -9,7 +9,7 @@ use tally_types::{Field, Result, Schema, bail, error};
 
 use crate::insert::Input;
 use crate::run::{Run, SYSTEM_DATABASE};
-use crate::syntax::{select_from, star};
+use crate::syntax::select_from;
 use crate::table::{Kind, Table, declaration_of};
 
 const LONGEST_NAME_BYTES: usize = 1024;
@@ -43,6 +43,7 @@ impl Run<'_> {
         if let (Some((_, schema)), true) = (&planned, create.columns.is_empty()) {
             create.columns = schema.iter().map(declaration_of).collect();
         }
+        let planned = planned.filter(|_| !create.empty);
         let rows_for = |table: &Table| -> Result<Option<Input>> {
             let Some((plan, schema)) = planned.clone() else { return Ok(None) };
             let fields = fields_by_position(&table.ordinary_fields(), &schema)?;
@@ -125,7 +126,7 @@ impl Run<'_> {
     /// Takes the columns, and the engine if none is given, from `AS table` or from the tables behind the engine.
     fn borrow_columns(&self, create: &mut Create) -> Result<()> {
         let mut model = create.like.take();
-        if model.is_none() && create.columns.is_empty() && create.query.is_none() {
+        if model.is_none() && create.columns.is_empty() && create.query.is_none() && create.engine.is_some() {
             self.normalise_engine(create)?;
             let shell = Table { create: create.clone(), entry: Default::default() };
             model = match (shell.kind(), shell.create.engine.clone()) {
@@ -141,12 +142,20 @@ impl Run<'_> {
         if create.engine.is_none() && create.kind != TableKind::Temporary {
             create.engine = original.as_ref().and_then(|table| table.create.engine.clone());
         }
+        if let (TableSource::Function(name, _), None) = (&model, &create.engine) {
+            bail!(ENGINE_REQUIRED, "Write CREATE VIEW ... AS SELECT * FROM {name}(...), or give the table an ENGINE");
+        }
         if !create.columns.is_empty() {
             return Ok(());
         }
         create.columns = match original {
             Some(table) => table.create.columns,
-            None => self.plan(&select_from(model, vec![star()], None))?.1.iter().map(declaration_of).collect(),
+            None => self
+                .plan(&select_from(model, vec![tally_sql::ast::Expr::star()], None))?
+                .1
+                .iter()
+                .map(declaration_of)
+                .collect(),
         };
         Ok(())
     }

@@ -5,7 +5,7 @@ use tally_types::{DataType, Field, Result, Value};
 
 use crate::output::Output;
 use crate::run::{Run, SYSTEM_DATABASE};
-use crate::syntax::{select_from, star};
+use crate::syntax::select_from;
 use crate::table::{Table, declaration_of, type_of};
 
 impl Run<'_> {
@@ -23,7 +23,12 @@ impl Run<'_> {
         let table = if let TableSource::Table(name) = source { self.definition(name)? } else { None };
         let columns = match table {
             Some(table) => table.create.columns,
-            None => self.plan(&select_from(source.clone(), vec![star()], None))?.1.iter().map(declaration_of).collect(),
+            None => self
+                .plan(&select_from(source.clone(), vec![tally_sql::ast::Expr::star()], None))?
+                .1
+                .iter()
+                .map(declaration_of)
+                .collect(),
         };
         let row = |column: &ColumnDecl| {
             let [kind, expr, comment, codec] = column_details(column);

@@ -1,7 +1,7 @@
 //! DROP, DETACH, ATTACH, TRUNCATE, RENAME and EXCHANGE.
 
 use tally_cluster::{Action, Change, Parts};
-use tally_sql::ast::TableName;
+use tally_sql::ast::{TableKind, TableName};
 use tally_types::{Result, bail};
 
 use crate::run::{Run, SYSTEM_DATABASE};
@@ -36,6 +36,18 @@ impl Run<'_> {
         }
         self.session.temporary_tables.lock().retain(|name, _| temporary.iter().all(|dropped| dropped.name != *name));
         Ok(())
+    }
+
+    pub fn drop_views(&self, names: &[TableName], if_exists: bool) -> Result<()> {
+        let drop_them = |run: &Run| {
+            let views = names.iter().filter_map(|name| run.table_unless(name, if_exists).transpose());
+            let views = views.collect::<Result<Vec<_>>>()?;
+            match views.iter().find(|view| view.create.kind == TableKind::Table) {
+                Some(table) => bail!(INCORRECT_QUERY, "{} is a table: DROP TABLE removes it", table.name()),
+                None => Ok(run.removal(&views)),
+            }
+        };
+        self.commit(drop_them).map(drop)
     }
 
     pub(super) fn removal(&self, tables: &[Table]) -> Vec<Change> {

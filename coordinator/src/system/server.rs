@@ -140,7 +140,13 @@ fn settings(run: &Run) -> Rows {
 fn functions(_: &Run) -> Rows {
     let entries = tally_functions::FAMILIES.iter().flat_map(|family| family.1);
     let scalars = entries.flat_map(|entry| entry.names().map(|name| row![name, false, entry.usage, entry.description]));
+    let aliases = tally_functions::ALIASES.iter().flat_map(|(name, aliases)| {
+        aliases.split(' ').map(move |alias| row![alias, false, "", format!("Another name of {name}.")])
+    });
+    let forms = tally_planner::FORMS
+        .iter()
+        .flat_map(|&(names, usage, about)| names.split(' ').map(move |name| row![name, false, usage, about]));
     let aggregates = tally_aggregates::descriptions()
         .flat_map(|(names, usage, about)| names.split_whitespace().map(move |name| row![name, true, usage, about]));
-    Ok(scalars.chain(aggregates).collect())
+    Ok(scalars.chain(aliases).chain(forms).chain(aggregates).collect())
 }

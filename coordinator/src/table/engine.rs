@@ -97,7 +97,7 @@ impl Run<'_> {
     /// Checks an engine's name, clauses and settings, and rewrites old syntax and computed arguments.
     pub fn normalise_engine(&self, create: &mut Create) -> Result<()> {
         if create.engine.is_none() && create.kind != TableKind::View && create.to.is_none() {
-            bail!(ENGINE_REQUIRED, "{} needs an ENGINE, such as MergeTree ORDER BY a key", create.name);
+            create.engine = Some(Engine { name: "MergeTree".into(), ..Engine::default() });
         }
         let Some(engine) = &mut create.engine else { return Ok(()) };
         let kind = Kind::named(&engine.name).ok_or_else(|| {
@@ -184,6 +184,10 @@ fn check_settings(engine: &Engine) -> Result<()> {
 fn normalise_keys(engine: &mut Engine) -> Result<()> {
     if engine.order_by.is_none() {
         engine.order_by = engine.primary_key.clone();
+    }
+    // An engine that folds equal keys would fold all rows into one, so it must be told to.
+    if engine.order_by.is_none() && engine.name == "MergeTree" && engine.args.is_empty() {
+        engine.order_by = Some(Expr::call("tuple", Vec::new()));
     }
     if engine.order_by.is_some() {
         return Ok(());

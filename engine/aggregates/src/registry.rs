@@ -44,12 +44,12 @@ const FUNCTIONS: &[(&str, &str, &str, Build)] = &[
     ("sumWithOverflow", "(x)", "The sum in the argument's own type, wrapping round.", sum_with_overflow),
     ("avg", "(x)", "The mean.", avg),
     ("avgWeighted", "(x, weight)", "The weighted mean.", avg_weighted),
-    ("min", "(x)", "The least value.", |c| pick(c, Pick::Min, 1)),
-    ("max", "(x)", "The greatest value.", |c| pick(c, Pick::Max, 1)),
-    ("any any_value first_value", "(x)", "The first value met.", |c| pick(c, Pick::First, 1)),
+    ("min bool_and", "(x)", "The least value.", |c| pick(c, Pick::Min, 1)),
+    ("max bool_or", "(x)", "The greatest value.", |c| pick(c, Pick::Max, 1)),
+    ("any arbitrary any_value first_value", "(x)", "The first value met.", |c| pick(c, Pick::First, 1)),
     ("anyLast last_value", "(x)", "The last value met.", |c| pick(c, Pick::Last, 1)),
-    ("argMin", "(x, by)", "`x` from the row with the least `by`.", |c| pick(c, Pick::Min, 2)),
-    ("argMax", "(x, by)", "`x` from the row with the greatest `by`.", |c| pick(c, Pick::Max, 2)),
+    ("argMin min_by", "(x, by)", "`x` from the row with the least `by`.", |c| pick(c, Pick::Min, 2)),
+    ("argMax max_by", "(x, by)", "`x` from the row with the greatest `by`.", |c| pick(c, Pick::Max, 2)),
     ("uniq", "(x, ...)", "Distinct values: exact to 65,536, and within 2% beyond.", uniq),
     ("uniqCombined", "[(precision)](x, ...)", "The same as `uniq`.", uniq),
     ("uniqHLL12", "(x, ...)", "The same as `uniq`.", uniq),
@@ -58,9 +58,9 @@ const FUNCTIONS: &[(&str, &str, &str, Build)] = &[
     ("groupArray array_agg", "[(n)](x)", "The values, or the first n.", group_array),
     ("groupUniqArray", "[(n)](x)", "The distinct values, or the first n.", group_uniq_array),
     ("topK", "[(n)](x)", "The n commonest values: exact among 1,024 different ones, then estimated.", top_k),
-    ("groupBitAnd BIT_AND", "(x)", "Bitwise AND.", |c| bits(c, u64::MAX, |a, b| a & b)),
-    ("groupBitOr BIT_OR", "(x)", "Bitwise OR.", |c| bits(c, 0, |a, b| a | b)),
-    ("groupBitXor BIT_XOR", "(x)", "Bitwise XOR.", |c| bits(c, 0, |a, b| a ^ b)),
+    ("groupBitAnd BIT_AND bitwise_and_agg", "(x)", "Bitwise AND.", |c| bits(c, u64::MAX, |a, b| a & b)),
+    ("groupBitOr BIT_OR bitwise_or_agg", "(x)", "Bitwise OR.", |c| bits(c, 0, |a, b| a | b)),
+    ("groupBitXor BIT_XOR bitwise_xor_agg", "(x)", "Bitwise XOR.", |c| bits(c, 0, |a, b| a ^ b)),
     ("sumMap", "(keys, values, ...)", "The sum for each key.", |c| by_key(c, None)),
     ("minMap", "(keys, values, ...)", "The least value for each key.", |c| by_key(c, Some(Pick::Min))),
     ("maxMap", "(keys, values, ...)", "The greatest value for each key.", |c| by_key(c, Some(Pick::Max))),
@@ -162,7 +162,8 @@ fn plain(signature: &AggregateSignature, usage: &str, build: Build) -> Result<Ag
     let arguments: Vec<DataType> = signature.arguments.iter().map(|argument| argument.base().clone()).collect();
     let function = build(&Call { parameters: &signature.parameters, arguments: &arguments });
     let always_null = signature.arguments.contains(&DataType::null());
-    if always_null && !function.as_ref().is_some_and(|function| function.never_null) {
+    if always_null && !function.as_ref().is_some_and(|function| function.never_null && function.result_type.is_number())
+    {
         return Ok(
             count().then(DataType::null(), |counts| Ok(Column::defaults(&DataType::null(), counts.len()).flatten()))
         );
@@ -217,6 +218,9 @@ fn combined(signature: &AggregateSignature, stem: &str, suffix: &str) -> Result<
         ("State", _) => combinators::state(inner(arguments)?),
         ("SimpleState", _) => {
             let inner = inner(arguments)?;
+            if !inner.can_fold_parts() {
+                bail!(BAD_ARGUMENTS, "{stem} cannot be applied to its own results: use {stem}State");
+            }
             let stored =
                 AggregateSignature { arguments: vec![inner.result_type.clone()], ..(*inner.signature).clone() };
             AggregateFunction { result_type: DataType::SimpleAggregateFunction(Arc::new(stored)), ..inner }

@@ -53,7 +53,8 @@ impl Unfolder {
             elements = Block::concat(&[elements, self.defaults.clone()])?.take(&picked);
             owners = rows;
         }
-        let (ctx, rows) = (self.ctx.clone(), self.ctx.settings.block_rows());
+        let (ctx, rows) = (self.ctx.clone(), block.batch_rows(self.ctx.settings.block_rows()));
+        let block = Block::new(block.columns.iter().map(Column::for_repeating).collect(), block.rows);
         Ok(Box::new(pieces(elements, rows).enumerate().map(move |(index, piece)| {
             ctx.check()?;
             let repeated: Vec<Column> = block.take(&owners[index * rows..][..piece.rows]).columns;

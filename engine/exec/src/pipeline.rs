@@ -85,7 +85,7 @@ pub fn stream_from(next: impl FnMut() -> Result<Option<Block>> + Send + 'static)
 pub fn contain_panic<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
         let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
-        Err(Error::internal(text.unwrap_or("a panic")))
+        Err(panic.downcast_ref::<Error>().cloned().unwrap_or_else(|| Error::internal(text.unwrap_or("a panic"))))
     })
 }
 

@@ -4,6 +4,7 @@ use tally_types::{Column, DataType, Native, Result, bail, error, match_native_ty
 
 use crate::call::{Bound, Call, Entry, bound, entry};
 use crate::cast::relayout;
+use crate::composite_arithmetic;
 use crate::operands::{binary, unary};
 use crate::supertype::{number_type, width};
 
@@ -12,7 +13,7 @@ pub const FUNCTIONS: &[Entry] = &[
     entry("multiply", "(a, b)", "`a * b`.", basic),
     entry("divide", "(a, b)", "`a / b`, as Float64 or a decimal.", basic),
     entry("intDiv intDivOrZero", "(a, b)", "Division that drops the remainder.", division),
-    entry("modulo mod moduloOrZero", "(a, b)", "`a % b`.", division),
+    entry("modulo moduloOrZero", "(a, b)", "`a % b`.", division),
     entry("negate", "(x)", "`-x`.", signs),
     entry("abs", "(x)", "The absolute value.", signs),
     entry("sign", "(x)", "-1, 0 or 1.", |c| {
@@ -21,9 +22,10 @@ pub const FUNCTIONS: &[Entry] = &[
     }),
     entry("gcd lcm", "(a, b)", "The greatest common divisor, and the least common multiple.", divisors),
     entry("bitAnd bitOr bitXor bitShiftLeft bitShiftRight", "(a, b)", "Bitwise operations.", bitwise),
-    entry("bitNot", "(x)", "Every bit flipped.", |c| {
-        c.expect("i")?;
-        narrowed(c.type_of(0).clone(), |args| unary(&args[0], |x: u64| !x))
+    entry("bitNot", "(x)", "Every bit flipped. A float counts as its whole part.", |c| {
+        let given = c.type_of(0);
+        c.require(given.is_integer() || given.is_float())?;
+        narrowed(number_type(is_signed(given), false, width(given)), |args| unary(&args[0], |x: u64| !x))
     }),
     entry("bitTest", "(x, position)", "One bit, counted from zero.", |c| {
         c.expect("i")?;
@@ -50,32 +52,21 @@ fn widened(c: &Call, signed: bool) -> DataType {
 }
 
 fn additive(c: &Call) -> Bound {
+    let is_interval = |index| matches!(c.type_of(index), DataType::Interval(_));
     match (c.type_of(0), c.type_of(1)) {
-        (DataType::Tuple(a), DataType::Tuple(b)) if a.len() == b.len() => {
-            let members = a
-                .iter()
-                .zip(b)
-                .map(|(a, b)| c.other(c.name, &[&a.data_type, &b.data_type]))
-                .collect::<Result<Vec<_>>>()?;
-            crate::call::flat(
-                DataType::tuple(members.iter().map(|member| member.result_type().clone())),
-                move |args, rows| {
-                    let pairs = members.iter().zip(args[0].fields()?.iter().zip(args[1].fields()?));
-                    Ok(Column::tuple(
-                        pairs
-                            .map(|(member, (a, b))| member.call(&[a.clone(), b.clone()], rows))
-                            .collect::<Result<_>>()?,
-                        rows,
-                    ))
-                },
-            )
-        }
         (a, b) if a.is_number() && b.is_number() => basic(c),
-        _ => crate::date_arithmetic::operator(c),
+        (a, b) if a == b && is_interval(0) => {
+            let operation = if c.name == "plus" { i64::wrapping_add } else { i64::wrapping_sub };
+            bound(a.clone(), move |args, _| binary(&args[0], &args[1], operation))
+        }
+        _ => composite_arithmetic::operator(c).unwrap_or_else(|| crate::date_arithmetic::operator(c)),
     }
 }
 
 fn basic(c: &Call) -> Bound {
+    if let Some(composite) = composite_arithmetic::operator(c) {
+        return composite;
+    }
     c.expect("n")?;
     if c.args.iter().any(|arg| arg.data_type.is_decimal()) {
         return if c.args.iter().any(|arg| arg.data_type.is_float()) { as_floats(c) } else { decimal(c) };
@@ -121,6 +112,7 @@ fn decimal(c: &Call) -> Bound {
         "divide" => ([2 * b, 0], b, i128::checked_div),
         "plus" => ([a.max(b) - a, a.max(b) - b], a.max(b), i128::checked_add),
         "minus" => ([a.max(b) - a, a.max(b) - b], a.max(b), i128::checked_sub),
+        "intDiv" | "intDivOrZero" => ([a.max(b) - a, a.max(b) - b], 0, i128::checked_div),
         _ => ([a.max(b) - a, a.max(b) - b], a.max(b), i128::checked_rem),
     };
     let (precision, limit) = match bytes {
@@ -130,13 +122,18 @@ fn decimal(c: &Call) -> Bound {
     };
     let (units, divides) =
         (shifts.map(|shift| 10i128.checked_pow(shift.into())), !matches!(c.name, "plus" | "minus" | "multiply"));
-    narrowed(DataType::decimal(precision, scale.into())?, move |args| {
+    let or_zero = c.name.ends_with("OrZero");
+    let result = match c.name.starts_with("intDiv") {
+        true => number_type(true, false, width(c.type_of(0))),
+        false => DataType::decimal(precision, scale.into())?,
+    };
+    narrowed(result, move |args| {
         let of = |(&a, &b): (&i128, &i128)| {
             let exact = || {
                 operation(a.checked_mul(units[0]?)?, b.checked_mul(units[1]?)?)
                     .filter(|x| (-limit - 1..=limit).contains(x))
             };
-            exact().ok_or_else(|| {
+            exact().or((or_zero && b == 0).then_some(0)).ok_or_else(|| {
                 if divides && b == 0 {
                     error!(ILLEGAL_DIVISION, "Division by zero")
                 } else {
@@ -149,12 +146,15 @@ fn decimal(c: &Call) -> Bound {
 }
 
 fn division(c: &Call) -> Bound {
+    if let Some(composite) = composite_arithmetic::operator(c) {
+        return composite;
+    }
     let (a, b) = (c.type_of(0), c.type_of(1));
     c.require((a.is_number() || a.is_date_or_time()) && b.is_number())?;
     let (is_modulo, or_zero, float) =
-        (c.name.starts_with("mod"), c.name.ends_with("OrZero"), a.is_float() || b.is_float());
+        (c.name.starts_with("modulo"), c.name.ends_with("OrZero"), a.is_float() || b.is_float());
     if a.is_decimal() || b.is_decimal() {
-        return if is_modulo && !float { decimal(c) } else { as_floats(c) };
+        return if float { as_floats(c) } else { decimal(c) };
     }
     if is_modulo && float {
         return bound(DataType::Float64, |args, _| binary(&args[0], &args[1], |a: f64, b| a % b));
@@ -198,6 +198,9 @@ fn division(c: &Call) -> Bound {
 }
 
 fn signs(c: &Call) -> Bound {
+    if let Some(composite) = composite_arithmetic::operator(c) {
+        return composite;
+    }
     let (given, negate) = (c.type_of(0).clone(), c.name == "negate");
     c.require(given.is_number() || (negate && matches!(given, DataType::Interval(_))))?;
     if given.is_float() {

@@ -1,9 +1,9 @@
 //! Functions that make arrays, or pick from them by position.
 
-use tally_types::{Column, DataType, Result, bail};
+use tally_types::{Column, DataType, Native, Result, bail, match_native_type};
 
 use crate::call::{Bound, Call, Entry, bound, check_size, constant, entry, flat};
-use crate::cast::relayout;
+
 use crate::conditional::common_of;
 use crate::operands::{arrays, integers_or, slice_range};
 
@@ -12,7 +12,7 @@ pub const FUNCTIONS: &[Entry] = &[
         let element = common_of(&c.args.iter().collect::<Vec<_>>())?;
         c.with_casts(
             vec![element.clone(); c.args.len()],
-            flat(DataType::array(element.clone()), move |args, rows| of_columns(args, &element, rows)),
+            flat(DataType::array(c.declared_like(&element, 0, 1)), move |args, rows| of_columns(args, &element, rows)),
         )
     })
     .sees_nulls(),
@@ -28,7 +28,7 @@ pub const FUNCTIONS: &[Entry] = &[
             )
         },
     ),
-    entry("range", "(start[, end, step])", "The integers from `start`, or 0, up to `end`.", range),
+    entry("range", "(start[, end, step])", "The integers from `start`, or 0, up to `end`.", range).sees_nulls(),
     entry("arrayElement", "(a, index)", "`a[index]`, from 1 or from the end if negative; or a map's value.", element),
     entry("arrayConcat", "(a, ...)", "The arrays end to end.", concat),
     entry("arraySlice", "(a, start[, length])", "A part of the array.", |c| {
@@ -89,22 +89,37 @@ pub fn select(c: &Call, positions: fn(usize, Option<i128>, Option<i128>) -> Vec<
 }
 
 fn range(c: &Call) -> Bound {
+    if c.types().contains(&DataType::null()) {
+        return constant(DataType::null(), None::<u8>);
+    }
     c.expect("i")?;
-    let element = crate::common_supertype(&c.types())?;
+    let element = crate::common_supertype(&c.types())?.base().clone();
     bound(DataType::array(element.clone()), move |args, rows| {
+        if args.iter().any(|arg| (0..rows).any(|row| arg.is_null(row))) {
+            bail!(BAD_ARGUMENTS, "range cannot take NULL");
+        }
+        let args = &args.iter().map(|arg| arg.flatten().split_nulls().1.clone()).collect::<Vec<_>>();
         let (firsts, ends, steps) =
             (integers_or(args, 0, 0)?, integers_or(args, 1.min(args.len() - 1), 0)?, integers_or(args, 2, 1)?);
-        let (mut offsets, mut values) = (vec![0], Vec::new());
+        let (mut offsets, mut runs, mut total) = (vec![0], Vec::new(), 0);
         for row in 0..rows {
             let (first, step) = (if args.len() == 1 { 0 } else { firsts[row] }, steps[row]);
             let Some(count) = (ends[row] - first + step - step.signum()).checked_div(step) else {
                 bail!(ARGUMENT_OUT_OF_BOUND, "The step of range cannot be zero");
             };
-            check_size(count.max(0) as u128 + values.len() as u128)?;
-            values.extend((0..count).map(|index| (first + index * step) as u64));
-            offsets.push(values.len() as u64);
+            total += count.max(0) as u128;
+            check_size(total)?;
+            runs.push((first as u64, step as u64, count.max(0) as u64));
+            offsets.push(total as u64);
         }
-        Ok(Column::array(offsets, relayout(&values.into(), &element)?))
+        let values = match_native_type!(&element, T => {
+    let mut values = Vec::with_capacity(total as usize);
+    for &(first, step, count) in &runs {
+        values.extend((0..count).map(|index| first.wrapping_add(index.wrapping_mul(step)).convert::<T>()));
+    }
+    values.into()
+}, _ => return Err(args[0].mismatch("integers")));
+        Ok(Column::array(offsets, values))
     })
 }
 

@@ -1,6 +1,6 @@
 //! Functions that look at the values in arrays. With a lambda, the first argument is the array of its results.
 
-use tally_types::key_index::KeyIndex;
+use tally_types::key_index::{ABSENT, KeyIndex};
 use tally_types::sort::{SortOrder, sorted_rows};
 use tally_types::{AggregateSignature, ArrayColumn, Column, DataType, Native, Result};
 
@@ -40,6 +40,7 @@ pub const FUNCTIONS: &[Entry] = &[
         reduce(c, &c.name[5..], 0..1)
     }),
     entry("arrayReduce", "(aggregate, a, ...)", "The named aggregate function over the elements.", |c| {
+        c.require(!c.declared[0].data_type.is_nullable())?;
         reduce(c, c.text(0)?, 1..c.args.len())
     }),
     entry("arraySort arrayReverseSort", "(lambda[, a])", "Sorted, by the lambda if there is one.", sort),
@@ -100,8 +101,35 @@ fn sameness(c: &Call, left: &DataType, right: &DataType) -> Result<impl Fn(Colum
     })
 }
 
+/// `has` in a constant array, through a hash table.
+fn search_constant(c: &Call) -> Option<Bound> {
+    let (members, element) = (c.args[0].constant.as_ref()?.as_slice()?, c.element(0).ok()?);
+    let common = crate::common_supertype(&[element.clone(), c.type_of(1).clone()]).ok()?;
+    let is_exact =
+        common.base().is_integer() || *element.base() == DataType::String && element.base() == c.type_of(1).base();
+    if c.name != "has" || !is_exact {
+        return None;
+    }
+    let members =
+        crate::cast(&Column::from_values(&element, members), &element, &common, &c.settings.session_timezone).ok()?;
+    let mut index = KeyIndex::new(std::slice::from_ref(&common));
+    index.insert(std::slice::from_ref(&members), members.len()).ok()?;
+    let kernel = bound(DataType::UInt8, move |args, rows| {
+        Ok(index
+            .find(&args[1..], rows)?
+            .into_iter()
+            .map(|number| u8::from(number != ABSENT))
+            .collect::<Vec<_>>()
+            .into())
+    });
+    Some(c.with_casts(vec![c.type_of(0).clone(), common], kernel))
+}
+
 fn search(c: &Call) -> Bound {
     let is_map = matches!(c.type_of(0), DataType::Map(..));
+    if let Some(indexed) = search_constant(c) {
+        return indexed;
+    }
     let same = sameness(c, &if is_map { c.type_of(0).members()[0].clone() } else { c.element(0)? }, c.type_of(1))?;
     let (result, answer): (_, fn(&[u8]) -> usize) = match c.name {
         "indexOf" => (DataType::UInt64, |marks| marks.iter().position(|&mark| mark != 0).map_or(0, |at| at + 1)),
@@ -115,6 +143,20 @@ fn search(c: &Call) -> Bound {
         let marks = same(elements.clone(), args[1].take(&array.element_rows()))?;
         relayout(&numbers(rows, |row| answer(&marks[array.range(row)]) as u64)?, &result)
     })
+}
+
+/// `startsWith` and `endsWith`.
+pub fn has_end(c: &Call) -> Bound {
+    let (common, at_start) = (crate::common_supertype(&c.types())?, c.name == "startsWith");
+    let kernel = flat(DataType::UInt8, move |args, rows| {
+        let (whole, part) = (args[0].arrays()?, args[1].arrays()?);
+        numbers(rows, |row| {
+            let Some(spare) = whole.range(row).len().checked_sub(part.range(row).len()) else { return 0 };
+            let mut pairs = whole.range(row).skip(if at_start { 0 } else { spare }).zip(part.range(row));
+            u8::from(pairs.all(|(a, b)| whole.values.compare(a, &part.values, b).is_eq()))
+        })
+    });
+    c.with_casts(vec![common; 2], kernel)
 }
 
 fn overlap(c: &Call) -> Bound {
@@ -135,7 +177,7 @@ fn count(c: &Call) -> Bound {
     let (result, answer): (_, fn(usize, usize) -> usize) = match c.name {
         "arrayExists" => (DataType::UInt8, |passed, _| (passed > 0).into()),
         "arrayAll" => (DataType::UInt8, |passed, all| (passed == all).into()),
-        _ => (DataType::UInt32, |passed, _| passed),
+        _ => (DataType::UInt64, |passed, _| passed),
     };
     flat(result.clone(), move |args, rows| {
         let (array, marks) = (args[0].arrays()?, truth(&args[0].arrays()?.values)?);

@@ -117,6 +117,14 @@ impl Call<'_> {
         self.args.iter().map(|arg| arg.data_type.clone()).collect()
     }
 
+    /// `common`, or the type that every `step`th argument from `first` was declared with if they all agree, which keeps
+    /// LowCardinality.
+    pub fn declared_like(&self, common: &DataType, first: usize, step: usize) -> DataType {
+        let mut types = self.declared.iter().skip(first).step_by(step).map(|arg| &arg.data_type);
+        let first = types.next().filter(|first| matches!(first, DataType::LowCardinality(_)));
+        first.filter(|first| types.all(|other| other == *first)).unwrap_or(common).clone()
+    }
+
     pub fn refusal(&self) -> Error {
         let types: Vec<String> = self.declared.iter().map(|arg| arg.data_type.to_string()).collect();
         error!(

@@ -13,7 +13,13 @@ pub const FUNCTIONS: &[Entry] = &[
     entry("equals notEquals less greater lessOrEquals greaterOrEquals", "(a, b)", "The comparison operators.", compare),
     entry("isNotDistinctFrom", "(a, b)", "`a <=> b`: equality under which NULL equals NULL.", |c| {
         let same = |args: &[Column], rows| numbers(rows, |row| u8::from(args[0].compare(row, &args[1], row).is_eq()));
-        c.with_casts(vec![common_supertype(&c.types())?; 2], bound(DataType::UInt8, same))
+        match common_supertype(&c.types()) {
+            Ok(common) => c.with_casts(vec![common; 2], bound(DataType::UInt8, same)),
+            Err(_) => {
+                let equals = crate::resolve("equals", &c.args, c.settings)?;
+                bound(DataType::UInt8, move |args, rows| equal_or_both_null(&equals, args, rows))
+            }
+        }
     })
     .sees_nulls(),
     entry("and or", "(a, b, ...)", "Three-valued AND and OR.", connective).sees_nulls(),
@@ -25,6 +31,11 @@ pub const FUNCTIONS: &[Entry] = &[
     }),
     entry("least greatest", "(a, ...)", "The least or greatest argument that is not NULL.", extreme).sees_nulls(),
 ];
+
+pub fn equal_or_both_null(equals: &crate::Function, args: &[Column], rows: usize) -> Result<Column> {
+    let same = truth(&equals.call(args, rows)?)?;
+    numbers(rows, |row| u8::from(same[row] != 0 || args[0].is_null(row) && args[1].is_null(row)))
+}
 
 fn holds(name: &str) -> fn(Ordering) -> bool {
     match name {
@@ -156,7 +167,9 @@ fn tuples(c: &Call) -> Bound {
 fn logical_type(c: &Call) -> Result<DataType> {
     let types = || c.args.iter().map(|arg| arg.data_type.base());
     c.require(types().all(|given| given.is_integer() || given.is_float() || *given == DataType::Nothing))?;
-    Ok(if types().any(|given| *given == DataType::Bool) { DataType::Bool } else { DataType::UInt8 })
+    // Beside other arguments, ClickHouse does not count a Nullable(Bool).
+    let is_bool = |arg: &crate::Arg| arg.data_type == DataType::Bool;
+    Ok(if c.args.iter().any(is_bool) { DataType::Bool } else { DataType::UInt8 })
 }
 
 #[inline]
@@ -197,6 +210,9 @@ fn connective(c: &Call) -> Bound {
 fn extreme(c: &Call) -> Bound {
     let wanted = if c.name == "least" { Ordering::Less } else { Ordering::Greater };
     let any_float = c.args.iter().any(|arg| arg.data_type.is_float());
+    // Of an Int64 and a UInt64, the lesser always fits the one, and the greater the other.
+    let is_mixed = c.args.iter().all(|arg| arg.data_type.is_integer()) && common_supertype(&c.types()).is_err();
+    let narrowed = is_mixed.then_some(if c.name == "least" { DataType::Int64 } else { DataType::UInt64 });
     let widest = |error| {
         c.args
             .iter()
@@ -207,13 +223,14 @@ fn extreme(c: &Call) -> Bound {
     let common = common_supertype(&c.types()).or_else(widest)?;
     c.with_casts(
         vec![common.clone(); c.args.len()],
-        bound(common, move |args, rows| {
+        bound(narrowed.clone().unwrap_or(common), move |args, rows| {
             let beats =
                 |a: &Column, b: &Column, row| !a.is_null(row) && (b.is_null(row) || a.compare(row, b, row) == wanted);
             let best = |row| {
                 (1..args.len()).fold(0, |best, index| if beats(&args[index], &args[best], row) { index } else { best })
             };
-            crate::operands::choose(args, (0..rows).map(best))
+            let chosen = crate::operands::choose(args, (0..rows).map(best))?;
+            narrowed.as_ref().map_or(Ok(chosen.clone()), |narrowed| crate::cast::relayout(&chosen, narrowed))
         }),
     )
 }

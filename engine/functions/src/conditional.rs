@@ -54,6 +54,13 @@ pub const FUNCTIONS: &[Entry] = &[
 
 /// The supertype, where a UInt64 constant small enough also goes with signed types, and any number with a float.
 pub(crate) fn common_of(args: &[&crate::Arg]) -> Result<DataType> {
+    let is_truth = |arg: &&crate::Arg| {
+        arg.data_type == DataType::Bool
+            || arg.data_type == DataType::UInt8 && arg.constant.as_ref().is_some_and(|value| value.as_int() <= Some(1))
+    };
+    if args.first().is_some_and(|first| first.data_type == DataType::Bool) && args.iter().all(is_truth) {
+        return Ok(DataType::Bool);
+    }
     let small = |arg: &crate::Arg| {
         arg.constant.as_ref().and_then(|value| value.as_int()).is_some_and(|number| number <= i64::MAX.into())
     };
@@ -124,7 +131,12 @@ fn case(c: &Call) -> Bound {
     };
     let tests = (1..last).step_by(2).map(test).collect::<Result<Vec<_>>>()?;
     branching(c, (2..last).step_by(2).chain([last]).collect(), move |args, rows| {
-        tests.iter().map(|(index, equals)| equals.call(&[args[0].clone(), args[*index].clone()], rows)).collect()
+        tests
+            .iter()
+            .map(|(index, equals)| {
+                crate::comparison::equal_or_both_null(equals, &[args[0].clone(), args[*index].clone()], rows)
+            })
+            .collect()
     })
 }
 
@@ -155,6 +167,11 @@ fn transform(c: &Call) -> Bound {
 }
 
 fn coalesce(c: &Call) -> Bound {
+    if let Some(first) =
+        c.args.iter().position(|arg| arg.data_type != DataType::null()).filter(|at| !c.type_of(*at).is_nullable())
+    {
+        return bound(c.type_of(first).clone(), move |args, _| Ok(args[first].clone()));
+    }
     let used = c.args.iter().position(|arg| !arg.data_type.is_nullable()).map_or(c.args.len(), |first| first + 1);
     let Some(last) = used.checked_sub(1) else { return crate::call::constant(DataType::null(), None::<u8>) };
     let common = common_of(&c.args[..used].iter().collect::<Vec<_>>())?;

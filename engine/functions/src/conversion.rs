@@ -28,7 +28,7 @@ pub const FUNCTIONS: &[Entry] = &[
         to_type,
     ),
     entry(
-        "toString toDate date toDate32 toDateTime toUnixTimestamp",
+        "toString toDate toDate32 toDateTime toUnixTimestamp",
         "(x[, zone])",
         "CAST to that type, in a time zone.",
         to_type,
@@ -69,7 +69,6 @@ pub const FUNCTIONS: &[Entry] = &[
 /// The type that a function's name and its constant arguments spell.
 fn named_type(c: &Call, name: &str) -> Result<DataType> {
     match name.trim_start_matches("to") {
-        "date" => Ok(DataType::Date),
         "DateTime" | "UnixTimestamp" => Ok(DataType::DateTime(c.named_zone(0)?)),
         "DateTime64" => DataType::parse(&format!("DateTime64({})", c.integer_or(1, 3)?))
             .and_then(|t| Ok(DataType::DateTime64(t.scale(), c.named_zone(0)?))),
@@ -89,6 +88,9 @@ fn to_type(c: &Call) -> Bound {
     };
     cast(&Column::empty(&from), &from, &to, &zone)?;
     let result = if c.name == "toUnixTimestamp" { DataType::UInt32 } else { to.clone() };
+    // Text that does not parse becomes NULL where there is a NULL to become.
+    let forgives = c.declared[0].data_type.is_nullable() && from.is_string() && !to.is_string();
+    let (result, to) = if forgives { (result.nullable(), to.nullable()) } else { (result, to) };
     bound(result, move |args, _| cast(&args[0], &from, &to, &zone))
 }
 

@@ -20,12 +20,7 @@ pub const FUNCTIONS: &[Entry] = &[
             shift(c, 0, unit, if c.name.starts_with("add") { 1 } else { -1 })
         },
     ),
-    entry(
-        "dateDiff date_diff",
-        "(unit, from, to[, zone])",
-        "How many boundaries of the unit lie between two times.",
-        difference,
-    ),
+    entry("dateDiff", "(unit, from, to[, zone])", "How many boundaries of the unit lie between two times.", difference),
 ];
 
 pub fn unit_named(name: &str) -> Result<IntervalUnit> {

@@ -12,15 +12,15 @@ use crate::operands::{strings, unary};
 
 pub const FUNCTIONS: &[Entry] = &[
     entry(
-        "toYear year toQuarter quarter toMonth month toDayOfYear toDayOfMonth day toDayOfWeek toHour hour toMinute minute \
-         toSecond second toISOWeek toISOYear toYYYYMM toYYYYMMDD toYYYYMMDDhhmmss",
+        "toYear toQuarter toMonth toDayOfYear toDayOfMonth toDayOfWeek toHour toMinute \
+         toSecond toISOWeek toISOYear toYYYYMM toYYYYMMDD toYYYYMMDDhhmmss",
         "(t[, zone])",
         "That part of a date or a time, as a number. Monday is day 1.",
         part,
     ),
     entry(
         "toStartOfYear toStartOfQuarter toStartOfMonth toMonday toStartOfDay toStartOfHour toStartOfMinute \
-         toStartOfFiveMinutes toStartOfFiveMinute toStartOfTenMinutes toStartOfFifteenMinutes",
+         toStartOfFiveMinutes toStartOfTenMinutes toStartOfFifteenMinutes",
         "(t[, zone])",
         "Rounds down to that period.",
         start_of,
@@ -28,7 +28,9 @@ pub const FUNCTIONS: &[Entry] = &[
     entry("toStartOfWeek", "(t[, mode, zone])", "The Sunday before, or the Monday if `mode` is odd.", |c| {
         let mode = if c.args.get(1).is_some_and(|arg| arg.data_type.is_integer()) { c.integer_or(1, 0)? } else { 0 };
         let shift = if mode % 2 == 1 { 3 } else { 4 };
-        rounded(c, 0, false, move |wall| (wall.div_euclid(DAY) - (wall.div_euclid(DAY) + shift).rem_euclid(7)) * DAY)
+        rounded(c, 0, DataType::Date, move |wall| {
+            (wall.div_euclid(DAY) - (wall.div_euclid(DAY) + shift).rem_euclid(7)) * DAY
+        })
     }),
     entry("toStartOfInterval", "(t, interval[, zone])", "Rounds down to a multiple of the interval.", |c| {
         match c.type_of(1) {
@@ -36,7 +38,7 @@ pub const FUNCTIONS: &[Entry] = &[
             _ => Err(c.refusal()),
         }
     }),
-    entry("dateTrunc date_trunc", "(unit, t[, zone])", "Rounds down to the named unit.", |c| {
+    entry("dateTrunc", "(unit, t[, zone])", "Rounds down to the named unit.", |c| {
         floor_to(c, 1, unit_named(c.text(0)?)?, 1)
     }),
     entry("toTimeZone", "(t, zone)", "The same instant in another zone.", |c| match c.type_of(0) {
@@ -122,15 +124,15 @@ fn hhmmss(wall: i64) -> i64 {
 fn part(c: &Call) -> Bound {
     use DataType::*;
     let (result, of_wall): (_, fn(i64) -> i64) = match c.name {
-        "toYear" | "year" => (UInt16, |wall| civil(wall).0),
-        "toQuarter" | "quarter" => (UInt8, |wall| (civil(wall).1 + 2) / 3),
-        "toMonth" | "month" => (UInt8, |wall| civil(wall).1),
+        "toYear" => (UInt16, |wall| civil(wall).0),
+        "toQuarter" => (UInt8, |wall| (civil(wall).1 + 2) / 3),
+        "toMonth" => (UInt8, |wall| civil(wall).1),
         "toDayOfYear" => (UInt16, day_of_year),
-        "toDayOfMonth" | "day" => (UInt8, |wall| civil(wall).2),
+        "toDayOfMonth" => (UInt8, |wall| civil(wall).2),
         "toDayOfWeek" => (UInt8, weekday),
-        "toHour" | "hour" => (UInt8, |wall| hhmmss(wall) / 10_000),
-        "toMinute" | "minute" => (UInt8, |wall| hhmmss(wall) / 100 % 100),
-        "toSecond" | "second" => (UInt8, |wall| wall.rem_euclid(60)),
+        "toHour" => (UInt8, |wall| hhmmss(wall) / 10_000),
+        "toMinute" => (UInt8, |wall| hhmmss(wall) / 100 % 100),
+        "toSecond" => (UInt8, |wall| wall.rem_euclid(60)),
         "toISOWeek" => (UInt8, |wall| (day_of_year(thursday(wall)) + 6) / 7),
         "toISOYear" => (UInt16, |wall| civil(thursday(wall)).0),
         "toYYYYMM" => (UInt32, |wall| yyyymmdd(wall) / 100),
@@ -146,7 +148,7 @@ fn start_of(c: &Call) -> Bound {
     use IntervalUnit::*;
     let (unit, count) = match c.name.trim_start_matches("toStartOf") {
         "toMonday" => (Week, 1),
-        "FiveMinutes" | "FiveMinute" => (Minute, 5),
+        "FiveMinutes" => (Minute, 5),
         "TenMinutes" => (Minute, 10),
         "FifteenMinutes" => (Minute, 15),
         unit => (unit_named(unit)?, 1),
@@ -159,7 +161,18 @@ fn floor_to(c: &Call, index: usize, unit: IntervalUnit, count: i128) -> Bound {
         bail!(ARGUMENT_OUT_OF_BOUND, "{} needs a positive interval", c.name);
     };
     let floor = |value: i64, step: i64, origin: i64| value - (value - origin).rem_euclid(step);
-    rounded(c, index, unit <= IntervalUnit::Day, move |wall| match (unit, unit.seconds()) {
+    let (given, zone, gives_time) = (c.type_of(index), c.named_zone(index)?, unit <= IntervalUnit::Day);
+    let is_wide = matches!(given, DataType::Date32 | DataType::DateTime64(..));
+    let result = match (c.name, given) {
+        ("toStartOfInterval", DataType::DateTime64(scale, _)) => DataType::DateTime64(*scale, zone),
+        ("toStartOfInterval", DataType::DateTime(_)) => DataType::DateTime(zone),
+        ("toStartOfInterval", _) if unit >= IntervalUnit::Day => given.clone(),
+        ("dateTrunc", _) if is_wide && gives_time => DataType::DateTime64(0, zone),
+        ("dateTrunc", _) if is_wide => DataType::Date32,
+        _ if gives_time => DataType::DateTime(zone),
+        _ => DataType::Date,
+    };
+    rounded(c, index, result, move |wall| match (unit, unit.seconds()) {
         (IntervalUnit::Hour, _) => floor(wall, 3600 * count, floor(wall, DAY, 0)),
         (IntervalUnit::Week, _) => floor(wall, 7 * DAY * count, 4 * DAY),
         (_, Some(seconds)) => floor(wall, seconds * count, 0),
@@ -171,13 +184,15 @@ fn floor_to(c: &Call, index: usize, unit: IntervalUnit, count: i128) -> Bound {
     })
 }
 
-fn rounded(c: &Call, index: usize, gives_time: bool, floor: impl Fn(i64) -> i64 + Send + Sync + 'static) -> Bound {
+fn rounded(c: &Call, index: usize, result: DataType, floor: impl Fn(i64) -> i64 + Send + Sync + 'static) -> Bound {
     let wall = Wall::of(c, index, c.clock(index)?)?;
-    let result = if gives_time { DataType::DateTime(c.named_zone(index)?) } else { DataType::Date };
+    let ticks =
+        matches!(result, DataType::DateTime(_) | DataType::DateTime64(..)).then(|| 10i64.pow(result.scale().into()));
+    let (lowest, highest) = result.integer_range().map_or((0, 0), |range| (*range.start() as i64, *range.end() as i64));
     bound(result.clone(), move |args, _| {
-        let value = |seconds| match gives_time {
-            true => wall.clock.instant(floor(seconds)).clamp(0, u32::MAX.into()),
-            false => (floor(seconds) / DAY).clamp(0, u16::MAX.into()),
+        let value = |seconds| {
+            let start = floor(seconds);
+            ticks.map_or(start / DAY, |ticks| wall.clock.instant(start).saturating_mul(ticks)).clamp(lowest, highest)
         };
         relayout(&wall.map(&args[index], value)?, &result)
     })
@@ -198,15 +213,23 @@ fn format(c: &Call) -> Bound {
     let clock =
         if c.args.len() == 3 { c.clock(0)? } else { Clock::new(c.type_of(0).zone_or(&c.settings.session_timezone)) };
     let (wall, pattern) = (Wall::of(c, 0, clock)?, c.text(1)?.to_string());
-    write_time(&pattern, 0, 0, &mut Vec::new())?;
+    write_time(&pattern, 0, 0, "", &mut Vec::new())?;
+    let digits = usize::from(c.type_of(0).scale());
     bound(DataType::String, move |args, rows| {
         let values = args[0].to_numbers::<i64>()?;
         let offset = |value: i64| wall.ticks_per_second.map_or(0, |unit| wall.seconds(value) - value.div_euclid(unit));
-        strings(rows, |row, out| write_time(&pattern, wall.seconds(values[row]), offset(values[row]), out))
+        let has_fraction = pattern.contains("%f");
+        let fraction = |value: i64| match wall.ticks_per_second.filter(|_| has_fraction) {
+            Some(unit) if digits > 0 => format!("{:0<6}", format!("{:0digits$}", value.rem_euclid(unit))),
+            _ => "0".repeat(if has_fraction { 6 } else { 0 }),
+        };
+        strings(rows, |row, out| {
+            write_time(&pattern, wall.seconds(values[row]), offset(values[row]), &fraction(values[row]), out)
+        })
     })
 }
 
-fn write_time(pattern: &str, wall: i64, offset: i64, out: &mut Vec<u8>) -> Result<()> {
+fn write_time(pattern: &str, wall: i64, offset: i64, fraction: &str, out: &mut Vec<u8>) -> Result<()> {
     const MONTHS: &str = "January February March April May June July August September October November December";
     const DAYS: &str = "Monday Tuesday Wednesday Thursday Friday Saturday Sunday";
     let name = |names: &'static str, number: i64| names.split(' ').nth(number as usize - 1).unwrap_or("???");
@@ -240,10 +263,13 @@ fn write_time(pattern: &str, wall: i64, offset: i64, out: &mut Vec<u8>) -> Resul
             'i' => write!(out, "{:02}", hhmmss(wall) / 100 % 100)?,
             'S' | 's' => write!(out, "{:02}", wall.rem_euclid(60))?,
             'z' => write!(out, "{}{:04}", if offset < 0 { '-' } else { '+' }, hhmmss(offset.abs()) / 100)?,
-            'F' => write_time("%Y-%m-%d", wall, offset, out)?,
-            'D' => write_time("%m/%d/%y", wall, offset, out)?,
-            'T' => write_time("%H:%i:%S", wall, offset, out)?,
-            'R' => write_time("%H:%i", wall, offset, out)?,
+            'F' => write_time("%Y-%m-%d", wall, offset, fraction, out)?,
+            'D' => write_time("%m/%d/%y", wall, offset, fraction, out)?,
+            'T' => write_time("%H:%i:%S", wall, offset, fraction, out)?,
+            'R' => write_time("%H:%i", wall, offset, fraction, out)?,
+            'r' => write_time("%I:%i %p", wall, offset, fraction, out)?,
+            'g' => write!(out, "{:02}", civil(thursday(wall)).0 % 100)?,
+            'f' => out.extend(fraction.bytes()),
             'n' => out.push(b'\n'),
             't' => out.push(b'\t'),
             '%' => out.push(b'%'),

@@ -67,18 +67,32 @@ struct Hasher {
 
 impl Hasher {
     /// Folds a column into the hashes so far, which are `None` before the first. A tuple counts as its members.
-    fn fold(self, column: &Column, so_far: Option<Vec<u64>>) -> Result<Option<Vec<u64>>> {
+    fn fold(self, column: &Column, data_type: &DataType, so_far: Option<Vec<u64>>) -> Result<Option<Vec<u64>>> {
+        const OF_NULL: u64 = 0xc58a_d2da_03d9_a871;
         let join = |own: Vec<u64>| match &so_far {
             Some(before) => before.iter().zip(own).map(|(&before, own)| (self.combine)(before, own)).collect(),
             None => own,
         };
         Ok(Some(match column {
             Column::Tuple(tuple) => {
-                return tuple.fields.iter().try_fold(so_far, |so_far, field| self.fold(field, so_far));
+                let mut fields = tuple.fields.iter().zip(data_type.members());
+                return fields.try_fold(so_far, |so_far, (field, data_type)| self.fold(field, data_type, so_far));
             }
-            Column::Nullable(nullable) => return self.fold(&nullable.values, so_far),
+            Column::Nullable(nullable) => {
+                let of_nulls: Vec<u64> = join(vec![OF_NULL; column.len()]);
+                let hashes = self.fold(&nullable.values, data_type.base(), so_far)?.unwrap_or_default();
+                (0..hashes.len()).map(|row| if column.is_null(row) { of_nulls[row] } else { hashes[row] }).collect()
+            }
+            // ClickHouse holds a UUID as two little-endian words.
+            Column::Str(uuids) if *data_type == DataType::Uuid => {
+                let swapped =
+                    |uuid: &[u8]| uuid.chunks(8).flat_map(|half| half.iter().rev().copied()).collect::<Vec<_>>();
+                join(uuids.iter().map(|uuid| (self.of_bytes)(&swapped(uuid))).collect())
+            }
             Column::Array(array) => {
-                let elements = self.fold(&array.values, None)?.unwrap_or(vec![0; array.values.len()]);
+                let elements = self
+                    .fold(&array.values, &data_type.element().unwrap_or(DataType::Nothing), None)?
+                    .unwrap_or(vec![0; array.values.len()]);
                 let starts: Vec<u64> = join(array.ranges().map(|range| (self.of_length)(range.len() as u64)).collect());
                 starts
                     .into_iter()
@@ -89,7 +103,7 @@ impl Hasher {
             Column::Str(_) | Column::I128(_) => {
                 join((0..column.len()).map(|row| (self.of_bytes)(value_bytes(column, row))).collect())
             }
-            _ if self.mixes_numbers => {
+            _ if self.mixes_numbers && !matches!(data_type, DataType::Decimal { .. } | DataType::DateTime64(..)) => {
                 let word =
                     |row| value_bytes(column, row).iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte));
                 join((0..column.len()).map(|row| int_hash_64(word(row))).collect())
@@ -121,8 +135,9 @@ fn hash(c: &Call) -> Bound {
         _ => xx,
     };
     let result = if c.name == "xxHash32" { DataType::UInt32 } else { DataType::UInt64 };
+    let types = c.types();
     flat(result.clone(), move |args, rows| {
-        let hashes = args.iter().try_fold(None, |so_far, arg| hasher.fold(arg, so_far))?;
+        let hashes = args.iter().zip(&types).try_fold(None, |so_far, (arg, given)| hasher.fold(arg, given, so_far))?;
         crate::cast::relayout(&hashes.unwrap_or(vec![OF_NOTHING; rows]).into(), &result)
     })
 }

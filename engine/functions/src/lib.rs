@@ -4,12 +4,14 @@
 //! Constants, dictionaries and NULLs are dealt with here, so most kernels see plain values. Lambdas never get here:
 //! a higher-order function takes the array of its lambda's results first.
 
+mod aliases;
 mod arithmetic;
 mod array_building;
 mod array_folding;
 mod call;
 mod cast;
 mod comparison;
+mod composite_arithmetic;
 mod conditional;
 mod conversion;
 mod date_arithmetic;
@@ -19,12 +21,14 @@ mod math;
 mod misc;
 mod operands;
 mod patterns;
+mod re2;
 mod strings;
 mod supertype;
 
 use std::collections::HashMap;
 use std::sync::LazyLock;
 
+pub use aliases::ALIASES;
 pub use array_folding::takes_lambda;
 pub use call::Entry;
 use call::{Call, Kernel};
@@ -52,7 +56,13 @@ pub struct Function {
     entry: &'static Entry,
     result_type: DataType,
     kernel: Kernel,
+    /// Its first argument is read where it lies, in any encoding.
+    indexes_in_place: bool,
 }
+
+/// Functions that see NULLs, and still give LowCardinality for it.
+const KEEP_LOW_CARDINALITY: [&str; 7] =
+    ["assumeNotNull", "coalesce", "ifNull", "nullIf", "least", "greatest", "transform"];
 
 /// Every function, by family.
 pub const FAMILIES: &[(&str, &[Entry])] = &[
@@ -74,14 +84,23 @@ pub const FAMILIES: &[(&str, &[Entry])] = &[
 /// By lower-case name: the entry, and the name as the entry spells it.
 static BY_NAME: LazyLock<HashMap<String, (&Entry, &str)>> = LazyLock::new(|| {
     let entries = FAMILIES.iter().flat_map(|family| family.1);
-    entries.flat_map(|entry| entry.names().map(move |name| (name.to_lowercase(), (entry, name)))).collect()
+    let mut all: HashMap<_, _> =
+        entries.flat_map(|entry| entry.names().map(move |name| (name.to_lowercase(), (entry, name)))).collect();
+    for (name, aliases) in ALIASES {
+        let found = all.get(&name.to_lowercase()).copied();
+        all.extend(aliases.split(' ').filter_map(|alias| Some((alias.to_lowercase(), found?))));
+    }
+    all
 });
 
 pub fn resolve(name: &str, args: &[Arg], settings: &Settings) -> Result<Function> {
     let &(entry, name) = BY_NAME.get(&name.to_lowercase()).ok_or_else(|| {
         error!(UNKNOWN_FUNCTION, "Unknown function {name}{}", suggestion(name, BY_NAME.values().map(|found| found.1)))
     })?;
-    if !(entry.arguments.0..=entry.arguments.1).contains(&args.len()) {
+    // As in ClickHouse, a conversion that is given a bare NULL is NULL, whatever else it is given.
+    let converts_null =
+        name.starts_with("to") && !entry.sees_nulls && args.iter().any(|arg| arg.data_type == DataType::null());
+    if !(entry.arguments.0..=entry.arguments.1).contains(&args.len()) && !converts_null {
         bail!(
             NUMBER_OF_ARGUMENTS_DOESNT_MATCH,
             "Function {name} cannot take {} arguments; call it as {name}{}",
@@ -95,9 +114,13 @@ pub fn resolve(name: &str, args: &[Arg], settings: &Settings) -> Result<Function
     } else {
         usize::from(entry.usage.starts_with("(a, ") && name.starts_with("array"))
     };
-    if args[..nullifying].iter().any(|arg| *arg.data_type.plain() == DataType::null()) {
-        let kernel: Kernel = std::sync::Arc::new(|_, rows| Ok(Column::defaults(&DataType::null(), rows)));
-        return Ok(Function { entry, result_type: DataType::null(), kernel });
+    // Nothing is the type of the elements of `[]`, so a function of it has no values either.
+    for void in [DataType::null(), DataType::Nothing] {
+        if args[..nullifying].iter().any(|arg| *arg.data_type.plain() == void) {
+            let result_type = void.clone();
+            let kernel: Kernel = std::sync::Arc::new(move |_, rows| Ok(Column::defaults(&void, rows)));
+            return Ok(Function { entry, result_type, kernel, indexes_in_place: false });
+        }
     }
     let seen = |arg: &Arg| {
         let data_type = if entry.sees_nulls { &arg.data_type } else { arg.data_type.base() }.deeply_plain();
@@ -115,13 +138,14 @@ pub fn resolve(name: &str, args: &[Arg], settings: &Settings) -> Result<Function
     let mut varying =
         args.iter().filter(|arg| arg.constant.is_none() || matches!(arg.data_type, DataType::LowCardinality(_)));
     if let (Some(Arg { data_type: DataType::LowCardinality(_), .. }), None) = (varying.next(), varying.next())
-        && !entry.sees_nulls
+        && (!entry.sees_nulls || KEEP_LOW_CARDINALITY.contains(&name))
         && result_type.can_be_nullable()
         && !result_type.base().is_decimal()
     {
         result_type = DataType::LowCardinality(Box::new(result_type));
     }
-    Ok(Function { entry, result_type, kernel })
+    let indexes_in_place = name == "arrayElement" && matches!(args[0].data_type, DataType::Array(_));
+    Ok(Function { entry, result_type, kernel, indexes_in_place })
 }
 
 /// NULL in gives NULL out. If the values under the NULLs make the kernel fail, it runs again without those rows.
@@ -171,8 +195,25 @@ impl Function {
             let first: Vec<Column> = args.iter().map(|arg| arg.repeat_first(1)).collect();
             return Ok((self.kernel)(&first, 1)?.repeat_first(rows));
         }
+        let kept = usize::from(self.indexes_in_place);
+        let encoded = args[kept..].iter().filter(|arg| matches!(arg, Column::Const(_) | Column::Dict(_)));
+        let batch_rows = Block::new(encoded.cloned().collect(), rows).batch_rows(rows);
+        if batch_rows < rows {
+            return self.call_in_pieces(&Block::new(args.to_vec(), rows), batch_rows);
+        }
         let undict = |arg: &Column| if matches!(arg, Column::Dict(_)) { arg.flatten() } else { arg.clone() };
-        (self.kernel)(&args.iter().map(undict).collect::<Vec<_>>(), rows)
+        (self.kernel)(&args[..kept].iter().cloned().chain(args[kept..].iter().map(undict)).collect::<Vec<_>>(), rows)
+    }
+
+    /// A kernel may copy a constant or a dictionary's entry for each row, so large ones go a few rows at a time.
+    fn call_in_pieces(&self, args: &Block, piece_rows: usize) -> Result<Column> {
+        let mut results = tally_types::ColumnBuilder::new(&self.result_type);
+        for start in (0..args.rows).step_by(piece_rows) {
+            let piece = args.slice(start..args.rows.min(start + piece_rows));
+            results.extend(&self.call(&piece.columns, piece.rows)?, 0..piece.rows)?;
+            call::check_size(results.byte_size() as u128)?;
+        }
+        Ok(results.finish())
     }
 }
 

@@ -1,6 +1,6 @@
 //! Real functions and rounding.
 
-use tally_types::{DataType, Result};
+use tally_types::{DataType, Result, bail};
 
 use crate::call::{Bound, Call, Entry, bound, constant, entry};
 use crate::cast::relayout;
@@ -8,12 +8,12 @@ use crate::operands::{binary, unary};
 
 pub const FUNCTIONS: &[Entry] = &[
     entry(
-        "sqrt cbrt exp exp2 exp10 log ln log2 log10 sin cos tan asin acos atan",
+        "sqrt cbrt exp exp2 exp10 log log2 log10 sin cos tan asin acos atan",
         "(x)",
         "Real functions, as Float64.",
         real,
     ),
-    entry("pow power", "(x, y)", "`x` to the power `y`.", |c| {
+    entry("pow", "(x, y)", "`x` to the power `y`.", |c| {
         c.expect("n")?;
         c.with_casts(
             vec![DataType::Float64; 2],
@@ -29,12 +29,7 @@ pub const FUNCTIONS: &[Entry] = &[
         bound(DataType::UInt8, move |args, _| unary(&args[0], |x: f64| u8::from(test(x))))
     }),
     entry("round", "(x[, digits])", "The nearest; halves go to even for floats, and away from zero otherwise.", round),
-    entry(
-        "roundBankers floor ceil ceiling trunc truncate",
-        "(x[, digits])",
-        "Rounding to even, down, up, and towards zero.",
-        round,
-    ),
+    entry("roundBankers floor ceil trunc", "(x[, digits])", "Rounding to even, down, up, and towards zero.", round),
 ];
 
 fn real(c: &Call) -> Bound {
@@ -60,6 +55,13 @@ fn real(c: &Call) -> Bound {
 
 fn round(c: &Call) -> Bound {
     c.expect("ni")?;
+    if c.args
+        .get(1)
+        .and_then(|digits| digits.constant.as_ref()?.as_int())
+        .is_some_and(|digits| i16::try_from(digits).is_err())
+    {
+        bail!(ARGUMENT_OUT_OF_BOUND, "{} takes from -32768 to 32767 digits", c.name);
+    }
     // For integers: whether to step up from the multiple below, given the remainder, the step and that multiple.
     let (floats, goes_up): (fn(f64) -> f64, fn(i128, i128, i128) -> bool) = match c.name {
         "round" => {
@@ -69,7 +71,7 @@ fn round(c: &Call) -> Bound {
             rest > step - rest || (rest == step - rest && below / step % 2 != 0)
         }),
         "floor" => (f64::floor, |_, _, _| false),
-        "ceil" | "ceiling" => (f64::ceil, |rest, _, _| rest > 0),
+        "ceil" => (f64::ceil, |rest, _, _| rest > 0),
         _ => (f64::trunc, |rest, _, below| rest > 0 && below < 0),
     };
     let result = c.type_of(0).clone();

@@ -10,10 +10,18 @@ use crate::operands::{numbers, truth};
 
 pub const FUNCTIONS: &[Entry] = &[
     entry("tuple", "([x, ...])", "`(a, b)`.", |c| {
-        bound(DataType::tuple(c.types()), |args, rows| Ok(Column::tuple(args.to_vec(), rows)))
+        bound(DataType::tuple(c.declared.iter().map(|arg| arg.data_type.clone())), |args, rows| {
+            Ok(Column::tuple(args.to_vec(), rows))
+        })
     })
     .sees_nulls(),
-    entry("tupleElement", "(t, member)", "`t.1` or `t.name`, also of each tuple in an array.", tuple_element),
+    entry(
+        "tupleElement",
+        "(t, member[, otherwise])",
+        "`t.1` or `t.name`, also of each tuple in an array.",
+        tuple_element,
+    )
+    .sees_nulls(),
     entry("map", "([key, value, ...])", "A Map of the pairs.", map).sees_nulls(),
     entry("mapKeys mapValues", "(m)", "A map's keys or values, as an array.", |c| {
         c.require(matches!(c.type_of(0), DataType::Map(..)))?;
@@ -74,15 +82,26 @@ fn member(column: &Column, index: usize) -> tally_types::Result<Column> {
 }
 
 fn tuple_element(c: &Call) -> Bound {
-    let (mut tuple, mut arrays) = (c.type_of(0), 0);
+    if c.types()[..2].contains(&DataType::null()) {
+        return constant(DataType::null(), None::<u8>);
+    }
+    let (mut tuple, mut arrays) = (c.declared[0].data_type.plain(), 0);
     while let DataType::Array(element) = tuple {
         (tuple, arrays) = (element, arrays + 1);
     }
+    if *tuple == DataType::Nothing {
+        return bound(c.type_of(0).clone(), |args, _| Ok(args[0].clone()));
+    }
     let DataType::Tuple(fields) = tuple else { return Err(c.refusal()) };
     let index = match c.constant(1)? {
-        Value::Int(number) => usize::try_from(number - 1).ok().filter(|index| *index < fields.len()),
+        Value::Int(number) => usize::try_from(if *number < 0 { fields.len() as i128 + number } else { number - 1 })
+            .ok()
+            .filter(|index| *index < fields.len()),
         name => fields.iter().position(|field| field.name.is_some() && field.name.as_deref() == name.as_str()),
     };
+    if let (None, Some(otherwise)) = (index, c.args.get(2)) {
+        return bound(otherwise.data_type.clone(), |args, _| Ok(args[2].clone()));
+    }
     let index = index.ok_or_else(|| error!(NOT_FOUND_COLUMN_IN_BLOCK, "{tuple} has no such member"))?;
     flat((0..arrays).fold(fields[index].data_type.clone(), |inner, _| DataType::array(inner)), move |args, _| {
         member(&args[0], index)
@@ -93,7 +112,7 @@ fn map(c: &Call) -> Bound {
     let common = |first: usize| common_of(&c.args.iter().skip(first).step_by(2).collect::<Vec<_>>());
     let types = [common(0)?, common(1)?];
     c.require(c.args.len().is_multiple_of(2) && !types[0].is_nullable())?;
-    let result = DataType::Map(Box::new(types[0].clone()), Box::new(types[1].clone()));
+    let result = DataType::Map(Box::new(c.declared_like(&types[0], 0, 2)), Box::new(c.declared_like(&types[1], 1, 2)));
     c.with_casts(
         types.iter().cycle().take(c.args.len()).cloned().collect(),
         flat(result, move |args, rows| {

@@ -1,11 +1,12 @@
 //! Searching, splitting and replacing in strings.
 
 use memchr::memmem;
-use regex::bytes::{Regex, RegexBuilder};
-use tally_types::{Column, DataType, Result, StrBuilder, StrColumn, bail, error};
+use regex::bytes::Regex;
+use tally_types::{Column, DataType, Result, StrBuilder, StrColumn, bail};
 
 use crate::call::{Bound, Call, Entry, bound, entry};
 use crate::operands::{Strings, integers_or, numbers, strings};
+use crate::re2::compile;
 
 pub const FUNCTIONS: &[Entry] = &[
     entry(
@@ -14,7 +15,10 @@ pub const FUNCTIONS: &[Entry] = &[
         "LIKE and ILIKE, or a regular expression anywhere in `s`.",
         matches,
     ),
-    entry("startsWith endsWith", "(s, part)", "Whether `s` starts or ends so.", |c| {
+    entry("startsWith endsWith", "(s, part)", "Whether a string or an array starts or ends so.", |c| {
+        if c.expect("a").is_ok() {
+            return crate::array_folding::has_end(c);
+        }
         c.expect("s")?;
         let test = if c.name == "startsWith" { <[u8]>::starts_with } else { <[u8]>::ends_with };
         bound(DataType::UInt8, move |args, rows| {
@@ -29,7 +33,7 @@ pub const FUNCTIONS: &[Entry] = &[
         position,
     ),
     entry("extract extractAll", "(s, regex)", "The first match or all matches, or their first group.", extract),
-    entry("replaceOne replaceAll replace", "(s, old, new)", "Replaces the first occurrence, or all.", replace),
+    entry("replaceOne replaceAll", "(s, old, new)", "Replaces the first occurrence, or all.", replace),
     entry(
         "replaceRegexpOne replaceRegexpAll",
         "(s, regex, new)",
@@ -38,16 +42,6 @@ pub const FUNCTIONS: &[Entry] = &[
     ),
     entry("splitByChar splitByString", "(separator, s[, most])", "The pieces between separators.", split),
 ];
-
-fn compile(pattern: &[u8], ignore_case: bool) -> Result<Regex> {
-    let mut text = String::new();
-    for chunk in pattern.utf8_chunks() {
-        text.push_str(chunk.valid());
-        text.extend(chunk.invalid().iter().map(|byte| format!("(?-u:\\x{byte:02X})")));
-    }
-    let built = RegexBuilder::new(&text).case_insensitive(ignore_case).dot_matches_new_line(true).octal(true).build();
-    built.map_err(|problem| error!(CANNOT_COMPILE_REGEXP, "Cannot compile the regular expression: {problem}"))
-}
 
 fn like_to_regex(pattern: &[u8]) -> Vec<u8> {
     let (mut regex, mut bytes) = (b"\\A".to_vec(), pattern.iter().copied().peekable());

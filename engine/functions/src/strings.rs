@@ -14,16 +14,16 @@ pub const FUNCTIONS: &[Entry] = &[
         "The bytes of a string or the members of an array, or whether there are any.",
         length,
     ),
-    entry("lengthUTF8 char_length character_length", "(s)", "The number of characters.", |c| {
+    entry("lengthUTF8", "(s)", "The number of characters.", |c| {
         c.expect("s")?;
         flat(DataType::UInt64, |args, _| {
             Ok(args[0].strings()?.iter().map(|s| starts(s).count() as u64).collect::<Vec<_>>().into())
         })
     }),
-    entry("lower lcase", "(s)", "ASCII letters in lower case.", |c| {
+    entry("lower", "(s)", "ASCII letters in lower case.", |c| {
         rewrite(c, |s, out| out.extend(s.iter().map(u8::to_ascii_lowercase)))
     }),
-    entry("upper ucase", "(s)", "ASCII letters in upper case.", |c| {
+    entry("upper", "(s)", "ASCII letters in upper case.", |c| {
         rewrite(c, |s, out| out.extend(s.iter().map(u8::to_ascii_uppercase)))
     }),
     entry("lowerUTF8", "(s)", "All letters in lower case.", |c| {
@@ -40,11 +40,24 @@ pub const FUNCTIONS: &[Entry] = &[
     }),
     entry("concat", "(x, ...)", "`a || b`: strings, or arrays, end to end.", concat),
     entry(
-        "substring substr mid substringUTF8",
+        "substring substringUTF8",
         "(s, start[, length])",
         "A part; `start` counts from 1, or from the end if negative.",
         substring,
     ),
+    entry("left right", "(s, length)", "That many bytes from one end; if negative, all but that many.", |c| {
+        c.expect("si")?;
+        let is_left = c.name == "left";
+        bound(DataType::String, move |args, rows| {
+            let (text, lengths) = (Strings::of(&args[0])?, integers_or(args, 1, 0)?);
+            strings(rows, |row, out| {
+                let text = text.get(row);
+                let kept = slice_range(text.len(), 1, lengths[row]).len();
+                out.extend(if is_left { &text[..kept] } else { &text[text.len() - kept..] });
+                Ok(())
+            })
+        })
+    }),
     entry("repeat", "(s, count)", "The string, that many times.", |c| {
         c.expect("si")?;
         bound(DataType::String, |args, rows| {
@@ -54,9 +67,9 @@ pub const FUNCTIONS: &[Entry] = &[
             })
         })
     }),
-    entry("leftPad lpad rightPad rpad", "(s, length[, filler])", "Pads or cuts to a length.", pad),
+    entry("leftPad rightPad", "(s, length[, filler])", "Pads or cuts to a length.", pad),
     entry(
-        "trimLeft ltrim trimRight rtrim trimBoth",
+        "trimLeft trimRight trimBoth",
         "(s[, characters])",
         "Without spaces, or those characters, at that end.",
         trim,
@@ -139,7 +152,8 @@ fn concat(c: &Call) -> Bound {
 }
 
 fn substring(c: &Call) -> Bound {
-    c.expect("si")?;
+    c.require(c.args[1..].iter().all(|arg| !arg.data_type.is_decimal()))?;
+    c.expect("sn")?;
     let by_character = c.name.ends_with("UTF8");
     bound(DataType::String, move |args, rows| {
         let (text, from, lengths) =
@@ -156,7 +170,13 @@ fn substring(c: &Call) -> Bound {
 }
 
 fn cycle(filler: &[u8], bytes: u128, out: &mut Vec<u8>) -> Result<()> {
-    check_size(bytes + out.len() as u128).map(|()| out.extend(filler.iter().cycle().take(bytes as usize)))
+    check_size(bytes + out.len() as u128)?;
+    let (start, end) = (out.len(), out.len() + if filler.is_empty() { 0 } else { bytes as usize });
+    out.extend_from_slice(&filler[..filler.len().min(end - start)]);
+    while out.len() < end {
+        out.extend_from_within(start..start + (out.len() - start).min(end - out.len()));
+    }
+    Ok(())
 }
 
 fn pad(c: &Call) -> Bound {
@@ -177,7 +197,7 @@ fn pad(c: &Call) -> Bound {
 fn trim(c: &Call) -> Bound {
     c.expect("s")?;
     let unwanted = if c.args.len() == 2 { c.text(1)? } else { " " }.as_bytes().to_vec();
-    let (left, right) = (!matches!(c.name, "trimRight" | "rtrim"), !matches!(c.name, "trimLeft" | "ltrim"));
+    let (left, right) = (c.name != "trimRight", c.name != "trimLeft");
     map(DataType::String, move |text, out| {
         let text = &text[text.iter().take_while(|byte| left && unwanted.contains(byte)).count()..];
         out.extend(&text[..text.len() - text.iter().rev().take_while(|byte| right && unwanted.contains(byte)).count()]);

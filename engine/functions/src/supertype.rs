@@ -40,6 +40,8 @@ fn supertype(types: &[&DataType]) -> Option<DataType> {
     }
     if !all(&|other| other.base() == other) {
         let inner = supertype(&types.iter().map(|data_type| data_type.base()).collect::<Vec<_>>())?;
+        let is_low = all(&|other| matches!(other, LowCardinality(_)));
+        let inner = if is_low { LowCardinality(Box::new(inner)) } else { inner };
         return if all(&|other| !other.is_nullable()) {
             Some(inner)
         } else {
@@ -104,7 +106,7 @@ fn number_supertype(types: &[&DataType]) -> Option<DataType> {
         (_, _, Some(bytes)) => Some(bytes.max(2 * unsigned.unwrap_or(0)))
             .filter(|bytes| *bytes <= 8)
             .map(|bytes| number_type(true, false, bytes)),
-        _ if integer == 1 => Some(DataType::Bool),
+
         _ => Some(number_type(false, false, integer)),
     }
 }

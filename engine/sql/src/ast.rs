@@ -18,7 +18,7 @@ pub enum Expr {
     Name(Vec<String>),
     Star {
         qualifier: Vec<String>,
-        except: Vec<String>,
+        steps: Vec<StarStep>,
     },
     /// `name(parameters)(args)`; only aggregate functions have parameters.
     Call {
@@ -36,7 +36,22 @@ pub enum Expr {
     Parameter(String, DataType),
 }
 
+/// What narrows or changes the columns of a `*`. `COLUMNS(...)` is a `*` that starts with one of the first two.
+#[derive(Clone, Debug, PartialEq)]
+pub enum StarStep {
+    Matching(String),
+    Only(Vec<Vec<String>>),
+    Except { names: Vec<String>, strict: bool },
+    ExceptMatching(String),
+    Replace { pairs: Vec<(String, Expr)>, strict: bool },
+    Apply { parameter: String, body: Expr },
+}
+
 impl Expr {
+    pub fn star() -> Expr {
+        Expr::Star { qualifier: Vec::new(), steps: Vec::new() }
+    }
+
     pub fn call(name: impl Into<String>, args: Vec<Expr>) -> Expr {
         Expr::Call { name: name.into(), parameters: Vec::new(), args }
     }
@@ -106,6 +121,13 @@ pub enum Query {
     },
 }
 
+impl Query {
+    /// `SELECT columns FROM source`
+    pub fn select(columns: Vec<Expr>, from: impl Into<TableRef>) -> Query {
+        Query::Select(Box::new(Select { columns, from: Some(from.into()), ..Select::default() }))
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Select {
     /// `WITH expression AS name`
@@ -165,9 +187,17 @@ pub struct TableName {
 pub struct TableRef {
     pub source: TableSource,
     pub alias: Option<String>,
+    /// `AS alias (names)`
+    pub column_names: Vec<String>,
     pub is_final: bool,
     /// The share or number of rows, and the offset.
     pub sample: Option<(Ratio, Ratio)>,
+}
+
+impl From<TableSource> for TableRef {
+    fn from(source: TableSource) -> Self {
+        TableRef { source, alias: None, column_names: Vec::new(), is_final: false, sample: None }
+    }
 }
 
 /// A numerator and a denominator that is not zero.
@@ -195,6 +225,8 @@ pub struct Join {
     pub table: TableRef,
     pub on: Option<Expr>,
     pub using: Vec<Expr>,
+    /// USING every name that the two sides share.
+    pub natural: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -266,6 +298,8 @@ pub struct Create {
     /// The table that a materialized view writes to.
     pub to: Option<TableName>,
     pub populate: bool,
+    /// `EMPTY AS SELECT` takes the columns and no rows.
+    pub empty: bool,
     pub query: Option<Query>,
     pub comment: Option<String>,
 }
@@ -306,8 +340,10 @@ pub enum ColumnPosition {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum AlterCommand {
+    /// A Nested structure is several columns under one name.
     AddColumn {
-        column: ColumnDecl,
+        name: String,
+        columns: Vec<ColumnDecl>,
         position: ColumnPosition,
         if_not_exists: bool,
     },
@@ -348,6 +384,7 @@ pub enum ColumnChange {
     /// What the declaration leaves out stays as it is.
     Modify(ColumnDecl, ColumnPosition),
     RemoveDefault,
+    RemoveCodec,
     /// Stores the column's expression, computed again.
     Materialize(Partition),
 }
@@ -382,6 +419,8 @@ pub enum Statement {
         tables: Vec<TableName>,
         if_exists: bool,
         temporary: bool,
+        /// DROP VIEW, which must not reach a table.
+        only_views: bool,
     },
     Detach {
         table: TableName,

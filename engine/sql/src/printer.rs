@@ -14,8 +14,13 @@ fn list<T: Display>(items: impl IntoIterator<Item = T>) -> String {
 
 /// A name that cannot be mistaken for a literal or a keyword where an expression may stand.
 fn identifier(name: &str) -> String {
-    const KEYWORDS: &str = "null true false inf nan not case interval from select where distinct all with index";
+    const KEYWORDS: &str =
+        "null true false inf infinity nan not top case interval from select where distinct all with index";
     if KEYWORDS.split(' ').any(|word| word.eq_ignore_ascii_case(name)) { format!("`{name}`") } else { quote_name(name) }
+}
+
+fn path(parts: &[String]) -> String {
+    parts.iter().map(|part| identifier(part)).collect::<Vec<_>>().join(".")
 }
 
 fn clause(f: &mut Formatter<'_>, keyword: &str, body: Option<impl Display>) -> Result {
@@ -63,17 +68,14 @@ impl Display for Literal {
 
 impl Display for Expr {
     fn fmt(&self, f: &mut Formatter<'_>) -> Result {
-        let path = |parts: &[String]| parts.iter().map(|part| identifier(part)).collect::<Vec<_>>().join(".");
         match self {
             Expr::Literal(literal) => literal.fmt(f),
             Expr::Name(parts) => f.write_str(&path(parts)),
-            Expr::Star { qualifier, except } => {
-                write!(f, "{}{}*", path(qualifier), if qualifier.is_empty() { "" } else { "." })?;
-                clause(
-                    f,
-                    "EXCEPT",
-                    (!except.is_empty()).then(|| format!("({})", list(except.iter().map(|name| quote_name(name))))),
-                )
+            Expr::Star { qualifier, steps } => {
+                let is_bare = !matches!(steps.first(), Some(StarStep::Matching(_) | StarStep::Only(_)));
+                let dot = if qualifier.is_empty() { "" } else { "." };
+                write!(f, "{}{dot}{}", path(qualifier), if is_bare { "*" } else { "" })?;
+                steps.iter().try_for_each(|step| step.fmt(f))
             }
             Expr::Call { name, args, .. } if name == "array" => write!(f, "[{}]", list(args)),
             Expr::Call { name, args, .. } if name == "tuple" && args.len() > 1 => write!(f, "({})", list(args)),
@@ -93,6 +95,25 @@ impl Display for Expr {
             Expr::Subquery(query) => write!(f, "({query})"),
             Expr::Alias(inner, alias) => write!(f, "{} AS {}", Operand(inner), identifier(alias)),
             Expr::Parameter(name, data_type) => write!(f, "{{{}:{data_type}}}", quote_name(name)),
+        }
+    }
+}
+
+impl Display for StarStep {
+    fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+        let mode = |strict: &bool| if *strict { " STRICT" } else { "" };
+        match self {
+            StarStep::Matching(pattern) => write!(f, "COLUMNS({})", quote_string(pattern)),
+            StarStep::Only(names) => write!(f, "COLUMNS({})", list(names.iter().map(|name| path(name)))),
+            StarStep::Except { names, strict } => {
+                write!(f, " EXCEPT{} ({})", mode(strict), list(names.iter().map(|name| identifier(name))))
+            }
+            StarStep::ExceptMatching(pattern) => write!(f, " EXCEPT ({})", quote_string(pattern)),
+            StarStep::Replace { pairs, strict } => {
+                let pairs = pairs.iter().map(|(name, value)| format!("{} AS {}", Operand(value), quote_name(name)));
+                write!(f, " REPLACE{} ({})", mode(strict), list(pairs))
+            }
+            StarStep::Apply { parameter, body } => write!(f, " APPLY ({} -> {})", quote_name(parameter), Operand(body)),
         }
     }
 }
@@ -196,6 +217,8 @@ impl Display for TableRef {
             TableSource::Subquery(query) => write!(f, "({query})")?,
         }
         clause(f, "AS", self.alias.as_deref().map(quote_name))?;
+        let names = list(self.column_names.iter().map(|name| quote_name(name)));
+        flag(f, &format!("({names})"), !names.is_empty())?;
         flag(f, "FINAL", self.is_final)?;
         clause(f, "SAMPLE", self.sample.map(|(size, at)| format!("{}/{} OFFSET {}/{}", size.0, size.1, at.0, at.1)))
     }
@@ -209,6 +232,7 @@ impl Display for JoinClause {
             }
             JoinClause::Table(join) => {
                 flag(f, "GLOBAL", join.global)?;
+                flag(f, "NATURAL", join.natural)?;
                 join.strictness.map_or(Ok(()), |strictness| flag(f, &upper(strictness), true))?;
                 write!(f, " {} JOIN {}", upper(join.kind), join.table)?;
                 clause(f, "USING", (!join.using.is_empty()).then(|| format!("({})", list(&join.using))))?;

@@ -63,6 +63,13 @@ impl Block {
         self.columns.iter().map(Column::byte_size).sum()
     }
 
+    /// How many rows like these make a batch, if each is to be copied: `most`, or fewer if they are large.
+    pub fn batch_rows(&self, most: usize) -> usize {
+        const BATCH_BYTES: usize = 64 << 20;
+        let row_bytes = self.columns.iter().map(|column| column.flat_byte_size() / self.rows.max(1)).sum::<usize>();
+        (BATCH_BYTES / row_bytes.max(1)).clamp(1, most.max(1))
+    }
+
     pub fn column(&self, index: usize) -> Result<&Column> {
         self.columns.get(index).ok_or_else(|| Error::internal(format!("no column {index} in a block")))
     }

@@ -89,7 +89,9 @@ fn holds_member(members: &Column, ends: &Block, granule: usize) -> bool {
 
 impl Builder<'_> {
     fn build(&self, expr: &Expr, negated: bool) -> Condition {
-        let each = |args: &[Expr]| args.iter().map(|arg| self.build(arg, negated)).collect();
+        let is_false = |arg: &Expr| !negated && arg.as_literal().is_some_and(|value| value.as_int() == Some(0));
+        let each =
+            |args: &[Expr]| args.iter().filter(|arg| !is_false(arg)).map(|arg| self.build(arg, negated)).collect();
         match (&expr.kind, expr.as_call()) {
             (_, Some(("not", [inner]))) => self.build(inner, !negated),
             (_, Some((name @ ("and" | "or"), args))) if (name == "and") != negated => Condition::All(each(args)),
@@ -104,10 +106,21 @@ impl Builder<'_> {
                     let order = sorted_rows(std::slice::from_ref(&members), &[SortOrder::default()], members.len());
                     Condition::Set { ranged: key.clone(), members: members.take(&order) }
                 };
-                Condition::All(usable.map(of).collect())
+                let derived = keys.iter().zip(&set.columns).filter(|(key, _)| !self.usable.contains(key));
+                Condition::All(usable.map(of).chain(derived.map(|(key, members)| self.any_of(key, members))).collect())
             }
             _ => Condition::Unknown,
         }
+    }
+
+    /// `key IN members` as comparisons, which also serve functions of a key, such as `toYYYYMM(day)`.
+    fn any_of(&self, key: &Expr, members: &Column) -> Condition {
+        const MOST_MEMBERS: usize = 64;
+        if !(1..=MOST_MEMBERS).contains(&members.len()) {
+            return Condition::Unknown;
+        }
+        let equal = |member| self.comparison("equals", key, &Expr::literal(member, key.data_type.clone()), false);
+        members.values().map(equal).collect::<Option<_>>().map_or(Condition::Unknown, Condition::Any)
     }
 
     /// The usable expression that `expr` rises with, and `expr` over the given column in its place.

@@ -100,7 +100,9 @@ pub fn write(
             .map(|(column, expr)| (column.value(start as usize), expr.data_type.clone()));
         let key: Vec<(Value, DataType)> = key.collect();
         let partition = sorted.slice(start as usize..end);
-        let partition = if fold { folder.fold_whole(&partition)? } else { partition };
+        // As in ClickHouse, sums and states without a key are left for a merge to fold.
+        let is_keyless = schema.order_by.is_empty() && matches!(schema.merge_rule, tally_plan::MergeRule::Fold(_));
+        let partition = if fold && !is_keyless { folder.fold_whole(&partition)? } else { partition };
         if !partition.is_empty() {
             let dir = new_dir();
             let mut writer = PartWriter::create(schema, &dir)?;

@@ -2,15 +2,11 @@
 
 use tally_plan::{Expr, Join, JoinKind, Plan, Strictness};
 
-use super::is_stable;
+use super::{is_stable, numbers, size};
 use crate::joins::as_key;
 
 /// A condition is not pushed through a projection that would make it larger than this.
 const MAX_NODES: usize = 10_000;
-
-fn size(expr: &Expr) -> usize {
-    1 + expr.operands().map(size).sum::<usize>()
-}
 
 fn filtered(plan: Plan, conditions: Vec<Expr>) -> Plan {
     match Expr::conjunction(conditions) {
@@ -45,6 +41,7 @@ pub fn push(mut plan: Plan, mut conditions: Vec<Expr>) -> Plan {
             moved.iter_mut().for_each(|condition| condition.substitute(&|position, _| exprs[position].clone()));
             push_into(input, moved);
         }
+        Plan::Numbers { start, count } => numbers::narrow(start, count, &conditions),
         Plan::Union { inputs } if movable => {
             let moved = std::mem::take(&mut conditions);
             inputs.iter_mut().for_each(|input| push_into(input, moved.clone()));

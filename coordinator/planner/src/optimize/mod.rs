@@ -2,6 +2,7 @@
 
 mod columns;
 mod filters;
+mod numbers;
 
 use tally_plan::{Aggregate, Expr, Plan, SetSource};
 use tally_types::AggregateSignature;
@@ -13,6 +14,10 @@ pub fn optimize(plan: Plan) -> Plan {
     let mut plan = columns::keep(filters::push(plan, Vec::new()), &(0..width).collect::<Vec<_>>());
     refine(&mut plan);
     plan
+}
+
+pub fn size(expr: &Expr) -> usize {
+    1 + expr.operands().map(size).sum::<usize>()
 }
 
 /// Whether computing it twice, or for other rows, gives the same values.

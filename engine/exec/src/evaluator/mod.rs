@@ -164,7 +164,7 @@ impl Step {
                 let (shape, mut columns) = unfold(arrays)?;
                 if !captures.is_empty() {
                     let owners = shape.element_rows();
-                    columns.extend(captures.iter().map(|capture| capture.take(&owners)));
+                    columns.extend(captures.iter().map(|capture| capture.for_repeating().take(&owners)));
                 }
                 let results = body.project(&Block::new(columns, shape.values.len()))?;
                 Ok(Column::array(shape.offsets, results.column(0)?.clone()))

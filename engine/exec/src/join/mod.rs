@@ -168,7 +168,7 @@ impl Prober {
     /// The next batch of pairs with equal keys. Each left row's list ends with the row that stands for a miss.
     fn candidates(&mut self) -> (Vec<u32>, Vec<u32>) {
         let (Shared { right, rules, ctx, .. }, at) = (&*self.shared, &mut self.at);
-        let most = ctx.settings.block_rows();
+        let most = at.block.batch_rows(right.block.batch_rows(ctx.settings.block_rows()));
         let (mut left_rows, mut right_rows) = (Vec::new(), Vec::new());
         while at.row < at.block.rows && right_rows.len() < most {
             let mut all = right.rows_with(at.key_numbers[at.row]);
@@ -201,10 +201,16 @@ impl Prober {
             if *right_row == right.miss() {
                 return !std::mem::take(matched) && rules.keep_unmatched_left;
             }
-            if verdicts.next() == Some(&0) || (rules.once_per_left && *matched) {
+            if verdicts.next() == Some(&0) {
                 return false;
             }
-            *matched = true;
+            if std::mem::replace(matched, true) && rules.once_per_left {
+                // It had a match, so it is not an unmatched row either.
+                used.get(*right_row as usize)
+                    .filter(|_| !rules.once_per_right)
+                    .inspect(|used| used.store(true, Ordering::Relaxed));
+                return false;
+            }
             let was_used = used.get(*right_row as usize).is_some_and(|used| used.swap(true, Ordering::Relaxed));
             rules.emit_matches && !(rules.once_per_right && was_used)
         };

@@ -51,14 +51,32 @@ pub fn cast_exactly(column: &Column, from: &DataType, to: &DataType, zone: &Time
         && *from.base() != DataType::Nothing
     {
         let (back, _) = cast_leniently(&converted, to, from, zone)?;
-        let floats = |column: &Column| column.flatten().split_nulls().1.to_numbers::<f64>().ok();
-        let signs = floats(column).zip(floats(&converted));
+        let flipped = flipped_signs(&column.flatten(), &converted.flatten());
         for (row, failed) in failed.iter_mut().enumerate().filter(|(row, _)| !column.is_null(*row)) {
-            let flipped = signs.as_ref().is_some_and(|(before, after)| (before[row] < 0.0) != (after[row] < 0.0));
-            *failed |= u8::from(flipped || back.compare(row, column, row).is_ne());
+            *failed |= u8::from(flipped[row] || back.compare(row, column, row).is_ne());
         }
     }
     Ok((converted, failed))
+}
+
+/// The rows in which a number has wrapped round to the other sign, which converting it back would hide.
+fn flipped_signs(before: &Column, after: &Column) -> Vec<bool> {
+    match (before.split_nulls().1, after.split_nulls().1) {
+        (Column::Array(before), Column::Array(after)) => {
+            let elements = flipped_signs(&before.values, &after.values);
+            before.ranges().map(|range| elements[range].contains(&true)).collect()
+        }
+        (Column::Tuple(before), Column::Tuple(after)) => {
+            let fields: Vec<_> = before.fields.iter().zip(&after.fields).map(|(a, b)| flipped_signs(a, b)).collect();
+            (0..before.rows).map(|row| fields.iter().any(|field| field[row])).collect()
+        }
+        (old, new) => match old.to_numbers::<f64>().ok().zip(new.to_numbers::<f64>().ok()) {
+            Some((old, new)) => {
+                (0..old.len()).map(|row| !before.is_null(row) && (old[row] < 0.0) != (new[row] < 0.0)).collect()
+            }
+            None => vec![false; before.len()],
+        },
+    }
 }
 
 /// A FixedString's value without its trailing zero bytes.
@@ -110,6 +128,9 @@ impl Caster<'_> {
                 })?
             }
             (String, _) => self.parse(column, to)?,
+            (Enum8(old) | Enum16(old), Enum8(new) | Enum16(new)) if old.agrees_with(new) => {
+                self.numbers(column, from, to)?
+            }
             (Enum8(_) | Enum16(_), Enum8(_) | Enum16(_)) | (_, FixedString(_)) => {
                 let text = self.convert(column, from, &String)?;
                 self.parse(&text, to)?

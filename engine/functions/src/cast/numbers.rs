@@ -21,40 +21,43 @@ impl Caster<'_> {
         let (from_unit, to_unit) = (10i128.pow(from.scale().into()), 10i128.pow(to.scale().into()));
         let clock = Clock::new(to.zone_or(from.zone_or(self.zone)));
         let day_of = |second: i64| clock.wall(second).div_euclid(SECONDS_PER_DAY);
-        let converted =
-            match (from, to) {
-                (_, Bool) => truth(column)?.iter().map(|&mark| u8::from(mark != 0)).collect::<Vec<_>>().into(),
-                (DateTime(_), Date) => return unary(column, |second: u32| day_of(second.into()) as u16),
-                (DateTime(_) | DateTime64(..), Date | Date32) => {
-                    unary(column, |ticks: i64| day_of(ticks.div_euclid(from_unit as i64)))?
-                }
-                (Date | Date32, DateTime(_) | DateTime64(..)) => {
-                    unary(column, |day: i64| i128::from(clock.instant(day * SECONDS_PER_DAY)) * to_unit)?
-                }
-                // A number too large to be a day is taken for a Unix time.
-                (_, Date | Date32) if from.is_number() && from.scale() == 0 => {
-                    let last_day = if *to == Date { 65_535 } else { 120_529 };
-                    let floor = if *to == Date { 0 } else { -25_567 };
-                    unary(column, |number: i64| {
-                        if number > last_day { day_of(number.min(u32::MAX.into())) } else { number.max(floor) }
-                    })?
-                }
-                (_, DateTime(_)) if from.is_number() && from.scale() == 0 => {
-                    unary(column, |second: i128| second.clamp(0, u32::MAX.into()))?
-                }
-                (Decimal { .. } | DateTime64(..), Float32 | Float64) => {
-                    unary(column, |number: f64| number / from_unit as f64)?
-                }
-                (Float32 | Float64, Decimal { .. } | DateTime64(..)) => {
-                    let scale = |number: f64| {
-                        if *from == Float32 { (number as f32 * to_unit as f32).into() } else { number * to_unit as f64 }
-                    };
-                    unary(column, |number: f64| if number.is_finite() { scale(number) as i128 } else { i128::MAX })?
-                }
-                _ if to_unit > from_unit => unary(column, |number: i128| number.saturating_mul(to_unit / from_unit))?,
-                _ if to_unit < from_unit => unary(column, |number: i128| number / (from_unit / to_unit))?,
-                _ => column.clone(),
-            };
+        let converted = match (from, to) {
+            (_, Bool) => truth(column)?.iter().map(|&mark| u8::from(mark != 0)).collect::<Vec<_>>().into(),
+            (DateTime(_), Date) => return unary(column, |second: u32| day_of(second.into()) as u16),
+            (DateTime(_) | DateTime64(..), Date | Date32) => {
+                unary(column, |ticks: i64| day_of(ticks.div_euclid(from_unit as i64)))?
+            }
+            (Date | Date32, DateTime(_) | DateTime64(..)) => {
+                unary(column, |day: i64| i128::from(clock.instant(day * SECONDS_PER_DAY)) * to_unit)?
+            }
+            // A number too large to be a day is taken for a Unix time.
+            (_, Date | Date32) if from.is_number() && from.scale() == 0 => {
+                let last_day = if *to == Date { 65_535 } else { 120_529 };
+                let floor = if *to == Date { 0 } else { -25_567 };
+                unary(column, |number: i128| {
+                    if number > last_day {
+                        day_of(number.min(u32::MAX.into()) as i64)
+                    } else {
+                        number.max(floor) as i64
+                    }
+                })?
+            }
+            (_, DateTime(_)) if from.is_number() && from.scale() == 0 => {
+                unary(column, |second: i128| second.clamp(0, u32::MAX.into()))?
+            }
+            (Decimal { .. } | DateTime64(..), Float32 | Float64) => {
+                unary(column, |number: f64| number / from_unit as f64)?
+            }
+            (Float32 | Float64, Decimal { .. } | DateTime64(..)) => {
+                let scale = |number: f64| {
+                    if *from == Float32 { (number as f32 * to_unit as f32).into() } else { number * to_unit as f64 }
+                };
+                unary(column, |number: f64| if number.is_finite() { scale(number) as i128 } else { i128::MAX })?
+            }
+            _ if to_unit > from_unit => unary(column, |number: i128| number.saturating_mul(to_unit / from_unit))?,
+            _ if to_unit < from_unit => unary(column, |number: i128| number / (from_unit / to_unit))?,
+            _ => column.clone(),
+        };
         match to {
             Decimal { .. } | DateTime64(..) => {
                 let most = i128::MAX >> (128 - 8 * to.fixed_width().unwrap_or(16));
@@ -68,6 +71,15 @@ impl Caster<'_> {
                 self.checked(&converted, to, is_member, |number| {
                     error!(UNKNOWN_ELEMENT_OF_ENUM, "{number} is not a member of {to}")
                 })
+            }
+            _ if from.is_decimal() && to.is_integer() => {
+                let range = to.integer_range().unwrap_or(0..=0);
+                self.checked(
+                    &converted,
+                    to,
+                    |number| range.contains(&number),
+                    |_| error!(DECIMAL_OVERFLOW, "A value does not fit {to}"),
+                )
             }
             _ => relayout(&converted, to),
         }

@@ -11,24 +11,25 @@ impl Parser<'_> {
         self.expect("TABLE")?;
         let table = self.table_on_cluster()?;
         let command = |parser: &mut Self| match parser.eat("(") {
-            true => parser.alter_command().and_then(|commands| parser.expect(")").map(|()| commands)),
+            true => parser.alter_command().and_then(|command| parser.expect(")").map(|()| command)),
             false => parser.alter_command(),
         };
-        Ok(Statement::Alter { table, commands: self.list(command)?.concat() })
+        Ok(Statement::Alter { table, commands: self.list(command)? })
     }
 
-    /// Several commands come of one Nested column.
-    fn alter_command(&mut self) -> Result<Vec<AlterCommand>> {
-        if self.eat("ADD COLUMN") {
-            let (if_not_exists, columns) = (self.eat("IF NOT EXISTS"), self.columns()?);
-            let mut next = self.column_position()?;
-            let add = |column: ColumnDecl| {
-                let position = std::mem::replace(&mut next, ColumnPosition::After(column.name.clone()));
-                AlterCommand::AddColumn { column, position, if_not_exists }
-            };
-            return Ok(columns.into_iter().map(add).collect());
-        }
-        Ok(vec![match () {
+    fn alter_command(&mut self) -> Result<AlterCommand> {
+        Ok(match () {
+            _ if self.eat("ADD COLUMN") => {
+                let (if_not_exists, start) = (self.eat("IF NOT EXISTS"), self.at);
+                let name = self.column_name()?;
+                self.at = start;
+                AlterCommand::AddColumn {
+                    name,
+                    columns: self.columns()?,
+                    position: self.column_position()?,
+                    if_not_exists,
+                }
+            }
             _ if self.is_at(1, "COLUMN") => self.column_change()?,
             _ if self.eat("MODIFY ORDER BY") => AlterCommand::ModifyOrderBy(self.bare_expr()?),
             _ if self.eat("MODIFY SETTING") => AlterCommand::ModifySettings(self.settings()?),
@@ -54,7 +55,7 @@ impl Parser<'_> {
                 AlterCommand::Update { assignments, predicate, partition }
             }
             _ => self.partition_command()?,
-        }])
+        })
     }
 
     pub(super) fn delete(&mut self) -> Result<AlterCommand> {
@@ -87,6 +88,7 @@ impl Parser<'_> {
                 let blank = ColumnDecl { comment: Some(String::new()), ..ColumnDecl::default() };
                 ColumnChange::Modify(blank, ColumnPosition::Unstated)
             }
+            "MODIFY" if self.eat("REMOVE CODEC") => ColumnChange::RemoveCodec,
             "RENAME" => ColumnChange::Rename(self.expect("TO").and_then(|()| self.column_name())?),
             "COMMENT" => {
                 let comment = ColumnDecl { comment: Some(self.string()?), ..ColumnDecl::default() };

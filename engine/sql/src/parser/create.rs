@@ -14,6 +14,10 @@ impl Parser<'_> {
             return Ok(Statement::CreateDatabase { name, if_not_exists });
         }
         let or_replace = self.eat("OR REPLACE");
+        self.create_table(or_replace)
+    }
+
+    pub(super) fn create_table(&mut self, or_replace: bool) -> Result<Statement> {
         let kind = self.eat_one_of(&[
             ("TABLE", TableKind::Table),
             ("TEMPORARY TABLE", TableKind::Temporary),
@@ -32,7 +36,8 @@ impl Parser<'_> {
             create.columns = self.list_until(")", |parser| parser.table_element(&mut key))?.concat();
         }
         self.create_tail(&mut create)?;
-        if let (Some(engine), false) = (&mut create.engine, key.is_empty()) {
+        if !key.is_empty() {
+            let engine = create.engine.get_or_insert_with(|| Engine { name: "MergeTree".into(), ..Engine::default() });
             engine.primary_key = Some(Expr::call("tuple", key));
         }
         Ok(Statement::Create(Box::new(create)))
@@ -44,6 +49,8 @@ impl Parser<'_> {
                 && ["ENGINE", "ORDER BY", "PARTITION BY", "PRIMARY KEY"].iter().any(|word| self.sees(word))
             {
                 create.engine = Some(self.engine()?);
+            } else if self.eat("EMPTY") {
+                create.empty = true;
             } else if self.eat("POPULATE") {
                 create.populate = true;
             } else if self.eat("COMMENT") {
@@ -124,19 +131,40 @@ impl Parser<'_> {
         let (name, args) = self.after("ENGINE", Self::engine_name)?.unwrap_or(("MergeTree".into(), Vec::new()));
         let mut engine = Engine { name, args, ..Engine::default() };
         loop {
+            if self.eat("ORDER BY") {
+                engine.order_by = Some(self.sorting_key()?);
+                continue;
+            }
             let clause = match () {
                 _ if self.eat("PARTITION BY") => &mut engine.partition_by,
                 _ if self.eat("PRIMARY KEY") => &mut engine.primary_key,
-                _ if self.eat("ORDER BY") => &mut engine.order_by,
+
                 _ if self.eat("SAMPLE BY") => &mut engine.sample_by,
                 _ if self.eat("SHARD BY") => &mut engine.shard_by,
                 _ if self.sees("TTL") => return Err(Error::unsupported("TTL")),
                 _ => break,
             };
             *clause = Some(self.bare_expr()?);
-            self.eat("ASC");
         }
         engine.settings = self.optional_settings()?;
         Ok(engine)
+    }
+
+    /// Directions are read and dropped: they change only how rows lie on disk.
+    fn sorting_key(&mut self) -> Result<Expr> {
+        let member = |parser: &mut Self| {
+            let key = parser.bare_expr()?;
+            parser.eat_one_of(&[("ASC", ()), ("DESC", ())]);
+            Ok(key)
+        };
+        let start = self.at;
+        member(self).or_else(|error| {
+            self.at = start;
+            if self.eat("(") {
+                self.list_until(")", member).map(|members| Expr::call("tuple", members))
+            } else {
+                Err(error)
+            }
+        })
     }
 }

@@ -1,9 +1,9 @@
 //! Expressions, by precedence climbing.
 
-use tally_types::Result;
+use tally_types::{DataType, Error, Result};
 
 use super::Parser;
-use crate::ast::{Expr, Literal};
+use crate::ast::{Expr, Literal, Query, TableSource};
 use crate::lexer::Kind;
 
 const TERNARY: u8 = 1;
@@ -52,8 +52,8 @@ const INFIX: &[(&str, u8, &str)] = &[
 
 /// Words that end an expression or a table, and so cannot be an alias without AS.
 const RESERVED: &str = "ALL AND ANTI ANY ARRAY AS ASC ASCENDING ASOF BETWEEN COLLATE COMMENT CROSS DESC DESCENDING ELSE END \
-    EXCEPT FINAL FOR FORMAT FROM FULL GLOBAL GROUP HAVING ILIKE IN INNER INTERSECT INTO IS JOIN LEFT LIKE LIMIT NOT NULLS \
-    OFFSET ON OR ORDER PREWHERE RIGHT SAMPLE SELECT SEMI SETTINGS THEN UNION USING WHEN WHERE WINDOW WITH";
+    EXCEPT FETCH FINAL FOR FORMAT FROM FULL GLOBAL GROUP HAVING ILIKE IN INNER INTERSECT INTO IS JOIN LEFT LIKE LIMIT NATURAL NOT NULLS \
+    OFFSET ON OR ORDER PASTE PREWHERE RIGHT SAMPLE SELECT SEMI SETTINGS THEN UNION USING WHEN WHERE WINDOW WITH";
 
 impl Parser<'_> {
     /// An expression, with an alias if AS follows.
@@ -111,6 +111,13 @@ impl Parser<'_> {
                 let found = INFIX.iter().find(|(phrase, strength, _)| *strength >= weakest && parser.sees(phrase));
                 if let Some(&(phrase, strength, name)) = found.filter(|_| !parser.sees("IN PARTITION")) {
                     parser.expect(phrase)?;
+                    if strength == COMPARISON
+                        && let Some(is_all) = parser.quantifier()
+                    {
+                        (left, chain) = (quantified(left, name, is_all, parser.bracketed_query()?)?, "");
+                        parser.deepen()?;
+                        continue;
+                    }
                     let right = parser.operators(strength + 1)?;
                     // These take any number of arguments, so a long chain of one of them stays shallow.
                     if let (Expr::Call { args, .. }, true) = (&mut left, name == chain) {
@@ -130,12 +137,31 @@ impl Parser<'_> {
         })
     }
 
+    /// Whether it is ALL or ANY, if one of them and a subquery come next.
+    fn quantifier(&mut self) -> Option<bool> {
+        let has_subquery = self.is_at(1, "(") && (self.is_at(2, "SELECT") || self.is_at(2, "WITH"));
+        has_subquery.then(|| self.eat_one_of(&[("ALL", true), ("ANY", false), ("SOME", false)]))?
+    }
+
+    /// What follows IS or IS NOT.
+    fn is_test(&mut self, left: &Expr, negated: bool) -> Result<Expr> {
+        if self.eat("NULL") || self.eat("UNKNOWN") {
+            return Ok(Expr::call(if negated { "isNotNull" } else { "isNull" }, vec![left.clone()]));
+        }
+        let (right, negated) = match self.eat_one_of(&[("TRUE", true), ("FALSE", false)]) {
+            Some(truth) => (Expr::Literal(Literal::Bool(truth)), negated),
+            None => (self.expect("DISTINCT FROM").and_then(|()| self.operators(CONCAT))?, !negated),
+        };
+        let same = Expr::call("isNotDistinctFrom", vec![left.clone(), right]);
+        Ok(if negated { Expr::call("not", vec![same]) } else { same })
+    }
+
     fn irregular_operator(&mut self, left: &Expr, weakest: u8) -> Result<Option<Expr>> {
         let with_left = |name: &str, rest: Vec<Expr>| Expr::call(name, [vec![left.clone()], rest].concat());
         if weakest <= IS
-            && let Some(name) = self.eat_one_of(&[("IS NULL", "isNull"), ("IS NOT NULL", "isNotNull")])
+            && let Some(negated) = self.eat_one_of(&[("IS NOT", true), ("IS", false)])
         {
-            return Ok(Some(with_left(name, vec![])));
+            return self.is_test(left, negated).map(Some);
         }
         let between =
             [("BETWEEN", ["and", "greaterOrEquals", "lessOrEquals"]), ("NOT BETWEEN", ["or", "less", "greater"])];
@@ -185,9 +211,9 @@ impl Parser<'_> {
             } else if self.eat("::") {
                 let data_type = self.data_type()?;
                 // A decimal is read from the digits as written, which a float would round.
-                if matches!(expr, Expr::Literal(Literal::Float(_)))
-                    && data_type.base().is_decimal()
-                    && self.text[start] != b'('
+                if is_made_of_numbers(&expr)
+                    && holds_decimals(&data_type)
+                    && self.text[start..end].iter().all(|byte| b"0123456789.eE+-[], ".contains(byte))
                 {
                     expr = Expr::string(&self.text[start..end]);
                 }
@@ -202,7 +228,7 @@ impl Parser<'_> {
         }
     }
 
-    fn primary(&mut self) -> Result<Expr> {
+    pub(super) fn primary(&mut self) -> Result<Expr> {
         if let Some(special) = self.special_form()? {
             return Ok(special);
         }
@@ -211,11 +237,14 @@ impl Parser<'_> {
                 self.at += 1;
                 Ok(Expr::string(bytes))
             }
+            Kind::Word if self.eat("COLUMNS (") => self.matcher(Vec::new()),
             Kind::Word | Kind::QuotedName(_) if self.is_at(1, "(") => self.call(),
             Kind::Word if ["FROM", "SELECT", "WHERE"].iter().any(|word| self.is_at(0, word)) => {
                 Err(self.expected("an expression"))
             }
-            Kind::Word | Kind::QuotedName(_) if !self.sees("inf") && !self.sees("nan") => self.compound_name(),
+            Kind::Word | Kind::QuotedName(_) if !["inf", "infinity", "nan"].iter().any(|word| self.sees(word)) => {
+                self.compound_name()
+            }
             _ if self.sees_subquery() => Ok(Expr::Subquery(Box::new(self.bracketed_query()?))),
             _ if self.eat("(") => {
                 let mut members = self.list_until(")", Self::expr)?;
@@ -223,7 +252,7 @@ impl Parser<'_> {
                 Ok(if members.len() == 1 && !trailing_comma { members.remove(0) } else { Expr::call("tuple", members) })
             }
             _ if self.eat("[") => Ok(Expr::call("array", self.list_until("]", Self::expr)?)),
-            _ if self.eat("*") => self.star(Vec::new()),
+            _ if self.eat("*") => self.star(Vec::new(), Vec::new()),
             _ => self.number(),
         }
     }
@@ -252,19 +281,13 @@ impl Parser<'_> {
         let mut parts = vec![self.name()?];
         while self.sees(".") && self.is_name(1) {
             self.at += 1;
+            if self.eat("COLUMNS (") {
+                return self.matcher(parts);
+            }
             parts.push(self.name()?);
             self.deepen()?;
         }
-        if self.eat(". *") { self.star(parts) } else { Ok(Expr::Name(parts)) }
-    }
-
-    fn star(&mut self, qualifier: Vec<String>) -> Result<Expr> {
-        let except = match self.eat("EXCEPT") {
-            true if self.eat("(") => self.list_until(")", Self::column_name)?,
-            true => vec![self.column_name()?],
-            false => Vec::new(),
-        };
-        Ok(Expr::Star { qualifier, except })
+        if self.eat(". *") { self.star(parts, Vec::new()) } else { Ok(Expr::Name(parts)) }
     }
 
     fn call(&mut self) -> Result<Expr> {
@@ -273,6 +296,7 @@ impl Parser<'_> {
         if self.sees("(") {
             parameters = std::mem::replace(&mut args, self.arguments(&mut name)?);
         }
+        self.eat("IGNORE NULLS");
         if self.eat("FILTER ( WHERE") {
             args.retain(|arg| !matches!(arg, Expr::Star { .. }));
             args.push(self.expr()?);
@@ -280,7 +304,7 @@ impl Parser<'_> {
             self.expect(")")?;
         }
         if self.sees("OVER") {
-            return Err(tally_types::Error::unsupported("A window function"));
+            return Err(Error::unsupported("A window function"));
         }
         Ok(Expr::Call { name, parameters, args })
     }
@@ -296,7 +320,22 @@ impl Parser<'_> {
             }
             self.eat("ALL");
         }
-        self.list_until(")", Self::expr)
+        let mut args = self.list_until(")", Self::expr)?;
+        // In `f(x, y -> x + y, a, b)` the names before the lambda are its parameters too.
+        let names: Vec<String> = args
+            .iter()
+            .map_while(|arg| match arg {
+                Expr::Name(parts) if parts.len() == 1 => Some(parts[0].clone()),
+                _ => None,
+            })
+            .collect();
+        if let Some(Expr::Lambda { parameters, .. }) =
+            args.get_mut(names.len()).filter(|_| name.starts_with("array") && name != "array")
+        {
+            parameters.splice(..0, names.iter().cloned());
+            args.drain(..names.len());
+        }
+        Ok(args)
     }
 }
 
@@ -315,4 +354,30 @@ fn hex_float(text: &str) -> Option<f64> {
 
 fn count_nodes(expr: &Expr) -> usize {
     1 + expr.children().iter().map(count_nodes).sum::<usize>()
+}
+
+/// `left > ALL (query)` and its kin.
+fn quantified(left: Expr, comparison: &str, is_all: bool, query: Query) -> Result<Expr> {
+    let extreme = |name: &str| {
+        Query::select(vec![Expr::call(name, vec![Expr::star()])], TableSource::Subquery(Box::new(query.clone())))
+    };
+    let (name, right) = match (comparison, is_all) {
+        ("equals", false) => ("in", query),
+        ("notEquals", true) => ("notIn", query),
+        ("greater" | "greaterOrEquals", true) | ("less" | "lessOrEquals", false) => (comparison, extreme("max")),
+        ("greater" | "greaterOrEquals", false) | ("less" | "lessOrEquals", true) => (comparison, extreme("min")),
+        _ => return Err(Error::unsupported("This comparison with ALL or ANY")),
+    };
+    Ok(Expr::call(name, vec![left, Expr::Subquery(Box::new(right))]))
+}
+
+fn is_made_of_numbers(expr: &Expr) -> bool {
+    match expr.as_call() {
+        Some((name, members)) => name == "array" && members.iter().all(is_made_of_numbers),
+        None => matches!(expr, Expr::Literal(Literal::Float(_) | Literal::Int(_))),
+    }
+}
+
+fn holds_decimals(data_type: &DataType) -> bool {
+    data_type.base().is_decimal() || data_type.members().into_iter().any(holds_decimals)
 }

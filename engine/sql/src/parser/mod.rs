@@ -5,6 +5,7 @@ mod create;
 mod expr;
 mod select;
 mod special_forms;
+mod stars;
 mod statement;
 
 use tally_types::{DataType, Error, Result, bail, error};
@@ -185,11 +186,15 @@ impl<'a> Parser<'a> {
 
     /// A column's name, which has dots if it is a member of a nested structure.
     fn column_name(&mut self) -> Result<String> {
-        let mut name = self.name()?;
+        Ok(self.dotted_name()?.join("."))
+    }
+
+    fn dotted_name(&mut self) -> Result<Vec<String>> {
+        let mut parts = vec![self.name()?];
         while self.eat(".") {
-            name = format!("{name}.{}", self.name()?);
+            parts.push(self.name()?);
         }
-        Ok(name)
+        Ok(parts)
     }
 
     fn table_name(&mut self) -> Result<TableName> {
@@ -252,6 +257,12 @@ impl<'a> Parser<'a> {
     /// Finds where a type's name ends, and leaves its grammar to [`DataType::parse`].
     fn data_type(&mut self) -> Result<DataType> {
         let (mut text, mut open) = (self.name()?, 0);
+        if text.eq_ignore_ascii_case("NATIONAL") {
+            text = self.name()?;
+        }
+        if self.eat("VARYING") || self.eat("LARGE OBJECT") {
+            text = "String".into();
+        }
         while open > 0 || (self.sees("(") && !text.ends_with(')')) {
             if matches!(self.kind(0), Kind::End | Kind::Invalid(_)) {
                 return Err(self.expected("')'"));
@@ -263,7 +274,12 @@ impl<'a> Parser<'a> {
             text.push_str(&String::from_utf8_lossy(self.spelling(0)));
             self.at += 1;
         }
-        self.eat("PRECISION");
-        DataType::parse(&text)
+        self.eat_one_of(&[("PRECISION", ()), ("SIGNED", ())]);
+        let data_type = DataType::parse(&text)?;
+        if data_type.is_signed_integer() && self.eat("UNSIGNED") {
+            DataType::parse(&format!("U{data_type}"))
+        } else {
+            Ok(data_type)
+        }
     }
 }

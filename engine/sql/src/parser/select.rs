@@ -4,6 +4,7 @@ use tally_types::{Error, Result};
 
 use super::Parser;
 use crate::ast::*;
+use crate::lexer::Kind;
 
 impl Parser<'_> {
     pub(super) fn query(&mut self) -> Result<Query> {
@@ -12,6 +13,12 @@ impl Parser<'_> {
             while parser.eat("UNION") {
                 parser.deepen()?;
                 let distinct = parser.eat_one_of(&[("ALL", false), ("DISTINCT", true)]);
+                // What a bare UNION means makes no difference below a DISTINCT one.
+                let mut earlier = Some(&mut left).filter(|_| distinct == Some(true));
+                while let Some(Query::Union { left, distinct, .. }) = earlier {
+                    distinct.get_or_insert(true);
+                    earlier = Some(left);
+                }
                 left = Query::Union { left: Box::new(left), right: Box::new(parser.query_term()?), distinct };
             }
             if parser.sees("INTERSECT") || parser.sees("EXCEPT") {
@@ -51,20 +58,22 @@ impl Parser<'_> {
         if self.eat("WITH") {
             self.list(|parser| parser.with_item(&mut select))?;
         }
+        self.from(&mut select)?;
         self.expect("SELECT")?;
         select.distinct = self.eat_one_of(&[("DISTINCT", true), ("ALL", false)]).unwrap_or(false);
         if select.distinct && self.eat("ON (") {
             let one = Limit { count: Some(Expr::int(1)), ..Limit::default() };
             (select.distinct, select.limit_by) = (false, Some((one, self.list_until(")", Self::expr)?)));
         }
+        let has_top =
+            self.is_at(0, "TOP") && (*self.kind(1) == Kind::Number || self.is_at(1, "(") && self.is_at(3, ")"));
+        let top = if has_top { self.after("TOP", Self::primary)? } else { None };
         select.columns.push(self.select_item()?);
         while self.eat(",") && !self.sees("FROM") {
             select.columns.push(self.select_item()?);
         }
-        select.from = self.after("FROM", Self::table_ref)?;
-        while let Some(join) = self.join_clause()? {
-            self.deepen()?;
-            select.joins.push(join);
+        if select.from.is_none() {
+            self.from(&mut select)?;
         }
         select.prewhere = self.after("PREWHERE", Self::expr)?;
         select.filter = self.after("WHERE", Self::expr)?;
@@ -76,8 +85,31 @@ impl Parser<'_> {
             select.limit_by = Some((select.limit, self.list(Self::expr)?));
             select.limit = self.limit()?;
         }
+        if top.is_some() && std::mem::replace(&mut select.limit.count, top).is_some() {
+            return Err(self.expected("either TOP or LIMIT"));
+        }
         select.settings = self.optional_settings()?;
         Ok(Query::Select(select))
+    }
+
+    fn from(&mut self, select: &mut Select) -> Result<()> {
+        select.from = self.after("FROM", Self::table_ref)?;
+        while let Some(join) = self.join_clause()? {
+            self.deepen()?;
+            select.joins.push(join);
+        }
+        Ok(())
+    }
+
+    /// Whether `name (columns) AS (` is next.
+    fn sees_cte_with_columns(&mut self) -> bool {
+        let mut ahead = 2;
+        while self.is_name(ahead) && self.is_at(ahead + 1, ",") {
+            ahead += 2;
+        }
+        self.is_name(0)
+            && self.is_at(1, "(")
+            && [")", "AS", "("].iter().zip(ahead + 1..).all(|(word, at)| self.is_at(at, word))
     }
 
     fn with_item(&mut self, select: &mut Select) -> Result<()> {
@@ -85,6 +117,14 @@ impl Parser<'_> {
             let name = self.name()?;
             self.at += 1;
             select.ctes.push((name, self.bracketed_query()?));
+        } else if self.sees_cte_with_columns() {
+            let name = self.name()?;
+            self.expect("(")?;
+            let column_names = self.list_until(")", Self::name)?;
+            self.expect("AS")?;
+            let inner = TableRef::from(TableSource::Subquery(Box::new(self.bracketed_query()?)));
+            let renamed = TableRef { alias: Some(name.clone()), column_names, ..inner };
+            select.ctes.push((name, Query::select(vec![Expr::star()], renamed)));
         } else {
             select.with.push(self.expr()?);
         }
@@ -127,12 +167,22 @@ impl Parser<'_> {
         } else {
             limit.offset = self.after("OFFSET", Self::expr)?;
         }
+        let rows = [("ROWS", ()), ("ROW", ())];
+        self.eat_one_of(&rows);
+        if limit.count.is_none() && (self.eat("FETCH FIRST") || self.eat("FETCH NEXT")) {
+            limit.count = Some(self.expr()?);
+            self.eat_one_of(&rows);
+            self.eat("ONLY");
+        }
         limit.with_ties = self.eat("WITH TIES");
         Ok(limit)
     }
 
     pub(super) fn table_source(&mut self) -> Result<TableSource> {
         self.at += usize::from(self.sees("view ("));
+        if self.eat("( VALUES") {
+            return Ok(TableSource::Function("values".into(), self.list_until(")", Self::expr)?));
+        }
         if self.sees("(") {
             return Ok(TableSource::Subquery(Box::new(self.bracketed_query()?)));
         }
@@ -146,11 +196,13 @@ impl Parser<'_> {
 
     fn table_ref(&mut self) -> Result<TableRef> {
         let (source, alias) = (self.table_source()?, self.alias()?);
+        let column_names =
+            if alias.is_some() && self.eat("(") { self.list_until(")", Self::name)? } else { Vec::new() };
         let is_final = self.eat("FINAL");
         let sample = self.after("SAMPLE", |parser| {
             Ok((parser.ratio()?, parser.after("OFFSET", Self::ratio)?.unwrap_or(Ratio(0, 1))))
         })?;
-        Ok(TableRef { source, alias, is_final, sample })
+        Ok(TableRef { source, alias, column_names, is_final, sample })
     }
 
     /// `0.1`, `1/10` or `1e5`, exactly, so that neighbouring samples meet without a gap.
@@ -188,7 +240,7 @@ impl Parser<'_> {
             ("SEMI", Strictness::Semi),
             ("ANTI", Strictness::Anti),
         ];
-        let global = self.eat("GLOBAL");
+        let (global, natural) = (self.eat("GLOBAL"), self.eat("NATURAL"));
         let before = self.eat_one_of(&strictnesses);
         let kind = self.eat_one_of(&[
             ("INNER", JoinKind::Inner),
@@ -198,8 +250,8 @@ impl Parser<'_> {
             ("CROSS", JoinKind::Cross),
         ]);
         let strictness = before.or_else(|| self.eat_one_of(&strictnesses));
-        if self.sees("ASOF") {
-            return Err(Error::unsupported("ASOF JOIN"));
+        if let Some(word) = ["ASOF", "PASTE"].iter().find(|word| self.sees(word)) {
+            return Err(Error::unsupported(format!("{word} JOIN")));
         }
         let kind = match (self.eat("OUTER JOIN") || self.eat("JOIN"), kind, strictness) {
             (true, Some(kind), _) => kind,
@@ -209,7 +261,11 @@ impl Parser<'_> {
             (false, ..) if self.eat(",") => JoinKind::Cross,
             (false, ..) => return Ok(None),
         };
-        let mut join = Join { global, kind, strictness, table: self.table_ref()?, on: None, using: Vec::new() };
+        let mut join =
+            Join { global, kind, strictness, table: self.table_ref()?, on: None, using: Vec::new(), natural };
+        if natural {
+            return Ok(Some(JoinClause::Table(Box::new(join))));
+        }
         if self.eat("USING (") {
             join.using = self.list_until(")", Self::expr)?;
         } else if self.eat("USING") {

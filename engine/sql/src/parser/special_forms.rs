@@ -8,8 +8,13 @@ use crate::ast::{Expr, Literal};
 use crate::lexer::Kind;
 
 fn interval_unit(word: &[u8]) -> Option<IntervalUnit> {
+    const SHORT: [&str; 8] = ["ss s", "mi n", "hh h", "dd d", "wk ww", "mm m", "qq q", "yyyy yy"];
     let word = String::from_utf8_lossy(word).to_lowercase();
-    IntervalUnit::ALL.into_iter().find(|unit| format!("{unit:?}").to_lowercase() == word.trim_end_matches('s'))
+    let long = word.strip_prefix("sql_tsi_").unwrap_or(word.trim_end_matches('s'));
+    let is_named = |(unit, short): &(IntervalUnit, &str)| {
+        format!("{unit:?}").eq_ignore_ascii_case(long) || short.split(' ').any(|short| short == word)
+    };
+    IntervalUnit::ALL.into_iter().zip(SHORT).find(is_named).map(|found| found.0)
 }
 
 impl Parser<'_> {
@@ -32,10 +37,16 @@ impl Parser<'_> {
             "DATE" if string => |parser| Ok(Expr::call("toDate", vec![Expr::string(parser.string()?)])),
             "TIMESTAMP" if string => |parser| Ok(Expr::call("toDateTime", vec![Expr::string(parser.string()?)])),
             "CAST" if bracket => Self::cast,
-            "EXTRACT" if bracket && self.is_at(3, "FROM") => Self::extract,
+            "EXTRACT" if bracket => Self::extract,
             "SUBSTRING" if bracket => Self::substring,
+            "POSITION" if bracket => Self::position,
             "TRIM" if bracket => Self::trim,
-            "DATEDIFF" | "DATE_DIFF" if bracket && interval_unit(self.spelling(2)).is_some() => Self::date_diff,
+            _ if bracket => match word.replace('_', "").as_str() {
+                "DATEDIFF" | "TIMESTAMPDIFF" => Self::date_diff,
+                "DATEADD" | "TIMESTAMPADD" => |parser| parser.date_shift("plus"),
+                "DATESUB" | "TIMESTAMPSUB" => |parser| parser.date_shift("minus"),
+                _ => return Ok(None),
+            },
             _ => return Ok(None),
         };
         self.at += 1;
@@ -96,40 +107,79 @@ impl Parser<'_> {
     fn cast(&mut self) -> Result<Expr> {
         self.expect("(")?;
         let mut value = self.bare_expr()?;
-        if self.sees("AS") && (self.is_at(2, "AS") || self.is_at(2, ",")) {
-            self.at += 1;
-            value = Expr::Alias(Box::new(value), self.name()?);
+        let has_alias = !self.sees("AS") || self.is_at(2, "AS") || self.is_at(2, ",");
+        if has_alias && let Some(alias) = self.alias()? {
+            value = Expr::Alias(Box::new(value), alias);
         }
         let target = match self.after("AS", Self::data_type)? {
             Some(data_type) => Expr::string(data_type.to_string()),
-            None => self.expect(",").and_then(|()| self.expr())?,
+            None => self.expect(",").and_then(|()| self.select_item())?,
         };
         self.expect(")").map(|()| Expr::call("CAST", vec![value, target]))
     }
 
     fn extract(&mut self) -> Result<Expr> {
         self.expect("(")?;
+        if !self.is_at(1, "FROM") {
+            return Ok(Expr::call("extract", self.list_until(")", Self::select_item)?));
+        }
+        if self.eat("EPOCH FROM") {
+            return Ok(Expr::call("toUnixTimestamp", self.list_until(")", Self::select_item)?));
+        }
         let name = match self.unit()? {
             IntervalUnit::Day => "toDayOfMonth".into(),
             IntervalUnit::Week => "toISOWeek".into(),
             unit => format!("to{unit:?}"),
         };
         self.expect("FROM")?;
-        Ok(Expr::call(name, self.list_until(")", Self::expr)?))
+        Ok(Expr::call(name, self.list_until(")", Self::select_item)?))
+    }
+
+    /// The opening bracket, and a first argument that is a unit's bare name.
+    fn leading_unit(&mut self) -> Result<Option<IntervalUnit>> {
+        self.expect("(")?;
+        let unit = interval_unit(self.spelling(0)).filter(|_| self.is_at(1, ","));
+        self.at += 2 * usize::from(unit.is_some());
+        Ok(unit)
     }
 
     fn date_diff(&mut self) -> Result<Expr> {
+        let unit = self.leading_unit()?.map(|unit| Expr::string(format!("{unit:?}").to_lowercase()));
+        Ok(Expr::call("dateDiff", unit.into_iter().chain(self.list_until(")", Self::select_item)?).collect()))
+    }
+
+    /// `(unit, count, time)` or `(time, interval)`.
+    fn date_shift(&mut self, operator: &str) -> Result<Expr> {
+        let start = self.at;
+        let (unit, args) = (self.leading_unit()?, self.list_until(")", Self::select_item)?);
+        match (unit, <[Expr; 2]>::try_from(args)) {
+            (Some(unit), Ok([count, time])) => {
+                Ok(Expr::call(operator, vec![time, Expr::call(format!("toInterval{unit:?}"), vec![count])]))
+            }
+            (None, Ok(pair)) => Ok(Expr::call(operator, pair.into())),
+            _ => {
+                self.at = start;
+                Err(self.expected("(unit, count, time) or (time, interval)"))
+            }
+        }
+    }
+
+    fn position(&mut self) -> Result<Expr> {
         self.expect("(")?;
-        let unit = Expr::string(format!("{:?}", self.unit()?).to_lowercase());
-        self.expect(",")?;
-        Ok(Expr::call("dateDiff", [vec![unit], self.list_until(")", Self::expr)?].concat()))
+        let mut args = self.list_until(")", Self::select_item)?;
+        if let [Expr::Call { name, args: sides, .. }] = &mut args[..]
+            && name == "in"
+        {
+            args = sides.drain(..).rev().collect();
+        }
+        Ok(Expr::call("position", args))
     }
 
     fn substring(&mut self) -> Result<Expr> {
         self.expect("(")?;
-        let mut args = vec![self.expr()?];
+        let mut args = vec![self.select_item()?];
         while self.eat(",") || self.eat("FROM") || self.eat("FOR") {
-            args.push(self.expr()?);
+            args.push(self.select_item()?);
         }
         self.expect(")").map(|()| Expr::call("substring", args))
     }
@@ -140,8 +190,8 @@ impl Parser<'_> {
         else {
             return Ok(Expr::call("trimBoth", self.list_until(")", Self::expr)?));
         };
-        let characters = self.expr()?;
+        let characters = if self.sees("FROM") { Expr::string(" ") } else { self.select_item()? };
         self.expect("FROM")?;
-        Ok(Expr::call(name, [self.list_until(")", Self::expr)?, vec![characters]].concat()))
+        Ok(Expr::call(name, [self.list_until(")", Self::select_item)?, vec![characters]].concat()))
     }
 }

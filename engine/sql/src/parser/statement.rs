@@ -8,7 +8,7 @@ use crate::lexer::Kind;
 
 impl Parser<'_> {
     pub(super) fn statement(&mut self) -> Result<Parsed> {
-        let statement = match ["SELECT", "WITH", "("].iter().any(|word| self.sees(word)) {
+        let statement = match ["SELECT", "WITH", "FROM", "("].iter().any(|word| self.sees(word)) {
             true => Statement::Select(self.query()?),
             false => self.command()?,
         };
@@ -33,6 +33,7 @@ impl Parser<'_> {
         Ok(match verb.as_str() {
             "INSERT" => Statement::Insert(self.insert()?),
             "CREATE" => self.create()?,
+            "REPLACE" => self.create_table(true)?,
             "ALTER" => self.alter()?,
             "DROP" => self.drop()?,
             "SHOW" => self.show()?,
@@ -61,17 +62,24 @@ impl Parser<'_> {
             }
             "EXISTS" if self.is_name(1) && self.eat("DATABASE") => Statement::ExistsDatabase(self.name()?),
             "EXISTS" => Statement::Exists { temporary: self.sees("TEMPORARY"), table: self.target("IF EXISTS")?.1 },
-            "RENAME" => self
-                .expect("TABLE")
-                .and_then(|()| self.list(|parser| parser.table_pair("TO")))
-                .map(Statement::Rename)?,
+            "RENAME" if self.sees("DATABASE") && !self.is_at(1, "TO") => {
+                return Err(Error::unsupported("RENAME DATABASE"));
+            }
+            "RENAME" => {
+                self.eat("TABLE");
+                Statement::Rename(self.list(|parser| parser.table_pair("TO"))?)
+            }
             "EXCHANGE" => {
                 self.expect("TABLES").and_then(|()| self.table_pair("AND")).map(|(a, b)| Statement::Exchange(a, b))?
             }
             "OPTIMIZE" => {
                 let table = self.target("IF EXISTS")?.1;
                 let partition = if self.sees("PARTITION") { self.partition()? } else { Partition::All };
-                Statement::Optimize { table, partition, is_final: self.eat("FINAL") }
+                let is_final = self.eat("FINAL");
+                if let Some(word) = ["DEDUPLICATE", "CLEANUP"].iter().find(|word| self.sees(word)) {
+                    return Err(Error::unsupported(format!("OPTIMIZE ... {word}")));
+                }
+                Statement::Optimize { table, partition, is_final }
             }
             "DESCRIBE" | "DESC" => {
                 self.eat("TABLE");
@@ -139,9 +147,10 @@ impl Parser<'_> {
             let (if_exists, name) = (self.eat("IF EXISTS"), self.name()?);
             self.on_cluster().map(|()| Statement::DropDatabase { name, if_exists })?
         } else {
-            let (temporary, (if_exists, first)) = (self.sees("TEMPORARY"), self.target("IF EXISTS")?);
+            let (temporary, only_views) = (self.sees("TEMPORARY"), self.sees("VIEW") || self.sees("MATERIALIZED VIEW"));
+            let (if_exists, first) = self.target("IF EXISTS")?;
             let others = self.after(",", |parser| parser.list(Self::table_on_cluster))?.unwrap_or_default();
-            Statement::Drop { tables: [vec![first], others].concat(), if_exists, temporary }
+            Statement::Drop { tables: [vec![first], others].concat(), if_exists, temporary, only_views }
         };
         self.eat_one_of(&[("SYNC", ()), ("NO DELAY", ())]);
         Ok(statement)
@@ -198,7 +207,11 @@ impl Parser<'_> {
         if let Some(operator) = ["LIKE", "ILIKE", "NOT LIKE", "NOT ILIKE"].into_iter().find(|words| self.eat(words)) {
             filter = format!("{filter} AND name {operator} {}", quote_string(&self.string()?));
         }
-        crate::parse_query(format!("SELECT name FROM system.{table} WHERE {filter} ORDER BY name").as_bytes())
+        if let Some(condition) = self.after("WHERE", Self::bare_expr)? {
+            filter = format!("{filter} AND {condition}");
+        }
+        let limit = self.after("LIMIT", Self::bare_expr)?.map_or(String::new(), |rows| format!("LIMIT {rows}"));
+        crate::parse_query(format!("SELECT name FROM system.{table} WHERE {filter} ORDER BY name {limit}").as_bytes())
             .map(Statement::Select)
     }
 

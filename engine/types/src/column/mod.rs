@@ -203,6 +203,15 @@ impl Column {
         )
     }
 
+    /// About the bytes that [`flatten`](Self::flatten) would give.
+    pub fn flat_byte_size(&self) -> usize {
+        match self {
+            Column::Const(constant) => constant.value.byte_size().saturating_mul(constant.rows),
+            Column::Dict(dict) => (dict.values.byte_size() / dict.values.len().max(1)).saturating_mul(dict.codes.len()),
+            flat => flat.byte_size(),
+        }
+    }
+
     /// The same rows, neither `Const` nor `Dict`.
     pub fn flatten(&self) -> Column {
         match self {

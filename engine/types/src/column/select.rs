@@ -28,6 +28,20 @@ pub fn selected_rows(mask: &[u8]) -> Vec<u32> {
     rows
 }
 
+/// Stops the query, and not the process, when repeating large values would take memory that nothing has reserved.
+///
+/// Operators keep their batches far below this, so picking rows stays infallible for its many callers: the error
+/// unwinds to where the query's thread turns panics into errors.
+pub(super) fn check_copies(copied_bytes: usize, source_bytes: usize) {
+    const MOST_BYTES: usize = 1 << 30;
+    if copied_bytes > MOST_BYTES.max(source_bytes.saturating_mul(2)) {
+        std::panic::resume_unwind(Box::new(crate::error!(
+            MEMORY_LIMIT_EXCEEDED,
+            "Repeating large values for each row of a batch would take {copied_bytes} bytes: lower max_block_size"
+        )));
+    }
+}
+
 fn gather<T: Native>(values: &[T], rows: &[u32]) -> Buffer<T> {
     rows.iter().map(|&row| values[row as usize]).collect::<Vec<T>>().into()
 }
@@ -65,28 +79,41 @@ impl Column {
     /// The given rows, in the given order, repeats included.
     pub fn take(&self, rows: &[u32]) -> Column {
         match_number!(self, values => Native::into_column(gather(values, rows)),
-            Column::Str(strings) => Column::Str(strings.take(rows)),
-            Column::Array(array) => {
-                let mut offsets = Vec::with_capacity(rows.len() + 1);
-                let mut elements = Vec::new();
-                offsets.push(0);
-                for &row in rows {
-                    elements.extend(array.range(row as usize).map(|element| element as u32));
-                    offsets.push(elements.len() as u64);
-                }
-                Column::array(offsets, array.values.take(&elements))
-            }
-            Column::Tuple(tuple) => Column::Tuple(TupleColumn {
-                fields: tuple.fields.iter().map(|field| field.take(rows)).collect(),
-                rows: rows.len(),
-            }),
-            Column::Nullable(nullable) => Column::Nullable(NullableColumn {
-                nulls: gather(&nullable.nulls, rows),
-                values: Arc::new(nullable.values.take(rows)),
-            }),
-            Column::Const(constant) => Column::Const(ConstColumn { value: constant.value.clone(), rows: rows.len() }),
-            Column::Dict(dict) => Column::Dict(DictColumn { codes: gather(&dict.codes, rows), values: dict.values.clone() }),
-        )
+                    Column::Str(strings) => Column::Str(strings.take(rows)),
+                    Column::Array(array) => {
+                        let mut offsets = Vec::with_capacity(rows.len() + 1);
+                        let count: usize = rows.iter().map(|&row| array.range(row as usize).len()).sum();
+        let element_bytes = size_of::<u32>() + array.values.byte_size() / array.values.len().max(1);
+        check_copies(count.saturating_mul(element_bytes), array.values.len() * element_bytes);
+        let mut elements = Vec::with_capacity(count);
+                        offsets.push(0);
+                        for &row in rows {
+                            elements.extend(array.range(row as usize).map(|element| element as u32));
+                            offsets.push(elements.len() as u64);
+                        }
+                        Column::array(offsets, array.values.take(&elements))
+                    }
+                    Column::Tuple(tuple) => Column::Tuple(TupleColumn {
+                        fields: tuple.fields.iter().map(|field| field.take(rows)).collect(),
+                        rows: rows.len(),
+                    }),
+                    Column::Nullable(nullable) => Column::Nullable(NullableColumn {
+                        nulls: gather(&nullable.nulls, rows),
+                        values: Arc::new(nullable.values.take(rows)),
+                    }),
+                    Column::Const(constant) => Column::Const(ConstColumn { value: constant.value.clone(), rows: rows.len() }),
+                    Column::Dict(dict) => Column::Dict(DictColumn { codes: gather(&dict.codes, rows), values: dict.values.clone() }),
+                )
+    }
+
+    /// The same rows, as a dictionary if they are large: repeats then copy nothing, and functions see each value once.
+    pub fn for_repeating(&self) -> Column {
+        const SMALL_BYTES: usize = 64;
+        match self {
+            Column::Const(_) | Column::Dict(_) => self.clone(),
+            _ if self.byte_size() <= SMALL_BYTES * self.len() => self.clone(),
+            _ => Column::dict(Vec::from_iter(0..self.len() as u32), self.clone()),
+        }
     }
 
     pub fn filter(&self, mask: &[u8]) -> Column {

@@ -46,6 +46,7 @@ impl StrColumn {
             total += from_offsets[row as usize + 1] - from_offsets[row as usize];
             total
         }));
+        super::select::check_copies(total as usize, from.len());
         let mut bytes = vec![0; total as usize + SHORT];
         for (&row, ends) in rows.iter().zip(offsets.windows(2)) {
             let (start, at, length) =

@@ -124,6 +124,11 @@ impl EnumValues {
         &self.0
     }
 
+    /// Whether the names that both have stand for the same numbers.
+    pub fn agrees_with(&self, other: &EnumValues) -> bool {
+        self.0.iter().all(|(name, number)| other.number_of(name.as_bytes()).is_none_or(|theirs| theirs == *number))
+    }
+
     pub fn name_of(&self, number: i16) -> Option<&str> {
         self.0.binary_search_by_key(&number, |member| member.1).ok().map(|index| self.0[index].0.as_str())
     }

@@ -13,16 +13,38 @@ const SIMPLE: &[(DataType, &[&str])] = &[
     (DataType::Nothing, &["Nothing"]),
     (DataType::Bool, &["Bool", "BOOLEAN"]),
     (DataType::UInt8, &["UInt8"]),
-    (DataType::UInt16, &["UInt16"]),
+    (DataType::UInt16, &["UInt16", "YEAR"]),
     (DataType::UInt32, &["UInt32"]),
-    (DataType::UInt64, &["UInt64", "UNSIGNED"]),
+    (DataType::UInt64, &["UInt64", "UNSIGNED", "BIT", "SET"]),
     (DataType::Int8, &["Int8", "TINYINT", "BYTE", "INT1"]),
     (DataType::Int16, &["Int16", "SMALLINT"]),
     (DataType::Int32, &["Int32", "INT", "INTEGER", "MEDIUMINT"]),
     (DataType::Int64, &["Int64", "BIGINT", "SIGNED"]),
     (DataType::Float32, &["Float32", "FLOAT", "REAL", "SINGLE"]),
     (DataType::Float64, &["Float64", "DOUBLE"]),
-    (DataType::String, &["String", "TEXT", "CHAR", "VARCHAR", "NVARCHAR", "BLOB", "BYTEA", "CLOB", "LONGTEXT"]),
+    (
+        DataType::String,
+        &[
+            "String",
+            "TEXT",
+            "CHAR",
+            "VARCHAR",
+            "NVARCHAR",
+            "BLOB",
+            "BYTEA",
+            "CLOB",
+            "LONGTEXT",
+            "MEDIUMTEXT",
+            "TINYTEXT",
+            "LONGBLOB",
+            "MEDIUMBLOB",
+            "TINYBLOB",
+            "CHARACTER",
+            "NCHAR",
+            "VARCHAR2",
+            "VARBINARY",
+        ],
+    ),
     (DataType::Date, &["Date"]),
     (DataType::Date32, &["Date32"]),
     (DataType::Uuid, &["UUID"]),
@@ -223,9 +245,10 @@ impl<'a> Parser<'a> {
     }
 
     fn enumeration(&mut self, bits: Option<u8>) -> Result<DataType> {
-        let mut number = 0;
+        let (mut number, mut numbered) = (0, Vec::new());
         let members = self.arguments(|parser| {
             let name = parser.quoted('\'')?;
+            numbered.push(parser.peek() == Some('='));
             number = match parser.eat('=') {
                 true => parser.literal(0)?.as_int().ok_or_else(|| parser.expected("an integer"))?,
                 false => number + 1,
@@ -234,6 +257,9 @@ impl<'a> Parser<'a> {
                 i16::try_from(number).map_err(|_| error!(ARGUMENT_OUT_OF_BOUND, "{number} is beyond Enum16"))?;
             Ok((name, number))
         })?;
+        if numbered.contains(&false) && numbered[1..].contains(&true) {
+            bail!(BAD_ARGUMENTS, "Number every member of an Enum, only the first, or none");
+        }
         let narrow = members.iter().all(|(_, number)| i8::try_from(*number).is_ok());
         let values = Arc::new(EnumValues::new(members)?);
         match (bits, narrow) {
@@ -276,9 +302,11 @@ fn scalar(name: &str, arguments: &[Value]) -> Result<DataType> {
         _ => TimeZone::named(&String::from_utf8_lossy(name)).map(Some),
     };
     match (name.to_ascii_lowercase().as_str(), arguments) {
-        ("decimal" | "dec" | "numeric", []) => DataType::decimal(10, 0),
-        ("decimal" | "dec" | "numeric", [Int(precision)]) => DataType::decimal(*precision, 0),
-        ("decimal" | "dec" | "numeric", [Int(precision), Int(scale)]) => DataType::decimal(*precision, *scale),
+        ("decimal" | "dec" | "numeric" | "fixed", []) => DataType::decimal(10, 0),
+        ("decimal" | "dec" | "numeric" | "fixed", [Int(precision)]) => DataType::decimal(*precision, 0),
+        ("decimal" | "dec" | "numeric" | "fixed", [Int(precision), Int(scale)]) => {
+            DataType::decimal(*precision, *scale)
+        }
         ("decimal32", [Int(scale)]) => DataType::decimal(9, *scale),
         ("decimal64", [Int(scale)]) => DataType::decimal(18, *scale),
         ("decimal128", [Int(scale)]) => DataType::decimal(38, *scale),

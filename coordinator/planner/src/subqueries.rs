@@ -1,0 +1,156 @@
+//! Scalar subqueries and EXISTS.
+//!
+//! A subquery runs once. It may use the outer query's columns in conditions `inner = outer` of its WHERE: it then runs
+//! for all values of `inner` together, and each outer row looks its answer up.
+
+use tally_plan::{Expr, Plan};
+use tally_sql::ast::{self, Query, Select};
+use tally_types::{Code, DataType, Error, Result, Value, bail};
+
+use crate::Planned;
+use crate::binder::Binder;
+use crate::select::plan_query;
+
+/// A subquery without the conditions that tie it to the outer query, and their two sides.
+struct Correlated {
+    select: Select,
+    inner: ast::Expr,
+    outer: ast::Expr,
+}
+
+fn conjuncts(condition: &ast::Expr) -> Vec<&ast::Expr> {
+    match condition.as_call() {
+        Some(("and", args)) => args.iter().flat_map(conjuncts).collect(),
+        _ => vec![condition],
+    }
+}
+
+fn too_many_rows() -> Error {
+    tally_types::error!(INCORRECT_RESULT_OF_SCALAR_SUBQUERY, "A scalar subquery gave more than one row")
+}
+
+/// Several columns make a tuple.
+fn scalar_of(row: Option<Vec<Value>>, types: &[DataType]) -> Expr {
+    match (row, types) {
+        (Some(mut row), [only]) => Expr::literal(row.remove(0), only.nullable()),
+        (Some(row), _) => Expr::literal(Value::Tuple(row), DataType::tuple(types.to_vec())),
+        (None, [only]) => Expr::literal(only.nullable().default_value(), only.nullable()),
+        (None, _) => Expr::literal(Value::Null, DataType::null()),
+    }
+}
+
+impl Binder<'_, '_> {
+    /// Runs the subquery now, so that it is a constant to functions and to the indexes.
+    pub fn scalar(&mut self, query: &Query) -> Result<Expr> {
+        if let Some((_, known)) = self.scalars.iter().find(|(known, _)| known == query) {
+            return Ok(known.clone());
+        }
+        let plan = match plan_query(query, self.context) {
+            Ok(planned) => planned.plan,
+            Err(error) => return self.correlated(query, error).and_then(|correlated| self.looked_up(correlated)),
+        };
+        let types = plan.types();
+        let mut rows = self.rows(plan, Some(2))?;
+        if rows.len() > 1 {
+            return Err(too_many_rows());
+        }
+        let scalar = scalar_of(rows.pop(), &types);
+        self.scalars.push((query.clone(), scalar.clone()));
+        Ok(scalar)
+    }
+
+    pub fn exists(&mut self, query: &Query) -> Result<Expr> {
+        let Correlated { mut select, inner, outer } = match plan_query(query, self.context) {
+            Ok(planned) => {
+                let rows = self.rows(planned.plan.project(Vec::new()), Some(1))?;
+                return Ok(Expr::literal(!rows.is_empty(), DataType::UInt8));
+            }
+            Err(error) => self.correlated(query, error)?,
+        };
+        let is_grouped = !select.group_by.is_empty();
+        select.group_by.extend(inner.members().iter().filter(|_| is_grouped).cloned());
+        // This refuses an aggregate without keys, which has a row whatever the condition.
+        self.plan(Select { columns: [select.columns.clone(), vec![inner.clone()]].concat(), ..select.clone() })?;
+        let results = std::mem::replace(&mut select.columns, inner.members().to_vec());
+        select.with.extend(results.into_iter().filter(|result| matches!(result, ast::Expr::Alias(..))));
+        let keys = ast::Expr::Subquery(Box::new(Query::Select(Box::new(select))));
+        let found = self.membership(&outer, &keys, false, true)?;
+        self.function("ifNull", vec![found, Expr::literal(0, DataType::UInt8)])
+    }
+
+    fn plan(&self, select: Select) -> Result<Planned> {
+        plan_query(&Query::Select(Box::new(select)), self.context)
+    }
+
+    fn rows(&self, plan: Plan, limit: Option<u64>) -> Result<Vec<Vec<Value>>> {
+        let blocks =
+            self.context.catalog.run(Plan::Limit { input: Box::new(plan), offset: 0, limit, ties: Vec::new() })?;
+        Ok(blocks.iter().flat_map(|block| (0..block.rows).map(|row| block.row(row))).collect())
+    }
+
+    /// Takes apart a subquery that could not be planned alone, or gives back the `error` that it met.
+    fn correlated(&mut self, query: &Query, error: Error) -> Result<Correlated> {
+        let (Query::Select(select), Code::UNKNOWN_IDENTIFIER) = (query, error.code) else { return Err(error) };
+        let (mut own, mut inner, mut outer) = (Vec::new(), Vec::new(), Vec::new());
+        let (with, from, joins) = (select.with.clone(), select.from.clone(), select.joins.clone());
+        let source = Select { with, ctes: select.ctes.clone(), from, joins, ..Select::default() };
+        for condition in select.filter.iter().flat_map(conjuncts) {
+            let is_inner =
+                |side: &ast::Expr| self.plan(Select { columns: vec![side.clone()], ..source.clone() }).is_ok();
+            let sides = match condition.as_call() {
+                Some(("equals", [a, b])) if is_inner(a) != is_inner(b) => {
+                    Some(if is_inner(a) { (a, b) } else { (b, a) })
+                }
+                _ => None,
+            };
+            match sides.filter(|sides| self.bind(sides.1).is_ok()) {
+                Some((own_side, other_side)) => {
+                    inner.push(own_side.clone());
+                    outer.push(other_side.clone());
+                }
+                None => own.push(condition.clone()),
+            }
+        }
+        if inner.is_empty() {
+            return Err(error);
+        }
+        if select.limit != ast::Limit::default() || select.limit_by.is_some() || select.grouping != ast::Grouping::Plain
+        {
+            return Err(Error::unsupported("LIMIT, ROLLUP or CUBE in a subquery that uses the outer query's columns"));
+        }
+        let filter = own.into_iter().reduce(|all, next| ast::Expr::call("and", vec![all, next]));
+        let key = |mut sides: Vec<_>| if sides.len() == 1 { sides.remove(0) } else { ast::Expr::call("tuple", sides) };
+        Ok(Correlated { select: Select { filter, ..(**select).clone() }, inner: key(inner), outer: key(outer) })
+    }
+
+    fn looked_up(&mut self, Correlated { mut select, inner, outer }: Correlated) -> Result<Expr> {
+        const MOST_KEYS: u64 = 1_000_000;
+        let over_no_rows = Select { filter: Some(ast::Expr::int(0)), ..select.clone() };
+        let otherwise = self.scalar(&Query::Select(Box::new(over_no_rows)))?;
+        let present = inner.members().iter().map(|key| ast::Expr::call("isNotNull", vec![key.clone()]));
+        select.filter =
+            select.filter.take().into_iter().chain(present).reduce(|a, b| ast::Expr::call("and", vec![a, b]));
+        select.columns.push(inner.clone());
+        let grouped = Select { group_by: [&select.group_by[..], inner.members()].concat(), ..select.clone() };
+        let plan = match self.plan(select) {
+            Err(error) if error.code == Code::NOT_AN_AGGREGATE => self.plan(grouped)?.plan,
+            planned => planned?.plan,
+        };
+        let mut types = plan.types();
+        let (Some(key_type), [value_type]) = (types.pop(), &types[..]) else {
+            return Err(Error::unsupported("A subquery of several columns that uses the outer query's"));
+        };
+        let rows = self.rows(plan, Some(MOST_KEYS + 1))?;
+        if rows.len() as u64 > MOST_KEYS {
+            bail!(SET_SIZE_LIMIT_EXCEEDED, "A correlated subquery may have {MOST_KEYS} keys: write a join instead");
+        }
+        if rows.iter().map(|row| &row[1]).collect::<std::collections::HashSet<_>>().len() < rows.len() {
+            return Err(too_many_rows());
+        }
+        let array = |at: usize, element| {
+            Expr::literal(Value::Array(rows.iter().map(|row| row[at].clone()).collect()), DataType::array(element))
+        };
+        let outer = self.bind(&outer)?;
+        self.function("transform", vec![outer, array(1, key_type), array(0, value_type.nullable()), otherwise])
+    }
+}
