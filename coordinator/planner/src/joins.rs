@@ -245,7 +245,9 @@ impl Binder<'_, '_> {
         if arrays.is_empty() {
             bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "ARRAY JOIN has no array to unfold");
         }
-        for (((name, array), replaces), position) in arrays.iter().zip(replacing).zip(relation.plan.types().len()..) {
+        let width = relation.plan.types().len();
+        let mut added = Vec::new();
+        for (((name, array), replaces), position) in arrays.iter().zip(replacing).zip(width..) {
             let element = array
                 .data_type
                 .element()
@@ -257,12 +259,10 @@ impl Binder<'_, '_> {
                 .find(|column| replaces && column.name == *name && column.value == *array)
             {
                 Some(replaced) => replaced.value = Expr::column(position, element),
-                None => relation
-                    .scope
-                    .columns
-                    .insert(0, ScopeColumn { hidden: true, ..ScopeColumn::new(name, position, &element) }),
+                None => added.push(ScopeColumn { hidden: true, ..ScopeColumn::new(name, position, &element) }),
             }
         }
+        relation.scope.columns.splice(..0, added);
         relation.plan = Plan::ArrayJoin {
             input: Box::new(relation.plan),
             arrays: arrays.into_iter().map(|array| array.1).collect(),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tally_functions::{cast_exactly, common_supertype};
 use tally_plan::{Expr, ExprKind, SetSource};
 use tally_sql::ast;
-use tally_types::{Block, Code, Column, DataType, Result, Value, bail};
+use tally_types::{Block, Column, DataType, Result, Value, bail};
 
 use crate::binder::Binder;
 use crate::from::{names_local_table, select_all};
@@ -114,12 +114,14 @@ impl Binder<'_, '_> {
             }
             let (given, zone) = (Column::from_values(data_type, values), &self.context.settings.session_timezone);
             let (converted, unfit) = cast_exactly(&given, data_type, key, zone)?;
-            if data_type.plain().is_string() && key.base().is_date_or_time() {
-                // A mistyped date is an error, and not a member that matches nothing.
-                tally_functions::cast(&given, data_type, key, zone)?;
-            } else if data_type.plain().is_string() && key.base().is_number() && unfit.contains(&1) {
-                tally_functions::cast(&given, data_type, &DataType::Float64, zone)
-                    .map_err(|error| tally_types::Error::new(Code::TYPE_MISMATCH, error.message))?;
+            // Mistyped text is an error, and not a member that matches nothing.
+            if data_type.plain().is_string()
+                && !key.base().is_string()
+                && key.base().enum_values().is_none()
+                && unfit.contains(&1)
+            {
+                let widest = if key.base().is_number() { &DataType::Float64 } else { key.base() };
+                tally_functions::cast(&given, data_type, widest, zone)?;
             }
             pieces.push(converted.filter(&unfit.iter().map(|unfit| unfit ^ 1).collect::<Vec<_>>()));
         }

@@ -47,8 +47,11 @@ pub fn next_token(text: &[u8], from: usize, previous: Option<&Token>) -> Token {
         [b'.', b'0'..=b'9', ..] if !after_value => word_or_number(text, start, number_end(text, start)),
         [b'\'' | b'"' | b'`', ..] => quoted(text, start),
         [b'x' | b'X' | b'b' | b'B', b'\'', ..] => spelled_bytes(text, start),
-        [0xE2, 0x80, 0x98 | 0x9C, ..] => curly_quoted(text, start),
-        [b'$', ..] => heredoc(text, start).unwrap_or_else(|| (Kind::Word, skip(text, start, is_word_byte))),
+        [0xE2, 0x80, 0x98, ..] => enclosed(text, start + 3, "’".as_bytes(), Kind::Str),
+        [0xE2, 0x80, 0x9C, ..] => {
+            enclosed(text, start + 3, "”".as_bytes(), |name| Kind::QuotedName(String::from_utf8_lossy(&name).into()))
+        }
+        [b'$', b'$', ..] => enclosed(text, start + 2, b"$$", Kind::Str),
         [byte, ..] if is_word_byte(*byte) => (Kind::Word, skip(text, start, is_word_byte)),
         rest => (Kind::Symbol, start + LONG_SYMBOLS.iter().find(|s| rest.starts_with(s)).map_or(1, |s| s.len())),
     };
@@ -148,24 +151,10 @@ fn spelled_bytes(text: &[u8], start: usize) -> (Kind, usize) {
     (Kind::Str(bytes.collect()), end + 1)
 }
 
-/// The quotes that word processors make. They know no escapes.
-fn curly_quoted(text: &[u8], start: usize) -> (Kind, usize) {
-    let (inside, close) = (&text[start + 3..], [0xE2, 0x80, text[start + 2] + 1]);
-    match inside.windows(3).position(|bytes| bytes == close) {
+/// Text that knows no escapes: between `$$`, or the quotes that word processors make.
+fn enclosed(text: &[u8], from: usize, close: &[u8], kind: fn(Vec<u8>) -> Kind) -> (Kind, usize) {
+    match text[from..].windows(close.len()).position(|bytes| bytes == close) {
+        Some(length) => (kind(text[from..from + length].to_vec()), from + length + close.len()),
         None => (Kind::Invalid("a quote is not closed"), text.len()),
-        Some(length) if close[2] == 0x99 => (Kind::Str(inside[..length].to_vec()), start + length + 6),
-        Some(length) => (Kind::QuotedName(String::from_utf8_lossy(&inside[..length]).into()), start + length + 6),
     }
-}
-
-/// `$tag$text$tag$`, where the tag may be empty.
-fn heredoc(text: &[u8], start: usize) -> Option<(Kind, usize)> {
-    const LONGEST_TAG: usize = 64;
-    let tag_end = skip(text, start + 1, |byte| byte.is_ascii_alphanumeric() || byte == b'_');
-    let tag = text.get(start..=tag_end).filter(|tag| tag.ends_with(b"$") && tag.len() <= LONGEST_TAG)?;
-    let inside = &text[tag_end + 1..];
-    Some(match inside.windows(tag.len()).position(|bytes| bytes == tag) {
-        Some(length) => (Kind::Str(inside[..length].to_vec()), tag_end + 1 + length + tag.len()),
-        None => (Kind::Invalid("a quote is not closed"), text.len()),
-    })
 }

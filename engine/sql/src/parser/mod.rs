@@ -235,6 +235,9 @@ impl<'a> Parser<'a> {
     fn settings(&mut self) -> Result<SettingList> {
         self.list(|parser| {
             let name = parser.name()?;
+            if parser.sees(",") || parser.sees(";") || *parser.kind(0) == Kind::End {
+                return Ok((name, "true".into()));
+            }
             parser.expect("=")?;
             let sign = if parser.eat("-") { "-" } else { "" };
             let value = match parser.kind(0) {
