@@ -11,7 +11,7 @@ use tally_types::text::{read_value, unescape};
 use tally_types::{DataType, Result, TupleField, Value, bail, error, suggestion};
 
 use crate::TableColumn;
-use crate::scope::{Context, Scope};
+use crate::scope::{Context, MAX_DEPTH, Scope};
 
 pub const AGGREGATES: usize = 1 << 40;
 pub const UNFOLDED: usize = 2 << 40;
@@ -68,6 +68,33 @@ impl<'c, 'a> Binder<'c, 'a> {
                 declared
             }
             _ => expr.children().iter().try_for_each(|child| self.declare(child)),
+        }
+    }
+
+    /// Refuses at once a list whose aliases would multiply beyond the limit on nodes.
+    pub fn check_expansion<'e>(&self, exprs: impl Iterator<Item = &'e ast::Expr>) -> Result<()> {
+        let mut known = HashMap::new();
+        self.context
+            .check_nodes(exprs.map(|expr| self.expanded_size(expr, 0, &mut known)).fold(0, usize::saturating_add))
+    }
+
+    fn expanded_size(&self, expr: &ast::Expr, depth: usize, known: &mut HashMap<String, usize>) -> usize {
+        match expr {
+            _ if depth > MAX_DEPTH => 1,
+            ast::Expr::Name(parts) => match (known.get(&parts[0]), self.aliases.get(&parts[0])) {
+                (None, Some(meaning)) => {
+                    known.insert(parts[0].clone(), 1);
+                    let size = self.expanded_size(meaning, depth + 1, known);
+                    known.insert(parts[0].clone(), size);
+                    size
+                }
+                (size, _) => size.copied().unwrap_or(1),
+            },
+            _ => expr
+                .children()
+                .iter()
+                .map(|child| self.expanded_size(child, depth + 1, known))
+                .fold(1, usize::saturating_add),
         }
     }
 

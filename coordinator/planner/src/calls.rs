@@ -28,6 +28,11 @@ pub fn position_of<T: PartialEq>(items: &mut Vec<T>, item: T) -> usize {
     })
 }
 
+/// Whether a constant is worth writing into the plan, which is copied and sent to the shards.
+fn is_small(constant: &Column) -> bool {
+    constant.value_byte_size() <= 32 << 20
+}
+
 pub fn has_aggregate(expr: &Expr) -> bool {
     expr.columns().iter().any(|column| (AGGREGATES..UNFOLDED).contains(column))
 }
@@ -111,7 +116,7 @@ impl Binder<'_, '_> {
             .map(constant)
             .collect::<Option<Vec<_>>>()
             .filter(|_| function.is_deterministic() && !unfolds);
-        Ok(match constants.and_then(|constants| function.call(&constants, 1).ok()) {
+        Ok(match constants.and_then(|constants| function.call(&constants, 1).ok()).filter(is_small) {
             Some(folded) => Expr::literal(folded.value(0), result_type),
             None => Expr::call(name, args, result_type),
         })
@@ -211,6 +216,7 @@ impl Binder<'_, '_> {
             let folded = tally_exec::Evaluator::new(std::slice::from_ref(&mapped), &self.context.settings);
             if let Ok(columns) =
                 folded.and_then(|mut evaluator| evaluator.evaluate(&tally_types::Block::new(Vec::new(), 1)))
+                && is_small(&columns[0])
             {
                 mapped.kind = ExprKind::Literal(columns[0].value(0));
             }

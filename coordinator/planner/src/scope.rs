@@ -12,7 +12,7 @@ use crate::Catalog;
 
 /// Aliases, views and CTEs expand, so the parser's limits do not bound the plan.
 const MAX_NODES: usize = 500_000;
-const MAX_DEPTH: usize = 1000;
+pub const MAX_DEPTH: usize = 1000;
 
 /// What a query inherits from those around it.
 #[derive(Clone)]
@@ -48,7 +48,11 @@ impl<'a> Context<'a> {
 
     pub fn count_nodes(&self, more: usize) -> Result<()> {
         self.shared.nodes.update(|nodes| nodes + more);
-        if self.shared.nodes.get() > MAX_NODES {
+        self.check_nodes(self.shared.nodes.get())
+    }
+
+    pub fn check_nodes(&self, nodes: usize) -> Result<()> {
+        if nodes > MAX_NODES {
             bail!(TOO_BIG_AST, "With its aliases and views expanded, the query has more than {MAX_NODES} nodes");
         }
         Ok(())

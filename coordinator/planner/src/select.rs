@@ -130,7 +130,9 @@ fn plan_select(select: &ast::Select, context: &Context) -> Result<Planned> {
     let mut binder = Binder::new(context, Scope::default());
     let clauses = select.prewhere.iter().chain(&select.filter).chain(&select.group_by).chain(&select.having);
     let later = select.order_by.iter().map(|item| &item.expr).chain(select.limit_by.iter().flat_map(|by| &by.1));
-    select.with.iter().chain(&select.columns).chain(clauses).chain(later).try_for_each(|expr| binder.declare(expr))?;
+    let used = select.columns.iter().chain(clauses).chain(later);
+    select.with.iter().chain(used.clone()).try_for_each(|expr| binder.declare(expr))?;
+    binder.check_expansion(used)?;
     let mut stage = rows(select, &mut binder)?;
 
     let (names, mut exprs): (Vec<String>, Vec<Expr>) = binder.bind_list(&select.columns)?.into_iter().unzip();

@@ -5,7 +5,7 @@
 
 use tally_plan::{Expr, Plan};
 use tally_sql::ast::{self, Query, Select};
-use tally_types::{Code, DataType, Error, Result, Value, bail};
+use tally_types::{Code, Column, DataType, Error, Result, Value, bail};
 
 use crate::Planned;
 use crate::binder::Binder;
@@ -85,6 +85,13 @@ impl Binder<'_, '_> {
     fn rows(&self, plan: Plan, limit: Option<u64>) -> Result<Vec<Vec<Value>>> {
         let blocks =
             self.context.catalog.run(Plan::Limit { input: Box::new(plan), offset: 0, limit, ties: Vec::new() })?;
+        const MOST_BYTES: usize = 256 << 20;
+        if blocks.iter().flat_map(|block| &block.columns).map(Column::value_byte_size).sum::<usize>() > MOST_BYTES {
+            bail!(
+                MEMORY_LIMIT_EXCEEDED,
+                "The result of a scalar subquery may take {MOST_BYTES} bytes: use IN or a join"
+            );
+        }
         Ok(blocks.iter().flat_map(|block| (0..block.rows).map(|row| block.row(row))).collect())
     }
 

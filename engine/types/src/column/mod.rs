@@ -212,6 +212,21 @@ impl Column {
         }
     }
 
+    /// About the bytes that its distinct rows take as [`Value`]s, which for arrays is many times their own.
+    pub fn value_byte_size(&self) -> usize {
+        let inner = match self {
+            Column::Str(strings) => strings.used_bytes().len(),
+            Column::Array(array) => array.values.value_byte_size(),
+            Column::Tuple(tuple) => tuple.fields.iter().map(Column::value_byte_size).sum(),
+            Column::Nullable(NullableColumn { values, .. }) | Column::Const(ConstColumn { value: values, .. }) => {
+                return values.value_byte_size();
+            }
+            Column::Dict(_) => return self.flatten().value_byte_size(),
+            _ => 0,
+        };
+        inner + size_of::<Value>() * self.len()
+    }
+
     /// The same rows, neither `Const` nor `Dict`.
     pub fn flatten(&self) -> Column {
         match self {
