@@ -28,6 +28,14 @@ pub fn position_of<T: PartialEq>(items: &mut Vec<T>, item: T) -> usize {
     })
 }
 
+/// A tuple of tuples can double in size with each subquery, so a type counts towards the limit on nodes.
+fn inner_types(data_type: &DataType, depth: usize) -> Result<usize> {
+    if depth > DataType::MAX_DEPTH {
+        bail!(TOO_DEEP_RECURSION, "A type may nest at most {} levels deep", DataType::MAX_DEPTH);
+    }
+    data_type.members().into_iter().map(|member| Ok(1 + inner_types(member, depth + 1)?)).sum()
+}
+
 /// Whether a constant is worth writing into the plan, which is copied and sent to the shards.
 fn is_small(constant: &Column) -> bool {
     constant.value_byte_size() <= 32 << 20
@@ -106,6 +114,7 @@ impl Binder<'_, '_> {
         let (name, function) =
             (tally_functions::spelling(name), tally_functions::resolve(name, &described, &self.context.settings)?);
         let result_type = function.result_type().clone();
+self.context.count_nodes(inner_types(&result_type, 0)?)?;
         let constant = |arg: &Arg| match &arg.constant {
             Some(value) => Some(Column::constant(&arg.data_type, value, 1)),
             None => (name == "toTypeName").then(|| Column::defaults(&arg.data_type, 1)),

@@ -5,7 +5,7 @@
 
 use tally_plan::{Expr, Plan};
 use tally_sql::ast::{self, Query, Select};
-use tally_types::{Code, Column, DataType, Error, Result, Value, bail};
+use tally_types::{Code, Column, DataType, Error, Field, Result, TupleField, Value, bail, quote_name};
 
 use crate::Planned;
 use crate::binder::Binder;
@@ -30,11 +30,16 @@ fn too_many_rows() -> Error {
 }
 
 /// Several columns make a tuple.
-fn scalar_of(row: Option<Vec<Value>>, types: &[DataType]) -> Expr {
-    match (row, types) {
-        (Some(mut row), [only]) => Expr::literal(row.remove(0), only.nullable()),
-        (Some(row), _) => Expr::literal(Value::Tuple(row), DataType::tuple(types.to_vec())),
-        (None, [only]) => Expr::literal(only.nullable().default_value(), only.nullable()),
+fn scalar_of(row: Option<Vec<Value>>, schema: &[Field]) -> Expr {
+    let is_named = schema.iter().all(|field| {
+        quote_name(&field.name) == field.name && schema.iter().filter(|other| other.name == field.name).count() == 1
+    });
+    let member =
+        |field: &Field| TupleField { name: is_named.then(|| field.name.clone()), data_type: field.data_type.clone() };
+    match (row, schema) {
+        (Some(mut row), [only]) => Expr::literal(row.remove(0), only.data_type.nullable()),
+        (Some(row), _) => Expr::literal(Value::Tuple(row), DataType::Tuple(schema.iter().map(member).collect())),
+        (None, [only]) => Expr::literal(only.data_type.nullable().default_value(), only.data_type.nullable()),
         (None, _) => Expr::literal(Value::Null, DataType::null()),
     }
 }
@@ -45,16 +50,15 @@ impl Binder<'_, '_> {
         if let Some((_, known)) = self.scalars.iter().find(|(known, _)| known == query) {
             return Ok(known.clone());
         }
-        let plan = match plan_query(query, self.context) {
-            Ok(planned) => planned.plan,
+        let Planned { plan, schema } = match plan_query(query, self.context) {
+            Ok(planned) => planned,
             Err(error) => return self.correlated(query, error).and_then(|correlated| self.looked_up(correlated)),
         };
-        let types = plan.types();
         let mut rows = self.rows(plan, Some(2))?;
         if rows.len() > 1 {
             return Err(too_many_rows());
         }
-        let scalar = scalar_of(rows.pop(), &types);
+        let scalar = scalar_of(rows.pop(), &schema);
         self.scalars.push((query.clone(), scalar.clone()));
         Ok(scalar)
     }

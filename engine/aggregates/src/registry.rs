@@ -229,6 +229,17 @@ fn combined(signature: &AggregateSignature, stem: &str, suffix: &str) -> Result<
         ("ForEach", _) => combinators::for_each(inner(&elements()?)?),
         ("Distinct", []) => return Err(refusal(signature, "takes at least one argument")),
         ("Distinct", _) => combinators::distinct(inner(arguments)?, arguments),
+        // Rows that the condition leaves out do not count as rows.
+        _ if stem.ends_with("If") => resolve(&AggregateSignature {
+            name: format!("{}{suffix}If", &stem[..stem.len() - 2]),
+            ..signature.clone()
+        })?,
+        ("OrNull", _) if arguments.iter().any(DataType::is_nullable) && find(stem).is_some() => {
+            let plain: Vec<DataType> = arguments.iter().map(|argument| argument.base().clone()).collect();
+            let over_values =
+                inner(&plain).map(|inner| combinators::skip_nulls(combinators::or_null(inner, true).never_null()));
+            over_values.or_else(|_| inner(arguments))?
+        }
         _ => combinators::or_null(inner(arguments)?, suffix == "OrNull"),
     })
 }

@@ -61,6 +61,7 @@ struct Hasher {
     of_bytes: fn(&[u8]) -> u64,
     combine: fn(u64, u64) -> u64,
     of_length: fn(u64) -> u64,
+    of_null: u64,
     /// Numbers go through `intHash64` instead of `of_bytes`.
     mixes_numbers: bool,
 }
@@ -68,7 +69,6 @@ struct Hasher {
 impl Hasher {
     /// Folds a column into the hashes so far, which are `None` before the first. A tuple counts as its members.
     fn fold(self, column: &Column, data_type: &DataType, so_far: Option<Vec<u64>>) -> Result<Option<Vec<u64>>> {
-        const OF_NULL: u64 = 0xc58a_d2da_03d9_a871;
         let join = |own: Vec<u64>| match &so_far {
             Some(before) => before.iter().zip(own).map(|(&before, own)| (self.combine)(before, own)).collect(),
             None => own,
@@ -79,7 +79,7 @@ impl Hasher {
                 return fields.try_fold(so_far, |so_far, (field, data_type)| self.fold(field, data_type, so_far));
             }
             Column::Nullable(nullable) => {
-                let of_nulls: Vec<u64> = join(vec![OF_NULL; column.len()]);
+                let of_nulls: Vec<u64> = join(vec![self.of_null; column.len()]);
                 let hashes = self.fold(&nullable.values, data_type.base(), so_far)?.unwrap_or_default();
                 (0..hashes.len()).map(|row| if column.is_null(row) { of_nulls[row] } else { hashes[row] }).collect()
             }
@@ -119,6 +119,7 @@ fn hash(c: &Call) -> Bound {
         of_bytes: |bytes| twox_hash::XxHash64::oneshot(0, bytes),
         combine: city_combine,
         of_length: int_hash_64,
+        of_null: 0xc58a_d2da_03d9_a871,
         mixes_numbers: false,
     };
     let hasher = match c.name {
@@ -130,6 +131,7 @@ fn hash(c: &Call) -> Bound {
             of_bytes: |bytes| twox_hash::XxHash32::oneshot(0, bytes).into(),
             combine: |a, b| int_hash_32(a) ^ b,
             of_length: int_hash_32,
+            of_null: xx.of_null & 0xFFFF_FFFF,
             ..xx
         },
         _ => xx,

@@ -68,10 +68,27 @@ fn supertype(types: &[&DataType]) -> Option<DataType> {
         _ if all(&|other| other.is_string() || other.enum_values().is_some()) && !all(&|other| !other.is_string()) => {
             Some(String)
         }
+        AggregateFunction(_)
+            if state_layout(first).is_some() && all(&|other| state_layout(other) == state_layout(first)) =>
+        {
+            Some(first.clone())
+        }
         _ if all(&DataType::is_date_or_time) => Some(time_supertype(&types)),
         _ if all(&|other| other.is_number() || other.enum_values().is_some()) => number_supertype(&types),
         _ => None,
     }
+}
+
+/// What two types of states must share to be merged: the function, however it was fed, and the fields of the state.
+fn state_layout(data_type: &DataType) -> Option<(String, DataType)> {
+    let DataType::AggregateFunction(signature) = data_type else { return None };
+    let function = tally_aggregates::resolve(signature).ok()?;
+    let name = function.signature.name.trim_end_matches("If");
+    let name = name.strip_suffix("Array").filter(|stem| tally_aggregates::is_aggregate(stem)).unwrap_or(name);
+    // A count's state is the same whatever it has counted, but a set of hashes, for one, is not.
+    let is_alike = name == "count"
+        || name.starts_with("quantile") && signature.arguments.iter().all(|argument| argument.scale() == 0);
+    is_alike.then(|| (name.replace("quantiles", "quantile"), function.state_type.clone()))
 }
 
 fn time_supertype(types: &[&DataType]) -> DataType {

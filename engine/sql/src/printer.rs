@@ -137,6 +137,7 @@ impl Expr {
                 let named = args.iter().filter(|arg| !matches!(arg, Expr::Star { .. }));
                 format!("{name}({})", list(named.map(Expr::column_name)))
             }
+            Expr::Lambda { parameters, body } => format!("lambda(tuple({}), {})", list(parameters), body.column_name()),
             other => other.to_string(),
         }
     }

@@ -14,6 +14,10 @@ use tally_functions::{Function, truth};
 use tally_plan::Expr;
 use tally_types::{ArrayColumn, Block, Buffer, Column, DataType, Error, Result, Settings, bail, selected_rows};
 
+/// A batch is not reserved against the memory budget, so its size has a fixed bound, checked after each large result.
+const MOST_BATCH_BYTES: usize = 2 << 30;
+const LARGE_COLUMN_BYTES: usize = 4 << 20;
+
 /// A list of expressions, ready to run. It keeps caches, so give each stream a clone: clones share their IN sets.
 #[derive(Clone)]
 pub struct Evaluator {
@@ -127,6 +131,14 @@ impl Evaluator {
         }
         let column = self.steps[step].run(&args, block)?;
         done[step] = Some(column.clone());
+        if column.byte_size() > LARGE_COLUMN_BYTES
+            && done.iter().flatten().map(Column::byte_size).sum::<usize>() > MOST_BATCH_BYTES
+        {
+            bail!(
+                MEMORY_LIMIT_EXCEEDED,
+                "The expressions over one batch may take {MOST_BATCH_BYTES} bytes: lower max_block_size"
+            );
+        }
         Ok(column)
     }
 

@@ -185,6 +185,9 @@ impl Caster<'_> {
     }
 
     fn parse(&mut self, column: &Column, to: &DataType) -> Result<Column> {
+        crate::call::check_size(
+            column.len() as u128 * to.fixed_width().filter(|_| to.is_string()).unwrap_or(0) as u128,
+        )?;
         let (reader, mut out) = (Reader::new(&at_full_width(to), self.zone), ColumnBuilder::new(to));
         for (row, text) in column.strings()?.iter().enumerate() {
             if reader.read(text, &mut out).is_none() {

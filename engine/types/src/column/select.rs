@@ -8,6 +8,9 @@ use super::{
 };
 use crate::{Error, Result, match_number};
 
+/// Copying a value up to this size costs no more than finding it.
+const SMALL_VALUE_BYTES: usize = 64;
+
 /// The rows whose mark is not zero.
 pub fn selected_rows(mask: &[u8]) -> Vec<u32> {
     const STRIDE: usize = 32;
@@ -108,10 +111,9 @@ impl Column {
 
     /// The same rows, as a dictionary if they are large: repeats then copy nothing, and functions see each value once.
     pub fn for_repeating(&self) -> Column {
-        const SMALL_BYTES: usize = 64;
         match self {
             Column::Const(_) | Column::Dict(_) => self.clone(),
-            _ if self.byte_size() <= SMALL_BYTES * self.len() => self.clone(),
+            _ if self.byte_size() <= SMALL_VALUE_BYTES * self.len() => self.clone(),
             _ => Column::dict(Vec::from_iter(0..self.len() as u32), self.clone()),
         }
     }
@@ -125,7 +127,14 @@ impl Column {
         match columns {
             [] => Err(Error::internal("no columns to concatenate")),
             [only] => Ok(only.clone()),
+            [first, ..] if columns.iter().all(|column| is_same_constant(first, column)) => {
+                Ok(first.repeat_first(columns.iter().map(Column::len).sum()))
+            }
             [first, ..] => concat_dictionaries(columns).unwrap_or_else(|| {
+                check_copies(
+                    columns.iter().map(Column::flat_byte_size).fold(0, usize::saturating_add),
+                    columns.iter().map(Column::byte_size).sum(),
+                );
                 let mut builder = ColumnBuilder::like(first);
                 builder.reserve(columns.iter().map(Column::len).sum());
                 columns.iter().try_for_each(|column| builder.extend(column, 0..column.len()))?;
@@ -133,6 +142,13 @@ impl Column {
             }),
         }
     }
+}
+
+/// Only a large constant is worth keeping as one: some callers would rather have a flat column.
+fn is_same_constant(first: &Column, other: &Column) -> bool {
+    let (Column::Const(first), Column::Const(other)) = (first, other) else { return false };
+    first.value.byte_size() > SMALL_VALUE_BYTES
+        && (Arc::ptr_eq(&first.value, &other.value) || first.value == other.value)
 }
 
 /// Lays the dictionaries end to end, once for each run of columns that share one. A constant counts as a dictionary.
