@@ -114,7 +114,7 @@ impl Binder<'_, '_> {
         let (name, function) =
             (tally_functions::spelling(name), tally_functions::resolve(name, &described, &self.context.settings)?);
         let result_type = function.result_type().clone();
-self.context.count_nodes(inner_types(&result_type, 0)?)?;
+        self.context.count_nodes(inner_types(&result_type, 0)?)?;
         let constant = |arg: &Arg| match &arg.constant {
             Some(value) => Some(Column::constant(&arg.data_type, value, 1)),
             None => (name == "toTypeName").then(|| Column::defaults(&arg.data_type, 1)),

@@ -87,7 +87,9 @@ impl Binder<'_, '_> {
             (_, DataType::Tuple(fields)) if fields.is_empty() => Ok(vec![value]),
             (Some(("tuple", members)), _) => Ok(members.to_vec()),
             (_, DataType::Tuple(fields)) => (1..=fields.len())
-                .map(|number| { self.context.count_nodes(crate::optimize::size(&value))?; self.function("tupleElement", vec![value.clone(), Expr::literal(number, DataType::UInt64)])
+                .map(|number| {
+                    self.context.count_nodes(crate::optimize::size(&value))?;
+                    self.function("tupleElement", vec![value.clone(), Expr::literal(number, DataType::UInt64)])
                 })
                 .collect(),
             _ => Ok(vec![value]),

@@ -32,8 +32,8 @@ fn queries_print_as_text_that_parses_the_same() {
         "SELECT k FROM a GLOBAL ANY LEFT JOIN (SELECT 1) AS b USING (k), c LEFT ARRAY JOIN xs AS x",
         "SELECT k FROM t GROUP BY k WITH ROLLUP WITH TOTALS HAVING 1 ORDER BY k DESC NULLS FIRST COLLATE 'tr' LIMIT 1, 2 BY k LIMIT 3",
         "SELECT t.COLUMNS('^a') EXCEPT STRICT (b) REPLACE (c + 1 AS c) APPLY sum, COLUMNS(a, t.b) EXCEPT 'x' FROM t AS u (a, b)",
-"WITH c (x) AS (SELECT 1) SELECT TOP 1 x > ALL (SELECT 2), x IS NOT TRUE FROM c NATURAL LEFT JOIN d",
-"SELECT 1 UNION ALL SELECT {p:Array(UInt8)} UNION DISTINCT SELECT 3 SETTINGS totals_mode = 'before_having'",
+        "WITH c (x) AS (SELECT 1) SELECT TOP 1 x > ALL (SELECT 2), x IS NOT TRUE FROM c NATURAL LEFT JOIN d",
+        "SELECT 1 UNION ALL SELECT {p:Array(UInt8)} UNION DISTINCT SELECT 3 SETTINGS totals_mode = 'before_having'",
     ] {
         let query = parse_query(text.as_bytes()).unwrap();
         assert_eq!(parse_query(query.to_string().as_bytes()).unwrap(), query, "{query}");

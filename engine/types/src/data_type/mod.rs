@@ -140,7 +140,7 @@ impl EnumValues {
 
 impl DataType {
     pub const MAX_DECIMAL_PRECISION: u8 = 38;
-pub const MAX_DEPTH: usize = 64;
+    pub const MAX_DEPTH: usize = 64;
 
     pub fn array(element: DataType) -> DataType {
         DataType::Array(Box::new(element))

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use super::{AggregateSignature, DataType, EnumValues, IntervalUnit, TupleField};
 use crate::{Error, Result, TimeZone, Value, bail, error, suggestion};
 
-
 const MAX_FIXED_STRING_BYTES: i128 = 0xFF_FFFF;
 
 /// Types without arguments: the ClickHouse name, then its aliases from other SQL dialects.
@@ -271,7 +270,8 @@ impl<'a> Parser<'a> {
 }
 
 fn check_depth(depth: usize) -> Result<()> {
-    if depth > DataType::MAX_DEPTH { bail!(TOO_DEEP_RECURSION, "A type may nest at most {} levels deep", DataType::MAX_DEPTH);
+    if depth > DataType::MAX_DEPTH {
+        bail!(TOO_DEEP_RECURSION, "A type may nest at most {} levels deep", DataType::MAX_DEPTH);
     }
     Ok(())
 }
