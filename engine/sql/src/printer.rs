@@ -80,9 +80,10 @@ impl Display for Expr {
             Expr::Call { name, args, .. } if name == "array" => write!(f, "[{}]", list(args)),
             Expr::Call { name, args, .. } if name == "tuple" && args.len() > 1 => write!(f, "({})", list(args)),
             // `not(a)` would read as the operator, and swallow whatever follows it.
-            Expr::Call { name, args, .. } if name == "not" && args.len() == 1 => {
-                write!(f, "(NOT {})", Operand(&args[0]))
-            }
+            Expr::Call { name, args, .. } if name == "not" && args.len() == 1 => match &args[0] {
+                lambda @ Expr::Lambda { .. } => write!(f, "(NOT ({lambda}))"),
+                other => write!(f, "(NOT {})", Operand(other)),
+            },
             Expr::Call { name, parameters, args } if parameters.is_empty() => {
                 write!(f, "{}({})", identifier(name), list(args))
             }
