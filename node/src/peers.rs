@@ -19,8 +19,8 @@ use crate::Node;
 
 const QUEUED_PACKETS: usize = 4096;
 const RECONNECT_PAUSE: Duration = Duration::from_millis(50);
-/// A node that lists only itself may have been given replicas since. Their leader's heartbeats reach it in this time.
-const LISTEN_FIRST: Duration = Duration::from_millis(500);
+/// A node that lists only itself may have been given replicas since. Their packets reach it in this time.
+const LISTEN_FIRST: Duration = Duration::from_secs(1);
 const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Sends a group's packets, each peer's over a connection of its own so that no part transfer delays a heartbeat.

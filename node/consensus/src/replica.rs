@@ -1,6 +1,6 @@
 //! One member of a group, with no clock, thread or socket of its own.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 
 use prost::Message as _;
@@ -86,7 +86,8 @@ pub struct Replica<M: StateMachine, D> {
     bytes_since_snapshot: usize,
     may_vote: bool,
     is_leaving: bool,
-    has_heard_of_group: bool,
+    /// While it is in no group, the members of one that have written to its address.
+    callers: BTreeSet<String>,
     /// Effects that arose outside `process`.
     waiting: Vec<Effect<M::Output>>,
 }
@@ -129,14 +130,14 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
             bytes_since_snapshot: 0,
             may_vote: false,
             is_leaving: false,
-            has_heard_of_group: false,
+            callers: BTreeSet::new(),
             waiting: Vec::new(),
         })
     }
 
     /// Starts a new group of these voters. Only one of them may do this, and only if none has ever been in a group.
     pub fn found(&mut self, group_id: u64, members: Vec<Member>) -> Result<()> {
-        if self.node.store().applied.group_id != 0 || self.has_heard_of_group {
+        if self.node.store().applied.group_id != 0 || !self.callers.is_empty() {
             return Ok(());
         }
         self.restart_from(Snapshot { index: 1, term: 1, group_id, members, ..Snapshot::default() })
@@ -218,7 +219,9 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
         if group_id != 0 && packet.group_id != 0 && packet.group_id != group_id {
             return;
         }
-        self.has_heard_of_group |= packet.group_id != 0;
+        if group_id == 0 && packet.group_id != 0 {
+            self.callers.insert(packet.from_address.clone());
+        }
         if let Some(asker) = packet.join.filter(|asker| self.machine().admits(&asker.address)) {
             let raft = &self.node.raft;
             let matched = raft.prs().get(asker.id).map_or(0, |progress| progress.matched);
@@ -258,12 +261,16 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
         again.into_iter().for_each(|context| self.node.read_index(context));
         if self.node.raft.state == StateRole::Leader {
             self.shed_members();
-        } else if self.ticks % JOIN_TICKS == 1
-            && (!self.node.raft.promotable() || self.node.raft.leader_id == raft::INVALID_ID)
-        {
-            // A voter with no leader may have been removed unawares, and since be wanted again.
+        } else if self.ticks % JOIN_TICKS == 1 && (!self.node.raft.promotable() || self.misses_leader()) {
+            // A voter with no leader may have been removed unawares, and since be wanted again. And a silent leader
+            // may be back with an empty disk, and must hear of this group before it founds another.
             self.ask_to_join();
         }
+    }
+
+    fn misses_leader(&self) -> bool {
+        let raft = &self.node.raft;
+        raft.leader_id == raft::INVALID_ID || raft.election_elapsed > 2 * HEARTBEAT_TICKS
     }
 
     /// Writes, applies and sends all that the inputs so far call for. After an error the replica must not be used.
@@ -410,8 +417,11 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
         let join = Some(Member { id: self.config.id, address: self.config.address.clone(), is_voter });
         let packet = Box::new(Packet { join, ..self.packet() });
         let members = self.node.store().applied.members.iter().map(|member| &member.address);
-        let mut addresses: Vec<_> =
-            members.chain(&self.config.peers).filter(|peer| **peer != self.config.address).collect();
+        let mut addresses: Vec<_> = members
+            .chain(&self.config.peers)
+            .chain(&self.callers)
+            .filter(|peer| **peer != self.config.address)
+            .collect();
         addresses.sort();
         addresses.dedup();
         self.waiting.extend(

@@ -49,8 +49,8 @@ fn a_wiped_founder_that_lists_only_itself_joins_the_replicas_added_since() {
     }
     rig.insert(table, &[(1, 1, 1)]);
     rig.await_ready();
+    let group_id = rig.node(0).status().shard_group_id;
     rig.wipe(0);
-    let group_id = rig.node(rig.leader(1)).status().shard_group_id;
     rig.start(0);
     rig.await_ready();
     assert_eq!(rig.node(0).status().shard_group_id, group_id);
