@@ -3,6 +3,7 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tally_cluster::{InsertCommit, InsertHeader};
@@ -19,6 +20,7 @@ use crate::workers::stopping;
 const LONGEST_QUEUE: usize = 4096;
 const GROUP_INSERTS: usize = 512;
 const GROUP_BYTES: usize = 32 << 20;
+const LONGEST_GATHERING: Duration = Duration::from_millis(10);
 
 /// Inserts may share parts when their headers are equal but for the catalog's version.
 type Kind = (Vec<TableId>, Option<u32>, bool);
@@ -45,6 +47,16 @@ impl Waiting {
 }
 
 impl Batcher {
+    /// Clients that were just answered tend to send again, and would otherwise split into groups that take turns. Waits
+    /// for them, but no longer than the commit that this may save, and not at all for one who is alone.
+    async fn gather(&self, kind: &Kind, answered: usize, commit_time: Duration) {
+        let queued = || self.0.lock().get(kind).map_or(0, VecDeque::len);
+        let (expected, deadline) = (answered + queued(), Instant::now() + commit_time.min(LONGEST_GATHERING));
+        while expected > 1 && queued() < expected.min(GROUP_INSERTS) && Instant::now() < deadline {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    }
+
     /// Nothing once the queue is empty, which also ends the kind's listing.
     fn next_group(&self, kind: &Kind) -> Option<Vec<Waiting>> {
         let mut queues = self.0.lock();
@@ -103,6 +115,7 @@ impl Node {
             if group.is_empty() {
                 continue;
             }
+            let (started, size) = (Instant::now(), group.len());
             let outcome = self.commit_group(&kind, &group).await;
             let is_shared_fate =
                 |code| matches!(code, Code::NOT_A_LEADER | Code::TOO_FEW_LIVE_REPLICAS | Code::NOT_ENOUGH_SPACE);
@@ -120,6 +133,7 @@ impl Node {
                 };
                 let _ = waiting.answer.send(answer);
             }
+            self.batcher.gather(&kind, size, started.elapsed()).await;
         }
     }
 

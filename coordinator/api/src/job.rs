@@ -1,12 +1,13 @@
 //! One statement on a thread of its own, and the events that it sends to its interface.
 
 use std::io::{self, Write};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
 use tally_coordinator::{QueryHandle, Request, ResultHeader, Session, Sink, Statistics};
 use tally_formats::{Codec, Compressor};
 use tally_types::{Block, Error, Result, Settings, error};
+use tokio::runtime::{Builder, Runtime};
 use tokio::sync::mpsc;
 
 use crate::input::Waiter;
@@ -17,6 +18,13 @@ const QUEUED_EVENTS: usize = 4;
 
 /// gRPC clients refuse messages over 4 MiB by default.
 const MAX_PIECE_BYTES: usize = 1 << 20;
+
+/// Used only for its pool, since starting a thread costs as much as a small statement. The bound is far above the limit
+/// on statements, so that none waits for the thread of one that waits for its client.
+static THREADS: LazyLock<io::Result<Runtime>> = LazyLock::new(|| {
+    let mut pool = Builder::new_current_thread();
+    pool.thread_name("statement").thread_stack_size(tally_exec::STACK_BYTES).max_blocking_threads(16_384).build()
+});
 
 pub(crate) enum Event {
     Started(ResultHeader),
@@ -59,7 +67,7 @@ pub(crate) struct Job {
 }
 
 impl Job {
-    /// `prepare` runs on the new thread, where it may wait for the client.
+    /// `prepare` runs on that thread, where it may wait for the client.
     pub fn start(
         service: Arc<Service>,
         mut lease: Lease,
@@ -87,7 +95,7 @@ impl Job {
                 waiter.runtime.spawn(async move { sender.send(last).await.is_ok() });
             }
         };
-        std::thread::Builder::new().name("statement".into()).stack_size(tally_exec::STACK_BYTES).spawn(run)?;
+        THREADS.as_ref().map_err(Error::internal)?.spawn_blocking(run);
         Ok(Job { events, handle })
     }
 

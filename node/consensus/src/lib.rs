@@ -13,6 +13,8 @@ mod group;
 mod log;
 mod membership;
 mod replica;
+#[cfg(test)]
+mod tests;
 mod wire;
 
 pub use disk::{Disk, SledDisk, Stored, replace_file, sync_path};

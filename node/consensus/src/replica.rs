@@ -164,7 +164,10 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
         let raft = &mut self.node.raft;
         raft.become_follower(snapshot.term.max(raft.term), raft::INVALID_ID);
         raft.restore(snapshot.to_raft());
-        self.process(&mut |_| {})?;
+        // Among these are the answers to requests that came just before.
+        let mut effects = Vec::new();
+        self.process(&mut |effect| effects.push(effect))?;
+        self.waiting = effects;
         self.node.campaign().map_err(Error::internal)
     }
 
