@@ -117,7 +117,7 @@ impl Node {
         let files = self.workers.produce(move |send| {
             parts.iter().try_for_each(|part| send_files(&part.dir, &part.id.to_string(), &[], send))
         });
-        next_frame(&mut self.router.node(address)?.stream(StreamRequest::Store { group_id }, files).await?)
+        next_frame(&mut self.router.node(address).await?.stream(StreamRequest::Store { group_id }, files).await?)
             .await
             .map(drop)
     }
@@ -181,7 +181,8 @@ impl Node {
         let dir = draft.path();
         let size = |name: String| Ok((name.clone(), fs::metadata(dir.join(name))?.len()));
         let have_bytes = names_in(dir)?.into_iter().map(size).collect::<Result<_>>()?;
-        let (peer, request) = (self.router.node(address)?, StreamRequest::Download { source, have_bytes });
+        let (peer, request) =
+            (self.runtime.block_on(self.router.node(address))?, StreamRequest::Download { source, have_bytes });
         let mut frames = self.runtime.block_on(peer.stream(request, frames_of(Vec::new())))?;
         let (started, mut bytes) = (Instant::now(), 0);
         while let Some(Frame::File { file, data, .. }) = self.runtime.block_on(next_frame(&mut frames))? {

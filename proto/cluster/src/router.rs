@@ -61,7 +61,9 @@ impl Router {
         self.topology.lock().clone_from(topology);
     }
 
-    pub fn node(&self, address: &str) -> Result<Arc<dyn NodeApi>> {
+    /// A new connection belongs to the current runtime. This is `async` so that it is never that of a pool of blocking
+    /// threads, which would not run it.
+    pub async fn node(&self, address: &str) -> Result<Arc<dyn NodeApi>> {
         let mut nodes = self.nodes.lock();
         if let Some(node) = nodes.get(address) {
             return Ok(node.clone());
@@ -73,7 +75,7 @@ impl Router {
 
     /// Asks one node, once.
     pub async fn ask<T: TryFrom<Reply, Error = Error>>(&self, address: &str, request: Request) -> Result<T> {
-        self.node(address)?.call(request).await?.try_into()
+        self.node(address).await?.call(request).await?.try_into()
     }
 
     /// Asks whichever replica will answer.
@@ -94,7 +96,7 @@ impl Router {
             let replicas = self.candidates(group);
             let mut local_faults = 0;
             for address in &replicas {
-                match attempt(self.node(address)?).await {
+                match attempt(self.node(address).await?).await {
                     Err(error) if is_passing(&error) => last = error,
                     Err(error) if is_local_fault(&error) && local_faults + 1 < replicas.len() => {
                         local_faults += 1;

@@ -228,7 +228,7 @@ impl Cluster {
         };
         let (router, address, shard) = (self.router.clone(), from.address.clone(), from.shard);
         self.receive(ctx, Arc::default(), move |sink| async move {
-            sink.drain(shard, router.node(&address)?.stream(request, frames_of(Vec::new())).await?).await
+            sink.drain(shard, router.node(&address).await?.stream(request, frames_of(Vec::new())).await?).await
         })
     }
 
