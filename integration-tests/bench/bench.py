@@ -10,6 +10,8 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import debian
+import flights
 import replication
 import report
 import sections
@@ -18,7 +20,7 @@ from measure import Measurement, measure, record_of, same_rows
 from workload import Workload
 
 ROOT = Path(__file__).resolve().parents[2]
-SECTIONS = ["queries", "lookups", "scaling", "shards", "memory", "inserts", "failover", "steady"]
+SECTIONS = ["flights", "queries", "lookups", "scaling", "shards", "memory", "inserts", "failover", "steady"]
 
 
 def arguments() -> argparse.Namespace:
@@ -61,8 +63,8 @@ class Benchmark:
             self.measured[folder] = measure(start, folder, workload, self.queries, self.options.keep)
         return self.measured[folder]
 
-    def peer(self, engine: type[ClickHouse] | type[DuckDB]) -> Measurement:
-        folder = self.workload.folder / engine.name.lower()
+    def peer(self, engine: type[ClickHouse | DuckDB | debian.TwoShards]) -> Measurement:
+        folder = self.workload.folder / engine.__name__.lower()
         if self.options.cached_peers and record_of(folder).exists():
             cached = Measurement.read(record_of(folder))
             if set(self.queries) <= set(cached.query_seconds):
@@ -101,7 +103,10 @@ class Benchmark:
 
     def shard_section(self) -> str:
         two, one = (self.ours(self.workload, shards) for shards in (2, 1))
-        return "## Two shards\n\n" + self.compare([replace(two, engine="two shards"), replace(one, engine="server")])
+        results = [replace(two, engine="two shards"), replace(one, engine="server")]
+        if shutil.which("clickhouse-server"):
+            results.append(self.peer(debian.TwoShards))
+        return "## Two shards\n\n" + self.compare(results)
 
     def memory_section(self) -> str:
         folder, rows = self.workload.folder / f"{self.options.label}-spread", []
@@ -123,6 +128,7 @@ def main() -> None:
 
     replicated = (options.data.resolve() / f"{options.label}-replicated", benchmark.binary)
     run = {
+        "flights": partial(flights.check, options.data.resolve() / "flights", benchmark.binary),
         "queries": benchmark.query_section,
         "lookups": benchmark.lookup_section,
         "scaling": benchmark.scaling_section,

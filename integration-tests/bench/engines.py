@@ -33,8 +33,18 @@ def folder_bytes(folder: Path) -> int:
     return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
 
 
+def resident_mib(pid: int, field: str = "VmRSS") -> float:
+    """With VmHWM, the peak."""
+    (line,) = (line for line in Path(f"/proc/{pid}/status").read_text().splitlines() if line.startswith(field))
+    return int(line.split()[1]) / 1024
+
+
 class Engine(ABC):
     name: str
+
+    def step_peaks(self) -> dict[str, float]:
+        """The most resident memory during each step so far, in MiB, where it is known."""
+        return {}
 
     @abstractmethod
     def query(self, sql: str) -> Rows: ...
@@ -73,22 +83,36 @@ class MergeTreeEngine(Engine):
     def query(self, sql: str) -> Rows:
         return list(csv.reader(io.StringIO(self.text(sql)), delimiter="\t", quoting=csv.QUOTE_NONE))
 
+    def create(self, table: Table) -> None:
+        self.text(table.create())
+
+    def maintain(self, statement: str, table: Table) -> None:
+        """Runs the statement with the table's name in place of `{}`."""
+        self.text(statement.format(table.name))
+
+    def step(self, name: str, work: Callable[[], object]) -> dict[str, float]:
+        return {name: seconds(work)}
+
     def load(self, workload: Workload) -> dict[str, float]:
-        rollup = workload.rollup
-        for table in [*workload.raw, rollup]:
-            self.text(table.create())
-        times = {"load": seconds(lambda: [self.insert_file(t, workload.parquet(t)) for t in workload.raw])}
-        times["merge raw"] = seconds(lambda: [self.text(f"OPTIMIZE TABLE {t.name} FINAL") for t in workload.raw])
+        raw, rollup = workload.raw, workload.rollup
+        for table in [*raw, rollup]:
+            self.create(table)
+        times = self.step("load", lambda: [self.insert_file(table, workload.parquet(table)) for table in raw])
+        times |= self.step("merge raw", lambda: self._optimize(raw))
         self.hold_merges(workload)
-        times["fill rollup"] = seconds(lambda: [self.text(f"INSERT INTO {rollup.name} {s}") for s in rollup.fills()])
-        return times
+        fills = [f"INSERT INTO {rollup.name} {select}" for select in rollup.fills()]
+        return times | self.step("fill rollup", lambda: [self.text(statement) for statement in fills])
+
+    def _optimize(self, tables: list[Table]) -> None:
+        for table in tables:
+            self.maintain("SYSTEM START MERGES {}", table)
+            self.maintain("OPTIMIZE TABLE {} FINAL", table)
 
     def hold_merges(self, workload: Workload) -> None:
-        self.text(f"SYSTEM STOP MERGES {workload.rollup.name}")
+        self.maintain("SYSTEM STOP MERGES {}", workload.rollup)
 
     def merge_rollup(self, workload: Workload) -> dict[str, float]:
-        statements = [f"SYSTEM START MERGES {workload.rollup.name}", f"OPTIMIZE TABLE {workload.rollup.name} FINAL"]
-        return {"merge rollup": seconds(lambda: [self.text(statement) for statement in statements])}
+        return self.step("merge rollup", lambda: self._optimize([workload.rollup]))
 
     def stored_bytes(self) -> int:
         return int(self.text("SELECT sum(bytes_on_disk) FROM system.parts WHERE active AND database = 'default'"))
@@ -144,6 +168,7 @@ class Tallyhouse(MergeTreeEngine):
     def __init__(self, folder: Path, binary: Path, shards: int, replicas: int = 1) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self.folder, self.port, self.shards = folder, free_port(), shards
+        self.peaks: dict[str, float] = {}
         role = ["cluster", f"--shards={shards}", f"--replicas={replicas}"] if shards * replicas > 1 else ["server"]
         options = [f"--data-dir={folder}", f"--http-port={self.port}", f"--grpc-port={free_port()}"]
         log = folder.with_name(folder.name + ".log")
@@ -166,6 +191,16 @@ class Tallyhouse(MergeTreeEngine):
             return False
         finally:
             probe.close()
+
+    def step(self, name: str, work: Callable[[], object]) -> dict[str, float]:
+        pid = self.coordinator_pid()
+        Path(f"/proc/{pid}/clear_refs").write_text("5")  # Forgets the peak so far.
+        times = super().step(name, work)
+        self.peaks[name] = resident_mib(pid, "VmHWM")
+        return times
+
+    def step_peaks(self) -> dict[str, float]:
+        return self.peaks
 
     def coordinator_pid(self) -> int:
         if self.shards == 1:

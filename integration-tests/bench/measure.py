@@ -21,6 +21,7 @@ class Measurement:
     version: str = ""
     stored_bytes: int = 0
     step_seconds: dict[str, float] = field(default_factory=dict)
+    step_peak_mib: dict[str, float] = field(default_factory=dict)
     query_seconds: dict[str, float] = field(default_factory=dict)
     answers: dict[str, Rows] = field(default_factory=dict)
 
@@ -65,6 +66,7 @@ def measure(
         if not keep:
             marker.unlink()
             result.step_seconds |= engine.merge_rollup(workload)
+        result.step_peak_mib |= engine.step_peaks()
     result.write(record_of(folder))
     return result
 

@@ -3,9 +3,8 @@
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
-from engines import Connection, Tallyhouse, seconds
+from engines import Connection, Tallyhouse, resident_mib, seconds
 from measure import Measurement
 from report import table
 from workload import Workload
@@ -13,6 +12,7 @@ from workload import Workload
 CLIENTS = 16
 LOOKUPS_PER_CLIENT = 200
 SITES = 2000
+REST_SECONDS = 10
 MANY_GROUPS = 40_000_000
 MEMORY_LIMITS = "max_memory_usage = 400000000, max_bytes_before_external_group_by = 200000000"
 
@@ -35,6 +35,7 @@ def _percentiles(port: int) -> list[str]:
 
 def lookups(engine: Tallyhouse, workload: Workload) -> str:
     """Adds rows to the rollup."""
+    started_mib = resident_mib(engine.process.pid)
     rows, done = [["idle", *_percentiles(engine.port)]], threading.Event()
 
     def insert() -> None:
@@ -50,18 +51,27 @@ def lookups(engine: Tallyhouse, workload: Workload) -> str:
         finally:
             done.set()
         inserts.result()
-    return f"## One-key lookups from {CLIENTS} clients\n\n" + table(["", "p50 ms", "p99 ms"], rows)
+    for sql in workload.queries.values():
+        engine.text(sql)
+    time.sleep(REST_SECONDS)
+    return (
+        f"## One-key lookups from {CLIENTS} clients\n\n"
+        + table(["", "p50 ms", "p99 ms"], rows)
+        + f"\nAn idle server holds {started_mib:.0f} MiB after its start, and "
+        + f"{resident_mib(engine.process.pid):.0f} MiB {REST_SECONDS} s after all the queries.\n"
+    )
 
 
 def scaling(tenth: Measurement, whole: Measurement) -> str:
     small, large = tenth.query_seconds | tenth.step_seconds, whole.query_seconds | whole.step_seconds
     rows = [[n, f"{1000 * t:.1f}", f"{1000 * large[n]:.1f}", f"{large[n] / t:.1f}"] for n, t in small.items()]
-    return "## From a tenth of the data to all of it\n\n" + table(["", "a tenth, ms", "all, ms", "growth"], rows)
-
-
-def resident_mib(pid: int) -> float:
-    (line,) = (line for line in Path(f"/proc/{pid}/status").read_text().splitlines() if line.startswith("VmRSS"))
-    return int(line.split()[1]) / 1024
+    peaks = [[step, f"{mib:.0f}", f"{whole.step_peak_mib[step]:.0f}"] for step, mib in tenth.step_peak_mib.items()]
+    return (
+        "## From a tenth of the data to all of it\n\n"
+        + table(["", "a tenth, ms", "all, ms", "growth"], rows)
+        + "\n"
+        + table(["peak resident memory", "a tenth, MiB", "all, MiB"], peaks)
+    )
 
 
 def _watched(engine: Tallyhouse, sql: str) -> tuple[float, float]:
