@@ -1,5 +1,6 @@
 //! The one binary: its command line, and nothing but the wiring from there to a role.
 
+mod allocator;
 mod config;
 mod launcher;
 mod limits;
@@ -19,9 +20,6 @@ use config::Config;
 use tally_client::shell::{self, ConnectArgs, Remote, ShellArgs};
 use tally_types::{Error, Result};
 use tokio::runtime::Handle;
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// A sharded, replicated database for rollups that speaks ClickHouse's SQL
 #[derive(Parser)]
@@ -101,6 +99,7 @@ fn start(command: Command) -> Result<()> {
     limits::allow_many_files();
     let runtime =
         tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(tally_exec::STACK_BYTES).build()?;
+    runtime.spawn(allocator::return_free_memory());
     let handle = runtime.handle().clone();
     let main = std::thread::Builder::new().stack_size(tally_exec::STACK_BYTES).spawn(move || run(command, &handle))?;
     let outcome = main.join().map_err(|_| Error::internal("the main thread panicked"));

@@ -29,7 +29,7 @@ SCHEMA = [
     """CREATE MATERIALIZED VIEW feed TO routes AS SELECT month, carrier, origin, dest, count() AS flights,
     sum(distance) AS miles, sum(ifNull(arr_delay, 0)) AS delay FROM flights GROUP BY month, carrier, origin, dest""",
 ]
-INSERT = "INSERT INTO flights SETTINGS format_csv_null_representation = 'NA', date_time_input_format = 'best_effort'"
+INSERT = "INSERT INTO flights SETTINGS format_csv_null_representation = 'NA'"
 QUERIES = [
     "SELECT count(), count(dep_time), sum(distance), min(time_hour), max(time_hour) FROM flights",
     "SELECT carrier, count(), avg(arr_delay), uniqExact(tailnum) FROM flights GROUP BY carrier ORDER BY carrier",

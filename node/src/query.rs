@@ -86,7 +86,7 @@ fn scanned_tables(plan: &mut Plan, tables: &mut BTreeSet<TableId>) -> Result<()>
 
 impl Node {
     pub(crate) async fn run_fragment(self: Arc<Self>, fragment: Fragment, mut input: Frames) -> Result<Frames> {
-        let Fragment { query_id, mut plan, settings, pinned_for, placed, .. } = fragment;
+        let Fragment { query_id, mut plan, settings, pinned_for, placed, neighbours, .. } = fragment;
         let Ok(Ok(turn)) = tokio::time::timeout(QUEUE_PATIENCE, self.queries.turns.clone().acquire_owned()).await
         else {
             bail!(
@@ -96,7 +96,12 @@ impl Node {
                 self.config.max_concurrent_queries
             );
         };
-        let ctx = self.context(Arc::unwrap_or_clone(settings));
+        let mut settings = Arc::unwrap_or_clone(settings);
+        if settings.max_threads == 0 {
+            // More threads than cores would only make more tables to merge.
+            settings.max_threads = settings.threads().div_ceil(neighbours.saturating_add(1)) as u64;
+        }
+        let ctx = self.context(settings);
         self.queries.register(query_id, &ctx);
         let (mut inputs, mut shipped) = (HashMap::<u64, Vec<Block>>::new(), ctx.memory.reserve());
         while let Some(Frame::Block(id, block)) = next_frame(&mut input).await? {

@@ -64,6 +64,10 @@ pub trait Accumulator: Send {
     /// Makes room for `groups` groups; it never shrinks.
     fn resize(&mut self, groups: usize);
     fn update(&mut self, groups: Groups, args: &[Column]) -> Result<()>;
+    /// Whether `update` also takes strings as dictionary codes.
+    fn takes_codes(&self) -> bool {
+        false
+    }
     /// Folds in one state for each row, as if its rows came after those seen so far.
     fn merge(&mut self, groups: Groups, states: &Column) -> Result<()>;
     /// One state for each group, leaving no groups.

@@ -5,7 +5,7 @@ use tally_types::{Column, Result};
 use crate::tallies::{Tallies, Term};
 use crate::{Accumulator, AggregateFunction, Groups};
 
-/// What one function is given for a batch. The columns are flat.
+/// What one function is given for a batch. The columns are flat, or are strings as dictionary codes.
 pub enum Feed {
     Arguments(Vec<Column>),
     States(Column),
@@ -49,7 +49,12 @@ impl Ensemble {
         let mut tallied = Vec::new();
         for (member, feed) in self.members.iter_mut().zip(feeds) {
             match (member, feed) {
-                (Member::Own(accumulator), Feed::Arguments(args)) => accumulator.update(groups, args)?,
+                (Member::Own(accumulator), Feed::Arguments(args)) if accumulator.takes_codes() => {
+                    accumulator.update(groups, args)?;
+                }
+                (Member::Own(accumulator), Feed::Arguments(args)) => {
+                    accumulator.update(groups, &args.iter().map(Column::flatten).collect::<Vec<_>>())?;
+                }
                 (Member::Own(accumulator), Feed::States(states)) => accumulator.merge(groups, states)?,
                 (Member::Tallied(terms), Feed::Arguments(args)) => {
                     tallied.extend(terms.iter().map(|term| args.first().filter(|_| *term != Term::Count)));

@@ -182,6 +182,10 @@ fn merits<T: Native>(values: &[T], pick: Pick) -> Option<Vec<u64>> {
 }
 
 impl Accumulator for Winners {
+    fn takes_codes(&self) -> bool {
+        true
+    }
+
     fn resize(&mut self, groups: usize) {
         self.places.resize(groups, Place::default());
     }
@@ -212,6 +216,7 @@ impl Accumulator for Winners {
         }
         let renumber = |(&group, row): (&u32, u32)| std::mem::replace(&mut places[group as usize].row, row);
         let winners = Block::from_columns(args.to_vec()).take(&moved.iter().zip(0..).map(renumber).collect::<Vec<_>>());
+        let winners = winners.flatten();
         self.stored_rows += winners.rows;
         self.stored_bytes += winners.byte_size();
         self.chunks.push(winners);

@@ -60,6 +60,10 @@ impl Keyed {
 }
 
 impl Accumulator for Keyed {
+    fn takes_codes(&self) -> bool {
+        self.inner.is_none()
+    }
+
     fn resize(&mut self, groups: usize) {
         self.sizes.resize(groups, 0);
     }

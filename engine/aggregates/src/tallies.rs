@@ -28,6 +28,7 @@ pub(crate) struct Tallies {
 }
 
 /// Where one pass's terms lie among a group's cells.
+#[derive(Clone, Copy)]
 struct Places {
     stride: usize,
     integers: usize,
@@ -112,7 +113,7 @@ fn passes<const I: usize>() -> [Pass; TERMS_PER_PASS + 1] {
 /// Adds the first `I` integer columns and the first `F` float columns.
 fn pass<const I: usize, const F: usize>(
     cells: &mut [u64],
-    &Places { stride, integers: first_integer, floats: first_float }: &Places,
+    &places: &Places,
     groups: &[u32],
     integers: &[Buffer<u64>],
     floats: &[Buffer<f64>],
@@ -121,22 +122,33 @@ fn pass<const I: usize, const F: usize>(
     let rows = groups.len();
     let integers: [&[u64]; I] = std::array::from_fn(|term| &integers[term][..rows]);
     let floats: [&[f64]; F] = std::array::from_fn(|term| &floats[term][..rows]);
-    let add_row = |cells: &mut [u64], row: usize| {
-        let start = groups[row] as usize * stride;
-        let cells = &mut cells[start..start + stride];
-        for (cell, values) in cells[first_integer..][..I].iter_mut().zip(integers) {
-            *cell = cell.wrapping_add(values[row]);
-        }
-        for (cell, values) in cells[first_float..][..F].iter_mut().zip(floats) {
-            *cell = (f64::from_bits(*cell) + values[row]).to_bits();
-        }
-    };
     let fetching_rows = if size_of_val(cells) > CACHED_BYTES { rows.saturating_sub(PREFETCH_ROWS) } else { 0 };
     for (row, &ahead) in groups.iter().skip(PREFETCH_ROWS).take(fetching_rows).enumerate() {
-        prefetch(&cells[ahead as usize * stride]);
-        add_row(cells, row);
+        prefetch(&cells[ahead as usize * places.stride]);
+        add_row(cells, places, groups, &integers, &floats, row);
     }
-    (fetching_rows..rows).for_each(|row| add_row(cells, row));
+    for row in fetching_rows..rows {
+        add_row(cells, places, groups, &integers, &floats, row);
+    }
+}
+
+#[inline(always)]
+fn add_row<const I: usize, const F: usize>(
+    cells: &mut [u64],
+    Places { stride, integers: first_integer, floats: first_float }: Places,
+    groups: &[u32],
+    integers: &[&[u64]; I],
+    floats: &[&[f64]; F],
+    row: usize,
+) {
+    let start = groups[row] as usize * stride;
+    let cells = &mut cells[start..start + stride];
+    for (cell, values) in cells[first_integer..][..I].iter_mut().zip(integers) {
+        *cell = cell.wrapping_add(values[row]);
+    }
+    for (cell, values) in cells[first_float..][..F].iter_mut().zip(floats) {
+        *cell = (f64::from_bits(*cell) + values[row]).to_bits();
+    }
 }
 
 fn add_runs(cells: &mut [u64], stride: usize, groups: Groups, integers: &[Buffer<u64>], floats: &[Buffer<f64>]) {

@@ -3,6 +3,8 @@
 //! A group keeps its values' hashes. Past 65,536 of them it keeps only those that end in one more zero bit, which
 //! leaves a standard error of at most 0.6%.
 
+use std::sync::Arc;
+
 use tally_types::cpu::prefetch;
 use tally_types::key::hash_rows;
 use tally_types::{Column, DataType, Result};
@@ -94,6 +96,8 @@ impl Sample {
 struct Samples {
     groups: Vec<Sample>,
     table_bytes: usize,
+    /// The dictionary met last, the rows that it has had, and the hashes of its entries once those rows repay them.
+    dictionary: Option<(Arc<Column>, usize, Vec<u64>)>,
 }
 
 pub(crate) fn uniq(call: &Call) -> Option<AggregateFunction> {
@@ -107,6 +111,21 @@ pub(crate) fn uniq(call: &Call) -> Option<AggregateFunction> {
 }
 
 impl Samples {
+    fn hashes(&mut self, args: &[Column], rows: usize) -> Vec<u64> {
+        const ENTRIES_PER_ROW_SEEN: usize = 8;
+        let [Column::Dict(dict)] = args else { return hash_rows(args, rows) };
+        self.dictionary.take_if(|known| !Arc::ptr_eq(&known.0, &dict.values));
+        let (entries, rows_seen, hashes) = self.dictionary.get_or_insert_with(|| (dict.values.clone(), 0, Vec::new()));
+        *rows_seen += rows;
+        if *rows_seen * ENTRIES_PER_ROW_SEEN < entries.len() {
+            return hash_rows(args, rows);
+        }
+        if hashes.is_empty() {
+            *hashes = hash_rows(std::slice::from_ref(entries), entries.len());
+        }
+        dict.codes.iter().map(|&code| hashes[code as usize]).collect()
+    }
+
     #[inline]
     fn change(&mut self, group: usize, change: impl FnOnce(&mut Sample)) {
         let sample = &mut self.groups[group];
@@ -117,6 +136,10 @@ impl Samples {
 }
 
 impl Accumulator for Samples {
+    fn takes_codes(&self) -> bool {
+        true
+    }
+
     fn resize(&mut self, groups: usize) {
         self.groups.resize(groups, Sample::default());
     }
@@ -124,7 +147,7 @@ impl Accumulator for Samples {
     fn update(&mut self, groups: Groups, args: &[Column]) -> Result<()> {
         let groups = groups.numbers();
         let (mut rows, mut count) = (vec![(0, 0); groups.len()], 0);
-        for (&group, hash) in groups.iter().zip(hash_rows(args, groups.len())) {
+        for (&group, hash) in groups.iter().zip(self.hashes(args, groups.len())) {
             let hash = if hash == 0 { u64::MAX } else { hash };
             rows[count] = (group as usize, hash);
             count += usize::from(self.groups[group as usize].admits(hash));

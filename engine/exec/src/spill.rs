@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use tally_types::arrow::{decode_block, encode_block};
+use tally_types::wire::{decode_block, encode_block};
 use tally_types::{Block, Error, Result};
 
 use crate::{Progress, QueryContext};
@@ -40,7 +40,7 @@ impl SpillFile {
     }
 
     pub fn write(&self, block: &Block) -> Result<Extent> {
-        let encoded = encode_block(block)?;
+        let encoded = encode_block(block);
         let bytes = encoded.len() as u64;
         let offset = self.length_bytes.fetch_add(bytes, Relaxed);
         self.file.write_all_at(&encoded, offset).map_err(failed)?;

@@ -1,7 +1,9 @@
 //! Choosing between values, and dealing with NULL.
 
+use std::sync::Arc;
+
 use tally_types::key_index::{ABSENT, KeyIndex};
-use tally_types::{Column, DataType, Result};
+use tally_types::{Column, DataType, DictColumn, Result};
 
 use crate::call::{Bound, Call, Entry, bound, entry, flat};
 use crate::operands::{choose, numbers, truth};
@@ -81,13 +83,13 @@ pub(crate) fn common_of(args: &[&crate::Arg]) -> Result<DataType> {
 }
 
 /// For each row, the first of the marks that is set, or their number.
-fn first_marked(marks: &[Column], rows: usize) -> Result<Vec<usize>> {
-    let mut picks = vec![marks.len(); rows];
+fn first_marked(marks: &[Column], rows: usize) -> Result<Vec<u32>> {
+    let mut picks = vec![marks.len() as u32; rows];
     for (index, marks) in marks.iter().enumerate().rev() {
         picks
             .iter_mut()
             .zip(truth(marks)?.iter())
-            .for_each(|(pick, &mark)| *pick = if mark != 0 { index } else { *pick });
+            .for_each(|(pick, &mark)| *pick = if mark != 0 { index as u32 } else { *pick });
     }
     Ok(picks)
 }
@@ -105,11 +107,19 @@ fn branching(
         .iter()
         .filter(|&&index| !(common == DataType::String && c.type_of(index).is_string()))
         .for_each(|&index| targets[index] = common.clone());
+    // Constant labels become one dictionary, so that grouping by them compares no strings.
+    let is_label = |&index: &usize| *c.type_of(index) == DataType::String && c.args[index].constant.is_some();
+    let labels = branches.iter().filter_map(|&index| c.args[index].constant.as_ref());
+    let labels = branches.iter().all(is_label).then(|| Arc::new(Column::from_values(&common, labels)));
     c.with_casts(
         targets,
         bound(common, move |args, rows| {
+            let picks = first_marked(&conditions(args, rows)?, rows)?;
+            if let Some(labels) = &labels {
+                return Ok(Column::Dict(DictColumn { codes: picks.into(), values: labels.clone() }));
+            }
             let choices: Vec<Column> = branches.iter().map(|&index| args[index].clone()).collect();
-            choose(&choices, first_marked(&conditions(args, rows)?, rows)?.into_iter())
+            choose(&choices, picks.into_iter().map(|pick| pick as usize))
         }),
     )
 }

@@ -2,8 +2,9 @@
 
 use std::io::Write;
 
+use tally_types::cpu::extremes;
 use tally_types::time::{Clock, SECONDS_PER_DAY as DAY, civil_from_days, days_from_civil};
-use tally_types::{Column, DataType, IntervalUnit, Result, bail};
+use tally_types::{Column, DataType, IntervalUnit, Native, Result, bail};
 
 use crate::call::{Bound, Call, Entry, bound, constant, entry};
 use crate::cast::relayout;
@@ -28,7 +29,7 @@ pub const FUNCTIONS: &[Entry] = &[
     entry("toStartOfWeek", "(t[, mode, zone])", "The Sunday before, or the Monday if `mode` is odd.", |c| {
         let mode = if c.args.get(1).is_some_and(|arg| arg.data_type.is_integer()) { c.integer_or(1, 0)? } else { 0 };
         let shift = if mode % 2 == 1 { 3 } else { 4 };
-        rounded(c, 0, DataType::Date, move |wall| {
+        rounded(c, 0, DAY, DataType::Date, move |wall| {
             (wall.div_euclid(DAY) - (wall.div_euclid(DAY) + shift).rem_euclid(7)) * DAY
         })
     }),
@@ -83,15 +84,45 @@ impl Wall {
             .clamp(-LIMIT, LIMIT)
     }
 
-    /// Neighbouring rows often hold the same value, so the last result is kept.
-    pub fn map(&self, column: &Column, of_wall: impl Fn(i64) -> i64) -> Result<Column> {
+    /// Applies a function that changes only every `step` seconds of the wall clock, and gives a column of `result`.
+    fn map(&self, column: &Column, step: i64, result: &DataType, of_wall: impl Fn(i64) -> i64) -> Result<Column> {
+        let steps = match column {
+            Column::U16(days) => self.steps(days, DAY),
+            Column::U32(seconds) => self.steps(seconds, step),
+            _ => None,
+        };
+        if let Some((starts, numbers)) = steps {
+            return Ok(relayout(&starts.into_iter().map(of_wall).collect::<Vec<_>>().into(), result)?.take(&numbers));
+        }
+        // Neighbouring rows often hold the same value, so the last result is kept.
         let mut last = (0, of_wall(self.seconds(0)));
-        unary(column, |value: i64| {
+        let results = unary(column, |value: i64| {
             if value != last.0 {
                 last = (value, of_wall(self.seconds(value)));
             }
             last.1
-        })
+        });
+        relayout(&results?, result)
+    }
+
+    /// If dates or whole seconds span few steps: the wall-clock start of each step, and the number of each row's.
+    fn steps<T: Native>(&self, values: &[T], step: i64) -> Option<(Vec<i64>, Vec<u32>)> {
+        let (low, high) = extremes(values).map(|(low, high)| (low.convert::<i64>(), high.convert::<i64>()))?;
+        let (first_wall, unit) = match self.ticks_per_second {
+            Some(_) => (low + self.clock.steady_offset(low, high)?, 1),
+            None => (low * DAY, DAY),
+        };
+        let (divisor, skipped) = ((step / unit) as u32, first_wall.rem_euclid(step));
+        let count = (high - low + skipped) / i64::from(divisor) + 1;
+        if count > values.len() as i64 / 2 || high - low + skipped > i32::MAX.into() {
+            return None;
+        }
+        // Below 2^31, this multiplication and shift are an exact division, and one that vectorises.
+        let shift = 31 + divisor.next_power_of_two().trailing_zeros();
+        let (factor, origin) = (((1u64 << shift) / u64::from(divisor) + 1) as u32, (low - skipped) as u32);
+        let number = |value: &T| (u64::from(value.convert::<u32>().wrapping_sub(origin)) * u64::from(factor)) >> shift;
+        let numbers = values.iter().map(|value| number(value) as u32).collect();
+        Some(((0..count).map(|index| first_wall - skipped + index * step).collect(), numbers))
     }
 }
 
@@ -141,7 +172,13 @@ fn part(c: &Call) -> Bound {
     };
     c.expect("ts")?;
     let wall = Wall::of(c, 0, c.clock(0)?)?;
-    bound(result.clone(), move |args, _| relayout(&wall.map(&args[0], of_wall)?, &result))
+    let step = match c.name {
+        "toSecond" | "toYYYYMMDDhhmmss" => 1,
+        "toMinute" => 60,
+        "toHour" => 3600,
+        _ => DAY,
+    };
+    bound(result.clone(), move |args, _| wall.map(&args[0], step, &result, of_wall))
 }
 
 fn start_of(c: &Call) -> Bound {
@@ -172,7 +209,7 @@ fn floor_to(c: &Call, index: usize, unit: IntervalUnit, count: i128) -> Bound {
         _ if gives_time => DataType::DateTime(zone),
         _ => DataType::Date,
     };
-    rounded(c, index, result, move |wall| match (unit, unit.seconds()) {
+    rounded(c, index, unit.seconds().unwrap_or(DAY).clamp(1, DAY), result, move |wall| match (unit, unit.seconds()) {
         (IntervalUnit::Hour, _) => floor(wall, 3600 * count, floor(wall, DAY, 0)),
         (IntervalUnit::Week, _) => floor(wall, 7 * DAY * count, 4 * DAY),
         (_, Some(seconds)) => floor(wall, seconds * count, 0),
@@ -184,7 +221,14 @@ fn floor_to(c: &Call, index: usize, unit: IntervalUnit, count: i128) -> Bound {
     })
 }
 
-fn rounded(c: &Call, index: usize, result: DataType, floor: impl Fn(i64) -> i64 + Send + Sync + 'static) -> Bound {
+/// `floor` changes only every `step` seconds.
+fn rounded(
+    c: &Call,
+    index: usize,
+    step: i64,
+    result: DataType,
+    floor: impl Fn(i64) -> i64 + Send + Sync + 'static,
+) -> Bound {
     let wall = Wall::of(c, index, c.clock(index)?)?;
     let ticks =
         matches!(result, DataType::DateTime(_) | DataType::DateTime64(..)).then(|| 10i64.pow(result.scale().into()));
@@ -194,7 +238,7 @@ fn rounded(c: &Call, index: usize, result: DataType, floor: impl Fn(i64) -> i64 
             let start = floor(seconds);
             ticks.map_or(start / DAY, |ticks| wall.clock.instant(start).saturating_mul(ticks)).clamp(lowest, highest)
         };
-        relayout(&wall.map(&args[index], value)?, &result)
+        wall.map(&args[index], step, &result, value)
     })
 }
 

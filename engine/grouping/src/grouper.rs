@@ -31,11 +31,13 @@ pub struct Grouper {
     /// For each key, the values that its interner had when the keys were last taken.
     inherited: Vec<usize>,
     rows_seen: usize,
+    /// While set, a row may get a new group without a search for its key. Change it only while there are no groups.
+    pub allows_repeats: bool,
 }
 
 impl Grouper {
     pub fn new(types: &[DataType]) -> Self {
-        let keys: Vec<Key> = types.iter().map(Key::new).collect();
+        let keys = Key::all(types);
         Grouper {
             layout: Layout::new(keys.iter().map(Key::field_count).sum()),
             keys,
@@ -44,6 +46,7 @@ impl Grouper {
             batch: Vec::new(),
             inherited: vec![0; types.len()],
             rows_seen: 0,
+            allows_repeats: false,
         }
     }
 
@@ -94,7 +97,13 @@ impl Grouper {
             self.repack(&fields)?;
             self.layout.pack(&fields, rows, &mut self.batch)?;
         }
+        let first = self.len() as u32;
         match &mut self.index {
+            Index::Hashed(_) if self.allows_repeats => {
+                self.groups.iter_mut().zip(&self.batch).for_each(|(groups, batch)| groups.extend_from_slice(batch));
+                out.clear();
+                out.extend(first..first + rows as u32);
+            }
             Index::Direct(numbers) => look_up_directly(numbers, &self.batch[0], &mut self.groups[0], out),
             Index::Hashed(index) => index.number(&self.batch, &mut self.groups, out),
         }

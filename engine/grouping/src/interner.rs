@@ -19,10 +19,22 @@ pub struct Interner {
     /// From a value's hash to its number.
     slots: Slots,
     pub(crate) seed: u64,
-    /// For each entry of a dictionary, its number or `EMPTY`.
-    dictionaries: Vec<(Weak<Column>, Vec<u32>)>,
+    dictionaries: Vec<Known>,
+    /// Whether it may number entries that no row has used.
+    is_eager: bool,
     /// The values as they last were asked for.
     shared: Option<Arc<Column>>,
+    /// How many values there were when they last were asked for, and the rows copied out since there were that many.
+    copied: (usize, usize),
+}
+
+/// A dictionary that has been met.
+#[derive(Default)]
+struct Known {
+    entries: Weak<Column>,
+    rows_seen: usize,
+    /// For each entry, its number or `EMPTY`. Empty until enough rows have come to repay its room.
+    numbers: Vec<u32>,
 }
 
 impl Interner {
@@ -33,8 +45,15 @@ impl Interner {
             slots: Slots::new(),
             seed: random_seed(),
             dictionaries: Vec::new(),
+            is_eager: false,
             shared: None,
+            copied: (0, 0),
         }
+    }
+
+    /// For one key among several, where a value that no row has makes no group.
+    pub(crate) fn eager(self) -> Self {
+        Interner { is_eager: true, ..self }
     }
 
     pub fn len(&self) -> usize {
@@ -46,7 +65,7 @@ impl Interner {
     }
 
     pub fn byte_size(&self) -> usize {
-        let dictionaries: usize = self.dictionaries.iter().map(|known| 4 * known.1.len()).sum();
+        let dictionaries: usize = self.dictionaries.iter().map(|known| 4 * known.numbers.len()).sum();
         self.values.bytes.capacity() + 8 * self.values.offsets.capacity() + self.slots.byte_size() + dictionaries
     }
 
@@ -64,37 +83,52 @@ impl Interner {
 
     fn number_codes(&mut self, dict: &DictColumn, out: &mut Vec<u32>) {
         const WANTED: u32 = EMPTY - 1;
-        let position = self.remember(&dict.values);
-        let mut numbers = std::mem::take(&mut self.dictionaries[position].1);
+        const ENTRIES_PER_ROW_SEEN: usize = 16;
+        let (position, entries) = (self.remember(&dict.values), dict.values.len());
+        let known = &mut self.dictionaries[position];
+        known.rows_seen += dict.codes.len();
+        if known.rows_seen * ENTRIES_PER_ROW_SEEN < entries {
+            return self.number_entries(&dict.values, &dict.codes, out);
+        }
+        // Taking all the rest at once ends the misses, which would otherwise trickle in with every batch.
+        let takes_all = self.is_eager && known.rows_seen >= entries / 2;
+        let mut numbers = std::mem::take(&mut known.numbers);
+        numbers.resize(entries, EMPTY);
         if translate(&dict.codes, &numbers, out) {
-            let (mut codes, mut found) = (vec![0; out.len() + 1], 0);
-            for &code in dict.codes.iter() {
+            let used = if takes_all { (0..entries as u32).collect() } else { dict.codes.clone() };
+            let (mut codes, mut found) = (vec![0; used.len() + 1], 0);
+            for &code in used.iter() {
                 let number = &mut numbers[code as usize];
                 codes[found] = code;
                 found += usize::from(*number == EMPTY);
                 *number = WANTED.min(*number);
             }
-            let codes = &codes[..found];
-            match &*dict.values {
-                Column::Str(entries) => {
-                    self.look_up(&codes.iter().map(|&code| entries.get(code as usize)).collect::<Vec<_>>(), out);
-                }
-                entries => self.number(&entries.take(codes), out),
-            }
+            self.number_entries(&dict.values, &codes[..found], out);
             codes.iter().zip(out.iter()).for_each(|(&code, &number)| numbers[code as usize] = number);
             translate(&dict.codes, &numbers, out);
         }
-        self.dictionaries[position].1 = numbers;
+        self.dictionaries[position].numbers = numbers;
+    }
+
+    fn number_entries(&mut self, entries: &Column, codes: &[u32], out: &mut Vec<u32>) {
+        match entries {
+            Column::Str(entries) => {
+                self.look_up(&codes.iter().map(|&code| entries.get(code as usize)).collect::<Vec<_>>(), out);
+            }
+            entries => self.number(&entries.take(codes), out),
+        }
     }
 
     /// A dictionary's place among those known. One that nobody holds cannot come again, and is dropped.
     fn remember(&mut self, entries: &Arc<Column>) -> usize {
-        self.dictionaries.iter().rposition(|known| known.0.as_ptr() == Arc::as_ptr(entries)).unwrap_or_else(|| {
-            self.dictionaries.retain(|known| known.0.strong_count() > 0);
-            self.dictionaries.truncate(DICTIONARIES_KEPT - 1);
-            self.dictionaries.push((Arc::downgrade(entries), vec![EMPTY; entries.len()]));
-            self.dictionaries.len() - 1
-        })
+        self.dictionaries.iter().rposition(|known| known.entries.as_ptr() == Arc::as_ptr(entries)).unwrap_or_else(
+            || {
+                self.dictionaries.retain(|known| known.entries.strong_count() > 0);
+                self.dictionaries.truncate(DICTIONARIES_KEPT - 1);
+                self.dictionaries.push(Known { entries: Arc::downgrade(entries), ..Known::default() });
+                self.dictionaries.len() - 1
+            },
+        )
     }
 
     /// Each step is a loop of its own, so that the cache misses of many rows overlap.
@@ -149,9 +183,11 @@ impl Interner {
     /// The values with these numbers: over the same dictionary for as long as there is no new value.
     pub(crate) fn column(&mut self, codes: Buffer<u32>) -> Result<Column> {
         const ENTRIES_WORTH_COPYING_PER_ROW: usize = 4;
+        let rows = codes.len() + if self.copied.0 == self.len() { self.copied.1 } else { 0 };
+        self.copied = (self.len(), rows);
         let values = match self.shared.take().filter(|values| values.len() == self.len()) {
             Some(values) => values,
-            None if self.len() <= ENTRIES_WORTH_COPYING_PER_ROW * codes.len() => Arc::new(self.values()?),
+            None if self.len() <= ENTRIES_WORTH_COPYING_PER_ROW * rows => Arc::new(self.values()?),
             None => return self.decode(codes.iter().map(|&code| self.values.get(code as usize)).collect()),
         };
         self.shared = Some(values.clone());

@@ -13,11 +13,16 @@ pub enum Key {
 }
 
 impl Key {
-    pub fn new(data_type: &DataType) -> Key {
+    pub fn all(types: &[DataType]) -> Vec<Key> {
+        types.iter().map(|data_type| Key::new(data_type, types.len() > 1)).collect()
+    }
+
+    fn new(data_type: &DataType, has_company: bool) -> Key {
         let is_number = match_native_type!(data_type.base(), T => size_of::<T>() <= 8, _ => false);
         match (is_number, data_type.is_nullable()) {
             (true, false) => Key::Number(data_type.clone()),
             (true, true) => Key::NullableNumber(data_type.base().clone()),
+            (false, _) if has_company => Key::Interned(Box::new(Interner::new(data_type).eager())),
             (false, _) => Key::Interned(Box::new(Interner::new(data_type))),
         }
     }

@@ -54,7 +54,7 @@ impl Lookup {
         if rows.rows >= ABSENT as usize - 1 {
             bail!(SET_SIZE_LIMIT_EXCEEDED, "A set or the right side of a join can hold at most {ABSENT} rows");
         }
-        let (mut keys, mut fields): (Vec<Key>, _) = (types.iter().map(Key::new).collect(), Vec::new());
+        let (mut keys, mut fields): (Vec<Key>, _) = (Key::all(types), Vec::new());
         keys.iter_mut().zip(&rows.columns).for_each(|(key, column)| key.encode(column, &mut fields));
         let (mut layout, mut words) = (Layout::new(fields.len()), Vec::new());
         layout.cover(&fields, &vec![Vec::new()]);

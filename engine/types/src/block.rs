@@ -20,7 +20,7 @@ impl Field {
 
 pub type Schema = Vec<Field>;
 
-/// Columns of one length. A block may have rows and no columns, as under `count()`. It serialises as Arrow.
+/// Columns of one length. A block may have rows and no columns, as under `count()`. It serialises as [`crate::wire`] says.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Block {
     pub columns: Vec<Column>,
@@ -110,13 +110,13 @@ impl Block {
 
 impl Serialize for Block {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_bytes(&crate::arrow::encode_block(self).map_err(serde::ser::Error::custom)?)
+        serializer.serialize_bytes(&crate::wire::encode_block(self))
     }
 }
 
 impl<'de> Deserialize<'de> for Block {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let bytes = serde_bytes::ByteBuf::deserialize(deserializer)?;
-        crate::arrow::decode_block(&bytes).map_err(serde::de::Error::custom)
+        crate::wire::decode_block(&bytes).map_err(serde::de::Error::custom)
     }
 }

@@ -30,3 +30,18 @@ pub fn prefetch<T>(value: &T) {
     #[cfg(not(target_arch = "x86_64"))]
     let _ = value;
 }
+
+/// The least and the greatest of some numbers, none of which is NaN.
+pub fn extremes<T: Copy + PartialOrd>(values: &[T]) -> Option<(T, T)> {
+    let first = *values.first()?;
+    Some(with_avx2(
+        #[inline(always)]
+        move || {
+            let (mut low, mut high) = (first, first);
+            for &value in values {
+                (low, high) = (if value < low { value } else { low }, if value > high { value } else { high });
+            }
+            (low, high)
+        },
+    ))
+}

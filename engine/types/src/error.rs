@@ -205,6 +205,15 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
+impl From<arrow_schema::ArrowError> for Error {
+    fn from(error: arrow_schema::ArrowError) -> Self {
+        match error {
+            arrow_schema::ArrowError::IoError(_, io) => io.into(),
+            other => Error::new(Code::INCORRECT_DATA, other.to_string()),
+        }
+    }
+}
+
 impl From<std::io::Error> for Error {
     fn from(error: std::io::Error) -> Self {
         use std::io::ErrorKind;

@@ -3,7 +3,6 @@
 //! A [`DataType`] says what values mean; a [`Column`] holds only their bits. The two travel separately, so a kernel
 //! written for a physical layout serves every type that shares it. Nothing here knows of SQL, tables or the network.
 
-pub mod arrow;
 mod block;
 mod column;
 pub mod cpu;
@@ -18,11 +17,12 @@ pub mod text;
 pub mod time;
 mod time_zone;
 mod value;
+pub mod wire;
 
 pub use block::{Block, Field, Schema};
 pub use column::{
     ArrayColumn, Buffer, Column, ColumnBuilder, ConstColumn, DictColumn, Native, NullableColumn, StrBuilder, StrColumn,
-    TupleColumn, selected_rows,
+    TupleColumn, copy_loosely, selected_rows,
 };
 pub use data_type::{AggregateSignature, DataType, EnumValues, IntervalUnit, TupleField, quote_name, quote_string};
 pub use error::{Code, Error, Result, suggestion};

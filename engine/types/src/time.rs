@@ -42,6 +42,14 @@ impl Clock {
         instant.saturating_add(offset.into())
     }
 
+    /// What the wall clock is ahead by, if that is the same at all instants from `first` to `last`.
+    pub fn steady_offset(&self, first: i64, last: i64) -> Option<i64> {
+        let Some(zone) = &self.0 else { return Some(0) };
+        let next = zone.rules().following(jiff::Timestamp::from_second(first).ok()?).next();
+        let is_steady = next.is_none_or(|change| change.timestamp().as_second() > last);
+        is_steady.then(|| self.wall(first) - first)
+    }
+
     /// Of a time that happens twice, the earlier; of one that is skipped, the instant it would have been.
     #[inline]
     pub fn instant(&self, wall: i64) -> i64 {

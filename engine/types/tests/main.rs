@@ -92,9 +92,20 @@ proptest! {
     #[test]
     fn slices_rejoin_cross_the_wire_and_hash_alike(block in columns(), cut in any::<usize>()) {
         let cut = cut % (block.rows + 1);
-        let travel = |piece: Block| arrow::decode_block(&arrow::encode_block(&piece).unwrap()).unwrap();
+        let travel = |piece: Block| wire::decode_block(&wire::encode_block(&piece)).unwrap();
         let rejoined = Block::concat(&[travel(block.slice(0..cut)), travel(block.slice(cut..block.rows))]).unwrap();
         prop_assert_eq!(key::hash_rows(&rejoined.flatten().columns, block.rows), key::hash_rows(&block.columns, block.rows));
         prop_assert_eq!(rejoined, block);
+    }
+
+    #[test]
+    fn a_damaged_block_is_refused_or_whole(block in columns(), at in any::<usize>(), byte in any::<u8>()) {
+        let mut bytes = wire::encode_block(&block);
+        let at = at % bytes.len();
+        prop_assert!(wire::decode_block(&bytes[..at]).is_err());
+        bytes[at] = byte;
+        if let Ok(read) = wire::decode_block(&bytes) {
+            prop_assert!(read.columns.iter().all(|column| column.values().count() == read.rows));
+        }
     }
 }

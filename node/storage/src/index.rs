@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 use tally_plan::{Expr, TableSchema};
+use tally_types::cpu::extremes;
 use tally_types::{Block, Column, DataType, Native, match_number};
 
 use crate::part::Span;
@@ -57,12 +58,7 @@ pub fn ranged_exprs(schema: &TableSchema) -> Vec<Expr> {
 /// The least and the greatest value in each granule.
 pub fn ranges(column: &Column, granules: &[Range<usize>]) -> (Column, Column) {
     fn of_numbers<T: Native>(values: &[T], granules: &[Range<usize>]) -> (Column, Column) {
-        let ends = |granule: &Range<usize>| {
-            let first = values[granule.start];
-            values[granule.clone()].iter().fold((first, first), |(low, high), &v| {
-                (if v < low { v } else { low }, if v > high { v } else { high })
-            })
-        };
+        let ends = |granule: &Range<usize>| extremes(&values[granule.clone()]).unwrap_or_default();
         let (lows, highs): (Vec<T>, Vec<T>) = granules.iter().map(ends).unzip();
         (lows.into(), highs.into())
     }

@@ -10,6 +10,7 @@ use futures::stream::{self, BoxStream, StreamExt};
 use hyper_util::rt::TokioIo;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tally_types::wire::{Decoder, Encoder};
 use tally_types::{Error, Result, bail, error};
 use tonic::metadata::MetadataMap;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity, Server, ServerTlsConfig};
@@ -32,6 +33,8 @@ const LARGEST_MESSAGE_BYTES: usize = 1 << 30;
 const STREAM_WINDOW_BYTES: u32 = 2 << 20;
 /// Large, so that stalled streams cannot starve the others of a connection.
 const CONNECTION_WINDOW_BYTES: u32 = 1 << 30;
+/// HTTP/2's own 16 KiB would cost a system call for each.
+const LARGEST_FRAME_BYTES: u32 = 256 << 10;
 const PING_INTERVAL: Duration = Duration::from_secs(1);
 /// A peer that leaves a ping unanswered for this long is hung.
 const PING_TIMEOUT: Duration = Duration::from_secs(4);
@@ -61,6 +64,7 @@ impl Security {
             .map_err(bad)?
             .http2_keep_alive_interval(PING_INTERVAL)
             .keep_alive_timeout(PING_TIMEOUT)
+            .max_frame_size(LARGEST_FRAME_BYTES)
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES);
         if let Some(tls) = &self.tls {
@@ -84,6 +88,7 @@ impl Security {
             .http2_keepalive_interval(Some(PING_INTERVAL * 5))
             .http2_keepalive_timeout(Some(PING_TIMEOUT * 5))
             .http2_max_pending_accept_reset_streams(Some(1024))
+            .max_frame_size(LARGEST_FRAME_BYTES)
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES);
         let Some(tls) = &self.tls else { return Ok(server) };
@@ -127,7 +132,8 @@ impl Security {
 }
 
 fn seal(body: &impl Serialize) -> Envelope {
-    Envelope { body: encode(body).or_else(|failure| encode(&Err::<(), _>(failure))).unwrap_or_default().into() }
+    let body = encode(body).or_else(|failure| encode(&Err::<(), _>(failure))).unwrap_or_default().into();
+    Envelope { body, rows: Default::default() }
 }
 
 fn open<T: DeserializeOwned>(envelope: &Envelope) -> Result<T> {
@@ -143,7 +149,25 @@ fn broken(peer: &str, status: &Status) -> Error {
 }
 
 fn incoming(peer: String, envelopes: Streaming<Envelope>) -> Frames {
-    Box::pin(envelopes.map(move |envelope| open::<Result<Frame>>(&envelope.map_err(|status| broken(&peer, &status))?)?))
+    let mut decoder = Decoder::default();
+    Box::pin(envelopes.map(move |envelope| {
+        let envelope = envelope.map_err(|status| broken(&peer, &status))?;
+        match open::<Result<Frame>>(&envelope)?? {
+            Frame::Block(id, _) => Ok(Frame::Block(id, decoder.decode(&envelope.rows)?)),
+            other => Ok(other),
+        }
+    }))
+}
+
+fn outgoing(frames: Frames) -> impl futures::Stream<Item = Envelope> {
+    let mut encoder = Encoder::default();
+    frames.map(move |mut frame| {
+        let rows = match &mut frame {
+            Ok(Frame::Block(_, block)) => encoder.encode(&std::mem::take(block)),
+            _ => Vec::new(),
+        };
+        Envelope { rows: rows.into(), ..seal(&frame) }
+    })
 }
 
 /// A node in another process.
@@ -174,7 +198,7 @@ impl NodeApi for RemoteNode {
     }
 
     async fn stream(&self, request: StreamRequest, input: Frames) -> Result<Frames> {
-        let envelopes = Outgoing(Box::pin(stream::iter([seal(&request)]).chain(input.map(seal_frame))));
+        let envelopes = Outgoing(Box::pin(stream::iter([seal(&request)]).chain(outgoing(input))));
         let failed = |status| broken(&self.address, &status);
         let mut answer = self.client.clone().exchange(self.signed(envelopes)).await.map_err(failed)?.into_inner();
         let accepted = answer.message().await.map_err(failed)?.ok_or_else(|| failed(Status::aborted("no answer")))?;
@@ -192,10 +216,6 @@ impl futures::Stream for Outgoing {
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Envelope>> {
         self.0.poll_next_unpin(cx)
     }
-}
-
-fn seal_frame(frame: Result<Frame>) -> Envelope {
-    seal(&frame)
 }
 
 /// Serves `node` to those who hold the secret.
@@ -265,6 +285,6 @@ impl Node for NodeService {
             Ok(frames) => (Ok(()), frames),
             Err(error) => (Err(error), stream::empty().boxed()),
         };
-        Ok(tonic::Response::new(Box::pin(stream::iter([seal(&accepted)]).chain(frames.map(seal_frame)).map(Ok))))
+        Ok(tonic::Response::new(Box::pin(stream::iter([seal(&accepted)]).chain(outgoing(frames)).map(Ok))))
     }
 }

@@ -183,6 +183,9 @@ pub struct Fragment {
     /// The plan is right only if all rows of each of these tables are placed over that many shards.
     #[serde(default)]
     pub placed: Vec<(TableId, u32)>,
+    /// How many other shards of this query lie on the same host, and so compete for its cores.
+    #[serde(default)]
+    pub neighbours: usize,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -2,6 +2,7 @@
 //!
 //! A key lies in the same bucket whatever its encoding and wherever it is met, so the bucket is the unit of parallel
 //! merging, of spilling and of the wire. Shards must agree on the hash: changing it needs a new protocol version.
+//! The hash's next eight bits cut a bucket into as many slices.
 
 use std::sync::Arc;
 
@@ -19,6 +20,8 @@ pub struct Bucketer {
     dictionaries: Vec<Option<(Arc<Column>, Vec<u32>)>>,
     hashes: Vec<u32>,
     positions: Vec<u32>,
+    /// Which eight bits of the hash it sorts by.
+    shift: u32,
 }
 
 #[inline(always)]
@@ -27,8 +30,8 @@ fn absorb(hash: &mut u32, value: u32) {
 }
 
 #[inline(always)]
-fn bucket_of(hash: u32) -> u32 {
-    (hash ^ hash >> 15).wrapping_mul(0x85eb_ca6b) >> 24
+fn place_of(hash: u32, shift: u32) -> u32 {
+    (hash ^ hash >> 15).wrapping_mul(0x85eb_ca6b) >> shift & 0xff
 }
 
 /// Calls `each` with every slot and the hash of its row of a flat column.
@@ -52,7 +55,12 @@ fn hash_flat(column: &Column, slots: &mut [u32], each: impl Fn(&mut u32, u32) + 
 
 impl Bucketer {
     pub fn new(key_count: usize) -> Self {
-        Bucketer { dictionaries: vec![None; key_count], hashes: Vec::new(), positions: Vec::new() }
+        Bucketer { dictionaries: vec![None; key_count], hashes: Vec::new(), positions: Vec::new(), shift: 24 }
+    }
+
+    /// One that sorts the rows of one bucket by their slices.
+    pub fn slicing(key_count: usize) -> Self {
+        Bucketer { shift: 16, ..Bucketer::new(key_count) }
     }
 
     /// The rows of one or more blocks as one block, in the order of their buckets and otherwise as they came.
@@ -61,7 +69,8 @@ impl Bucketer {
         self.positions.clear();
         for block in blocks {
             self.hash(block, rows);
-            with_avx2(|| self.hashes.iter_mut().for_each(|hash| *hash = bucket_of(*hash)));
+            let (hashes, shift) = (self.hashes.as_mut_slice(), self.shift);
+            with_avx2(move || hashes.iter_mut().for_each(|hash| *hash = place_of(*hash, shift)));
             self.hashes.iter().for_each(|&bucket| starts[bucket as usize % BUCKETS + 1] += 1);
             self.positions.extend_from_slice(&self.hashes);
         }

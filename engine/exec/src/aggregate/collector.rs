@@ -9,7 +9,7 @@ use tally_grouping::{ABSENT, Lookup};
 use tally_types::{Block, Code, Column, GroupByOverflowMode, Result};
 
 use super::by_code::ByCode;
-use super::runs::{Chunks, OVERFLOW_BUCKET, Run};
+use super::runs::{Chunks, OVERFLOW_MARK, Run};
 use super::shelf::Shelf;
 use super::table::{Kind, Shape, Table};
 use crate::context::within;
@@ -185,7 +185,7 @@ impl<'a> Collector<'a> {
         let mut chunks = self.shelf.finish()?;
         if let Some((_, mut others)) = self.overflow {
             others.touch();
-            let (keys, bucket) = (default_row(&self.shape.key_types).columns, vec![vec![OVERFLOW_BUCKET].into()]);
+            let (keys, bucket) = (default_row(&self.shape.key_types).columns, vec![vec![OVERFLOW_MARK].into()]);
             let group = Block::new([keys, others.take()?.columns, bucket].concat(), 1);
             chunks.runs.push(Run::streamed(Box::new([Ok(group)].into_iter())));
         }

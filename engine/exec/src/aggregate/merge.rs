@@ -7,7 +7,7 @@ use tally_types::{Block, Code, GroupByOverflowMode, Reservation, Result};
 
 use super::buckets::Bucketer;
 use super::collector::{Collected, Collector};
-use super::runs::{Chunks, OVERFLOW_BUCKET, Run, Sorted};
+use super::runs::{Chunks, OVERFLOW_MARK, Run, SENT_BLOCK_BYTES, Sorted};
 use super::table::{Kind, Shape, Table};
 use crate::context::within;
 use crate::sources::keep_alive;
@@ -106,31 +106,45 @@ impl Gathered {
         ((0..count).map(stream).collect(), Box::new(move || chunks.lock().overflow()))
     }
 
-    /// One streamed run with each key once. Chunks are merged on all threads, and leave in order.
+    /// One streamed run for the coordinator. Chunks are merged on all threads, and leave in order.
     pub fn into_run(self, shape: Arc<Shape>, ctx: Arc<QueryContext>) -> Result<Vec<Stream>> {
         let mut chunks = match self {
             Gathered::Runs(chunks) => chunks,
             Gathered::Groups(groups, held) => {
-                let stream = Box::new(sorted(groups, &shape)?.into_blocks().map(Ok));
+                let stream = Box::new(sorted(groups, &shape)?.into_blocks(SENT_BLOCK_BYTES).map(Ok));
                 return Ok(keep_alive(Pipeline::new(vec![stream]), held).streams);
             }
         };
-        let mut tables: Vec<Table> = (0..ctx.settings.threads()).map(|_| Table::new(&shape, &ctx)).collect();
-        let mut ready = Vec::new().into_iter();
+        let worker = |_| (Table::new(&shape, &ctx), Bucketer::slicing(shape.key_types.len()));
+        let mut workers: Vec<_> = (0..ctx.settings.threads()).map(worker).collect();
+        let (mut ready, mut unfolded_rows) = (Vec::new().into_iter(), None);
         Ok(vec![stream_from(move || {
             while ready.len() == 0 {
-                let next = std::iter::from_fn(|| chunks.next().transpose()).take(tables.len());
-                let work: Vec<_> = next.collect::<Result<Vec<_>>>()?.into_iter().zip(&mut tables).collect();
-                if work.is_empty() {
+                let next = std::iter::from_fn(|| chunks.next().transpose()).take(workers.len());
+                let work: Vec<_> = next.collect::<Result<Vec<_>>>()?.into_iter().zip(&mut workers).collect();
+                let Some(first_rows) = work.first().map(|(chunk, _)| chunk.rows()) else {
                     let mut groups = chunks.overflow()?;
-                    groups.iter_mut().for_each(|block| block.columns.push(vec![OVERFLOW_BUCKET; block.rows].into()));
+                    groups.iter_mut().for_each(|block| block.columns.push(vec![OVERFLOW_MARK; block.rows].into()));
                     ready = groups.into_iter();
                     break;
-                }
-                let runs = in_parallel(work, &ctx, |(chunk, table)| chunk.merge_sorted(table, &shape, &ctx))?;
-                ready = runs.into_iter().flat_map(Sorted::into_blocks).collect::<Vec<_>>().into_iter();
+                };
+                let runs = in_parallel(work, &ctx, |(chunk, (table, slicer))| {
+                    table.allow_repeats(unfolded_rows.is_some_and(|most| chunk.rows() < most));
+                    chunk.merge_sorted(table, &shape, &ctx)?.sliced(slicer)
+                })?;
+                unfolded_rows.get_or_insert_with(|| rows_not_worth_folding(&shape, first_rows, runs[0].rows()));
+                let blocks = runs.into_iter().flat_map(|run| run.into_blocks(SENT_BLOCK_BYTES));
+                ready = blocks.collect::<Vec<_>>().into_iter();
             }
             Ok(ready.next())
         })])
     }
+}
+
+/// If folding hardly shortened the first chunk, others of about its size are left for the coordinator, which must look
+/// up every key anyway. A much larger one holds a frequent key.
+fn rows_not_worth_folding(shape: &Shape, rows: usize, groups: usize) -> usize {
+    const LEAST_SAMPLE_ROWS: usize = 1000;
+    let is_futile = rows >= LEAST_SAMPLE_ROWS && groups > rows / 20 * 17;
+    if is_futile && shape.functions.iter().all(|function| function.has_small_state()) { rows / 2 * 3 } else { 0 }
 }

@@ -4,33 +4,56 @@
 
 use std::ops::Range;
 
-use tally_types::{Block, Error, Reservation, Result};
+use tally_types::{Block, Column, Error, Reservation, Result};
 
 use super::buckets::{BUCKETS, Bucketer, Starts};
 use super::table::{Kind, Shape, Table};
 use crate::{QueryContext, Stream, pieces};
 
-/// In a stream, the bucket of the one group that holds the rows which `max_rows_to_group_by` has turned away.
-pub const OVERFLOW_BUCKET: u16 = BUCKETS as u16;
+/// A stream marks each row with its bucket times this. If the bucket is sliced, it adds one more than the slice.
+const MARKS_PER_BUCKET: usize = 2 * BUCKETS;
+
+/// The mark of the one group that holds the rows which `max_rows_to_group_by` has turned away.
+pub const OVERFLOW_MARK: u32 = (BUCKETS * MARKS_PER_BUCKET) as u32;
+
+/// A shard slices a bucket that is larger than this, so that the coordinator need not hold all of it.
+const SLICED_FROM_BYTES: usize = 1 << 20;
 
 /// Buckets are taken together until they have about this many bytes.
 const CHUNK_BYTES: usize = 512 << 10;
 
-/// A reader holds one block of each stream.
-const STREAMED_BLOCK_BYTES: usize = 256 << 10;
+/// A reader holds one block of each stream, and there may be dozens of spilled ones.
+pub const SPILLED_BLOCK_BYTES: usize = 256 << 10;
+pub const SENT_BLOCK_BYTES: usize = 512 << 10;
 
 /// A run in memory.
 pub struct Sorted {
     pub kind: Kind,
     block: Block,
     starts: Starts,
+    /// If set, all rows are of this bucket, and `starts` are those of its slices. Only for the wire.
+    sliced_bucket: Option<usize>,
     pub bytes: usize,
 }
 
 impl Sorted {
     pub fn new(kind: Kind, blocks: &[Block], bucketer: &mut Bucketer) -> Result<Self> {
         let (block, starts) = bucketer.sort(blocks)?;
-        Ok(Sorted { kind, bytes: block.byte_size(), block, starts })
+        Ok(Sorted { kind, bytes: block.byte_size(), block, starts, sliced_bucket: None })
+    }
+
+    pub fn rows(&self) -> usize {
+        self.block.rows
+    }
+
+    /// The same groups, by slices if they are one large bucket.
+    pub fn sliced(self, slicer: &mut Bucketer) -> Result<Self> {
+        match (0..BUCKETS).find(|&bucket| self.rows_of(bucket..bucket + 1).len() == self.block.rows) {
+            Some(bucket) if self.bytes > SLICED_FROM_BYTES => {
+                Ok(Sorted { sliced_bucket: Some(bucket), ..Sorted::new(self.kind, &[self.block], slicer)? })
+            }
+            _ => Ok(self),
+        }
     }
 
     fn rows_of(&self, buckets: Range<usize>) -> Range<usize> {
@@ -42,18 +65,22 @@ impl Sorted {
     }
 
     /// A run of groups as the blocks of a stream.
-    pub fn into_blocks(mut self) -> impl Iterator<Item = Block> {
-        let mut buckets = Vec::with_capacity(self.block.rows);
-        self.starts[1..].iter().zip(0u16..).for_each(|(&end, bucket)| buckets.resize(end as usize, bucket));
-        self.block.columns.push(buckets.into());
-        let rows = (STREAMED_BLOCK_BYTES * self.block.rows / self.bytes.max(1)).max(1);
+    pub fn into_blocks(mut self, block_bytes: usize) -> impl Iterator<Item = Block> {
+        let (first, step) = self.sliced_bucket.map_or((0, MARKS_PER_BUCKET), |at| (at * MARKS_PER_BUCKET + 1, 1));
+        let mut marks = Vec::with_capacity(self.block.rows);
+        for (&end, mark) in self.starts[1..].iter().zip((first as u32..).step_by(step)) {
+            marks.resize(end as usize, mark);
+        }
+        let (is_uniform, marks) = (marks.len() > 1 && marks.first() == marks.last(), Column::from(marks));
+        self.block.columns.push(if is_uniform { marks.repeat_first(self.block.rows) } else { marks });
+        let rows = self.block.rows.div_ceil(self.bytes.div_ceil(block_bytes).max(1)).max(1);
         pieces(self.block, rows)
     }
 }
 
 pub enum Run {
     Sorted(Box<Sorted>),
-    /// Blocks of groups, with the rows' buckets as one more column. `unread` is what is left of the last one.
+    /// Blocks of groups, with the rows' marks as one more column. `unread` is what is left of the last one.
     Streamed {
         stream: Stream,
         unread: Block,
@@ -65,11 +92,12 @@ impl Run {
         Run::Streamed { stream, unread: Block::default() }
     }
 
-    /// The buckets of a stream's rows in hand. Empty only at the end.
-    fn buckets<'a>(stream: &mut Stream, unread: &'a mut Block) -> Result<&'a [u16]> {
+    /// The marks of a stream's rows in hand. Empty only at the end.
+    fn marks<'a>(stream: &mut Stream, unread: &'a mut Block) -> Result<&'a [u32]> {
         while unread.is_empty() {
             let Some(block) = stream.next().transpose()? else { return Ok(&[]) };
             *unread = block;
+            unread.columns.last_mut().into_iter().for_each(|marks| *marks = marks.flatten());
         }
         unread.columns.last().ok_or_else(|| Error::internal("a run without buckets"))?.numbers()
     }
@@ -80,18 +108,24 @@ impl Run {
             Run::Sorted(run) => return Ok(run.bytes / BUCKETS),
             Run::Streamed { stream, unread } => (stream, unread),
         };
-        let Some(&last) = Run::buckets(stream, unread)?.last() else { return Ok(0) };
+        let Some(&last) = Run::marks(stream, unread)?.last() else { return Ok(0) };
+        let slices = last as usize / MARKS_PER_BUCKET * BUCKETS + last as usize % MARKS_PER_BUCKET;
         // A block that ends within the first bucket may be any part of it.
-        Ok(if last == 0 { CHUNK_BYTES } else { unread.byte_size() / usize::from(last) })
+        Ok(if slices == 0 { CHUNK_BYTES } else { unread.byte_size() * BUCKETS / slices })
     }
 
-    /// Appends what lies in these buckets. Those before them have been taken.
-    fn take(&mut self, buckets: Range<usize>, out: &mut Vec<(Kind, Block)>) -> Result<()> {
+    /// Whether the next bucket, which starts at this mark, can be taken a few slices at a time.
+    fn is_sliced_at(&mut self, mark: usize) -> Result<bool> {
+        let Run::Streamed { stream, unread } = self else { return Ok(false) };
+        Ok(Run::marks(stream, unread)?.first() != Some(&(mark as u32)))
+    }
+
+    /// Appends what lies at these marks. Those before them have been taken.
+    fn take(&mut self, marks: Range<usize>, out: &mut Vec<(Kind, Block)>) -> Result<()> {
         match self {
-            Run::Sorted(run) => out.extend(run.piece(buckets)),
+            Run::Sorted(run) => out.extend(run.piece(buckets_of(&marks))),
             Run::Streamed { stream, unread } => {
-                while let count @ 1.. = Run::buckets(stream, unread)?.partition_point(|&b| usize::from(b) < buckets.end)
-                {
+                while let count @ 1.. = Run::marks(stream, unread)?.partition_point(|&at| (at as usize) < marks.end) {
                     let mut groups = unread.slice(0..count);
                     groups.columns.pop();
                     out.push((Kind::Groups, groups));
@@ -103,6 +137,10 @@ impl Run {
     }
 }
 
+fn buckets_of(marks: &Range<usize>) -> Range<usize> {
+    marks.start / MARKS_PER_BUCKET..marks.end.div_ceil(MARKS_PER_BUCKET)
+}
+
 /// All that some runs have in a few buckets, earlier runs first.
 pub struct Chunk {
     pub buckets: Range<usize>,
@@ -110,6 +148,10 @@ pub struct Chunk {
 }
 
 impl Chunk {
+    pub fn rows(&self) -> usize {
+        self.pieces.iter().map(|(_, block)| block.rows).sum()
+    }
+
     /// Its groups, each once. The table is empty before and after.
     pub fn merge(self, table: &mut Table, ctx: &QueryContext) -> Result<Block> {
         ctx.check()?;
@@ -125,7 +167,7 @@ impl Chunk {
             return Sorted::new(Kind::Groups, &[block], &mut Bucketer::new(shape.key_types.len()));
         }
         let starts = std::array::from_fn(|bucket| if bucket <= buckets.start { 0 } else { block.rows as u32 });
-        Ok(Sorted { kind: Kind::Groups, bytes: block.byte_size(), block, starts })
+        Ok(Sorted { kind: Kind::Groups, bytes: block.byte_size(), block, starts, sliced_bucket: None })
     }
 }
 
@@ -135,9 +177,9 @@ pub struct Chunks {
     pub runs: Vec<Run>,
     /// The memory of the runs.
     pub held: Vec<Reservation>,
-    next_bucket: usize,
-    /// Zero until the runs have been looked at.
-    buckets_per_chunk: usize,
+    next_mark: usize,
+    /// Of all runs together. Zero until they have been looked at.
+    bytes_per_bucket: usize,
 }
 
 impl Chunks {
@@ -146,26 +188,38 @@ impl Chunks {
     }
 
     pub fn next(&mut self) -> Result<Option<Chunk>> {
-        if self.next_bucket >= BUCKETS {
+        let (start, last) = (self.next_mark, OVERFLOW_MARK as usize);
+        if start >= last {
             return Ok(None);
         }
-        if self.buckets_per_chunk == 0 {
-            let bytes: usize = self.runs.iter_mut().map(Run::bytes_per_bucket).sum::<Result<_>>()?;
-            self.buckets_per_chunk = (CHUNK_BYTES / bytes.max(1)).max(1);
+        if self.bytes_per_bucket == 0 {
+            self.bytes_per_bucket = self.runs.iter_mut().map(Run::bytes_per_bucket).sum::<Result<usize>>()?.max(1);
         }
-        self.take(self.buckets_per_chunk.min(BUCKETS - self.next_bucket)).map(Some)
+        let bytes = self.bytes_per_bucket;
+        let mut by_slices = bytes > 2 * CHUNK_BYTES;
+        if by_slices && start.is_multiple_of(MARKS_PER_BUCKET) {
+            for run in &mut self.runs {
+                by_slices &= run.is_sliced_at(start)?;
+            }
+        }
+        let end = start + (CHUNK_BYTES * BUCKETS / bytes).max(2);
+        let end = match by_slices {
+            true if end % MARKS_PER_BUCKET <= BUCKETS => end,
+            true => end.next_multiple_of(MARKS_PER_BUCKET),
+            false => last.min(start + (CHUNK_BYTES / bytes).max(1) * MARKS_PER_BUCKET),
+        };
+        self.take(end).map(Some)
     }
 
     /// After the last chunk: the overflow groups.
     pub fn overflow(&mut self) -> Result<Vec<Block>> {
-        self.next_bucket = BUCKETS;
-        Ok(self.take(1)?.pieces.into_iter().map(|(_, groups)| groups).collect())
+        self.next_mark = OVERFLOW_MARK as usize;
+        Ok(self.take(self.next_mark + 1)?.pieces.into_iter().map(|(_, groups)| groups).collect())
     }
 
-    fn take(&mut self, count: usize) -> Result<Chunk> {
-        let (buckets, mut pieces) = (self.next_bucket..self.next_bucket + count, Vec::new());
-        self.next_bucket = buckets.end;
-        self.runs.iter_mut().try_for_each(|run| run.take(buckets.clone(), &mut pieces))?;
-        Ok(Chunk { buckets, pieces })
+    fn take(&mut self, end: usize) -> Result<Chunk> {
+        let (marks, mut pieces) = (std::mem::replace(&mut self.next_mark, end)..end, Vec::new());
+        self.runs.iter_mut().try_for_each(|run| run.take(marks.clone(), &mut pieces))?;
+        Ok(Chunk { buckets: buckets_of(&marks), pieces })
     }
 }

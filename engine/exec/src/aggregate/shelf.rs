@@ -3,7 +3,7 @@
 use tally_types::{Block, Reservation, Result};
 
 use super::buckets::Bucketer;
-use super::runs::{Chunk, Chunks, Run, Sorted};
+use super::runs::{Chunk, Chunks, Run, SPILLED_BLOCK_BYTES, Sorted};
 use super::table::{Kind, Shape, Table};
 use crate::QueryContext;
 
@@ -73,7 +73,7 @@ impl<'a> Shelf<'a> {
     fn fold(&mut self) -> Result<()> {
         let mut table = Table::new(self.shape, self.ctx);
         let trial = Chunk { buckets: 0..1, pieces: self.sorted.iter().filter_map(|run| run.piece(0..1)).collect() };
-        let before: usize = trial.pieces.iter().map(|(_, block)| block.rows).sum();
+        let before = trial.rows();
         if trial.merge(&mut table, self.ctx)?.rows > before / 2 {
             return Ok(());
         }
@@ -140,7 +140,7 @@ impl<'a> Shelf<'a> {
 fn write(parts: impl Iterator<Item = Result<Sorted>>, ctx: &QueryContext) -> Result<Run> {
     let (file, mut extents) = (ctx.spill_file()?, Vec::new());
     for part in parts {
-        for block in part?.into_blocks() {
+        for block in part?.into_blocks(SPILLED_BLOCK_BYTES) {
             ctx.check()?;
             extents.push(file.write(&block)?);
         }

@@ -81,6 +81,11 @@ impl Table {
         self.grouper.is_narrow()
     }
 
+    /// See [`Grouper::allows_repeats`].
+    pub fn allow_repeats(&mut self, allows: bool) {
+        self.grouper.allows_repeats = allows;
+    }
+
     pub fn byte_size(&self) -> usize {
         self.grouper.byte_size() + self.states.byte_size()
     }
@@ -100,7 +105,7 @@ impl Table {
             return Err(Error::internal("a block to aggregate has too few columns"));
         }
         let keys = &block.columns[..self.key_count];
-        let mut runs = long_runs(keys, block.rows).filter(|_| !keys.is_empty());
+        let mut runs = if keys.is_empty() { None } else { long_runs(keys, block.rows) };
         let groups = match &mut runs {
             _ if keys.is_empty() => Groups::One(block.rows),
             Some(bounds) => {
@@ -143,10 +148,16 @@ impl Table {
 /// What each function takes from a block.
 pub fn feeds(inputs: &[Input], kind: Kind, block: &Block) -> Result<Vec<Feed>> {
     let flat = |index: &usize| block.column(*index).map(Column::flatten);
+    let argument = |index: &usize| match block.column(*index)? {
+        Column::Dict(dict) if matches!(*dict.values, Column::Str(_)) => Ok(Column::Dict(dict.clone())),
+        other => Ok(other.flatten()),
+    };
     let feed = |(input, state): (&Input, usize)| match (kind, input) {
         (Kind::Groups, _) => flat(&state).map(Feed::States),
         (Kind::Rows, Input::States(index)) => flat(index).map(Feed::States),
-        (Kind::Rows, Input::Arguments(indexes)) => indexes.iter().map(flat).collect::<Result<_>>().map(Feed::Arguments),
+        (Kind::Rows, Input::Arguments(indexes)) => {
+            indexes.iter().map(argument).collect::<Result<_>>().map(Feed::Arguments)
+        }
     };
     inputs.iter().zip(block.columns.len().saturating_sub(inputs.len())..).map(feed).collect()
 }

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use tally_plan::{Aggregate, AggregateCall, AggregateStage, Expr, Plan};
-use tally_types::arrow::{decode_block, encode_block};
 use tally_types::key::mix;
+use tally_types::wire::{decode_block, encode_block};
 use tally_types::{AggregateSignature, Block, Code, Column, DataType, Result, Settings, StrColumn, Value};
 
 use super::buckets::Bucketer;
@@ -79,7 +79,7 @@ fn run(spec: &Aggregate, blocks: &[Block], shards: usize, threads: usize, ctx: &
         |blocks: &[Block]| deal(blocks, threads).into_iter().flat_map(|b| Pipeline::from_blocks(b).streams).collect();
     let shard = |blocks: Vec<Block>| {
         let stream = stage(AggregateStage::Partial, streams(&blocks))?.into_stream().0;
-        Ok(Box::new(stream.map(|block| decode_block(&encode_block(&block?)?))) as Stream)
+        Ok(Box::new(stream.map(|block| decode_block(&encode_block(&block?)))) as Stream)
     };
     let output = match shards {
         1 => stage(AggregateStage::Whole, streams(blocks))?,
@@ -150,6 +150,36 @@ fn dictionaries_may_change_repeat_entries_and_leave_some_unused() {
     for keys in [&[NAME][..], &[LETTER], &[LETTER, NAME]] {
         let spec = spec(keys, &[("sum", AMOUNT), ("sum", SORTED), ("max", SORTED)]);
         assert_eq!(run(&spec, &blocks, 1, 2, &context(&[])).unwrap().0, model(&spec, &blocks));
+    }
+}
+
+#[test]
+fn keys_that_shards_leave_unfolded_are_folded_by_the_coordinator() {
+    let (blocks, spec) = (table(260_000, 235_000), spec(&[WIDE], &[("sum", AMOUNT)]));
+    assert!(run(&spec, &blocks, 2, 1, &context(&[])).unwrap().0 == model(&spec, &blocks));
+}
+
+#[test]
+fn large_buckets_are_read_a_few_slices_at_a_time_unless_a_shard_sent_them_whole() {
+    use super::runs::{Chunks, Run, SENT_BLOCK_BYTES, Sorted};
+    use super::table::Kind::Groups;
+    let all = Block::from_columns(vec![(0..100_000u64).collect::<Vec<_>>().into()]);
+    let keys = Sorted::new(Groups, &[all], &mut Bucketer::new(1)).unwrap().piece(0..1).unwrap().1;
+    let shard = |state_bytes: usize| {
+        let states = Column::from(StrColumn::from_iter(vec![vec![0; state_bytes]; keys.rows]));
+        let groups = Block::from_columns(vec![keys.columns[0].clone(), states]);
+        let run = Sorted::new(Groups, &[groups], &mut Bucketer::new(1)).unwrap();
+        Run::streamed(Box::new(run.sliced(&mut Bucketer::slicing(1)).unwrap().into_blocks(SENT_BLOCK_BYTES).map(Ok)))
+    };
+    for (other_state_bytes, is_sliced) in [(6000, true), (1, false)] {
+        let (mut chunks, mut sizes) = (Chunks::new([shard(8000), shard(other_state_bytes)]), Vec::new());
+        while let Some(chunk) = chunks.next().unwrap() {
+            let met: BTreeSet<Value> = chunk.pieces.iter().flat_map(|piece| piece.1.columns[0].values()).collect();
+            assert_eq!(2 * met.len(), chunk.rows(), "a key's groups meet in one chunk");
+            sizes.push(met.len());
+        }
+        assert_eq!(sizes.iter().sum::<usize>(), keys.rows);
+        assert_eq!(sizes.iter().all(|&size| size < keys.rows / 4), is_sliced);
     }
 }
 

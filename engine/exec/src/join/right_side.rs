@@ -143,11 +143,7 @@ impl RightSide {
 
 fn range_of(key: &Column) -> Option<(i128, i128)> {
     fn ends<T: tally_types::Native>(values: &[T]) -> Option<(i128, i128)> {
-        let first = *values.first()?;
-        let widen = |(low, high): (T, T), &value: &T| {
-            (if value < low { value } else { low }, if value > high { value } else { high })
-        };
-        let (low, high) = values.iter().fold((first, first), widen);
+        let (low, high) = tally_types::cpu::extremes(values)?;
         low.to_value().as_int().zip(high.to_value().as_int())
     }
     tally_types::match_number!(key, values => ends(values), _ => None)

@@ -8,7 +8,6 @@ use arrow_array::{
 };
 use arrow_buffer::{NullBuffer, OffsetBuffer};
 use arrow_schema::{DataType as ArrowType, Field as ArrowField, Fields, TimeUnit};
-use tally_types::arrow::to_arrow_offsets;
 use tally_types::{Block, Column, DataType, Field, Result, Schema, TimeZone, error, match_number};
 
 /// How one result maps to Arrow.
@@ -152,4 +151,9 @@ impl Mapping {
         };
         Ok((same, column.clone()))
     }
+}
+
+/// Our offsets as Arrow's, without a copy.
+fn to_arrow_offsets(offsets: &tally_types::Buffer<u64>) -> arrow_buffer::OffsetBuffer<i64> {
+    arrow_buffer::OffsetBuffer::new(offsets.inner().clone().into())
 }

@@ -15,7 +15,7 @@ use std::sync::Arc;
 pub use builder::ColumnBuilder;
 pub use native::Native;
 pub use select::selected_rows;
-pub use strings::{StrBuilder, StrColumn};
+pub use strings::{StrBuilder, StrColumn, copy_loosely};
 
 use crate::{DataType, Error, Result, Value, match_number};
 

@@ -6,29 +6,55 @@ use std::sync::Arc;
 use super::{
     ArrayColumn, Buffer, Column, ColumnBuilder, ConstColumn, DictColumn, Native, NullableColumn, StrColumn, TupleColumn,
 };
+use crate::cpu::with_avx2;
 use crate::{Error, Result, match_number};
 
 /// Copying a value up to this size costs no more than finding it.
 const SMALL_VALUE_BYTES: usize = 64;
 
+/// For each set of eight marks, the places of those that are set.
+static PLACES: [[u8; 8]; 256] = {
+    let (mut places, mut set) = ([[0; 8]; 256], 0usize);
+    while set < 256 {
+        let (mut left, mut found) = (set, 0);
+        while left != 0 {
+            places[set][found] = left.trailing_zeros() as u8;
+            (left, found) = (left & (left - 1), found + 1);
+        }
+        set += 1;
+    }
+    places
+};
+
 /// The rows whose mark is not zero.
 pub fn selected_rows(mask: &[u8]) -> Vec<u32> {
     const STRIDE: usize = 32;
-    let count = mask.iter().map(|&mark| u32::from(mark != 0)).sum::<u32>() as usize;
-    let mut rows = vec![0; count + 1];
-    let mut found = 0;
-    for (index, marks) in mask.chunks(STRIDE).enumerate() {
-        if marks == [0; STRIDE] {
-            continue;
-        }
-        // Writing every row and advancing only on a match leaves no branch to mispredict.
-        for (row, &mark) in ((index * STRIDE) as u32..).zip(marks) {
-            rows[found] = row;
-            found += usize::from(mark != 0);
-        }
-    }
-    rows.truncate(count);
-    rows
+    const LOW_BITS: u64 = 0x7f7f_7f7f_7f7f_7f7f;
+    with_avx2(
+        #[inline(always)]
+        move || {
+            let mut count = 0;
+            for marks in mask.chunks(128) {
+                count += usize::from(marks.iter().fold(0u8, |count, &mark| count.wrapping_add(u8::from(mark != 0))));
+            }
+            let ((strides, rest), mut rows, mut found) = (mask.as_chunks::<STRIDE>(), vec![0; count + 8], 0);
+            for (index, marks) in strides.iter().enumerate().filter(|(_, marks)| **marks != [0; STRIDE]) {
+                // Writing eight rows and advancing by the matches leaves no branch to mispredict.
+                for (eighth, marks) in marks.as_chunks::<8>().0.iter().enumerate() {
+                    let (word, first) = (u64::from_le_bytes(*marks), (index * STRIDE + eighth * 8) as u32);
+                    let top_bits = (((word & LOW_BITS) + LOW_BITS) | word) & !LOW_BITS;
+                    let set = (top_bits.wrapping_mul(0x0002_0408_1020_4081) >> 56) as usize;
+                    for (row, place) in rows[found..found + 8].iter_mut().zip(PLACES[set]) {
+                        *row = first + u32::from(place);
+                    }
+                    found += set.count_ones() as usize;
+                }
+            }
+            rows.truncate(found);
+            rows.extend(rest.iter().zip((mask.len() - rest.len()) as u32..).filter(|row| *row.0 != 0).map(|row| row.1));
+            rows
+        },
+    )
 }
 
 /// Stops the query, and not the process, when repeating large values would take memory that nothing has reserved.
@@ -183,4 +209,16 @@ fn concat_dictionaries(columns: &[Column]) -> Option<Result<Column>> {
         several => Column::concat(&several.iter().map(|values| (***values).clone()).collect::<Vec<_>>()).map(Arc::new),
     };
     Some(values.map(|values| Column::Dict(DictColumn { codes: codes.into(), values })))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn any_mark_but_zero_selects_its_row() {
+        for (length, one_in) in [(0, 1), (31, 2), (300, 1), (1003, 3), (1003, 90)] {
+            let mark = |row: u64| if crate::key::mix(row).is_multiple_of(one_in) { (row * 37) as u8 } else { 0 };
+            let expected: Vec<u32> = (0..length).filter(|&row| mark(row) != 0).map(|row| row as u32).collect();
+            assert_eq!(super::selected_rows(&(0..length).map(mark).collect::<Vec<_>>()), expected);
+        }
+    }
 }

@@ -2,6 +2,22 @@
 
 use super::Buffer;
 
+const SHORT: usize = 32;
+
+/// Copies at least `length` bytes. One copy of a fixed size is much faster than a call to memcpy.
+#[inline(always)]
+pub fn copy_loosely(from: &[u8], length: usize, to: &mut [u8]) {
+    // Out of line, or the compiler makes one call to memcpy of both arms.
+    #[inline(never)]
+    fn exactly(from: &[u8], to: &mut [u8]) {
+        to.copy_from_slice(from);
+    }
+    match (from.first_chunk::<SHORT>(), to.first_chunk_mut::<SHORT>()) {
+        (Some(from), Some(to)) if length <= SHORT => *to = *from,
+        _ => exactly(&from[..length], &mut to[..length]),
+    }
+}
+
 /// Row `i` is `bytes[offsets[i]..offsets[i + 1]]`. In a slice, the first offset is not zero.
 #[derive(Clone, Debug)]
 pub struct StrColumn {
@@ -36,8 +52,6 @@ impl StrColumn {
     }
 
     pub(super) fn take(&self, rows: &[u32]) -> StrColumn {
-        // One fixed-size copy, which may run past the string's end, is much faster than a call to memcpy.
-        const SHORT: usize = 32;
         let (from_offsets, from): (&[u64], &[u8]) = (&self.offsets, &self.bytes);
         let mut offsets = Vec::with_capacity(rows.len() + 1);
         let mut total = 0;
@@ -51,10 +65,7 @@ impl StrColumn {
         for (&row, ends) in rows.iter().zip(offsets.windows(2)) {
             let (start, at, length) =
                 (from_offsets[row as usize] as usize, ends[0] as usize, (ends[1] - ends[0]) as usize);
-            match from.get(start..start + SHORT) {
-                Some(chunk) if length <= SHORT => bytes[at..at + SHORT].copy_from_slice(chunk),
-                _ => bytes[at..at + length].copy_from_slice(&from[start..start + length]),
-            }
+            copy_loosely(&from[start..], length, &mut bytes[at..]);
         }
         bytes.truncate(total as usize);
         StrColumn { offsets: offsets.into(), bytes: bytes.into() }

@@ -95,6 +95,11 @@ pub fn read_deltas<T: Native>(mut input: &[u8], count: usize, out: &mut Vec<T>) 
     for done in (1..count).step_by(GROUP) {
         let least = read_signed(&mut input)?;
         let width = *input.split_off_first()?;
+        // Most of a sorting key's first columns.
+        if width == 0 && least == 0 {
+            out.resize(out.len() + GROUP.min(count - done), value.convert());
+            continue;
+        }
         unpack(&mut input, width.into(), &mut steps)?;
         out.extend(steps[..GROUP.min(count - done)].iter().map(|&step| {
             value = value.wrapping_add(least.wrapping_add(step as i64));

@@ -4,7 +4,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use tally_types::key::decode_value;
-use tally_types::{Column, ColumnBuilder, DataType, DictColumn, Native, Result, StrBuilder, match_native_type};
+use tally_types::{
+    Column, ColumnBuilder, DataType, DictColumn, Native, Result, StrBuilder, copy_loosely, match_native_type,
+};
 
 use super::bits::{read_deltas, read_run};
 use super::{DELTA, Physical};
@@ -59,7 +61,7 @@ impl ChunkReader {
         let values =
             if data_type.is_nullable() { spread(&values, &present, base, dictionary.as_deref())? } else { values };
         let (Some(entries), Column::U32(codes)) = (dictionary, &values) else { return Ok(values) };
-        if codes.iter().fold(0, |most, &code| code.max(most)) as usize >= entries.len() {
+        if tally_types::cpu::extremes(codes).is_some_and(|(_, highest)| highest as usize >= entries.len()) {
             return Err(damaged("a code lies outside its dictionary"));
         }
         Ok(if base.is_string() {
@@ -122,17 +124,21 @@ fn decode_plain(bodies: &mut [Body], base: &DataType) -> Option<Column> {
     if Physical::of(base) != Physical::Bytes {
         return match_native_type!(base, T => decode_numbers::<T>(bodies), _ => None);
     }
-    let mut strings = StrBuilder::with_capacity(
-        bodies.iter().map(|body| body.count).sum(),
-        bodies.iter().map(|body| body.bytes.len()).sum(),
-    );
-    for body in bodies {
-        for _ in 0..body.count {
-            let length = u32::from_bytes(body.bytes.split_off(..4)?) as usize;
-            strings.push(body.bytes.split_off(..length)?);
+    let mut offsets = Vec::with_capacity(1 + bodies.iter().map(|body| body.count).sum::<usize>());
+    let (mut bytes, mut end) = (vec![0; bodies.iter().map(|body| body.bytes.len()).sum()], 0);
+    offsets.push(0);
+    for &mut Body { bytes: mut rest, count, .. } in bodies {
+        for _ in 0..count {
+            let (length, text) = rest.split_first_chunk()?;
+            let length = u32::from_le_bytes(*length) as usize;
+            rest = text.get(length..)?;
+            copy_loosely(text, length, &mut bytes[end..]);
+            end += length;
+            offsets.push(end as u64);
         }
     }
-    let (strings, mut builder) = (strings.finish(), ColumnBuilder::new(base));
+    bytes.truncate(end);
+    let (strings, mut builder) = (StrBuilder { offsets, bytes }.finish(), ColumnBuilder::new(base));
     for mut bytes in strings.iter() {
         match &mut builder {
             ColumnBuilder::Str(_) => return Some(strings.clone().into()),

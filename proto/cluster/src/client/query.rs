@@ -44,8 +44,12 @@ impl Cluster {
         let frames =
             |(id, blocks): (u32, Vec<Block>)| blocks.into_iter().map(move |block| Frame::Block(id.into(), block));
         let shipped: Vec<Frame> = tables.into_iter().flat_map(frames).collect();
-        let start = |&shard: &u32| {
-            self.router.topology().replicas(shard)?;
+        let topology = self.router.topology();
+        let host_of = |&shard: &u32| {
+            Ok(topology.replicas(shard)?.first().and_then(|address| address.rsplit_once(':')).map(|(host, _)| host))
+        };
+        let hosts = shards.iter().map(host_of).collect::<Result<Vec<_>>>()?;
+        let start = |(&shard, host): (&u32, &Option<&str>)| {
             let request = StreamRequest::Query(Box::new(Fragment {
                 shard,
                 catalog_version: options.catalog_version,
@@ -54,6 +58,7 @@ impl Cluster {
                 settings: ctx.settings.clone(),
                 pinned_for: options.pinned_for,
                 placed: options.placed.clone(),
+                neighbours: hosts.iter().filter(|other| *other == host).count() - 1,
             }));
             let (router, shipped) = (self.router.clone(), shipped.clone());
             Ok(self.receive(ctx, options.shard_memory_bytes.clone(), move |sink| async move {
@@ -64,7 +69,7 @@ impl Cluster {
                 router.retry(Group::Shard(shard), attempt).await
             }))
         };
-        shards.iter().map(start).collect()
+        shards.iter().zip(&hosts).map(start).collect()
     }
 
     /// A stream of what `produce`, which starts now, puts in its sink.
