@@ -21,7 +21,9 @@ def main(address: str = "127.0.0.1:9100") -> None:
         messages.QueryInfo,
     )
 
-    create = "CREATE TABLE IF NOT EXISTS grpc_example (city String, hits UInt64) ENGINE = SummingMergeTree ORDER BY city"
+    create = (
+        "CREATE TABLE IF NOT EXISTS grpc_example (city String, hits UInt64) ENGINE = SummingMergeTree ORDER BY city"
+    )
     checked(server.ExecuteQuery(info(query=create)))
 
     # The data may be cut anywhere. With a token, it counts once however often this runs.
@@ -39,9 +41,7 @@ def main(address: str = "127.0.0.1:9100") -> None:
 
     select = "SELECT city, sum(hits) FROM grpc_example GROUP BY city WITH TOTALS ORDER BY city"
     for result in map(checked, server.ExecuteQueryWithStreamOutput(info(query=select))):
-        sys.stdout.buffer.write(
-            result.output + (b"total" + result.totals if result.totals else b"")
-        )
+        sys.stdout.buffer.write(result.output + (b"total" + result.totals if result.totals else b""))
 
 
 if __name__ == "__main__":

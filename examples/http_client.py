@@ -12,12 +12,8 @@ def main(address: str = "127.0.0.1:8123") -> None:
     )
     # With a token, the rows count once however often this runs.
     rows = [("Oslo", 3), ("Lima", 2), ("Oslo", 4)]
-    client.insert(
-        "http_example", rows, settings={"insert_deduplication_token": "batch-1"}
-    )
-    for city, hits in client.query(
-        "SELECT city, sum(hits) FROM http_example GROUP BY city ORDER BY city"
-    ).result_rows:
+    client.insert("http_example", rows, settings={"insert_deduplication_token": "batch-1"})
+    for city, hits in client.query("SELECT city, sum(hits) FROM http_example GROUP BY city ORDER BY city").result_rows:
         print(city, hits)
 
 

@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -127,7 +128,7 @@ def main() -> None:
     benchmark = Benchmark(options)
 
     replicated = (options.data.resolve() / f"{options.label}-replicated", benchmark.binary)
-    run = {
+    run: dict[str, Callable[[], str]] = {
         "flights": partial(flights.check, options.data.resolve() / "flights", benchmark.binary),
         "queries": benchmark.query_section,
         "lookups": benchmark.lookup_section,

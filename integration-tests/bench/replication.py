@@ -6,16 +6,17 @@ import json
 import os
 import shutil
 import signal
-import subprocess
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from itertools import pairwise
 from pathlib import Path
 
-from engines import START_SECONDS, Connection, Tallyhouse, folder_bytes, free_port
+from debian import spawn, start_server, wait
+from engines import Connection, Tallyhouse, folder_bytes, free_port, resident_mib
 from report import table
-from sections import CLIENTS, resident_mib
+from sections import CLIENTS
 
 ROWS = 100
 RATE_SECONDS = 12
@@ -55,17 +56,7 @@ class Load:
 
     def longest_pause(self, since: float) -> float:
         times = [since, *sorted(moment for moment in self.acknowledged if moment > since), time.monotonic()]
-        return max(later - earlier for earlier, later in zip(times, times[1:], strict=False))
-
-
-def _wait(condition: Callable[[], object]) -> None:
-    deadline = time.monotonic() + START_SECONDS
-    while time.monotonic() < deadline:
-        with suppress(RuntimeError, OSError):
-            if condition():
-                return
-        time.sleep(0.1)
-    raise RuntimeError("a server did not become ready")
+        return max(later - earlier for earlier, later in pairwise(times))
 
 
 def _rate(name: str, port: int) -> list[str]:
@@ -78,39 +69,23 @@ def _rate(name: str, port: int) -> list[str]:
     return [name, f"{count / (time.monotonic() - start):.0f}", str(load.errors)]
 
 
-def _spawn(stack: ExitStack, command: list[str], log: Path) -> subprocess.Popen[bytes]:
-    output = stack.enter_context(log.open("a"))
-    process = subprocess.Popen(command, stdout=output, stderr=output)
-    stack.callback(process.wait)
-    stack.callback(process.kill)
-    return process
-
-
 @contextmanager
 def _clickhouse(folder: Path) -> Iterator[int]:
     """Three replicas and one ZooKeeper on loopback. Gives the first replica's HTTP port."""
     folder.mkdir()
     with ExitStack() as stack:
-        keeper, ports = free_port(), [free_port() for _ in range(3)]
+        keeper, ports = free_port(), []
         options = f"dataDir={folder}/zookeeper\nclientPort={keeper}\nclientPortAddress=127.0.0.1\ntickTime=2000\n"
         (folder / "zoo.cfg").write_text(options + "admin.enableServer=false\n")
         main = "org.apache.zookeeper.server.ZooKeeperServerMain"
-        _spawn(stack, ["java", "-cp", ZOOKEEPER_CLASSES, main, str(folder / "zoo.cfg")], folder / "log")
-        for port in ports:
-            config = folder / f"{port}.xml"
-            config.write_text(
-                f"<yandex><path>{folder}/{port}/</path><listen_host>127.0.0.1</listen_host>"
-                f"<http_port>{port}</http_port><tcp_port>{free_port()}</tcp_port>"
-                f"<interserver_http_port>{free_port()}</interserver_http_port>"
-                "<interserver_http_host>127.0.0.1</interserver_http_host><mark_cache_size>5368709120</mark_cache_size>"
-                f"<logger><level>warning</level><console>1</console></logger><users_config>{config}</users_config>"
+        spawn(stack, ["java", "-cp", ZOOKEEPER_CLASSES, main, str(folder / "zoo.cfg")], folder / "log")
+        for replica in range(1, 4):
+            config = (
                 f"<zookeeper><node><host>127.0.0.1</host><port>{keeper}</port></node></zookeeper>"
-                f"<macros><replica>{port}</replica></macros><profiles><default/></profiles><quotas><default/></quotas>"
-                "<users><default><password/><networks><ip>127.0.0.1</ip></networks><profile>default</profile>"
-                "<quota>default</quota></default></users></yandex>"
+                f"<macros><replica>{replica}</replica></macros>"
             )
-            _spawn(stack, ["clickhouse-server", f"--config-file={config}"], folder / "log")
-            _wait(lambda port=port: Connection(port).post(CREATE) == "")  # type: ignore[misc]
+            ports.append(start_server(stack, folder / f"replica-{replica}", free_port(), config))
+            wait(lambda: Connection(ports[-1]).post(CREATE) == "")
         yield ports[0]
 
 
@@ -126,14 +101,14 @@ class Replicas:
         return int(Connection(self.engine.port).post(sql) or 0)
 
     def await_ready(self, count: int) -> None:
-        _wait(lambda: self.number("SELECT uniqExact(replica) FROM system.replicas WHERE is_ready") == count)
+        wait(lambda: self.number("SELECT uniqExact(replica) FROM system.replicas WHERE is_ready") == count)
 
     def restart(self, replica: int, how: signal.Signals) -> None:
         node = self.nodes[replica]
         os.kill(node["pid"], how)
         self.await_ready(2)
         time.sleep(4)
-        node["pid"] = _spawn(self.stack, node["command"], self.engine.folder / "restarts.log").pid
+        node["pid"] = spawn(self.stack, node["command"], self.engine.folder / "restarts.log").pid
         self.await_ready(3)
 
     def levels(self) -> list[str]:

@@ -51,9 +51,7 @@ def setUpModule():
         with socket.socket() as probe:
             if probe.connect_ex(("127.0.0.1", HTTP_PORT)) == 0:
                 return
-        assert time.monotonic() < deadline and server.poll() is None, (
-            "the server did not start"
-        )
+        assert time.monotonic() < deadline and server.poll() is None, "the server did not start"
         time.sleep(0.05)
 
 
@@ -63,9 +61,7 @@ class ClickHouseConnect(unittest.TestCase):
         self.client.command("DROP TABLE IF EXISTS t")
 
     def create(self, columns):
-        self.client.command(
-            f"CREATE TABLE t (id UInt32, {columns}) ENGINE = MergeTree ORDER BY id"
-        )
+        self.client.command(f"CREATE TABLE t (id UInt32, {columns}) ENGINE = MergeTree ORDER BY id")
 
     def test_command(self):
         self.assertTrue(self.client.ping())
@@ -84,9 +80,7 @@ class ClickHouseConnect(unittest.TestCase):
             "Date": date(2024, 2, 29),
             "Date32": date(1950, 1, 1),
             "DateTime('Asia/Tokyo')": datetime(2024, 1, 2, 3, 4, 5, tzinfo=UTC),
-            "DateTime64(3, 'Europe/Oslo')": datetime(
-                2024, 1, 2, 3, 4, 5, 6000, tzinfo=UTC
-            ),
+            "DateTime64(3, 'Europe/Oslo')": datetime(2024, 1, 2, 3, 4, 5, 6000, tzinfo=UTC),
             "UUID": uuid.UUID("00112233-4455-6677-8899-aabbccddeeff"),
             "Enum8('a' = 1, 'b' = 2)": "b",
             "Nullable(Int8)": None,
@@ -101,25 +95,17 @@ class ClickHouseConnect(unittest.TestCase):
             with connect(compress=compress) as client:
                 row = (number, *values.values())
                 self.assertEqual(client.insert("t", [row]).written_rows, 1)
-                result = client.query(
-                    "SELECT * FROM t WHERE id = {id:UInt32}", parameters={"id": number}
-                )
+                result = client.query("SELECT * FROM t WHERE id = {id:UInt32}", parameters={"id": number})
                 self.assertEqual(result.result_rows, [row])
 
     def test_parameters(self):
         given = {"s": "it's\ta\\b", "a": ["x'y", "z"], "d": date(2024, 1, 2), "n": None}
         sql = "SELECT {s:String}, {a:Array(String)}, {d:Date}, {n:Nullable(UInt8)}"
-        self.assertEqual(
-            self.client.query(sql, parameters=given).first_row, tuple(given.values())
-        )
-        self.assertEqual(
-            self.client.query("SELECT %(s)s", parameters=given).first_row, (given["s"],)
-        )
+        self.assertEqual(self.client.query(sql, parameters=given).first_row, tuple(given.values()))
+        self.assertEqual(self.client.query("SELECT %(s)s", parameters=given).first_row, (given["s"],))
 
     def test_data_frames(self):
-        self.create(
-            "city LowCardinality(String), amount Nullable(Float64), at DateTime"
-        )
+        self.create("city LowCardinality(String), amount Nullable(Float64), at DateTime")
         at = pd.to_datetime(["2024-01-02 03:04:05"] * 3)
         frame = pd.DataFrame(
             {
@@ -130,12 +116,8 @@ class ClickHouseConnect(unittest.TestCase):
             }
         )
         self.client.insert_df("t", frame)
-        sums = self.client.query_df(
-            "SELECT city, sum(amount) AS total, max(at) AS at FROM t GROUP BY city ORDER BY 1"
-        )
-        self.assertEqual(
-            (list(sums.city), sums.total[0], sums["at"][0]), (["a", "b"], 3.5, at[0])
-        )
+        sums = self.client.query_df("SELECT city, sum(amount) AS total, max(at) AS at FROM t GROUP BY city ORDER BY 1")
+        self.assertEqual((list(sums.city), sums.total[0], sums["at"][0]), (["a", "b"], 3.5, at[0]))
         self.assertTrue(pd.isna(sums.total[1]))
         self.assertTrue(self.client.query_df("SELECT * FROM t WHERE id = 9").empty)
 
@@ -153,33 +135,23 @@ class ClickHouseConnect(unittest.TestCase):
         with self.client.query_arrow_stream(sql) as batches:
             self.assertEqual(pa.Table.from_batches(list(batches)).to_pydict(), columns)
         self.assertEqual(
-            pq.read_table(
-                io.BytesIO(self.client.raw_query(sql, fmt="Parquet"))
-            ).to_pydict(),
+            pq.read_table(io.BytesIO(self.client.raw_query(sql, fmt="Parquet"))).to_pydict(),
             columns,
         )
 
         file = io.BytesIO()
         pq.write_table(pa.table(columns), file)
         self.client.raw_insert("t", insert_block=file.getvalue(), fmt="Parquet")
-        self.assertEqual(
-            self.client.command("SELECT count() FROM t WHERE city = 'é'"), 2
-        )
+        self.assertEqual(self.client.command("SELECT count() FROM t WHERE city = 'é'"), 2)
 
     def test_sessions_settings_and_external_data(self):
         self.client.command("SET max_threads = 1")
         self.assertEqual(
-            self.client.command(
-                "SELECT value FROM system.settings WHERE name = 'max_threads'"
-            ),
+            self.client.command("SELECT value FROM system.settings WHERE name = 'max_threads'"),
             1,
         )
-        ids = ExternalData(
-            file_name="ids", data=b"1\n2\n", fmt="CSV", structure="id UInt8"
-        )
-        result = self.client.query(
-            "SELECT sum(id) FROM ids", external_data=ids, settings={"max_block_size": 1}
-        )
+        ids = ExternalData(file_name="ids", data=b"1\n2\n", fmt="CSV", structure="id UInt8")
+        result = self.client.query("SELECT sum(id) FROM ids", external_data=ids, settings={"max_block_size": 1})
         self.assertEqual(result.first_row, (3,))
 
     def test_an_error_in_mid_stream_is_raised_with_its_message(self):
@@ -194,17 +166,13 @@ class ClickHouseConnect(unittest.TestCase):
 
 class Examples(unittest.TestCase):
     def output(self, script, port):
-        return subprocess.check_output(
-            [sys.executable, EXAMPLES / script, f"127.0.0.1:{port}"], text=True
-        )
+        return subprocess.check_output([sys.executable, EXAMPLES / script, f"127.0.0.1:{port}"], text=True)
 
     def test_http(self):
         self.assertEqual(self.output("http_client.py", HTTP_PORT), "Lima 2\nOslo 7\n")
 
     def test_grpc(self):
-        self.assertEqual(
-            self.output("grpc_client.py", GRPC_PORT), "Lima\t2\nOslo\t7\ntotal\t9\n"
-        )
+        self.assertEqual(self.output("grpc_client.py", GRPC_PORT), "Lima\t2\nOslo\t7\ntotal\t9\n")
 
 
 if __name__ == "__main__":
