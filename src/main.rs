@@ -97,9 +97,9 @@ fn run(command: Command, runtime: &Handle) -> Result<()> {
 
 fn start(command: Command) -> Result<()> {
     limits::allow_many_files();
+    allocator::look_after_memory(!matches!(command, Command::Coordinator(_)))?;
     let runtime =
         tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(tally_exec::STACK_BYTES).build()?;
-    runtime.spawn(allocator::return_free_memory());
     let handle = runtime.handle().clone();
     let main = std::thread::Builder::new().stack_size(tally_exec::STACK_BYTES).spawn(move || run(command, &handle))?;
     let outcome = main.join().map_err(|_| Error::internal("the main thread panicked"));

@@ -17,6 +17,7 @@ impl Workers {
     pub fn new() -> Result<Self> {
         let mut pool = Builder::new_current_thread();
         pool.thread_name("node-worker").thread_stack_size(STACK_BYTES).max_blocking_threads(MOST_THREADS);
+        pool.thread_keep_alive(tally_exec::THREAD_KEEP_ALIVE);
         Ok(Workers(Some(pool.build()?)))
     }
 

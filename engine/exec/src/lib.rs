@@ -22,8 +22,8 @@ pub use context::{Cancellation, Counts, Progress, QueryContext};
 pub use evaluator::Evaluator;
 pub use execute::{Host, NoHost, ShippedTable, execute, resolve_sets};
 pub use pipeline::{
-    Collected, Pipeline, STACK_BYTES, Stream, Totals, contain_panic, in_parallel, interleave, lazy, map_blocks,
-    stream_from,
+    Collected, Pipeline, STACK_BYTES, Stream, THREAD_KEEP_ALIVE, Totals, contain_panic, in_parallel, interleave, lazy,
+    map_blocks, stream_from,
 };
 pub use sort::merge_sorted;
 pub use sources::{concat, pieces};

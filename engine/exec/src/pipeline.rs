@@ -16,6 +16,9 @@ pub type Totals = Box<dyn FnOnce() -> Result<Option<Block>> + Send>;
 /// The stack of every thread that runs a query. Expressions are evaluated recursively, to a depth that the parser bounds.
 pub const STACK_BYTES: usize = 64 << 20;
 
+/// How long a pool keeps a thread that has no work. The allocator holds on to a thread's free memory until it ends.
+pub const THREAD_KEEP_ALIVE: std::time::Duration = std::time::Duration::from_secs(2);
+
 /// An operator's output: streams that may be read in parallel or one after another, in any order.
 pub struct Pipeline {
     pub streams: Vec<Stream>,

@@ -150,7 +150,8 @@ impl Grouper {
             }
             Key::Interned(interner) => {
                 let codes = next(&DataType::UInt32).to_numbers()?;
-                let were_mostly_new = *inherited > 0 && interner.len() - *inherited > codes.len() / 10 * 9;
+                let new_values = interner.len() - *inherited - std::mem::take(&mut interner.unasked);
+                let were_mostly_new = *inherited > 0 && new_values > codes.len() / 10 * 9;
                 let column = match were_mostly_new || interner.byte_size() > KEPT_INTERNER_BYTES {
                     true => Column::dict(codes, interner.take_values()?),
                     false => interner.column(codes)?,

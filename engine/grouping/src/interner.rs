@@ -22,6 +22,8 @@ pub struct Interner {
     dictionaries: Vec<Known>,
     /// Whether it may number entries that no row has used.
     is_eager: bool,
+    /// How many it has numbered so, for its owner to reset.
+    pub(crate) unasked: usize,
     /// The values as they last were asked for.
     shared: Option<Arc<Column>>,
     /// How many values there were when they last were asked for, and the rows copied out since there were that many.
@@ -46,6 +48,7 @@ impl Interner {
             seed: random_seed(),
             dictionaries: Vec::new(),
             is_eager: false,
+            unasked: 0,
             shared: None,
             copied: (0, 0),
         }
@@ -103,7 +106,9 @@ impl Interner {
                 found += usize::from(*number == EMPTY);
                 *number = WANTED.min(*number);
             }
+            let before = self.len();
             self.number_entries(&dict.values, &codes[..found], out);
+            self.unasked += if takes_all { self.len() - before } else { 0 };
             codes.iter().zip(out.iter()).for_each(|(&code, &number)| numbers[code as usize] = number);
             translate(&dict.codes, &numbers, out);
         }

@@ -9,7 +9,7 @@ use tally_grouping::{ABSENT, Lookup};
 use tally_types::{Block, Code, Column, GroupByOverflowMode, Result};
 
 use super::by_code::ByCode;
-use super::runs::{Chunks, OVERFLOW_MARK, Run};
+use super::runs::{Chunks, OVERFLOW_MARK, Run, own_bytes};
 use super::shelf::Shelf;
 use super::table::{Kind, Shape, Table};
 use crate::context::within;
@@ -144,7 +144,7 @@ impl<'a> Collector<'a> {
         }
         let waiting = self.waiting.get_or_insert_default();
         waiting.rows += rows.rows;
-        waiting.bytes += rows.columns.iter().map(row_bytes).sum::<usize>();
+        waiting.bytes += own_bytes(&rows);
         waiting.blocks.push(rows);
         Ok(())
     }
@@ -191,9 +191,4 @@ impl<'a> Collector<'a> {
         }
         Ok(Collected::Runs(chunks))
     }
-}
-
-/// Without a dictionary, which many batches share.
-fn row_bytes(column: &Column) -> usize {
-    if let Column::Dict(dict) = column { 4 * dict.codes.len() } else { column.byte_size() }
 }

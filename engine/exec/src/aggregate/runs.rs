@@ -26,6 +26,13 @@ const CHUNK_BYTES: usize = 512 << 10;
 pub const SPILLED_BLOCK_BYTES: usize = 256 << 10;
 pub const SENT_BLOCK_BYTES: usize = 512 << 10;
 
+/// A block's size without its dictionaries, which many blocks share.
+pub fn own_bytes(block: &Block) -> usize {
+    let bytes =
+        |column: &Column| if let Column::Dict(dict) = column { 4 * dict.codes.len() } else { column.byte_size() };
+    block.columns.iter().map(bytes).sum()
+}
+
 /// A run in memory.
 pub struct Sorted {
     pub kind: Kind,
@@ -49,7 +56,7 @@ impl Sorted {
     /// The same groups, by slices if they are one large bucket.
     pub fn sliced(self, slicer: &mut Bucketer) -> Result<Self> {
         match (0..BUCKETS).find(|&bucket| self.rows_of(bucket..bucket + 1).len() == self.block.rows) {
-            Some(bucket) if self.bytes > SLICED_FROM_BYTES => {
+            Some(bucket) if own_bytes(&self.block) > SLICED_FROM_BYTES => {
                 Ok(Sorted { sliced_bucket: Some(bucket), ..Sorted::new(self.kind, &[self.block], slicer)? })
             }
             _ => Ok(self),
@@ -72,8 +79,9 @@ impl Sorted {
             marks.resize(end as usize, mark);
         }
         let (is_uniform, marks) = (marks.len() > 1 && marks.first() == marks.last(), Column::from(marks));
+        let blocks = own_bytes(&self.block).div_ceil(block_bytes).max(1);
         self.block.columns.push(if is_uniform { marks.repeat_first(self.block.rows) } else { marks });
-        let rows = self.block.rows.div_ceil(self.bytes.div_ceil(block_bytes).max(1)).max(1);
+        let rows = self.block.rows.div_ceil(blocks).max(1);
         pieces(self.block, rows)
     }
 }
