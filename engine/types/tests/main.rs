@@ -4,7 +4,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use tally_types::sort::{SortOrder, compare_rows, run_starts, sorted_rows};
 use tally_types::text::{Style, print_value, read_value};
-use tally_types::{Block, Column, DataType, TimeZone, Value, arrow, key};
+use tally_types::{Block, Column, DataType, TimeZone, Value, key, wire};
 
 fn reprinted(text: &str, type_name: &str) -> tally_types::Result<String> {
     let data_type = DataType::parse(type_name).unwrap();
