@@ -240,7 +240,11 @@ fn bitwise(c: &Call) -> Bound {
         "bitShiftLeft" => |a, b| a << b.clamp(0, 64),
         _ => |a, b| if b >= 64 { 0 } else { a >> b.max(0) },
     };
+    let may_go_backwards = c.name.starts_with("bitShift") && is_signed(b);
     narrowed(number_type(is_signed(a) || is_signed(b), false, width(a).max(width(b))), move |args| {
+        if may_go_backwards && args[1].to_numbers::<i64>()?.iter().any(|places| *places < 0) {
+            bail!(ARGUMENT_OUT_OF_BOUND, "A shift cannot be negative");
+        }
         binary(&args[0], &args[1], operation)
     })
 }

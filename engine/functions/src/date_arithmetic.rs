@@ -24,10 +24,8 @@ pub const FUNCTIONS: &[Entry] = &[
 ];
 
 pub fn unit_named(name: &str) -> Result<IntervalUnit> {
-    let found = IntervalUnit::ALL
-        .into_iter()
-        .find(|unit| format!("{unit:?}").eq_ignore_ascii_case(name.trim_end_matches(['s', 'S'])));
-    found.ok_or_else(|| error!(BAD_ARGUMENTS, "'{name}' is not a unit; use one from 'second' to 'year'"))
+    IntervalUnit::named(name)
+        .ok_or_else(|| error!(BAD_ARGUMENTS, "'{name}' is not a unit; use one from 'second' to 'year'"))
 }
 
 /// `plus` and `minus`, where a side is a date or a time.
@@ -99,6 +97,15 @@ fn shift(c: &Call, index: usize, unit: IntervalUnit, sign: i64) -> Bound {
 }
 
 fn difference(c: &Call) -> Bound {
+    let name = c.text(0)?.to_lowercase();
+    if let Some(at) =
+        ["millisecond", "microsecond", "nanosecond"].iter().position(|unit| *unit == name.trim_end_matches('s'))
+    {
+        c.expect("stts")?;
+        let ticks = DataType::DateTime64(3 * (at as u8 + 1), None);
+        let kernel = bound(DataType::Int64, |args, _| binary(&args[2], &args[1], i64::wrapping_sub));
+        return c.with_casts(vec![DataType::String, ticks.clone(), ticks], kernel);
+    }
     let (unit, from, to) = (unit_named(c.text(0)?)?, Wall::of(c, 1, c.clock(1)?)?, Wall::of(c, 2, c.clock(2)?)?);
     let number = move |wall: &Wall, value: i64| {
         let seconds = wall.seconds(value);

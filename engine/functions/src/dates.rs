@@ -13,10 +13,10 @@ use crate::operands::{strings, unary};
 
 pub const FUNCTIONS: &[Entry] = &[
     entry(
-        "toYear toQuarter toMonth toDayOfYear toDayOfMonth toDayOfWeek toHour toMinute \
+        "toYear toQuarter toMonth toDayOfYear toDayOfMonth toHour toMinute \
          toSecond toISOWeek toISOYear toYYYYMM toYYYYMMDD toYYYYMMDDhhmmss",
         "(t[, zone])",
-        "That part of a date or a time, as a number. Monday is day 1.",
+        "That part of a date or a time, as a number.",
         part,
     ),
     entry(
@@ -26,19 +26,32 @@ pub const FUNCTIONS: &[Entry] = &[
         "Rounds down to that period.",
         start_of,
     ),
+    entry(
+        "toDayOfWeek",
+        "(t[, mode, zone])",
+        "From Monday as 1; modes 1 to 3 give Monday 0, Sunday 0 and Sunday 1.",
+        |c| {
+            let (mode, wall) = (mode(c)?, Wall::of(c, 0, c.clock(0)?)?);
+            let (sunday_first, first) = (mode & 2 != 0, i64::from(matches!(mode & 3, 0 | 3)));
+            let number = move |wall| first + (weekday(wall) - i64::from(!sunday_first)) % 7;
+            bound(DataType::UInt8, move |args, _| wall.map(&args[0], DAY, &DataType::UInt8, number))
+        },
+    ),
     entry("toStartOfWeek", "(t[, mode, zone])", "The Sunday before, or the Monday if `mode` is odd.", |c| {
-        let mode = if c.args.get(1).is_some_and(|arg| arg.data_type.is_integer()) { c.integer_or(1, 0)? } else { 0 };
-        let shift = if mode % 2 == 1 { 3 } else { 4 };
+        let shift = if mode(c)? % 2 == 1 { 3 } else { 4 };
         rounded(c, 0, DAY, DataType::Date, move |wall| {
             (wall.div_euclid(DAY) - (wall.div_euclid(DAY) + shift).rem_euclid(7)) * DAY
         })
     }),
-    entry("toStartOfInterval", "(t, interval[, zone])", "Rounds down to a multiple of the interval.", |c| {
-        match c.type_of(1) {
+    entry(
+        "toStartOfInterval",
+        "(t, interval[, origin, zone])",
+        "Rounds down to a multiple of the interval; up to weeks, counted from `origin`.",
+        |c| match c.type_of(1) {
             DataType::Interval(unit) => floor_to(c, 0, *unit, c.integer_or(1, 1)?),
             _ => Err(c.refusal()),
-        }
-    }),
+        },
+    ),
     entry("dateTrunc", "(unit, t[, zone])", "Rounds down to the named unit.", |c| {
         floor_to(c, 1, unit_named(c.text(0)?)?, 1)
     }),
@@ -152,6 +165,11 @@ fn hhmmss(wall: i64) -> i64 {
     wall.rem_euclid(DAY) / 3600 * 10_000 + wall.rem_euclid(3600) / 60 * 100 + wall.rem_euclid(60)
 }
 
+/// The number that may stand between a time and its zone.
+fn mode(c: &Call) -> Result<i128> {
+    if c.args.get(1).is_some_and(|arg| arg.data_type.is_string()) { Ok(0) } else { c.integer_or(1, 0) }
+}
+
 fn part(c: &Call) -> Bound {
     use DataType::*;
     let (result, of_wall): (_, fn(i64) -> i64) = match c.name {
@@ -160,7 +178,6 @@ fn part(c: &Call) -> Bound {
         "toMonth" => (UInt8, |wall| civil(wall).1),
         "toDayOfYear" => (UInt16, day_of_year),
         "toDayOfMonth" => (UInt8, |wall| civil(wall).2),
-        "toDayOfWeek" => (UInt8, weekday),
         "toHour" => (UInt8, |wall| hhmmss(wall) / 10_000),
         "toMinute" => (UInt8, |wall| hhmmss(wall) / 100 % 100),
         "toSecond" => (UInt8, |wall| wall.rem_euclid(60)),
@@ -183,6 +200,7 @@ fn part(c: &Call) -> Bound {
 
 fn start_of(c: &Call) -> Bound {
     use IntervalUnit::*;
+    c.expect("ts")?;
     let (unit, count) = match c.name.trim_start_matches("toStartOf") {
         "toMonday" => (Week, 1),
         "FiveMinutes" => (Minute, 5),
@@ -197,6 +215,13 @@ fn floor_to(c: &Call, index: usize, unit: IntervalUnit, count: i128) -> Bound {
     let Some(count) = i64::try_from(count).ok().filter(|count| (1..1 << 32).contains(count)) else {
         bail!(ARGUMENT_OUT_OF_BOUND, "{} needs a positive interval", c.name);
     };
+    let origin = match c.args.get(2).filter(|arg| !arg.data_type.is_string()) {
+        Some(_) => {
+            c.require(c.name == "toStartOfInterval" && unit.seconds().is_some())?;
+            Some(Wall::of(c, 2, c.clock(0)?)?.seconds(c.integer_or(2, 0)? as i64))
+        }
+        None => None,
+    };
     let floor = |value: i64, step: i64, origin: i64| value - (value - origin).rem_euclid(step);
     let (given, zone, gives_time) = (c.type_of(index), c.named_zone(index)?, unit <= IntervalUnit::Day);
     let is_wide = matches!(given, DataType::Date32 | DataType::DateTime64(..));
@@ -209,10 +234,11 @@ fn floor_to(c: &Call, index: usize, unit: IntervalUnit, count: i128) -> Bound {
         _ if gives_time => DataType::DateTime(zone),
         _ => DataType::Date,
     };
-    rounded(c, index, unit.seconds().unwrap_or(DAY).clamp(1, DAY), result, move |wall| match (unit, unit.seconds()) {
-        (IntervalUnit::Hour, _) => floor(wall, 3600 * count, floor(wall, DAY, 0)),
-        (IntervalUnit::Week, _) => floor(wall, 7 * DAY * count, 4 * DAY),
-        (_, Some(seconds)) => floor(wall, seconds * count, 0),
+    let grain = if origin.is_some() { 1 } else { unit.seconds().unwrap_or(DAY).clamp(1, DAY) };
+    rounded(c, index, grain, result, move |wall| match (unit, unit.seconds()) {
+        (IntervalUnit::Hour, _) => floor(wall, 3600 * count, origin.unwrap_or(floor(wall, DAY, 0))),
+        (IntervalUnit::Week, _) => floor(wall, 7 * DAY * count, origin.unwrap_or(4 * DAY)),
+        (_, Some(seconds)) => floor(wall, seconds * count, origin.unwrap_or(0)),
         (_, None) => {
             let origin = if unit == IntervalUnit::Year { 0 } else { 1900 * 12 };
             let months = floor(civil(wall).0 * 12 + civil(wall).1 - 1, unit.months() * count, origin);

@@ -8,13 +8,7 @@ use crate::ast::{Expr, Literal};
 use crate::lexer::Kind;
 
 fn interval_unit(word: &[u8]) -> Option<IntervalUnit> {
-    const SHORT: [&str; 8] = ["ss s", "mi n", "hh h", "dd d", "wk ww", "mm m", "qq q", "yyyy yy"];
-    let word = String::from_utf8_lossy(word).to_lowercase();
-    let long = word.strip_prefix("sql_tsi_").unwrap_or(word.trim_end_matches('s'));
-    let is_named = |(unit, short): &(IntervalUnit, &str)| {
-        format!("{unit:?}").eq_ignore_ascii_case(long) || short.split(' ').any(|short| short == word)
-    };
-    IntervalUnit::ALL.into_iter().zip(SHORT).find(is_named).map(|found| found.0)
+    IntervalUnit::named(&String::from_utf8_lossy(word))
 }
 
 impl Parser<'_> {

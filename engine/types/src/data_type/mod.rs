@@ -95,6 +95,17 @@ impl IntervalUnit {
     pub const ALL: [IntervalUnit; 8] =
         [Self::Second, Self::Minute, Self::Hour, Self::Day, Self::Week, Self::Month, Self::Quarter, Self::Year];
 
+    /// By its name in any case, its plural, its abbreviation or its ODBC name.
+    pub fn named(word: &str) -> Option<IntervalUnit> {
+        const SHORT: [&str; 8] = ["ss s", "mi n", "hh h", "dd d", "wk ww", "mm m", "qq q", "yyyy yy"];
+        let word = word.to_lowercase();
+        let long = word.strip_prefix("sql_tsi_").unwrap_or(word.trim_end_matches('s'));
+        let is_named = |(unit, short): &(IntervalUnit, &str)| {
+            format!("{unit:?}").eq_ignore_ascii_case(long) || short.split(' ').any(|short| short == word)
+        };
+        IntervalUnit::ALL.into_iter().zip(SHORT).find(is_named).map(|found| found.0)
+    }
+
     /// The length of a unit up to a week.
     pub fn seconds(self) -> Option<i64> {
         [1, 60, 3600, 86_400, 604_800].get(self as usize).copied()
