@@ -48,7 +48,8 @@ fn a_seed_replays_its_run() {
 }
 
 fn caught(sabotage: Sabotage) -> String {
-    (0..200).find_map(|seed| World::run(seed, sabotage).err()).expect("the sabotage went unnoticed")
+    let broken = |seed| World::run(seed, sabotage).err().inspect(|promise| println!("seed {seed}: {promise}"));
+    (0..1000).find_map(broken).expect("the sabotage went unnoticed")
 }
 
 #[test]

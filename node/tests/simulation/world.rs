@@ -59,6 +59,8 @@ pub struct World {
     /// Directions in which nothing passes.
     blocked: BTreeSet<(usize, usize)>,
     loss: f64,
+    /// Parts have connections of their own, which may be stuck while Raft's packets pass.
+    are_transfers_stuck: bool,
     /// The shard has been whole since it last lost a disk or changed its size.
     has_healed: bool,
     serial: u64,
@@ -112,6 +114,7 @@ impl World {
             in_flight: BTreeMap::new(),
             blocked: BTreeSet::new(),
             loss: 0.0,
+            are_transfers_stuck: false,
             has_healed: false,
             serial: 0,
             stagings: BTreeMap::new(),
@@ -141,7 +144,7 @@ impl World {
             self.advance()?;
         }
         self.blocked.clear();
-        self.loss = 0.0;
+        (self.loss, self.are_transfers_stuck) = (0.0, false);
         (0..HOSTS).for_each(|host| self.boot(host));
         while self.tick < FAULTY_TICKS + CALM_TICKS {
             if let Some(leader) = self.healthy_leader().filter(|_| self.unacknowledged.is_empty()) {
@@ -238,11 +241,14 @@ impl World {
             // A majority survives the loss of one disk, and promises nothing of a second before it has healed.
             40..44 if self.has_healed => {
                 self.has_healed = false;
-                self.replace_disk(host);
+                // The leader's disk is the likeliest to hold the only copy of something.
+                let victim = self.leader().filter(|_| other < HOSTS / 2).unwrap_or(host);
+                self.replace_disk(victim);
                 self.count("wipe");
             }
             44..60 if !self.has_healed => self.has_healed = self.stagings.is_empty() && self.healthy_leader().is_some(),
             60..180 => self.boot(host),
+            180..192 => self.are_transfers_stuck = other == 0,
             _ => {}
         }
     }
@@ -384,7 +390,8 @@ impl World {
 
     /// A message may be lost, repeated, and overtaken.
     fn send(&mut self, from: usize, to: usize, message: Message) {
-        if from != to && (self.blocked.contains(&(from, to)) || self.random.random_bool(self.loss)) {
+        let is_stuck = self.are_transfers_stuck && !matches!(message, Message::Raft(_));
+        if from != to && (is_stuck || self.blocked.contains(&(from, to)) || self.random.random_bool(self.loss)) {
             return;
         }
         for _ in 0..1 + u8::from(self.random.random_bool(self.loss)) {
