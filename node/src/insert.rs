@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use tally_cluster::{Frame, Frames, InsertCommit, InsertHeader, StagedPart, next_frame, now_ms};
-use tally_exec::Evaluator;
+use tally_exec::{Evaluator, STACK_BYTES, contain_panic};
 use tally_plan::{Expr, TableId, TableSchema};
+use tally_storage::DATA_FILE;
 use tally_types::{Block, Error, Reservation, Result, Settings, bail};
 
 use crate::Node;
@@ -24,6 +26,8 @@ pub(crate) struct Builder {
     targets: BTreeMap<TableId, Target>,
     fold: bool,
     built: Vec<Built>,
+    /// The last full lot, which is written while the next one gathers.
+    writing: Option<JoinHandle<Result<Vec<Built>>>>,
 }
 
 struct Target {
@@ -54,7 +58,7 @@ impl Builder {
             };
             targets.insert(id, target);
         }
-        Ok(Builder { node: node.clone(), targets, fold: header.optimize_on_insert, built: Vec::new() })
+        Ok(Builder { node: node.clone(), targets, fold: header.optimize_on_insert, built: Vec::new(), writing: None })
     }
 
     pub fn push(&mut self, table: TableId, block: Block) -> Result<()> {
@@ -72,16 +76,37 @@ impl Builder {
         target.rows += block.rows;
         target.blocks.push(block);
         if is_short || target.rows >= PART_ROWS || target.memory.bytes() >= 2 * PART_BYTES {
-            self.built.extend(target.write(&self.node, self.fold)?);
+            let (lot, node, fold) = (target.take(&self.node), self.node.clone(), self.fold);
+            let written = self.await_writer()?;
+            if is_short {
+                self.built.extend(lot.write(&node, fold)?);
+            } else {
+                let writer = std::thread::Builder::new().name("part-writer".into()).stack_size(STACK_BYTES);
+                self.writing = Some(writer.spawn(move || contain_panic(|| lot.write(&node, fold)))?);
+            }
+            // Waiting for the disk here overlaps the writer's work, and leaves little for the sync before the commit.
+            written.iter().try_for_each(|part| self.node.folder.sync(&part.draft.path().join(DATA_FILE)))?;
+            self.built.extend(written);
         }
         Ok(())
     }
 
+    fn await_writer(&mut self) -> Result<Vec<Built>> {
+        let died = |_| Error::internal("the writer of a part died");
+        self.writing.take().map_or(Ok(Vec::new()), |writer| writer.join().map_err(died)?)
+    }
+
     pub fn finish(mut self) -> Result<Vec<Built>> {
-        for target in self.targets.values_mut() {
-            self.built.extend(target.write(&self.node, self.fold)?);
-        }
-        Ok(self.built)
+        let rest = self.targets.values_mut().map(|target| target.take(&self.node).write(&self.node, self.fold));
+        let (rest, written) = (rest.collect::<Result<Vec<_>>>()?, self.await_writer()?);
+        Ok(std::mem::take(&mut self.built).into_iter().chain(written).chain(rest.into_iter().flatten()).collect())
+    }
+}
+
+/// A failed insert has left nothing behind by the time that it is reported.
+impl Drop for Builder {
+    fn drop(&mut self) {
+        _ = self.await_writer();
     }
 }
 
@@ -95,8 +120,20 @@ impl Target {
         Evaluator::new(&exprs, &Settings::default())?.evaluate(block).map(drop)
     }
 
-    fn write(&mut self, node: &Node, fold: bool) -> Result<Vec<Built>> {
-        let (blocks, mut drafts) = (std::mem::take(&mut self.blocks), Vec::new());
+    /// Its rows and their memory, leaving none.
+    fn take(&mut self, node: &Node) -> Target {
+        Target {
+            schema: self.schema.clone(),
+            guard: Vec::new(),
+            placed_over: self.placed_over,
+            blocks: std::mem::take(&mut self.blocks),
+            rows: std::mem::take(&mut self.rows),
+            memory: std::mem::replace(&mut self.memory, node.config.memory.reserve()),
+        }
+    }
+
+    fn write(self, node: &Node, fold: bool) -> Result<Vec<Built>> {
+        let (blocks, mut drafts) = (self.blocks, Vec::new());
         if blocks.is_empty() {
             return Ok(Vec::new());
         }
@@ -108,8 +145,7 @@ impl Target {
             path
         };
         let written = tally_storage::write(&self.schema, &blocks, fold, &mut new_dir)?;
-        metrics::counter!("tallyhouse_part_rows_written_total").increment(std::mem::take(&mut self.rows) as u64);
-        self.memory.release();
+        metrics::counter!("tallyhouse_part_rows_written_total").increment(self.rows as u64);
         drafts.retain(|draft| written.iter().any(|dir| dir == draft.path()));
         Ok(drafts
             .into_iter()
