@@ -73,12 +73,15 @@ class Benchmark:
         return measure(engine, folder, self.workload, self.queries, self.options.keep)
 
     def compare(self, results: list[Measurement]) -> str:
+        """A difference fails the run, except one from the old ClickHouse, whose FINAL can miscount."""
+        notes: list[str] = []
         for other in results[1:]:
+            found = notes if other.engine == debian.TwoShards.name else self.disagreements
             for name in self.queries:
                 ours, theirs = results[0].answers[name], other.answers[name]
                 if not same_rows(ours, theirs):
-                    self.disagreements.append(f"{name}: {results[0].engine} has {ours}, {other.engine} {theirs}")
-        return f"{report.query_table(results, self.queries)}\n{report.step_table(results)}"
+                    found.append(f"{name}: {results[0].engine} has {ours}, {other.engine} {theirs}")
+        return "\n".join([report.query_table(results, self.queries), report.step_table(results), *notes])
 
     def query_section(self) -> str:
         results = [self.ours(self.workload, self.options.shards), self.peer(ClickHouse), self.peer(DuckDB)]

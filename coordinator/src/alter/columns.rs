@@ -40,10 +40,9 @@ impl<'a> Draft<'a> {
             _ if self.before.kind() == Kind::View => {
                 bail!(NOT_IMPLEMENTED, "Change a view with CREATE OR REPLACE VIEW")
             }
-            AlterCommand::AddColumn { name, if_not_exists, .. } if !self.members(name).is_empty() => {
-                if !if_not_exists {
-                    bail!(DUPLICATE_COLUMN, "Table {} already has a column {name}", self.create.name);
-                }
+            AlterCommand::AddColumn { name, if_not_exists: true, .. } if !self.members(name).is_empty() => {}
+            AlterCommand::AddColumn { name, .. } if !self.members(name).is_empty() => {
+                bail!(DUPLICATE_COLUMN, "Table {} already has a column {name}", self.create.name)
             }
             AlterCommand::AddColumn { columns, position, .. } => {
                 let mut position = position.clone();

@@ -51,8 +51,8 @@ pub(super) fn check_key_types(before: &Table, after: &Table) -> Result<()> {
         let is_computed_from = key_members(old).any(|member| uses_it(member) && member.as_column().is_none());
         // The id of a partition spells a Date, and gives the number of anything else.
         let is_date = *from.plain() == DataType::Date || *to.plain() == DataType::Date;
-        let may_change_meaning = !is_computed_from && !(is_date && old.partition_by.iter().any(uses_it));
-        if !means_the_same(from, to) && !(may_change_meaning && has_the_same_bits(from.plain(), to.plain())) {
+        let may_change_meaning = !(is_computed_from || is_date && old.partition_by.iter().any(uses_it));
+        if !(means_the_same(from, to) || may_change_meaning && has_the_same_bits(from.plain(), to.plain())) {
             bail!(
                 ALTER_OF_COLUMN_IS_FORBIDDEN,
                 "Column {} is in a key, so it cannot go from {from} to {to}",

@@ -63,7 +63,8 @@ fn round(c: &Call) -> Bound {
         bail!(ARGUMENT_OUT_OF_BOUND, "{} takes from -32768 to 32767 digits", c.name);
     }
     // For integers: whether to step up from the multiple below, given the remainder, the step and that multiple.
-    let (floats, goes_up): (fn(f64) -> f64, fn(i128, i128, i128) -> bool) = match c.name {
+    type GoesUp = fn(i128, i128, i128) -> bool;
+    let (floats, goes_up): (fn(f64) -> f64, GoesUp) = match c.name {
         "round" => {
             (f64::round_ties_even, |rest, step, below| rest > step - rest || (rest == step - rest && below >= 0))
         }

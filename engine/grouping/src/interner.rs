@@ -251,7 +251,7 @@ fn same_bytes(left: &[u8], right: &[u8]) -> bool {
     left.len() == right.len()
         && match left.len() {
             ..=16 => ends(left) == ends(right),
-            ..=32 => left.first_chunk::<16>() == right.first_chunk() && left.last_chunk::<16>() == right.last_chunk(),
+            17..=32 => left.first_chunk::<16>() == right.first_chunk() && left.last_chunk::<16>() == right.last_chunk(),
             _ => left == right,
         }
 }

@@ -66,7 +66,7 @@ fn is_harmless(condition: &Expr) -> bool {
         |node: &Expr| node.operands().next().is_some_and(|value| value.data_type.base() == node.data_type.base());
     !condition.any(&|node| {
         node.as_call()
-            .is_some_and(|(name, _)| !SAFE.split(' ').any(|safe| safe == name) && !(name == "CAST" && widens(node)))
+            .is_some_and(|(name, _)| !(SAFE.split(' ').any(|safe| safe == name) || name == "CAST" && widens(node)))
     })
 }
 

@@ -119,7 +119,7 @@ impl Run {
         let Some(&last) = Run::marks(stream, unread)?.last() else { return Ok(0) };
         let slices = last as usize / MARKS_PER_BUCKET * BUCKETS + last as usize % MARKS_PER_BUCKET;
         // A block that ends within the first bucket may be any part of it.
-        Ok(if slices == 0 { CHUNK_BYTES } else { unread.byte_size() * BUCKETS / slices })
+        Ok((unread.byte_size() * BUCKETS).checked_div(slices).unwrap_or(CHUNK_BYTES))
     }
 
     /// Whether the next bucket, which starts at this mark, can be taken a few slices at a time.

@@ -40,10 +40,11 @@ fn unpack_fixed<const WIDTH: usize>(bytes: &[u8], out: &mut [u64; GROUP]) {
 
 /// Unpacks one group off the front of `input`, which may end early in the last one.
 fn unpack(input: &mut &[u8], width: usize, out: &mut [u64; GROUP]) -> Option<()> {
+    type Unpack = fn(&[u8], &mut [u64; GROUP]);
     macro_rules! by_width {
-        ($($width:literal)*) => { [$(unpack_fixed::<$width> as fn(&[u8], &mut [u64; GROUP])),*] };
+        ($($width:literal)*) => { [$(unpack_fixed::<$width> as Unpack),*] };
     }
-    static UNPACK: [fn(&[u8], &mut [u64; GROUP]); MAX_WIDTH + 1] = by_width!(
+    static UNPACK: [Unpack; MAX_WIDTH + 1] = by_width!(
         0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21 22 23 24 25 26 27 28
         29 30 31 32 33 34 35 36 37 38 39 40 41 42 43 44 45 46 47 48 49 50 51 52 53 54 55 56
     );
