@@ -78,15 +78,15 @@ impl Builder {
         if is_short || target.rows >= PART_ROWS || target.memory.bytes() >= 2 * PART_BYTES {
             let (lot, node, fold) = (target.take(&self.node), self.node.clone(), self.fold);
             let written = self.await_writer()?;
-            if is_short {
-                self.built.extend(lot.write(&node, fold)?);
-            } else {
-                let writer = std::thread::Builder::new().name("part-writer".into()).stack_size(STACK_BYTES);
-                self.writing = Some(writer.spawn(move || contain_panic(|| lot.write(&node, fold)))?);
-            }
+            let writer = std::thread::Builder::new().name("part-writer".into()).stack_size(STACK_BYTES);
+            self.writing = Some(writer.spawn(move || contain_panic(|| lot.write(&node, fold)))?);
             // Waiting for the disk here overlaps the writer's work, and leaves little for the sync before the commit.
             written.iter().try_for_each(|part| self.node.folder.sync(&part.draft.path().join(DATA_FILE)))?;
             self.built.extend(written);
+            if is_short {
+                let written = self.await_writer()?;
+                self.built.extend(written);
+            }
         }
         Ok(())
     }

@@ -221,3 +221,20 @@ fn an_insert_left_half_done_is_completed_by_its_id() {
     assert_eq!([retry(), retry()], [true, false]);
     assert_eq!(rig.sums(table), sums_of(&rows));
 }
+
+/// Which row of a key is the newest follows from the order of parts.
+#[test]
+fn the_parts_of_a_large_insert_keep_their_order_when_memory_runs_short() {
+    let rig = Rig::with(1, 1, |config| config.memory = tally_types::MemoryBudget::root(60_000_000));
+    let table = rig.create("t");
+    let options = InsertOptions { tables: vec![table], shard_count: 1, is_placed: false };
+    let (catalog, keys) = (rig.cluster.catalog().unwrap(), block(&rig.schema(table), [(1, 1, 1), (1, 2, 1)]));
+    let mut insert = rig.cluster.insert(&catalog, options, &ctx());
+    // The first lot fits the budget, and the second does not.
+    insert.write(1, table, keys.take(&vec![0; 1 << 20])).unwrap();
+    insert.write(1, table, keys.take(&[vec![0; 1_300_000], vec![1]].concat())).unwrap();
+    assert!(insert.commit(None).unwrap());
+    let mut parts = rig.cluster.parts(&catalog, Some(table), false).unwrap();
+    parts.sort_by_key(|part| part.report.min_block);
+    assert_eq!(parts.iter().map(|part| part.report.rows).collect::<Vec<_>>(), [1, 2]);
+}
