@@ -47,8 +47,9 @@ impl Run<'_> {
             Statement::Truncate { table, .. } => to_write(table),
             Statement::Drop { only_views: true, .. } => Role::ReadWrite,
             Statement::Drop { tables, .. } => tables.iter().map(to_write).max().unwrap_or(Role::ReadWrite),
-            Statement::Alter { commands, .. } if commands.iter().any(reaches_beyond_tables) => Role::Admin,
-            Statement::Alter { table, .. } => to_write(table),
+            Statement::Alter { table, commands } | Statement::ExplainAlter { table, commands } => {
+                if commands.iter().any(reaches_beyond_tables) { Role::Admin } else { to_write(table) }
+            }
             Statement::Create(_)
             | Statement::CreateDatabase { .. }
             | Statement::DropDatabase { .. }

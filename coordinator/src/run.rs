@@ -52,6 +52,7 @@ impl<'a> Run<'a> {
         match statement {
             Statement::Select(query) => self.select(&query, output),
             Statement::Explain(query) => self.explain(&query, output),
+            Statement::ExplainAlter { table, commands } => self.explain_alter(&table, &commands, output),
             Statement::Insert(insert) => self.insert(insert, data),
             Statement::CreateDatabase { name, if_not_exists } => self.create_database(&name, if_not_exists),
             Statement::DropDatabase { name, if_exists } => self.drop_database(&name, if_exists),

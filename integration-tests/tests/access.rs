@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tally_client::{Client, ClientOptions};
 use tally_proto::admin::admin_client::AdminClient;
 use tally_proto::admin::partition_change::Action;
-use tally_proto::admin::{Empty, Member, NewShard, PartitionChange, Table};
+use tally_proto::admin::{Empty, Member, MembershipChange, NewShard, PartitionChange, Table};
 use tally_proto::clickhouse::QueryInfo;
 use tally_testkit::{Deployment, wait_for};
 use tonic::Code;
@@ -113,6 +113,7 @@ async fn every_admin_rpc_needs_its_role() {
         argument: "b".into(),
         ..Default::default()
     };
+    let dry = |change| PartitionChange { dry_run: true, ..change };
     let boss = server.http.with("user", "boss").with("password", PASSWORD);
     let callers =
         [("", "", 0), ("boss", "wrong", 0), ("reader", PASSWORD, 1), ("writer", PASSWORD, 2), ("boss", PASSWORD, 3)];
@@ -135,6 +136,10 @@ async fn every_admin_rpc_needs_its_role() {
             ("ChangePartitions", 3, admin.change_partitions(change(Action::Fetch, "all")).await.err()),
             ("ChangePartitions", 3, admin.change_partitions(change(Action::Freeze, "")).await.err()),
             ("ChangePartitions", 3, admin.change_partitions(change(Action::Restore, "")).await.err()),
+            ("ChangePartitions", 2, admin.change_partitions(dry(change(Action::Drop, "all"))).await.err()),
+            ("ChangePartitions", 3, admin.change_partitions(dry(change(Action::Fetch, "all"))).await.err()),
+            ("ChangePartitions", 3, admin.change_partitions(dry(change(Action::Restore, ""))).await.err()),
+            ("ExplainMembership", 3, admin.explain_membership(MembershipChange::default()).await.err()),
             ("AddReplica", 3, admin.add_replica(Member { shard: 9, address: "local".into() }).await.err()),
             ("RemoveReplica", 3, admin.remove_replica(Member::default()).await.err()),
             ("AddShard", 3, admin.add_shard(NewShard::default()).await.err()),

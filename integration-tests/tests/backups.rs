@@ -4,6 +4,8 @@ use std::process::Command;
 
 use tally_testkit::{Deployment, copy_folder};
 
+use crate::operator::ops;
+
 const SCHEMA: &str = "SELECT create_table_query || ';' FROM system.tables WHERE database != 'system' \
                       ORDER BY engine LIKE '%View' FORMAT TSVRaw";
 
@@ -74,4 +76,63 @@ fn only_old_backups_that_were_named_from_the_time_expire() {
         assert!(cluster.http.try_query(format!("SYSTEM UNFREEZE WITH NAME '{name}'")).unwrap_err().contains(code));
     }
     assert_eq!(cluster.http.query("SELECT n FROM t"), "7\n");
+}
+
+/// Two shards, on which `t` is empty and the backup `night` holds its 1,000 rows.
+fn emptied_cluster() -> Deployment {
+    let cluster = crate::cluster(2, 1);
+    cluster.http.query(
+        "CREATE TABLE t ENGINE = MergeTree PARTITION BY n % 2 ORDER BY n AS SELECT number AS n FROM numbers(1000)",
+    );
+    cluster.http.query("ALTER TABLE t FREEZE WITH NAME 'night'");
+    cluster.http.query("TRUNCATE t");
+    cluster
+}
+
+#[test]
+fn restores_that_run_at_once_count_once() {
+    let cluster = emptied_cluster();
+    // The default holds each restore between its check and its commit.
+    cluster.http.query("ALTER TABLE t ADD COLUMN pause UInt8 DEFAULT sleep(0.2)");
+    for _ in 0..2 {
+        let restore = || cluster.http.try_query("ALTER TABLE t RESTORE FROM 'night'");
+        let outcomes =
+            std::thread::scope(|scope| [(); 3].map(|()| scope.spawn(restore)).map(|run| run.join().unwrap()));
+        assert!(
+            outcomes.iter().flat_map(|outcome| outcome.as_ref().err()).all(|error| error.contains("ALREADY_EXISTS"))
+        );
+        assert_eq!(cluster.http.query("SELECT count() FROM t"), "1000\n");
+        // This empties the table and leaves its tokens, which must not hide the next restore.
+        cluster.http.query("ALTER TABLE t DELETE WHERE 1 SETTINGS mutations_sync = 1");
+        cluster.http.wait_for_answer("SELECT count() FROM system.parts", "0\n");
+    }
+}
+
+#[test]
+fn a_restore_under_another_partition_key_cannot_be_run_twice() {
+    let cluster = emptied_cluster();
+    cluster.http.query("CREATE TABLE flat (n UInt64) ENGINE = MergeTree ORDER BY n");
+    ops(&cluster, "partition restore flat --from night --original t").unwrap();
+    assert!(ops(&cluster, "partition restore flat --from night").unwrap_err().contains("another partition key"));
+    assert_eq!(cluster.http.query("SELECT count() FROM flat"), "1000\n");
+}
+
+#[test]
+fn a_token_completes_a_restore_that_one_shard_lacks() {
+    let cluster = emptied_cluster();
+    ops(&cluster, "partition restore t --from night --token first").unwrap();
+    cluster.http.query("ALTER TABLE t DROP PARTITION ALL SETTINGS shard = 2");
+    assert!(ops(&cluster, "partition restore t --from night").unwrap_err().contains("PARTITION_ALREADY_EXISTS"));
+    ops(&cluster, "partition restore t --from night --token first").unwrap();
+    assert_eq!(cluster.http.query("SELECT count(), uniqExact(n) FROM t"), "1000\t1000\n");
+}
+
+#[test]
+fn a_dry_run_finds_a_backup_that_was_copied_in_part() {
+    let cluster = emptied_cluster();
+    let shard = std::path::PathBuf::from(cluster.http.query("SELECT path FROM system.backups WHERE shard = 2").trim());
+    let part = std::fs::read_dir(shard).unwrap().map(|entry| entry.unwrap().path()).find(|path| path.is_dir()).unwrap();
+    std::fs::remove_file(part.join("data.parquet")).unwrap();
+    let refusal = ops(&cluster, "partition restore t --from night --dry-run").unwrap_err();
+    assert!(refusal.contains(&format!("{} is incomplete", part.display())), "{refusal}");
 }

@@ -1,9 +1,9 @@
-//! `local`, `client` and the ops commands, as a script would use them.
+//! `local`, `client` and the Rust library, as a script would use them.
 
 use std::io::Write;
 use std::process::{Command, Stdio};
 
-use tally_testkit::{Deployment, Signal, wait_for};
+use tally_testkit::Signal;
 
 /// Standard output, or standard error if the command failed.
 pub fn run(arguments: &[&str], input: &str) -> Result<String, String> {
@@ -19,11 +19,6 @@ pub fn run(arguments: &[&str], input: &str) -> Result<String, String> {
     let output = child.wait_with_output().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
     if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
-}
-
-pub fn ops(deployment: &Deployment, words: &str) -> Result<serde_json::Value, String> {
-    let line = format!("{words} --port {} --output json", deployment.grpc_port);
-    run(&line.split(' ').collect::<Vec<_>>(), "").map(|text| serde_json::from_str(&text).unwrap_or_default())
 }
 
 #[test]
@@ -114,60 +109,4 @@ fn the_library_counts_a_repeated_insert_once() {
         assert_eq!(client.query("SELECT count() FROM t").await.unwrap(), b"2\n");
         assert_eq!(client.query("SELECT * FROM missing").await.unwrap_err().code.0, 60);
     });
-}
-
-#[test]
-fn an_operator_moves_and_restores_partitions_without_sql() {
-    let cluster = crate::cluster(2, 1);
-    cluster.http.query(
-        "CREATE TABLE t ENGINE = MergeTree PARTITION BY n % 2 ORDER BY n AS SELECT number AS n FROM numbers(101)",
-    );
-    cluster.http.query("CREATE TABLE copy AS t");
-    let count = |table: &str| cluster.http.query(&format!("SELECT count() FROM {table}"));
-    assert_eq!(ops(&cluster, "partition drop t 1 --dry-run").unwrap()[0]["rows"], 50);
-    assert!(ops(&cluster, "partition drop t 1").unwrap_err().contains("--yes"));
-    assert!(ops(&cluster, "partition drop t 7 --yes").unwrap_err().contains("PARTITION_DOESNT_EXIST"));
-    ops(&cluster, "partition freeze --all-tables --name nightly").unwrap();
-    ops(&cluster, "partition detach t 0 --yes").unwrap();
-    assert_eq!(
-        (count("t").as_str(), &ops(&cluster, "partition list t").unwrap()[1]["detached"]),
-        ("50\n", &true.into())
-    );
-    ops(&cluster, "partition attach t 0").unwrap();
-    ops(&cluster, "partition fetch copy 0 --from default.t").unwrap();
-    ops(&cluster, "partition attach copy 0").unwrap();
-    assert_eq!(
-        cluster.http.query("SELECT read_bytes > 0 FROM system.query_log WHERE query LIKE 'ALTER%FETCH%'"),
-        "1\n"
-    );
-    assert_eq!([count("t"), count("copy")], ["101\n", "51\n"]);
-    cluster.http.query("TRUNCATE t");
-    ops(&cluster, "partition restore t --from nightly").unwrap();
-    assert_eq!(count("t"), "101\n");
-}
-
-#[test]
-fn an_operator_watches_mutations_queries_and_health() {
-    let cluster = crate::cluster(2, 1);
-    cluster.http.query("CREATE TABLE t ENGINE = MergeTree ORDER BY n AS SELECT number AS n FROM numbers(100)");
-    cluster.http.query("SYSTEM STOP MERGES t");
-    cluster.http.query("ALTER TABLE t DELETE WHERE n < 90");
-    ops(&cluster, &format!("mutation kill t {} --yes", ops(&cluster, "mutation list").unwrap()[0]["id"])).unwrap();
-    cluster.http.query("SYSTEM START MERGES t");
-    cluster.http.query("ALTER TABLE t DELETE WHERE n < 10");
-    ops(&cluster, "mutation wait t").unwrap();
-    assert_eq!(cluster.http.query("SELECT count() FROM t"), "90\n");
-
-    assert_eq!(ops(&cluster, "query list").unwrap().to_string(), "[]");
-    let endless = cluster.http.with("query_id", "endless");
-    let query = std::thread::spawn(move || endless.try_query("SELECT count() FROM system.numbers WHERE sleep(0.05)"));
-    wait_for("the query to be listed", || {
-        ops(&cluster, "query list").unwrap().to_string().contains("endless").then_some(())
-    });
-    ops(&cluster, "query kill endless").unwrap();
-    assert!(query.join().unwrap().unwrap_err().starts_with("Code: 394."));
-
-    assert_eq!(wait_for("a healthy status", || ops(&cluster, "status").ok())[1]["leader"], true);
-    cluster.end(cluster.node(2, 1), Signal::KILL);
-    assert!(ops(&cluster, "status").unwrap_err().contains("Unhealthy replicas: 1"));
 }

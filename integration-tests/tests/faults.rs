@@ -5,7 +5,7 @@ use std::process::Command;
 
 use tally_testkit::{Activity, Deployment, Http, Signal};
 
-use crate::command_line::ops;
+use crate::operator::{ops, pick};
 
 const WRITERS: u64 = 3;
 /// Enough for an insert to reach every shard.
@@ -206,7 +206,8 @@ fn a_replica_is_replaced_and_a_shard_added_under_writers() {
     let first_shard = addresses.lines().collect::<Vec<_>>().join(",");
 
     let new = cluster.start_node(|new| format!("{first_shard},{new}"));
-    ops(&cluster, &format!("replica add 1 {new}")).unwrap();
+    let states = pick(ops(&cluster, &format!("replica add 1 {new} --wait")), &["address", "state"]);
+    assert_eq!(states[3], serde_json::json!([new, "ready"]));
     cluster.wait_healthy();
     ops(&cluster, &format!("replica remove 1 {old} --yes")).unwrap();
     cluster.end(leader, Signal::KILL);

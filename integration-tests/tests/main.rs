@@ -12,6 +12,7 @@ mod main_job;
 mod metrics;
 mod moving_data;
 mod old_data;
+mod operator;
 mod query_faults;
 mod table_life;
 mod traces;

@@ -39,6 +39,9 @@ impl NodeApi for Node {
             Request::Processes => Ok(Reply::Processes(self.queries.reports())),
             Request::Backup(name) => node.work(move |node| node.find_backup(&name)).await.map(Reply::Frozen),
             Request::Backups => node.work(|node| node.list_backups()).await.map(Reply::Backups),
+            Request::FrozenParts { backup, table, shard } => {
+                node.work(move |node| node.frozen_parts(&backup, table, shard)).await.map(Reply::Detached)
+            }
             Request::Unfreeze(name) => node.work(move |node| node.unfreeze(&name)).await.map(Reply::Flag),
             Request::Discard(parts) => {
                 self.shard.released.lock().extend(parts);

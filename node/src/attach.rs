@@ -145,8 +145,7 @@ impl Node {
             return Ok(if let Parts::Named(name) = scope { vec![name.clone()] } else { Vec::new() });
         }
         let found = self.find_detached(table, scope).await?.into_iter();
-        let mut found: Vec<_> =
-            found.filter(|(_, (report, _))| report.reason.is_empty() || matches!(scope, Parts::Named(_))).collect();
+        let mut found: Vec<_> = found.filter(|(_, (report, _))| report.is_attached_by(scope)).collect();
         // In the order of their inserts, which Replacing and anyLast go by.
         found.sort_by_key(|(name, _)| name.split('_').nth(1).and_then(|block| block.parse::<u64>().ok()));
         let taken: Vec<_> = found.iter().map(|(name, _)| name.clone()).collect();

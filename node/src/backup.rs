@@ -6,14 +6,14 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use tally_cluster::{Frame, Frames, FrozenShard, FrozenTable, Parts};
+use tally_cluster::{DetachedReport, Frame, Frames, FrozenShard, FrozenTable, Parts};
 use tally_plan::TableId;
 use tally_storage::Source;
-use tally_types::{Result, Settings, bail, error};
+use tally_types::{Error, Result, Settings, bail, error};
 
 use crate::Node;
 use crate::attach::read_rows;
-use crate::detached::{NOTE_FILE, NoteFile, read_note};
+use crate::detached::{NOTE_FILE, NoteFile, describe, read_note};
 use crate::folder::{link_files, names_in, read_json, safe_name};
 use crate::store::open_part;
 
@@ -21,6 +21,10 @@ const INDEX_FILE: &str = "frozen.json";
 
 fn read_index(dir: &Path) -> Result<Option<FrozenShard>> {
     Ok(read_json(&dir.join(INDEX_FILE))?.map(|index| FrozenShard { path: dir.display().to_string(), ..index }))
+}
+
+fn incomplete(dir: &Path) -> Error {
+    error!(FILE_DOESNT_EXIST, "{} is incomplete or damaged: copy it again", dir.display())
 }
 
 fn make_read_only(dir: &Path) -> Result<()> {
@@ -89,6 +93,17 @@ impl Node {
         Ok(found)
     }
 
+    /// Blocks.
+    pub(crate) fn frozen_parts(&self, backup: &str, table: TableId, shard: u32) -> Result<Vec<DetachedReport>> {
+        let dir = self.frozen_dir(backup, table, shard)?;
+        let report = |name: String| {
+            let part = dir.join(safe_name(&name)?);
+            let report = describe(table, &dir, name);
+            if report.reason.is_empty() && read_note(&part)?.is_some() { Ok(report) } else { Err(incomplete(&part)) }
+        };
+        read_index(&dir)?.ok_or_else(|| incomplete(&dir))?.parts.into_iter().map(report).collect()
+    }
+
     /// Leaves out a backup that cannot be read, so that it hides no other. Blocks.
     pub(crate) fn list_backups(&self) -> Result<Vec<(String, FrozenShard)>> {
         let mut all = Vec::new();
@@ -116,11 +131,10 @@ impl Node {
         let ctx = self.context(Settings::default());
         Ok(self.workers.produce(move |send| {
             let _permit = permit;
-            let absent = |what: &Path| error!(FILE_DOESNT_EXIST, "{} is incomplete", what.display());
-            let FrozenShard { schema, parts, .. } = read_index(&dir)?.ok_or_else(|| absent(&dir))?;
+            let FrozenShard { schema, parts, .. } = read_index(&dir)?.ok_or_else(|| incomplete(&dir))?;
             for name in parts {
                 let dir = dir.join(safe_name(&name)?);
-                let pending = read_note(&dir)?.ok_or_else(|| absent(&dir))?.note.due;
+                let pending = read_note(&dir)?.ok_or_else(|| incomplete(&dir))?.note.due;
                 let columns = schema.columns.iter().map(|column| column.id).collect();
                 let mut rows = read_rows(&schema, columns, Source { part: open_part(&dir)?, name, pending }, &ctx)?;
                 rows.try_for_each(|block| send(Frame::Block(0, block?)))?;

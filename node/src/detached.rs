@@ -215,7 +215,7 @@ impl Node {
     }
 }
 
-fn describe(table: TableId, dir: &Path, name: String) -> DetachedReport {
+pub(crate) fn describe(table: TableId, dir: &Path, name: String) -> DetachedReport {
     let path = dir.join(&name);
     let manifest = open_part(&path).ok().map(|part| part.manifest.clone());
     let reason = match &manifest {

@@ -45,6 +45,10 @@ impl Node {
             catalog_version: state.catalog_version,
             parts: parts().count() as u64,
             missing_parts,
+            missing_bytes: parts()
+                .filter(|part| self.store.get(part.data.id).is_none())
+                .map(|part| part.data.bytes)
+                .sum(),
             bytes_on_disk: parts().map(|part| part.data.bytes).sum(),
             disk_free_bytes,
             disk_total_bytes,

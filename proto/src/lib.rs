@@ -18,3 +18,6 @@ pub const INLINE_TOTALS: &str = "tallyhouse-inline-totals";
 
 /// The metadata key under which a failed `Admin` call has ClickHouse's number for its error.
 pub const EXCEPTION_CODE: &str = "x-clickhouse-exception-code";
+
+/// The `problem` of a replica that does not answer.
+pub const UNREACHABLE: &str = "unreachable";

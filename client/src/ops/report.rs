@@ -1,14 +1,10 @@
 //! What the ops commands print and ask.
 
-use std::convert::Infallible;
 use std::io::{IsTerminal, Write};
-use std::time::Duration;
 
-use indicatif::{HumanBytes, ProgressBar, ProgressFinish};
+use indicatif::HumanBytes;
 use serde_json::Value;
-use tally_types::{Result, bail, quote_string};
-
-use crate::Client;
+use tally_types::{Result, bail};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum Output {
@@ -35,9 +31,18 @@ impl Report {
         Ok(std::io::stdout().write_all(text.as_bytes())?)
     }
 
+    /// The outcome of `--dry-run`, which a person must not take for that of the change.
+    pub fn print_trial(self, output: Output) -> Result<()> {
+        self.print(output)?;
+        if matches!(output, Output::Table) {
+            eprintln!("This was a dry run: nothing has changed.");
+        }
+        Ok(())
+    }
+
     fn table(&self) -> String {
         let cell = |(name, value): (&&str, &Value)| match (value, value.as_u64()) {
-            (_, Some(bytes)) if name.ends_with("bytes") => HumanBytes(bytes).to_string(),
+            (_, Some(bytes)) if name.contains("bytes") => HumanBytes(bytes).to_string(),
             (Value::Bool(holds), _) => if *holds { "yes" } else { "" }.into(),
             // A query's text could otherwise drive the terminal.
             (Value::String(text), _) => text.replace(char::is_control, " "),
@@ -70,22 +75,4 @@ pub fn confirm(question: &str, already: bool) -> Result<()> {
         "y" | "yes" => Ok(()),
         _ => bail!(ABORTED, "Nothing was changed"),
     }
-}
-
-/// Shows on a terminal, until dropped, how long a statement has run and how much it has moved.
-pub async fn show_progress(client: &Client, what: &str, query_id: &str) -> Infallible {
-    let spinner = ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear);
-    let sql = format!(
-        "SELECT greatest(read_bytes, written_bytes) FROM system.processes WHERE query_id = {}",
-        quote_string(query_id)
-    );
-    while !spinner.is_hidden() {
-        tokio::time::sleep(Duration::from_millis(300)).await;
-        let answer = client.query(&sql).await.unwrap_or_default();
-        let bytes = String::from_utf8_lossy(&answer).trim().parse().unwrap_or(0);
-        let moved = if bytes > 0 { format!(", {}", HumanBytes(bytes)) } else { String::new() };
-        spinner.set_message(format!("{what}: {} s{moved}", spinner.elapsed().as_secs()));
-        spinner.tick();
-    }
-    std::future::pending().await
 }

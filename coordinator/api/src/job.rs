@@ -64,6 +64,7 @@ impl Delivery {
 pub(crate) struct Job {
     events: mpsc::Receiver<Event>,
     pub handle: QueryHandle,
+    _hold: CancelOnDrop,
 }
 
 impl Job {
@@ -96,7 +97,7 @@ impl Job {
             }
         };
         THREADS.as_ref().map_err(Error::internal)?.spawn_blocking(run);
-        Ok(Job { events, handle })
+        Ok(Job { events, _hold: CancelOnDrop(handle.clone()), handle })
     }
 
     pub async fn next(&mut self) -> Event {
@@ -105,9 +106,12 @@ impl Job {
     }
 }
 
-impl Drop for Job {
+/// Held by whatever waits for a statement on behalf of a client, so that the statement stops when the client goes.
+pub(crate) struct CancelOnDrop(pub QueryHandle);
+
+impl Drop for CancelOnDrop {
     fn drop(&mut self) {
-        self.handle.cancellation.cancel();
+        self.0.cancellation.cancel();
     }
 }
 

@@ -2,9 +2,12 @@
 
 mod backups;
 mod columns;
+mod explain;
+mod fetch;
 mod keys;
 mod mutations;
 mod partitions;
+mod restore;
 
 use columns::Draft;
 use tally_cluster::{Action, Change, Parts};

@@ -1,14 +1,13 @@
-//! Naming partitions, and bringing parts in: ATTACH, REPLACE and FETCH.
+//! Naming partitions, and bringing parts in: ATTACH and REPLACE.
 
-use tally_cluster::{Catalog, Parts};
-use tally_plan::TableId;
-use tally_sql::ast::{self, Partition, PartitionAction, TableName};
+use tally_cluster::Parts;
+use tally_sql::ast::{self, Partition, PartitionAction};
 use tally_types::text::read_value;
 use tally_types::{Column, DataType, Error, Result, Value, bail, error};
 
 use crate::output::Output;
 use crate::run::Run;
-use crate::table::{Table, replication_path};
+use crate::table::Table;
 
 impl Run<'_> {
     pub fn parts(&self, table: &Table, partition: &Partition) -> Result<Parts> {
@@ -88,80 +87,28 @@ impl Run<'_> {
             _ => Ok(()),
         }
     }
-
-    /// `from` is `[cluster:]/path` or `[cluster:]database.table`.
-    fn fetch(&self, table: &Table, scope: Parts, from: &str) -> Result<()> {
-        let (cluster, place) = match from.split_once(':').filter(|_| !from.starts_with('/')) {
-            None => (self.cluster(), from),
-            Some(("default", place)) => (self.cluster(), place),
-            Some((name, place)) => match self.coordinator.options.other_clusters.get(name) {
-                Some(cluster) => (cluster, place),
-                None => bail!(CLUSTER_DOESNT_EXIST, "The configuration names no cluster '{name}'"),
-            },
-        };
-        let catalog = cluster.catalog()?;
-        let (source, mut shards) = match place.split_once('.').filter(|_| !place.starts_with('/')) {
-            Some((database, name)) => {
-                let name = TableName { database: Some(database.into()), name: name.into() };
-                (self.at(catalog.clone()).stored_table(&name)?, catalog.topology.shard_numbers())
-            }
-            None => table_at_path(
-                &catalog,
-                place,
-                (catalog.cluster_id == self.catalog.cluster_id).then_some(table.entry.id),
-            )?,
-        };
-        check_same_structure(&source, table)?;
-        let parts = cluster.parts(&catalog, Some(source.entry.id), false)?;
-        let wanted = parts
-            .iter()
-            .filter(|line| scope.includes(&line.report.name, &line.report.partition_id, &line.report.partition));
-        shards.retain(|&shard| wanted.clone().any(|line| line.shard == shard));
-        if shards.is_empty() {
-            bail!(PARTITION_DOESNT_EXIST, "'{from}' has no such partition");
-        }
-        for shard in shards {
-            let here = self.only_shard()?.unwrap_or((shard - 1) % self.catalog.topology.shard_count() + 1);
-            let (to, from) = ((table.entry.id, here), (source.entry.id, shard));
-            self.cluster().fetch_partition(to, cluster, from, scope.clone(), &self.ctx)?;
-        }
-        Ok(())
-    }
-}
-
-/// The table other than `own`, and its shards, whose replication path with its macros filled in is `path`.
-fn table_at_path(catalog: &Catalog, path: &str, own: Option<TableId>) -> Result<(Table, Vec<u32>)> {
-    for (database, name, entry) in catalog.tables().filter(|(_, _, entry)| Some(entry.id) != own) {
-        let table = Table::open(database, name, entry)?;
-        let Some(pattern) = table.create.engine.as_ref().and_then(replication_path) else { continue };
-        let pattern = pattern.replace("{database}", database).replace("{table}", name).replace("{cluster}", "default");
-        let is_at =
-            |number: String| pattern.replace("{shard}", &number).trim_end_matches('/') == path.trim_end_matches('/');
-        let mut shards = catalog.topology.shard_numbers();
-        shards.retain(|shard| is_at(shard.to_string()) || is_at(format!("{shard:02}")));
-        if !shards.is_empty() {
-            return Ok((table, shards));
-        }
-    }
-    bail!(UNKNOWN_TABLE, "No other Replicated table has the path '{path}'; a source may also be written database.table")
 }
 
 /// Parts can go from one table to another only if they are stored, partitioned and sorted alike.
-fn check_same_structure(source: &Table, target: &Table) -> Result<()> {
+pub(super) fn check_same_structure(source: &Table, target: &Table) -> Result<()> {
     let columns = |table: &Table| -> Result<std::collections::BTreeMap<String, DataType>> {
         Ok(table.schema()?.columns.iter().map(|column| (column.name.clone(), column.data_type.clone())).collect())
     };
-    let key = |table: &Table, pick: fn(&ast::Engine) -> &Option<ast::Expr>| {
-        let members = table.create.engine.iter().flat_map(pick).flat_map(ast::Expr::members);
-        members.map(ToString::to_string).collect::<Vec<_>>()
-    };
     let difference = match () {
         _ if columns(source)? != columns(target)? => "columns",
-        _ if key(source, |engine| &engine.partition_by) != key(target, |engine| &engine.partition_by) => {
-            "partition keys"
+        _ if !are_partitioned_alike(source, target) => "partition keys",
+        _ if key_text(source, |engine| &engine.order_by) != key_text(target, |engine| &engine.order_by) => {
+            "sorting keys"
         }
-        _ if key(source, |engine| &engine.order_by) != key(target, |engine| &engine.order_by) => "sorting keys",
         _ => return Ok(()),
     };
     bail!(BAD_ARGUMENTS, "Tables {} and {} have different {difference}", source.name(), target.name())
+}
+
+pub(super) fn are_partitioned_alike(first: &Table, second: &Table) -> bool {
+    key_text(first, |engine| &engine.partition_by) == key_text(second, |engine| &engine.partition_by)
+}
+
+fn key_text(table: &Table, pick: fn(&ast::Engine) -> &Option<ast::Expr>) -> Vec<String> {
+    table.create.engine.iter().flat_map(pick).flat_map(ast::Expr::members).map(ToString::to_string).collect()
 }

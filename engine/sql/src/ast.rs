@@ -405,6 +405,11 @@ pub enum PartitionAction {
 pub enum Statement {
     Select(Query),
     Explain(Query),
+    /// What the ALTER would affect. Nothing changes.
+    ExplainAlter {
+        table: TableName,
+        commands: Vec<AlterCommand>,
+    },
     Insert(Insert),
     CreateDatabase {
         name: String,

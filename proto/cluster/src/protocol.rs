@@ -50,6 +50,12 @@ pub enum Request {
     Backup(String),
     /// What this node holds of every backup.
     Backups,
+    /// The parts of one shard of a frozen table.
+    FrozenParts {
+        backup: String,
+        table: TableId,
+        shard: u32,
+    },
     /// Deletes what this node holds of the named backup, and answers whether there was anything.
     Unfreeze(String),
 }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use tally_plan::{TableId, TableSchema};
 use tally_types::Value;
 
-use crate::UniqueId;
+use crate::{Parts, UniqueId};
 
 /// One replica's answer.
 #[derive(Clone, Debug)]
@@ -36,6 +36,7 @@ pub struct PartReport {
     pub is_present: bool,
 }
 
+/// A part outside its table: detached, or frozen.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct DetachedReport {
     pub table: TableId,
@@ -43,11 +44,18 @@ pub struct DetachedReport {
     pub name: String,
     pub partition_id: String,
     pub partition: Vec<Value>,
-    /// Empty, `broken` or `unreadable`. ATTACH PARTITION takes only parts with no reason.
+    /// Empty, `broken` or `unreadable`.
     pub reason: String,
     pub rows: u64,
     pub bytes_on_disk: u64,
     pub path: String,
+}
+
+impl DetachedReport {
+    /// Whether ATTACH takes a part that its scope includes. One with a `reason` must be asked for by name.
+    pub fn is_attached_by(&self, scope: &Parts) -> bool {
+        self.reason.is_empty() || matches!(scope, Parts::Named(_))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -117,6 +125,9 @@ pub struct StatusReport {
     pub catalog_version: u64,
     pub parts: u64,
     pub missing_parts: u64,
+    /// Of `bytes_on_disk`, those that it has yet to fetch.
+    #[serde(default)]
+    pub missing_bytes: u64,
     pub bytes_on_disk: u64,
     pub disk_free_bytes: u64,
     pub disk_total_bytes: u64,

@@ -7,14 +7,14 @@ use crate::ast::*;
 use crate::lexer::Kind;
 
 impl Parser<'_> {
-    pub(super) fn alter(&mut self) -> Result<Statement> {
+    pub(super) fn alter(&mut self) -> Result<(TableName, Vec<AlterCommand>)> {
         self.expect("TABLE")?;
         let table = self.table_on_cluster()?;
         let command = |parser: &mut Self| match parser.eat("(") {
             true => parser.alter_command().and_then(|command| parser.expect(")").map(|()| command)),
             false => parser.alter_command(),
         };
-        Ok(Statement::Alter { table, commands: self.list(command)? })
+        Ok((table, self.list(command)?))
     }
 
     fn alter_command(&mut self) -> Result<AlterCommand> {

@@ -34,10 +34,13 @@ impl Parser<'_> {
             "INSERT" => Statement::Insert(self.insert()?),
             "CREATE" => self.create()?,
             "REPLACE" => self.create_table(true)?,
-            "ALTER" => self.alter()?,
+            "ALTER" => self.alter().map(|(table, commands)| Statement::Alter { table, commands })?,
             "DROP" => self.drop()?,
             "SHOW" => self.show()?,
             "SYSTEM" => self.system()?,
+            "EXPLAIN" if self.eat("ALTER") => {
+                self.alter().map(|(table, commands)| Statement::ExplainAlter { table, commands })?
+            }
             "EXPLAIN" => {
                 self.eat("PLAN");
                 Statement::Explain(self.query()?)

@@ -71,6 +71,11 @@ impl Cluster {
         Ok(earlier.first().map_or(catalog.topology.shard_count(), |(_, used)| used.spread.shard_count))
     }
 
+    /// Whether any shard has stored an insert under this token.
+    pub fn knows_token(&self, catalog: &Catalog, table: TableId, token: &str) -> Result<bool> {
+        Ok(!self.runtime.block_on(self.find_token(catalog, table, token))?.is_empty())
+    }
+
     /// The shards that know a token, each with what it recorded.
     async fn find_token(&self, catalog: &Catalog, table: TableId, token: &str) -> Result<Vec<(u32, TokenUse)>> {
         let shards = catalog.topology.shard_numbers();

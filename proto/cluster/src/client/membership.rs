@@ -25,17 +25,17 @@ impl Cluster {
     /// Lists a running node, started with an empty folder for this shard, as a replica. It then joins and catches up.
     pub fn add_replica(&self, shard: u32, address: &str) -> Result<()> {
         self.check_newcomer(shard, address)?;
-        self.reshape(|topology| {
-            if !topology.replicas(shard)?.iter().any(|known| known == address) {
-                check_unlisted(topology, address)?;
-                topology.shards[shard as usize - 1].push(address.to_string());
-            }
-            Ok(())
-        })
+        self.reshape(|topology| list_replica(topology, shard, address))
     }
 
-    /// Takes a replica, live or dead, out of its shard. Refused if that would lose parts or the majority.
-    pub fn remove_replica(&self, shard: u32, address: &str) -> Result<()> {
+    /// Fails if [`add_replica`](Self::add_replica) would.
+    pub fn check_new_replica(&self, shard: u32, address: &str) -> Result<()> {
+        self.check_newcomer(shard, address)?;
+        list_replica(&mut self.catalog()?.topology.clone(), shard, address)
+    }
+
+    /// Fails if [`remove_replica`](Self::remove_replica) would.
+    pub fn check_removal(&self, shard: u32, address: &str) -> Result<()> {
         let catalog = self.catalog()?;
         match catalog.topology.replicas(shard)? {
             [only] if only == address => bail!(BAD_ARGUMENTS, "{address} is the last replica of shard {shard}"),
@@ -48,6 +48,12 @@ impl Cluster {
         if others.iter().filter(|other| is_fit(&other.report)).count() * 2 <= others.len() {
             bail!(ABORTED, "Without {address}, shard {shard} would have no majority that is up and holds every part");
         }
+        Ok(())
+    }
+
+    /// Takes a replica, live or dead, out of its shard. Refused if that would lose parts or the majority.
+    pub fn remove_replica(&self, shard: u32, address: &str) -> Result<()> {
+        self.check_removal(shard, address)?;
         self.reshape(|topology| {
             topology.shards.iter_mut().for_each(|replicas| replicas.retain(|known| known != address));
             Ok(())
@@ -70,21 +76,19 @@ impl Cluster {
 
     /// Adds a shard of running nodes, started as the next shard, and gives its number. Stored rows stay where they are.
     pub fn add_shard(&self, addresses: &[String]) -> Result<u32> {
+        let shard = self.check_new_shard(addresses)?;
+        self.reshape(|topology| list_shard(topology, shard, addresses)).map(|()| shard)
+    }
+
+    /// Fails if [`add_shard`](Self::add_shard) would, and gives the number that the shard would have.
+    pub fn check_new_shard(&self, addresses: &[String]) -> Result<u32> {
         if addresses.is_empty() {
             bail!(BAD_ARGUMENTS, "A shard needs at least one replica");
         }
-        let shard = self.catalog()?.topology.shard_count() + 1;
-        addresses.iter().try_for_each(|address| self.check_newcomer(shard, address))?;
-        self.reshape(|topology| {
-            if topology.shard_count() + 1 != shard {
-                bail!(ABORTED, "Another shard was added meanwhile");
-            }
-            addresses.iter().try_for_each(|address| check_unlisted(topology, address))?;
-            topology.shards.push(addresses.to_vec());
-            topology.has_grown = true;
-            Ok(())
-        })?;
-        Ok(shard)
+        let mut topology = self.catalog()?.topology.clone();
+        let shard = topology.shard_count() + 1;
+        list_shard(&mut topology, shard, addresses)?;
+        addresses.iter().try_for_each(|address| self.check_newcomer(shard, address)).map(|()| shard)
     }
 
     fn check_newcomer(&self, shard: u32, address: &str) -> Result<()> {
@@ -106,6 +110,29 @@ impl Cluster {
         })?;
         self.sync(&catalog)
     }
+}
+
+fn list_replica(topology: &mut Topology, shard: u32, address: &str) -> Result<()> {
+    if !topology.replicas(shard)?.iter().any(|known| known == address) {
+        check_unlisted(topology, address)?;
+        topology.shards[shard as usize - 1].push(address.to_string());
+    }
+    Ok(())
+}
+
+fn list_shard(topology: &mut Topology, shard: u32, addresses: &[String]) -> Result<()> {
+    if topology.shard_count() + 1 != shard {
+        bail!(ABORTED, "Another shard was added meanwhile");
+    }
+    for (at, address) in addresses.iter().enumerate() {
+        check_unlisted(topology, address)?;
+        if addresses[..at].contains(address) {
+            bail!(BAD_ARGUMENTS, "{address} is named twice");
+        }
+    }
+    topology.shards.push(addresses.to_vec());
+    topology.has_grown = true;
+    Ok(())
 }
 
 fn check_unlisted(topology: &Topology, address: &str) -> Result<()> {

@@ -1,5 +1,6 @@
 //! A coordinator's view of the cluster. Every call blocks, so make them on query threads and never on tokio's.
 
+mod backups;
 mod insert;
 mod membership;
 mod query;
@@ -15,9 +16,9 @@ use tally_exec::QueryContext;
 use tally_types::{Error, Result, bail};
 use tokio::runtime::Handle;
 
+pub use self::backups::Backup;
 pub use self::insert::{Insert, InsertOptions};
 pub use self::query::ReadOptions;
-pub use self::tables::Backup;
 use crate::{
     Batch, Catalog, CatalogRequest, CatalogUpdate, Change, FromReplica, Group, NodeApi, Reply, Request, Router,
     Security, ShardRequest, UniqueId,

@@ -1,4 +1,4 @@
-//! Work on stored tables: merges, mutations, partitions, backups and listings.
+//! Work on stored tables: merges, mutations, partitions and listings.
 //!
 //! `shards` is always the shards to act on, counted from 1.
 
@@ -6,28 +6,20 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures::StreamExt;
-use tally_exec::{Counts, QueryContext, Stream};
+use tally_exec::{Counts, QueryContext};
 use tally_plan::{Expr, Plan, Scan, TableId, TableSchema};
-use tally_types::{Error, Result, bail, error};
+use tally_types::{Error, Result};
 
 use super::{Cluster, ReadOptions};
 use crate::router::is_passing;
 use crate::{
-    Action, Catalog, Change, CheckReport, DetachedReport, Frame, FromReplica, FrozenShard, FrozenTable, Group,
-    MergeReport, MutationReport, NodeApi, PartReport, Parts, ProcessReport, Reply, Request, ShardRequest,
-    StreamRequest, UniqueId, frames_of, next_frame, now_ms,
+    Action, Catalog, Change, CheckReport, DetachedReport, Frame, FromReplica, Group, MergeReport, MutationReport,
+    NodeApi, PartReport, Parts, ProcessReport, Reply, Request, ShardRequest, StreamRequest, UniqueId, frames_of,
+    next_frame, now_ms,
 };
 
 /// How long inserts stay guarded if the ALTER that asked for it never ends.
 const GUARD_MS: u64 = 3_600_000;
-
-/// One table of a backup, with a node that holds each of its shards.
-#[derive(Clone, Debug)]
-pub struct Backup {
-    pub name: String,
-    pub frozen: FrozenTable,
-    pub shards: Vec<FromReplica<FrozenShard>>,
-}
 
 impl Cluster {
     /// Commits an action on a table's rows, waits for the shards, and gives the catalog whose version is its id.
@@ -154,84 +146,6 @@ impl Cluster {
         self.wait(ctx, self.router.retry(Group::Shard(to.1), attempt))
     }
 
-    /// Hard-links a table's parts and writes its definition under `shadow/<backup>/` on every live replica.
-    pub fn freeze(
-        &self,
-        catalog: &Catalog,
-        shards: &[u32],
-        table: TableId,
-        scope: Parts,
-        backup: &str,
-    ) -> Result<Vec<FromReplica<FrozenShard>>> {
-        let (database, name, table) =
-            catalog.table_by_id(table).ok_or_else(|| error!(UNKNOWN_TABLE, "The table was dropped"))?;
-        let frozen =
-            FrozenTable { database: database.into(), name: name.into(), table: table.clone(), shards: shards.to_vec() };
-        self.list(catalog, shards, ShardRequest::Freeze { backup: backup.into(), frozen, scope })
-    }
-
-    /// The tables of a backup, from the `shadow` folders of all nodes. Fails unless every frozen shard is found.
-    pub fn find_backup(&self, catalog: &Catalog, name: &str) -> Result<Vec<Backup>> {
-        let shards = catalog.topology.shard_numbers();
-        let answers = self.runtime.block_on(self.on_replicas(catalog, &shards, |_| Request::Backup(name.into())));
-        let mut tables = BTreeMap::<TableId, Backup>::new();
-        for found in flatten::<FrozenShard>(answers)? {
-            let frozen = &found.report.frozen;
-            let new = || Backup { name: name.into(), frozen: frozen.clone(), shards: Vec::new() };
-            let backup = tables.entry(frozen.table.id).or_insert_with(new);
-            if backup.shards.iter().all(|known| known.report.shard != found.report.shard) {
-                backup.shards.push(found);
-            }
-        }
-        for Backup { frozen, shards, .. } in tables.values() {
-            if let Some(lost) =
-                frozen.shards.iter().find(|&&shard| shards.iter().all(|found| found.report.shard != shard))
-            {
-                bail!(
-                    FILE_DOESNT_EXIST,
-                    "Backup '{name}' lacks shard {lost} of {}.{}: copy that shard's shadow/{name} to any node",
-                    frozen.database,
-                    frozen.name
-                );
-            }
-        }
-        if tables.is_empty() {
-            bail!(FILE_DOESNT_EXIST, "No node has a backup in shadow/{name}");
-        }
-        Ok(tables.into_values().collect())
-    }
-
-    /// What each live node holds of each backup, with the backup's name.
-    pub fn backups(&self, catalog: &Catalog) -> Result<Vec<FromReplica<(String, FrozenShard)>>> {
-        let shards = catalog.topology.shard_numbers();
-        flatten(self.runtime.block_on(self.on_replicas(catalog, &shards, |_| Request::Backups)))
-    }
-
-    /// Deletes a backup from every live node.
-    pub fn unfreeze(&self, catalog: &Catalog, name: &str) -> Result<()> {
-        let (shards, mut was_found) = (catalog.topology.shard_numbers(), false);
-        for answer in self.runtime.block_on(self.on_replicas(catalog, &shards, |_| Request::Unfreeze(name.into()))) {
-            was_found |= answer.report.or_else(|error| if is_passing(&error) { Ok(false) } else { Err(error) })?;
-        }
-        if !was_found {
-            bail!(FILE_DOESNT_EXIST, "No live node has a backup in shadow/{name}");
-        }
-        Ok(())
-    }
-
-    /// The rows of one of a backup's shards, with the columns of its `schema`, in the same order every time.
-    pub fn read_backup(&self, backup: &str, from: &FromReplica<FrozenShard>, ctx: &Arc<QueryContext>) -> Stream {
-        let request = StreamRequest::ReadBackup {
-            backup: backup.into(),
-            table: from.report.frozen.table.id,
-            shard: from.report.shard,
-        };
-        let (router, address, shard) = (self.router.clone(), from.address.clone(), from.shard);
-        self.receive(ctx, Arc::default(), move |sink| async move {
-            sink.drain(shard, router.node(&address).await?.stream(request, frames_of(Vec::new())).await?).await
-        })
-    }
-
     /// Verifies every part on every live replica. A broken one is set aside and fetched again.
     pub fn check_table(
         &self,
@@ -251,6 +165,21 @@ impl Cluster {
     ) -> Result<Vec<FromReplica<PartReport>>> {
         let all = self.list(catalog, &catalog.topology.shard_numbers(), ShardRequest::Parts { table })?;
         Ok(if every_replica { all } else { first_replicas(all) })
+    }
+
+    /// The active parts of one table that are in `scope`, each once.
+    pub fn parts_in(
+        &self,
+        catalog: &Catalog,
+        shards: &[u32],
+        table: TableId,
+        scope: &Parts,
+    ) -> Result<Vec<FromReplica<PartReport>>> {
+        let mut parts =
+            first_replicas(self.list::<PartReport>(catalog, shards, ShardRequest::Parts { table: Some(table) })?);
+        parts
+            .retain(|FromReplica { report, .. }| scope.includes(&report.name, &report.partition_id, &report.partition));
+        Ok(parts)
     }
 
     /// What lies in each live replica's `detached` folder.
@@ -279,7 +208,12 @@ impl Cluster {
     }
 
     /// Asks every live replica, and fails if a shard has none.
-    fn list<T>(&self, catalog: &Catalog, shards: &[u32], request: ShardRequest) -> Result<Vec<FromReplica<T>>>
+    pub(super) fn list<T>(
+        &self,
+        catalog: &Catalog,
+        shards: &[u32],
+        request: ShardRequest,
+    ) -> Result<Vec<FromReplica<T>>>
     where
         Vec<T>: TryFrom<Reply, Error = Error>,
     {
@@ -303,7 +237,7 @@ impl Cluster {
 }
 
 /// One item a line, leaving out the replicas that are down.
-fn flatten<T>(answers: Vec<FromReplica<Result<Vec<T>>>>) -> Result<Vec<FromReplica<T>>> {
+pub(super) fn flatten<T>(answers: Vec<FromReplica<Result<Vec<T>>>>) -> Result<Vec<FromReplica<T>>> {
     let mut lines = Vec::new();
     for FromReplica { shard, replica, address, report } in answers {
         let items = report.or_else(|error| if is_passing(&error) { Ok(Vec::new()) } else { Err(error) })?;

@@ -1,17 +1,21 @@
 //! The `Admin` service: who is calling, and a thread to block on.
 
-mod actions;
+mod changes;
+mod listings;
 
 use std::sync::Arc;
 
-use tally_coordinator::{Coordinator, Session};
+use tally_coordinator::{Coordinator, QueryHandle, Session};
 use tally_proto::admin::admin_server::Admin;
-use tally_proto::admin::{Empty, Member, Mutations, NewShard, PartitionChange, Partitions, Replicas, Table};
+use tally_proto::admin::{
+    Empty, Member, MembershipChange, Mutations, NewShard, PartitionChange, Partitions, Replicas, Table,
+};
 use tally_types::{Code, Error, Result};
 use tonic::{Request, Response, Status};
 
 use super::Answer;
 use crate::Service;
+use crate::job::CancelOnDrop;
 
 pub(super) struct Operations(pub Arc<Service>);
 
@@ -30,7 +34,7 @@ impl Operations {
     async fn run<M: Send + 'static, R: Send + 'static>(
         &self,
         request: Request<M>,
-        action: fn(&Coordinator, &mut Session, M) -> Result<R>,
+        action: impl FnOnce(&Coordinator, &mut Session, M) -> Result<R> + Send + 'static,
     ) -> Answer<R> {
         let credential = |key| {
             String::from_utf8_lossy(request.metadata().get(key).map_or(&[], |value| value.as_bytes())).into_owned()
@@ -48,25 +52,29 @@ impl Operations {
 #[tonic::async_trait]
 impl Admin for Operations {
     async fn list_partitions(&self, request: Request<Table>) -> Answer<Partitions> {
-        self.run(request, |coordinator, _, table| actions::partitions(coordinator, &table)).await
+        self.run(request, |coordinator, _, table| listings::partitions(coordinator, &table, None)).await
     }
 
     async fn change_partitions(&self, request: Request<PartitionChange>) -> Answer<Partitions> {
-        self.run(request, |coordinator, session, change| actions::change_partitions(coordinator, session, &change))
-            .await
+        let handle = QueryHandle::default();
+        let _hold = CancelOnDrop(handle.clone());
+        self.run(request, |coordinator, session, change| {
+            changes::change_partitions(coordinator, session, change, handle)
+        })
+        .await
     }
 
     async fn list_mutations(&self, request: Request<Table>) -> Answer<Mutations> {
-        self.run(request, |coordinator, _, table| actions::mutations(coordinator, &table)).await
+        self.run(request, |coordinator, _, table| listings::mutations(coordinator, &table)).await
     }
 
     async fn status(&self, request: Request<Empty>) -> Answer<Replicas> {
-        self.run(request, |coordinator, _, _| actions::status(coordinator)).await
+        self.run(request, |coordinator, _, _| listings::status(coordinator)).await
     }
 
     async fn add_replica(&self, request: Request<Member>) -> Answer<Empty> {
         self.run(request, |coordinator, session, member| {
-            actions::require_admin(session)?;
+            changes::require_admin(session)?;
             coordinator.cluster().add_replica(member.shard, &member.address).map(|()| Empty {})
         })
         .await
@@ -74,7 +82,7 @@ impl Admin for Operations {
 
     async fn remove_replica(&self, request: Request<Member>) -> Answer<Empty> {
         self.run(request, |coordinator, session, member| {
-            actions::require_admin(session)?;
+            changes::require_admin(session)?;
             coordinator.cluster().remove_replica(member.shard, &member.address).map(|()| Empty {})
         })
         .await
@@ -82,8 +90,16 @@ impl Admin for Operations {
 
     async fn add_shard(&self, request: Request<NewShard>) -> Answer<Member> {
         self.run(request, |coordinator, session, shard| {
-            actions::require_admin(session)?;
+            changes::require_admin(session)?;
             coordinator.cluster().add_shard(&shard.addresses).map(|shard| Member { shard, address: String::new() })
+        })
+        .await
+    }
+
+    async fn explain_membership(&self, request: Request<MembershipChange>) -> Answer<Partitions> {
+        self.run(request, |coordinator, session, change| {
+            changes::require_admin(session)?;
+            changes::explain_membership(coordinator, change)
         })
         .await
     }

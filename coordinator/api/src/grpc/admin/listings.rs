@@ -1,12 +1,11 @@
-//! What the `Admin` service does. Changes to tables run as SQL, so that they share its checks and its log.
+//! The `Admin` service's listings.
 
 use std::collections::BTreeMap;
 
 use tally_cluster::{Catalog, FromReplica, StatusReport};
-use tally_coordinator::{Coordinator, Request, Role, Rows, Session};
-use tally_proto::admin::partition_change::Action;
-use tally_proto::admin::{Mutation, Mutations, Partition, PartitionChange, Partitions, Replica, Replicas, Table};
-use tally_types::{Result, bail, quote_name, quote_string};
+use tally_coordinator::Coordinator;
+use tally_proto::admin::{Mutation, Mutations, Partition, Partitions, Replica, Replicas, Table};
+use tally_types::{Result, bail};
 
 /// The database and name of each table that matches, by id.
 fn matching(catalog: &Catalog, wanted: &Table) -> Result<BTreeMap<u64, (String, String)>> {
@@ -22,7 +21,8 @@ fn matching(catalog: &Catalog, wanted: &Table) -> Result<BTreeMap<u64, (String, 
     Ok(found)
 }
 
-pub fn partitions(coordinator: &Coordinator, wanted: &Table) -> Result<Partitions> {
+/// Over all shards, or one.
+pub fn partitions(coordinator: &Coordinator, wanted: &Table, only_shard: Option<u32>) -> Result<Partitions> {
     let (cluster, catalog) = (coordinator.cluster(), coordinator.cluster().catalog()?);
     let tables = matching(&catalog, wanted)?;
     // Keyed by shard and name, so that a part counts once however many replicas hold it.
@@ -33,6 +33,7 @@ pub fn partitions(coordinator: &Coordinator, wanted: &Table) -> Result<Partition
     for FromReplica { shard, report: part, .. } in cluster.detached_parts(&catalog, None)? {
         parts.insert((part.table, true, part.partition_id, shard, part.name), (part.rows, part.bytes_on_disk));
     }
+    parts.retain(|&(.., shard, _), _| only_shard.is_none_or(|only| only == shard));
     let mut partitions = BTreeMap::new();
     for ((table, detached, id, ..), (rows, bytes)) in parts {
         let Some((database, table)) = tables.get(&table).cloned() else { continue };
@@ -44,57 +45,21 @@ pub fn partitions(coordinator: &Coordinator, wanted: &Table) -> Result<Partition
     Ok(Partitions { partitions: partitions.into_values().collect() })
 }
 
-pub fn change_partitions(
-    coordinator: &Coordinator,
-    session: &mut Session,
-    change: &PartitionChange,
-) -> Result<Partitions> {
-    let (table, action) = (change.table.clone().unwrap_or_default(), change.action());
-    let (partition, argument) =
-        (format!("PARTITION ID {}", quote_string(&change.partition_id)), quote_string(&change.argument));
-    let command = match (action, change.partition_id.is_empty()) {
-        _ if table.database.is_empty() || table.name.is_empty() => {
-            bail!(BAD_ARGUMENTS, "A change needs a database and a table")
-        }
-        (Action::Freeze, true) => format!("FREEZE WITH NAME {argument}"),
-        (Action::Freeze, false) => format!("FREEZE {partition} WITH NAME {argument}"),
-        (Action::Restore, true) => format!("RESTORE FROM {argument}"),
-        (Action::Fetch, false) => format!("FETCH {partition} FROM {argument}"),
-        (Action::Detach | Action::Attach | Action::Drop, false) => format!("{} {partition}", action.as_str_name()),
-        _ => bail!(BAD_ARGUMENTS, "RESTORE takes no partition id, FREEZE may, and every other action needs one"),
-    };
-    let mut affected = if matches!(action, Action::Fetch | Action::Restore) {
-        Partitions::default()
-    } else {
-        partitions(coordinator, &table)?
-    };
-    let is_named = |found: &Partition| change.partition_id.is_empty() || found.id == change.partition_id;
-    affected.partitions.retain(|found| is_named(found) && found.detached == (action == Action::Attach));
-    if affected.partitions.is_empty() && matches!(action, Action::Detach | Action::Attach | Action::Drop) {
-        bail!(
-            PARTITION_DOESNT_EXIST,
-            "{}.{} has no such partition to {}",
-            table.database,
-            table.name,
-            action.as_str_name()
-        );
-    }
-    if !change.dry_run {
-        let sql = format!("ALTER TABLE {}.{} {command}", quote_name(&table.database), quote_name(&table.name));
-        let request = Request { query_id: change.query_id.clone(), ..Request::new(sql) };
-        coordinator.execute(session, request, &mut Rows::default())?;
-    }
-    Ok(affected)
-}
-
 pub fn mutations(coordinator: &Coordinator, wanted: &Table) -> Result<Mutations> {
     let catalog = coordinator.cluster().catalog()?;
     let (tables, mut mutations) = (matching(&catalog, wanted)?, BTreeMap::new());
-    for FromReplica { report, .. } in coordinator.cluster().mutations(&catalog)? {
+    let mut sizes = BTreeMap::new();
+    for FromReplica { shard, report: part, .. } in coordinator.cluster().parts(&catalog, None, false)? {
+        sizes.insert((part.table, shard, part.name), (part.rows, part.bytes_on_disk));
+    }
+    for FromReplica { shard, report, .. } in coordinator.cluster().mutations(&catalog)? {
         let Some((database, table)) = tables.get(&report.table).cloned() else { continue };
         let blank = Mutation { database, table, id: report.id, command: report.text, ..Mutation::default() };
         let mutation = mutations.entry((report.table, report.id)).or_insert(blank);
         mutation.parts_to_do += report.parts_to_do.len() as u64;
+        for (rows, bytes) in report.parts_to_do.into_iter().filter_map(|name| sizes.get(&(report.table, shard, name))) {
+            (mutation.rows_to_do, mutation.bytes_to_do) = (mutation.rows_to_do + rows, mutation.bytes_to_do + bytes);
+        }
         if let Some(failure) = report.failure {
             mutation.failure = failure.error.message;
         }
@@ -106,7 +71,7 @@ pub fn status(coordinator: &Coordinator) -> Result<Replicas> {
     let answers = coordinator.cluster().status()?;
     let replica = |answer: &FromReplica<Result<StatusReport>>| {
         let known = Replica { shard: answer.shard, address: answer.address.clone(), ..Replica::default() };
-        let Ok(report) = &answer.report else { return Replica { problem: "unreachable".into(), ..known } };
+        let Ok(report) = &answer.report else { return Replica { problem: tally_proto::UNREACHABLE.into(), ..known } };
         let peers =
             answers.iter().filter(|peer| peer.shard == answer.shard).filter_map(|peer| peer.report.as_ref().ok());
         Replica {
@@ -119,16 +84,10 @@ pub fn status(coordinator: &Coordinator) -> Result<Replicas> {
             lag: peers.map(|peer| peer.commit_index).max().unwrap_or(0).saturating_sub(report.applied_index),
             parts: report.parts,
             bytes: report.bytes_on_disk,
+            missing_bytes: report.missing_bytes,
             disk_free_bytes: report.disk_free_bytes,
             ..known
         }
     };
     Ok(Replicas { replicas: answers.iter().map(replica).collect() })
-}
-
-pub fn require_admin(session: &Session) -> Result<()> {
-    if session.role() < Role::Admin {
-        bail!(ACCESS_DENIED, "Changing the cluster's members needs the admin role");
-    }
-    Ok(())
 }

@@ -1,0 +1,91 @@
+//! `tallyhouse mutation ...`
+
+use serde_json::json;
+use tally_proto::admin::{Mutation, Table};
+use tally_types::{Result, bail, quote_string};
+
+use super::progress::{Meter, POLL, Unit};
+use super::report::{Report, confirm};
+use super::{Operator, Trial};
+use crate::connection::network;
+
+#[derive(clap::Subcommand)]
+pub enum Verb {
+    /// List the mutations of one table, or of all
+    List {
+        /// `table` or `database.table`
+        table: Option<String>,
+    },
+    /// Wait until they are written; fails if one does
+    Wait {
+        /// `table` or `database.table`
+        table: Option<String>,
+    },
+    /// Stop a mutation; the parts that it has written stay changed
+    Kill {
+        /// `table` or `database.table`
+        table: String,
+        /// Its id, as `mutation list` shows it
+        id: u64,
+        #[command(flatten)]
+        trial: Trial,
+    },
+}
+
+fn report(mutations: Vec<Mutation>) -> Report {
+    let row = |m: Mutation| {
+        let to_do = [m.parts_to_do, m.rows_to_do, m.bytes_to_do].map(|count| json!(count));
+        [&[json!(m.database), json!(m.table), json!(m.id), json!(m.command)][..], &to_do, &[json!(m.failure)]].concat()
+    };
+    let columns = &["database", "table", "id", "command", "parts_to_do", "rows_to_do", "bytes_to_do", "failure"];
+    Report { columns, rows: mutations.into_iter().map(row).collect() }
+}
+
+impl Operator<'_> {
+    pub(super) async fn mutation(&mut self, verb: &Verb) -> Result<()> {
+        match verb {
+            Verb::List { table } => report(self.mutations(table.as_ref()).await?).print(self.common.output),
+            Verb::Wait { table } => self.await_mutations(table.as_ref()).await,
+            Verb::Kill { table, id, trial } => self.kill_mutation(table, *id, trial).await,
+        }
+    }
+
+    async fn mutations(&mut self, table: Option<&String>) -> Result<Vec<Mutation>> {
+        Ok(self.admin.list_mutations(self.signed(self.table(table))?).await.map_err(network)?.into_inner().mutations)
+    }
+
+    async fn await_mutations(&mut self, table: Option<&String>) -> Result<()> {
+        let (meter, mut most_rows) = (Meter::new("Rewriting", Unit::Rows), 0);
+        loop {
+            let mut unfinished = self.mutations(table).await?;
+            unfinished.retain(|mutation| mutation.parts_to_do > 0);
+            if let Some(failing) = unfinished.iter().find(|mutation| !mutation.failure.is_empty()) {
+                bail!(UNFINISHED, "Mutation {} fails: {}", failing.id, failing.failure);
+            }
+            if unfinished.is_empty() {
+                return Ok(());
+            }
+            let rows_left: u64 = unfinished.iter().map(|mutation| mutation.rows_to_do).sum();
+            most_rows = rows_left.max(most_rows);
+            meter.show(most_rows - rows_left, most_rows);
+            tokio::time::sleep(POLL).await;
+        }
+    }
+
+    async fn kill_mutation(&mut self, table: &String, id: u64, trial: &Trial) -> Result<()> {
+        let mut found = self.mutations(Some(table)).await?;
+        found.retain(|mutation| mutation.id == id && mutation.parts_to_do > 0);
+        if found.is_empty() {
+            bail!(BAD_ARGUMENTS, "{table} has no running mutation {id}");
+        }
+        let Table { database, name } = self.table(Some(table));
+        let (database, name) = (quote_string(&database), quote_string(&name));
+        let sql = format!("KILL MUTATION WHERE database = {database} AND table = {name} AND mutation_id = '{id}'");
+        if trial.dry_run {
+            self.client.query(format!("{sql} TEST")).await?;
+            return report(found).print_trial(self.common.output);
+        }
+        confirm(&format!("Stop mutation {id} of {table}?"), self.common.yes)?;
+        self.client.query(sql).await.map(drop)
+    }
+}

@@ -1,0 +1,129 @@
+//! Making, finding, reading and deleting backups, which lie in the nodes' `shadow` folders.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use tally_exec::{QueryContext, Stream};
+use tally_plan::TableId;
+use tally_types::{Result, bail, error};
+
+use super::Cluster;
+use super::tables::flatten;
+use crate::router::is_passing;
+use crate::{
+    Catalog, DetachedReport, FromReplica, FrozenShard, FrozenTable, Parts, Request, ShardRequest, StreamRequest,
+    frames_of,
+};
+
+/// One table of a backup, with a node that holds each of its shards.
+#[derive(Clone, Debug)]
+pub struct Backup {
+    pub name: String,
+    pub frozen: FrozenTable,
+    pub shards: Vec<FromReplica<FrozenShard>>,
+}
+
+impl Cluster {
+    /// Hard-links a table's parts and writes its definition under `shadow/<backup>/` on every live replica.
+    pub fn freeze(
+        &self,
+        catalog: &Catalog,
+        shards: &[u32],
+        table: TableId,
+        scope: Parts,
+        backup: &str,
+    ) -> Result<Vec<FromReplica<FrozenShard>>> {
+        let (database, name, table) =
+            catalog.table_by_id(table).ok_or_else(|| error!(UNKNOWN_TABLE, "The table was dropped"))?;
+        let frozen =
+            FrozenTable { database: database.into(), name: name.into(), table: table.clone(), shards: shards.to_vec() };
+        self.list(catalog, shards, ShardRequest::Freeze { backup: backup.into(), frozen, scope })
+    }
+
+    /// Fails if [`freeze`](Self::freeze) would refuse the name.
+    pub fn check_backup_name(&self, catalog: &Catalog, shards: &[u32], table: TableId, name: &str) -> Result<()> {
+        let answers = self.runtime.block_on(self.on_replicas(catalog, shards, |_| Request::Backup(name.into())));
+        let is_taken = |found: &FromReplica<FrozenShard>| {
+            (found.report.frozen.table.id, found.report.shard) == (table, found.shard)
+        };
+        if flatten(answers)?.iter().any(is_taken) {
+            bail!(DIRECTORY_ALREADY_EXISTS, "The backup '{name}' already holds this table: choose another name");
+        }
+        Ok(())
+    }
+
+    /// The tables of a backup, from the `shadow` folders of all nodes. Fails unless every frozen shard is found.
+    pub fn find_backup(&self, catalog: &Catalog, name: &str) -> Result<Vec<Backup>> {
+        let shards = catalog.topology.shard_numbers();
+        let answers = self.runtime.block_on(self.on_replicas(catalog, &shards, |_| Request::Backup(name.into())));
+        let mut tables = BTreeMap::<TableId, Backup>::new();
+        for found in flatten::<FrozenShard>(answers)? {
+            let frozen = &found.report.frozen;
+            let new = || Backup { name: name.into(), frozen: frozen.clone(), shards: Vec::new() };
+            let backup = tables.entry(frozen.table.id).or_insert_with(new);
+            if backup.shards.iter().all(|known| known.report.shard != found.report.shard) {
+                backup.shards.push(found);
+            }
+        }
+        for Backup { frozen, shards, .. } in tables.values() {
+            if let Some(lost) =
+                frozen.shards.iter().find(|&&shard| shards.iter().all(|found| found.report.shard != shard))
+            {
+                bail!(
+                    FILE_DOESNT_EXIST,
+                    "Backup '{name}' lacks shard {lost} of {}.{}: copy that shard's shadow/{name} to any node",
+                    frozen.database,
+                    frozen.name
+                );
+            }
+        }
+        if tables.is_empty() {
+            bail!(FILE_DOESNT_EXIST, "No node has a backup in shadow/{name}");
+        }
+        Ok(tables.into_values().collect())
+    }
+
+    /// The parts that a restore would read. Fails if one is missing.
+    pub fn frozen_parts(&self, backup: &Backup) -> Result<Vec<DetachedReport>> {
+        let ask = async |from: &FromReplica<FrozenShard>| {
+            let (table, shard) = (from.report.frozen.table.id, from.report.shard);
+            let request = Request::FrozenParts { backup: backup.name.clone(), table, shard };
+            self.router
+                .ask::<Vec<DetachedReport>>(&from.address, request)
+                .await
+                .map_err(|error| error.context(&from.address))
+        };
+        Ok(self.runtime.block_on(futures::future::try_join_all(backup.shards.iter().map(ask)))?.concat())
+    }
+
+    /// What each live node holds of each backup, with the backup's name.
+    pub fn backups(&self, catalog: &Catalog) -> Result<Vec<FromReplica<(String, FrozenShard)>>> {
+        let shards = catalog.topology.shard_numbers();
+        flatten(self.runtime.block_on(self.on_replicas(catalog, &shards, |_| Request::Backups)))
+    }
+
+    /// Deletes a backup from every live node.
+    pub fn unfreeze(&self, catalog: &Catalog, name: &str) -> Result<()> {
+        let (shards, mut was_found) = (catalog.topology.shard_numbers(), false);
+        for answer in self.runtime.block_on(self.on_replicas(catalog, &shards, |_| Request::Unfreeze(name.into()))) {
+            was_found |= answer.report.or_else(|error| if is_passing(&error) { Ok(false) } else { Err(error) })?;
+        }
+        if !was_found {
+            bail!(FILE_DOESNT_EXIST, "No live node has a backup in shadow/{name}");
+        }
+        Ok(())
+    }
+
+    /// The rows of one of a backup's shards, with the columns of its `schema`, in the same order every time.
+    pub fn read_backup(&self, backup: &str, from: &FromReplica<FrozenShard>, ctx: &Arc<QueryContext>) -> Stream {
+        let request = StreamRequest::ReadBackup {
+            backup: backup.into(),
+            table: from.report.frozen.table.id,
+            shard: from.report.shard,
+        };
+        let (router, address, shard) = (self.router.clone(), from.address.clone(), from.shard);
+        self.receive(ctx, Arc::default(), move |sink| async move {
+            sink.drain(shard, router.node(&address).await?.stream(request, frames_of(Vec::new())).await?).await
+        })
+    }
+}
