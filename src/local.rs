@@ -58,7 +58,8 @@ impl Backend for Local {
         watcher: Watcher,
     ) -> Result<()> {
         let default_format = Some(statement.format).filter(|format| !format.is_empty());
-        let request = Request { input, default_format, ..Request::new(statement.sql) };
+        let settings = statement.settings.into_iter().collect();
+        let request = Request { input, default_format, settings, ..Request::new(statement.sql) };
         let (handle, finished) = (request.handle.clone(), tokio_util::sync::CancellationToken::new());
         let watch = async {
             loop {

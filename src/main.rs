@@ -13,11 +13,13 @@ mod pages;
 mod roles;
 mod telemetry;
 
+use std::io::Write;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 use config::Config;
 use tally_client::shell::{self, ConnectArgs, Remote, ShellArgs};
+use tally_client::{READER_HAS_LEFT, Stdout};
 use tally_types::{Error, Result};
 use tokio::runtime::Handle;
 
@@ -82,15 +84,14 @@ fn run(command: Command, runtime: &Handle) -> Result<()> {
         Command::Ops(command) => runtime.block_on(tally_client::ops::run(&command)),
         Command::Recover { config, .. } => roles::recover(&config.load()?),
         Command::HashPassword => {
-            println!(
-                "{}",
-                tally_api::hash_password(&std::io::stdin().lines().next().transpose()?.unwrap_or_default())?
-            );
-            Ok(())
+            let password = std::io::stdin().lines().next().transpose()?.unwrap_or_default();
+            Ok(writeln!(Stdout, "{}", tally_api::hash_password(&password)?)?)
         }
         Command::Completions { shell } => {
-            clap_complete::generate(shell, &mut Command::command(), "tallyhouse", &mut std::io::stdout());
-            Ok(())
+            // The generator panics if a write fails.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Command::command(), "tallyhouse", &mut script);
+            Ok(Stdout.write_all(&script)?)
         }
     }
 }
@@ -110,6 +111,8 @@ fn start(command: Command) -> Result<()> {
 fn main() -> ExitCode {
     match start(Command::parse()) {
         Ok(()) => ExitCode::SUCCESS,
+        // As if SIGPIPE had ended it.
+        Err(problem) if problem.code == READER_HAS_LEFT => ExitCode::from(141),
         Err(problem) => {
             eprintln!("{problem}");
             ExitCode::FAILURE

@@ -3,5 +3,7 @@
 mod connection;
 pub mod ops;
 pub mod shell;
+mod stdout;
 
 pub use connection::{Client, ClientOptions, Reply, Statement};
+pub use stdout::{READER_HAS_LEFT, Stdout};

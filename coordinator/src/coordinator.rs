@@ -91,12 +91,14 @@ impl Coordinator {
     /// Runs one statement to its end, checking the session's rights to it. A panic becomes its error.
     ///
     /// It blocks: call it on a plain thread with a stack of [`tally_exec::STACK_BYTES`].
-    pub fn execute(&self, session: &mut Session, request: Request, sink: &mut dyn Sink) -> Result<Statistics> {
+    pub fn execute(&self, session: &mut Session, mut request: Request, sink: &mut dyn Sink) -> Result<Statistics> {
         if request.query_id.len() > LONGEST_QUERY_ID {
             bail!(BAD_ARGUMENTS, "A query id may have at most {LONGEST_QUERY_ID} bytes");
         }
         let started = Instant::now();
-        let parsed = contain_panic(|| tally_sql::parse(&request.query));
+        let given = parameters_in(&request.settings).chain(std::mem::take(&mut request.parameters));
+        request.parameters = session.parameters.clone().into_iter().chain(given).collect();
+        let parsed = contain_panic(|| tally_sql::parse_with(&request.query, &request.parameters));
         let identity = identify(session, &request, parsed.as_ref().ok());
         let Identity { query_id, user, kind, .. } = &identity;
         let span = tracing::info_span!("query", query_id, user, kind, trace_id = tracing::field::Empty);
@@ -121,8 +123,8 @@ impl Coordinator {
     ) -> Result<()> {
         let catalog = self.cluster.catalog()?;
         let base = self.options.session_settings(session, &catalog)?;
-        let changes = [request.settings, own_settings(&parsed.statement), parsed.settings].concat();
-        let settings = self.options.change(&base, &changes)?;
+        let own_changes = [own_settings(&parsed.statement), parsed.settings].concat();
+        let settings = self.options.change(&base, &[&request.settings[..], &own_changes].concat())?;
         session.settings = Some(base.clone());
 
         let mut ctx = QueryContext::new(settings, &self.options.memory, &self.options.temp_dir);
@@ -133,8 +135,8 @@ impl Coordinator {
         let _place =
             self.processes.admit(&process, self.options.max_concurrent_queries, is_urgent(&parsed.statement))?;
 
-        let mut parameters = session.parameters.clone();
-        parameters.extend(parameters_in(&changes).chain(request.parameters));
+        let mut parameters = request.parameters;
+        parameters.extend(parameters_in(&own_changes));
         let run = Run {
             coordinator: self,
             session,

@@ -1,6 +1,9 @@
 //! The table function `file()`, which only `local` allows.
 
 use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+use std::sync::Arc;
 use std::sync::mpsc::{SyncSender, sync_channel};
 
 use parking_lot::Mutex;
@@ -8,7 +11,8 @@ use tally_exec::{QueryContext, STACK_BYTES, Stream, contain_panic, lazy, stream_
 use tally_plan::Plan;
 use tally_planner::Table as Relation;
 use tally_sql::ast::Expr;
-use tally_types::{Block, DataType, Error, Result, Schema, Settings, bail, error};
+use tally_types::{Block, Error, Result, Schema, Settings, bail, error};
+use tempfile::NamedTempFile;
 
 use crate::run::Run;
 use crate::sources::{of_plan, parse_fields};
@@ -20,6 +24,9 @@ pub(crate) struct Files(Mutex<Vec<Source>>);
 #[derive(Clone)]
 struct Source {
     path: String,
+    /// What a pipe gave. A pipe can be read only once, and a statement reads a file to infer its columns, and again for
+    /// each mention.
+    copy: Option<Arc<NamedTempFile>>,
     format: String,
     schema: Schema,
 }
@@ -41,22 +48,42 @@ impl Run<'_> {
         let Some(format) = given(1).or_else(|| tally_formats::format_of_path(path)) else {
             bail!(UNKNOWN_FORMAT, "The name of {path} does not tell its format: write file(path, format)");
         };
-        let schema = match given(2) {
+        let mut source =
+            Source { path: path.clone(), copy: self.copy_of_pipe(path)?, format: format.into(), schema: Vec::new() };
+        source.schema = match given(2) {
             Some(structure) => parse_fields(structure)?,
-            None => tally_formats::infer_schema(format, open(path)?, &self.ctx.settings)
+            None => tally_formats::infer_schema(format, source.open()?, &self.ctx.settings)
                 .map_err(|error| error.context(path))?,
         };
         let mut files = self.files.0.lock();
-        let types = schema.iter().map(|field| field.data_type.clone()).collect();
-        let relation = of_plan(&schema, Plan::Input { id: files.len() as u32, types });
-        files.push(Source { path: path.clone(), format: format.into(), schema });
+        let types = source.schema.iter().map(|field| field.data_type.clone()).collect();
+        let relation = of_plan(&source.schema, Plan::Input { id: files.len() as u32, types });
+        files.push(source);
         Ok(relation)
+    }
+
+    fn copy_of_pipe(&self, path: &str) -> Result<Option<Arc<NamedTempFile>>> {
+        const PIECE_BYTES: u64 = 1 << 20;
+        if let Some(earlier) = self.files.0.lock().iter().find(|source| source.path == path) {
+            return Ok(earlier.copy.clone());
+        }
+        let mut pipe: tally_formats::Input = match std::fs::metadata(path) {
+            _ if path == "-" => Box::new(std::io::stdin()),
+            Ok(kind) if kind.is_dir() => bail!(CANNOT_OPEN_FILE, "{path} is a folder"),
+            Ok(kind) if !kind.is_file() => open(path.as_ref())?,
+            _ => return Ok(None),
+        };
+        let mut copy = NamedTempFile::new_in(&self.coordinator.options.temp_dir)?;
+        while std::io::copy(&mut pipe.by_ref().take(PIECE_BYTES), &mut copy)? > 0 {
+            self.ctx.check()?;
+        }
+        Ok(Some(Arc::new(copy)))
     }
 }
 
 impl Files {
     /// Parses a file on a thread of its own, a block ahead of the query.
-    pub fn read(&self, id: u32, ctx: &std::sync::Arc<QueryContext>) -> Result<Vec<Stream>> {
+    pub fn read(&self, id: u32, ctx: &Arc<QueryContext>) -> Result<Vec<Stream>> {
         let source = self.0.lock().get(id as usize).cloned().ok_or_else(|| Error::internal("an unknown input"))?;
         let ctx = ctx.clone();
         Ok(vec![lazy(move || {
@@ -75,9 +102,13 @@ impl Files {
 }
 
 impl Source {
+    fn open(&self) -> Result<tally_formats::Input> {
+        open(self.copy.as_ref().map_or(self.path.as_ref(), |copy| copy.path()))
+    }
+
     fn send_blocks(&self, settings: &Settings, sender: &SyncSender<Result<Block>>) -> Result<()> {
-        let refuse = |_: &[u8], _: &DataType| Err(Error::unsupported("An expression in a file"));
-        for read in tally_formats::read(&self.format, open(&self.path)?, &self.schema, settings, &refuse)? {
+        let refuse = |_: &[u8]| Err(Error::unsupported("An expression in a file"));
+        for read in tally_formats::read(&self.format, self.open()?, &self.schema, settings, &refuse)? {
             if sender.send(Ok(read?.block)).is_err() {
                 break;
             }
@@ -86,8 +117,9 @@ impl Source {
     }
 }
 
-fn open(path: &str) -> Result<tally_formats::Input> {
-    match File::open(path) {
+fn open(path: &Path) -> Result<tally_formats::Input> {
+    let (opened, path) = (File::open(path), path.display());
+    match opened {
         Ok(file) => Ok(Box::new(file)),
         Err(cause) if cause.kind() == std::io::ErrorKind::NotFound => {
             Err(error!(FILE_DOESNT_EXIST, "There is no file {path}"))

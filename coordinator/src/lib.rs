@@ -28,3 +28,4 @@ mod temporary;
 pub use coordinator::{Coordinator, Options};
 pub use request::{ExternalTable, QueryHandle, Request, ResultHeader, Rows, Sink, Statistics};
 pub use session::{Role, Session};
+pub use table::{keeper_of, partition_text};

@@ -53,6 +53,10 @@ impl tally_planner::Catalog for Run<'_> {
         Ok(pipeline.collect(&ctx, |block| held.lock().grow(block.byte_size()))?.blocks)
     }
 
+    fn current_user(&self) -> String {
+        self.session.user.clone()
+    }
+
     fn parameter(&self, name: &str) -> Option<String> {
         self.parameters.get(name).cloned()
     }

@@ -17,7 +17,11 @@ pub(crate) fn has_subquery(expr: &Expr) -> bool {
 pub(crate) fn is_volatile(expr: &Expr) -> bool {
     // The planner makes constants of these, which hold for one statement only.
     const CLOCKS: [&str; 3] = ["now", "today", "yesterday"];
-    let varies = |name: &str| tally_functions::is_volatile(name) || CLOCKS.contains(&tally_functions::spelling(name));
+    let varies = |name: &str| {
+        tally_functions::is_volatile(name)
+            || CLOCKS.contains(&tally_functions::spelling(name))
+            || tally_planner::gives_the_user(name)
+    };
     any_node(expr, &|node| node.as_call().is_some_and(|(name, _)| name != "materialize" && varies(name)))
 }
 

@@ -55,7 +55,7 @@ fn http_needs_a_password_and_keeps_it_secret() {
             assert_eq!(send(&server, line, headers, "").status, 401, "{line} {headers:?}");
         }
     }
-    for path in ["/", "/ping", "/ready", "/metrics"] {
+    for path in ["/", "/ping", "/ready", "/replicas_status", "/metrics"] {
         assert_eq!(send(&server, &format!("GET {path}"), &[], "").status, 200, "{path}");
     }
     let boss = server.http.with("user", "boss").with("password", PASSWORD);
@@ -86,6 +86,7 @@ fn roles_profiles_and_sessions_belong_to_their_users() {
             assert_eq!(outcome, if rank < least { Err(true) } else { Ok(()) }, "{sql} at rank {rank}");
         }
     }
+    assert_eq!(users[1].query("SELECT currentUser()"), "writer\n");
     assert!(users[0].try_query("SELECT * FROM numbers(3)").unwrap_err().contains("max_result_rows"));
     assert!(users[2].try_query("SELECT * FROM file('Cargo.toml', CSV, 's String')").is_err());
     users[2].with("session_id", "s").query("CREATE TEMPORARY TABLE own (n UInt8)");

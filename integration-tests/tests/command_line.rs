@@ -43,6 +43,62 @@ fn local_keeps_a_data_folder_and_reads_standard_input() {
 }
 
 #[test]
+fn local_reads_a_pipe_as_often_as_a_statement_needs() {
+    for path in ["-", "/dev/stdin"] {
+        let sql = format!("WITH f AS (SELECT n FROM file('{path}', CSV)) SELECT sum(n), (SELECT max(n) FROM f) FROM f");
+        assert_eq!(run(&["local", "--query", &sql], "n\n1\n2\n").unwrap(), "3\t2\n");
+    }
+}
+
+#[test]
+fn both_shells_take_parameters_settings_and_scripts_as_editors_save_them() {
+    let (server, dir) = (crate::server(), tempfile::tempdir().unwrap());
+    let (host, path) = (format!("127.0.0.1:{}", server.grpc_port), dir.path().join("script.sql"));
+    for shell in [&["local"][..], &["client", "--host", &host]] {
+        let run = |arguments: &[&str]| run(&[shell, arguments].concat(), "");
+        let sql = "SELECT {a:String}, count() FROM {t:Identifier}.one";
+        assert_eq!(
+            run(&["-n", "-q", "SELECT 1", "-q", sql, "--param=a=b=c", "--param=t=system"]).unwrap(),
+            "1\nb=c\t1\n"
+        );
+        assert!(
+            run(&["-q", "SELECT * FROM numbers(2)", "--set=max_result_rows=1"])
+                .unwrap_err()
+                .contains("max_result_rows")
+        );
+
+        let script = "\u{feff}CREATE TABLE t (n UInt8, s String) ENGINE = Memory;\r\n\
+                      INSERT INTO t FORMAT CSV\r\n1;l'été\r\n2;b\r\n;\r\nSELECT s FROM t FORMAT Raw;";
+        std::fs::write(&path, script.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()).unwrap();
+        assert_eq!(run(&["--queries-file", path.to_str().unwrap()]).unwrap(), "l'été\nb\n");
+        std::fs::write(&path, b"SELECT 1;\nSELECT '\xe9'").unwrap();
+        assert!(
+            run(&["--queries-file", path.to_str().unwrap()]).unwrap_err().contains("Line 2 of the script is not UTF-8")
+        );
+    }
+}
+
+#[test]
+fn an_outfile_takes_the_format_flag_and_the_compression_of_its_name() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("out.csv.gz");
+    run(&["local", "--format=CSV", "--query", &format!("SELECT 1, 'a' INTO OUTFILE '{}'", path.display())], "")
+        .unwrap();
+    let file = tally_formats::Codec::Gzip.decompress(Box::new(std::fs::File::open(path).unwrap())).unwrap();
+    assert_eq!(std::io::read_to_string(file).unwrap(), "1,\"a\"\n");
+}
+
+#[test]
+fn a_command_whose_reader_has_left_ends_without_a_word() {
+    for arguments in [&["local", "--query", "SELECT * FROM system.numbers"][..], &["completions", "bash"]] {
+        let (reader, writer) = std::io::pipe().unwrap();
+        drop(reader);
+        let output = Command::new(crate::PROGRAM).args(arguments).stdout(writer).output().unwrap();
+        assert_eq!((output.status.code(), String::from_utf8_lossy(&output.stderr).as_ref()), (Some(141), ""));
+    }
+}
+
+#[test]
 fn the_client_keeps_a_session_falls_back_and_writes_only_new_files() {
     let (server, dir) = (crate::server(), tempfile::tempdir().unwrap());
     let port = server.grpc_port.to_string();

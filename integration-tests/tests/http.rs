@@ -65,16 +65,20 @@ fn a_statement_comes_from_the_url_and_the_body() {
     assert_eq!((answer.status, answer.text().as_str()), (200, "42,\"a\"\n"));
     let headers = ["x-clickhouse-query-id", "x-clickhouse-format", "x-clickhouse-timezone"];
     assert_eq!(headers.map(|name| answer.header(name)), ["q1", "CSV", "UTC"]);
+    assert_eq!(answer.header("content-type"), "text/csv; charset=UTF-8; header=absent");
     assert!(answer.header("x-clickhouse-summary").contains(r#""result_rows":"1""#));
     assert_eq!(
         send(&server, "GET /?query=SELECT+currentDatabase()", &["X-ClickHouse-Database: system"], "").text(),
         "system\n"
     );
     assert_eq!(send(&server, "GET /ping", &[], "").text(), "Ok.\n");
+    assert_eq!(send(&server, "GET /?query=SELECT+hex('%E9%2B')", &[], "").text(), "E92B\n");
 
     let refusals = [
         ("POST /", "SELECT * FROM absent", 404, "60"),
         ("POST /", "SELEC 1", 400, "62"),
+        ("POST /?param_s=%E9", "SELECT {s:String}", 400, "36"),
+        ("POST /", "SELECT * FROM {t:Identifier}", 400, "456"),
         ("POST /?max_treads=1", "SELECT 1", 404, "115"),
         ("POST /", "SELECT 1 INTO OUTFILE 'x'", 500, "358"),
         ("GET /?query=CREATE+DATABASE+d", "", 403, "164"),
@@ -84,6 +88,50 @@ fn a_statement_comes_from_the_url_and_the_body() {
         let answer = send(&server, line, &[], body);
         assert_eq!((answer.status, answer.header("x-clickhouse-exception-code")), (status, code), "{}", answer.text());
         assert!(answer.text().starts_with(&format!("Code: {code}. ")));
+    }
+}
+
+#[test]
+fn a_parameter_may_be_a_name_and_is_never_more_than_one() {
+    let server = server();
+    let http = server.http.with("param_db", "default").with("param_t", "t; DROP `it`").with("param_c", "n");
+    http.query("CREATE TABLE {db:Identifier}.{t:Identifier} ({c:Identifier} UInt8) ENGINE = Memory");
+    http.try_insert("INSERT INTO {t: Identifier} ({c:Identifier}) FORMAT CSV", "7\n".to_string()).unwrap();
+    assert_eq!(
+        http.query("SELECT {c:Identifier}, {c:String}, '{c:Identifier}' FROM {t:Identifier}"),
+        "7\tn\t{c:Identifier}\n"
+    );
+    assert_eq!(http.query("SHOW TABLES"), "t; DROP `it`\n");
+}
+
+#[test]
+fn clickhouses_own_compression_goes_both_ways() {
+    let server = server();
+    // As `clickhouse-compressor` writes them.
+    let statement =
+        b"\xab\x2f\xd0\xa3\x0a\x50\x68\x7a\x6d\xf8\x3d\xcd\x2a\xca\x4b\x8f\x82\x13\0\0\0\x09\0\0\0\x90SELECT 42";
+    let result = b"\x4e\xf7\xb0\x7a\x56\xb1\x48\x6d\xbd\x8e\x5a\x1f\x94\xfd\xbd\xef\x82\x0d\0\0\0\x03\0\0\0\x3042\n";
+    let answer = send(&server, "POST /?compress=1&decompress=1", &["Accept-Encoding: gzip"], statement);
+    assert_eq!((answer.header("content-encoding"), &answer.body[..]), ("", &result[..]));
+    let refusal = send(&server, "POST /?compress=1&decompress=1", &[], &statement[..30]);
+    assert_eq!((refusal.status, refusal.text().contains("ends inside a block")), (400, true));
+}
+
+#[test]
+fn the_first_statements_of_the_go_java_and_rust_drivers_are_answered() {
+    let server = server();
+    let hello = "SELECT displayName(), toTypeName(revision()), currentUser(), timezone(), version() != ''";
+    assert_eq!(server.http.query(hello), "tallyhouse\tUInt32\tdefault\tUTC\t1\n");
+    assert!(server.http.with("describe_include_subcolumns", 0).query("DESCRIBE system.one").starts_with("dummy\t"));
+    let (info, head) = (&b"\x01\0\x02\xff\xff\xff\xff\0"[..], &b"\x01\x01\x01n\x05UInt8"[..]);
+    let blocks = [
+        (0, [head, b"\x07"].concat()),
+        (54405, [info, head, b"\x07"].concat()),
+        (54460, [info, head, b"\0\x07"].concat()),
+    ];
+    for (revision, block) in blocks {
+        let line = format!("POST /?default_format=Native&client_protocol_version={revision}");
+        assert_eq!(send(&server, &line, &[], "SELECT 7 AS n").body, block, "{revision}");
     }
 }
 

@@ -182,3 +182,29 @@ fn a_dry_run_of_a_change_of_members_shows_the_shards_data_and_leaves_the_members
     }
     assert_eq!(pick(ops(&cluster, "replica list"), &["address"]), addresses);
 }
+
+#[test]
+fn listings_follow_a_name_to_its_rows_and_show_what_an_id_stands_for() {
+    let server = crate::server();
+    server.http.query("CREATE TABLE t ENGINE = MergeTree PARTITION BY (s, n) ORDER BY s AS SELECT 'a' AS s, 1 AS n");
+    server.http.query("CREATE TABLE everywhere AS t ENGINE = Distributed(default, default, t)");
+    let listed = ops(&server, "partition list everywhere");
+    let id = listed.clone().unwrap()[0]["id"].as_str().unwrap().to_string();
+    assert_eq!(pick(listed.clone(), &["table", "value"]), json!([["t", "('a',1)"]]));
+    assert_eq!(ops(&server, &format!("partition drop everywhere {id} --dry-run")), listed);
+    server.http.query("SYSTEM STOP MERGES t");
+    server.http.query("ALTER TABLE everywhere DELETE WHERE n = 1");
+    assert_eq!(pick(ops(&server, "mutation list everywhere"), &["table", "rows_to_do"]), json!([["t", 1]]));
+    assert!(ops(&server, "partition list --database absent").unwrap_err().contains("UNKNOWN_DATABASE"));
+}
+
+#[test]
+fn a_detached_table_does_not_stop_a_backup_of_all() {
+    let server = crate::server();
+    for table in ["a", "b"] {
+        server.http.query(&format!("CREATE TABLE {table} ENGINE = MergeTree ORDER BY n AS SELECT 1 AS n"));
+    }
+    server.http.query("DETACH TABLE a");
+    assert_eq!(pick(ops(&server, "partition freeze --all-tables"), &["table"]), json!([["b"]]));
+    assert!(ops(&server, "partition freeze a").unwrap_err().contains("is detached"));
+}

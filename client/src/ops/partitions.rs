@@ -3,7 +3,7 @@
 use serde_json::json;
 use tally_proto::admin::partition_change::Action;
 use tally_proto::admin::{Partition, PartitionChange, Table};
-use tally_types::{Result, quote_string};
+use tally_types::{Code, Result, quote_string};
 
 use super::progress::{Meter, Unit};
 use super::report::{Report, confirm};
@@ -86,10 +86,10 @@ pub enum Verb {
 
 pub(super) fn report(partitions: Vec<Partition>) -> Report {
     let row = |p: Partition| {
-        let names = [json!(p.database), json!(p.table), json!(p.id), json!(p.detached)];
+        let names = [json!(p.database), json!(p.table), json!(p.id), json!(p.value), json!(p.detached)];
         names.into_iter().chain([p.parts, p.rows, p.bytes].map(|count| json!(count))).collect()
     };
-    let columns = &["database", "table", "id", "detached", "parts", "rows", "bytes"];
+    let columns = &["database", "table", "id", "value", "detached", "parts", "rows", "bytes"];
     Report { columns, rows: partitions.into_iter().map(row).collect() }
 }
 
@@ -164,10 +164,19 @@ impl Operator<'_> {
             None => self.tables_with_rows().await?,
         };
         let freeze = |table| change(Action::Freeze, table, id.as_deref().unwrap_or_default(), &name);
-        let (changes, mut affected): (Vec<_>, _) = (tables.into_iter().map(freeze).collect(), Vec::new());
+        let (mut changes, mut affected) = (Vec::new(), Vec::new());
         // Every table is checked before any is frozen, so that a refusal leaves no half of a backup.
-        for change in &changes {
-            affected.extend(self.rehearse(change).await?);
+        for change in tables.into_iter().map(freeze) {
+            match self.rehearse(&change).await {
+                // One that is detached, or was dropped meanwhile, must not cost the others their backup.
+                Err(problem) if table.is_none() && problem.code == Code::UNKNOWN_TABLE => {
+                    eprintln!("Left out of the backup: {}.", problem.message)
+                }
+                outcome => {
+                    affected.extend(outcome?);
+                    changes.push(change);
+                }
+            }
         }
         if changes.is_empty() {
             eprintln!("No table has rows, so there is nothing to back up.");

@@ -28,7 +28,7 @@ impl Report {
                 format!("{:#}\n", Value::Array(self.rows.into_iter().map(object).collect()))
             }
         };
-        Ok(std::io::stdout().write_all(text.as_bytes())?)
+        Ok(crate::Stdout.write_all(text.as_bytes())?)
     }
 
     /// The outcome of `--dry-run`, which a person must not take for that of the change.

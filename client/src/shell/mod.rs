@@ -1,28 +1,50 @@
 //! The SQL shell. It runs scripts or a terminal session on any [`Backend`].
 
+mod outfile;
 mod remote;
 mod terminal;
 
 use std::io::{IsTerminal, Read, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 pub use remote::{ConnectArgs, Remote};
 use tally_sql::ast::{Insert, InsertSource};
-use tally_types::{Error, Result, bail};
+use tally_types::{Result, error};
 
-use crate::Statement;
+use crate::{Statement, Stdout};
 
 #[derive(clap::Args, Clone, Default)]
 pub struct ShellArgs {
-    /// Statements to run, with semicolons between them; an INSERT without data reads standard input
-    #[arg(long, short, conflicts_with = "queries_file")]
-    pub query: Option<String>,
+    /// Statements to run, with semicolons between them; may be repeated. An INSERT without data reads standard input
+    #[arg(long, short, conflicts_with = "queries_file", allow_hyphen_values = true)]
+    pub query: Vec<String>,
     /// A file of statements to run
     #[arg(long)]
     pub queries_file: Option<PathBuf>,
     /// The output format [default: PrettyCompact on a terminal, TabSeparated otherwise]
     #[arg(long, short)]
     pub format: Option<String>,
+    /// The value of `{NAME:Type}` in every statement; may be repeated
+    #[arg(long, value_name = "NAME=VALUE", value_parser = assignment)]
+    pub param: Vec<(String, String)>,
+    /// A setting for every statement, which only a SETTINGS clause overrides; may be repeated
+    #[arg(long, value_name = "NAME=VALUE", value_parser = assignment)]
+    pub set: Vec<(String, String)>,
+    /// Scripts for ClickHouse pass it. Several statements are always allowed.
+    #[arg(long, short = 'n', hide = true)]
+    pub multiquery: bool,
+}
+
+fn assignment(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=').map(|(name, value)| (name.into(), value.into())).ok_or("write NAME=VALUE")
+}
+
+impl ShellArgs {
+    fn statement(&self, sql: String, default_format: &str) -> Statement {
+        let parameters = self.param.iter().map(|(name, value)| (format!("param_{name}"), value.clone()));
+        let format = self.format.as_deref().unwrap_or(default_format).into();
+        Statement { sql, format, settings: self.set.iter().cloned().chain(parameters).collect() }
+    }
 }
 
 /// Rows read so far, and the estimate of all.
@@ -42,19 +64,26 @@ pub trait Backend {
 
 /// A script stops at its first error. A terminal session goes on.
 pub fn run(args: &ShellArgs, backend: &mut dyn Backend) -> Result<()> {
-    let default_format = if std::io::stdout().is_terminal() { "PrettyCompact" } else { "TabSeparated" };
-    let format = args.format.as_deref().unwrap_or(default_format);
-    let (script, stdin_is_free) = match (&args.query, &args.queries_file) {
-        (Some(query), _) => (query.clone(), true),
-        (_, Some(path)) => {
-            (std::fs::read_to_string(path).map_err(|problem| Error::from(problem).context(path.display()))?, true)
-        }
-        _ if std::io::stdin().is_terminal() => return terminal::session(backend, format),
-        _ => (std::io::read_to_string(std::io::stdin())?, false),
+    let (scripts, stdin_is_free) = match &args.queries_file {
+        _ if !args.query.is_empty() => (args.query.clone(), true),
+        Some(path) => (vec![read_file(path).map_err(|problem| problem.context(path.display()))?], true),
+        None if std::io::stdin().is_terminal() => return terminal::session(backend, args),
+        None => (vec![read_script(Box::new(std::io::stdin()))?], false),
     };
-    statements(&script)
-        .into_iter()
-        .try_for_each(|sql| run_one(backend, &sql, format, stdin_is_free && !std::io::stdin().is_terminal()))
+    let has_input = stdin_is_free && !std::io::stdin().is_terminal();
+    scripts.iter().flat_map(|script| statements(script)).try_for_each(|sql| run_one(backend, &sql, args, has_input))
+}
+
+fn read_file(path: &Path) -> Result<String> {
+    read_script(Box::new(std::fs::File::open(path)?))
+}
+
+fn read_script(input: tally_formats::Input) -> Result<String> {
+    String::from_utf8(tally_formats::read_text(input)?).map_err(|problem| {
+        let before = &problem.as_bytes()[..problem.utf8_error().valid_up_to()];
+        let line = 1 + before.iter().filter(|&&byte| byte == b'\n').count();
+        error!(INCORRECT_DATA, "Line {line} of the script is not UTF-8: save it as UTF-8 or UTF-16")
+    })
 }
 
 fn statements(script: &str) -> Vec<String> {
@@ -69,25 +98,19 @@ fn lacks_data(sql: &str) -> bool {
         Ok(tally_sql::ast::Statement::Insert(Insert { source: InsertSource::Data { offset, .. }, .. })) if sql.as_bytes()[offset..].trim_ascii().is_empty())
 }
 
-fn run_one(backend: &mut dyn Backend, sql: &str, format: &str, has_input: bool) -> Result<()> {
+fn run_one(backend: &mut dyn Backend, sql: &str, args: &ShellArgs, has_input: bool) -> Result<()> {
     let input = (has_input && lacks_data(sql)).then(|| Box::new(std::io::stdin()) as Box<dyn Read + Send>);
     let (sql, path) = tally_sql::take_outfile(sql);
+    let is_shown = path.is_none() && std::io::stdout().is_terminal();
+    let statement = args.statement(sql, if is_shown { "PrettyCompact" } else { "TabSeparated" });
     let bar = terminal::ProgressLine::new();
     let watcher = |read, total| bar.show(read, total);
-    let Some(path) = path else {
-        return backend.run(
-            Statement { sql, format: format.into(), ..Statement::default() },
-            input,
-            &mut bar.above(std::io::stdout()),
-            &watcher,
-        );
-    };
-    let mut file = match std::fs::File::create_new(&path) {
-        Err(problem) if problem.kind() == std::io::ErrorKind::AlreadyExists => {
-            bail!(CANNOT_OPEN_FILE, "{path} exists; remove it, or name another file")
-        }
-        other => other.map_err(|problem| Error::from(problem).context(&path))?,
-    };
-    // Half a result must not pass for the whole.
-    backend.run(sql.into(), input, &mut file, &watcher).inspect_err(|_| _ = std::fs::remove_file(&path))
+    let Some(path) = path else { return backend.run(statement, input, &mut bar.above(Stdout), &watcher) };
+    let has_format = tally_sql::parse(statement.sql.as_bytes()).is_ok_and(|parsed| parsed.format.is_some());
+    outfile::write(&path, |file| backend.run(statement, input, file, &watcher))?;
+    let suggested = tally_formats::format_of_path(&path).filter(|format| *format != "TabSeparated");
+    if let Some(format) = suggested.filter(|_| !has_format && args.format.is_none()) {
+        eprintln!("{path} is TabSeparated, the default. For what its name suggests, add FORMAT {format}.");
+    }
+    Ok(())
 }

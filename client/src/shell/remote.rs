@@ -16,7 +16,7 @@ const NO_CHANGE: &str = "SELECT 1";
 
 #[derive(clap::Args, Clone)]
 pub struct ConnectArgs {
-    /// A coordinator's host; repeat it to name others to fall back on
+    /// A coordinator's host or host:port; repeat it to name others to fall back on
     #[arg(long, global = true, env = "TALLYHOUSE_HOST", default_value = "127.0.0.1", value_delimiter = ',')]
     pub host: Vec<String>,
     /// Its gRPC port
@@ -36,10 +36,18 @@ pub struct ConnectArgs {
     pub tls_ca: Option<PathBuf>,
 }
 
+fn address(host: &str, default_port: u16) -> String {
+    match host.rsplit_once(':') {
+        _ if host.parse::<std::net::Ipv6Addr>().is_ok() => format!("[{host}]:{default_port}"),
+        Some((_, port)) if !port.ends_with(']') => host.into(),
+        _ => format!("{host}:{default_port}"),
+    }
+}
+
 impl ConnectArgs {
     pub fn options(&self) -> Result<ClientOptions> {
         Ok(ClientOptions {
-            addresses: self.host.iter().map(|host| format!("{host}:{}", self.port)).collect(),
+            addresses: self.host.iter().map(|host| address(host, self.port)).collect(),
             user: self.user.clone().unwrap_or_default(),
             password: self.password.clone().unwrap_or_default(),
             database: self.database.clone().unwrap_or_default(),
@@ -119,5 +127,14 @@ impl Backend for Remote {
             }
             outcome
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_host_may_be_of_either_family_and_bring_its_port() {
+        let hosts = ["db", "db:1", "::1", "[::1]", "[::1]:1"].map(|host| super::address(host, 9));
+        assert_eq!(hosts, ["db:9", "db:1", "[::1]:9", "[::1]:9", "[::1]:1"]);
     }
 }

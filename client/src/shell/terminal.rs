@@ -9,7 +9,8 @@ use rustyline::error::ReadlineError;
 use rustyline::history::FileHistory;
 use tally_types::{Error, Result};
 
-use super::{Backend, run_one, statements};
+use super::{Backend, ShellArgs, run_one, statements};
+use crate::Stdout;
 
 const KEYWORDS: &str = "SELECT FROM WHERE GROUP ORDER HAVING LIMIT JOIN USING DISTINCT FINAL TOTALS FORMAT SETTINGS INSERT INTO \
     VALUES CREATE TABLE TABLES DATABASE DATABASES MATERIALIZED VIEW ENGINE PARTITION ALTER DROP OPTIMIZE SHOW DESCRIBE EXPLAIN \
@@ -96,14 +97,14 @@ fn may_change_names(script: &str) -> bool {
     ["CREATE", "ALTER", "RENAME", "DROP"].iter().any(|word| script.contains(word))
 }
 
-pub fn session(backend: &mut dyn Backend, format: &str) -> Result<()> {
+pub fn session(backend: &mut dyn Backend, args: &ShellArgs) -> Result<()> {
     let words = Words::load(backend)?;
     let mut editor = rustyline::Editor::<Words, FileHistory>::new().map_err(Error::internal)?;
     editor.set_helper(Some(words));
     // The shell works without a history: the file may be missing or read-only.
     let history = std::env::home_dir().unwrap_or_default().join(".tallyhouse_history");
     _ = editor.load_history(&history);
-    println!("End a statement with ';'. Tab completes, Ctrl-C cancels, Ctrl-D leaves.");
+    writeln!(Stdout, "End a statement with ';'. Tab completes, Ctrl-C cancels, Ctrl-D leaves.")?;
     let mut text = String::new();
     loop {
         match editor.readline(if text.is_empty() { "tallyhouse> " } else { "         -> " }) {
@@ -117,11 +118,11 @@ pub fn session(backend: &mut dyn Backend, format: &str) -> Result<()> {
             Err(problem) => return Err(Error::internal(problem)),
         }
         // It is complete when more text would start a new statement.
-        if !text.is_empty() && statements(&format!("{text}x")).len() > statements(&text).len() {
+        if !text.is_empty() && statements(&format!("{text}SELECT 1")).len() > statements(&text).len() {
             _ = editor.add_history_entry(text.trim_end()).and_then(|_| editor.append_history(&history));
             let started = Instant::now();
-            match statements(&text).iter().try_for_each(|sql| run_one(backend, sql, format, false)) {
-                Ok(()) => println!("\nDone in {:.3} s.\n", started.elapsed().as_secs_f64()),
+            match statements(&text).iter().try_for_each(|sql| run_one(backend, sql, args, false)) {
+                Ok(()) => writeln!(Stdout, "\nDone in {:.3} s.\n", started.elapsed().as_secs_f64())?,
                 Err(problem) => eprintln!("{problem}\n"),
             }
             if may_change_names(&std::mem::take(&mut text))

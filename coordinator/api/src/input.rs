@@ -8,7 +8,7 @@ use futures::StreamExt;
 use futures::stream::BoxStream;
 use tally_coordinator::{ExternalTable, QueryHandle};
 use tally_formats::Input;
-use tally_types::{DataType, Error, Result, Schema, Settings, bail, error};
+use tally_types::{Error, Result, Schema, Settings, bail, error};
 use tokio::runtime::Handle;
 
 /// How long a client may send nothing, or take nothing, in the middle of a statement.
@@ -85,8 +85,7 @@ impl ExternalTables {
                 bail!(BAD_ARGUMENTS, "Its columns are not given");
             }
             let format = if format.is_empty() { "TabSeparated" } else { format };
-            let no_expressions =
-                |_: &[u8], data_type: &DataType| Err(error!(BAD_ARGUMENTS, "Expected a literal of {data_type}"));
+            let no_expressions = |_: &[u8]| Err(error!(BAD_ARGUMENTS, "Expected a literal of the column's type"));
             for input in tally_formats::read(format, data, schema, settings, &no_expressions)? {
                 let block = input?.block;
                 self.bytes += block.byte_size();

@@ -56,7 +56,8 @@ pub(crate) enum Protocol {
 
 impl Delivery {
     pub fn compression(self, settings: &Settings) -> Option<(Codec, u32)> {
-        self.compression.filter(|_| matches!(self.protocol, Protocol::Grpc { .. }) || settings.enable_http_compression)
+        let is_asked_for = |codec| codec == Codec::Blocks || matches!(self.protocol, Protocol::Grpc { .. });
+        self.compression.filter(|&(codec, _)| is_asked_for(codec) || settings.enable_http_compression)
     }
 }
 

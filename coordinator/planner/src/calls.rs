@@ -16,9 +16,16 @@ pub const FORMS: &[(&str, &str, &str)] = &[
     ("untuple", "(t)", "Each member as a column or an argument of its own."),
     ("grouping", "(key, ...)", "A bit for each key that the row's grouping set leaves out."),
     (CURRENT_DATABASE, "()", "The current database."),
+    (CURRENT_USER, "()", "The user who runs the statement."),
 ];
 
 const CURRENT_DATABASE: &str = "currentDatabase current_database current_schema database schema";
+const CURRENT_USER: &str = "currentUser current_user user";
+
+/// Whether the function's result depends on who calls it.
+pub fn gives_the_user(function: &str) -> bool {
+    CURRENT_USER.split(' ').any(|known| known.eq_ignore_ascii_case(function))
+}
 
 /// The position of `item`, which is added if it is new.
 pub fn position_of<T: PartialEq>(items: &mut Vec<T>, item: T) -> usize {
@@ -71,6 +78,7 @@ impl Binder<'_, '_> {
             (_, []) if CURRENT_DATABASE.split(' ').any(|known| known.eq_ignore_ascii_case(name)) => {
                 Ok(Expr::literal(self.context.catalog.current_database(), DataType::String))
             }
+            (_, []) if gives_the_user(name) => Ok(Expr::literal(self.context.catalog.current_user(), DataType::String)),
             ("grouping" | "GROUPING", [_, ..]) => {
                 let set = Expr::column(GROUPING_SET, DataType::UInt64);
                 Ok(Expr::call("grouping", [vec![set], self.bind_all(args)?].concat(), DataType::UInt64))

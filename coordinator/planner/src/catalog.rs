@@ -9,6 +9,8 @@ use tally_types::{Block, DataType, Result};
 pub trait Catalog {
     fn current_database(&self) -> String;
 
+    fn current_user(&self) -> String;
+
     fn table(&self, name: &ast::TableName) -> Result<Table>;
 
     /// Any table function but `numbers` and `values`, which the planner knows.

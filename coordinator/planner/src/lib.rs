@@ -18,7 +18,7 @@ mod split;
 mod subqueries;
 mod table_functions;
 
-pub use calls::FORMS;
+pub use calls::{FORMS, gives_the_user};
 pub use catalog::{Catalog, Source, Stored, Table, TableColumn};
 pub use explain::explain;
 pub use placement::Layout;

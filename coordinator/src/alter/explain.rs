@@ -9,26 +9,36 @@ use tally_types::{Error, Result, Value};
 use crate::output::Output;
 use crate::run::Run;
 use crate::sources::parse_fields;
-use crate::table::Table;
+use crate::table::{Table, partition_text};
 
-const COLUMNS: &str =
-    "database String, table String, partition_id String, parts UInt64, rows UInt64, bytes_on_disk UInt64";
+const COLUMNS: &str = "database String, table String, partition String, partition_id String, parts UInt64, rows UInt64, bytes_on_disk UInt64";
 
 struct PartSize {
     partition_id: String,
+    partition: Vec<Value>,
     rows: u64,
     bytes: u64,
 }
 
 impl From<FromReplica<PartReport>> for PartSize {
     fn from(FromReplica { report, .. }: FromReplica<PartReport>) -> Self {
-        PartSize { partition_id: report.partition_id, rows: report.rows, bytes: report.bytes_on_disk }
+        PartSize {
+            partition_id: report.partition_id,
+            partition: report.partition,
+            rows: report.rows,
+            bytes: report.bytes_on_disk,
+        }
     }
 }
 
 impl From<DetachedReport> for PartSize {
     fn from(report: DetachedReport) -> Self {
-        PartSize { partition_id: report.partition_id, rows: report.rows, bytes: report.bytes_on_disk }
+        PartSize {
+            partition_id: report.partition_id,
+            partition: report.partition,
+            rows: report.rows,
+            bytes: report.bytes_on_disk,
+        }
     }
 }
 
@@ -47,24 +57,27 @@ impl Run<'_> {
             return Err(Error::unsupported("EXPLAIN ALTER of a temporary table"));
         }
         let table = self.stored_table(name)?;
-        let parts = match commands {
+        // A backup's partitions are those of its own key, which the table need not share.
+        let (parts, schema) = match commands {
             [AlterCommand::Restore { backup, table: original }] => {
-                sizes(self.plan_restoration(&table, backup, original.as_ref())?.parts)
+                let restoration = self.plan_restoration(&table, backup, original.as_ref())?;
+                (sizes(restoration.parts), restoration.schema)
             }
-            [AlterCommand::Partition(action, partition)] => self.affected_parts(&table, action, partition)?,
+            [AlterCommand::Partition(action, partition)] => {
+                (self.affected_parts(&table, action, partition)?, table.schema()?.clone())
+            }
             _ => return Err(unexplained()),
         };
-        let mut totals = BTreeMap::<String, [u64; 3]>::new();
-        for PartSize { partition_id, rows, bytes } in parts {
-            let [all_parts, all_rows, all_bytes] = totals.entry(partition_id).or_default();
-            (*all_parts, *all_rows, *all_bytes) =
-                (*all_parts + 1, all_rows.saturating_add(rows), all_bytes.saturating_add(bytes));
-        }
-        let row = |(id, sums): (String, [u64; 3])| {
-            let names = [self.database_of(table.name()), &table.name().name, &id];
+        let mut partitions = BTreeMap::<String, Vec<PartSize>>::new();
+        parts.into_iter().for_each(|part| partitions.entry(part.partition_id.clone()).or_default().push(part));
+        let row = |(id, parts): (String, Vec<PartSize>)| {
+            let value = parts.first().map(|part| partition_text(part.partition.clone(), &schema)).unwrap_or_default();
+            let sum = |size: fn(&PartSize) -> u64| parts.iter().map(size).fold(0, u64::saturating_add);
+            let sums = [parts.len() as u64, sum(|part| part.rows), sum(|part| part.bytes)];
+            let names = [self.database_of(table.name()), &table.name().name, &value, &id];
             names.into_iter().map(Value::from).chain(sums.map(Value::from)).collect()
         };
-        output.rows(parse_fields(COLUMNS)?, &totals.into_iter().map(row).collect::<Vec<_>>())
+        output.rows(parse_fields(COLUMNS)?, &partitions.into_iter().map(row).collect::<Vec<_>>())
     }
 
     fn affected_parts(&self, table: &Table, action: &PartitionAction, partition: &Partition) -> Result<Vec<PartSize>> {

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use tally_cluster::{Backup, DetachedReport};
 use tally_exec::{Stream, lazy, map_blocks};
+use tally_plan::TableSchema;
 use tally_sql::ast::TableName;
 use tally_types::{Field, Result, Schema, Settings, bail};
 
@@ -24,6 +25,8 @@ pub(super) struct Restoration {
     /// For each of those shards, where its rows have each field.
     positions: Vec<Vec<usize>>,
     token: String,
+    /// Of the frozen table.
+    pub schema: Arc<TableSchema>,
     pub parts: Vec<DetachedReport>,
 }
 
@@ -73,7 +76,7 @@ impl Run<'_> {
         if !is_retry {
             self.check_partitions_are_free(table, &backup, &parts)?;
         }
-        Ok(Restoration { backup, fields, positions, token, parts })
+        Ok(Restoration { schema: frozen.clone(), backup, fields, positions, token, parts })
     }
 
     fn choose_backup(&self, name: &str, table: &Table, original: Option<&TableName>) -> Result<Backup> {

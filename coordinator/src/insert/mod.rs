@@ -18,7 +18,7 @@ use tally_cluster::{InsertOptions, REPLAN, Token, UniqueId};
 use tally_exec::{Counts, Stream};
 use tally_formats::InputBlock as Batch;
 use tally_sql::ast::{Insert, InsertSource};
-use tally_types::{Block, Column, DataType, Error, Field, Result, Schema, Value, bail};
+use tally_types::{Block, Error, Field, Result, Schema, bail};
 pub(crate) use target::Inserted;
 use target::{Target, Writer};
 
@@ -63,7 +63,7 @@ impl Run<'_> {
         let temporary = self.temporary(&insert.table);
         let table = temporary.as_ref().map_or_else(|| self.table(&insert.table), |(table, _)| Ok(table.clone()))?;
         let fields = self.listed_fields(&table, &insert.columns)?;
-        let evaluate = |text: &[u8], data_type: &DataType| self.value_of(text, data_type);
+        let evaluate = |text: &[u8]| self.constant(&tally_sql::parse_expr(text)?);
         let input = match &insert.source {
             InsertSource::Select(query) => {
                 let (plan, results) = self.plan(query)?;
@@ -107,22 +107,6 @@ impl Run<'_> {
             }
             None => Ok(fields),
         }
-    }
-
-    /// An expression among the VALUES. NULL stays NULL, whatever the type.
-    fn value_of(&self, text: &[u8], data_type: &DataType) -> Result<Value> {
-        let (value, own_type) = self.constant(&tally_sql::parse_expr(text)?)?;
-        if value.is_null() {
-            return Ok(value);
-        }
-        // A cast to a Nullable type would turn a string that it cannot read into NULL.
-        let (column, zone) = (Column::from_values(own_type.base(), [&value]), &self.ctx.settings.session_timezone);
-        let (from, to) = (own_type.base(), data_type.base());
-        let range = to.integer_range().filter(|_| from.is_integer() && to.is_integer());
-        if range.zip(value.as_int()).is_some_and(|(range, number)| !range.contains(&number)) {
-            bail!(VALUE_IS_OUT_OF_RANGE_OF_DATA_TYPE, "{} is out of the range of {to}", String::from_utf8_lossy(text));
-        }
-        Ok(tally_functions::cast(&column, from, to, zone)?.value(0))
     }
 
     /// Stores rows in a table of the catalog, and all that its views make of them.

@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 
 use tally_cluster::{FromReplica, MutationReport};
-use tally_plan::TableId;
-use tally_types::text::{Style, print_value};
-use tally_types::{DataType, Value};
+use tally_plan::{TableId, TableSchema};
+use tally_types::Value;
 
 use super::Contents::Listed;
 use super::{Rows, SystemTable, array, row};
 use crate::Role;
 use crate::run::Run;
+use crate::table::partition_text;
 
 const PART_COLUMNS: &str = "database String, table String, shard UInt32, replica UInt32, partition String, \
     partition_id String, name String, active UInt8, is_present UInt8, rows UInt64, bytes_on_disk UInt64, \
@@ -86,25 +86,15 @@ fn listing<T>(
     run: &Run,
     lines: Vec<FromReplica<T>>,
     table_of: fn(&T) -> TableId,
-    rest: impl Fn(T, &[DataType]) -> Vec<Value>,
+    rest: impl Fn(T, &TableSchema) -> Vec<Value>,
 ) -> Rows {
     let tables = run.catalog.tables().filter(|(.., entry)| !entry.detached);
     let tables: BTreeMap<_, _> = tables.map(|(database, name, entry)| (entry.id, (database, name, entry))).collect();
     let row = |line: FromReplica<T>| {
         let &(database, name, entry) = tables.get(&table_of(&line.report))?;
-        let key: Vec<_> = entry.schema.as_ref()?.partition_by.iter().map(|member| member.data_type.clone()).collect();
-        Some([row![database, name, line.shard, line.replica], rest(line.report, &key)].concat())
+        Some([row![database, name, line.shard, line.replica], rest(line.report, entry.schema.as_ref()?)].concat())
     };
     Ok(lines.into_iter().filter_map(row).collect())
-}
-
-fn partition_text(values: Vec<Value>, key: &[DataType]) -> String {
-    match (&values[..], key) {
-        _ if values.len() != key.len() => String::new(),
-        ([], _) => "tuple()".into(),
-        ([value], [data_type]) => print_value(value, data_type, Style::Plain),
-        _ => print_value(&Value::Tuple(values), &DataType::tuple(key.iter().cloned()), Style::Plain),
-    }
 }
 
 fn parts(run: &Run, every_replica: bool) -> Rows {
@@ -112,9 +102,9 @@ fn parts(run: &Run, every_replica: bool) -> Rows {
         run,
         run.cluster().parts(&run.catalog, None, every_replica)?,
         |part| part.table,
-        |part, key| {
+        |part, schema| {
             row![
-                partition_text(part.partition, key),
+                partition_text(part.partition, schema),
                 part.partition_id,
                 part.name,
                 true,
@@ -137,8 +127,8 @@ fn detached_parts(run: &Run) -> Rows {
         run,
         run.cluster().detached_parts(&run.catalog, None)?,
         |part| part.table,
-        |part, key| {
-            let partition = partition_text(part.partition, key);
+        |part, schema| {
+            let partition = partition_text(part.partition, schema);
             row![partition, part.partition_id, part.name, part.reason, part.rows, part.bytes_on_disk, part.path]
         },
     )

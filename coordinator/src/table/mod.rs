@@ -5,6 +5,7 @@
 
 mod columns;
 mod engine;
+mod listing;
 mod merge_rule;
 mod schema;
 
@@ -12,6 +13,7 @@ use std::sync::Arc;
 
 pub(crate) use columns::{Scope, default_order, nested_prefix, sized_like};
 pub(crate) use engine::{ENGINES, Family, Kind, own_arguments, replication_path};
+pub use listing::{keeper_of, partition_text};
 pub(crate) use merge_rule::{folds_itself, rule_name, stateless_functions};
 use tally_cluster::Change;
 use tally_plan::TableSchema;

@@ -12,5 +12,5 @@ mod output;
 
 pub use compression::{Codec, Compressor};
 pub use format::{FormatInfo, check_input, check_output, content_type, format_of_path, formats};
-pub use input::{Evaluate, Input, InputBlock, Reader, infer_schema, read};
+pub use input::{Evaluate, Input, InputBlock, Reader, infer_schema, read, read_text};
 pub use output::{Summary, Writer};

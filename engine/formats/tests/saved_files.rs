@@ -103,6 +103,56 @@ fn a_bad_row_is_named() {
 }
 
 #[test]
+fn a_time_in_digits_alone_is_read_by_its_length() {
+    let cases = [
+        ("1700000000", "2023-11-14 22:13:20.000000"),
+        ("1700000000.5", "2023-11-14 22:13:20.500000"),
+        ("1700000000123", "2023-11-14 22:13:20.123000"),
+        ("1700000000123456", "2023-11-14 22:13:20.123456"),
+        ("1700000000123456789", "2023-11-14 22:13:20.123456"),
+        ("20240102", "2024-01-02 00:00:00.000000"),
+        ("20240102030405", "2024-01-02 03:04:05.000000"),
+        ("86400000", "1972-09-27 00:00:00.000000"),
+    ];
+    for (digits, time) in cases {
+        assert_eq!(load("CSV", digits, "t DateTime64(6)", &[]), format!("('{time}')"));
+        assert_eq!(load("Values", format!("({digits})"), "t DateTime64(6)", &[]), format!("('{time}')"));
+        assert_eq!(
+            load("JSONEachRow", format!(r#"{{"t":{digits}}}"#), "t DateTime", &[]),
+            format!("('{}')", &time[..19])
+        );
+    }
+    for digits in ["946684800000", "20240102250000", "20230229", "2024"] {
+        assert!(load("CSV", digits, "t DateTime64(3)", &[]).contains("write a real time"), "{digits}");
+    }
+}
+
+#[test]
+fn a_value_that_would_become_another_is_refused() {
+    let berlin = "t DateTime('Europe/Berlin')";
+    assert!(load("CSV", "2024-03-31 02:30:00", berlin, &[]).contains("clocks skip that time"));
+    assert_eq!(load("CSV", "2024-03-31 02:30:00+01:00", berlin, &[]), "('2024-03-31 03:30:00')");
+    assert_eq!(load("CSV", "2024-10-27 02:30:00", berlin, &[]), "('2024-10-27 02:30:00')");
+    assert_eq!(load("CSV", "2018-11-04", "t DateTime('America/Sao_Paulo')", &[]), "('2018-11-04 01:00:00')");
+    for (data, columns) in [("1e39", "f Float32"), ("-1e309", "f Float64"), ("[1e39]", "f Array(Float32)")] {
+        assert!(load("TSV", data, columns, &[]).contains("Cannot read"), "{data}");
+    }
+    assert_eq!(load("TSV", "-inf", "f Float32", &[]), "(-inf)");
+    assert!(load("JSONEachRow", r#"{"s":"\ud83d"}"#, "s String", &[]).contains("half of a surrogate pair"));
+
+    let typed = [
+        ("v Float64", "(1e39)", "v Float32"),
+        ("v UInt8", "(100)", "v Decimal(4, 2)"),
+        ("v Decimal(9, 2)", "(100)", "v Decimal(4, 2)"),
+        ("v Int64", "(1700000000123)", "v DateTime64(3)"),
+    ];
+    for (own, values, wanted) in typed {
+        let data = write("Native", &schema(own), &[block(&schema(own), values)], &Settings::default());
+        assert!(load("Native", data, wanted, &[]).contains("does not fit"), "{own} as {wanted}");
+    }
+}
+
+#[test]
 fn missing_values_are_marked_for_their_defaults() {
     let schema = schema("a UInt8, b String");
     let cases = [

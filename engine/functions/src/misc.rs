@@ -70,6 +70,15 @@ pub const FUNCTIONS: &[Entry] = &[
         })
     })
     .volatile(),
+    entry("displayName", "()", "The server's name for drivers to show: `tallyhouse`.", |_| {
+        constant(DataType::String, "tallyhouse")
+    }),
+    entry(
+        "revision",
+        "()",
+        "The revision of ClickHouse's protocol by which drivers are to read Native blocks.",
+        |_| constant(DataType::UInt32, 54_460u32),
+    ),
     entry("version", "()", "Tallyhouse's version.", |_| constant(DataType::String, env!("CARGO_PKG_VERSION"))),
 ];
 

@@ -8,4 +8,4 @@ mod lexer;
 mod parser;
 mod printer;
 
-pub use parser::{MAX_QUERY_BYTES, parse, parse_expr, parse_query, split_script, take_outfile};
+pub use parser::{MAX_QUERY_BYTES, parse, parse_expr, parse_query, parse_with, split_script, take_outfile};

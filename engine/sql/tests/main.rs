@@ -59,6 +59,23 @@ fn scripts_split_outside_quotes_and_comments() {
 }
 
 #[test]
+fn inline_data_keeps_its_semicolons_and_quotes() {
+    let scripts = [
+        &["INSERT INTO t FORMAT CSV\n1;O'Brien;\n2;select;drop table t\n", "SELECT ';'"][..],
+        &["INSERT INTO t FORMAT JSONEachRow {\"s\": \"a; drop it now\"}", "INSERT INTO t FORMAT TSV a", "SELECT 1"],
+        &["INSERT INTO t FORMAT CSV", "SELEC 1"],
+        &["INSERT INTO t FORMAT Values ('; SELECT 1;')", "SELECT 2"],
+    ];
+    for statements in scripts {
+        for (between, end) in [("; ", ""), (";\n-- next\n", ";\n")] {
+            let script = statements.join(between) + end;
+            let found: Vec<_> = split_script(script.as_bytes()).into_iter().map(String::from_utf8_lossy).collect();
+            assert_eq!(found, statements);
+        }
+    }
+}
+
+#[test]
 fn depth_is_bounded_for_nesting_and_for_chains() {
     let check = || {
         for text in [

@@ -64,6 +64,7 @@ codes! {
     CANNOT_CONVERT_TYPE = 70,
     CANNOT_PARSE_NUMBER = 72,
     UNKNOWN_FORMAT = 73,
+    CANNOT_WRITE_TO_FILE_DESCRIPTOR = 75,
     CANNOT_OPEN_FILE = 76,
     INCORRECT_FILE_NAME = 79,
     INCORRECT_QUERY = 80,
@@ -264,7 +265,7 @@ pub fn suggestion<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>)
         .into_iter()
         .filter(|candidate| candidate.len() <= LONGEST_NAME)
         .map(|candidate| (strsim::damerau_levenshtein(&name, &candidate.to_lowercase()), candidate))
-        .filter(|(distance, _)| *distance <= name.len().div_ceil(3))
+        .filter(|(distance, _)| *distance <= name.len().div_ceil(3) && *distance < name.len())
         .min()
         .map_or_else(String::new, |(_, nearest)| format!(". Did you mean '{nearest}'?"))
 }

@@ -1,5 +1,7 @@
 //! The Gregorian calendar, and wall clocks in a zone.
 
+use jiff::tz::AmbiguousOffset;
+
 use crate::TimeZone;
 
 pub const SECONDS_PER_DAY: i64 = 86_400;
@@ -58,6 +60,19 @@ impl Clock {
         civil
             .and_then(|civil| zone.rules().to_ambiguous_timestamp(civil).compatible())
             .map_or(wall, |at| at.as_second())
+    }
+
+    /// Like [`instant`](Self::instant), but nothing for a time that is skipped.
+    #[inline]
+    pub fn existing_instant(&self, wall: i64) -> Option<i64> {
+        let Some(zone) = &self.0 else { return Some(wall) };
+        let Ok(at) = jiff::Timestamp::from_second(wall) else { return Some(wall) };
+        match zone.rules().to_ambiguous_timestamp(jiff::tz::Offset::UTC.to_datetime(at)).offset() {
+            AmbiguousOffset::Gap { .. } => None,
+            AmbiguousOffset::Unambiguous { offset } | AmbiguousOffset::Fold { before: offset, .. } => {
+                Some(wall - i64::from(offset.seconds()))
+            }
+        }
     }
 }
 

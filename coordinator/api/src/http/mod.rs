@@ -38,6 +38,8 @@ pub(crate) async fn serve(
         .route("/", get(statement).post(statement))
         .route("/ping", get(async || "Ok.\n"))
         .route("/ready", get(ready))
+        // Where load balancers that were set up for ClickHouse look.
+        .route("/replicas_status", get(ready))
         .with_state(service)
         .merge(extra)
         .layer(DefaultBodyLimit::max(MAX_EXTERNAL_BYTES));

@@ -5,12 +5,13 @@ use std::io::{Cursor, Read};
 use std::sync::Arc;
 
 use axum::body::{Body, BodyDataStream};
-use axum::extract::{FromRequest, Multipart, Query};
+use axum::extract::{FromRequest, Multipart};
 use axum::http::request::Parts;
 use base64::Engine;
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::BoxStream;
+use percent_encoding::percent_decode_str;
 use tally_coordinator::{Request, Session};
 use tally_formats::{Codec, Input};
 use tally_sql::ast::{Insert, InsertSource, Statement};
@@ -29,10 +30,9 @@ const HELD_BYTES: usize = 1 << 20;
 const MAX_HELD_BYTES: usize = 256 << 20;
 
 /// Parameters that drivers send, and that change nothing here.
-const IGNORED: [&str; 6] = [
+const IGNORED: [&str; 5] = [
     "quota_key",
     "stacktrace",
-    "client_protocol_version",
     "send_progress_in_http_headers",
     "http_headers_progress_interval_ms",
     "cancel_http_readonly_queries_on_client_close",
@@ -59,6 +59,8 @@ impl SharedBody {
 /// Each method takes the parameters that it knows. Those left at the end are settings.
 pub(super) struct Call {
     head: Parts,
+    /// The `query` parameter, whose strings and data need not be UTF-8.
+    statement: Vec<u8>,
     parameters: BTreeMap<String, String>,
     files: Vec<(String, Bytes)>,
     pub query_id: String,
@@ -70,10 +72,30 @@ fn bad_request(cause: impl std::fmt::Display) -> Error {
 
 impl Call {
     pub fn parse(head: Parts) -> Result<Call> {
-        let Query(parameters) = Query::try_from_uri(&head.uri).map_err(bad_request)?;
-        let mut call = Call { head, parameters, files: Vec::new(), query_id: String::new() };
+        let pairs = head.uri.query().unwrap_or_default().replace('+', " ");
+        let mut call = Call {
+            head,
+            statement: Vec::new(),
+            parameters: BTreeMap::new(),
+            files: Vec::new(),
+            query_id: String::new(),
+        };
+        for pair in pairs.split('&').filter(|pair| !pair.is_empty()) {
+            let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+            call.set(&percent_decode_str(name).decode_utf8_lossy(), percent_decode_str(value).collect())?;
+        }
         call.query_id = job::query_id(call.take_or_header("query_id", "x-clickhouse-query-id").unwrap_or_default());
         Ok(call)
+    }
+
+    fn set(&mut self, name: &str, value: Vec<u8>) -> Result<()> {
+        if name == "query" {
+            self.statement = value;
+            return Ok(());
+        }
+        let text = String::from_utf8(value).map_err(|_| bad_request(format!("the value of {name} is not UTF-8")))?;
+        self.parameters.insert(name.into(), text);
+        Ok(())
     }
 
     fn header(&self, name: &str) -> Option<String> {
@@ -126,7 +148,7 @@ impl Call {
             if field.file_name().is_some() || is_described {
                 self.files.push((name, field.bytes().await.map_err(refuse)?));
             } else {
-                self.parameters.insert(name, field.text().await.map_err(refuse)?);
+                self.set(&name, field.bytes().await.map_err(refuse)?.into())?;
             }
         }
         Ok(())
@@ -142,9 +164,6 @@ impl Call {
     }
 
     pub fn delivery(&mut self) -> Result<Delivery> {
-        if self.take_number("compress")? != 0 || self.take_number("decompress")? != 0 {
-            bail!(NOT_IMPLEMENTED, "ClickHouse's own compression is not supported; use Content-Encoding");
-        }
         let level = self.take_number("http_zlib_compression_level")?.min(9) as u32;
         let accepted = self.header("accept-encoding").unwrap_or_default().replace(' ', "");
         let is_accepted = |codec: &Codec| {
@@ -152,6 +171,7 @@ impl Call {
             offers.any(|(name, weight)| name == codec.name() && weight.parse() != Ok(0.0))
         };
         let codec = [Codec::Zstd, Codec::Lz4, Codec::Gzip, Codec::Deflate].into_iter().find(is_accepted);
+        let codec = if self.take_number("compress")? != 0 { Some(Codec::Blocks) } else { codec };
         let protocol = Protocol::Http { exception_tag: uuid::Uuid::new_v4().as_u64_pair().1 };
         Ok(Delivery { protocol, compression: codec.map(|codec| (codec, level)) })
     }
@@ -166,7 +186,10 @@ impl Call {
         if let Some(codec) = Codec::named(&self.header("content-encoding").unwrap_or_default())? {
             body = codec.decompress(body)?;
         }
-        let (query, input) = split_statement(self.parameters.remove("query").unwrap_or_default().into(), body)?;
+        if self.take_number("decompress")? != 0 {
+            body = Codec::Blocks.decompress(body)?;
+        }
+        let (query, input) = split_statement(std::mem::take(&mut self.statement), body)?;
         let mut request = Request {
             query,
             input,

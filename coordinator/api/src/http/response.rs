@@ -8,13 +8,16 @@ use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures::{Stream, StreamExt, stream};
 use tally_coordinator::Statistics;
+use tally_formats::Codec;
 use tally_types::{Code, Error, Result};
 
 use crate::job::{Delivery, Event, Job, Protocol};
 
-/// Leaves out a value that no header can carry.
+/// Replaces the header. Leaves out a value that no header can carry.
 pub(super) fn set(headers: &mut HeaderMap, name: &'static str, value: &str) {
-    headers.extend(HeaderValue::from_str(value).ok().map(|value| (axum::http::HeaderName::from_static(name), value)));
+    if let Ok(value) = HeaderValue::from_str(value) {
+        headers.insert(name, value);
+    }
 }
 
 fn status_of(code: Code) -> StatusCode {
@@ -33,6 +36,9 @@ fn status_of(code: Code) -> StatusCode {
         Code::SYNTAX_ERROR
         | Code::BAD_ARGUMENTS
         | Code::INCORRECT_DATA
+        | Code::CANNOT_DECOMPRESS
+        | Code::UNKNOWN_COMPRESSION_METHOD
+        | Code::UNKNOWN_QUERY_PARAMETER
         | Code::TYPE_MISMATCH
         | Code::DUPLICATE_COLUMN
         | Code::ILLEGAL_COLUMN
@@ -83,7 +89,9 @@ pub(super) async fn respond(mut job: Job, delivery: Delivery, held_bytes: usize)
                 set(&mut headers, "content-type", tally_formats::content_type(&result.format)?);
                 set(&mut headers, "x-clickhouse-format", &result.format);
                 set(&mut headers, "x-clickhouse-timezone", result.settings.session_timezone.name());
-                if let Some((codec, _)) = delivery.compression(&result.settings) {
+                if let Some((codec, _)) =
+                    delivery.compression(&result.settings).filter(|(codec, _)| *codec != Codec::Blocks)
+                {
                     set(&mut headers, "content-encoding", codec.name());
                 }
             }

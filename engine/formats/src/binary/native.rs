@@ -210,26 +210,36 @@ fn write_dictionary(column: &Column, inner: &DataType, out: &mut Vec<u8>) -> Res
     Ok(())
 }
 
+/// What a block starts with after revision 0, as numbered fields: it is no overflow row, it is of no bucket, the end.
+const BLOCK_INFO: [u8; 8] = [1, 0, 2, 0xff, 0xff, 0xff, 0xff, 0];
+/// From this revision on, each column says whether it is written in a special way. None is here.
+const REVISION_OF_COLUMN_MARKS: u64 = 54_454;
+
 pub(crate) struct NativeOutput {
     schema: Schema,
+    revision: u64,
     has_blocks: bool,
 }
 
 impl NativeOutput {
-    pub fn new(schema: &[Field]) -> Result<Self> {
+    pub fn new(schema: &[Field], settings: &Settings) -> Result<Self> {
         schema.iter().try_for_each(|field| check_type(&field.data_type))?;
-        Ok(NativeOutput { schema: schema.to_vec(), has_blocks: false })
+        Ok(NativeOutput { schema: schema.to_vec(), revision: settings.client_protocol_version, has_blocks: false })
     }
 }
 
 impl Output for NativeOutput {
     fn block(&mut self, block: &Block, out: &mut Vec<u8>) -> Result<()> {
         self.has_blocks = true;
+        if self.revision > 0 {
+            out.extend(BLOCK_INFO);
+        }
         put_varint(self.schema.len(), out);
         put_varint(block.rows, out);
         for (field, column) in self.schema.iter().zip(&block.columns) {
             put_text(&field.name, out);
             put_text(&field.data_type.to_string(), out);
+            out.extend((self.revision >= REVISION_OF_COLUMN_MARKS).then_some(0));
             if !block.is_empty() {
                 out.extend(DICTIONARY_VERSION.to_le_bytes().repeat(dictionary_count(&field.data_type)));
                 write_column(column, &field.data_type, out)?;

@@ -2,6 +2,7 @@
 
 use tally_functions::{cast, cast_exactly};
 use tally_types::text::{Reader, Style, print_value};
+use tally_types::time::SECONDS_PER_DAY;
 use tally_types::{
     Block, Column, ColumnBuilder, DataType, Error, Field, Native, Result, Settings, TimeZone, error, match_native_type,
     match_number,
@@ -39,7 +40,7 @@ pub(crate) fn conform_field(column: &Column, from: &DataType, to: &Field, settin
     converted().map_err(|error| error.context(format!("Column {}", to.name)))
 }
 
-fn conform(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> Result<Column> {
+pub(super) fn conform(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> Result<Column> {
     let rows = column.len();
     if from.deeply_plain() == to.deeply_plain() {
         return Ok(column.clone());
@@ -84,7 +85,7 @@ fn scalars(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> 
         _ if from == to => Ok(column.clone()),
         (FixedString(16), Uuid) | (String | FixedString(_), String | AggregateFunction(_)) => Ok(column.clone()),
         (String, _) => {
-            let (reader, mut out) = (Reader::new(to, zone), ColumnBuilder::new(to));
+            let (reader, mut out) = (Reader::new(to, zone).strict(), ColumnBuilder::new(to));
             for text in column.strings()?.iter() {
                 reader.read(text, &mut out).ok_or_else(|| reader.refusal(text))?;
             }
@@ -109,6 +110,20 @@ fn scalars(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> 
         }
         // Through its shortest digits, so that 0.29 is not cut to 0.28.
         (Float32 | Float64, Decimal { .. }) => scalars(&cast(column, from, &String, zone)?, &String, to, zone),
+        // A cast allows more digits than the type declares.
+        (_, Decimal { .. }) => narrow(&cast(column, from, to, zone)?, to, to),
+        (Float64, Float32) => {
+            let overflows = |number: &f64| number.is_finite() && (*number as f32).is_infinite();
+            let row = column.numbers::<f64>()?.iter().position(overflows);
+            row.map_or_else(|| cast(column, from, to, zone), |row| Err(misfit(column, row, from, to)))
+        }
+        // Milliseconds, taken for seconds, would be a time beyond the year 9999.
+        (_, DateTime64(..)) if from.is_number() => {
+            let days = Date32.integer_range().unwrap_or(0..=0);
+            let is_outside = |seconds: &f64| !days.contains(&((seconds / SECONDS_PER_DAY as f64).floor() as i128));
+            let row = cast(column, from, &Float64, zone)?.numbers::<f64>()?.iter().position(is_outside);
+            row.map_or_else(|| cast(column, from, to, zone), |row| Err(misfit(column, row, from, to)))
+        }
         _ => cast(column, from, to, zone),
     }
 }

@@ -42,6 +42,10 @@ pub(super) fn text_of(raw: &[u8]) -> Result<Cow<'_, [u8]>> {
         [b'"', inner @ .., b'"'] if !inner.contains(&b'\\') => Ok(Cow::Borrowed(inner)),
         [b'"', ..] => {
             let bytes = serde_json::from_slice::<serde_bytes::ByteBuf>(raw).map_err(|_| malformed(raw))?;
+            // Half of a surrogate pair comes out as bytes that are no text.
+            if std::str::from_utf8(&bytes).is_err() && std::str::from_utf8(raw).is_ok() {
+                return Err(error!(INCORRECT_DATA, "{} escapes half of a surrogate pair", shown(raw)));
+            }
             Ok(Cow::Owned(bytes.into_vec()))
         }
         _ => Ok(Cow::Borrowed(raw)),

@@ -23,8 +23,8 @@ use source::Source;
 
 pub type Input = Box<dyn Read + Send>;
 
-/// Gives the value, in the given type, of an expression in Values that is no plain literal.
-pub type Evaluate<'a> = dyn Fn(&[u8], &DataType) -> Result<Value> + 'a;
+/// Gives the value and the type of an expression in Values that is no plain literal.
+pub type Evaluate<'a> = dyn Fn(&[u8]) -> Result<(Value, DataType)> + 'a;
 
 /// Rows in the types and the order of the schema that was asked for.
 #[derive(Clone, Debug)]
@@ -56,9 +56,11 @@ pub fn read<'a>(
             let parser = delimited::Delimited::open(Source::text(input, settings)?, dialect, header, schema, settings)?;
             Box::new(Batches::new(parser, schema, settings))
         }
-        Format::Values => {
-            Box::new(Batches::new(values::Values::new(Source::text(input, settings)?, evaluate), schema, settings))
-        }
+        Format::Values => Box::new(Batches::new(
+            values::Values::new(Source::text(input, settings)?, evaluate, settings),
+            schema,
+            settings,
+        )),
         // Any bytes may start a row, so these are never taken for a compressed stream's.
         Format::RowBinary(header) => binary::row_binary::read(input, header, schema, settings)?,
         Format::Native => binary::native::read(input, schema, settings),
@@ -70,6 +72,13 @@ pub fn read<'a>(
         }
     };
     Ok(Reader { blocks: Some(blocks), schema: schema.to_vec() })
+}
+
+/// The whole of a text file as UTF-8, by the rules for data. Bytes that are not UTF-8 and bear no mark stay as they are.
+pub fn read_text(input: Input) -> Result<Vec<u8>> {
+    let mut text = Vec::new();
+    source::in_utf8(source::decompressed(input)?, "")?.read_to_end(&mut text)?;
+    Ok(text)
 }
 
 /// The columns of some data: those that it declares, or else those that its first rows suggest.

@@ -38,7 +38,7 @@ impl Cells {
         let base = field.data_type.base();
         Cells {
             field: field.clone(),
-            reader: Reader::new(&field.data_type, &settings.session_timezone),
+            reader: Reader::new(&field.data_type, &settings.session_timezone).strict(),
             builder: ColumnBuilder::new(&field.data_type),
             is_composite: !base.members().is_empty(),
             rows: 0,

@@ -106,7 +106,7 @@ pub(crate) fn decompressed(input: Input) -> Result<Input> {
     }
 }
 
-fn in_utf8(input: Input, label: &str) -> Result<Input> {
+pub(super) fn in_utf8(input: Input, label: &str) -> Result<Input> {
     if label.eq_ignore_ascii_case("binary") {
         return Ok(input);
     }

@@ -2,15 +2,17 @@
 
 use std::ops::Range;
 
-use tally_types::{Result, bail};
+use tally_types::{Column, Result, Settings, TimeZone, bail};
 
 use super::Evaluate;
+use super::conform::conform;
 use super::rows::{Cells, RowParser, shown};
 use super::source::Source;
 
 pub(super) struct Values<'a> {
     source: Source,
     evaluate: &'a Evaluate<'a>,
+    zone: TimeZone,
     items: Vec<Range<usize>>,
     /// Past a semicolon, only comments may follow.
     closed: bool,
@@ -60,8 +62,8 @@ fn split_row(text: &[u8], items: &mut Vec<Range<usize>>) -> Option<usize> {
 }
 
 impl<'a> Values<'a> {
-    pub fn new(source: Source, evaluate: &'a Evaluate<'a>) -> Self {
-        Values { source, evaluate, items: Vec::new(), closed: false }
+    pub fn new(source: Source, evaluate: &'a Evaluate<'a>, settings: &Settings) -> Self {
+        Values { source, evaluate, zone: settings.session_timezone.clone(), items: Vec::new(), closed: false }
     }
 
     /// Moves to the bracket that opens a row. False at the end.
@@ -109,10 +111,12 @@ impl<'a> Values<'a> {
             tally_types::text::unescape(&text[1..text.len() - 1], &mut string);
             return cells.text(&string);
         }
-        match (self.evaluate)(text, &cells.field.data_type)? {
-            value if value.is_null() => return cells.null(),
-            value => cells.builder.push_value(&value),
+        let (value, own_type) = (self.evaluate)(text)?;
+        if value.is_null() {
+            return cells.null();
         }
+        let (from, to) = (own_type.base(), cells.field.data_type.base());
+        cells.builder.push_value(&conform(&Column::from_values(from, [&value]), from, to, &self.zone)?.value(0));
         Ok(())
     }
 }

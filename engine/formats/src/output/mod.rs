@@ -75,7 +75,7 @@ impl Writer {
             Format::Vertical => Box::new(pretty::Vertical::new(schema, settings)),
             Format::Null => Box::new(Discard),
             Format::RowBinary(header) => Box::new(RowBinaryOutput::new(header, schema)?),
-            Format::Native => Box::new(NativeOutput::new(schema)?),
+            Format::Native => Box::new(NativeOutput::new(schema, settings)?),
             Format::Parquet | Format::Arrow | Format::ArrowStream => {
                 Box::new(ColumnarOutput::new(format, schema, settings)?)
             }

@@ -3,11 +3,15 @@
 mod alter;
 mod create;
 mod expr;
+mod script;
 mod select;
 mod special_forms;
 mod stars;
 mod statement;
 
+use std::collections::BTreeMap;
+
+pub use script::{split_script, take_outfile};
 use tally_types::{DataType, Error, Result, bail, error};
 
 use crate::ast::{Expr, Parsed, Query, SettingList, TableName};
@@ -19,9 +23,19 @@ pub const MAX_QUERY_BYTES: usize = 4 << 20;
 /// The deepest tree. A chain such as `1 + 1 + 1` is as deep as it is long.
 const MAX_DEPTH: usize = 500;
 
-/// Parses one statement.
+/// Parses one statement for its shape: a `{name:Identifier}` stands as the parameter's own name.
 pub fn parse(text: &[u8]) -> Result<Parsed> {
     Parser::new(text).statement()
+}
+
+/// Parses one statement to run it. Each `{name:Identifier}` becomes one name, whatever characters its value has.
+pub fn parse_with(text: &[u8], parameters: &BTreeMap<String, String>) -> Result<Parsed> {
+    let mut parser = Parser { parameters: Some(parameters), ..Parser::new(text) };
+    let parsed = parser.statement()?;
+    match parser.unset_parameter {
+        Some(name) => bail!(UNKNOWN_QUERY_PARAMETER, "The parameter {name} has no value: pass param_{name}"),
+        None => Ok(parsed),
+    }
 }
 
 pub fn parse_expr(text: &[u8]) -> Result<Expr> {
@@ -36,34 +50,15 @@ pub fn parse_query(text: &[u8]) -> Result<Query> {
     parser.end().map(|()| query)
 }
 
-/// The statements of a script, which semicolons outside quotes and comments separate.
-pub fn split_script(text: &[u8]) -> Vec<&[u8]> {
-    let (mut statements, mut start, mut at) = (Vec::new(), None, 0);
-    loop {
-        let token = next_token(text, at, None);
-        at = token.end;
-        if token.kind == Kind::End || &text[token.start..token.end] == b";" {
-            statements.extend(start.take().map(|start| &text[start..token.start]));
-        } else {
-            start.get_or_insert(token.start);
-        }
-        if token.kind == Kind::End {
-            return statements;
-        }
-    }
-}
-
-/// A statement without its `INTO OUTFILE 'path'`, and the path. A client writes the file; a server refuses the clause.
-pub fn take_outfile(text: &str) -> (String, Option<String>) {
-    let mut parser = Parser::new(text.as_bytes());
-    while !parser.sees("INSERT") && !matches!(parser.kind(0), Kind::End | Kind::Invalid(_)) {
-        let start = parser.token(0).start;
-        if let Ok(Some(path)) = parser.after("INTO OUTFILE", Parser::string) {
-            return ([&text[..start], &text[parser.offset()..]].concat(), Some(path));
-        }
-        parser.at += 1;
-    }
-    (text.into(), None)
+/// The name in the `{name:Identifier}` that starts with this token, and where that ends.
+fn identifier_parameter(text: &[u8], open: &Token) -> Option<(String, usize)> {
+    let after = |token: &Token, spelling: &[u8]| {
+        (&text[token.start..token.end] == spelling).then(|| next_token(text, token.end, None))
+    };
+    let name = after(open, b"{").filter(|name| name.kind == Kind::Word)?;
+    let close = after(&after(&next_token(text, name.end, None), b":")?, b"Identifier")?;
+    (&text[close.start..close.end] == b"}")
+        .then(|| (String::from_utf8_lossy(&text[name.start..name.end]).into(), close.end))
 }
 
 struct Parser<'a> {
@@ -72,23 +67,33 @@ struct Parser<'a> {
     tokens: Vec<Token>,
     at: usize,
     depth: usize,
+    parameters: Option<&'a BTreeMap<String, String>>,
+    unset_parameter: Option<String>,
 }
 
 impl<'a> Parser<'a> {
     fn new(text: &'a [u8]) -> Self {
-        Parser { text, tokens: Vec::new(), at: 0, depth: 0 }
+        Parser { text, tokens: Vec::new(), at: 0, depth: 0, parameters: None, unset_parameter: None }
     }
 
     fn token(&mut self, ahead: usize) -> &Token {
         while self.tokens.len() <= self.at + ahead {
             let previous = self.tokens.last();
             let mut token = next_token(self.text, previous.map_or(0, |token| token.end), previous);
+            if let Some((name, end)) = identifier_parameter(self.text, &token) {
+                token = Token { kind: Kind::QuotedName(self.value_of(name)), end, ..token };
+            }
             if token.end > MAX_QUERY_BYTES {
                 token.kind = Kind::Invalid("the statement is longer than 4 MiB");
             }
             self.tokens.push(token);
         }
         &self.tokens[self.at + ahead]
+    }
+
+    fn value_of(&mut self, parameter: String) -> String {
+        let value = self.parameters.and_then(|parameters| parameters.get(&parameter)).cloned();
+        value.unwrap_or_else(|| self.unset_parameter.insert(parameter).clone())
     }
 
     fn kind(&mut self, ahead: usize) -> &Kind {

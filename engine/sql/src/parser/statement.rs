@@ -25,7 +25,7 @@ impl Parser<'_> {
         self.end().map(|()| parsed)
     }
 
-    fn command(&mut self) -> Result<Statement> {
+    pub(super) fn command(&mut self) -> Result<Statement> {
         if *self.kind(0) != Kind::Word {
             return Err(self.expected("a statement"));
         }

@@ -16,6 +16,7 @@ pub const IGNORED_SETTINGS: &[&str] = &[
     "connect_timeout",
     "database_atomic_wait_for_drop_and_detach_synchronously",
     "date_time_input_format",
+    "describe_include_subcolumns",
     "distributed_ddl_output_mode",
     "distributed_ddl_task_timeout",
     "distributed_foreground_insert",

@@ -130,4 +130,5 @@ settings! {
 
     // Interfaces
     enable_http_compression: bool = false, "Compress an HTTP result with a codec from the request's Accept-Encoding.";
+    client_protocol_version: u64 = 0, "Write Native blocks as ClickHouse does for a driver of this protocol revision. Input is always of revision 0.";
 }

@@ -14,6 +14,7 @@ pub struct Reader {
     range: std::ops::RangeInclusive<i128>,
     clock: Clock,
     members: Vec<Reader>,
+    is_strict: bool,
 }
 
 /// One value from its plain text.
@@ -33,7 +34,14 @@ impl Reader {
             range: base.integer_range().unwrap_or(0..=0),
             clock: Clock::new(base.zone_or(zone)),
             base,
+            is_strict: false,
         }
+    }
+
+    /// For data that is to be stored. Unlike a cast, it also refuses a time that the zone's clocks skip, and digits
+    /// that would become an infinity.
+    pub fn strict(self) -> Self {
+        Reader { is_strict: true, members: self.members.into_iter().map(Reader::strict).collect(), ..self }
     }
 
     /// The error for text that [`read`](Self::read) has refused.
@@ -42,12 +50,17 @@ impl Reader {
             DataType::Date | DataType::Date32 => {
                 (Code::CANNOT_PARSE_DATE, ": write a real day within the type's range, as YYYY-MM-DD")
             }
+            DataType::DateTime(_) | DataType::DateTime64(..)
+                if read_time(text, 0, &self.clock, false) != read_time(text, 0, &self.clock, true) =>
+            {
+                (Code::CANNOT_PARSE_DATETIME, ": the zone's clocks skip that time. Add its offset, such as +01:00")
+            }
             DataType::DateTime(_) | DataType::DateTime64(..) => {
                 (Code::CANNOT_PARSE_DATETIME, ": write a real time within the type's range, as YYYY-MM-DD hh:mm:ss")
             }
             DataType::Enum8(_) | DataType::Enum16(_) => (Code::UNKNOWN_ELEMENT_OF_ENUM, ""),
             DataType::FixedString(_) => (Code::TOO_LARGE_STRING_SIZE, ": it is too long"),
-            _ if self.base.is_number() && read_decimal(text, 0).is_some() => {
+            _ if self.base.is_number() && fast_float2::parse::<f64, _>(text).is_ok() => {
                 (Code::CANNOT_PARSE_TEXT, ": it does not fit the type")
             }
             _ if self.base.is_integer() => {
@@ -82,8 +95,8 @@ impl Reader {
                 strings.end_row();
                 Some(())
             }
-            ColumnBuilder::F32(values) => fast_float2::parse(text).ok().map(|number| values.push(number)),
-            ColumnBuilder::F64(values) => fast_float2::parse(text).ok().map(|number| values.push(number)),
+            ColumnBuilder::F32(values) => self.float(text).map(|number| values.push(number)),
+            ColumnBuilder::F64(values) => self.float(text).map(|number| values.push(number)),
             ColumnBuilder::Array { .. } | ColumnBuilder::Tuple { .. } => {
                 let mut rest = text;
                 self.read_quoted(&mut rest, out).filter(|()| rest.trim_ascii().is_empty())
@@ -96,6 +109,13 @@ impl Reader {
         }
     }
 
+    #[inline]
+    fn float<T: fast_float2::FastFloat + Into<f64>>(&self, text: &[u8]) -> Option<T> {
+        let number: T = fast_float2::parse(text).ok()?;
+        let overflows = number.into().is_infinite() && text.iter().any(u8::is_ascii_digit);
+        (!(overflows && self.is_strict)).then_some(number)
+    }
+
     fn integer(&self, text: &[u8]) -> Option<i128> {
         match &self.base {
             DataType::Bool => match text.to_ascii_lowercase().as_slice() {
@@ -106,13 +126,13 @@ impl Reader {
             DataType::Decimal { scale, .. } => read_decimal(text, *scale),
             DataType::Date | DataType::Date32 => {
                 let of_time = || {
-                    read_time(text.get(..19).and(Some(text))?, 0, &Clock::new(&TimeZone::UTC))
+                    read_time(text.get(..19).and(Some(text))?, 0, &Clock::new(&TimeZone::UTC), false)
                         .and(read_date(&text[..10]))
                 };
                 read_date(text).or_else(of_time).map(i128::from)
             }
-            DataType::DateTime(_) => read_time(text, 0, &self.clock).map(i128::from),
-            DataType::DateTime64(scale, _) => read_time(text, *scale, &self.clock).map(i128::from),
+            DataType::DateTime(_) => read_time(text, 0, &self.clock, self.is_strict).map(i128::from),
+            DataType::DateTime64(scale, _) => read_time(text, *scale, &self.clock, self.is_strict).map(i128::from),
             DataType::Enum8(values) | DataType::Enum16(values) => {
                 let by_number =
                     || i16::try_from(read_integer(text)?).ok().filter(|&number| values.name_of(number).is_some());
@@ -136,7 +156,10 @@ impl Reader {
                 return Some(());
             }
             let is_bare = self.base.is_number()
-                || matches!(self.base, DataType::DateTime(_) | DataType::Enum8(_) | DataType::Enum16(_));
+                || matches!(
+                    self.base,
+                    DataType::DateTime(_) | DataType::DateTime64(..) | DataType::Enum8(_) | DataType::Enum16(_)
+                );
             return is_bare.then(|| self.read(word, out))?;
         }
         match (out, self.members.as_slice()) {

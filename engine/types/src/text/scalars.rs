@@ -70,17 +70,59 @@ pub fn read_date(mut text: &[u8]) -> Option<i64> {
     take_date(&mut text).filter(|_| text.is_empty() && !compact)
 }
 
+/// Numbers stop short of the year 2300, so that milliseconds are never taken for seconds.
+const MOST_UNIX_SECONDS: i128 = 10_413_792_000;
+
+/// A Unix time. Its length tells seconds from thousandths, millionths and billionths of them.
+fn read_unix_time(text: &[u8], scale: u8) -> Option<i64> {
+    let unit = 10i128.pow(scale.into());
+    let ticks = match text.len() {
+        // More likely a year than a second of 1970.
+        4 if text.iter().all(u8::is_ascii_digit) => return None,
+        length @ (13 | 16 | 19) if text.iter().all(u8::is_ascii_digit) => {
+            read_integer(text)? * unit / 10i128.pow(length as u32 - 10)
+        }
+        _ => read_decimal(text, scale)?,
+    };
+    (ticks.abs() < MOST_UNIX_SECONDS * unit).then(|| ticks.try_into().ok())?
+}
+
+/// Whether the text is to be read as `YYYYMMDD` or `YYYYMMDDhhmmss`, and not as some day of 1970.
+fn is_compact_time(text: &[u8]) -> bool {
+    let is_shaped = matches!(text.len(), 8 | 14) && text.iter().all(u8::is_ascii_digit);
+    let within = |at: usize, first: &[u8], last: &[u8]| (first..=last).contains(&&text[at..at + first.len()]);
+    is_shaped && within(0, b"1900", b"2299") && within(4, b"01", b"12") && within(6, b"01", b"31")
+}
+
+/// Seconds on the wall clock, and whether the text has the time of day.
+fn read_compact_time(mut text: &[u8]) -> Option<(i64, bool)> {
+    let (mut wall, has_time) = (take_date(&mut text)? * SECONDS_PER_DAY, !text.is_empty());
+    for (seconds, limit) in [(3600, 24), (60, 60), (1, 60)].into_iter().filter(|_| has_time) {
+        wall += take_digits(&mut text, 2).filter(|count| *count < limit)? * seconds;
+    }
+    Some((wall, has_time))
+}
+
 /// A date with an optional time, fraction and offset, or a Unix time, as ticks of 10^-scale seconds.
-pub fn read_time(mut text: &[u8], scale: u8, clock: &Clock) -> Option<i64> {
+///
+/// `is_strict` refuses a time of day that a change of clocks skips. A day whose midnight is skipped still begins.
+pub(super) fn read_time(mut text: &[u8], scale: u8, clock: &Clock, is_strict: bool) -> Option<i64> {
+    let on_clock = |wall: i64, has_time: bool| {
+        if is_strict && has_time { clock.existing_instant(wall) } else { Some(clock.instant(wall)) }
+    };
     if text.get(4).is_none_or(|byte| byte.is_ascii_digit())
         || text.iter().filter(|byte| !byte.is_ascii_digit()).take(2).count() == 1
     {
-        // Four digits alone are more likely a year than a second of 1970.
-        return read_decimal(text, scale).filter(|_| text.len() != 4)?.try_into().ok();
+        if !is_compact_time(text) {
+            return read_unix_time(text, scale);
+        }
+        let (wall, has_time) = read_compact_time(text)?;
+        return on_clock(wall, has_time)?.checked_mul(10i64.pow(scale.into()));
     }
     let (is_zero, text) = (text.starts_with(b"0000-00-00"), &mut text);
     let (mut wall, mut fraction) = (take_date(text)? * SECONDS_PER_DAY, 0);
-    if take_mark(text, b" T") {
+    let has_time = take_mark(text, b" T");
+    if has_time {
         wall += take_digits(text, 2).filter(|hour| *hour < 24)? * 3600;
         for seconds in [60, 1] {
             if take_mark(text, b":-") {
@@ -94,7 +136,7 @@ pub fn read_time(mut text: &[u8], scale: u8, clock: &Clock) -> Option<i64> {
     }
     let instant = match text.trim_ascii_start() {
         [] if is_zero => wall,
-        [] => clock.instant(wall),
+        [] => on_clock(wall, has_time)?,
         b"Z" | b"UTC" => wall,
         [sign @ (b'+' | b'-'), offset @ ..] => wall - read_offset(offset)? * if *sign == b'-' { -1 } else { 1 },
         _ => return None,

@@ -38,11 +38,12 @@ fn statement(change: &PartitionChange) -> Result<String> {
 
 /// Reads a row of EXPLAIN ALTER.
 fn explained(row: &[Value], detached: bool) -> Option<Partition> {
-    let [database, table, id, parts, rows, bytes] = row else { return None };
+    let [database, table, value, id, parts, rows, bytes] = row else { return None };
     Some(Partition {
         database: database.as_str()?.into(),
         table: table.as_str()?.into(),
         id: id.as_str()?.into(),
+        value: value.as_str()?.into(),
         detached,
         parts: parts.as_u64()?,
         rows: rows.as_u64()?,

@@ -3,17 +3,24 @@
 use std::collections::BTreeMap;
 
 use tally_cluster::{Catalog, FromReplica, StatusReport};
-use tally_coordinator::Coordinator;
+use tally_coordinator::{Coordinator, keeper_of, partition_text};
 use tally_proto::admin::{Mutation, Mutations, Partition, Partitions, Replica, Replicas, Table};
 use tally_types::{Result, bail};
 
-/// The database and name of each table that matches, by id.
+/// The database and name of each table that matches, by id. A table that forwards its rows stands for their keeper.
 fn matching(catalog: &Catalog, wanted: &Table) -> Result<BTreeMap<u64, (String, String)>> {
+    if !wanted.database.is_empty() && !catalog.databases.contains_key(&wanted.database) {
+        bail!(UNKNOWN_DATABASE, "There is no database {}", wanted.database);
+    }
     let fits = |wanted: &str, name: &str| wanted.is_empty() || wanted == name;
     let mut found = BTreeMap::new();
-    for (database, tables) in catalog.databases.iter().filter(|(name, _)| fits(&wanted.database, name)) {
-        let named = tables.tables.iter().filter(|(name, _)| fits(&wanted.name, name));
-        found.extend(named.map(|(name, table)| (table.id, (database.clone(), name.clone()))));
+    for (database, name, table) in catalog.tables() {
+        if fits(&wanted.database, database) && fits(&wanted.name, name) {
+            let keeper = if wanted.name.is_empty() { table.id } else { keeper_of(catalog, table.id)? };
+            found.extend(
+                catalog.table_by_id(keeper).map(|(database, name, _)| (keeper, (database.into(), name.into()))),
+            );
+        }
     }
     if found.is_empty() && !wanted.name.is_empty() {
         bail!(UNKNOWN_TABLE, "There is no table {}.{}", wanted.database, wanted.name);
@@ -28,18 +35,26 @@ pub fn partitions(coordinator: &Coordinator, wanted: &Table, only_shard: Option<
     // Keyed by shard and name, so that a part counts once however many replicas hold it.
     let mut parts = BTreeMap::new();
     for FromReplica { shard, report: part, .. } in cluster.parts(&catalog, None, false)? {
-        parts.insert((part.table, false, part.partition_id, shard, part.name), (part.rows, part.bytes_on_disk));
+        parts.insert(
+            (part.table, false, part.partition_id, shard, part.name),
+            (part.partition, part.rows, part.bytes_on_disk),
+        );
     }
     for FromReplica { shard, report: part, .. } in cluster.detached_parts(&catalog, None)? {
-        parts.insert((part.table, true, part.partition_id, shard, part.name), (part.rows, part.bytes_on_disk));
+        parts.insert(
+            (part.table, true, part.partition_id, shard, part.name),
+            (part.partition, part.rows, part.bytes_on_disk),
+        );
     }
     parts.retain(|&(.., shard, _), _| only_shard.is_none_or(|only| only == shard));
     let mut partitions = BTreeMap::new();
-    for ((table, detached, id, ..), (rows, bytes)) in parts {
-        let Some((database, table)) = tables.get(&table).cloned() else { continue };
-        let key = (database.clone(), table.clone(), detached, id.clone());
-        let total =
-            partitions.entry(key).or_insert(Partition { database, table, id, detached, ..Partition::default() });
+    for ((table_id, detached, id, ..), (values, rows, bytes)) in parts {
+        let Some((database, table)) = tables.get(&table_id).cloned() else { continue };
+        let total = partitions.entry((database.clone(), table.clone(), detached, id.clone())).or_insert_with(|| {
+            let schema = catalog.table_by_id(table_id).and_then(|(.., entry)| entry.schema.as_ref());
+            let value = schema.map(|schema| partition_text(values, schema)).unwrap_or_default();
+            Partition { database, table, id, value, detached, ..Partition::default() }
+        });
         (total.parts, total.rows, total.bytes) = (total.parts + 1, total.rows + rows, total.bytes + bytes);
     }
     Ok(Partitions { partitions: partitions.into_values().collect() })

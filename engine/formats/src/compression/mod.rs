@@ -1,8 +1,11 @@
 //! Compressed streams. Each decoder works in a window of bounded size, whatever the stream claims.
 
+mod blocks;
+
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::path::Path;
 
+use blocks::{BlockReader, BlockWriter};
 use tally_types::{Error, Result, bail, error};
 
 use crate::Input;
@@ -13,6 +16,8 @@ pub enum Codec {
     Deflate,
     Zstd,
     Lz4,
+    /// ClickHouse's own framing. No name or extension stands for it.
+    Blocks,
 }
 
 impl Codec {
@@ -56,6 +61,7 @@ impl Codec {
             Codec::Deflate => "deflate",
             Codec::Zstd => "zstd",
             Codec::Lz4 => "lz4",
+            Codec::Blocks => "ClickHouse's blocks",
         }
     }
 
@@ -66,6 +72,7 @@ impl Codec {
             Codec::Deflate => Box::new(flate2::read::ZlibDecoder::new(input)),
             Codec::Zstd => Box::new(zstd::Decoder::new(input)?),
             Codec::Lz4 => Box::new(Lz4Frames(lz4_flex::frame::FrameDecoder::new(Unending(BufReader::new(input))))),
+            Codec::Blocks => Box::new(BlockReader::new(input)),
         };
         Ok(Box::new(Decompressed { codec: self, decoder }))
     }
@@ -125,6 +132,7 @@ enum Encoder {
     Deflate(flate2::write::ZlibEncoder<Vec<u8>>),
     Zstd(zstd::Encoder<'static, Vec<u8>>),
     Lz4(lz4_flex::frame::FrameEncoder<Vec<u8>>),
+    Blocks(BlockWriter),
 }
 
 impl Compressor {
@@ -138,6 +146,7 @@ impl Compressor {
             }
             Codec::Zstd => Encoder::Zstd(zstd::Encoder::new(Vec::new(), level as i32)?),
             Codec::Lz4 => Encoder::Lz4(lz4_flex::frame::FrameEncoder::new(Vec::new())),
+            Codec::Blocks => Encoder::Blocks(BlockWriter::default()),
         }))
     }
 
@@ -148,6 +157,10 @@ impl Compressor {
             Encoder::Deflate(encoder) => encoder.write_all(piece).map(|()| encoder.get_mut()),
             Encoder::Zstd(encoder) => encoder.write_all(piece).map(|()| encoder.get_mut()),
             Encoder::Lz4(encoder) => encoder.write_all(piece).map(|()| encoder.get_mut()),
+            Encoder::Blocks(writer) => {
+                writer.push(piece);
+                Ok(&mut writer.ready)
+            }
         };
         Ok(std::mem::take(ready?))
     }
@@ -160,6 +173,7 @@ impl Compressor {
             Encoder::Deflate(encoder) => encoder.finish()?,
             Encoder::Zstd(encoder) => encoder.finish()?,
             Encoder::Lz4(encoder) => encoder.finish().map_err(io::Error::from)?,
+            Encoder::Blocks(writer) => writer.finish(),
         });
         Ok(rest)
     }

@@ -1,0 +1,41 @@
+//! INTO OUTFILE: a new file on the client's machine, compressed if its name says so.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::Path;
+
+use tally_formats::{Codec, Compressor};
+use tally_types::{Error, Result, bail};
+
+struct Outfile {
+    file: File,
+    compressor: Option<Compressor>,
+}
+
+impl Write for Outfile {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let Some(compressor) = &mut self.compressor else { return self.file.write(bytes) };
+        self.file.write_all(&compressor.push(bytes)?).map(|()| bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.file.flush()
+    }
+}
+
+/// Leaves no file if `produce` fails, since half a result must not pass for the whole.
+pub(super) fn write(path: &str, produce: impl FnOnce(&mut (dyn Write + Send)) -> Result<()>) -> Result<()> {
+    let compressor = Codec::of_path(Path::new(path)).map(|codec| Compressor::new(codec, 0)).transpose()?;
+    let file = match File::create_new(path) {
+        Err(problem) if problem.kind() == io::ErrorKind::AlreadyExists => {
+            bail!(CANNOT_OPEN_FILE, "{path} exists; remove it, or name another file")
+        }
+        other => other.map_err(|problem| Error::from(problem).context(path))?,
+    };
+    let mut out = Outfile { file, compressor };
+    let outcome = produce(&mut out).and_then(|()| match out.compressor {
+        Some(compressor) => Ok(out.file.write_all(&compressor.finish(&[])?)?),
+        None => Ok(()),
+    });
+    outcome.inspect_err(|_| _ = std::fs::remove_file(path))
+}
