@@ -136,3 +136,16 @@ fn a_dry_run_finds_a_backup_that_was_copied_in_part() {
     let refusal = ops(&cluster, "partition restore t --from night --dry-run").unwrap_err();
     assert!(refusal.contains(&format!("{} is incomplete", part.display())), "{refusal}");
 }
+
+#[test]
+fn a_restore_whose_command_is_interrupted_stores_nothing() {
+    let cluster = emptied_cluster();
+    cluster.http.query("ALTER TABLE t ADD COLUMN pause UInt8 DEFAULT sleep(3)");
+    let running = "SELECT count() FROM system.processes WHERE query LIKE 'ALTER%RESTORE%'";
+    let arguments = ["partition", "restore", "t", "--from=night", &format!("--port={}", cluster.grpc_port)];
+    let mut command = Command::new(crate::PROGRAM).args(arguments).spawn().unwrap();
+    cluster.http.wait_for_answer(running, "1\n");
+    command.kill().and_then(|()| command.wait()).unwrap();
+    cluster.http.wait_for_answer(running, "0\n");
+    assert_eq!(cluster.http.query("SELECT count() FROM t"), "0\n");
+}

@@ -52,12 +52,13 @@ fn a_first_row_that_may_be_data_is_kept() {
 
 #[test]
 fn what_is_ambiguous_names_the_setting_that_decides_it() {
-    let cases: [(&[u8], _, _, _, _); 7] = [
+    let cases: [(&[u8], _, _, _, _); 8] = [
         (b"01/02/2024", "v Date", "input_format_date_order", "dmy", "('2024-02-01')"),
         (b"1/2/2024 3:04", "v DateTime", "input_format_date_order", "mdy", "('2024-01-02 03:04:00')"),
         (b"\"1.234,5\"\n1.234", "v Float64", "input_format_decimal_mark", ",", "(1234.5),(1234)"),
         (b"\"1,234\"", "v UInt32", "input_format_decimal_mark", ".", "(1234)"),
         (b"2.000", "v UInt32", "input_format_decimal_mark", ",", "(2000)"),
+        (b"2.404", "v UInt32", "input_format_decimal_mark", ",", "(2404)"),
         (b"Z\xfcrich", "v String", "input_format_encoding", "windows-1252", "('Zürich')"),
         (b"NA", "v Nullable(Int8)", "format_csv_null_representation", "NA", "(NULL)"),
     ];
@@ -136,6 +137,15 @@ fn a_value_that_would_become_another_is_refused() {
     assert_eq!(load("CSV", "2018-11-04", "t DateTime('America/Sao_Paulo')", &[]), "('2018-11-04 01:00:00')");
     for (data, columns) in [("1e39", "f Float32"), ("-1e309", "f Float64"), ("[1e39]", "f Array(Float32)")] {
         assert!(load("TSV", data, columns, &[]).contains("Cannot read"), "{data}");
+    }
+    for columns in ["t DateTime", "t DateTime64(3)", "t Date"] {
+        for day_number in ["46083", "46083.3333"] {
+            assert!(load("CSV", day_number, columns, &[]).contains("a spreadsheet's day number"), "{columns}");
+        }
+    }
+    assert_eq!(load("CSV", "1e+05\n2.404E+03\n0E+00", "n UInt32", &[]), "(100000),(2404),(0)");
+    for rounded in ["1.23457E+15", "2.4041E+03", "1e-30"] {
+        assert!(load("CSV", rounded, "n UInt64", &[]).contains("Cannot read"), "{rounded}");
     }
     assert_eq!(load("TSV", "-inf", "f Float32", &[]), "(-inf)");
     assert!(load("JSONEachRow", r#"{"s":"\ud83d"}"#, "s String", &[]).contains("half of a surrogate pair"));

@@ -30,6 +30,14 @@ fn skip(text: &[u8], from: usize, wanted: impl Fn(u8) -> bool) -> usize {
     from + text[from..].iter().take_while(|&&byte| wanted(byte)).count()
 }
 
+/// Text that was pasted from a page has these for spaces.
+const NO_BREAK_SPACE: &[u8] = "\u{a0}".as_bytes();
+
+fn word_end(text: &[u8], start: usize) -> usize {
+    let ends = |at: &usize| !is_word_byte(text[*at]) || text[*at..].starts_with(NO_BREAK_SPACE);
+    (start..text.len()).find(ends).unwrap_or(text.len())
+}
+
 /// The token at or after `from`. `previous` decides what a dot means: `t.1.2` has no fraction in it.
 pub fn next_token(text: &[u8], from: usize, previous: Option<&Token>) -> Token {
     let start = match skip_blanks(text, from) {
@@ -52,7 +60,7 @@ pub fn next_token(text: &[u8], from: usize, previous: Option<&Token>) -> Token {
             enclosed(text, start + 3, "”".as_bytes(), |name| Kind::QuotedName(String::from_utf8_lossy(&name).into()))
         }
         [b'$', b'$', ..] => enclosed(text, start + 2, b"$$", Kind::Str),
-        [byte, ..] if is_word_byte(*byte) => (Kind::Word, skip(text, start, is_word_byte)),
+        [byte, ..] if is_word_byte(*byte) => (Kind::Word, word_end(text, start)),
         rest => (Kind::Symbol, start + LONG_SYMBOLS.iter().find(|s| rest.starts_with(s)).map_or(1, |s| s.len())),
     };
     Token { kind, start, end }
@@ -63,7 +71,7 @@ fn skip_blanks(text: &[u8], mut at: usize) -> Option<usize> {
         match &text[at..] {
             [byte, ..] if byte.is_ascii_whitespace() => at += 1,
             [0xEF, 0xBB, 0xBF, ..] => at += 3,
-            [0xC2, 0xA0, ..] => at += 2,
+            rest if rest.starts_with(NO_BREAK_SPACE) => at += NO_BREAK_SPACE.len(),
             [b'-', b'-', ..] | [b'#', b' ' | b'!', ..] | [b'/', b'/', ..] => at = skip(text, at, |byte| byte != b'\n'),
             [b'/', b'*', ..] => {
                 let mut depth = 0;
@@ -111,12 +119,8 @@ fn number_end(text: &[u8], start: usize) -> usize {
 
 /// A name may begin with digits.
 fn word_or_number(text: &[u8], start: usize, end: usize) -> (Kind, usize) {
-    let goes_on = text.get(end).is_some_and(|&byte| is_word_byte(byte));
-    if goes_on && !text[start..end].contains(&b'.') {
-        (Kind::Word, skip(text, start, is_word_byte))
-    } else {
-        (Kind::Number, end)
-    }
+    let goes_on = word_end(text, end) > end;
+    if goes_on && !text[start..end].contains(&b'.') { (Kind::Word, word_end(text, start)) } else { (Kind::Number, end) }
 }
 
 fn quoted(text: &[u8], start: usize) -> (Kind, usize) {

@@ -59,6 +59,11 @@ fn scripts_split_outside_quotes_and_comments() {
 }
 
 #[test]
+fn a_no_break_space_separates_words() {
+    assert_eq!(printed("NOT\u{a0}é\u{a0}AND\u{a0}1\u{a0}OR '\u{a0}'"), printed("NOT é AND 1 OR '\u{a0}'"));
+}
+
+#[test]
 fn inline_data_keeps_its_semicolons_and_quotes() {
     let scripts = [
         &["INSERT INTO t FORMAT CSV\n1;O'Brien;\n2;select;drop table t\n", "SELECT ';'"][..],

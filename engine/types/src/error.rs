@@ -260,12 +260,12 @@ pub fn suggestion<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>)
     if name.len() > LONGEST_NAME {
         return String::new();
     }
-    let name = name.to_lowercase();
+    let (name, length) = (name.to_lowercase(), name.chars().count());
     candidates
         .into_iter()
         .filter(|candidate| candidate.len() <= LONGEST_NAME)
         .map(|candidate| (strsim::damerau_levenshtein(&name, &candidate.to_lowercase()), candidate))
-        .filter(|(distance, _)| *distance <= name.len().div_ceil(3) && *distance < name.len())
+        .filter(|(distance, _)| *distance <= length.div_ceil(3) && *distance < length)
         .min()
         .map_or_else(String::new, |(_, nearest)| format!(". Did you mean '{nearest}'?"))
 }

@@ -1,5 +1,6 @@
 //! Numbers and dates as spreadsheets and people write them. What could mean two things needs a setting.
 
+use tally_types::text::read_decimal;
 use tally_types::{DataType, DateOrder, DecimalMark, Settings};
 
 #[derive(Clone, Copy)]
@@ -25,6 +26,9 @@ impl Spelling {
         match base {
             _ if base.is_string() => None,
             _ if text.is_empty() || *base == DataType::Bool => Some(text.into()),
+            _ if base.is_integer() && text.contains(['e', 'E']) => {
+                self.number(text, false).and_then(|text| whole_power(&text))
+            }
             _ if base.is_number() => self.number(text, base.is_integer()),
             _ if base.is_date_or_time() => Some(self.date(text).unwrap_or_else(|| text.into())),
             _ => Some(text.into()),
@@ -69,7 +73,7 @@ impl Spelling {
         let has_digits = text.contains(|character: char| character.is_ascii_digit());
         if base.is_date_or_time() && self.date_order == DateOrder::Unset && year_last(text.trim()).is_some() {
             ". To say whether the day or the month comes first, set input_format_date_order to 'dmy' or 'mdy'"
-        } else if base.is_number() && has_digits && (text.contains(',') || text.ends_with(".000")) {
+        } else if base.is_number() && has_digits && (text.contains(',') || has_points_as_groups(&text)) {
             ". To say which mark is the decimal one, set input_format_decimal_mark to ',' or '.'"
         } else if data_type.is_nullable() && !has_digits {
             ". If it stands for NULL, set format_csv_null_representation or format_tsv_null_representation"
@@ -77,6 +81,21 @@ impl Spelling {
             ""
         }
     }
+}
+
+/// `1e+05` or `2.404E+03` as digits, if it is whole. A spreadsheet writes numbers of twelve digits so, and rounds them.
+fn whole_power(text: &str) -> Option<String> {
+    const FINEST_SCALE: u8 = 20;
+    let (fine, unit) = (read_decimal(text.as_bytes(), FINEST_SCALE)?, 10i128.pow(FINEST_SCALE.into()));
+    let is_zero = text.parse() == Ok(0.0);
+    (fine % unit == 0 && (fine != 0 || is_zero) && (fine / unit).abs() < 10i128.pow(11))
+        .then(|| (fine / unit).to_string())
+}
+
+/// Whether it could be `1.234` for 1234.
+fn has_points_as_groups(text: &str) -> bool {
+    let is_group = |group: &str| group.len() == 3 && group.bytes().all(|byte| byte.is_ascii_digit());
+    text.trim().split_once('.').is_some_and(|(_, rest)| rest.split('.').all(is_group))
 }
 
 /// The three numbers of a date such as `31/12/2024`, and what follows them.

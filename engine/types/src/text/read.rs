@@ -1,6 +1,6 @@
 //! Reading text into columns. A value that does not fit its type is refused, never wrapped.
 
-use super::scalars::{read_date, read_decimal, read_integer, read_time, read_uuid};
+use super::scalars::{is_day_number, read_date, read_decimal, read_integer, read_time, read_uuid};
 use super::unescape_one;
 use crate::time::Clock;
 use crate::{Code, ColumnBuilder, DataType, Error, Native, Result, TimeZone, Value, match_number_builder};
@@ -38,8 +38,8 @@ impl Reader {
         }
     }
 
-    /// For data that is to be stored. Unlike a cast, it also refuses a time that the zone's clocks skip, and digits
-    /// that would become an infinity.
+    /// For data that is to be stored. Unlike a cast, it also refuses a time that the zone's clocks skip, a
+    /// spreadsheet's day number, and digits that would become an infinity.
     pub fn strict(self) -> Self {
         Reader { is_strict: true, members: self.members.into_iter().map(Reader::strict).collect(), ..self }
     }
@@ -47,6 +47,14 @@ impl Reader {
     /// The error for text that [`read`](Self::read) has refused.
     pub fn refusal(&self, text: &[u8]) -> Error {
         let (code, hint) = match self.base {
+            _ if self.base.is_date_or_time() && is_day_number(text) => {
+                let code = if matches!(self.base, DataType::Date | DataType::Date32) {
+                    Code::CANNOT_PARSE_DATE
+                } else {
+                    Code::CANNOT_PARSE_DATETIME
+                };
+                (code, ": it looks like a spreadsheet's day number. Format the column as YYYY-MM-DD before saving")
+            }
             DataType::Date | DataType::Date32 => {
                 (Code::CANNOT_PARSE_DATE, ": write a real day within the type's range, as YYYY-MM-DD")
             }

@@ -87,6 +87,12 @@ fn read_unix_time(text: &[u8], scale: u8) -> Option<i64> {
     (ticks.abs() < MOST_UNIX_SECONDS * unit).then(|| ticks.try_into().ok())?
 }
 
+/// Whether the text may be a spreadsheet's count of days, from 1954 to 2091. As a Unix time it would be 1 January 1970.
+pub(super) fn is_day_number(text: &[u8]) -> bool {
+    matches!(text, [b'2'..=b'6', _, _, _, _] | [b'2'..=b'6', _, _, _, _, b'.', ..])
+        && text[..5].iter().all(u8::is_ascii_digit)
+}
+
 /// Whether the text is to be read as `YYYYMMDD` or `YYYYMMDDhhmmss`, and not as some day of 1970.
 fn is_compact_time(text: &[u8]) -> bool {
     let is_shaped = matches!(text.len(), 8 | 14) && text.iter().all(u8::is_ascii_digit);
@@ -105,7 +111,8 @@ fn read_compact_time(mut text: &[u8]) -> Option<(i64, bool)> {
 
 /// A date with an optional time, fraction and offset, or a Unix time, as ticks of 10^-scale seconds.
 ///
-/// `is_strict` refuses a time of day that a change of clocks skips. A day whose midnight is skipped still begins.
+/// `is_strict` refuses a spreadsheet's day number, and a time of day that a change of clocks skips. A day whose
+/// midnight is skipped still begins.
 pub(super) fn read_time(mut text: &[u8], scale: u8, clock: &Clock, is_strict: bool) -> Option<i64> {
     let on_clock = |wall: i64, has_time: bool| {
         if is_strict && has_time { clock.existing_instant(wall) } else { Some(clock.instant(wall)) }
@@ -114,7 +121,7 @@ pub(super) fn read_time(mut text: &[u8], scale: u8, clock: &Clock, is_strict: bo
         || text.iter().filter(|byte| !byte.is_ascii_digit()).take(2).count() == 1
     {
         if !is_compact_time(text) {
-            return read_unix_time(text, scale);
+            return read_unix_time(text, scale).filter(|_| !(is_strict && is_day_number(text)));
         }
         let (wall, has_time) = read_compact_time(text)?;
         return on_clock(wall, has_time)?.checked_mul(10i64.pow(scale.into()));
