@@ -1,8 +1,14 @@
 //! Damaged data gets an error, never a panic or a vast allocation.
 
 use std::io::Read;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
+use arrow_array::{
+    Array, ArrayRef, DictionaryArray, Int32Array, RecordBatch, StringArray, StringViewArray, StructArray,
+};
+use parquet::arrow::ArrowWriter;
+use parquet::basic::{Compression, Encoding};
+use parquet::file::properties::WriterProperties;
 use proptest::prelude::*;
 use proptest::sample::Index;
 use tally_formats::{Codec, Compressor};
@@ -52,6 +58,68 @@ fn lengths_are_checked_before_memory_is_taken() {
     let native = [b"\x01", &huge[..], b"\x01v\x06UInt64"].concat();
     assert!(load("Native", native, "v UInt64", &[]).contains("over 1024 MiB"));
     assert!(load("ArrowStream", b"\xff\xff\xff\xff\xff\xff\xff\x7f", "v UInt8", &[]).contains("over 1024 MiB"));
+}
+
+/// One page of the strings `ab` and `ac`, or with `Encoding::RLE_DICTIONARY` a dictionary before it.
+fn parquet_file(encoding: Encoding, compression: Compression) -> Vec<u8> {
+    let batch = RecordBatch::try_from_iter([("v", Arc::new(StringArray::from(vec!["ab", "ac"])) as ArrayRef)]).unwrap();
+    let options = WriterProperties::builder().set_compression(compression);
+    let options = match encoding {
+        Encoding::RLE_DICTIONARY => options,
+        other => options.set_dictionary_enabled(false).set_encoding(other),
+    };
+    let mut writer = ArrowWriter::try_new(Vec::new(), batch.schema(), Some(options.build())).unwrap();
+    writer.write(&batch).and_then(|()| writer.into_inner()).unwrap()
+}
+
+#[test]
+fn the_sizes_in_a_parquet_page_are_checked_before_memory_is_taken() {
+    let (plain, coded, snappy) = (Compression::UNCOMPRESSED, Encoding::RLE_DICTIONARY, Compression::SNAPPY);
+    // A number follows each of these marks, and is replaced.
+    let (page_size, entries, packed_count) = (&b"\x15\x04\x15"[..], &b"\x4c\x15"[..], &b"\x80\x01\x04"[..]);
+    let cases = [
+        (coded, snappy, page_size, 0, &b"\xfe\xff\xff\xff\x0f"[..], "is over 1024 MiB"),
+        (coded, snappy, page_size, 0, b"\xfe\xff\xff\x7f", "is malformed"),
+        (coded, plain, entries, 0, b"\xfe\xff\xff\xff\x0f", "is malformed"),
+        (Encoding::DELTA_LENGTH_BYTE_ARRAY, plain, packed_count, 0, b"\xff\xff\xff\xff\xff\x7f", "is malformed"),
+        (Encoding::DELTA_BYTE_ARRAY, plain, packed_count, 1, b"\xff\xff\xff\xff\xff\x7f", "is malformed"),
+    ];
+    for (encoding, compression, mark, nth, number, cause) in cases {
+        let mut file = parquet_file(encoding, compression);
+        assert_eq!(load("Parquet", &file, "v String", &[]), "('ab'),('ac')");
+        let at = memchr::memmem::find_iter(&file, mark).nth(nth).unwrap() + mark.len();
+        file.splice(at..=at, number.iter().copied());
+        let refusal = load("Parquet", &file, "v String", &[]);
+        assert!(
+            refusal.starts_with("Row group 1, column v: A Parquet page") && refusal.contains(cause),
+            "{encoding}: {refusal}"
+        );
+    }
+}
+
+#[test]
+fn strings_that_rows_share_count_once_for_each_row() {
+    let long = "x".repeat(1 << 20);
+    let shared = |rows: usize| -> [ArrayRef; 3] {
+        let coded = Arc::new(DictionaryArray::new(
+            Int32Array::from(vec![0; rows]),
+            Arc::new(StringArray::from(vec![&long[..]])),
+        ));
+        let (views, buffers, _) = StringViewArray::from(vec![&long[..]]).into_parts();
+        let member = arrow_schema::Field::new("s", coded.data_type().clone(), false);
+        let nested = StructArray::from(vec![(Arc::new(member), coded.clone() as ArrayRef)]);
+        [coded, Arc::new(StringViewArray::new(vec![views[0]; rows].into(), buffers, None)), Arc::new(nested)]
+    };
+    for rows in [2, 1025] {
+        for (array, columns) in shared(rows).into_iter().zip(["v String", "v String", "v Tuple(s String)"]) {
+            let batch = RecordBatch::try_from_iter([("v", array)]).unwrap();
+            let mut writer = arrow_ipc::writer::StreamWriter::try_new(Vec::new(), &batch.schema()).unwrap();
+            let data = writer.write(&batch).and_then(|()| writer.into_inner()).unwrap();
+            let outcome = read_block("ArrowStream", &data, &schema(columns), &Settings::default());
+            let expected = if rows == 2 { Ok(2) } else { Err(Code::TOO_LARGE_ARRAY_SIZE) };
+            assert_eq!(outcome.map(|block| block.rows).map_err(|error| error.code), expected, "{columns}");
+        }
+    }
 }
 
 #[test]

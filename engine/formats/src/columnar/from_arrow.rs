@@ -3,15 +3,16 @@
 use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
-use arrow_array::{Array, ArrayRef, RecordBatch};
+use arrow_array::{AnyDictionaryArray, Array, ArrayRef, RecordBatch};
 use arrow_schema::{DataType as ArrowType, TimeUnit};
 use tally_types::{
     Buffer, Column, DataType, DictColumn, Error, Field, Native, Result, Schema, Settings, StrColumn, TimeZone,
-    TupleField, match_native_type,
+    TupleField, bail, match_native_type,
 };
 
 use crate::InputBlock;
 use crate::input::conform::{assemble, conform_field};
+use crate::input::source::MAX_BLOCK_BYTES;
 
 /// The type that holds the values of an Arrow type. Scalars are Nullable, as any Arrow value may be.
 fn natural_type(arrow: &ArrowType) -> Result<DataType> {
@@ -79,6 +80,37 @@ fn list<T: Native>(offsets: &[T], values: &dyn Array, data_type: &DataType) -> R
     Ok(Column::array(offsets, to_column(&values.slice(range.start, range.len()), &element)?))
 }
 
+/// Rows that share their strings, as in a dictionary, take each one's bytes again once they are stored.
+fn check_shared_bytes(mut bytes: impl Iterator<Item = usize>) -> Result<()> {
+    if bytes.try_fold(MAX_BLOCK_BYTES, usize::checked_sub).is_none() {
+        bail!(TOO_LARGE_ARRAY_SIZE, "The values of one batch of a column are over {} MiB", MAX_BLOCK_BYTES >> 20);
+    }
+    Ok(())
+}
+
+/// The rows of a dictionary's keys, with its entries as `values`.
+fn coded(dictionary: &dyn AnyDictionaryArray, values: Arc<Column>) -> Result<Column> {
+    let keys = arrow_array::make_array(dictionary.keys().to_data());
+    let codes: Buffer<u32> = match to_column(&keys, natural_type(keys.data_type())?.base())? {
+        Column::I32(codes) => codes.into_inner().into(),
+        other => other.to_numbers()?,
+    };
+    check_entries(&values, &codes)?;
+    Ok(Column::Dict(DictColumn { codes, values }))
+}
+
+fn check_entries(values: &Column, codes: &[u32]) -> Result<()> {
+    if values.byte_size().saturating_mul(codes.len()) <= MAX_BLOCK_BYTES {
+        return Ok(());
+    }
+    let known = codes.iter().filter(|&&code| (code as usize) < values.len());
+    match values.split_nulls().1 {
+        Column::Str(entries) => check_shared_bytes(known.map(|&code| entries.get(code as usize).len())),
+        Column::Array(_) | Column::Tuple(_) => check_shared_bytes(known.map(|&code| values.take(&[code]).byte_size())),
+        _ => Ok(()),
+    }
+}
+
 /// The array in `data_type`, which is its natural type, or that type without Nullable.
 fn to_column(array: &ArrayRef, data_type: &DataType) -> Result<Column> {
     use ArrowType as A;
@@ -86,10 +118,19 @@ fn to_column(array: &ArrayRef, data_type: &DataType) -> Result<Column> {
     let through = |simpler: ArrowType| to_column(&arrow_cast::cast(array, &simpler)?, data_type);
     let values = match array.data_type() {
         A::Null => return Ok(Column::defaults(data_type, rows).flatten()),
-        A::Dictionary(_, values) => return through((**values).clone()),
+        A::Dictionary(_, values) => {
+            let dictionary = array.as_any_dictionary();
+            let entries = to_column(dictionary.values(), natural_type(values)?.base())?;
+            return coded(dictionary, entries.into()).and_then(|_| through((**values).clone()));
+        }
+        A::Utf8View => return through(A::BinaryView),
+        A::BinaryView => {
+            check_shared_bytes(array.as_binary_view().lengths().map(|length| length as usize))?;
+            return through(A::LargeBinary);
+        }
         A::Float16 => return through(A::Float32),
         A::FixedSizeList(item, _) => return through(A::LargeList(item.clone())),
-        A::Utf8 | A::LargeUtf8 | A::Utf8View | A::Binary | A::BinaryView | A::FixedSizeBinary(_) => {
+        A::Utf8 | A::LargeUtf8 | A::Binary | A::FixedSizeBinary(_) => {
             return through(A::LargeBinary);
         }
         A::LargeBinary => {
@@ -166,18 +207,13 @@ impl Converter {
         Ok(assemble(&self.schema, batch.num_rows(), given))
     }
 
-    fn dictionary(&mut self, index: usize, dictionary: &dyn arrow_array::AnyDictionaryArray) -> Result<Column> {
+    fn dictionary(&mut self, index: usize, dictionary: &dyn AnyDictionaryArray) -> Result<Column> {
         let entries = dictionary.values();
         let values = match &self.dictionaries[index] {
             Some((last, ours)) if last.to_data().ptr_eq(&entries.to_data()) => ours.clone(),
             _ => Arc::new(to_column(entries, &DataType::String)?),
         };
         self.dictionaries[index] = Some((entries.clone(), values.clone()));
-        let keys = arrow_array::make_array(dictionary.keys().to_data());
-        let codes = match to_column(&keys, natural_type(keys.data_type())?.base())? {
-            Column::I32(codes) => codes.into_inner().into(),
-            other => other.to_numbers()?,
-        };
-        Ok(Column::Dict(DictColumn { codes, values }))
+        coded(dictionary, values)
     }
 }

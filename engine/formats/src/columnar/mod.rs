@@ -3,6 +3,7 @@
 mod from_arrow;
 pub(crate) mod ipc;
 pub(crate) mod output;
+mod pages;
 pub(crate) mod parquet;
 mod to_arrow;
 

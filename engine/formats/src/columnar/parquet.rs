@@ -16,6 +16,7 @@ use tally_types::{Error, Field, Result, Schema, Settings, error};
 
 use super::from_arrow::{Converter, natural_schema};
 use super::guarded;
+use super::pages::check_chunk;
 use crate::input::Blocks;
 use crate::input::names::Names;
 use crate::{Input, InputBlock};
@@ -117,6 +118,12 @@ struct Decoder {
 impl Decoder {
     fn decode(&mut self, group: usize, out: &SyncSender<Decoded>) -> Result<()> {
         let send = |decoded| out.send(Ok(decoded)).map_err(|_| error!(ABORTED, "The reader has stopped"));
+        for (leaf, chunk) in self.metadata.metadata().row_group(group).columns().iter().enumerate() {
+            if self.projection.leaf_included(leaf) {
+                let column = || format!("Row group {}, column {}", group + 1, chunk.column_path().string());
+                check_chunk(&self.spool, chunk).map_err(|error| error.context(column()))?;
+            }
+        }
         let batches = ParquetRecordBatchReaderBuilder::new_with_metadata(self.spool.clone(), self.metadata.clone())
             .with_projection(self.projection.clone())
             .with_row_groups(vec![group])

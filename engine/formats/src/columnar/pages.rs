@@ -1,0 +1,174 @@
+//! Checks the sizes that Parquet pages state, since the library takes that much memory on their word.
+
+use std::io::Read;
+use std::sync::Arc;
+
+use parquet::basic::{Compression, Encoding};
+use parquet::column::page::Page;
+use parquet::file::metadata::ColumnChunkMetaData;
+use parquet::file::reader::ChunkReader;
+use parquet::file::serialized_reader::SerializedPageReader;
+use tally_types::{Error, Result, bail, error};
+
+use super::parquet::refusal;
+use crate::input::source::MAX_BLOCK_BYTES;
+
+const MOST_BYTES: u64 = MAX_BLOCK_BYTES as u64;
+/// The length of each may take four bytes.
+const MOST_VALUES: u64 = MOST_BYTES / 4;
+/// Of Snappy and LZ4, whose output is cleared before it is decoded. Other codecs take memory as they produce it.
+const BEST_LZ_RATIO: u64 = 256;
+const DEEPEST_HEADER: usize = 4;
+
+fn malformed() -> Error {
+    error!(INCORRECT_DATA, "A Parquet page is malformed")
+}
+
+fn byte(input: &mut impl Read) -> Result<u8> {
+    let mut byte = [0];
+    input.read_exact(&mut byte).map_err(|_| malformed()).map(|()| byte[0])
+}
+
+fn varint(input: &mut impl Read) -> Result<u64> {
+    let mut number = 0;
+    for shift in (0..64).step_by(7) {
+        let byte = byte(input)?;
+        number |= u64::from(byte & 0x7f) << shift;
+        if byte < 0x80 {
+            return Ok(number);
+        }
+    }
+    Err(malformed())
+}
+
+fn skip(input: &mut impl Read, bytes: u64) -> Result<()> {
+    (std::io::copy(&mut input.take(bytes), &mut std::io::sink())? == bytes).then_some(()).ok_or_else(malformed)
+}
+
+#[derive(Default)]
+struct Header {
+    stored_bytes: u64,
+    bytes: u64,
+    values: u64,
+    dictionary_entries: u64,
+    /// Its strings' lengths are packed under a count of their own.
+    has_packed_lengths: bool,
+}
+
+impl Header {
+    /// Reads a struct in Thrift's compact protocol. `path` is the ids of the fields that it lies in.
+    fn read(&mut self, input: &mut impl Read, path: &[u64]) -> Result<()> {
+        let mut id = 0u64;
+        loop {
+            let mark = byte(input)?;
+            id = match (mark, mark >> 4) {
+                (0, _) => return Ok(()),
+                (_, 0) => varint(input)? / 2,
+                (_, step) => id.saturating_add(step.into()),
+            };
+            let path = [path, &[id]].concat();
+            match (mark & 0xf, &path[..]) {
+                (5, _) => self.note(&path, varint(input)?)?,
+                (12, _) if path.len() < DEEPEST_HEADER => self.read(input, &path)?,
+                (_, [..=8] | [5 | 7 | 8, 1]) => return Err(malformed()),
+                (1 | 2, _) => {}
+                (4 | 6, _) => _ = varint(input)?,
+                (8, _) => varint(input).and_then(|length| skip(input, length))?,
+                _ => return Err(malformed()),
+            }
+        }
+    }
+
+    fn note(&mut self, path: &[u64], zigzag: u64) -> Result<()> {
+        let size = match path {
+            [2] => &mut self.bytes,
+            [3] => &mut self.stored_bytes,
+            [5 | 8, 1] => &mut self.values,
+            [7, 1] => &mut self.dictionary_entries,
+            [5, 2] | [8, 4] => {
+                // DELTA_LENGTH_BYTE_ARRAY and DELTA_BYTE_ARRAY
+                self.has_packed_lengths |= matches!(zigzag as u32 / 2, 6 | 7);
+                return Ok(());
+            }
+            _ => return Ok(()),
+        };
+        *size = zigzag.is_multiple_of(2).then_some(zigzag / 2).ok_or_else(malformed)?;
+        Ok(())
+    }
+
+    fn check(&self, codec: Compression) -> Result<()> {
+        if self.bytes.max(self.stored_bytes) > MOST_BYTES || self.values > MOST_VALUES {
+            bail!(TOO_LARGE_ARRAY_SIZE, "A Parquet page is over {} MiB, or is malformed", MOST_BYTES >> 20);
+        }
+        let most_bytes = match codec {
+            Compression::UNCOMPRESSED => self.stored_bytes,
+            Compression::SNAPPY | Compression::LZ4 | Compression::LZ4_RAW => self.stored_bytes * BEST_LZ_RATIO,
+            _ => MOST_BYTES,
+        };
+        // The entries of a dictionary are plain values, of a byte or more.
+        (self.bytes <= most_bytes && self.dictionary_entries <= self.bytes).then_some(()).ok_or_else(malformed)
+    }
+}
+
+/// Passes over integers in DELTA_BINARY_PACKED, of which there may be `most`.
+fn skip_packed(input: &mut &[u8], most: u32) -> Result<()> {
+    let (block_values, miniblocks, count) = (varint(input)?, varint(input)?, varint(input)?);
+    let step = block_values.checked_div(miniblocks).filter(|step| (1..=MOST_VALUES).contains(step));
+    let step = step.filter(|_| count <= most.into()).ok_or_else(malformed)?;
+    varint(input)?;
+    let mut left = count.saturating_sub(1);
+    while left > 0 {
+        varint(input)?;
+        for &bits in input.split_off(..miniblocks as usize).ok_or_else(malformed)? {
+            if left > 0 {
+                // Some writers leave out the padding of the last miniblock.
+                *input = input.get((step * u64::from(bits) / 8) as usize..).unwrap_or_default();
+                left = left.saturating_sub(step);
+            }
+        }
+    }
+    Ok(())
+}
+
+fn check_packed_lengths(page: &Page, chunk: &ColumnChunkMetaData) -> Result<()> {
+    let lists = match page.encoding() {
+        Encoding::DELTA_LENGTH_BYTE_ARRAY => 1,
+        Encoding::DELTA_BYTE_ARRAY => 2,
+        _ => return Ok(()),
+    };
+    let (mut rest, column) = (&page.buffer()[..], chunk.column_descr());
+    match page {
+        Page::DataPageV2 { def_levels_byte_len, rep_levels_byte_len, .. } => {
+            skip(&mut rest, u64::from(*def_levels_byte_len) + u64::from(*rep_levels_byte_len))?
+        }
+        Page::DataPage { rep_level_encoding, def_level_encoding, .. } => {
+            let levels = [(column.max_rep_level(), rep_level_encoding), (column.max_def_level(), def_level_encoding)];
+            for (_, encoding) in levels.into_iter().filter(|(deepest, _)| *deepest > 0) {
+                let length = rest.first_chunk().filter(|_| *encoding == Encoding::RLE).ok_or_else(malformed)?;
+                skip(&mut rest, 4 + u64::from(u32::from_le_bytes(*length)))?;
+            }
+        }
+        Page::DictionaryPage { .. } => return Err(malformed()),
+    }
+    // A page of NULLs may end with its levels.
+    (0..lists).try_for_each(|_| if rest.is_empty() { Ok(()) } else { skip_packed(&mut rest, page.num_values()) })
+}
+
+/// Reads every page header of one column in one row group.
+pub(super) fn check_chunk(file: &(impl ChunkReader + Clone + 'static), chunk: &ColumnChunkMetaData) -> Result<()> {
+    let (mut at, length) = chunk.byte_range();
+    let (end, mut has_packed_lengths) = (at.saturating_add(length), false);
+    while at < end {
+        let (mut input, mut header) = (file.get_read(at).map_err(refusal)?.take(end - at), Header::default());
+        header.read(&mut input, &[])?;
+        header.check(chunk.compression())?;
+        has_packed_lengths |= header.has_packed_lengths;
+        at = (end - input.limit()).saturating_add(header.stored_bytes);
+    }
+    if has_packed_lengths {
+        for page in SerializedPageReader::new(Arc::new(file.clone()), chunk, 0, None).map_err(refusal)? {
+            check_packed_lengths(&page.map_err(refusal)?, chunk)?;
+        }
+    }
+    Ok(())
+}
