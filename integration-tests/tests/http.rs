@@ -96,7 +96,7 @@ fn a_parameter_may_be_a_name_and_is_never_more_than_one() {
     let server = server();
     let http = server.http.with("param_db", "default").with("param_t", "t; DROP `it`").with("param_c", "n");
     http.query("CREATE TABLE {db:Identifier}.{t:Identifier} ({c:Identifier} UInt8) ENGINE = Memory");
-    http.try_insert("INSERT INTO {t: Identifier} ({c:Identifier}) FORMAT CSV", "7\n".to_string()).unwrap();
+    http.try_insert("INSERT INTO {t: Identifier} ({c:Identifier}) FORMAT CSV", "7\n").unwrap();
     assert_eq!(
         http.query("SELECT {c:Identifier}, {c:String}, '{c:Identifier}' FROM {t:Identifier}"),
         "7\tn\t{c:Identifier}\n"

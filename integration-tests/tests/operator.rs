@@ -186,7 +186,9 @@ fn a_dry_run_of_a_change_of_members_shows_the_shards_data_and_leaves_the_members
 #[test]
 fn listings_follow_a_name_to_its_rows_and_show_what_an_id_stands_for() {
     let server = crate::server();
-    server.http.query("CREATE TABLE t ENGINE = MergeTree PARTITION BY (s, n) ORDER BY s AS SELECT 'a' AS s, 1 AS n");
+    server
+        .http
+        .query("CREATE TABLE t ENGINE = MergeTree PARTITION BY (s, n) ORDER BY s AS SELECT 'a' AS s, 1 AS n, 2 AS m");
     server.http.query("CREATE TABLE everywhere AS t ENGINE = Distributed(default, default, t)");
     let listed = ops(&server, "partition list everywhere");
     let id = listed.clone().unwrap()[0]["id"].as_str().unwrap().to_string();
@@ -195,6 +197,12 @@ fn listings_follow_a_name_to_its_rows_and_show_what_an_id_stands_for() {
     server.http.query("SYSTEM STOP MERGES t");
     server.http.query("ALTER TABLE everywhere DELETE WHERE n = 1");
     assert_eq!(pick(ops(&server, "mutation list everywhere"), &["table", "rows_to_do"]), json!([["t", 1]]));
+    let id = ops(&server, "mutation list").unwrap()[0]["id"].clone();
+    ops(&server, &format!("mutation kill everywhere {id} --yes")).unwrap();
+    assert_eq!(server.http.query("SELECT count() FROM t"), "1\n");
+    server.http.query("ALTER TABLE t MODIFY COLUMN m String");
+    let id = ops(&server, "mutation list").unwrap()[0]["id"].clone();
+    assert!(ops(&server, &format!("mutation kill t {id} --yes")).unwrap_err().contains("cannot be stopped"));
     assert!(ops(&server, "partition list --database absent").unwrap_err().contains("UNKNOWN_DATABASE"));
 }
 

@@ -1,7 +1,7 @@
 //! `tallyhouse mutation ...`
 
 use serde_json::json;
-use tally_proto::admin::{Mutation, Table};
+use tally_proto::admin::Mutation;
 use tally_types::{Result, bail, quote_string};
 
 use super::progress::{Meter, POLL, Unit};
@@ -75,17 +75,18 @@ impl Operator<'_> {
     async fn kill_mutation(&mut self, table: &String, id: u64, trial: &Trial) -> Result<()> {
         let mut found = self.mutations(Some(table)).await?;
         found.retain(|mutation| mutation.id == id && mutation.parts_to_do > 0);
-        if found.is_empty() {
-            bail!(BAD_ARGUMENTS, "{table} has no running mutation {id}");
-        }
-        let Table { database, name } = self.table(Some(table));
-        let (database, name) = (quote_string(&database), quote_string(&name));
+        // The name that was given may only stand for the table that has the mutation.
+        let Some(mutation) = found.first() else { bail!(BAD_ARGUMENTS, "{table} has no running mutation {id}") };
+        let (database, name) = (quote_string(&mutation.database), quote_string(&mutation.table));
         let sql = format!("KILL MUTATION WHERE database = {database} AND table = {name} AND mutation_id = '{id}'");
         if trial.dry_run {
             self.client.query(format!("{sql} TEST")).await?;
             return report(found).print_trial(self.common.output);
         }
         confirm(&format!("Stop mutation {id} of {table}?"), self.common.yes)?;
-        self.client.query(sql).await.map(drop)
+        if self.client.query(sql).await?.starts_with(b"cant_cancel") {
+            bail!(ABORTED, "Mutation {id} changes a column's type, so it cannot be stopped");
+        }
+        Ok(())
     }
 }

@@ -123,11 +123,9 @@ impl Operator<'_> {
         if trial.dry_run {
             return report(affected).print_trial(self.common.output);
         }
-        if let (Action::Detach | Action::Drop, [Partition { database, table, id, rows, .. }]) =
-            (change.action(), &affected[..])
-        {
-            let action = change.action().as_str_name();
-            confirm(&format!("{action} partition {id} of {database}.{table}, with {rows} rows?"), self.common.yes)?;
+        if let Verb::Detach(Target { table, id, .. }) | Verb::Drop(Target { table, id, .. }) = verb {
+            let (action, rows) = (change.action().as_str_name(), affected.iter().map(|partition| partition.rows));
+            confirm(&format!("{action} partition {id} of {table}, with {} rows?", rows.sum::<u64>()), self.common.yes)?;
         }
         report(self.carry_out(change, &affected).await?).print(self.common.output)
     }
