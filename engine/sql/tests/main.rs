@@ -69,6 +69,7 @@ fn inline_data_keeps_its_semicolons_and_quotes() {
         &["INSERT INTO t FORMAT CSV\n1;O'Brien;\n2;select;drop table t\n", "SELECT ';'"][..],
         &["INSERT INTO t FORMAT JSONEachRow {\"s\": \"a; drop it now\"}", "INSERT INTO t FORMAT TSV a", "SELECT 1"],
         &["INSERT INTO t FORMAT CSV", "SELEC 1"],
+        &["INSERT INTO t FORMAT TSV\na;--b"],
         &["INSERT INTO t FORMAT Values ('; SELECT 1;')", "SELECT 2"],
     ];
     for statements in scripts {

@@ -48,8 +48,10 @@ fn data_end(text: &[u8], start: usize) -> usize {
     let first_line_end = (start.saturating_sub(1)..text.len()).find(|&at| text[at] == b'\n').unwrap_or(text.len());
     let ends_data = |at: usize| {
         let rest = &text[at + 1..];
-        // The lexer would follow a stray quote through the rest of the data.
-        if rest.trim_ascii_start().first().is_some_and(|byte| !byte.is_ascii_alphabetic() && !b"-/#".contains(byte)) {
+        // The lexer would follow a stray quote through the rest of the data, and take the cell `#1` for a comment.
+        let next = rest.trim_ascii_start();
+        let may_begin = |byte: &u8| byte.is_ascii_alphabetic() || (next.len() < rest.len() && b"-/#".contains(byte));
+        if !next.first().is_none_or(may_begin) {
             return false;
         }
         let mut parser = Parser::new(rest);
