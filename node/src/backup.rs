@@ -6,10 +6,10 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use tally_cluster::{DetachedReport, Frame, Frames, FrozenShard, FrozenTable, Parts};
+use tally_cluster::{DetachedReport, Frame, Frames, FrozenShard, FrozenTable, Parts, backup_name_taken};
 use tally_plan::TableId;
 use tally_storage::Source;
-use tally_types::{Error, Result, Settings, bail, error};
+use tally_types::{Error, Result, Settings, error};
 
 use crate::Node;
 use crate::attach::read_rows;
@@ -49,7 +49,7 @@ impl Node {
     ) -> Result<FrozenShard> {
         let target = self.frozen_dir(backup, frozen.table.id, self.config.shard)?;
         if target.exists() {
-            bail!(DIRECTORY_ALREADY_EXISTS, "The backup '{backup}' already holds this table: choose another name");
+            return Err(backup_name_taken(backup));
         }
         let view = self.view(frozen.table.id, scope).await?;
         self.work(move |node| {

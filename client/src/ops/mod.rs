@@ -28,7 +28,7 @@ pub struct Common {
     yes: bool,
 }
 
-/// Every command that changes something has it.
+/// The `--dry-run` of the commands that change stored data or the cluster's members.
 #[derive(clap::Args)]
 pub struct Trial {
     /// Make the checks, show the parts, rows and bytes affected, and change nothing

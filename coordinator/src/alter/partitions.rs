@@ -21,15 +21,15 @@ impl Run<'_> {
 
     /// Like [`parts`](Self::parts), but a part that is named must be there.
     pub(super) fn existing_parts(&self, table: &Table, partition: &Partition) -> Result<Parts> {
+        let scope = self.parts(table, partition)?;
         if let Partition::Part(name) = partition {
-            let (parts, shards) = (self.cluster().parts(&self.catalog, Some(table.entry.id), false)?, self.shards()?);
-            match parts.iter().filter(|line| line.report.name == *name && shards.contains(&line.shard)).count() {
+            match self.cluster().parts_in(&self.catalog, &self.shards()?, table.entry.id, &scope)?.len() {
                 0 => bail!(NO_SUCH_DATA_PART, "Table {} has no part {name}", table.name()),
                 1 => {}
                 _ => bail!(BAD_ARGUMENTS, "Several shards have a part {name}: add SETTINGS shard = N"),
             }
         }
-        self.parts(table, partition)
+        Ok(scope)
     }
 
     fn partition_values(&self, table: &Table, expr: &ast::Expr) -> Result<Vec<Value>> {

@@ -92,15 +92,25 @@ pub fn write_varint(mut value: u64, out: &mut Vec<u8>) {
 
 #[inline]
 pub fn read_varint(input: &mut &[u8]) -> Result<u64> {
+    decode_varint(LONGEST_VARINT_BYTES, || Ok(take_bytes(input, 1)?[0]))?
+        .ok_or_else(|| error!(INCORRECT_DATA, "An encoded length is too long"))
+}
+
+/// Of a 64-bit number.
+pub const LONGEST_VARINT_BYTES: u32 = 10;
+
+/// Reads a varint from any source of bytes. Nothing if it has not ended within `most_bytes`.
+#[inline]
+pub fn decode_varint(most_bytes: u32, mut next_byte: impl FnMut() -> Result<u8>) -> Result<Option<u64>> {
     let mut value = 0;
-    for shift in (0..64).step_by(7) {
-        let byte = take_bytes(input, 1)?[0];
-        value |= u64::from(byte & 0x7f) << shift;
+    for place in 0..most_bytes.min(LONGEST_VARINT_BYTES) {
+        let byte = next_byte()?;
+        value |= u64::from(byte & 0x7f) << (7 * place);
         if byte < 0x80 {
-            return Ok(value);
+            return Ok(Some(value));
         }
     }
-    Err(error!(INCORRECT_DATA, "An encoded length is too long"))
+    Ok(None)
 }
 
 /// A 64-bit hash of each row that depends only on its values.

@@ -16,7 +16,7 @@ mod router;
 pub mod trace;
 
 pub use catalog::*;
-pub use client::{Backup, Cluster, Insert, InsertOptions, ReadOptions};
+pub use client::{Backup, Cluster, Insert, InsertOptions, ReadOptions, backup_name_taken};
 pub use grpc::{MutualTls, NodeService, RemoteNode, Security, node_service};
 pub use ids::{UniqueId, now_ms};
 pub use protocol::*;

@@ -2,6 +2,7 @@
 
 use std::io::{BufRead, BufReader, Read};
 
+use tally_types::key::{decode_varint, write_varint};
 use tally_types::{DataType, Error, Result, bail, error};
 
 use crate::Input;
@@ -65,15 +66,9 @@ impl Wire {
     }
 
     pub fn varint(&mut self) -> Result<u64> {
-        let mut number = 0;
-        for shift in (0..63).step_by(7) {
-            let [byte] = self.array()?;
-            number |= u64::from(byte & 0x7f) << shift;
-            if byte < 0x80 {
-                return Ok(number);
-            }
-        }
-        bail!(INCORRECT_DATA, "A length is malformed")
+        // A length has at most 63 bits.
+        let length = decode_varint(9, || self.array().map(|[byte]| byte))?;
+        length.ok_or_else(|| error!(INCORRECT_DATA, "A length is malformed"))
     }
 
     pub fn text(&mut self) -> Result<String> {
@@ -100,12 +95,8 @@ fn swap_uuid(base: &DataType, bytes: &mut [u8]) {
     }
 }
 
-pub(super) fn put_varint(mut number: usize, out: &mut Vec<u8>) {
-    while number >= 0x80 {
-        out.push(number as u8 | 0x80);
-        number >>= 7;
-    }
-    out.push(number as u8);
+pub(super) fn put_varint(number: usize, out: &mut Vec<u8>) {
+    write_varint(number as u64, out);
 }
 
 pub(super) fn put_text(text: &str, out: &mut Vec<u8>) {

@@ -88,27 +88,21 @@ fn check_shared_bytes(mut bytes: impl Iterator<Item = usize>) -> Result<()> {
     Ok(())
 }
 
-/// The rows of a dictionary's keys, with its entries as `values`.
-fn coded(dictionary: &dyn AnyDictionaryArray, values: Arc<Column>) -> Result<Column> {
+/// A dictionary's keys, if the rows that they make of its entries, `values`, are within the limit.
+fn checked_codes(dictionary: &dyn AnyDictionaryArray, values: &Column) -> Result<Buffer<u32>> {
     let keys = arrow_array::make_array(dictionary.keys().to_data());
     let codes: Buffer<u32> = match to_column(&keys, natural_type(keys.data_type())?.base())? {
         Column::I32(codes) => codes.into_inner().into(),
         other => other.to_numbers()?,
     };
-    check_entries(&values, &codes)?;
-    Ok(Column::Dict(DictColumn { codes, values }))
-}
-
-fn check_entries(values: &Column, codes: &[u32]) -> Result<()> {
-    if values.byte_size().saturating_mul(codes.len()) <= MAX_BLOCK_BYTES {
-        return Ok(());
-    }
     let known = codes.iter().filter(|&&code| (code as usize) < values.len());
     match values.split_nulls().1 {
-        Column::Str(entries) => check_shared_bytes(known.map(|&code| entries.get(code as usize).len())),
-        Column::Array(_) | Column::Tuple(_) => check_shared_bytes(known.map(|&code| values.take(&[code]).byte_size())),
-        _ => Ok(()),
+        _ if values.byte_size().saturating_mul(codes.len()) <= MAX_BLOCK_BYTES => {}
+        Column::Str(entries) => check_shared_bytes(known.map(|&code| entries.get(code as usize).len()))?,
+        Column::Array(_) | Column::Tuple(_) => check_shared_bytes(known.map(|&code| values.take(&[code]).byte_size()))?,
+        _ => {}
     }
+    Ok(codes)
 }
 
 /// The array in `data_type`, which is its natural type, or that type without Nullable.
@@ -120,8 +114,8 @@ fn to_column(array: &ArrayRef, data_type: &DataType) -> Result<Column> {
         A::Null => return Ok(Column::defaults(data_type, rows).flatten()),
         A::Dictionary(_, values) => {
             let dictionary = array.as_any_dictionary();
-            let entries = to_column(dictionary.values(), natural_type(values)?.base())?;
-            return coded(dictionary, entries.into()).and_then(|_| through((**values).clone()));
+            checked_codes(dictionary, &to_column(dictionary.values(), natural_type(values)?.base())?)?;
+            return through((**values).clone());
         }
         A::Utf8View => return through(A::BinaryView),
         A::BinaryView => {
@@ -214,6 +208,6 @@ impl Converter {
             _ => Arc::new(to_column(entries, &DataType::String)?),
         };
         self.dictionaries[index] = Some((entries.clone(), values.clone()));
-        coded(dictionary, values)
+        Ok(Column::Dict(DictColumn { codes: checked_codes(dictionary, &values)?, values }))
     }
 }

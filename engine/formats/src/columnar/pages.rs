@@ -8,6 +8,7 @@ use parquet::column::page::Page;
 use parquet::file::metadata::ColumnChunkMetaData;
 use parquet::file::reader::ChunkReader;
 use parquet::file::serialized_reader::SerializedPageReader;
+use tally_types::key::{LONGEST_VARINT_BYTES, decode_varint};
 use tally_types::{Error, Result, bail, error};
 
 use super::parquet::refusal;
@@ -30,15 +31,7 @@ fn byte(input: &mut impl Read) -> Result<u8> {
 }
 
 fn varint(input: &mut impl Read) -> Result<u64> {
-    let mut number = 0;
-    for shift in (0..64).step_by(7) {
-        let byte = byte(input)?;
-        number |= u64::from(byte & 0x7f) << shift;
-        if byte < 0x80 {
-            return Ok(number);
-        }
-    }
-    Err(malformed())
+    decode_varint(LONGEST_VARINT_BYTES, || byte(input))?.ok_or_else(malformed)
 }
 
 fn skip(input: &mut impl Read, bytes: u64) -> Result<()> {

@@ -46,25 +46,22 @@ impl Reader {
 
     /// The error for text that [`read`](Self::read) has refused.
     pub fn refusal(&self, text: &[u8]) -> Error {
+        const DAY_NUMBER: &str =
+            ": it looks like a spreadsheet's day number. Format the column as YYYY-MM-DD before saving";
         let (code, hint) = match self.base {
-            _ if self.base.is_date_or_time() && is_day_number(text) => {
-                let code = if matches!(self.base, DataType::Date | DataType::Date32) {
-                    Code::CANNOT_PARSE_DATE
-                } else {
-                    Code::CANNOT_PARSE_DATETIME
-                };
-                (code, ": it looks like a spreadsheet's day number. Format the column as YYYY-MM-DD before saving")
-            }
             DataType::Date | DataType::Date32 => {
-                (Code::CANNOT_PARSE_DATE, ": write a real day within the type's range, as YYYY-MM-DD")
-            }
-            DataType::DateTime(_) | DataType::DateTime64(..)
-                if read_time(text, 0, &self.clock, false) != read_time(text, 0, &self.clock, true) =>
-            {
-                (Code::CANNOT_PARSE_DATETIME, ": the zone's clocks skip that time. Add its offset, such as +01:00")
+                let usual = ": write a real day within the type's range, as YYYY-MM-DD";
+                (Code::CANNOT_PARSE_DATE, if is_day_number(text) { DAY_NUMBER } else { usual })
             }
             DataType::DateTime(_) | DataType::DateTime64(..) => {
-                (Code::CANNOT_PARSE_DATETIME, ": write a real time within the type's range, as YYYY-MM-DD hh:mm:ss")
+                let hint = if is_day_number(text) {
+                    DAY_NUMBER
+                } else if read_time(text, 0, &self.clock, false) != read_time(text, 0, &self.clock, true) {
+                    ": the zone's clocks skip that time. Add its offset, such as +01:00"
+                } else {
+                    ": write a real time within the type's range, as YYYY-MM-DD hh:mm:ss"
+                };
+                (Code::CANNOT_PARSE_DATETIME, hint)
             }
             DataType::Enum8(_) | DataType::Enum16(_) => (Code::UNKNOWN_ELEMENT_OF_ENUM, ""),
             DataType::FixedString(_) => (Code::TOO_LARGE_STRING_SIZE, ": it is too long"),

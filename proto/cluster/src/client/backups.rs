@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tally_exec::{QueryContext, Stream};
 use tally_plan::TableId;
-use tally_types::{Result, bail, error};
+use tally_types::{Error, Result, bail, error};
 
 use super::Cluster;
 use super::tables::flatten;
@@ -21,6 +21,11 @@ pub struct Backup {
     pub name: String,
     pub frozen: FrozenTable,
     pub shards: Vec<FromReplica<FrozenShard>>,
+}
+
+/// Why FREEZE refuses a name, whether a node finds it so or a dry run does.
+pub fn backup_name_taken(name: &str) -> Error {
+    error!(DIRECTORY_ALREADY_EXISTS, "The backup '{name}' already holds this table: choose another name")
 }
 
 impl Cluster {
@@ -47,7 +52,7 @@ impl Cluster {
             (found.report.frozen.table.id, found.report.shard) == (table, found.shard)
         };
         if flatten(answers)?.iter().any(is_taken) {
-            bail!(DIRECTORY_ALREADY_EXISTS, "The backup '{name}' already holds this table: choose another name");
+            return Err(backup_name_taken(name));
         }
         Ok(())
     }

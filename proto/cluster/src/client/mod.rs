@@ -16,7 +16,7 @@ use tally_exec::QueryContext;
 use tally_types::{Error, Result, bail};
 use tokio::runtime::Handle;
 
-pub use self::backups::Backup;
+pub use self::backups::{Backup, backup_name_taken};
 pub use self::insert::{Insert, InsertOptions};
 pub use self::query::ReadOptions;
 use crate::{
