@@ -3,6 +3,7 @@
 //! These types are stored in logs and snapshots: add fields with `#[serde(default)]`, and rename none.
 
 mod catalog;
+mod health;
 mod merge_policy;
 mod quorum;
 mod shard;
@@ -10,6 +11,7 @@ mod table;
 mod tokens;
 
 pub use catalog::{CatalogCommand, CatalogState};
+pub use health::{DEAD_AFTER_MS, DiskHealth, DiskState, HUNG_AFTER_MS, RECOVERED_AFTER_MS, STALLED_AFTER_MS};
 pub use merge_policy::{MergeLimits, choose_merge};
 pub use quorum::Quorum;
 pub use shard::{Chore, Command, InsertCommand, Joiner, Note, ShardEntry, ShardState, Shelved, Task};
