@@ -128,7 +128,10 @@ pub async fn node(config: &Config, stop: CancellationToken) -> Result<()> {
     tracing::info!(shard, address, "started");
     let watched = node.clone();
     let ready = move || async move {
-        if watched.is_ready() { (StatusCode::OK, "Ok.\n") } else { (StatusCode::SERVICE_UNAVAILABLE, "Catching up.\n") }
+        match watched.status().problem {
+            None => (StatusCode::OK, "Ok.\n".to_string()),
+            Some(problem) => (StatusCode::SERVICE_UNAVAILABLE, format!("Not ready: {problem}.\n")),
+        }
     };
     let routes = metrics.route("/ping", get(async || "Ok.\n")).route("/ready", get(ready));
     let probes = async {

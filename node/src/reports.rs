@@ -9,19 +9,37 @@ use crate::Node;
 const CAUGHT_UP_WITHIN_ENTRIES: u64 = 100;
 
 impl Node {
+    /// Why this replica is not ready, if it is not. The gravest reason comes first.
+    fn problem(&self, missing_parts: u64) -> Option<String> {
+        if self.requests.is_closed() {
+            return Some("shutting down".into());
+        }
+
+        let groups: Vec<_> = self.groups().map(|group| group.status()).collect();
+        if groups.iter().any(|group| group.leader.is_none()) {
+            return Some("no leader".into());
+        }
+
+        let is_current = |group: &tally_consensus::Status| {
+            group.is_voter && group.applied_index + CAUGHT_UP_WITHIN_ENTRIES >= group.commit_index
+        };
+        let has_catalog = self.shard.state.read().catalog_version > 0;
+        if !has_catalog || missing_parts > 0 || !groups.iter().all(is_current) {
+            return Some("catching up".into());
+        }
+        None
+    }
+
     /// This replica's health, from what it knows by itself.
     pub fn status(&self) -> StatusReport {
-        let (raft, catalog) = (self.group.status(), self.catalog.as_ref().map(|catalog| catalog.group.status()));
+        let raft = self.group.status();
+        let catalog = self.catalog.as_ref().map(|catalog| catalog.group.status());
         let (disk_free_bytes, disk_total_bytes) = self.folder.space().unwrap_or_default();
         let missing_parts = self.overdue_parts();
+        let problem = self.problem(missing_parts);
+
         let state = self.shard.state.read();
         let parts = || state.tables.values().flat_map(|table| &table.contents.parts);
-        let is_current = |group: &tally_consensus::Status| {
-            group.is_voter
-                && group.leader.is_some()
-                && group.applied_index + CAUGHT_UP_WITHIN_ENTRIES >= group.commit_index
-        };
-        let is_serving = state.catalog_version > 0 && !self.requests.is_closed();
         StatusReport {
             cluster_id: state.cluster_id,
             shard: self.config.shard,
@@ -31,7 +49,8 @@ impl Node {
             is_leader: raft.is_leader,
             is_catalog_leader: catalog.as_ref().is_some_and(|catalog| catalog.is_leader),
             is_voter: raft.is_voter,
-            is_ready: is_serving && missing_parts == 0 && is_current(&raft) && catalog.as_ref().is_none_or(is_current),
+            is_ready: problem.is_none(),
+            problem,
             members: catalog
                 .iter()
                 .chain([&raft])

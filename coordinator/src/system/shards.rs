@@ -66,11 +66,12 @@ pub(super) const TABLES: &[SystemTable] = &[
     SystemTable {
         name: "replicas",
         about: "Each node. A shard has one log for all its tables, so there is no row for each table. `queue_size` is \
-                the entries still to apply and the parts still to fetch. A node that does not answer has an `error`.",
+                the entries still to apply and the parts still to fetch. A node that does not answer has an `error`, \
+                and one that is not ready a `problem`.",
         columns: "shard UInt32, replica UInt32, address String, error String, is_active UInt8, is_ready UInt8, \
                   is_leader UInt8, is_voter UInt8, term UInt64, commit_index UInt64, applied_index UInt64, \
                   queue_size UInt64, parts UInt64, missing_parts UInt64, bytes_on_disk UInt64, \
-                  disk_free_bytes UInt64, disk_total_bytes UInt64",
+                  disk_free_bytes UInt64, disk_total_bytes UInt64, problem String",
         contents: Listed(replicas),
     },
     SystemTable {
@@ -218,6 +219,7 @@ fn replicas(run: &Run) -> Rows {
                 node.bytes_on_disk,
                 node.disk_free_bytes,
                 node.disk_total_bytes,
+                node.problem.unwrap_or_default(),
             ],
         };
         [row![line.shard, line.replica, line.address], state].concat()

@@ -116,6 +116,9 @@ pub struct StatusReport {
     pub is_voter: bool,
     /// It knows a leader, has applied the log and holds every part.
     pub is_ready: bool,
+    /// Why it is not ready, in a few words for an operator.
+    #[serde(default)]
+    pub problem: Option<String>,
     pub leader: Option<String>,
     /// The addresses that are in any of its Raft groups.
     pub members: std::collections::BTreeSet<String>,

@@ -90,10 +90,12 @@ pub fn status(coordinator: &Coordinator) -> Result<Replicas> {
         let peers =
             answers.iter().filter(|peer| peer.shard == answer.shard).filter_map(|peer| peer.report.as_ref().ok());
         Replica {
-            problem: match (&report.leader, report.is_ready) {
-                (None, _) => "no leader".into(),
-                (_, false) => "catching up".into(),
-                _ => String::new(),
+            problem: match (&report.problem, &report.leader) {
+                _ if report.is_ready => String::new(),
+                (Some(problem), _) => problem.clone(),
+                // A node of an earlier release gives no reason.
+                (None, None) => "no leader".into(),
+                (None, Some(_)) => "catching up".into(),
             },
             leader: report.is_leader,
             lag: peers.map(|peer| peer.commit_index).max().unwrap_or(0).saturating_sub(report.applied_index),
