@@ -62,6 +62,7 @@ def check(manifests: list[Manifest]) -> None:
         for selector in (workload["spec"]["selector"], budget["selector"], apart["podAffinityTerm"]["labelSelector"]):
             expect(selected(selector["matchLabels"]), [name])
         expect(budget["maxUnavailable"], 1)
+        expect(workload["spec"]["minReadySeconds"] > 0, True)
         expect(pod["terminationGracePeriodSeconds"] > SHUTDOWN_SECONDS, True)
     expect(selected(named(manifests, "Service", "tallyhouse")["spec"]["selector"]), ["coordinator"])
 
@@ -73,6 +74,10 @@ def check(manifests: list[Manifest]) -> None:
         expect(selected(service["selector"]), [name])
         # Without either, the first replica would wait for ever for peers that wait for it.
         expect((spec["podManagementPolicy"], service["publishNotReadyAddresses"]), ("Parallel", True))
+        # Kubernetes' own rolling update could then take two replicas, so deploy/roll does it, and finds pods by these.
+        expect(spec["updateStrategy"], {"type": "OnDelete"})
+        expect(selected({"app.kubernetes.io/component": "node", "shard": name.removeprefix("shard-")}), [name])
+        expect(shard["metadata"]["labels"]["app.kubernetes.io/component"], "node")
         topology.append(",".join(f"{name}-{n}.{spec['serviceName']}:9200" for n in range(spec["replicas"])))
     (settings,) = of_kind(manifests, "ConfigMap")
     expect(settings["data"]["TALLYHOUSE_TOPOLOGY"], ";".join(topology))

@@ -12,6 +12,7 @@ kind: Deployment
 metadata: { name: coordinator }
 spec:
   replicas: 2
+  minReadySeconds: 10
   selector: { matchLabels: { app.kubernetes.io/component: coordinator } }
   template:
     metadata:

@@ -16,6 +16,10 @@ spec:
   replicas: 3
   # Started one at a time, the first would wait for a majority for ever.
   podManagementPolicy: Parallel
+  # Under that policy a rolling update may take a replica while another is unready. deploy/roll does not.
+  updateStrategy: { type: OnDelete }
+  # Time for a new pod to show that it stays ready, before the next is taken.
+  minReadySeconds: 15
   template:
     metadata:
       annotations: { prometheus.io/scrape: "true", prometheus.io/port: "8123" }
