@@ -4,13 +4,16 @@ use std::collections::HashSet;
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 
 use prost::Message;
-use tally_types::{Error, Result, bail, error};
+use tally_types::{Error, Result};
 use twox_hash::XxHash3_64;
 
-use crate::{Entry, HardState, Snapshot};
+use crate::mark::damaged;
+use crate::mark_file::MarkFile;
+use crate::{Entry, HardState, Mark, Snapshot};
 
 /// What a disk holds. A crash may leave entries that the snapshot covers or contradicts.
 #[derive(Clone, Debug, Default)]
@@ -29,6 +32,12 @@ pub trait Disk: Send + 'static {
 
     /// Stores the snapshot, and then deletes the entries up to `drop_through`.
     fn save_snapshot(&mut self, snapshot: &Snapshot, drop_through: u64) -> Result<()>;
+
+    /// The mark that was saved last, or none if there is none that can be read.
+    fn load_mark(&mut self) -> Result<Option<Mark>>;
+
+    /// Stores the mark apart from the log, so that damage to one does not reach the other.
+    fn save_mark(&mut self, mark: Mark) -> Result<()>;
 }
 
 /// Makes a file's bytes, or a folder's names, durable.
@@ -47,15 +56,17 @@ pub fn replace_file(path: &Path, bytes: &[u8]) -> Result<()> {
 }
 
 const HARD_STATE_KEY: &[u8] = b"hard_state";
+const SNAPSHOT_FILE: &str = "snapshot";
 const CACHE_BYTES: u64 = 4 << 20;
 
-/// The log and the vote in sled, and the snapshot in a file beside it.
+/// The log and the vote in sled, the snapshot in a file beside it, and the mark in a file elsewhere.
 pub struct SledDisk {
     db: sled::Db,
     dir: PathBuf,
     /// sled's one data file, unless syncs are off.
     data_file: Option<File>,
     synced_blobs: HashSet<OsString>,
+    mark: MarkFile,
 }
 
 fn entry_key(index: u64) -> [u8; 9] {
@@ -66,28 +77,60 @@ fn entry_key(index: u64) -> [u8; 9] {
 
 fn failure(cause: sled::Error) -> Error {
     match cause {
-        sled::Error::Io(cause) => Error::from(cause).context("The Raft log"),
+        // An error that the system did not report is sled's own word on what it read, such as a file that ends early.
+        sled::Error::Io(cause) if cause.raw_os_error().is_some() || cause.kind() == ErrorKind::Other => {
+            Error::from(cause).context("The Raft log")
+        }
         other => damaged(other),
     }
 }
 
-fn damaged(cause: impl std::fmt::Display) -> Error {
-    error!(
-        CORRUPTED_DATA,
-        "The Raft log is damaged ({cause}): empty the data folder, and the node will rejoin its shard"
-    )
+/// sled asserts on some of the things that it reads from its files.
+fn without_panic<T>(read: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(read)).unwrap_or_else(|_| Err(damaged("sled cannot make sense of its files")))
+}
+
+fn load_snapshot(dir: &Path) -> Result<Snapshot> {
+    let bytes = match fs::read(dir.join(SNAPSHOT_FILE)) {
+        Err(absent) if absent.kind() == ErrorKind::NotFound => return Ok(Snapshot::default()),
+        bytes => bytes?,
+    };
+    match bytes.split_last_chunk() {
+        Some((body, sum)) if XxHash3_64::oneshot(body) == u64::from_le_bytes(*sum) => {
+            Snapshot::decode(body).map_err(damaged)
+        }
+        _ => Err(damaged("its snapshot fails its checksum")),
+    }
 }
 
 impl SledDisk {
     /// Without `sync`, for data that is thrown away at exit, nothing is durable.
-    pub fn open(dir: &Path, sync: bool) -> Result<Self> {
+    pub fn open(dir: &Path, mark_path: &Path, sync: bool) -> Result<Self> {
         let config = sled::Config::new().path(dir).cache_capacity(CACHE_BYTES).flush_every_ms(None);
-        let db = config.open().map_err(failure)?;
+        let db = without_panic(|| config.open().map_err(failure))?;
         let data_file = sync.then(|| File::open(dir.join("db"))).transpose()?;
         if sync {
-            [dir.join("conf"), dir.to_path_buf(), dir.join("..")].iter().try_for_each(|path| sync_path(path))?;
+            for path in [dir.join("conf"), dir.to_path_buf(), dir.join("..")] {
+                sync_path(&path)?;
+            }
         }
-        Ok(SledDisk { db, dir: dir.to_path_buf(), data_file, synced_blobs: HashSet::new() })
+
+        let mark = MarkFile::open(mark_path, sync)?;
+        Ok(SledDisk { db, dir: dir.to_path_buf(), data_file, synced_blobs: HashSet::new(), mark })
+    }
+
+    /// Whether the folder has ever held the log of a group. Every member starts from a snapshot.
+    pub fn has_history(dir: &Path) -> bool {
+        dir.join(SNAPSHOT_FILE).exists()
+    }
+
+    /// Starts a log in `to` from the snapshot in `from`, if that is sound: for when the rest cannot be read.
+    pub fn salvage_snapshot(from: &Path, to: &Path) -> Result<()> {
+        fs::create_dir_all(to)?;
+        if load_snapshot(from).is_ok_and(|snapshot| snapshot.index > 0) {
+            replace_file(&to.join(SNAPSHOT_FILE), &fs::read(from.join(SNAPSHOT_FILE))?)?;
+        }
+        Ok(())
     }
 
     /// On Linux sled's `flush` ends in `sync_file_range`, which a power cut undoes, and it never syncs the files in
@@ -118,34 +161,20 @@ impl SledDisk {
         }
         Ok(batch)
     }
-
-    fn load_snapshot(&self) -> Result<Snapshot> {
-        let bytes = match fs::read(self.dir.join("snapshot")) {
-            Err(absent) if absent.kind() == ErrorKind::NotFound => return Ok(Snapshot::default()),
-            bytes => bytes?,
-        };
-        match bytes.split_last_chunk() {
-            Some((body, sum)) if XxHash3_64::oneshot(body) == u64::from_le_bytes(*sum) => {
-                Snapshot::decode(body).map_err(damaged)
-            }
-            _ => Err(damaged("its snapshot fails its checksum")),
-        }
-    }
 }
 
 impl Disk for SledDisk {
     fn load(&mut self) -> Result<Stored> {
-        let hard_state = self.db.get(HARD_STATE_KEY).map_err(failure)?.unwrap_or_default();
-        let decode = |value: sled::Result<sled::IVec>| Entry::decode(&*value.map_err(failure)?).map_err(damaged);
-        let stored = Stored {
-            hard_state: HardState::decode(&*hard_state).map_err(damaged)?,
-            snapshot: self.load_snapshot()?,
-            entries: self.db.range(entry_key(0)..=entry_key(u64::MAX)).values().map(decode).collect::<Result<_>>()?,
-        };
-        if stored.entries.first().is_some_and(|first| first.index > stored.snapshot.index + 1) {
-            bail!(CORRUPTED_DATA, "{}", damaged("entries are missing").message);
-        }
-        Ok(stored)
+        without_panic(|| {
+            let hard_state = self.db.get(HARD_STATE_KEY).map_err(failure)?.unwrap_or_default();
+            let hard_state = HardState::decode(&*hard_state).map_err(damaged)?;
+
+            let mut entries = Vec::new();
+            for value in self.db.range(entry_key(0)..=entry_key(u64::MAX)).values() {
+                entries.push(Entry::decode(&*value.map_err(failure)?).map_err(damaged)?);
+            }
+            Ok(Stored { hard_state, snapshot: load_snapshot(&self.dir)?, entries })
+        })
     }
 
     fn append(&mut self, hard_state: HardState, entries: &[Entry]) -> Result<()> {
@@ -161,13 +190,21 @@ impl Disk for SledDisk {
     fn save_snapshot(&mut self, snapshot: &Snapshot, drop_through: u64) -> Result<()> {
         let mut bytes = snapshot.encode_to_vec();
         bytes.extend(XxHash3_64::oneshot(&bytes).to_le_bytes());
-        let path = self.dir.join("snapshot");
+        let path = self.dir.join(SNAPSHOT_FILE);
         if self.data_file.is_some() {
             replace_file(&path, &bytes)?
         } else {
             fs::write(path, bytes)?
         }
         self.write(self.removal(0, drop_through)?)
+    }
+
+    fn load_mark(&mut self) -> Result<Option<Mark>> {
+        Ok(self.mark.mark())
+    }
+
+    fn save_mark(&mut self, mark: Mark) -> Result<()> {
+        self.mark.save(mark)
     }
 }
 
@@ -182,8 +219,8 @@ mod tests {
     #[test]
     fn an_append_replaces_the_tail_and_a_snapshot_the_head() {
         let dir = tempfile::tempdir().unwrap();
-        let mut disk = SledDisk::open(dir.path(), true).unwrap();
-        let hard_state = HardState { term: 2, vote: 9, commit: 1 };
+        let mut disk = SledDisk::open(dir.path(), &dir.path().join("mark"), true).unwrap();
+        let hard_state = HardState { term: 2, vote: 9, commit: 1, appends: 1 };
         disk.append(hard_state, &[entry(1, 1, 1), entry(2, 1, 1), entry(3, 1, 1), entry(4, 1, 1)]).unwrap();
         disk.append(hard_state, &[entry(3, 2, 1)]).unwrap();
         disk.save_snapshot(&Snapshot { index: 1, term: 1, ..Snapshot::default() }, 1).unwrap();
@@ -195,7 +232,7 @@ mod tests {
     #[test]
     fn the_blob_of_a_large_entry_is_synced() {
         let dir = tempfile::tempdir().unwrap();
-        let mut disk = SledDisk::open(dir.path(), true).unwrap();
+        let mut disk = SledDisk::open(dir.path(), &dir.path().join("mark"), true).unwrap();
         disk.append(HardState::default(), &[entry(1, 1, 1 << 20)]).unwrap();
         assert!(!disk.synced_blobs.is_empty());
     }
@@ -203,7 +240,7 @@ mod tests {
     #[test]
     fn a_damaged_snapshot_is_refused() {
         let dir = tempfile::tempdir().unwrap();
-        let mut disk = SledDisk::open(dir.path(), true).unwrap();
+        let mut disk = SledDisk::open(dir.path(), &dir.path().join("mark"), true).unwrap();
         disk.save_snapshot(&Snapshot { index: 5, term: 1, ..Snapshot::default() }, 5).unwrap();
         let mut bytes = fs::read(dir.path().join("snapshot")).unwrap();
         bytes[1] ^= 1;

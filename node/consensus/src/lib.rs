@@ -5,13 +5,17 @@
 //!
 //! Membership follows from two rules, and needs no operator:
 //! - A Raft id belongs to a disk. A node that comes back empty has a new id, asks to join, replaces the member that
-//!   had its address, and votes only once it has caught up. So no id ever forgets a vote or an entry.
+//!   had its address, and votes only once it has caught up. A log that has lost any of what it acknowledged is
+//!   refused, and its node comes back in the same way. So no id ever forgets a vote or an entry.
 //! - The state machine says which addresses belong, and the leader adds and removes members, one at a time, to match.
 
 mod disk;
 mod group;
 mod log;
+mod mark;
+mod mark_file;
 mod membership;
+mod reads;
 mod replica;
 #[cfg(test)]
 mod tests;
@@ -19,6 +23,7 @@ mod wire;
 
 pub use disk::{Disk, SledDisk, Stored, replace_file, sync_path};
 pub use group::Group;
+pub use mark::Mark;
 pub use replica::{Config, Effect, Replica, Status};
 use tally_types::Result;
 pub use wire::{Entry, HardState, Member, Packet, Snapshot};

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use raft::{GetEntriesContext, RaftState, StorageError, eraftpb};
 use tally_types::Result;
 
-use crate::{Disk, Entry, HardState, Snapshot, StateMachine, Stored};
+use crate::{Entry, HardState, Snapshot, StateMachine, Stored};
 
 pub(crate) struct Log<M> {
     pub machine: M,
@@ -18,15 +18,7 @@ pub(crate) struct Log<M> {
 }
 
 impl<M: StateMachine> Log<M> {
-    pub fn open(machine: M, disk: &mut impl Disk) -> Result<Self> {
-        let mut stored = disk.load()?;
-        // A crash came between saving a snapshot and deleting the entries that it covers or contradicts.
-        let Snapshot { index, term, .. } = stored.snapshot;
-        if stored.entries.first().is_some_and(|first| first.index <= index) {
-            let agrees = stored.entries.iter().any(|entry| (entry.index, entry.term) == (index, term));
-            disk.save_snapshot(&stored.snapshot, if agrees { index } else { u64::MAX })?;
-            stored = disk.load()?;
-        }
+    pub fn open(machine: M, stored: Stored) -> Result<Self> {
         let Stored { hard_state, snapshot, entries } = stored;
         let mut log = Log { machine, applied: Snapshot::default(), hard_state, base: (0, 0), entries: VecDeque::new() };
         if hard_state.term < snapshot.term {
@@ -82,7 +74,7 @@ impl<M: StateMachine> Log<M> {
 
 impl<M: StateMachine> raft::Storage for Log<M> {
     fn initial_state(&self) -> raft::Result<RaftState> {
-        let HardState { term, vote, commit } = self.hard_state;
+        let HardState { term, vote, commit, .. } = self.hard_state;
         Ok(RaftState::new(eraftpb::HardState { term, vote, commit, ..Default::default() }, self.applied.conf_state()))
     }
 

@@ -3,29 +3,46 @@
 use crate::wire::MemberChange;
 use crate::{Member, Snapshot};
 
-/// The leader's answer to a node that asks to join. `is_current` says that its log is up to date.
-pub(crate) fn on_join(group: &Snapshot, asker: &Member, is_current: bool) -> Option<MemberChange> {
-    if asker.id == 0 || group.retired.contains(&asker.id) {
-        return None;
+/// The leader's answer to a node that asks to join.
+pub(crate) enum JoinAnswer {
+    Nothing,
+    Propose(MemberChange),
+    /// Tell it that the member with this id has replaced it.
+    NameSuccessor(u64),
+}
+
+/// `unseats` is the successor that the asker has been told of, and `is_current` says that its log is up to date.
+pub(crate) fn on_join(group: &Snapshot, asker: &Member, unseats: u64, is_current: bool) -> JoinAnswer {
+    let add = |is_voter| MemberChange { member: Member { is_voter, ..asker.clone() }, remove: false, retire: false };
+    if asker.id == 0 {
+        return JoinAnswer::Nothing;
     }
-    let change = |member: &Member, is_voter, remove| {
-        Some(MemberChange { member: Member { is_voter, ..member.clone() }, remove, retire: remove })
+
+    let Some(member) = group.members.iter().find(|member| member.id == asker.id || member.address == asker.address)
+    else {
+        return JoinAnswer::Propose(add(false));
     };
-    match group.members.iter().find(|member| member.id == asker.id || member.address == asker.address) {
-        None => change(asker, false, false),
-        // A new disk at a member's address means that the old disk is gone.
-        Some(old) if old.id != asker.id => change(old, false, true),
-        Some(known) if !known.is_voter && asker.is_voter && is_current => change(known, true, false),
-        Some(_) => None,
+    if member.id == asker.id {
+        let is_due_a_vote = !member.is_voter && asker.is_voter && is_current;
+        return if is_due_a_vote { JoinAnswer::Propose(add(true)) } else { JoinAnswer::Nothing };
     }
+
+    // Another disk at a member's address means that the member's disk is gone, unless the packet is a late one.
+    if group.retired.contains(&asker.id) && unseats != member.id {
+        return JoinAnswer::NameSuccessor(member.id);
+    }
+    JoinAnswer::Propose(MemberChange { member: member.clone(), remove: true, retire: true })
 }
 
 impl Snapshot {
     pub(crate) fn change_members(&mut self, change: &MemberChange) {
-        self.members.retain(|member| member.id != change.member.id);
-        self.retired.extend(change.retire.then_some(change.member.id));
+        let id = change.member.id;
+        self.members.retain(|member| member.id != id);
         if !change.remove {
             self.members.push(change.member.clone());
+        }
+        if change.retire && !self.retired.contains(&id) {
+            self.retired.push(id);
         }
     }
 }

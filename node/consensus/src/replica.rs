@@ -9,13 +9,15 @@ use raft::{RawNode, SnapshotStatus, StateRole};
 use tally_types::{Error, Result, error};
 
 use crate::log::Log;
+use crate::mark::{MarkedDisk, OnLoss};
+use crate::membership::{self, JoinAnswer};
+use crate::reads::{Reads, batch_name};
 use crate::wire::{MemberChange, RaftMessage};
-use crate::{Disk, Entry, HardState, Member, Packet, Snapshot, StateMachine, membership};
+use crate::{Disk, Entry, HardState, Member, Packet, Snapshot, StateMachine};
 
 const HEARTBEAT_TICKS: usize = 2;
-/// A ReadIndex can vanish, so it is asked again this often.
-const READ_RETRY_TICKS: u64 = 4;
-const READ_DEADLINE_TICKS: u64 = 60;
+/// A replica that may not lead stands after all when this many election timeouts have passed without a leader.
+const RELUCTANT_TIMEOUTS: usize = 3;
 const JOIN_TICKS: u64 = 4;
 /// A learner this near to the commit index has caught up.
 const CURRENT_WITHIN_ENTRIES: u64 = 256;
@@ -51,6 +53,8 @@ pub enum Effect<T> {
 pub struct Status {
     /// Zero until this replica has founded or joined a group.
     pub group_id: u64,
+    /// When the group was made out of one survivor of another. Zero for one that was founded.
+    pub recovered_at_ms: u64,
     /// It leads, and has applied everything from earlier terms.
     pub is_leader: bool,
     pub is_voter: bool,
@@ -63,29 +67,25 @@ pub struct Status {
     pub lag_entries: u64,
 }
 
-/// Reads that share one ReadIndex.
-struct Reads {
-    tickets: Vec<u64>,
-    asked_at_tick: u64,
-    index: Option<u64>,
-}
-
 pub struct Replica<M: StateMachine, D> {
     config: Config,
     node: RawNode<Log<M>>,
-    disk: D,
+    disk: MarkedDisk<D>,
     ticks: u64,
     /// Where packets came from, for answering nodes that are not known as members yet.
     heard_from: BTreeMap<u64, String>,
     /// Index, term and ticket.
     proposals: VecDeque<(u64, u64, u64)>,
-    new_reads: Vec<u64>,
-    reads: BTreeMap<Vec<u8>, Reads>,
-    reads_asked: u64,
+    reads: Reads,
     snapshot_index: u64,
     bytes_since_snapshot: usize,
     may_vote: bool,
+    may_lead: bool,
     is_leaving: bool,
+    /// Whom it last tried to hand leadership to, so that one who refuses is not asked for ever.
+    last_heir: u64,
+    /// The id that a leader says has taken this one's address.
+    successor: u64,
     /// While it is in no group, the members of one that have written to its address.
     callers: BTreeSet<String>,
     /// Effects that arose outside `process`.
@@ -98,8 +98,39 @@ fn no_leader() -> Error {
 
 impl<M: StateMachine, D: Disk> Replica<M, D> {
     /// Resumes from the disk. With an empty one it waits to be found by a leader, or for [`found`](Self::found).
-    pub fn open(config: Config, machine: M, mut disk: D) -> Result<Self> {
-        let log = Log::open(machine, &mut disk)?;
+    ///
+    /// Fails with `CORRUPTED_DATA` if the log holds less than was acknowledged. The id must then never be used again.
+    pub fn open(config: Config, machine: M, disk: D) -> Result<Self> {
+        Replica::load(config, machine, disk, OnLoss::Refuse)
+    }
+
+    /// Makes a new group of this replica alone, with whatever its log still holds committed: for when a majority is
+    /// lost for good.
+    pub fn recover(config: Config, machine: M, disk: D, new_group_id: u64, now_ms: u64) -> Result<Self> {
+        let mut replica = Replica::load(config, machine, disk, OnLoss::Accept)?;
+        let log = replica.node.mut_store();
+        for entry in log.unapplied() {
+            if !entry.data.is_empty() {
+                log.machine.apply(&entry.data)?;
+            }
+        }
+
+        // A new group, so that a lost member that returns after all cannot mix its history with this one.
+        let mut snapshot = log.take_snapshot()?;
+        snapshot.group_id = new_group_id;
+        snapshot.recovered_at_ms = now_ms.max(snapshot.recovered_at_ms + 1);
+        snapshot.index = log.last_index() + 1;
+        snapshot.term = log.hard_state.term + 1;
+        let Config { id, address, .. } = replica.config.clone();
+        snapshot.members = vec![Member { id, address, is_voter: true }];
+
+        replica.restart_from(snapshot)?;
+        Ok(replica)
+    }
+
+    fn load(config: Config, machine: M, disk: D, on_loss: OnLoss) -> Result<Self> {
+        let (disk, stored) = MarkedDisk::open(disk, on_loss)?;
+        let log = Log::open(machine, stored)?;
         let snapshot_index = log.applied.index;
         let raft_config = raft::Config {
             id: config.id,
@@ -116,20 +147,22 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
         };
         let node =
             RawNode::new(&raft_config, log, &slog::Logger::root(slog::Discard, slog::o!())).map_err(Error::internal)?;
+
         Ok(Replica {
+            reads: Reads::new(config.boot_id),
             config,
             node,
             disk,
             ticks: 0,
             heard_from: BTreeMap::new(),
             proposals: VecDeque::new(),
-            new_reads: Vec::new(),
-            reads: BTreeMap::new(),
-            reads_asked: 0,
             snapshot_index,
             bytes_since_snapshot: 0,
             may_vote: false,
+            may_lead: true,
             is_leaving: false,
+            last_heir: 0,
+            successor: 0,
             callers: BTreeSet::new(),
             waiting: Vec::new(),
         })
@@ -141,22 +174,6 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
             return Ok(());
         }
         self.restart_from(Snapshot { index: 1, term: 1, group_id, members, ..Snapshot::default() })
-    }
-
-    /// Makes this replica the only member, with everything in its log committed: for when a majority is lost for good.
-    pub fn recover_alone(&mut self, new_group_id: u64) -> Result<()> {
-        let log = self.node.mut_store();
-        for entry in log.unapplied() {
-            if !entry.data.is_empty() {
-                log.machine.apply(&entry.data)?;
-            }
-        }
-        let mut snapshot = log.take_snapshot()?;
-        // A new group, so that a lost member that returns after all cannot mix its history with this one.
-        snapshot.group_id = new_group_id;
-        snapshot.members = vec![Member { id: self.config.id, address: self.config.address.clone(), is_voter: true }];
-        (snapshot.index, snapshot.term) = (log.last_index() + 1, log.hard_state.term + 1);
-        self.restart_from(snapshot)
     }
 
     fn restart_from(&mut self, snapshot: Snapshot) -> Result<()> {
@@ -181,6 +198,7 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
             raft.prs().iter().map(|(_, progress)| progress.matched).min().filter(|_| raft.state == StateRole::Leader);
         Status {
             group_id: applied.group_id,
+            recovered_at_ms: applied.recovered_at_ms,
             is_leader: raft.state == StateRole::Leader && applied.term == raft.term,
             is_voter: raft.promotable(),
             leader: self.address_of(raft.leader_id),
@@ -195,6 +213,12 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
     /// A learner asks for a vote only while this is true, which at first it is not.
     pub fn set_may_vote(&mut self, may_vote: bool) {
         self.may_vote = may_vote;
+    }
+
+    /// While this is false, the replica hands leadership to another voter, refuses to be handed it, and stands for
+    /// election only when nobody else does. It still votes.
+    pub fn set_may_lead(&mut self, may_lead: bool) {
+        self.may_lead = may_lead;
     }
 
     /// From now on, hands leadership to another voter whenever it has it.
@@ -214,7 +238,7 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
         if self.node.raft.leader_id == raft::INVALID_ID {
             return self.waiting.push(Effect::Readable(ticket, Err(no_leader())));
         }
-        self.new_reads.push(ticket);
+        self.reads.add(ticket);
     }
 
     pub fn receive(&mut self, packet: Packet) {
@@ -225,24 +249,54 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
         if group_id == 0 && packet.group_id != 0 {
             self.callers.insert(packet.from_address.clone());
         }
-        if let Some(asker) = packet.join.filter(|asker| self.machine().admits(&asker.address)) {
-            let raft = &self.node.raft;
-            let matched = raft.prs().get(asker.id).map_or(0, |progress| progress.matched);
-            let is_current = matched > 0 && matched + CURRENT_WITHIN_ENTRIES >= raft.raft_log.committed;
-            if let Some(change) = membership::on_join(&self.node.store().applied, &asker, is_current) {
-                self.propose_change(&change);
+
+        if let Some(asker) = &packet.join {
+            self.consider_join(asker, packet.successor);
+        } else if packet.successor != 0 {
+            self.successor = packet.successor;
+        }
+        if let Some(message) = packet.raft.and_then(RaftMessage::into_raft) {
+            self.step(message, packet.from_address);
+        }
+    }
+
+    fn consider_join(&mut self, asker: &Member, unseats: u64) {
+        let raft = &self.node.raft;
+        if raft.state != StateRole::Leader || !self.machine().admits(&asker.address) {
+            return;
+        }
+
+        let matched = raft.prs().get(asker.id).map_or(0, |progress| progress.matched);
+        let is_current = matched > 0 && matched + CURRENT_WITHIN_ENTRIES >= raft.raft_log.committed;
+        match membership::on_join(&self.node.store().applied, asker, unseats, is_current) {
+            JoinAnswer::Nothing => {}
+            JoinAnswer::Propose(change) => self.propose_change(&change),
+            JoinAnswer::NameSuccessor(successor) => {
+                let packet = Box::new(Packet { successor, ..self.packet() });
+                self.waiting.push(Effect::Send { address: asker.address.clone(), packet });
             }
         }
-        // A message for an earlier disk at this address is not ours to answer.
-        let Some(message) = packet.raft.and_then(RaftMessage::into_raft).filter(|message| message.to == self.config.id)
-        else {
+    }
+
+    fn step(&mut self, mut message: eraftpb::Message, from_address: String) {
+        // A message for another disk at this address is not ours to answer.
+        if message.to != self.config.id {
             return;
-        };
-        // A forwarded read keeps its first sender's id.
-        if message.msg_type != MessageType::MsgReadIndex {
-            self.heard_from.retain(|_, address| *address != packet.from_address);
-            self.heard_from.insert(message.from, packet.from_address);
         }
+        if message.msg_type == MessageType::MsgTimeoutNow && !self.may_lead {
+            return;
+        }
+
+        if message.msg_type == MessageType::MsgReadIndex {
+            for entry in message.entries.iter_mut() {
+                entry.data = self.reads.renew(&entry.data).into();
+            }
+        } else {
+            // Not for a read, which keeps its first sender's id when it is forwarded.
+            self.heard_from.retain(|_, address| *address != from_address);
+            self.heard_from.insert(message.from, from_address);
+        }
+
         if let Err(error) = self.node.step(message) {
             tracing::debug!(%error, "dropped a Raft message");
         }
@@ -250,18 +304,25 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
 
     pub fn tick(&mut self) {
         self.ticks += 1;
-        self.node.tick();
-        let mut again = Vec::new();
-        self.reads.retain(|context, reads| {
-            let age = self.ticks - reads.asked_at_tick;
-            if age >= READ_DEADLINE_TICKS {
-                self.waiting.extend(reads.tickets.iter().map(|&ticket| Effect::Readable(ticket, Err(no_leader()))));
-            } else if reads.index.is_none() && age.is_multiple_of(READ_RETRY_TICKS) {
-                again.push(context.clone());
-            }
-            age < READ_DEADLINE_TICKS
-        });
-        again.into_iter().for_each(|context| self.node.read_index(context));
+        let raft = &mut self.node.raft;
+        let is_holding_back = !self.may_lead
+            && raft.state != StateRole::Leader
+            && raft.election_elapsed < RELUCTANT_TIMEOUTS * self.config.election_ticks.end;
+        if is_holding_back {
+            // Time still passes, or it would refuse its vote to others for the sake of a dead leader.
+            raft.election_elapsed += 1;
+        } else {
+            self.node.tick();
+        }
+
+        let overdue = self.reads.tick();
+        for ticket in overdue.failed {
+            self.waiting.push(Effect::Readable(ticket, Err(no_leader())));
+        }
+        for context in overdue.retries {
+            self.node.read_index(context);
+        }
+
         if self.node.raft.state == StateRole::Leader {
             self.shed_members();
         } else if self.ticks % JOIN_TICKS == 1 && (!self.node.raft.promotable() || self.misses_leader()) {
@@ -278,11 +339,7 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
 
     /// Writes, applies and sends all that the inputs so far call for. After an error the replica must not be used.
     pub fn process(&mut self, out: &mut dyn FnMut(Effect<M::Output>)) -> Result<()> {
-        if !self.new_reads.is_empty() {
-            self.reads_asked += 1;
-            let context = [self.config.boot_id.to_be_bytes(), self.reads_asked.to_be_bytes()].concat();
-            let tickets = std::mem::take(&mut self.new_reads);
-            self.reads.insert(context.clone(), Reads { tickets, asked_at_tick: self.ticks, index: None });
+        if let Some(context) = self.reads.start_batch() {
             self.node.read_index(context);
         }
         while self.node.has_ready() {
@@ -295,6 +352,7 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
             }
         }
         if self.node.raft.state != StateRole::Leader {
+            self.last_heir = 0;
             self.proposals.drain(..).for_each(|(.., ticket)| out(Effect::Applied(ticket, Err(no_leader()))));
         }
         self.waiting.drain(..).for_each(out);
@@ -305,9 +363,7 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
         let mut ready = self.node.ready();
         let mut snapshots_sent = self.send(ready.take_messages(), out);
         for state in ready.take_read_states() {
-            if let Some(reads) = self.reads.get_mut(&state.request_ctx) {
-                reads.index = Some(state.index);
-            }
+            self.reads.confirm(&state.request_ctx, state.index);
         }
         if !ready.snapshot().is_empty() {
             let snapshot = Snapshot::decode(ready.snapshot().data.clone()).map_err(Error::internal)?;
@@ -319,7 +375,8 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
         let mut changed_members = self.apply(ready.take_committed_entries(), out)?;
         self.answer_reads(out);
         if let Some(state) = ready.hs() {
-            self.node.mut_store().hard_state = HardState { term: state.term, vote: state.vote, commit: state.commit };
+            self.node.mut_store().hard_state =
+                HardState { term: state.term, vote: state.vote, commit: state.commit, appends: 0 };
         }
         if ready.must_sync() {
             let entries: Vec<Entry> = ready.entries().iter().map(Entry::from_raft).collect();
@@ -345,19 +402,23 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
 
     /// Gives the ids of those who were sent a snapshot.
     fn send(&self, messages: Vec<eraftpb::Message>, out: &mut dyn FnMut(Effect<M::Output>)) -> Vec<u64> {
-        for message in &messages {
+        let mut snapshots_sent = Vec::new();
+        for mut message in messages {
+            if message.msg_type == MessageType::MsgSnapshot {
+                snapshots_sent.push(message.to);
+            }
+            if message.msg_type == MessageType::MsgReadIndexResp {
+                for entry in message.entries.iter_mut() {
+                    entry.data.truncate(batch_name(&entry.data).len());
+                }
+            }
+
             if let Some(address) = self.address_of(message.to) {
-                out(Effect::Send {
-                    address,
-                    packet: Box::new(Packet { raft: Some(RaftMessage::from_raft(message)), ..self.packet() }),
-                });
+                let packet = Box::new(Packet { raft: Some(RaftMessage::from_raft(&message)), ..self.packet() });
+                out(Effect::Send { address, packet });
             }
         }
-        messages
-            .iter()
-            .filter(|message| message.msg_type == MessageType::MsgSnapshot)
-            .map(|message| message.to)
-            .collect()
+        snapshots_sent
     }
 
     /// Says whether the members changed.
@@ -383,9 +444,8 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
     }
 
     fn answer_reads(&mut self, out: &mut dyn FnMut(Effect<M::Output>)) {
-        let applied = self.node.store().applied.index;
-        for (_, reads) in self.reads.extract_if(.., |_, reads| reads.index.is_some_and(|index| index <= applied)) {
-            reads.tickets.into_iter().for_each(|ticket| out(Effect::Readable(ticket, Ok(()))));
+        for ticket in self.reads.take_readable(self.node.store().applied.index) {
+            out(Effect::Readable(ticket, Ok(())));
         }
     }
 
@@ -418,7 +478,7 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
     fn ask_to_join(&mut self) {
         let is_voter = self.may_vote && self.node.store().applied.group_id != 0;
         let join = Some(Member { id: self.config.id, address: self.config.address.clone(), is_voter });
-        let packet = Box::new(Packet { join, ..self.packet() });
+        let packet = Box::new(Packet { join, successor: self.successor, ..self.packet() });
         let members = self.node.store().applied.members.iter().map(|member| &member.address);
         let mut addresses: Vec<_> = members
             .chain(&self.config.peers)
@@ -435,7 +495,7 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
     /// Removes a member that no longer belongs. A leader is never removed: it first makes way.
     fn shed_members(&mut self) {
         let log = self.node.store();
-        if self.is_leaving || !log.machine.admits(&self.config.address) {
+        if self.is_leaving || !self.may_lead || !log.machine.admits(&self.config.address) {
             return self.hand_over();
         }
         if let Some(member) = log.applied.members.iter().find(|member| !log.machine.admits(&member.address)) {
@@ -450,10 +510,13 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
         }
         let fit =
             |member: &&Member| member.is_voter && member.id != self.config.id && log.machine.admits(&member.address);
-        let rank =
-            |member: &&Member| raft.prs().get(member.id).map(|progress| (progress.matched, progress.recent_active));
+        let rank = |member: &&Member| {
+            let progress = raft.prs().get(member.id)?;
+            Some((member.id != self.last_heir, progress.matched, progress.recent_active))
+        };
         if let Some(heir) = log.applied.members.iter().filter(fit).max_by_key(rank) {
-            self.node.transfer_leader(heir.id);
+            self.last_heir = heir.id;
+            self.node.transfer_leader(self.last_heir);
         }
     }
 

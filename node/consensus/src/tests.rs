@@ -36,7 +36,8 @@ fn found_after(before: impl FnOnce(&mut Replica<Empty, SledDisk>)) -> (u64, Vec<
         snapshot_every_entries: 100,
         boot_id: 1,
     };
-    let mut replica = Replica::open(config, Empty, SledDisk::open(dir.path(), false).unwrap()).unwrap();
+    let mut replica =
+        Replica::open(config, Empty, SledDisk::open(dir.path(), &dir.path().join("mark"), false).unwrap()).unwrap();
     before(&mut replica);
     replica.found(7, vec![Member { id: 1, address, is_voter: true }]).unwrap();
     replica.tick();

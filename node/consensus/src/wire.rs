@@ -20,6 +20,10 @@ pub struct Packet {
     /// Asks to be a member, and with `is_voter` to vote.
     #[prost(message, optional, tag = "4")]
     pub(crate) join: Option<Member>,
+    /// From a leader to a disk that was replaced: the id that now has its address. That disk then repeats the id when
+    /// it asks to join, which shows that it is really back and that the request is not a late one.
+    #[prost(uint64, tag = "5")]
+    pub(crate) successor: u64,
 }
 
 impl Packet {
@@ -75,6 +79,9 @@ pub struct HardState {
     pub(crate) vote: u64,
     #[prost(uint64, tag = "3")]
     pub(crate) commit: u64,
+    /// The number of the append that stored it, to compare with the [`Mark`](crate::Mark).
+    #[prost(uint64, tag = "4")]
+    pub(crate) appends: u64,
 }
 
 /// A group as it was after one entry.
@@ -94,6 +101,9 @@ pub struct Snapshot {
     pub(crate) retired: Vec<u64>,
     #[prost(bytes = "bytes", tag = "6")]
     pub(crate) state: Bytes,
+    /// When the group was made out of one survivor of another. Zero for one that was founded.
+    #[prost(uint64, tag = "7")]
+    pub(crate) recovered_at_ms: u64,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]

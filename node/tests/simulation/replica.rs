@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tally_cluster::{UniqueId, decode, encode};
-use tally_consensus::{Config, Disk, Entry, HardState, Replica, Snapshot, StateMachine, Stored};
+use tally_consensus::{Config, Disk, Entry, HardState, Mark, Replica, Snapshot, StateMachine, Stored};
 use tally_node::state::ShardState;
 use tally_types::Result;
 
@@ -18,6 +18,7 @@ pub struct FakeDisk {
     /// What a power cut leaves.
     pub durable: Arc<Mutex<Stored>>,
     pub skips_sync: bool,
+    pub mark: Arc<Mutex<Option<Mark>>>,
 }
 
 impl FakeDisk {
@@ -48,6 +49,15 @@ impl Disk for FakeDisk {
             stored.snapshot = snapshot.clone();
             stored.entries.retain(|entry| entry.index > drop_through);
         })
+    }
+
+    fn load_mark(&mut self) -> Result<Option<Mark>> {
+        Ok(if self.skips_sync { Some(Mark::default()) } else { *self.mark.lock() })
+    }
+
+    fn save_mark(&mut self, mark: Mark) -> Result<()> {
+        *self.mark.lock() = Some(mark);
+        Ok(())
     }
 }
 
