@@ -55,7 +55,7 @@ enum Command {
     },
     #[command(flatten)]
     Ops(tally_client::ops::Command),
-    /// Make a stopped node the only member of its shard, after the others are lost for good
+    /// Make a stopped node the only member of its shard, after the others are lost for good or its log is damaged
     Recover {
         /// Accept that writes which this node never saw are lost
         #[arg(long, required = true)]

@@ -9,7 +9,8 @@ use axum::routing::get;
 use tally_cluster::Cluster;
 use tally_coordinator::{Coordinator, Options};
 use tally_node::{Node, NodeConfig};
-use tally_types::{MemoryBudget, Result};
+use tally_types::text::{Style, print_value};
+use tally_types::{DataType, MemoryBudget, Result};
 use tokio::net::TcpListener;
 use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
@@ -157,16 +158,31 @@ fn standalone(config: &Config) -> NodeConfig {
 }
 
 pub fn recover(config: &Config) -> Result<()> {
-    let recovery = tally_node::recover(&node_config(config)?)?;
-    let known_until = tally_types::text::print_value(
-        &recovery.known_until_ms.into(),
-        &tally_types::DataType::DateTime64(3, None),
-        tally_types::text::Style::Plain,
-    );
+    let is_server = config.topology.is_none();
+    if is_server && !config.data_dir().join("node.json").exists() {
+        return Err(invalid(format!("{} is no data folder: check --data-dir", config.data_dir().display())));
+    }
+    let recovery = tally_node::recover(&if is_server { standalone(config) } else { node_config(config)? })?;
+
+    let known_until = print_value(&recovery.known_until_ms.into(), &DataType::DateTime64(3, None), Style::Plain);
     println!("This node is now its shard's only member. Writes acknowledged after {known_until} UTC may be missing.");
-    for (table, part, rows) in recovery.lost_parts {
+    for (table, part, rows) in &recovery.lost_parts {
         println!("Given up: part {part} of the table with id {table}, {rows} rows.");
     }
-    println!("Start it, and then start the shard's other nodes with empty data folders.");
+    for (path, rows) in &recovery.unexpected_parts {
+        println!("Set aside: {}, {rows} rows.", path.display());
+    }
+
+    if !recovery.unexpected_parts.is_empty() {
+        println!(
+            "The log does not name the parts that were set aside, and they may hold the missing rows. After the start, \
+             system.detached_parts lists those whose table is known, and ALTER TABLE ... ATTACH PART 'name' adds one."
+        );
+    }
+    if is_server {
+        println!("Start the server.");
+    } else {
+        println!("Start it, and then start the shard's other nodes with empty data folders.");
+    }
     Ok(())
 }

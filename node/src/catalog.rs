@@ -6,9 +6,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
-use tally_cluster::{Batch, CatalogRequest, Feed, Group as GroupName, Reply, Request, UniqueId};
+use tally_cluster::{Batch, CatalogRequest, Feed, Group as GroupName, Lineage, Reply, Request, UniqueId};
 use tally_consensus::Group;
-use tally_types::{Code, Result, bail, error};
+use tally_types::{Code, Error, Result, bail, error};
 
 use crate::Node;
 use crate::machines::{stamp, unstamp};
@@ -17,6 +17,8 @@ use crate::workers::stopping;
 
 /// How soon a shard follows a change that nobody is waiting for.
 const POLL: Duration = Duration::from_millis(250);
+/// The catalog's refusal of a group that a recovery has replaced: ClickHouse's `REPLICA_IS_NOT_IN_QUORUM`.
+const SUPERSEDED: Code = Code(289);
 
 pub(crate) struct CatalogReplica {
     pub group: Group<Result<bool>>,
@@ -47,10 +49,27 @@ impl CatalogReplica {
             );
         }
         if !is_enrolled && after_version > 0 {
-            self.propose(CatalogCommand::Enrol { shard }).await?;
+            self.propose(CatalogCommand::Enrol { shard, lineage: None }).await?;
         }
         self.followed.lock().insert(shard, after_version);
         Ok(self.state.read().feed(after_version))
+    }
+
+    /// Notes a shard's recovery, and from then on refuses the groups that came before it.
+    async fn check_lineage(&self, shard: u32, lineage: Lineage) -> Result<()> {
+        if self.state.read().is_superseded(shard, lineage) {
+            return Err(Error::new(SUPERSEDED, format!("Shard {shard} has been recovered from another replica")));
+        }
+        if self.state.read().is_new_recovery(shard, lineage) {
+            self.propose(CatalogCommand::Enrol { shard, lineage: Some(lineage) }).await?;
+        }
+        Ok(())
+    }
+
+    /// Whether someone has seen a version that this catalog, which has just confirmed its state, does not have.
+    fn is_behind(&self, cluster_id: UniqueId, version: u64) -> bool {
+        let catalog = &self.state.read().catalog;
+        catalog.cluster_id == cluster_id && catalog.version < version
     }
 
     fn followed_by_all(&self) -> u64 {
@@ -62,6 +81,7 @@ impl CatalogReplica {
 impl Node {
     pub(crate) async fn serve_catalog(self: &Arc<Self>, request: CatalogRequest) -> Result<Reply> {
         let Some(catalog) = &self.catalog else { bail!(NOT_A_LEADER, "{} is not of shard 1", self.config.address) };
+        self.founder.has_asked_peers.wait().await;
         if !matches!(request, CatalogRequest::Read { .. }) && !catalog.group.is_leader() {
             bail!(NOT_A_LEADER, "{} does not lead the catalog, and a majority may be down", self.config.address);
         }
@@ -74,9 +94,25 @@ impl Node {
         }
         match request {
             CatalogRequest::Read { cluster_id, known_version } => {
+                if catalog.is_behind(cluster_id, known_version) {
+                    bail!(NOT_A_LEADER, "{} has an older catalog than this coordinator has seen", self.config.address);
+                }
                 Ok(Reply::Catalog(catalog.state.read().update(cluster_id, known_version)))
             }
-            CatalogRequest::Feed { shard, after_version, is_recovered } => {
+            CatalogRequest::Feed { shard, after_version, is_recovered, cluster_id, lineage } => {
+                if cluster_id.is_some_and(|cluster_id| catalog.is_behind(cluster_id, after_version)) {
+                    self.fail(error!(
+                        INVALID_CONFIG_PARAMETER,
+                        "The data folder {} has an older catalog than shard {shard} has seen. If shard 1 was recovered \
+                         from another replica, move this folder aside; otherwise run `recover` here",
+                        self.config.data_dir.display()
+                    ));
+                    return Err(stopping());
+                }
+                let is_ours = cluster_id.is_none_or(|cluster_id| cluster_id == catalog.state.read().catalog.cluster_id);
+                if let Some(lineage) = lineage.filter(|_| is_ours) {
+                    catalog.check_lineage(shard, lineage).await?;
+                }
                 catalog.feed(shard, after_version, is_recovered).await.map(Reply::Feed)
             }
             CatalogRequest::Change(batch) => {
@@ -92,24 +128,13 @@ impl Node {
         self.check_leader()?;
         let _turn = self.following.lock().await;
         loop {
-            let (shard, after_version, is_recovered, cluster_id) = {
-                let state = self.shard.state.read();
-                (self.config.shard, state.catalog_version, state.is_recovered, state.cluster_id)
-            };
+            let shard = self.config.shard;
+            let after_version = self.shard.state.read().catalog_version;
             if wanted_version.is_some_and(|wanted| after_version >= wanted) {
                 return Ok(());
             }
-            let request = Request::Catalog(CatalogRequest::Feed { shard, after_version, is_recovered });
-            let feed: Feed = self.router.call(GroupName::Catalog, request).await?;
-            if cluster_id.is_some_and(|own| own != feed.cluster_id) {
-                let dir = self.config.data_dir.display();
-                self.fail(error!(
-                    INVALID_CONFIG_PARAMETER,
-                    "The data folder {dir} is of another cluster than the catalog"
-                ));
-                return Err(stopping());
-            }
-            self.is_recognised.store(true, Relaxed);
+
+            let feed = self.ask_for_feed(after_version).await?;
             if feed.version > after_version {
                 self.propose(Command::Follow { shard, after_version, feed }).await?;
             }
@@ -118,6 +143,50 @@ impl Node {
                 return Ok(());
             }
         }
+    }
+
+    /// Stops the node if the catalog does not know its folder for the shard's.
+    async fn ask_for_feed(&self, after_version: u64) -> Result<Feed> {
+        self.founder.has_asked_peers.wait().await;
+        let lineage = Some(self.lineage());
+        let (is_recovered, cluster_id) = {
+            let state = self.shard.state.read();
+            (state.is_recovered, state.cluster_id)
+        };
+        let request =
+            CatalogRequest::Feed { shard: self.config.shard, after_version, is_recovered, cluster_id, lineage };
+
+        let dir = self.config.data_dir.display();
+        let fault = match self.router.call::<Feed>(GroupName::Catalog, Request::Catalog(request)).await {
+            Ok(feed) if cluster_id.is_some_and(|own| own != feed.cluster_id) => {
+                format!("The data folder {dir} is of another cluster than the catalog")
+            }
+            Err(refusal) if refusal.code == SUPERSEDED => format!(
+                "The data folder {dir} is from before the recovery of its shard, and may hold rows that the shard has \
+                 lost: move it aside, and start with an empty one"
+            ),
+            answer => return answer.inspect(|_| self.is_recognised.store(true, Relaxed)),
+        };
+        self.fail(Error::new(Code::INVALID_CONFIG_PARAMETER, fault));
+        Err(stopping())
+    }
+
+    /// Has the catalog confirm, once in each run, that this folder is of its cluster and of the shard's latest group.
+    pub(crate) async fn be_recognised(&self) -> Result<()> {
+        if self.is_recognised.load(Relaxed) {
+            return Ok(());
+        }
+
+        // Only a leader may ask for the first feed, which the catalog gives once.
+        let version = self.shard.state.read().catalog_version;
+        if version == 0 { self.follow(None).await } else { self.ask_for_feed(version).await.map(drop) }
+    }
+
+    pub(crate) fn lineage(&self) -> Lineage {
+        let status = self.group.status();
+        // The first release did not note when it recovered a shard.
+        let earliest = u64::from(self.shard.state.read().is_recovered);
+        Lineage { group_id: status.group_id, recovered_at_ms: status.recovered_at_ms.max(earliest) }
     }
 
     /// For a node alone, which leads a moment after it starts.

@@ -12,9 +12,10 @@ use tally_plan::TableId;
 use tally_types::{Result, bail, error};
 
 use crate::Node;
-use crate::folder::{Folder, link_files, names_in, read_json, remove_dir, safe_name, to_json};
+use crate::folder::{Folder, link_files, names_in, read_json, remove_dir, safe_name, to_json, vacant_path};
 use crate::state::{Chore, Command, Note, Shelved, Task};
 use crate::store::open_part;
+use crate::strays::{BROKEN, UNEXPECTED};
 use crate::transfer::{Built, send_files};
 
 /// Beside the files of a part that is outside its table.
@@ -41,6 +42,12 @@ impl Chores {
     pub fn open(folder: &Folder) -> Result<Chores> {
         let ChoresFile { done } = read_json(&folder.chores_file())?.unwrap_or_default();
         Ok(Chores { done: done.into(), turn: parking_lot::Mutex::default() })
+    }
+
+    /// For a recovery, after which the log may give the numbers above `last_chore` to other chores.
+    pub fn rewind(folder: &Folder, last_chore: u64) -> Result<()> {
+        let done = Chores::open(folder)?.done().min(last_chore);
+        folder.write_json(&folder.chores_file(), &ChoresFile { done })
     }
 
     pub fn done(&self) -> u64 {
@@ -127,9 +134,7 @@ impl Node {
 
     /// A path in `detached` with this name, or a numbered one if that is taken.
     pub(crate) fn vacant_detached(&self, table: TableId, name: &str) -> PathBuf {
-        let dir = self.folder.detached(table);
-        let numbered = (1..u32::MAX).map(|number| dir.join(format!("{name}_try{number}")));
-        [dir.join(name)].into_iter().chain(numbered).find(|path| !path.exists()).unwrap_or(dir)
+        vacant_path(&self.folder.detached(table), name)
     }
 
     /// As the leader, lets go of the chores that every member has done.
@@ -219,8 +224,9 @@ pub(crate) fn describe(table: TableId, dir: &Path, name: String) -> DetachedRepo
     let path = dir.join(&name);
     let manifest = open_part(&path).ok().map(|part| part.manifest.clone());
     let reason = match &manifest {
-        _ if name.starts_with("broken_") => "broken",
+        _ if name.starts_with(BROKEN) => "broken",
         None => "unreadable",
+        Some(_) if name.starts_with(UNEXPECTED) => "unexpected",
         Some(_) => "",
     };
     let (rows, bytes_on_disk) = manifest.as_ref().map_or((0, 0), |manifest| (manifest.rows, manifest.bytes));

@@ -7,20 +7,30 @@ use std::path::{Path, PathBuf};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tally_cluster::UniqueId;
-use tally_consensus::{replace_file, sync_path};
+use tally_consensus::{SledDisk, replace_file, sync_path};
 use tally_plan::TableId;
 use tally_types::{Error, Result, bail, error};
 
 use crate::NodeConfig;
+use crate::logs::{CATALOG_LOG, SHARD_LOG};
 
-/// Of the layout, the JSON files in it, and the logs' entries and snapshots.
-pub(crate) const FORMAT_VERSION: u32 = 1;
+/// Of the layout, as `node.json` gives it. Format 2 keeps a mark beside each log.
+const FOLDER_FORMAT: u32 = 2;
+/// Of the other JSON files, some of which travel between nodes.
+const FILE_FORMAT: u32 = 1;
 
 #[derive(Serialize, Deserialize)]
 struct Identity {
     raft_id: u64,
     shard: u32,
     address: String,
+    /// The node has had another id, whose log was damaged. So it knows that its shard exists, and never founds it.
+    #[serde(default)]
+    has_lost_log: bool,
+}
+
+fn new_raft_id() -> u64 {
+    rand::random_range(1..1 << 53)
 }
 
 #[derive(Serialize, Deserialize)]
@@ -32,7 +42,9 @@ struct Versioned<T> {
 
 pub(crate) struct Folder {
     root: PathBuf,
-    pub raft_id: u64,
+    identity: Identity,
+    /// The format that `node.json` has.
+    format: u32,
     pub syncs: bool,
     lock: File,
 }
@@ -47,26 +59,88 @@ impl Folder {
             Err(TryLockError::WouldBlock) => bail!(CANNOT_OPEN_FILE, "Another process is using it"),
             locked => locked.map_err(std::io::Error::from)?,
         }
-        let mut folder = Folder { root, raft_id: 0, syncs: config.sync, lock };
-        let path = folder.root.join("node.json");
-        let identity = match read_json::<Identity>(&path)? {
-            Some(identity) => identity,
-            None if folder.root.join("raft").exists() => bail!(CORRUPTED_DATA, "It has Raft logs, but no node.json"),
-            None => {
-                let raft_id = rand::random_range(1..1 << 53);
-                let identity = Identity { raft_id, shard: config.shard, address: config.address.clone() };
-                folder.write_json(&path, &identity).map(|()| identity)?
-            }
-        };
+
+        let stored = read_versioned::<Identity>(&root.join("node.json"), FOLDER_FORMAT)?;
+        let is_new = stored.is_none();
+        if is_new && !names_in(&root.join("raft"))?.is_empty() {
+            bail!(CORRUPTED_DATA, "It has Raft logs, but no node.json");
+        }
+        let Versioned { format_version: format, contents: identity } = stored.unwrap_or_else(|| {
+            let address = config.address.clone();
+            let contents = Identity { raft_id: new_raft_id(), shard: config.shard, address, has_lost_log: false };
+            Versioned { format_version: FOLDER_FORMAT, contents }
+        });
         if (identity.shard, &identity.address) != (config.shard, &config.address) {
             bail!(INVALID_CONFIG_PARAMETER, "It belongs to the node {} of shard {}", identity.address, identity.shard);
         }
-        folder.raft_id = identity.raft_id;
+
+        let mut folder = Folder { root, identity, format, syncs: config.sync, lock };
         remove_dir(&folder.tmp())?;
-        for name in ["tmp", "parts", "detached", "raft"] {
+        for name in ["tmp", "parts", "detached"] {
             fs::create_dir_all(folder.root.join(name))?;
         }
-        folder.sync(&folder.root).map(|()| folder)
+        // `raft` is made only with the identity, so that an identity without it is a loss.
+        if is_new {
+            fs::create_dir_all(folder.root.join("raft"))?;
+            folder.sync(&folder.root)?;
+            folder.save_identity()?;
+        }
+        folder.sync(&folder.root)?;
+        Ok(folder)
+    }
+
+    pub fn raft_id(&self) -> u64 {
+        self.identity.raft_id
+    }
+
+    pub fn has_lost_log(&self) -> bool {
+        self.identity.has_lost_log
+    }
+
+    /// Keeps out earlier releases, which would write to the logs and leave the marks behind.
+    pub fn raise_format(&mut self) -> Result<()> {
+        if self.format < FOLDER_FORMAT { self.save_identity() } else { Ok(()) }
+    }
+
+    fn save_identity(&mut self) -> Result<()> {
+        self.format = FOLDER_FORMAT;
+        let versioned = Versioned { format_version: FOLDER_FORMAT, contents: &self.identity };
+        self.write_file(&self.root.join("node.json"), &serde_json::to_vec_pretty(&versioned).map_err(Error::internal)?)
+    }
+
+    /// Gives the node empty logs and a new id. The marks go last, so a crash in between leads here again.
+    pub fn start_over(&mut self) -> Result<()> {
+        for group in [SHARD_LOG, CATALOG_LOG] {
+            self.set_log_aside(group)?;
+        }
+        // The count of changes made to `detached` was a place in the old log.
+        remove_file(&self.chores_file())?;
+
+        self.identity.raft_id = new_raft_id();
+        self.identity.has_lost_log = true;
+        self.save_identity()?;
+
+        fs::create_dir_all(self.root.join("raft"))?;
+        for group in [SHARD_LOG, CATALOG_LOG] {
+            remove_file(&self.mark(group))?;
+        }
+        self.sync(&self.root)
+    }
+
+    /// Keeps a damaged log for a recovery, which may have nothing better.
+    pub fn set_log_aside(&self, group: &str) -> Result<()> {
+        let (log, kept) = (self.raft(group), self.damaged_raft(group));
+        if !log.exists() {
+            return Ok(());
+        }
+
+        if SledDisk::has_history(&kept) && !SledDisk::has_history(&log) {
+            remove_dir(&log)?;
+        } else {
+            remove_dir(&kept)?;
+            self.place(&log, &kept)?;
+        }
+        self.sync(&self.root.join("raft"))
     }
 
     pub fn unlock(&self) {
@@ -75,6 +149,20 @@ impl Folder {
 
     pub fn raft(&self, group: &str) -> PathBuf {
         self.root.join("raft").join(group)
+    }
+
+    pub fn has_raft_folder(&self) -> bool {
+        self.root.join("raft").exists()
+    }
+
+    /// Outside `raft`, so that it outlives the log.
+    pub fn mark(&self, group: &str) -> PathBuf {
+        self.root.join(format!("{group}.mark"))
+    }
+
+    /// Where the last log that was found damaged is kept.
+    pub fn damaged_raft(&self, group: &str) -> PathBuf {
+        self.root.join("raft-damaged").join(group)
     }
 
     pub fn parts(&self) -> PathBuf {
@@ -92,6 +180,16 @@ impl Folder {
 
     pub fn detached(&self, table: TableId) -> PathBuf {
         self.root.join("detached").join(table.to_string())
+    }
+
+    /// Parts that were set aside and whose table is not known, in a folder for each table.
+    pub fn strays(&self) -> PathBuf {
+        self.root.join("detached").join("unknown")
+    }
+
+    /// No table has the id 0, which stands for parts that do not name theirs.
+    pub fn strays_of(&self, table: Option<TableId>) -> PathBuf {
+        self.strays().join(table.unwrap_or(0).to_string())
     }
 
     pub fn shadows(&self) -> PathBuf {
@@ -140,8 +238,11 @@ impl Folder {
     }
 
     pub fn write_json(&self, path: &Path, contents: &impl Serialize) -> Result<()> {
-        let bytes = to_json(contents)?;
-        if self.syncs { replace_file(path, &bytes) } else { Ok(fs::write(path, bytes)?) }
+        self.write_file(path, &to_json(contents)?)
+    }
+
+    fn write_file(&self, path: &Path, bytes: &[u8]) -> Result<()> {
+        if self.syncs { replace_file(path, bytes) } else { Ok(fs::write(path, bytes)?) }
     }
 
     /// Free and total bytes.
@@ -169,25 +270,31 @@ impl Drop for Draft {
 }
 
 pub(crate) fn to_json(contents: &impl Serialize) -> Result<Vec<u8>> {
-    serde_json::to_vec_pretty(&Versioned { format_version: FORMAT_VERSION, contents }).map_err(Error::internal)
+    serde_json::to_vec_pretty(&Versioned { format_version: FILE_FORMAT, contents }).map_err(Error::internal)
 }
 
 /// Nothing if there is no such file.
 pub(crate) fn read_json<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
+    Ok(read_versioned(path, FILE_FORMAT)?.map(|versioned| versioned.contents))
+}
+
+fn read_versioned<T: DeserializeOwned>(path: &Path, newest_format: u32) -> Result<Option<Versioned<T>>> {
     let bytes = match fs::read(path) {
         Err(absent) if absent.kind() == ErrorKind::NotFound => return Ok(None),
         bytes => bytes?,
     };
+
+    // The version is read by itself, since a later format may differ in everything else.
     let unreadable = |cause| error!(CORRUPTED_DATA, "{} is unreadable: {cause}", path.display());
     let Versioned { format_version, contents: () } = serde_json::from_slice(&bytes).map_err(unreadable)?;
-    if format_version > FORMAT_VERSION {
+    if format_version > newest_format {
         bail!(
             UNKNOWN_FORMAT_VERSION,
-            "{} has format {format_version}, and this release reads up to {FORMAT_VERSION}",
+            "{} has format {format_version}, and this release reads up to {newest_format}",
             path.display()
         );
     }
-    serde_json::from_slice(&bytes).map_err(unreadable)
+    serde_json::from_slice(&bytes).map(Some).map_err(unreadable)
 }
 
 /// The name, if it can only mean something directly inside a folder.
@@ -217,6 +324,24 @@ pub(crate) fn names_in(dir: &Path) -> Result<Vec<String>> {
     }
     names.sort();
     Ok(names)
+}
+
+/// A path in `dir` with this name, or a numbered one if that is taken.
+pub(crate) fn vacant_path(dir: &Path, name: &str) -> PathBuf {
+    let mut path = dir.join(name);
+    let mut tries = 0;
+    while path.exists() {
+        tries += 1;
+        path = dir.join(format!("{name}_try{tries}"));
+    }
+    path
+}
+
+fn remove_file(path: &Path) -> Result<()> {
+    match fs::remove_file(path) {
+        Err(absent) if absent.kind() == ErrorKind::NotFound => Ok(()),
+        removed => Ok(removed?),
+    }
 }
 
 pub(crate) fn remove_dir(dir: &Path) -> Result<()> {

@@ -5,8 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use futures::future::join_all;
 use parking_lot::Mutex;
 use tally_cluster::{CheckReport, UniqueId, now_ms};
+use tally_consensus::Group;
 use tally_plan::TableId;
 use tally_types::{Error, Result};
 
@@ -14,6 +16,7 @@ use crate::Node;
 use crate::folder::Draft;
 use crate::state::{Command, Contents, STAGING_MS};
 use crate::store::{is_damage, verify_part};
+use crate::strays::{BROKEN, UNEXPECTED, set_aside};
 
 const ROUND: Duration = Duration::from_millis(100);
 /// Orphans are looked for once in this many rounds.
@@ -31,6 +34,15 @@ pub(crate) struct Keeper {
     suspects: Mutex<BTreeSet<TableId>>,
     /// It has held every part at some moment since it started, and since it last found one broken.
     has_caught_up: AtomicBool,
+    /// It has applied all that its groups had committed at some moment since it started. A heartbeat does not show
+    /// that, since it tells a replica only of the entries that the replica already has.
+    has_read_logs: AtomicBool,
+}
+
+impl Keeper {
+    pub fn has_read_logs(&self) -> bool {
+        self.has_read_logs.load(Relaxed)
+    }
 }
 
 impl Node {
@@ -73,22 +85,39 @@ impl Node {
         }
     }
 
+    /// Deletes the parts that the log has let go of, and in a sweep those that it is too late to commit. One of those
+    /// is known for an orphan only if this process saw it arrive: an older one may be all that is left of a lost entry.
     fn collect_garbage(&self, is_sweep: bool) -> Result<()> {
         let mut unneeded = std::mem::take(&mut *self.shard.released.lock());
+        let mut expired = Vec::new();
         {
             let state = self.shard.state.read();
-            if is_sweep {
-                unneeded.extend(self.store.ids().into_iter().filter(|&id| state.has_expired(id)));
-            }
             let live = state.live_parts();
             unneeded.retain(|id| !live.contains(id));
+            if is_sweep && self.shard.forgotten.lock().is_empty() {
+                expired = self.store.ids();
+                expired.retain(|id| state.has_expired(*id) && !live.contains(id) && !unneeded.contains(id));
+            }
         }
-        self.store.delete(unneeded)
+
+        let mut strays = Vec::new();
+        for id in expired {
+            match self.store.get(id) {
+                Some(part) if part.is_inherited => strays.push(part),
+                _ => unneeded.push(id),
+            }
+        }
+        self.store.delete(unneeded)?;
+        for part in strays {
+            set_aside(&self.folder, &self.store, &part, UNEXPECTED)?;
+        }
+        Ok(())
     }
 
     /// Checks suspects, fetches missing parts and does chores.
     pub(crate) async fn keep_parts(self: Arc<Self>) {
         let fetches = Arc::new(Mutex::new(HashMap::new()));
+        let mut sorted_at_version = 0;
         for round in 0u64.. {
             tokio::time::sleep(ROUND).await;
             let suspects = std::mem::take(&mut *self.keeper.suspects.lock());
@@ -101,12 +130,26 @@ impl Node {
             if status.leader.is_none() || status.group_id == 0 {
                 continue;
             }
+            if !self.keeper.has_read_logs() {
+                let barriers = join_all(self.groups().map(Group::read_barrier)).await;
+                self.keeper.has_read_logs.store(barriers.iter().all(Result::is_ok), Relaxed);
+            }
             let missing = if status.members.len() > 1 { self.missing_parts(PUSH_ALLOWANCE_MS) } else { Vec::new() };
             if missing.is_empty() {
                 self.keeper.has_caught_up.store(true, Relaxed);
             }
             if round.is_multiple_of(2) {
                 self.groups().for_each(|group| group.set_may_vote(missing.is_empty()));
+            }
+            // Strays find their tables when these change, and forgotten tables must be saved before a chore empties them.
+            let catalog_version = self.shard.state.read().catalog_version;
+            let is_due = catalog_version != sorted_at_version || round.is_multiple_of(ROUNDS_PER_SWEEP);
+            if is_due || !self.shard.forgotten.lock().is_empty() {
+                let sorted = self.work(|node| node.keep_forgotten_tables().and_then(|()| node.sort_strays())).await;
+                if let Err(error) = sorted {
+                    tracing::warn!(%error, "cannot set a part aside");
+                }
+                sorted_at_version = catalog_version;
             }
             if !missing.is_empty() || !fetches.lock().is_empty() {
                 let fetches = fetches.clone();
@@ -162,7 +205,7 @@ impl Node {
                 Some((local, Err(error))) if is_damage(&error) => {
                     tracing::error!(%error, table, part = name, "moving a broken part to detached");
                     metrics::counter!("tallyhouse_parts_broken_total").increment(1);
-                    self.store.set_aside(local, &self.vacant_detached(table, &format!("broken_{name}")))?;
+                    self.store.set_aside(local, &self.vacant_detached(table, &format!("{BROKEN}{name}")))?;
                     self.keeper.has_caught_up.store(false, Relaxed);
                     Some(error.message)
                 }

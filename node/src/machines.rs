@@ -6,16 +6,15 @@ use parking_lot::{Mutex, RwLock};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tally_cluster::{Topology, UniqueId, decode, encode};
-use tally_consensus::{Replica, SledDisk, StateMachine};
+use tally_consensus::StateMachine;
+use tally_plan::TableId;
 use tally_types::{Result, bail};
 use tokio::sync::Notify;
 
-use crate::NodeConfig;
-use crate::folder::{FORMAT_VERSION, Folder};
-use crate::state::{CatalogState, ShardState};
+use crate::state::{CatalogState, Command, ShardEntry, ShardState};
 
-/// With a tick of 50 ms, a follower stands 1 to 1.6 seconds after it last heard of a leader.
-const ELECTION_TICKS: std::ops::Range<usize> = 20..32;
+/// Of the logs' entries and snapshots.
+const FORMAT_VERSION: u32 = 1;
 
 #[derive(Serialize, Deserialize)]
 struct Stamped<T> {
@@ -49,21 +48,11 @@ fn lists(topology: &Topology, shard: u32, address: &str) -> bool {
     topology.replicas(shard).ok().is_none_or(|replicas| replicas.iter().any(|replica| replica == address))
 }
 
-pub(crate) fn open_replica<M: StateMachine>(
-    config: &NodeConfig,
-    folder: &Folder,
-    name: &str,
-    machine: M,
-) -> Result<Replica<M, SledDisk>> {
-    let raft = tally_consensus::Config {
-        id: folder.raft_id,
-        address: config.address.clone(),
-        peers: config.replicas(),
-        election_ticks: ELECTION_TICKS,
-        snapshot_every_entries: config.snapshot_every_entries,
-        boot_id: rand::random(),
-    };
-    Replica::open(raft, machine, SledDisk::open(&folder.raft(name), config.sync)?)
+/// A table that was not dropped, but that a recovered catalog does not know.
+#[derive(Clone)]
+pub(crate) struct ForgottenTable {
+    pub table: TableId,
+    pub parts: Vec<UniqueId>,
 }
 
 #[derive(Default)]
@@ -71,6 +60,8 @@ pub(crate) struct SharedShard {
     pub state: RwLock<ShardState>,
     /// For the keeper to delete, unless they are still live.
     pub released: Mutex<Vec<UniqueId>>,
+    /// For the keeper to set aside.
+    pub forgotten: Mutex<Vec<ForgottenTable>>,
     /// Wakes all who wait, whenever the state or the parts on disk change.
     pub changed: Notify,
 }
@@ -84,8 +75,23 @@ impl StateMachine for ShardMachine {
     type Output = Result<bool>;
 
     fn apply(&mut self, command: &[u8]) -> Result<Result<bool>> {
-        let (entry, mut released) = (unstamp(command)?, Vec::new());
-        let outcome = self.shared.state.write().apply(entry, &mut released);
+        let entry: ShardEntry = unstamp(command)?;
+        let mut released = Vec::new();
+        let mut state = self.shared.state.write();
+
+        // A whole feed removes the tables that it does not list, though nobody has dropped them.
+        let mut forgotten = Vec::new();
+        if matches!(&entry.command, Command::Follow { feed, .. } if feed.is_whole) {
+            for (&table, contents) in &state.tables {
+                forgotten.push(ForgottenTable { table, parts: contents.part_ids().collect() });
+            }
+        }
+        let outcome = state.apply(entry, &mut released);
+        forgotten.retain(|before| !state.tables.contains_key(&before.table));
+        released.retain(|id| forgotten.iter().all(|table| !table.parts.contains(id)));
+        self.shared.forgotten.lock().extend(forgotten);
+        drop(state);
+
         self.shared.released.lock().extend(released);
         self.shared.changed.notify_waiters();
         Ok(outcome)

@@ -1,6 +1,6 @@
 //! A running node: its pieces, its start and its end.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
@@ -21,8 +21,10 @@ use crate::batcher::Batcher;
 use crate::catalog::CatalogReplica;
 use crate::detached::Chores;
 use crate::folder::Folder;
+use crate::founder::Founder;
 use crate::keeper::Keeper;
-use crate::machines::{CatalogMachine, ShardMachine, SharedShard, open_replica, stamp};
+use crate::logs::Logs;
+use crate::machines::{SharedShard, stamp};
 use crate::merges::Merges;
 use crate::peers::raft_sender;
 use crate::query::Queries;
@@ -52,6 +54,7 @@ pub struct Node {
     pub(crate) merges: Merges,
     pub(crate) queries: Queries,
     pub(crate) keeper: Keeper,
+    pub(crate) founder: Founder,
     pub(crate) chores: Chores,
     pub(crate) transfers: Arc<Semaphore>,
     pub(crate) staging: Arc<Semaphore>,
@@ -85,19 +88,19 @@ impl Node {
     }
 
     fn open(config: NodeConfig, runtime: Handle) -> Result<Arc<Node>> {
-        let folder = Arc::new(Folder::open(&config)?);
+        let mut folder = Folder::open(&config)?;
+        let logs = Logs::open(&config, &mut folder)?;
+        let folder = Arc::new(folder);
         let (store, chores, workers) = (Store::open(folder.clone())?, Chores::open(&folder)?, Workers::new()?);
-        let shard = Arc::<SharedShard>::default();
-        let machine = ShardMachine { shard: config.shard, shared: shard.clone() };
+
         let send = |group| raft_sender(group, config.security.clone(), runtime.clone());
-        let replica = open_replica(&config, &folder, "shard", machine)?;
+        let (replica, shard) = logs.shard;
         let group = Group::start("shard", replica, send(GroupName::Shard(config.shard)))?;
         let mut catalog = None;
-        if config.shard == 1 {
-            let state = Arc::default();
-            let replica = open_replica(&config, &folder, "catalog", CatalogMachine(Arc::clone(&state)))?;
+        if let Some((replica, state)) = logs.catalog {
             catalog = Some(CatalogReplica::new(Group::start("catalog", replica, send(GroupName::Catalog))?, state));
         }
+
         let router = Router::new(config.topology.concat(), config.security.clone());
         router.set_topology(&config.first_topology());
         Ok(Arc::new_cyclic(|this: &Weak<Node>| {
@@ -118,6 +121,7 @@ impl Node {
                 batcher: Batcher::default(),
                 merges: Merges::default(),
                 keeper: Keeper::default(),
+                founder: Founder::default(),
                 transfers: Arc::new(Semaphore::new(MOST_TRANSFERS)),
                 staging: Arc::new(Semaphore::new(MOST_STAGING_INSERTS)),
                 following: tokio::sync::Mutex::default(),
@@ -226,21 +230,22 @@ impl Node {
         if shard != self.config.shard {
             bail!(NOT_A_LEADER, "{} serves shard {}, and not shard {shard}", self.config.address, self.config.shard);
         }
+        self.check_shard_exists()?;
         self.group.read_barrier().await?;
         self.reach_catalog(catalog_version).await
     }
 
     pub(crate) async fn reach_catalog(&self, catalog_version: u64) -> Result<()> {
-        // With other replicas, a folder of another cluster never finds a leader. Alone, only the catalog can tell.
-        let is_vouched_for = self.is_recognised.load(Relaxed) || self.group.status().members.len() > 1;
-        if !is_vouched_for || self.shard.state.read().catalog_version < catalog_version {
-            self.follow(is_vouched_for.then_some(catalog_version)).await?;
+        self.be_recognised().await?;
+        if self.shard.state.read().catalog_version < catalog_version {
+            self.follow(Some(catalog_version)).await?;
         }
         Ok(())
     }
 
     pub(crate) fn check_leader(&self) -> Result<()> {
         if !self.group.is_leader() {
+            self.check_shard_exists()?;
             bail!(NOT_A_LEADER, "{} does not lead, and a majority may be down", self.config.address);
         }
         Ok(())

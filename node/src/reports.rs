@@ -16,12 +16,16 @@ impl Node {
         }
 
         let groups: Vec<_> = self.groups().map(|group| group.status()).collect();
+        if let Some(obstacle) = self.founder.obstacle().filter(|_| groups.iter().any(|group| group.group_id == 0)) {
+            return Some(obstacle.message);
+        }
         if groups.iter().any(|group| group.leader.is_none()) {
             return Some("no leader".into());
         }
 
         let is_current = |group: &tally_consensus::Status| {
-            group.is_voter && group.applied_index + CAUGHT_UP_WITHIN_ENTRIES >= group.commit_index
+            let has_read_log = group.is_leader || self.keeper.has_read_logs();
+            has_read_log && group.is_voter && group.applied_index + CAUGHT_UP_WITHIN_ENTRIES >= group.commit_index
         };
         let has_catalog = self.shard.state.read().catalog_version > 0;
         if !has_catalog || missing_parts > 0 || !groups.iter().all(is_current) {
@@ -37,15 +41,18 @@ impl Node {
         let (disk_free_bytes, disk_total_bytes) = self.folder.space().unwrap_or_default();
         let missing_parts = self.overdue_parts();
         let problem = self.problem(missing_parts);
+        let lineage = self.lineage();
 
         let state = self.shard.state.read();
         let parts = || state.tables.values().flat_map(|table| &table.contents.parts);
         StatusReport {
             cluster_id: state.cluster_id,
             shard: self.config.shard,
-            raft_id: self.folder.raft_id,
+            raft_id: self.folder.raft_id(),
             shard_group_id: raft.group_id,
             catalog_group_id: catalog.as_ref().map_or(0, |catalog| catalog.group_id),
+            recovered_at_ms: lineage.recovered_at_ms,
+            has_lost_log: self.folder.has_lost_log(),
             is_leader: raft.is_leader,
             is_catalog_leader: catalog.as_ref().is_some_and(|catalog| catalog.is_leader),
             is_voter: raft.is_voter,

@@ -12,15 +12,20 @@ use tally_storage::Part;
 use tally_types::{Code, Error, Result};
 
 use crate::folder::{Draft, Folder, names_in, remove_dir};
+use crate::strays::{BROKEN, set_aside};
 
 const REMEMBERED_DELETIONS: usize = 50_000;
+/// A start reads this much of the newest parts, which are those that a power cut can have torn.
+const VERIFIED_AT_START_BYTES: u64 = 64 << 20;
 
 /// A part's folder, which stays for as long as anyone holds this.
 pub(crate) struct LocalPart {
     pub id: UniqueId,
     pub dir: PathBuf,
     opened: OnceLock<Arc<Part>>,
-    /// Until then it is not offered to readers or peers.
+    /// It was on the disk at the start, so this process cannot know how it came there.
+    pub is_inherited: bool,
+    /// Whether its name is durable. Until then it is not offered to readers or peers.
     is_synced: AtomicBool,
 }
 
@@ -53,6 +58,8 @@ pub(crate) fn is_damage(error: &Error) -> bool {
 
 pub(crate) struct Store {
     folder: Arc<Folder>,
+    /// Held while a folder moves. `inner` never is, so that a disk that hangs does not hang those who only look.
+    moving: Mutex<()>,
     inner: Mutex<Inner>,
 }
 
@@ -67,16 +74,41 @@ struct Inner {
 }
 
 impl Store {
+    /// Checks every part's manifest and size, and the bytes of the newest, and sets aside those that fail.
     pub fn open(folder: Arc<Folder>) -> Result<Store> {
-        let store = Store { folder, inner: Mutex::default() };
-        for id in names_in(&store.folder.parts())?.iter().filter_map(|name| name.parse().ok()) {
-            store.inner.lock().parts.insert(id, store.handle(id, true));
+        let store = Store { folder, moving: Mutex::default(), inner: Mutex::default() };
+        let names = names_in(&store.folder.parts())?;
+        let mut allowance_bytes = VERIFIED_AT_START_BYTES;
+
+        for id in names.iter().rev().filter_map(|name| name.parse().ok()) {
+            let local = store.handle(id, true);
+            store.inner.lock().parts.insert(id, local.clone());
+
+            let checked = open_part(&local.dir).and_then(|part| {
+                let Some(rest) = allowance_bytes.checked_sub(part.manifest.bytes) else { return Ok(()) };
+                allowance_bytes = rest;
+                part.verify()
+            });
+            match checked {
+                Err(error) if is_damage(&error) => {
+                    tracing::error!(%error, part = %id, "found a broken part");
+                    metrics::counter!("tallyhouse_parts_broken_total").increment(1);
+                    set_aside(&store.folder, &store, &local, BROKEN)?;
+                }
+                // Any other fault is met again, and reported, by whoever reads the part.
+                Err(error) => tracing::warn!(%error, part = %id, "cannot check a part"),
+                Ok(()) => {}
+            }
         }
+
+        // A process that was killed may have named parts and not synced the names.
+        store.folder.sync(&store.folder.parts())?;
         Ok(store)
     }
 
-    fn handle(&self, id: UniqueId, is_synced: bool) -> Arc<LocalPart> {
-        Arc::new(LocalPart { id, dir: self.folder.part(id), opened: OnceLock::new(), is_synced: is_synced.into() })
+    fn handle(&self, id: UniqueId, is_inherited: bool) -> Arc<LocalPart> {
+        let dir = self.folder.part(id);
+        Arc::new(LocalPart { id, dir, opened: OnceLock::new(), is_inherited, is_synced: is_inherited.into() })
     }
 
     pub fn get(&self, id: UniqueId) -> Option<Arc<LocalPart>> {
@@ -87,23 +119,29 @@ impl Store {
         self.inner.lock().parts.keys().copied().collect()
     }
 
-    /// Moves a finished draft into place, unless the part is there already. It still has to be [synced](Self::sync).
+    /// Syncs a finished draft and then moves it into place, so that a power cut never leaves a name with nothing behind
+    /// it. If the part is there already, that one stays. The name still has to be [synced](Self::sync).
     pub fn adopt(&self, id: UniqueId, draft: &Draft) -> Result<Arc<LocalPart>> {
-        let mut inner = self.inner.lock();
-        if let Some(part) = inner.parts.get(&id).or(inner.doomed.iter().find(|part| part.id == id)) {
-            return Ok(part.clone());
+        self.folder.sync_all(draft.path())?;
+
+        let _moving = self.moving.lock();
+        {
+            let inner = self.inner.lock();
+            if let Some(part) = inner.parts.get(&id).or(inner.doomed.iter().find(|part| part.id == id)) {
+                return Ok(part.clone());
+            }
+            if inner.deleted.contains(&id) {
+                return Err(Error::new(Code::ABORTED, "The part is no longer needed"));
+            }
         }
+
         let part = self.handle(id, false);
-        if inner.deleted.contains(&id) {
-            return Err(Error::new(Code::ABORTED, "The part is no longer needed"));
-        }
         fs::rename(draft.path(), &part.dir)?;
-        inner.parts.insert(id, part.clone());
+        self.inner.lock().parts.insert(id, part.clone());
         Ok(part)
     }
 
     pub fn sync(&self, parts: &[Arc<LocalPart>]) -> Result<()> {
-        parts.iter().try_for_each(|part| self.folder.sync_all(&part.dir))?;
         self.folder.sync(&self.folder.parts())?;
         parts.iter().for_each(|part| part.is_synced.store(true, Relaxed));
         Ok(())
@@ -131,15 +169,18 @@ impl Store {
         !self.inner.lock().doomed.is_empty()
     }
 
-    /// Moves a broken part out, so that it counts as missing.
+    /// Moves a part out, so that it counts as missing.
     pub fn set_aside(&self, part: &Arc<LocalPart>, target: &Path) -> Result<()> {
-        let mut inner = self.inner.lock();
-        if inner.parts.get(&part.id).is_some_and(|current| Arc::ptr_eq(current, part)) {
-            if part.dir.exists() {
-                self.folder.place(&part.dir, target)?;
-            }
-            inner.parts.remove(&part.id);
+        let _moving = self.moving.lock();
+        let is_current = self.inner.lock().parts.get(&part.id).is_some_and(|current| Arc::ptr_eq(current, part));
+        if !is_current {
+            return Ok(());
         }
+
+        if part.dir.exists() {
+            self.folder.place(&part.dir, target)?;
+        }
+        self.inner.lock().parts.remove(&part.id);
         Ok(())
     }
 }

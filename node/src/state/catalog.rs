@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use tally_cluster::{Batch, Catalog, CatalogUpdate, Change, Feed, Step, Topology, UniqueId};
+use tally_cluster::{Batch, Catalog, CatalogUpdate, Change, Feed, Lineage, Step, Topology, UniqueId};
 use tally_plan::TableId;
 use tally_types::{Result, bail};
 
@@ -28,6 +28,9 @@ pub enum CatalogCommand {
     /// The shard has begun to follow, so that an empty one of that number is a loss and no newcomer.
     Enrol {
         shard: u32,
+        /// Given when a recovery has made the shard's group.
+        #[serde(default)]
+        lineage: Option<Lineage>,
     },
     Recovered,
 }
@@ -37,6 +40,8 @@ pub enum CatalogCommand {
 pub struct CatalogState {
     pub catalog: Arc<Catalog>,
     pub enrolled: BTreeSet<u32>,
+    /// The latest group of each shard that has been recovered. Its earlier groups must not serve again.
+    pub recoveries: BTreeMap<u32, Lineage>,
     /// Consecutive batches up to the current version, each with the tables that it dropped.
     history: VecDeque<(Arc<Batch>, Vec<TableId>)>,
 }
@@ -53,7 +58,12 @@ impl CatalogState {
                 self.catalog = Arc::new(founded);
             }
             CatalogCommand::Change { batch, followed_version } => return self.change(batch, followed_version),
-            CatalogCommand::Enrol { shard } => drop(self.enrolled.insert(shard)),
+            CatalogCommand::Enrol { shard, lineage } => {
+                self.enrolled.insert(shard);
+                if let Some(lineage) = lineage.filter(|&lineage| self.is_new_recovery(shard, lineage)) {
+                    self.recoveries.insert(shard, lineage);
+                }
+            }
             CatalogCommand::Recovered if self.catalog.version == 0 => {}
             CatalogCommand::Recovered => {
                 let catalog = Arc::make_mut(&mut self.catalog);
@@ -63,6 +73,19 @@ impl CatalogState {
             }
         }
         Ok(true)
+    }
+
+    /// Whether a recovery that the catalog has not heard of made this group.
+    pub fn is_new_recovery(&self, shard: u32, lineage: Lineage) -> bool {
+        lineage.recovered_at_ms > self.recoveries.get(&shard).map_or(0, |known| known.recovered_at_ms)
+    }
+
+    /// Whether the shard has gone on without this group.
+    pub fn is_superseded(&self, shard: u32, lineage: Lineage) -> bool {
+        let latest = self.recoveries.get(&shard);
+        latest.is_some_and(|latest| {
+            latest.group_id != lineage.group_id && latest.recovered_at_ms > lineage.recovered_at_ms
+        })
     }
 
     fn change(&mut self, batch: Arc<Batch>, followed_version: u64) -> Result<bool> {

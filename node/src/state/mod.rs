@@ -3,6 +3,7 @@
 //! These types are stored in logs and snapshots: add fields with `#[serde(default)]`, and rename none.
 
 mod catalog;
+pub mod founding;
 mod health;
 mod merge_policy;
 mod quorum;

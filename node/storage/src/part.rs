@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::OnceLock;
 
 use serde::{Deserialize, Serialize};
-use tally_plan::ColumnId;
+use tally_plan::{ColumnId, TableId};
 use tally_types::text::{Style, print_value};
 use tally_types::{DataType, Error, Result, Value, bail, error};
 use twox_hash::{XxHash3_64, XxHash3_128};
@@ -30,6 +30,9 @@ pub struct Manifest {
     pub partition: String,
     pub partition_values: Vec<Value>,
     pub columns: Vec<StoredColumn>,
+    /// The table that it was written for, in case the log is lost. Older parts do not say.
+    #[serde(default)]
+    pub table: Option<TableId>,
     /// Where the page index and the key ranges lie in the data file.
     pub(crate) index: Span,
 }
@@ -74,7 +77,8 @@ impl Manifest {
         Ok(std::fs::write(dir.join(MANIFEST_FILE), text.map_err(Error::internal)?)?)
     }
 
-    fn load(dir: &Path) -> Result<Manifest> {
+    /// Reads and checks the manifest of the part in `dir`.
+    pub fn load(dir: &Path) -> Result<Manifest> {
         let envelope: Envelope = serde_json::from_slice(&std::fs::read(dir.join(MANIFEST_FILE))?).map_err(damaged)?;
         if envelope.format_version > FORMAT_VERSION {
             let version = envelope.format_version;

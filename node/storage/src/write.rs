@@ -134,6 +134,7 @@ pub(crate) struct PartWriter {
     file: BufWriter<File>,
     written_bytes: usize,
     hasher: XxHash3_64,
+    table: tally_plan::TableId,
     columns: Vec<StoredColumn>,
     is_text: Vec<bool>,
     granule_rows: usize,
@@ -160,6 +161,7 @@ impl PartWriter {
             file: BufWriter::with_capacity(64 << 10, File::create_new(dir.join(DATA_FILE))?),
             written_bytes: 0,
             hasher: XxHash3_64::new(),
+            table: schema.id,
             columns: schema.columns.iter().map(stored).collect(),
             is_text: vec![true; schema.columns.len()],
             granule_rows: (schema.index_granularity as usize).clamp(1, GROUP_ROWS),
@@ -262,6 +264,7 @@ impl PartWriter {
             partition,
             partition_values,
             columns: self.columns,
+            table: Some(self.table),
             index,
         }
         .save(&self.dir)

@@ -158,7 +158,7 @@ fn a_folder_that_is_in_use_anothers_or_newer_is_refused() {
     assert!(refusal(rig.config(0)).message.contains("Another process"));
     rig.stop(0);
     assert!(refusal(NodeConfig::standalone(rig.data_dir(0))).message.contains("belongs to the node"));
-    std::fs::write(rig.data_dir(0).join("node.json"), r#"{"format_version": 2}"#).unwrap();
+    std::fs::write(rig.data_dir(0).join("node.json"), r#"{"format_version": 99}"#).unwrap();
     std::fs::write(rig.data_dir(0).join("tmp/kept"), "").unwrap();
     assert_eq!(refusal(rig.config(0)).code, Code::UNKNOWN_FORMAT_VERSION);
     assert!(rig.data_dir(0).join("tmp/kept").exists());

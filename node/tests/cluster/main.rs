@@ -1,6 +1,8 @@
 //! Nodes in this process, over real sockets and disks, driven through the cluster client.
 
+mod damage;
 mod faults;
+mod founding;
 mod growth;
 mod inserts;
 mod model;

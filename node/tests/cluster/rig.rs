@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tally_cluster::{Action, Change, Cluster, InsertOptions, Parts, ReadOptions, Security, Table, Token};
 use tally_exec::QueryContext;
-use tally_node::{Node, NodeConfig};
+use tally_node::{Node, NodeConfig, Recovery, recover};
 use tally_plan::*;
 use tally_types::{Block, DataType, Field, Result, Settings, Value};
 use tokio::runtime::Runtime;
@@ -38,11 +38,18 @@ pub fn free_address() -> String {
     addresses.into_iter().find(|address| std::net::TcpListener::bind(address).is_ok()).unwrap()
 }
 
+const PATIENCE: Duration = Duration::from_secs(90);
+
+fn is_busy<T>(outcome: &Result<T>) -> bool {
+    let signs = ["in use", "acquire lock", "Another process"];
+    outcome.as_ref().is_err_and(|error| signs.iter().any(|sign| error.message.contains(sign)))
+}
+
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let started = Instant::now();
     while !holds() {
-        assert!(started.elapsed() < Duration::from_secs(90), "waited in vain until {what}");
+        assert!(started.elapsed() < PATIENCE, "waited in vain until {what}");
         std::thread::sleep(Duration::from_millis(20));
     }
 }
@@ -177,10 +184,7 @@ impl Rig {
         // A node that was just halted may not have closed its port and files yet.
         let mut outcome = None;
         eventually("the node starts", || {
-            let started = outcome.insert(self.runtime.block_on(Node::start(self.config(index))));
-            !started
-                .as_ref()
-                .is_err_and(|error| error.message.contains("in use") || error.message.contains("acquire lock"))
+            !is_busy(outcome.insert(self.runtime.block_on(Node::start(self.config(index)))))
         });
         outcome.unwrap().inspect(|node| drop(self.nodes.lock().insert(index, node.clone())))
     }
@@ -206,6 +210,27 @@ impl Rig {
     pub fn wipe(&self, index: usize) {
         self.crash(index);
         eventually("the folder is gone", || std::fs::remove_dir_all(self.data_dir(index)).is_ok());
+    }
+
+    /// Runs `recover` on a node that is down, once its files are closed.
+    pub fn recover(&self, index: usize) -> Recovery {
+        let mut outcome = None;
+        eventually("the folder is free", || !is_busy(outcome.insert(recover(&self.config(index)))));
+        outcome.unwrap().unwrap()
+    }
+
+    /// Waits until the node's reason for not being ready has these words.
+    #[track_caller]
+    pub fn await_problem(&self, index: usize, words: &str) {
+        eventually(words, || self.node(index).status().problem.is_some_and(|problem| problem.contains(words)));
+    }
+
+    /// Waits until the node stops itself, and gives its reason.
+    pub fn await_failure(&self, index: usize) -> String {
+        let node = self.node(index);
+        let failure = self.runtime.block_on(async { tokio::time::timeout(PATIENCE, node.failed()).await });
+        self.crash(index);
+        failure.expect("the node went on").message
     }
 
     pub fn await_ready(&self) {

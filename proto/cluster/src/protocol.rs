@@ -72,7 +72,20 @@ pub enum CatalogRequest {
         shard: u32,
         after_version: u64,
         is_recovered: bool,
+        /// The cluster that the shard has followed so far.
+        #[serde(default)]
+        cluster_id: Option<UniqueId>,
+        #[serde(default)]
+        lineage: Option<Lineage>,
     },
+}
+
+/// Tells a shard's Raft group from those that a recovery has made since.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lineage {
+    pub group_id: u64,
+    /// Zero for the group that founded the shard.
+    pub recovered_at_ms: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -44,7 +44,7 @@ pub struct DetachedReport {
     pub name: String,
     pub partition_id: String,
     pub partition: Vec<Value>,
-    /// Empty, `broken` or `unreadable`.
+    /// Empty, `broken`, `unexpected` or `unreadable`.
     pub reason: String,
     pub rows: u64,
     pub bytes_on_disk: u64,
@@ -111,6 +111,12 @@ pub struct StatusReport {
     /// The ids of the Raft groups that it is in; zero before it has joined.
     pub shard_group_id: u64,
     pub catalog_group_id: u64,
+    /// When its shard's group was made by a recovery, or zero.
+    #[serde(default)]
+    pub recovered_at_ms: u64,
+    /// It has been in a group under another id, whose log was damaged.
+    #[serde(default)]
+    pub has_lost_log: bool,
     pub is_leader: bool,
     pub is_catalog_leader: bool,
     pub is_voter: bool,
