@@ -2,14 +2,14 @@
 
 use regex::Regex;
 use tally_plan::{Plan, Scan, TableId};
-use tally_planner::{Source, Stored, Table as Relation, TableColumn};
-use tally_sql::ast::{ColumnDecl, DefaultKind, Expr, TableName};
+use tally_planner::{Alias, Source, Stored, Table as Relation, TableColumn};
+use tally_sql::ast::{ColumnDecl, Expr, TableName};
 use tally_types::{Block, Error, Field, Result, bail, error};
 
 use crate::insert::Inserted;
 use crate::run::{Run, SYSTEM_DATABASE};
 use crate::select::INSERTED_ROWS;
-use crate::table::{Kind, Scope, Table, is_ordinary, is_stored, property, type_of};
+use crate::table::{Kind, Scope, Table, default_order, is_ordinary, is_stored, property, type_of};
 
 /// How many Merge and Distributed tables may lie between a name and its rows.
 const MOST_INDIRECTIONS: usize = 8;
@@ -39,9 +39,10 @@ impl tally_planner::Catalog for Run<'_> {
             ("merge", [pattern]) => merged(self.members(&Expr::string(&*self.database), pattern, &[])?),
             ("merge", [database, pattern]) => merged(self.members(database, pattern, &[])?),
             ("merge", _) => bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "Write merge([database,] 'pattern of tables')"),
-            ("view", [Expr::Subquery(query)]) => {
-                Ok(Relation { columns: vec![], source: Source::View((**query).clone()) })
-            }
+            ("view", [Expr::Subquery(query)]) => Ok(Relation {
+                columns: vec![],
+                source: Source::View { query: (**query).clone(), settings: Vec::new() },
+            }),
             ("file", _) => self.file(args),
             _ => bail!(UNKNOWN_FUNCTION, "The table function {name} is not supported"),
         }
@@ -83,13 +84,15 @@ impl Run<'_> {
             );
         }
         let path = &[path, &[table.entry.id]].concat();
-        let declared = |source| Relation { columns: declared_columns(&table.create.columns), source };
+        let declared = |source| Relation { columns: declared_columns(table), source };
         let args = table.create.engine.as_ref().map_or(&[][..], |engine| &engine.args);
         if let Some(target) = table.forwards_to() {
             return Ok(forwarded(table, &target, self.lasting(&target, path)?));
         }
         Ok(match (table.kind(), args, &table.create.query) {
-            (Kind::View, _, Some(query)) => declared(Source::View(query.clone())),
+            (Kind::View, _, Some(query)) => {
+                declared(Source::View { query: query.clone(), settings: table.query_settings() })
+            }
             (Kind::Merge, [database, pattern], _) => declared(Source::Merge(self.members(database, pattern, path)?)),
             (Kind::Null, ..) => whole_rows(table, Plan::Values { types: stored_types(table), blocks: Vec::new() }),
             (Kind::Join, [strictness, side, keys @ ..], _) if is_word(strictness, "ANY") && !is_word(side, "RIGHT") => {
@@ -101,12 +104,15 @@ impl Run<'_> {
 
     fn stored(&self, table: &Table) -> Result<Relation> {
         let schema = table.schema()?.clone();
-        let mut columns = declared_columns(&table.create.columns);
+        let mut columns = declared_columns(table);
         for (column, stored) in columns.iter_mut().filter(|column| column.alias.is_none()).zip(&schema.columns) {
             column.id = stored.id;
         }
         let sample_by = table.create.engine.as_ref().and_then(|engine| engine.sample_by.as_ref());
-        let sample_by = sample_by.map(|key| Scope::new(self, &table.create.columns, &schema.columns)?.bind(self, key));
+        let sample_by = sample_by.map(|key| {
+            let run = self.under(&table.key_settings())?;
+            Scope::new(&run, &table.create.columns, &schema.columns)?.bind(&run, key)
+        });
         let source = Source::Stored(Stored { schema, sample_by: sample_by.transpose()?, distributed: false });
         Ok(Relation { columns, source })
     }
@@ -162,7 +168,7 @@ fn merged(members: Vec<(String, Relation)>) -> Result<Relation> {
 
 /// The columns of a Distributed table or of a view with TO, over the rows of the table behind it.
 fn forwarded(table: &Table, target: &TableName, mut behind: Relation) -> Relation {
-    let mut columns = declared_columns(&table.create.columns);
+    let mut columns = declared_columns(table);
     let id_of = |name: &str| {
         behind.columns.iter().find(|other| other.name == name && other.alias.is_none()).map(|other| other.id)
     };
@@ -194,17 +200,30 @@ fn first_row_of_each_key(table: &Table, keys: &[Expr]) -> Result<Relation> {
     Ok(whole_rows(table, Plan::Distinct { input: Box::new(Plan::Scan(scan)), keys }))
 }
 
-/// Each column's id is its position among those that are no ALIAS.
-fn declared_columns(columns: &[ColumnDecl]) -> Vec<TableColumn> {
-    let mut position = 0;
-    let convert = |column: &ColumnDecl| {
-        let (id, hidden) = (position, !is_ordinary(column));
-        position += usize::from(is_stored(column));
-        let alias =
-            column.default.as_ref().filter(|(kind, _)| *kind == DefaultKind::Alias).map(|(_, expr)| expr.clone());
-        TableColumn { name: column.name.clone(), data_type: type_of(column), id, hidden, alias }
+/// The stored columns, whose ids are their positions, and then each ALIAS column after those that it reads.
+fn declared_columns(table: &Table) -> Vec<TableColumn> {
+    let declared = &table.create.columns;
+    let convert = |id, column: &ColumnDecl, alias| TableColumn {
+        name: column.name.clone(),
+        data_type: type_of(column),
+        id,
+        hidden: !is_ordinary(column),
+        alias,
     };
-    columns.iter().map(convert).collect()
+    let stored = declared.iter().filter(|column| is_stored(column));
+    let mut columns: Vec<_> = stored.enumerate().map(|(position, column)| convert(position, column, None)).collect();
+    if columns.len() == declared.len() {
+        return columns;
+    }
+
+    // No definition with a cycle is ever stored.
+    for column in default_order(declared).unwrap_or_default().into_iter().map(|index| &declared[index]) {
+        if let Some((_, expr)) = column.default.as_ref().filter(|_| !is_stored(column)) {
+            let alias = Alias { expr: expr.clone(), settings: table.column_settings(column) };
+            columns.push(convert(0, column, Some(alias)));
+        }
+    }
+    columns
 }
 
 fn stored_types(table: &Table) -> Vec<tally_types::DataType> {
@@ -213,7 +232,7 @@ fn stored_types(table: &Table) -> Vec<tally_types::DataType> {
 
 /// A table whose stored columns a plan gives.
 fn whole_rows(table: &Table, plan: Plan) -> Relation {
-    Relation { columns: declared_columns(&table.create.columns), source: Source::Plan(plan) }
+    Relation { columns: declared_columns(table), source: Source::Plan(plan) }
 }
 
 pub(crate) fn positional_columns(fields: &[Field]) -> Vec<TableColumn> {

@@ -93,6 +93,8 @@ pub(crate) fn alter_block(
     let mut rows = Rows { layout: before.columns.clone(), block: block.clone(), after, settings };
     for command in commands {
         match command {
+            // These rows change at once, under the very schema and session that the mutation was written against.
+            MutationCommand::Assume { .. } => {}
             MutationCommand::Delete { predicate } => {
                 let kept: Vec<u8> = rows.mask(predicate)?.iter().map(|&mark| u8::from(mark == 0)).collect();
                 rows.block = rows.block.filter(&kept);
@@ -101,7 +103,8 @@ pub(crate) fn alter_block(
             MutationCommand::Clear { column } => rows.forget(*column),
             MutationCommand::Convert { column, data_type } => {
                 let at = rows.position(*column)?;
-                let cast = Expr::column(*column, rows.layout[at].data_type.clone()).cast(data_type);
+                let cast = Expr::column(*column, rows.layout[at].data_type.clone())
+                    .cast_in(data_type, &settings.session_timezone);
                 rows.block.columns[at] = rows.evaluate(&cast, None)?;
                 rows.layout[at].data_type = data_type.clone();
             }

@@ -68,6 +68,18 @@ fn an_old_folder_answers_and_takes_changes() {
     }
 }
 
+#[test]
+fn an_old_table_fixes_the_zone_of_what_is_written_into_it_now() {
+    // 1717210800 is 03:00 in UTC, and noon in Seoul.
+    let script = "SET session_timezone = 'Asia/Seoul';
+        ALTER TABLE events ADD COLUMN seen DateTime DEFAULT 1717210800, ADD COLUMN seoul UInt8 DEFAULT toHour(seen);
+        SET session_timezone = 'UTC';
+        ALTER TABLE events ADD COLUMN utc UInt8 DEFAULT toHour(seen);
+        INSERT INTO events (day, id) SETTINGS session_timezone = 'Europe/Oslo' VALUES ('2024-01-01', 2000);
+        SELECT seoul, utc, count() FROM events GROUP BY ALL";
+    assert_eq!(local(unpack(1).path(), "late", script).unwrap(), "12\t3\t602\n");
+}
+
 fn raise_versions(dir: &Path, file_name: &str) {
     let files = files_under(dir).into_iter().filter(|(path, _)| path.ends_with(file_name));
     for (path, bytes) in files {

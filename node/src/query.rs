@@ -58,7 +58,7 @@ impl Host for ShardHost {
         let mut sources = view.sources()?;
         if !ctx.settings.apply_mutations_on_fly {
             let follows_schema = |command: &MutationCommand| {
-                matches!(command, MutationCommand::Clear { .. } | MutationCommand::Convert { .. })
+                !matches!(command, MutationCommand::Delete { .. } | MutationCommand::Update { .. })
             };
             sources.iter_mut().for_each(|source| source.pending.retain(follows_schema));
         }
@@ -86,7 +86,10 @@ fn scanned_tables(plan: &mut Plan, tables: &mut BTreeSet<TableId>) -> Result<()>
 
 impl Node {
     pub(crate) async fn run_fragment(self: Arc<Self>, fragment: Fragment, mut input: Frames) -> Result<Frames> {
-        let Fragment { query_id, mut plan, settings, pinned_for, placed, neighbours, .. } = fragment;
+        let Fragment { query_id, mut plan, settings, pinned_for, placed, neighbours, has_zones, .. } = fragment;
+        if !has_zones {
+            plan.set_every_zone(&settings.session_timezone)?;
+        }
         let Ok(Ok(turn)) = tokio::time::timeout(QUEUE_PATIENCE, self.queries.turns.clone().acquire_owned()).await
         else {
             bail!(

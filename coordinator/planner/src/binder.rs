@@ -10,7 +10,6 @@ use tally_sql::ast::{self, Literal};
 use tally_types::text::{read_value, unescape};
 use tally_types::{DataType, Result, TupleField, Value, bail, error, suggestion};
 
-use crate::TableColumn;
 use crate::scope::{Context, MAX_DEPTH, Scope};
 
 pub const AGGREGATES: usize = 1 << 40;
@@ -95,15 +94,6 @@ impl<'c, 'a> Binder<'c, 'a> {
                 .iter()
                 .map(|child| self.expanded_size(child, depth + 1, known))
                 .fold(1, usize::saturating_add),
-        }
-    }
-
-    pub fn declare_alias_columns(&mut self, columns: &[TableColumn]) {
-        for (column, expr) in columns.iter().filter_map(|column| Some((column, column.alias.clone()?))) {
-            self.aliases.insert(
-                column.name.clone(),
-                ast::Expr::call("CAST", vec![expr, ast::Expr::string(column.data_type.to_string())]),
-            );
         }
     }
 

@@ -105,12 +105,15 @@ impl Binder<'_, '_> {
         }
     }
 
+    /// A call without arguments, which has one value throughout a statement.
     pub fn nullary(&self, name: &str) -> Result<Expr> {
-        let (name, known) = (tally_functions::spelling(name), &self.context.shared.nullary);
-        let earlier = known.borrow().get(name).cloned();
-        let bound = earlier.map_or_else(|| self.function(name, Vec::new()), Ok)?;
-        known.borrow_mut().insert(name.into(), bound.clone());
-        Ok(bound)
+        let name = tally_functions::spelling(name);
+        let fresh = self.function(name, Vec::new())?;
+
+        // An instant is the same everywhere, while `today()` in a view of another zone may be another day.
+        let is_instant = matches!(fresh.data_type, DataType::DateTime(_));
+        let key = (name.to_string(), (!is_instant).then(|| self.context.zone().clone()));
+        Ok(self.context.shared.nullary.borrow_mut().entry(key).or_insert(fresh).clone())
     }
 
     /// A scalar function, folded if its arguments are constants. A fold that fails is left for the rows that reach it.
@@ -135,7 +138,7 @@ impl Binder<'_, '_> {
             .filter(|_| function.is_deterministic() && !unfolds);
         Ok(match constants.and_then(|constants| function.call(&constants, 1).ok()).filter(is_small) {
             Some(folded) => Expr::literal(folded.value(0), result_type),
-            None => Expr::call(name, args, result_type),
+            None => Expr::call(name, args, result_type).in_zone(self.context.zone()),
         })
     }
 

@@ -37,16 +37,26 @@ pub struct TableColumn {
     pub id: ColumnId,
     /// Left out of `*`.
     pub hidden: bool,
-    /// The expression of an ALIAS column, which is not stored.
-    pub alias: Option<ast::Expr>,
+    /// For an ALIAS column, which is not stored. It is listed after the ALIAS columns that it reads.
+    pub alias: Option<Alias>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Alias {
+    pub expr: ast::Expr,
+    /// These take the place of the reader's.
+    pub settings: ast::SettingList,
 }
 
 #[derive(Clone)]
 pub enum Source {
     Stored(Stored),
     /// Its results are matched with the table's columns by name, or else by position. With no columns declared, they
-    /// are the table's.
-    View(ast::Query),
+    /// are the table's. Its `settings` take the place of the reader's.
+    View {
+        query: ast::Query,
+        settings: ast::SettingList,
+    },
     /// The rows of several tables, by their names, which the virtual column `_table` gives.
     Merge(Vec<(String, Table)>),
     Plan(Plan),

@@ -39,7 +39,8 @@ fn show(expr: &Expr, scan: Option<&Scan>) -> String {
             scan.and_then(|scan| scan.table.column(*number)).map_or(format!("#{number}"), |column| column.name.clone())
         }
         ExprKind::Literal(value) => print_value(value, &expr.data_type, Style::Quoted),
-        ExprKind::Call { name, args } => format!("{name}({})", all(args)),
+        ExprKind::Call { name, args, zone } if zone.is_utc() => format!("{name}({})", all(args)),
+        ExprKind::Call { name, args, zone } => format!("{name}({}) in {}", all(args), zone.name()),
         ExprKind::MapArrays { arrays, body, .. } => format!("arrayMap({}, {})", show(body, None), all(arrays)),
         ExprKind::In { keys, set, negated, .. } => {
             let set = match set {

@@ -2,7 +2,7 @@
 
 use tally_plan::{Aggregate, AggregateCall, AggregateStage, Expr, PART_COLUMN, PARTITION_ID_COLUMN, Plan, Scan};
 use tally_sql::ast::{self, Ratio, TableRef, TableSource};
-use tally_types::{AggregateSignature, DataType, DistributedProductMode, Result, bail, error};
+use tally_types::{AggregateSignature, DataType, DistributedProductMode, Result, Settings, TimeZone, bail, error};
 
 use crate::binder::Binder;
 use crate::scope::{Context, Relation, Scope, ScopeColumn, all_columns};
@@ -102,7 +102,7 @@ pub fn relation(table: &TableRef, context: &Context) -> Result<Relation> {
 fn open(table: Table, how: &TableRef, context: &Context) -> Result<Relation> {
     let stored: Vec<&TableColumn> = table.columns.iter().filter(|column| column.alias.is_none()).collect();
     let distributed = matches!(&table.source, Source::Stored(stored) if stored.distributed);
-    if how.sample.is_some() && matches!(table.source, Source::View(_) | Source::Plan(_)) {
+    if how.sample.is_some() && matches!(table.source, Source::View { .. } | Source::Plan(_)) {
         bail!(SAMPLING_NOT_SUPPORTED, "SAMPLE needs a table with SAMPLE BY");
     }
     let (plan, virtuals): (Plan, &[&str]) = match table.source {
@@ -110,23 +110,26 @@ fn open(table: Table, how: &TableRef, context: &Context) -> Result<Relation> {
         Source::Plan(plan) => {
             (plan.project(stored.iter().map(|column| Expr::column(column.id, column.data_type.clone())).collect()), &[])
         }
-        Source::View(query) => {
-            let fresh = Context { ctes: Vec::new(), outer_aliases: Vec::new(), ..context.clone() };
-            let view = of_query(plan_query(&query, &fresh)?);
+        Source::View { query, settings } => {
+            let inner = context.for_stored(&settings)?;
+            let mut view = of_query(plan_query(&query, &inner)?);
+            if !run_alike(&inner.settings, &context.settings) {
+                view.plan = Plan::WithSettings { input: Box::new(view.plan), settings: inner.settings.clone().into() };
+            }
             if stored.is_empty() {
                 return Ok(view);
             }
             let by_position =
                 |position| view.scope.columns.get(position).map(|column: &ScopeColumn| column.value.clone());
-            let exprs = fitted(&view.scope, &stored, by_position);
+            let exprs = fitted(&view.scope, &stored, by_position, inner.zone());
             (view.plan.project(exprs), &[])
         }
         Source::Merge(tables) => {
             let member = |(name, table): (String, Table)| {
                 let member = context.descend(10, || open(table, how, context))?;
-                let exprs =
-                    fitted(&member.scope, &stored, |_| None).into_iter().chain([Expr::literal(name, DataType::String)]);
-                Ok(member.plan.project(exprs.collect()))
+                let mut exprs = fitted(&member.scope, &stored, |_| None, context.zone());
+                exprs.push(Expr::literal(name, DataType::String));
+                Ok(member.plan.project(exprs))
             };
             let inputs = tables.into_iter().map(member).collect::<Result<Vec<_>>>()?;
             let types = stored.iter().map(|column| column.data_type.clone()).chain([DataType::String]).collect();
@@ -147,34 +150,55 @@ fn open(table: Table, how: &TableRef, context: &Context) -> Result<Relation> {
     add_alias_columns(&mut relation, &table.columns, context).map(|()| relation)
 }
 
+/// Whether a view's plan can run under its reader's settings, which lets filters and aggregation move into it. The
+/// other settings that a view fixes have done their work once it is bound.
+fn run_alike(view: &Settings, reader: &Settings) -> bool {
+    view.empty_result_for_aggregation_by_empty_set == reader.empty_result_for_aggregation_by_empty_set
+        && view.do_not_merge_across_partitions_select_final == reader.do_not_merge_across_partitions_select_final
+}
+
 /// The declared columns out of another relation's: by name, else by `fallback`, else as defaults.
-fn fitted(scope: &Scope, columns: &[&TableColumn], fallback: impl Fn(usize) -> Option<Expr>) -> Vec<Expr> {
+fn fitted(
+    scope: &Scope,
+    columns: &[&TableColumn],
+    fallback: impl Fn(usize) -> Option<Expr>,
+    zone: &TimeZone,
+) -> Vec<Expr> {
     let fit = |(position, column): (usize, &&TableColumn)| {
         let found = scope.columns.iter().find(|found| found.name == column.name).map(|found| found.value.clone());
         let default = || Expr::literal(column.data_type.default_value(), column.data_type.clone());
-        found.or_else(|| fallback(position)).unwrap_or_else(default).cast(&column.data_type)
+        found.or_else(|| fallback(position)).unwrap_or_else(default).cast_in(&column.data_type, zone)
     };
     columns.iter().enumerate().map(fit).collect()
 }
 
 fn add_alias_columns(relation: &mut Relation, columns: &[TableColumn], context: &Context) -> Result<()> {
-    let aliases: Vec<&TableColumn> = columns.iter().filter(|column| column.alias.is_some()).collect();
-    if aliases.is_empty() {
+    if columns.iter().all(|column| column.alias.is_none()) {
         return Ok(());
     }
-    let value = |column: &&TableColumn| {
-        let mut binder = Binder::new(context, relation.scope.clone());
-        binder.declare_alias_columns(columns);
-        column.alias.iter().try_for_each(|expr| binder.declare(expr))?;
-        binder.bind(&ast::Expr::name(&column.name))
-    };
-    let values = aliases.iter().map(value).collect::<Result<_>>()?;
-    for (column, value) in aliases.iter().zip(relation.append(values)) {
-        relation.scope.columns.push(ScopeColumn {
-            hidden: true,
-            value,
-            ..ScopeColumn::new(&column.name, 0, &column.data_type)
-        });
+
+    // Each is bound under its own settings, and stands for its bound value in those that follow.
+    let mut scope = relation.scope.clone();
+    for column in columns {
+        let Some(alias) = &column.alias else { continue };
+        let own = context.for_stored(&alias.settings)?;
+        let mut binder = Binder::new(&own, scope);
+        binder.declare(&alias.expr)?;
+        let typed = ast::Expr::call("CAST", vec![alias.expr.clone(), ast::Expr::string(column.data_type.to_string())]);
+        let value = binder.bind(&typed)?;
+        context.count_nodes(crate::optimize::size(&value))?;
+
+        scope = binder.scope;
+        // An ALIAS hides a virtual column of its name.
+        scope.columns.retain(|known| known.name != column.name);
+        scope.columns.push(ScopeColumn { hidden: true, value, ..ScopeColumn::new(&column.name, 0, &column.data_type) });
+    }
+
+    let count = columns.iter().filter(|column| column.alias.is_some()).count();
+    let aliases = scope.columns.split_off(scope.columns.len() - count);
+    let references = relation.append(aliases.iter().map(|alias| alias.value.clone()).collect());
+    for (alias, value) in aliases.into_iter().zip(references) {
+        relation.scope.columns.push(ScopeColumn { value, ..alias });
     }
     Ok(())
 }
@@ -199,8 +223,11 @@ fn scan(source: &Stored, columns: &[&TableColumn], how: &TableRef, context: &Con
     // A Distributed table may declare other types than the table behind it.
     let plan = Plan::Scan(scan);
     let declared = columns.iter().map(|column| &column.data_type).chain([&DataType::String; 2]);
-    let exprs: Vec<Expr> =
-        all_columns(&plan).into_iter().zip(declared).map(|(column, data_type)| column.cast(data_type)).collect();
+    let exprs: Vec<Expr> = all_columns(&plan)
+        .into_iter()
+        .zip(declared)
+        .map(|(column, data_type)| column.cast_in(data_type, context.zone()))
+        .collect();
     Ok(if exprs.iter().all(|expr| expr.as_column().is_some()) { plan } else { plan.project(exprs) })
 }
 

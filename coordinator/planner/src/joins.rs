@@ -3,22 +3,22 @@
 use tally_functions::common_supertype;
 use tally_plan::{Expr, Join, JoinKey, JoinKind, Plan, Strictness};
 use tally_sql::ast;
-use tally_types::{DataType, DefaultStrictness, Result, Settings, bail, error};
+use tally_types::{DataType, DefaultStrictness, Result, Settings, TimeZone, bail, error};
 
 use crate::binder::{AGGREGATES, Binder};
 use crate::from::{is_local, relation};
 use crate::scope::{Relation, Scope, ScopeColumn, all_columns};
 
 /// Two expressions as a join key, if one type holds both.
-fn key(left: Expr, right: Expr, null_is_value: bool) -> Option<JoinKey> {
+fn key(left: Expr, right: Expr, null_is_value: bool, zone: &TimeZone) -> Option<JoinKey> {
     let integers = (left.data_type.base().is_integer() && right.data_type.base().is_integer())
         .then_some(DataType::Decimal { precision: 38, scale: 0 });
     let common =
         common_supertype(&[left.data_type.base().clone(), right.data_type.base().clone()]).ok().or(integers)?;
     let cast = |side: Expr| match side.data_type.is_nullable() {
         _ if *side.data_type.base() == common => side,
-        true => side.cast(&common.nullable()),
-        false => side.cast(&common),
+        true => side.cast_in(&common.nullable(), zone),
+        false => side.cast_in(&common, zone),
     };
     Some(JoinKey { left: cast(left), right: cast(right), null_is_value })
 }
@@ -31,7 +31,7 @@ pub fn as_key(condition: &Expr, left_width: usize) -> Option<JoinKey> {
     let (left, right) = [(a, b), (b, a)].into_iter().find(|(left, right)| is_left(left) && is_right(right))?;
     let mut right = right.clone();
     right.renumber(&|column| column - left_width);
-    key(left.clone(), right, name != "equals")
+    key(left.clone(), right, name != "equals", condition.zone())
 }
 
 fn make_nullable(relation: &mut Relation) {
@@ -103,7 +103,7 @@ impl Binder<'_, '_> {
         let (mut keys, mut residual) = (Vec::new(), Vec::new());
         for ((left, right), name) in left_keys.iter().zip(&right_keys).zip(&names) {
             keys.push(
-                key(left.clone(), right.clone(), false)
+                key(left.clone(), right.clone(), false, self.context.zone())
                     .ok_or_else(|| error!(NO_COMMON_TYPE, "The two sides of USING {name} have no common type"))?,
             );
         }
@@ -176,7 +176,9 @@ impl Binder<'_, '_> {
             let common = common_supertype(&[left_key.data_type.clone(), right_key.data_type.clone()]).ok();
             for (side, key, keys) in [(&mut *left, left_key, &mut left_keys), (&mut *right, right_key, &mut right_keys)]
             {
-                let value = side.append(vec![key.clone().cast(common.as_ref().unwrap_or(&key.data_type))]).remove(0);
+                let value = side
+                    .append(vec![key.clone().cast_in(common.as_ref().unwrap_or(&key.data_type), self.context.zone())])
+                    .remove(0);
                 let same = side.scope.columns.iter_mut().filter(|column| column.name == name && column.value == key);
                 same.for_each(|column| column.value = value.clone());
                 keys.push(value);
@@ -190,7 +192,8 @@ impl Binder<'_, '_> {
     fn using_value(&self, left: &Expr, right: &Expr, declared: &[DataType], kind: JoinKind) -> Result<Expr> {
         let common = common_supertype(declared).unwrap_or(declared[0].clone());
         let common = if kind == JoinKind::Full && left.data_type.is_nullable() { common.nullable() } else { common };
-        let (left_value, right_value) = (left.clone().cast(&common), right.clone().cast(&common));
+        let left_value = left.clone().cast_in(&common, self.context.zone());
+        let right_value = right.clone().cast_in(&common, self.context.zone());
         Ok(match kind {
             JoinKind::Inner | JoinKind::Left => left_value,
             JoinKind::Right => right_value,

@@ -19,7 +19,7 @@ mod subqueries;
 mod table_functions;
 
 pub use calls::{FORMS, gives_the_user};
-pub use catalog::{Catalog, Source, Stored, Table, TableColumn};
+pub use catalog::{Alias, Catalog, Source, Stored, Table, TableColumn};
 pub use explain::explain;
 pub use placement::Layout;
 use scope::{Context, Scope, ScopeColumn};
@@ -51,7 +51,6 @@ pub fn bind(expr: &ast::Expr, columns: &[TableColumn], catalog: &dyn Catalog, se
         joins: 0,
     };
     let mut binder = binder::Binder::new(&context, scope);
-    binder.declare_alias_columns(columns);
     binder.declare(expr)?;
     let bound = binder.bind(expr)?;
     if !binder.aggregates.is_empty() || !binder.unfolded.is_empty() {

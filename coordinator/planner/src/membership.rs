@@ -182,7 +182,8 @@ impl Binder<'_, '_> {
                 *column = self.function("accurateCastOrNull", vec![column.clone(), name])?;
             } else {
                 let common = common_supertype(&[key.data_type.clone(), column.data_type.clone()])?;
-                (*key, *column) = (key.clone().cast(&common), column.clone().cast(&common));
+                *key = key.clone().cast_in(&common, self.context.zone());
+                *column = column.clone().cast_in(&common, self.context.zone());
             }
         }
         let per_shard = !global && self.over_distributed && names_local_table(query, self.context)?;

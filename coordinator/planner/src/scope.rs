@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use tally_plan::{Expr, Plan};
 use tally_sql::ast;
-use tally_types::{Block, DataType, Result, Settings, Value, bail};
+use tally_types::{Block, DataType, Result, Settings, TimeZone, Value, bail};
 
 use crate::Catalog;
 
@@ -31,8 +31,8 @@ pub struct Context<'a> {
 pub struct Shared {
     nodes: Cell<usize>,
     depth: Cell<usize>,
-    /// Calls without arguments, by name, so that `now()` is one instant.
-    pub nullary: RefCell<HashMap<String, Expr>>,
+    /// Calls without arguments, by name and zone, so that `now()` is one instant.
+    pub nullary: RefCell<HashMap<(String, Option<TimeZone>), Expr>>,
 }
 
 impl<'a> Context<'a> {
@@ -44,6 +44,19 @@ impl<'a> Context<'a> {
             outer_aliases: Vec::new(),
             shared: Rc::default(),
         }
+    }
+
+    /// The context of a stored expression or query, which sees no outer names and brings settings of its own.
+    pub fn for_stored(&self, settings: &[(String, String)]) -> Result<Context<'a>> {
+        let mut context = Context { shared: self.shared.clone(), ..Context::new(self.catalog, &self.settings) };
+        for (name, value) in settings {
+            context.settings.set(name, value)?;
+        }
+        Ok(context)
+    }
+
+    pub fn zone(&self) -> &TimeZone {
+        &self.settings.session_timezone
     }
 
     pub fn count_nodes(&self, more: usize) -> Result<()> {

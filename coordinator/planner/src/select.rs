@@ -78,8 +78,11 @@ fn union(left: &Query, right: &Query, distinct: Option<bool>, context: &Context)
     };
     let schema = left.schema.iter().zip(&right.schema).map(field).collect::<Result<Vec<_>>>()?;
     let fit = |side: Plan| {
-        let exprs =
-            all_columns(&side).into_iter().zip(&schema).map(|(column, field)| column.cast(&field.data_type)).collect();
+        let exprs = all_columns(&side)
+            .into_iter()
+            .zip(&schema)
+            .map(|(column, field)| column.cast_in(&field.data_type, context.zone()))
+            .collect();
         side.project(exprs)
     };
     let plan = Plan::Union { inputs: vec![fit(left.plan), fit(right.plan)] };

@@ -61,7 +61,8 @@ impl Run<'_> {
     pub fn show_backup(&self, name: &str, output: &mut Output) -> Result<()> {
         let row = |backup: &Backup| -> Result<Vec<Value>> {
             let (frozen, rows) = (&backup.frozen, backup.shards.iter().map(|shard| shard.report.rows).sum::<u64>());
-            let statement = Table::open(&frozen.database, &frozen.name, &frozen.table)?.create.to_string();
+            let statement =
+                Table::open(&frozen.database, &frozen.name, &frozen.table)?.statement_for(&self.ctx.settings);
             Ok(vec![frozen.database.as_str().into(), frozen.name.as_str().into(), rows.into(), statement.into()])
         };
         let rows = self.cluster().find_backup(&self.catalog, name)?.iter().map(row).collect::<Result<Vec<_>>>()?;

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use tally_cluster::{Action, Parts};
 use tally_plan::{ColumnId, Expr, MutationCommand};
 use tally_sql::ast::{self, AlterCommand, ColumnChange, ColumnDecl, ColumnPosition, Create, Engine, Query, TableKind};
-use tally_types::{DataType, Error, Result, bail, error};
+use tally_types::{DataType, Error, Result, TimeZone, bail, error};
 
 use super::keys;
 use crate::run::Run;
@@ -124,6 +124,7 @@ impl<'a> Draft<'a> {
                 let column = ColumnDecl {
                     name: old.name,
                     data_type: changes.data_type.or(old.data_type),
+                    settings: if changes.default.is_some() { changes.settings } else { old.settings },
                     default: changes.default.or(old.default),
                     comment: changes.comment.or(old.comment),
                     codec: if changes.codec.is_empty() { old.codec } else { changes.codec },
@@ -259,7 +260,7 @@ pub(super) fn members(create: &Create, name: &str) -> Vec<String> {
 }
 
 /// The mutation that converts the columns whose types changed, and the casts that must first be seen to succeed.
-pub(super) fn conversions(before: &Table, after: &Table) -> (Vec<Action>, Vec<Expr>) {
+pub(super) fn conversions(before: &Table, after: &Table, zone: &TimeZone) -> (Vec<Action>, Vec<Expr>) {
     let (Some(old), Some(new)) = (&before.entry.schema, &after.entry.schema) else { return Default::default() };
     let (mut commands, mut texts, mut checks) = (Vec::new(), Vec::new(), Vec::new());
     for column in &new.columns {
@@ -269,13 +270,15 @@ pub(super) fn conversions(before: &Table, after: &Table) -> (Vec<Action>, Vec<Ex
         let stays = |id: &ColumnId| old.type_of(*id) == new.type_of(*id) && old.column(*id).is_some();
         let default = column.default.as_ref().filter(|default| default.columns().iter().all(stays));
         if let (Some(default), true, false) = (default, was.data_type.is_nullable(), column.data_type.is_nullable()) {
-            let (predicate, default) =
-                (Expr::call("isNull", vec![value.clone()], DataType::UInt8), default.clone().cast(&was.data_type));
+            let (predicate, default) = (
+                Expr::call("isNull", vec![value.clone()], DataType::UInt8),
+                default.clone().cast_in(&was.data_type, zone),
+            );
             value = Expr::call("if", vec![predicate.clone(), default.clone(), value], was.data_type.deeply_plain());
             commands.push(MutationCommand::Update { assignments: vec![(was.id, default)], predicate });
         }
         if was.data_type.nullable().deeply_plain() != column.data_type.deeply_plain() {
-            checks.push(value.cast(&column.data_type));
+            checks.push(value.cast_in(&column.data_type, zone));
         }
         commands.push(MutationCommand::Convert { column: column.id, data_type: column.data_type.clone() });
         texts.push(format!("MODIFY COLUMN {} {}", column.name, column.data_type));

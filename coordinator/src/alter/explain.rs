@@ -70,8 +70,10 @@ impl Run<'_> {
         };
         let mut partitions = BTreeMap::<String, Vec<PartSize>>::new();
         parts.into_iter().for_each(|part| partitions.entry(part.partition_id.clone()).or_default().push(part));
+        let zone = &self.ctx.settings.session_timezone;
         let row = |(id, parts): (String, Vec<PartSize>)| {
-            let value = parts.first().map(|part| partition_text(part.partition.clone(), &schema)).unwrap_or_default();
+            let value =
+                parts.first().map(|part| partition_text(part.partition.clone(), &schema, zone)).unwrap_or_default();
             let sum = |size: fn(&PartSize) -> u64| parts.iter().map(size).fold(0, u64::saturating_add);
             let sums = [parts.len() as u64, sum(|part| part.rows), sum(|part| part.bytes)];
             let names = [self.database_of(table.name()), &table.name().name, &value, &id];

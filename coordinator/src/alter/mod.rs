@@ -1,5 +1,6 @@
 //! ALTER TABLE. Changes to columns and rows are worked out first, and then commit as one batch of the catalog.
 
+mod assumptions;
 mod backups;
 mod columns;
 mod explain;
@@ -94,14 +95,23 @@ impl Run<'_> {
 
     fn alteration(&self, before: &Table, commands: &[AlterCommand]) -> Result<Alteration> {
         let mut alteration = Alteration { after: before.clone(), actions: Vec::new(), checks: Vec::new() };
+        let zone = &self.ctx.settings.session_timezone;
         if commands.iter().any(changes_definition) {
             let mut draft = Draft::new(self, before);
-            commands.iter().try_for_each(|command| draft.apply(command))?;
-            alteration.after = draft.finish()?;
-            (alteration.actions, alteration.checks) = columns::conversions(before, &alteration.after);
+            for command in commands {
+                draft.apply(&self.close_command(before, command)?)?;
+            }
+            alteration.after = draft.finish()?.closed_after(before, commands)?;
+            (alteration.actions, alteration.checks) = columns::conversions(before, &alteration.after, zone);
         }
         for command in commands {
             alteration.actions.extend(self.action(&alteration.after, command)?);
+        }
+
+        for action in &mut alteration.actions {
+            if let Action::Mutate { commands, .. } = action {
+                commands.insert(0, assumptions::of(commands, alteration.after.schema()?, zone));
+            }
         }
         Ok(alteration)
     }

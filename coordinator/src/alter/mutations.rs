@@ -6,7 +6,7 @@ use tally_cluster::Action;
 use tally_exec::Evaluator;
 use tally_plan::{ColumnDef, ColumnId, Expr, ExprKind, MutationCommand, Plan, Scan, SetSource};
 use tally_planner::Catalog;
-use tally_sql::ast::{self, AlterCommand, ColumnChange, DefaultKind, Partition, PartitionAction};
+use tally_sql::ast::{self, AlterCommand, ColumnChange, ColumnDecl, DefaultKind, Partition, PartitionAction};
 use tally_types::{Block, DataType, Result, Settings, bail, error};
 
 use super::{columns, keys};
@@ -75,18 +75,25 @@ fn check_size(expr: &mut Expr) -> Result<()> {
 struct Mutator<'a> {
     run: &'a Run<'a>,
     table: &'a Table,
+    /// The statement under the settings that the table's own expressions share.
+    in_table: Run<'a>,
     scope: Scope,
 }
 
 impl<'a> Mutator<'a> {
     fn new(run: &'a Run<'a>, table: &'a Table) -> Result<Self> {
-        let scope = Scope::new(run, &table.create.columns, &table.schema()?.columns)?.with_virtual_columns();
-        Ok(Mutator { run, table, scope })
+        let in_table = run.under(&table.shared_settings())?;
+        let scope = Scope::new(&in_table, &table.create.columns, &table.schema()?.columns)?.with_virtual_columns();
+        Ok(Mutator { run, table, in_table, scope })
     }
 
     /// Binds an expression, running its subqueries and reading the clock now.
     fn bind(&self, expr: &ast::Expr) -> Result<Expr> {
-        let mut bound = self.scope.bind(self.run, expr)?;
+        self.settle(self.scope.bind(self.run, expr)?, expr)
+    }
+
+    /// Runs the subqueries of `expr`, which is already bound, and checks that nothing else in it can vary.
+    fn settle(&self, mut bound: Expr, expr: &ast::Expr) -> Result<Expr> {
         self.run.resolve_sets(&mut bound, &mut self.run.ctx.memory.reserve())?;
         if bound.any(&|node| {
             node.as_call().is_some_and(|(name, _)| name != "materialize" && tally_functions::is_volatile(name))
@@ -114,7 +121,9 @@ impl<'a> Mutator<'a> {
     fn narrow_sets(&self, predicate: &mut Expr) -> Result<()> {
         let (schema, condition) = (self.table.schema()?, predicate.clone());
         match &mut predicate.kind {
-            ExprKind::Call { name, args } if name == "and" => args.iter_mut().try_for_each(|arg| self.narrow_sets(arg)),
+            ExprKind::Call { name, args, .. } if name == "and" => {
+                args.iter_mut().try_for_each(|arg| self.narrow_sets(arg))
+            }
             ExprKind::In { keys: members, set: SetSource::Constant(set), negated: false, .. }
                 if set.rows > SMALL_SET_ROWS
                     && condition.columns().is_subset(&keys::key_columns(schema))
@@ -145,9 +154,22 @@ impl<'a> Mutator<'a> {
         Ok(column)
     }
 
-    /// The value in the column's type. A constant that does not fit fails here, and not on every later read.
+    /// The value that the statement assigns, in the column's type.
     fn value(&self, expr: &ast::Expr, column: &ColumnDef) -> Result<Expr> {
-        let mut value = self.bind(expr)?.cast(&column.data_type);
+        let value = self.bind(expr)?.cast_in(&column.data_type, &self.run.ctx.settings.session_timezone);
+        self.checked(value, column)
+    }
+
+    /// The value of a MATERIALIZED column, as an insert would compute it. Nothing for any other column.
+    fn materialized(&self, column: &ColumnDecl) -> Result<Option<Expr>> {
+        match column.default {
+            Some((DefaultKind::Materialized, _)) => self.scope.bind_default(&self.in_table, column),
+            _ => Ok(None),
+        }
+    }
+
+    /// A constant that does not fit fails here, and not on every later read.
+    fn checked(&self, mut value: Expr, column: &ColumnDef) -> Result<Expr> {
         check_size(&mut value)?;
         if value.columns().is_empty() {
             let computed = Evaluator::new(&[value], &self.run.ctx.settings)?.project(&Block::new(Vec::new(), 1))?;
@@ -177,10 +199,10 @@ impl<'a> Mutator<'a> {
     fn add_dependents(&self, values: &mut BTreeMap<ColumnId, Expr>) -> Result<()> {
         let declared = &self.table.create.columns;
         for column in default_order(declared)?.into_iter().map(|index| &declared[index]) {
-            let Some((DefaultKind::Materialized, expr)) = &column.default else { continue };
-            if self.scope.bind(self.run, expr)?.columns().iter().any(|id| values.contains_key(id)) {
+            let (Some((_, expr)), Some(computed)) = (&column.default, self.materialized(column)?) else { continue };
+            if computed.columns().iter().any(|id| values.contains_key(id)) {
                 let dependent = self.changeable(&column.name)?;
-                let mut value = self.value(expr, dependent)?;
+                let mut value = self.checked(self.settle(computed, expr)?, dependent)?;
                 value.substitute(&|id, data_type| {
                     values.get(&id).cloned().unwrap_or(Expr::column(id, data_type.clone()))
                 });
@@ -196,9 +218,9 @@ impl<'a> Mutator<'a> {
         };
         let column = self.changeable(name)?;
         // Values given to a DEFAULT column are the user's, and only those never stored are to be computed.
-        let value = match is_ordinary(self.table.column(name)?) {
-            true => Expr::column(column.id, column.data_type.clone()),
-            false => self.value(expr, column)?,
+        let value = match self.materialized(self.table.column(name)?)? {
+            Some(computed) => self.checked(self.settle(computed, expr)?, column)?,
+            None => Expr::column(column.id, column.data_type.clone()),
         };
         let mut values = BTreeMap::from([(column.id, value)]);
         self.add_dependents(&mut values)?;

@@ -96,7 +96,8 @@ pub(super) fn check_same_structure(source: &Table, target: &Table) -> Result<()>
     };
     let difference = match () {
         _ if columns(source)? != columns(target)? => "columns",
-        _ if !are_partitioned_alike(source, target) => "partition keys",
+        _ if !have_one_partition_text(source, target) => "partition keys",
+        _ if !are_partitioned_alike(source, target) => "partition keys, since their session_timezone differs",
         _ if key_text(source, |engine| &engine.order_by) != key_text(target, |engine| &engine.order_by) => {
             "sorting keys"
         }
@@ -106,6 +107,25 @@ pub(super) fn check_same_structure(source: &Table, target: &Table) -> Result<()>
 }
 
 pub(super) fn are_partitioned_alike(first: &Table, second: &Table) -> bool {
+    // The same text may cut rows differently in another time zone.
+    have_one_partition_text(first, second) && (first.has_key_settings_of(second) || have_one_bound_key(first, second))
+}
+
+fn have_one_bound_key(first: &Table, second: &Table) -> bool {
+    let (Some(first), Some(second)) = (&first.entry.schema, &second.entry.schema) else { return false };
+    let twin = |id| {
+        let name = &first.column(id)?.name;
+        second.columns.iter().find(|column| column.name == *name).map(|column| column.id)
+    };
+
+    let mut key = first.partition_by.clone();
+    for member in &mut key {
+        member.renumber(&|id| twin(id).unwrap_or(usize::MAX));
+    }
+    key == second.partition_by
+}
+
+fn have_one_partition_text(first: &Table, second: &Table) -> bool {
     key_text(first, |engine| &engine.partition_by) == key_text(second, |engine| &engine.partition_by)
 }
 

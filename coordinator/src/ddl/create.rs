@@ -140,7 +140,11 @@ impl Run<'_> {
             _ => None,
         };
         if create.engine.is_none() && create.kind != TableKind::Temporary {
-            create.engine = original.as_ref().and_then(|table| table.create.engine.clone());
+            create.engine = original.as_ref().and_then(|table| {
+                let mut engine = table.create.engine.clone()?;
+                engine.settings.extend(table.key_settings());
+                Some(engine)
+            });
         }
         if let (TableSource::Function(name, _), None) = (&model, &create.engine) {
             bail!(ENGINE_REQUIRED, "Write CREATE VIEW ... AS SELECT * FROM {name}(...), or give the table an ENGINE");
@@ -149,7 +153,7 @@ impl Run<'_> {
             return Ok(());
         }
         create.columns = match original {
-            Some(table) => table.create.columns,
+            Some(table) => self.copy_columns(&table)?,
             None => self
                 .plan(&select_from(model, vec![tally_sql::ast::Expr::star()], None))?
                 .1

@@ -16,7 +16,7 @@ impl Run<'_> {
 
     pub fn show_create(&self, name: &TableName, output: &mut Output) -> Result<()> {
         let table = self.definition(name)?.ok_or_else(|| self.no_such_table(name))?;
-        output.strings(&["statement"], &[vec![table.create.to_string().into()]])
+        output.strings(&["statement"], &[vec![table.statement_for(&self.ctx.settings).into()]])
     }
 
     pub fn describe(&self, source: &TableSource, output: &mut Output) -> Result<()> {

@@ -83,7 +83,8 @@ impl Run<'_> {
     pub fn check_feeding(&self, view: &Table) -> Result<()> {
         let stored = self.write_path(view.clone())?.1;
         stored.schema()?;
-        for result in view.create.query.as_ref().map(|query| self.plan(query)).transpose()?.unwrap_or_default().1 {
+        let run = self.for_view(view)?;
+        for result in view.create.query.as_ref().map(|query| run.plan(query)).transpose()?.unwrap_or_default().1 {
             stored.column(&result.name).map_err(|error| error.context("Name each result after its column, with AS"))?;
         }
         match self.find(&source_of(&view.create)?)? {
@@ -121,7 +122,7 @@ impl Run<'_> {
     fn populate(&self, view: &Table) -> Result<()> {
         let Some(query) = &view.create.query else { return Ok(()) };
         let (id, source) = (view.entry.id, self.stored_table(&source_of(&view.create)?)?.entry.id);
-        let pinned = Run { pinned_for: Some(id), ..self.clone() };
+        let pinned = Run { pinned_for: Some(id), ..self.for_view(view)? };
         let (plan, results) = pinned.plan(query)?;
         let (plan, fields) = self.results_for(view, plan, &results)?;
         self.write(view, Input::selected(fields, pinned.open(plan)?.into_stream().0))?;

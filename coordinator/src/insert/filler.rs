@@ -41,14 +41,15 @@ impl Filler {
             return Err(no_such_column(&table.create, &unknown.name));
         }
         let given = |name: &str| fields.iter().position(|field| field.name == name);
-        let scope = Scope::new(run, declared, &schema.columns)?;
+        let in_table = run.under(&table.shared_settings())?;
+        let scope = Scope::new(&in_table, declared, &schema.columns)?;
         let mut steps = Vec::new();
         for declaration in default_order(declared)?.into_iter().map(|index| &declared[index]) {
             let Some(position) = position_of(&declaration.name) else { continue };
             let column = &schema.columns[position];
             let is_given = |id| schema.column(id).is_some_and(|other| id != column.id && given(&other.name).is_some());
-            let expr = match &declaration.default {
-                Some((_, expr)) => Some(scope.bind(run, expr)?.cast(&column.data_type)),
+            let expr = match scope.bind_default(&in_table, declaration)? {
+                Some(default) => Some(default),
                 None => sized_like(column, &schema.columns, is_given),
             };
             let is_volatile = declaration.default.as_ref().is_some_and(|(_, expr)| is_volatile(expr));

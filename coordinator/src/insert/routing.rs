@@ -59,14 +59,17 @@ impl Router {
     ) -> Result<Router> {
         let schema = stored.schema()?;
         let is_steady = |expr: &Expr| expr.columns().is_disjoint(unsteady);
-        let distributed_key = passed.iter().find(|table| table.kind() == Kind::Distributed).and_then(sharding_key);
+        let distributed_key = passed
+            .iter()
+            .find(|table| table.kind() == Kind::Distributed)
+            .and_then(|table| Some((table, sharding_key(table)?)));
         let (rule, is_placed) = match (&schema.placement, run.only_shard()?, distributed_key) {
             (Placement::FirstShard, Some(2..), _) => bail!(BAD_ARGUMENTS, "Table {} lives on shard 1", stored.name()),
             (Placement::FirstShard, ..) => (Rule::Together(0), false),
             (placement, ..) if shard_count == 1 => (Rule::Together(0), matches!(placement, Placement::Hash(_))),
             (_, Some(shard), _) => (Rule::Together(u64::from(shard) - 1), false),
-            (_, None, Some(key)) if is_volatile(key) => (Rule::Content, false),
-            (_, None, Some(key)) => match bind_sharding_key(run, stored, key)? {
+            (_, None, Some((_, key))) if is_volatile(key) => (Rule::Content, false),
+            (_, None, Some((distributed, key))) => match bind_sharding_key(run, distributed, stored, key)? {
                 key if is_steady(&key) => (Rule::Remainder(evaluator(schema, vec![key])?), false),
                 _ => (keyless, false),
             },
@@ -110,8 +113,9 @@ fn sharding_key(distributed: &Table) -> Option<&ast::Expr> {
     distributed.create.engine.as_ref()?.args.get(3)
 }
 
-fn bind_sharding_key(run: &Run, stored: &Table, key: &ast::Expr) -> Result<Expr> {
-    let bound = Scope::new(run, &stored.create.columns, &stored.schema()?.columns)?.bind(run, key)?;
+fn bind_sharding_key(run: &Run, distributed: &Table, stored: &Table, key: &ast::Expr) -> Result<Expr> {
+    let scope = Scope::new(&run.under(&stored.shared_settings())?, &stored.create.columns, &stored.schema()?.columns)?;
+    let bound = scope.bind(&run.under(&distributed.shared_settings())?, key)?;
     if !bound.data_type.plain().is_integer() {
         bail!(TYPE_MISMATCH, "The sharding key {key} must be an integer, such as cityHash64({key})");
     }

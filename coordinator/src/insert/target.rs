@@ -178,6 +178,7 @@ impl View {
         upstream: &[TableId],
         view_count: &mut usize,
     ) -> Result<View> {
+        let run = &run.for_view(&table)?;
         let no_rows = Inserted::new(source, stored, &[]);
         let (plan, fields) = View::plan(&Run { inserted: Some(no_rows.clone()), ..run.clone() }, &table)?;
         let target = Target::plan(run, table.clone(), &fields, Some(upstream), view_count)?;
@@ -192,6 +193,7 @@ impl View {
     }
 
     fn feed(&mut self, run: &Run, writer: &mut Writer, shard: u32, blocks: &[Block]) -> Result<()> {
+        let run = &run.for_view(&self.table)?;
         let over_lot = Run { inserted: Some(Inserted::new(&self.source, &self.stored, blocks)), ..run.clone() };
         let plan = self.plan.clone().map_or_else(|| View::plan(&over_lot, &self.table).map(|(plan, _)| plan), Ok)?;
         for block in over_lot.open_prepared(plan, &run.ctx.for_subquery())?.into_stream().0 {

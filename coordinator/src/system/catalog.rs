@@ -106,7 +106,7 @@ fn tables(run: &Run) -> Rows {
             table.engine_name(),
             create.kind == TableKind::Temporary,
             create.comment.clone().unwrap_or_default(),
-            create.to_string(),
+            table.statement_for(&run.ctx.settings),
             create.engine.as_ref().map(Engine::to_string).unwrap_or_default(),
             create.query.as_ref().map(ToString::to_string).unwrap_or_default(),
             partition,

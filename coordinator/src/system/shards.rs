@@ -105,7 +105,7 @@ fn parts(run: &Run, every_replica: bool) -> Rows {
         |part| part.table,
         |part, schema| {
             row![
-                partition_text(part.partition, schema),
+                partition_text(part.partition, schema, &run.ctx.settings.session_timezone),
                 part.partition_id,
                 part.name,
                 true,
@@ -129,7 +129,7 @@ fn detached_parts(run: &Run) -> Rows {
         run.cluster().detached_parts(&run.catalog, None)?,
         |part| part.table,
         |part, schema| {
-            let partition = partition_text(part.partition, schema);
+            let partition = partition_text(part.partition, schema, &run.ctx.settings.session_timezone);
             row![partition, part.partition_id, part.name, part.reason, part.rows, part.bytes_on_disk, part.path]
         },
     )

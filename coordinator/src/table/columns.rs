@@ -3,10 +3,11 @@
 use std::collections::HashSet;
 
 use tally_plan::{ColumnDef, ColumnId, Expr, ExprKind, PART_COLUMN, PARTITION_ID_COLUMN};
-use tally_sql::ast::{self, ColumnDecl, DefaultKind};
+use tally_sql::ast::{self, ColumnDecl};
 use tally_types::{DataType, Field, Result, bail, error};
 
-use super::{field_of, type_of};
+use super::closure::own_settings;
+use super::{field_of, is_stored, type_of};
 use crate::run::Run;
 use crate::syntax::{has_subquery, names_in};
 
@@ -21,12 +22,14 @@ pub(crate) struct Scope {
 }
 
 impl Scope {
+    /// `run` has the settings that the table's expressions share.
     pub fn new(run: &Run, declared: &[ColumnDecl], stored: &[ColumnDef]) -> Result<Scope> {
         let mut scope = Scope { fields: Vec::new(), meanings: Vec::new() };
         stored.iter().for_each(|column| scope.add(&column.name, Expr::column(column.id, column.data_type.clone())));
         for column in default_order(declared)?.into_iter().map(|index| &declared[index]) {
-            if let Some((DefaultKind::Alias, expr)) = &column.default {
-                let meaning = scope.bind(run, expr)?.cast(&type_of(column));
+            if !is_stored(column)
+                && let Some(meaning) = scope.bind_default(run, column)?
+            {
                 if node_count(&meaning) > MOST_EXPANDED_NODES {
                     bail!(TOO_BIG_AST, "The ALIAS column {} expands to too large an expression", column.name);
                 }
@@ -60,6 +63,13 @@ impl Scope {
         let mut bound = run.bind(expr, &self.fields)?;
         bound.substitute(&|index, _| self.meanings[index].clone());
         Ok(bound)
+    }
+
+    /// A column's own expression, in the column's type. `run` has the settings that the table's expressions share.
+    pub fn bind_default(&self, run: &Run, column: &ColumnDecl) -> Result<Option<Expr>> {
+        let Some((_, expr)) = &column.default else { return Ok(None) };
+        let run = run.under(&own_settings(column))?;
+        Ok(Some(self.bind(&run, expr)?.cast_in(&type_of(column), &run.ctx.settings.session_timezone)))
     }
 }
 
@@ -133,11 +143,14 @@ impl Run<'_> {
 
     fn complete_column(&self, column: &mut ColumnDecl, known: &[Field]) -> Result<()> {
         column.comment.take_if(|comment| comment.is_empty());
+        if column.default.is_none() {
+            column.settings.clear();
+        }
         if let Some((_, expr)) = &column.default {
             if has_subquery(expr) {
                 bail!(BAD_ARGUMENTS, "A default cannot hold a subquery");
             }
-            let bound = self.bind(expr, known)?;
+            let bound = self.under(&own_settings(column))?.bind(expr, known)?;
             let data_type = column.data_type.get_or_insert_with(|| bound.data_type.clone());
             tally_exec::Evaluator::new(&[bound.cast(data_type)], &self.ctx.settings)?;
         }

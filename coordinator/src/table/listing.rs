@@ -2,8 +2,8 @@
 
 use tally_cluster::Catalog;
 use tally_plan::{TableId, TableSchema};
-use tally_types::text::{Style, print_value};
-use tally_types::{DataType, Result, Value, bail};
+use tally_types::text::{Printer, Style};
+use tally_types::{Column, DataType, Result, TimeZone, Value, bail};
 
 use super::Table;
 
@@ -21,15 +21,18 @@ pub fn keeper_of(catalog: &Catalog, mut id: TableId) -> Result<TableId> {
     bail!(TOO_DEEP_RECURSION, "The table leads back to itself")
 }
 
+/// A partition's value as a session in `zone` would name it.
+///
 /// Empty if the values are not of this table's partition key, as those of a part that was copied in may not be.
-pub fn partition_text(values: Vec<Value>, schema: &TableSchema) -> String {
-    match (&values[..], &schema.partition_by[..]) {
-        (_, key) if values.len() != key.len() => String::new(),
-        ([], _) => "tuple()".into(),
-        ([value], [member]) => print_value(value, &member.data_type, Style::Plain),
-        (_, key) => {
-            let data_type = DataType::tuple(key.iter().map(|member| member.data_type.clone()));
-            print_value(&Value::Tuple(values), &data_type, Style::Plain)
-        }
-    }
+pub fn partition_text(mut values: Vec<Value>, schema: &TableSchema, zone: &TimeZone) -> String {
+    let (value, data_type) = match &schema.partition_by[..] {
+        key if values.len() != key.len() => return String::new(),
+        [] => return "tuple()".into(),
+        [member] => (values.remove(0), member.data_type.clone()),
+        key => (Value::Tuple(values), DataType::tuple(key.iter().map(|member| member.data_type.clone()))),
+    };
+
+    let mut text = Vec::new();
+    Printer::new(&data_type, zone).print(&Column::from_values(&data_type, [&value]), 0, Style::Plain, &mut text);
+    String::from_utf8_lossy(&text).into_owned()
 }

@@ -3,6 +3,7 @@
 //! The statement is the one source of truth. CREATE and ALTER both end in [`Run::define`](crate::run::Run::define),
 //! which checks a whole statement and derives the schema from it, so an ALTER cannot reach a state that CREATE refuses.
 
+mod closure;
 mod columns;
 mod engine;
 mod listing;
@@ -28,6 +29,10 @@ pub(crate) mod property {
     pub const PLACED_BY: &str = "placed_by";
     /// The qualified name of the table that a materialized view follows.
     pub const SOURCE: &str = "source";
+    /// Present if the definition fixes the settings of its columns' expressions and of its sharding key.
+    pub const CLOSED_COLUMNS: &str = "closed_columns";
+    /// Present if the definition fixes the settings of its query.
+    pub const CLOSED_QUERY: &str = "closed_query";
     /// Present until a materialized view's POPULATE has finished.
     pub const POPULATING: &str = "populating";
 }
@@ -44,7 +49,9 @@ impl Table {
         let name = TableName { database: Some(database.into()), name: name.into() };
         let parsed = tally_sql::parse(entry.definition.as_bytes());
         match parsed.map_err(|error| error.context(format!("The definition of {name} cannot be read")))?.statement {
-            Statement::Create(create) => Ok(Table { create: Create { name, ..*create }, entry: entry.clone() }),
+            Statement::Create(create) => {
+                Ok(Table { create: Create { name, ..*create }, entry: entry.clone() }.without_idle_settings())
+            }
             _ => Err(Error::internal(format!("the definition of {name} is no CREATE"))),
         }
     }

@@ -7,6 +7,7 @@ use tally_plan::{ColumnDef, ColumnId, Expr, MergeRule, Placement, TableId, Table
 use tally_sql::ast::{self, Create, Engine};
 use tally_types::{DataType, Error, Result, Settings, bail};
 
+use super::closure::key_settings;
 use super::columns::check_storable;
 use super::engine::setting;
 use super::{Kind, Scope, Table, is_stored, merge_rule, no_such_column, property, sized_like, type_of};
@@ -16,9 +17,18 @@ use crate::syntax::{has_subquery, is_volatile};
 const DEFAULT_GRANULARITY: u64 = 8192;
 
 impl Run<'_> {
-    /// A new table from its definition.
-    pub fn define_new(&self, create: Create, id: TableId) -> Result<Table> {
-        self.define(create, tally_cluster::Table { id, ..Default::default() }, &BTreeMap::new())
+    /// A new table from its definition, whose expressions keep the meaning that they have in this session.
+    pub fn define_new(&self, mut create: Create, id: TableId) -> Result<Table> {
+        self.normalise_engine(&mut create)?;
+        self.close_table(&mut create)?;
+
+        let mut entry = tally_cluster::Table { id, ..Default::default() };
+        entry.properties.insert(property::CLOSED_COLUMNS.into(), String::new());
+        if let Some(query) = &mut create.query {
+            self.close_query(query);
+            entry.properties.insert(property::CLOSED_QUERY.into(), String::new());
+        }
+        self.define(create, entry, &BTreeMap::new())
     }
 
     /// Checks a whole definition, and gives the table that follows `entry`. Columns named in `ids` keep those.
@@ -30,7 +40,7 @@ impl Run<'_> {
     ) -> Result<Table> {
         self.normalise_engine(&mut create)?;
         // What is stored must mean the same in every session, and on shards.
-        let run = Run { ctx: self.ctx.with_settings(Arc::new(Settings::default())), ..self.clone() };
+        let run = self.with_settings(Settings::default()).under(&key_settings(&create))?;
         run.complete_columns(&mut create.columns)?;
         if !create.columns.iter().any(is_stored) {
             bail!(EMPTY_LIST_OF_COLUMNS_QUERIED, "Table {} needs a column that is not an ALIAS", create.name);
@@ -56,8 +66,8 @@ impl Run<'_> {
         let scope = Scope::new(self, &create.columns, &columns)?;
         for (index, declared) in create.columns.iter().filter(|column| is_stored(column)).enumerate() {
             let column = &columns[index];
-            columns[index].default = match &declared.default {
-                Some((_, expr)) => Some(scope.bind(self, expr)?.cast(&column.data_type)),
+            columns[index].default = match scope.bind_default(self, declared)? {
+                Some(default) => Some(default),
                 None => sized_like(column, &columns, |id| id < column.id),
             };
         }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use tally_types::{Block, DataType, Result, Value};
+use tally_types::{Block, DataType, Result, TimeZone, Value};
 
 use crate::Plan;
 
@@ -24,6 +24,9 @@ pub enum ExprKind {
     Call {
         name: String,
         args: Vec<Expr>,
+        /// The zone of the times whose type names none. The settings of whoever evaluates the call have no say.
+        #[serde(default, skip_serializing_if = "TimeZone::is_utc", with = "crate::zone::by_name")]
+        zone: TimeZone,
     },
     /// A lambda applied to the elements of arrays of equal lengths, giving the array of its results.
     ///
@@ -65,12 +68,12 @@ impl Expr {
         Expr { kind: ExprKind::Literal(value.into()), data_type }
     }
 
-    /// A call whose result type the caller already knows.
+    /// A call whose result type the caller already knows. It is in UTC until [`in_zone`](Self::in_zone) moves it.
     pub fn call(name: impl Into<String>, args: Vec<Expr>, data_type: DataType) -> Expr {
-        Expr { kind: ExprKind::Call { name: name.into(), args }, data_type }
+        Expr { kind: ExprKind::Call { name: name.into(), args, zone: TimeZone::UTC }, data_type }
     }
 
-    /// This expression as `data_type`: itself if it has that type already.
+    /// This expression as `data_type`: itself if it has that type already. For times, see [`cast_in`](Self::cast_in).
     pub fn cast(self, data_type: &DataType) -> Expr {
         if self.data_type == *data_type {
             return self;
@@ -87,7 +90,7 @@ impl Expr {
     }
 
     pub fn as_call(&self) -> Option<(&str, &[Expr])> {
-        if let ExprKind::Call { name, args } = &self.kind { Some((name, args)) } else { None }
+        if let ExprKind::Call { name, args, .. } = &self.kind { Some((name, args)) } else { None }
     }
 
     /// The operands that read the same input as this expression, which a lambda's body does not.

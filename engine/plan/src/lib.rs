@@ -6,7 +6,9 @@
 mod expr;
 mod plan;
 mod table;
+mod zone;
 
 pub use expr::*;
 pub use plan::*;
 pub use table::*;
+pub use zone::holds_time;

@@ -1,7 +1,7 @@
 //! A stored table as a shard knows it: columns by id, typed keys, a merge rule, and no SQL.
 
 use serde::{Deserialize, Serialize};
-use tally_types::{AggregateSignature, DataType};
+use tally_types::{AggregateSignature, DataType, TimeZone};
 
 use crate::Expr;
 
@@ -108,6 +108,14 @@ pub struct SummedMap {
 /// One step of a mutation. Its expressions refer to columns by id, are deterministic and hold no subquery.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum MutationCommand {
+    /// Opens a mutation with what its other steps take for granted, so that no later ALTER changes what they do.
+    Assume {
+        /// The zone in which columns are converted to other types.
+        #[serde(with = "crate::zone::by_name")]
+        zone: TimeZone,
+        /// The columns that the steps read or change, and those that their defaults read, as they were defined then.
+        columns: Vec<ColumnDef>,
+    },
     Delete {
         predicate: Expr,
     },
@@ -116,7 +124,7 @@ pub enum MutationCommand {
         assignments: Vec<(ColumnId, Expr)>,
         predicate: Expr,
     },
-    /// The column reads as if the part had never stored it.
+    /// The column takes its default, as if the part had never stored it.
     Clear {
         column: ColumnId,
     },

@@ -261,6 +261,8 @@ pub struct ColumnDecl {
     pub comment: Option<String>,
     /// Kept for SHOW CREATE. Storage chooses its own encodings.
     pub codec: Vec<Expr>,
+    /// The settings under which `default` is read, if they are not the table's.
+    pub settings: SettingList,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]

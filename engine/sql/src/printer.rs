@@ -36,12 +36,12 @@ fn flag(f: &mut Formatter<'_>, keyword: &str, present: bool) -> Result {
 }
 
 fn settings(f: &mut Formatter<'_>, settings: &SettingList) -> Result {
+    list_clause(f, "SETTINGS", &assignments(settings))
+}
+
+fn assignments(settings: &SettingList) -> Vec<String> {
     let value = |text: &str| if text.parse::<u64>().is_ok() { text.to_string() } else { quote_string(text) };
-    list_clause(
-        f,
-        "SETTINGS",
-        &settings.iter().map(|(name, text)| format!("{} = {}", quote_name(name), value(text))).collect::<Vec<_>>(),
-    )
+    settings.iter().map(|(name, text)| format!("{} = {}", quote_name(name), value(text))).collect()
 }
 
 fn upper(word: impl std::fmt::Debug) -> String {
@@ -256,7 +256,8 @@ impl Display for ColumnDecl {
         self.data_type.as_ref().map_or(Ok(()), |data_type| write!(f, " {data_type}"))?;
         self.default.as_ref().map_or(Ok(()), |(kind, expr)| write!(f, " {kind} {}", Operand(expr)))?;
         clause(f, "COMMENT", self.comment.as_deref().map(quote_string))?;
-        flag(f, &format!("CODEC({})", list(&self.codec)), !self.codec.is_empty())
+        flag(f, &format!("CODEC({})", list(&self.codec)), !self.codec.is_empty())?;
+        flag(f, &format!("SETTINGS ({})", list(&assignments(&self.settings))), !self.settings.is_empty())
     }
 }
 

@@ -6,7 +6,7 @@
 use tally_exec::Evaluator;
 use tally_plan::{Expr, ExprKind, SetSource};
 use tally_types::sort::{SortOrder, sorted_rows};
-use tally_types::{Block, Column, DataType, Result, Settings, Value};
+use tally_types::{Block, Column, DataType, Result, Settings, TimeZone, Value};
 
 use crate::index::Index;
 
@@ -97,7 +97,7 @@ impl Builder<'_> {
             (_, Some((name @ ("and" | "or"), args))) if (name == "and") != negated => Condition::All(each(args)),
             (_, Some(("and" | "or", args))) => Condition::Any(each(args)),
             (_, Some((name, [left, right]))) => {
-                self.comparison(name, left, right, negated).unwrap_or(Condition::Unknown)
+                self.comparison(name, left, right, negated, expr.zone()).unwrap_or(Condition::Unknown)
             }
             (ExprKind::In { keys, set: SetSource::Constant(set), negated: not_in, .. }, _) if *not_in == negated => {
                 let usable = keys.iter().zip(&set.columns).filter(|(key, _)| self.usable.contains(key));
@@ -119,7 +119,8 @@ impl Builder<'_> {
         if !(1..=MOST_MEMBERS).contains(&members.len()) {
             return Condition::Unknown;
         }
-        let equal = |member| self.comparison("equals", key, &Expr::literal(member, key.data_type.clone()), false);
+        let equal =
+            |member| self.comparison("equals", key, &Expr::literal(member, key.data_type.clone()), false, key.zone());
         members.values().map(equal).collect::<Option<_>>().map_or(Condition::Unknown, Condition::Any)
     }
 
@@ -143,10 +144,10 @@ impl Builder<'_> {
         };
         let (ranged, inner) =
             self.rising(first, column).filter(|_| rises && constants.iter().all(|arg| arg.as_literal().is_some()))?;
-        Some((ranged, Expr::call(name, [&[inner], constants].concat(), expr.data_type.clone())))
+        Some((ranged, Expr::call(name, [&[inner], constants].concat(), expr.data_type.clone()).in_zone(expr.zone())))
     }
 
-    fn comparison(&self, name: &str, left: &Expr, right: &Expr, negated: bool) -> Option<Condition> {
+    fn comparison(&self, name: &str, left: &Expr, right: &Expr, negated: bool, zone: &TimeZone) -> Option<Condition> {
         // Each with its mirror image and its negation.
         const OPERATORS: [[&str; 3]; 6] = [
             ["equals", "equals", "notEquals"],
@@ -158,7 +159,7 @@ impl Builder<'_> {
         ];
         let forms = OPERATORS.iter().find(|forms| forms[0] == name);
         if left.as_literal().is_some() && right.as_literal().is_none() {
-            return self.comparison(forms?[1], right, left, negated);
+            return self.comparison(forms?[1], right, left, negated, zone);
         }
         let constant =
             right.as_literal().filter(|value| !value.is_null() && !value.as_f64().is_some_and(f64::is_nan))?;
@@ -172,7 +173,9 @@ impl Builder<'_> {
         {
             return None;
         }
-        let call = |name: &str, a: &Expr, b: &Expr| Expr::call(name, vec![a.clone(), b.clone()], DataType::UInt8);
+        let call = |name: &str, a: &Expr, b: &Expr| {
+            Expr::call(name, vec![a.clone(), b.clone()], DataType::UInt8).in_zone(zone)
+        };
         let test = match if negated { forms?[2] } else { name } {
             name @ ("less" | "lessOrEquals") => call(name, &low, right),
             name @ ("greater" | "greaterOrEquals") => call(name, &high, right),

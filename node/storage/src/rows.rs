@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use tally_exec::Evaluator;
 use tally_functions::{cast, truth};
-use tally_plan::{ColumnId, Expr, MutationCommand, PART_COLUMN, PARTITION_ID_COLUMN, TableSchema};
+use tally_plan::{ColumnDef, ColumnId, Expr, MutationCommand, PART_COLUMN, PARTITION_ID_COLUMN, TableSchema};
 use tally_types::{Block, Column, DataType, Result, Settings, TimeZone, selected_rows};
 
 use crate::Source;
@@ -36,6 +36,55 @@ impl Formula {
     }
 }
 
+/// How the columns that a part lacks are computed.
+#[derive(Default)]
+struct Defaults {
+    /// Compiled when first needed.
+    formulas: HashMap<ColumnId, Formula>,
+    /// The definitions that a mutation was written against. They go before those of today's schema.
+    assumed: Vec<ColumnDef>,
+    /// The zone in which columns are converted.
+    zone: TimeZone,
+}
+
+/// The steps of one pending mutation.
+#[derive(Default)]
+struct Mutation {
+    defaults: Defaults,
+    changes: Vec<Change>,
+}
+
+impl Mutation {
+    /// Each `Assume` opens a mutation. Commands from older coordinators come without one.
+    fn compile_all(commands: &[MutationCommand]) -> Result<Vec<Mutation>> {
+        let formula = |exprs: &[Expr]| Formula::new(exprs, &Settings::default());
+        let mut mutations = Vec::new();
+        let mut open = Mutation::default();
+        for command in commands {
+            let change = match command {
+                MutationCommand::Assume { zone, columns } => {
+                    let defaults = Defaults { formulas: HashMap::new(), assumed: columns.clone(), zone: zone.clone() };
+                    mutations.push(std::mem::replace(&mut open, Mutation { defaults, changes: Vec::new() }));
+                    continue;
+                }
+                MutationCommand::Delete { predicate } => Change::Delete(formula(std::slice::from_ref(predicate))?),
+                MutationCommand::Update { assignments, predicate } => {
+                    let (targets, values): (_, Vec<_>) =
+                        assignments.iter().map(|(id, value)| ((*id, value.data_type.clone()), value.clone())).unzip();
+                    Change::Update(formula(std::slice::from_ref(predicate))?, targets, formula(&values)?)
+                }
+                MutationCommand::Clear { column } => Change::Clear(*column),
+                MutationCommand::Convert { column, data_type } => Change::Convert(*column, data_type.clone()),
+            };
+            open.changes.push(change);
+        }
+
+        mutations.push(open);
+        mutations.retain(|mutation| !mutation.changes.is_empty());
+        Ok(mutations)
+    }
+}
+
 enum Change {
     Delete(Formula),
     /// The predicate, and each column's new value where it holds.
@@ -48,8 +97,9 @@ enum Change {
 pub struct Rows {
     source: Source,
     schema: Arc<TableSchema>,
-    changes: Vec<Change>,
-    defaults: HashMap<ColumnId, Formula>,
+    mutations: Vec<Mutation>,
+    /// Those of the mutation that is being applied, and otherwise today's.
+    defaults: Defaults,
     group: usize,
     readers: HashMap<ColumnId, ChunkReader>,
     granules: Range<usize>,
@@ -65,24 +115,11 @@ pub struct Rows {
 
 impl Rows {
     pub fn new(source: &Source, schema: &Arc<TableSchema>) -> Result<Rows> {
-        let formula = |exprs: &[Expr]| Formula::new(exprs, &Settings::default());
-        let change = |command: &MutationCommand| {
-            Ok(match command {
-                MutationCommand::Delete { predicate } => Change::Delete(formula(std::slice::from_ref(predicate))?),
-                MutationCommand::Update { assignments, predicate } => {
-                    let (targets, values): (_, Vec<_>) =
-                        assignments.iter().map(|(id, value)| ((*id, value.data_type.clone()), value.clone())).unzip();
-                    Change::Update(formula(std::slice::from_ref(predicate))?, targets, formula(&values)?)
-                }
-                MutationCommand::Clear { column } => Change::Clear(*column),
-                MutationCommand::Convert { column, data_type } => Change::Convert(*column, data_type.clone()),
-            })
-        };
         Ok(Rows {
-            changes: source.pending.iter().map(change).collect::<Result<_>>()?,
+            mutations: Mutation::compile_all(&source.pending)?,
             source: source.clone(),
             schema: schema.clone(),
-            defaults: HashMap::new(),
+            defaults: Defaults::default(),
             group: 0,
             readers: HashMap::new(),
             granules: 0..0,
@@ -103,14 +140,36 @@ impl Rows {
             self.source.part.index()?.groups[group].granule_rows[granules.clone()].iter().sum::<u32>() as usize;
         (self.group, self.granules, self.kept, self.len, self.bytes_read) = (group, granules, None, stored, 0);
         self.loaded.clear();
-        let mut changes = std::mem::take(&mut self.changes);
-        changes.iter_mut().try_for_each(|change| self.apply(change))?;
-        self.changes = changes;
+
+        let mut mutations = std::mem::take(&mut self.mutations);
+        for mutation in &mut mutations {
+            std::mem::swap(&mut self.defaults, &mut mutation.defaults);
+            self.apply_all(&mut mutation.changes)?;
+            std::mem::swap(&mut self.defaults, &mut mutation.defaults);
+        }
+        self.mutations = mutations;
         Ok(stored)
     }
 
     pub fn is_empty(&self) -> bool {
         self.len == 0
+    }
+
+    fn apply_all(&mut self, changes: &mut [Change]) -> Result<()> {
+        for change in changes.iter_mut() {
+            self.apply(change)?;
+        }
+
+        // A cleared column takes the default of this moment, as it would if the mutation were written now. That comes
+        // last, since the members of a Nested structure take their lengths from each other.
+        for change in changes {
+            let Change::Clear(id) = *change else { continue };
+            let Some(column) = self.defaults.assumed.iter().find(|column| column.id == id) else { continue };
+            let data_type = column.data_type.clone();
+            let values = self.column(id, &data_type)?;
+            self.loaded.insert(id, Some((values, data_type)));
+        }
+        Ok(())
     }
 
     fn apply(&mut self, change: &mut Change) -> Result<()> {
@@ -122,6 +181,9 @@ impl Rows {
                 self.keep(&spared);
             }
             Change::Update(predicate, targets, values) => {
+                // The rows that it misses keep the default of this moment too, which only a rewrite can store.
+                self.has_changed |= targets.iter().any(|(id, _)| self.source.part.position(*id).is_none());
+
                 let hit = selected_rows(&truth(&self.evaluate(predicate)?.columns[0])?);
                 let inputs = self.inputs(values)?.take(&hit);
                 let mut picks: Vec<u32> = (0..self.len as u32).collect();
@@ -197,24 +259,30 @@ impl Rows {
             }
             _ => self.absent(id, wanted)?,
         };
-        cast(&column, &data_type, wanted, &TimeZone::UTC)
+        cast(&column, &data_type, wanted, &self.defaults.zone)
     }
 
+    /// The values of a column that the part does not store.
     fn absent(&mut self, id: ColumnId, wanted: &DataType) -> Result<(Column, DataType)> {
-        let schema = self.schema.clone();
         let text = |text: &str| (Column::constant(&DataType::String, &text.into(), self.len), DataType::String);
-        Ok(match schema.column(id).and_then(|column| column.default.as_ref()) {
-            None if id == PART_COLUMN => text(&self.source.name),
-            None if id == PARTITION_ID_COLUMN => text(&self.source.part.manifest.partition_id),
-            None => (Column::defaults(wanted, self.len), wanted.clone()),
-            Some(default) => {
-                let known = self.defaults.remove(&id);
-                let mut formula =
-                    known.map_or_else(|| Formula::new(std::slice::from_ref(default), &Settings::default()), Ok)?;
-                let column = self.evaluate(&mut formula)?.columns.remove(0);
-                self.defaults.insert(id, formula);
-                (column, default.data_type.clone())
-            }
-        })
+        match id {
+            PART_COLUMN => return Ok(text(&self.source.name)),
+            PARTITION_ID_COLUMN => return Ok(text(&self.source.part.manifest.partition_id)),
+            _ => {}
+        }
+
+        let definition = self.defaults.assumed.iter().find(|column| column.id == id).or(self.schema.column(id));
+        let Some(default) = definition.and_then(|column| column.default.as_ref()) else {
+            return Ok((Column::defaults(wanted, self.len), wanted.clone()));
+        };
+        let data_type = default.data_type.clone();
+        let mut formula = match self.defaults.formulas.remove(&id) {
+            Some(formula) => formula,
+            None => Formula::new(std::slice::from_ref(default), &Settings::default())?,
+        };
+
+        let column = self.evaluate(&mut formula)?.columns.remove(0);
+        self.defaults.formulas.insert(id, formula);
+        Ok((column, data_type))
     }
 }

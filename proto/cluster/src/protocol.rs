@@ -205,6 +205,9 @@ pub struct Fragment {
     /// How many other shards of this query lie on the same host, and so compete for its cores.
     #[serde(default)]
     pub neighbours: usize,
+    /// Whether the plan's calls carry their time zones. An older coordinator names the zone only in `settings`.
+    #[serde(default)]
+    pub has_zones: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

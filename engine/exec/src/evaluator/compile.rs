@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tally_functions::Arg;
 use tally_plan::{Expr, ExprKind, SetSource};
 use tally_types::key::encode_value;
-use tally_types::{Column, DataType, Error, Result, Settings};
+use tally_types::{Column, DataType, Error, Result, Settings, TimeZone};
 
 use super::set::Membership;
 use super::{Branching, Evaluator, Operation, Step};
@@ -16,7 +16,7 @@ use super::{Branching, Evaluator, Operation, Step};
 enum Identity {
     Input(usize),
     Literal(Vec<u8>, DataType),
-    Call(String, Vec<usize>),
+    Call(String, Vec<usize>, TimeZone),
 }
 
 pub(super) struct Compiler<'a> {
@@ -40,7 +40,7 @@ impl<'a> Compiler<'a> {
                 encode_value(&Column::from_values(&expr.data_type, [value]), 0, &mut bits);
                 Some(Identity::Literal(bits, expr.data_type.clone()))
             }
-            ExprKind::Call { name, .. } => Some(Identity::Call(name.clone(), args.clone())),
+            ExprKind::Call { name, zone, .. } => Some(Identity::Call(name.clone(), args.clone(), zone.clone())),
             ExprKind::MapArrays { .. } | ExprKind::In { .. } => None,
         };
         if let Some(step) = identity.as_ref().and_then(|identity| self.known.get(identity)) {
@@ -58,11 +58,12 @@ impl<'a> Compiler<'a> {
         Ok(match &expr.kind {
             ExprKind::Column(index) => Operation::Input(*index),
             ExprKind::Literal(value) => Operation::Literal(Column::constant(&expr.data_type, value, 1)),
-            ExprKind::Call { name, args } => {
+            ExprKind::Call { name, args, zone } => {
                 let describe =
                     |arg: &Expr| Arg { data_type: arg.data_type.clone(), constant: arg.as_literal().cloned() };
                 let args: Vec<Arg> = args.iter().map(describe).collect();
-                Operation::Call(tally_functions::resolve(name, &args, self.settings)?)
+                let settings = Settings { session_timezone: zone.clone(), ..self.settings.clone() };
+                Operation::Call(tally_functions::resolve(name, &args, &settings)?)
             }
             ExprKind::MapArrays { arrays, body, .. } => Operation::MapArrays {
                 arrays: arrays.len(),

@@ -88,6 +88,7 @@ impl Branching {
 }
 
 impl Evaluator {
+    /// Each call runs in its own time zone, whatever `settings` say.
     pub fn new(exprs: &[Expr], settings: &Settings) -> Result<Self> {
         let mut compiler = compile::Compiler::new(settings);
         let outputs = exprs.iter().map(|expr| compiler.add(expr)).collect::<Result<_>>()?;

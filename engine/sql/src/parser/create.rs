@@ -103,6 +103,9 @@ impl Parser<'_> {
                 column.comment = Some(self.string()?);
             } else if self.eat("CODEC (") {
                 column.codec = self.list_until(")", Self::expr)?;
+            } else if self.eat("SETTINGS (") {
+                column.settings = self.settings()?;
+                self.expect(")")?;
             } else if self.sees("TTL") {
                 return Err(Error::unsupported("TTL"));
             } else if !self.eat("NOT NULL") {

@@ -59,6 +59,7 @@ impl Cluster {
                 pinned_for: options.pinned_for,
                 placed: options.placed.clone(),
                 neighbours: hosts.iter().filter(|other| *other == host).count() - 1,
+                has_zones: true,
             }));
             let (router, shipped) = (self.router.clone(), shipped.clone());
             Ok(self.receive(ctx, options.shard_memory_bytes.clone(), move |sink| async move {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use tally_cluster::{Catalog, FromReplica, StatusReport};
 use tally_coordinator::{Coordinator, keeper_of, partition_text};
 use tally_proto::admin::{Mutation, Mutations, Partition, Partitions, Replica, Replicas, Table};
-use tally_types::{Result, bail};
+use tally_types::{Result, TimeZone, bail};
 
 /// The database and name of each table that matches, by id. A table that forwards its rows stands for their keeper.
 fn matching(catalog: &Catalog, wanted: &Table) -> Result<BTreeMap<u64, (String, String)>> {
@@ -52,7 +52,7 @@ pub fn partitions(coordinator: &Coordinator, wanted: &Table, only_shard: Option<
         let Some((database, table)) = tables.get(&table_id).cloned() else { continue };
         let total = partitions.entry((database.clone(), table.clone(), detached, id.clone())).or_insert_with(|| {
             let schema = catalog.table_by_id(table_id).and_then(|(.., entry)| entry.schema.as_ref());
-            let value = schema.map(|schema| partition_text(values, schema)).unwrap_or_default();
+            let value = schema.map(|schema| partition_text(values, schema, &TimeZone::UTC)).unwrap_or_default();
             Partition { database, table, id, value, detached, ..Partition::default() }
         });
         (total.parts, total.rows, total.bytes) = (total.parts + 1, total.rows + rows, total.bytes + bytes);

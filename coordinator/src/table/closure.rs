@@ -1,0 +1,294 @@
+//! The settings under which a definition's expressions are read.
+//!
+//! A key, a default or a view must mean the same whoever inserts, reads or alters later. So the settings that could
+//! change its meaning are written into the definition when the expression is, in one of three SETTINGS clauses:
+//!
+//! - the engine's, for the keys and for the columns that have no clause of their own;
+//! - a column's, if its expression was written under other settings than the table;
+//! - that of a view's last SELECT, for its whole query.
+//!
+//! A setting that a stored clause leaves out has its default value.
+//!
+//! Definitions from before these clauses lack the properties `CLOSED_COLUMNS` and `CLOSED_QUERY`. They keep the meaning
+//! that they had: keys are in UTC, and defaults and views follow the session that uses them.
+
+use std::sync::{Arc, LazyLock};
+
+use tally_plan::holds_time;
+use tally_sql::ast::{AlterCommand, ColumnChange, ColumnDecl, Create, Expr, Literal, Query, SettingList};
+use tally_types::{GroupByOverflowMode, OverflowMode, Result, Settings, bail};
+
+use super::{Kind, Table, property};
+use crate::run::Run;
+use crate::settings::set_all;
+
+const ZONE: &str = "session_timezone";
+
+/// The settings that can change the value of an expression over one row.
+const OF_EXPRESSIONS: &[&str] = &[ZONE, "transform_null_in"];
+
+/// The settings that can change the rows of a query.
+const OF_QUERIES: &[&str] = &[
+    ZONE,
+    "transform_null_in",
+    "join_use_nulls",
+    "join_default_strictness",
+    "any_join_distinct_right_table_keys",
+    "union_default_mode",
+    "enable_positional_arguments",
+    "empty_result_for_aggregation_by_empty_set",
+    "distributed_product_mode",
+    "do_not_merge_across_partitions_select_final",
+];
+
+static DEFAULTS: LazyLock<SettingList> = LazyLock::new(|| values_in(&Settings::default(), OF_QUERIES));
+
+impl Table {
+    /// The settings of its keys.
+    pub fn key_settings(&self) -> SettingList {
+        key_settings(&self.create)
+    }
+
+    /// The settings of the expressions that have no clause of their own. None, if those follow the session.
+    pub fn shared_settings(&self) -> SettingList {
+        if self.has_closed_columns() { self.key_settings() } else { Vec::new() }
+    }
+
+    /// The settings of a column's DEFAULT, MATERIALIZED or ALIAS expression. None, if it follows the session.
+    pub fn column_settings(&self, column: &ColumnDecl) -> SettingList {
+        if column.settings.is_empty() { self.shared_settings() } else { own_settings(column) }
+    }
+
+    /// The settings of a view's query. None, if it follows the session.
+    pub fn query_settings(&self) -> SettingList {
+        match &self.create.query {
+            Some(query) if self.has(property::CLOSED_QUERY) => spelled_out(last_clause(query), OF_QUERIES),
+            _ => Vec::new(),
+        }
+    }
+
+    /// Whether the keys of two tables are read under the same settings.
+    pub fn has_key_settings_of(&self, other: &Table) -> bool {
+        mean_the_same(&self.key_settings(), &other.key_settings())
+    }
+
+    /// The statement that makes such a table again in a session with these settings.
+    pub fn statement_for(&self, session: &Settings) -> String {
+        let changed = session.changed();
+        let guard = |clause: &mut SettingList, fixed: SettingList| {
+            for (name, value) in fixed {
+                if value_of(&changed, &name).is_some() && value_of(clause, &name).is_none() {
+                    clause.push((name, value));
+                }
+            }
+        };
+
+        let mut create = self.create.clone();
+        if let Some(engine) = &mut create.engine {
+            guard(&mut engine.settings, self.key_settings());
+        }
+        if let Some(query) = &mut create.query {
+            guard(last_clause_mut(query), self.query_settings());
+        }
+        create.to_string()
+    }
+
+    /// An older table counts too if it has no expression whose meaning a session could change.
+    fn has_closed_columns(&self) -> bool {
+        self.has(property::CLOSED_COLUMNS)
+            || (self.kind() != Kind::Distributed && !self.create.columns.iter().any(may_read_settings))
+    }
+
+    fn has(&self, property: &str) -> bool {
+        self.entry.properties.contains_key(property)
+    }
+
+    /// Drops what an older engine's clause says of these settings, since it never had any effect.
+    pub(super) fn without_idle_settings(mut self) -> Table {
+        if !self.has(property::CLOSED_COLUMNS)
+            && let Some(engine) = &mut self.create.engine
+        {
+            engine.settings.retain(|(name, _)| !OF_EXPRESSIONS.contains(&name.as_str()));
+        }
+        self
+    }
+
+    /// This table as an ALTER of `before` leaves it. Fails if the ALTER would change the meaning of what is stored.
+    pub fn closed_after(self, before: &Table, commands: &[AlterCommand]) -> Result<Table> {
+        if !self.has_key_settings_of(before) {
+            bail!(
+                BAD_ARGUMENTS,
+                "The rows of {} are stored by its {}, which cannot change: copy them to a new table",
+                before.name(),
+                OF_EXPRESSIONS.join(" and ")
+            );
+        }
+
+        let has_new_query = commands.iter().any(|command| matches!(command, AlterCommand::ModifyQuery(_)));
+        Ok(self.edited(|entry| {
+            if before.has_closed_columns() {
+                entry.properties.insert(property::CLOSED_COLUMNS.into(), String::new());
+            }
+            if has_new_query {
+                entry.properties.insert(property::CLOSED_QUERY.into(), String::new());
+            }
+        }))
+    }
+}
+
+impl<'a> Run<'a> {
+    /// This statement with some settings changed.
+    pub fn under(&self, changes: &[(String, String)]) -> Result<Run<'a>> {
+        let mut settings = Settings::clone(&self.ctx.settings);
+        set_all(&mut settings, changes)?;
+        Ok(self.with_settings(settings))
+    }
+
+    pub fn with_settings(&self, settings: Settings) -> Run<'a> {
+        Run { ctx: self.ctx.with_settings(Arc::new(settings)), ..self.clone() }
+    }
+
+    /// This statement as it runs a materialized view. Nothing that the session has set may keep rows from the view.
+    pub fn for_view(&self, view: &Table) -> Result<Run<'a>> {
+        let mut settings = Settings { shard: 0, apply_mutations_on_fly: true, ..Settings::clone(&self.ctx.settings) };
+        set_all(&mut settings, &view.query_settings())?;
+
+        if settings.group_by_overflow_mode != GroupByOverflowMode::Throw {
+            settings.max_rows_to_group_by = 0;
+        }
+        if settings.distinct_overflow_mode != OverflowMode::Throw {
+            settings.max_rows_in_distinct = 0;
+            settings.max_bytes_in_distinct = 0;
+        }
+        Ok(self.with_settings(settings))
+    }
+
+    /// Writes this session's settings into the engine and the columns of a new table.
+    pub(super) fn close_table(&self, create: &mut Create) -> Result<()> {
+        let mut writer = self.clone();
+        if let Some(engine) = &mut create.engine {
+            let stated: SettingList =
+                engine.settings.extract_if(.., |(name, _)| OF_EXPRESSIONS.contains(&name.as_str())).collect();
+            writer = self.under(&stated)?;
+            add_changed(&mut engine.settings, &writer.ctx.settings, OF_EXPRESSIONS);
+        }
+
+        let shared = key_settings(create);
+        create.columns.iter_mut().try_for_each(|column| writer.close_column(column, &shared))
+    }
+
+    /// Writes this session's settings into a view's query.
+    pub fn close_query(&self, query: &mut Query) {
+        add_changed(last_clause_mut(query), &self.ctx.settings, OF_QUERIES);
+    }
+
+    /// The command with this session's settings written into the expressions that it adds to a table's definition.
+    pub fn close_command(&self, table: &Table, command: &AlterCommand) -> Result<AlterCommand> {
+        let mut command = command.clone();
+        let shared = table.shared_settings();
+        match &mut command {
+            AlterCommand::AddColumn { columns, .. } => {
+                columns.iter_mut().try_for_each(|column| self.close_column(column, &shared))?;
+            }
+            AlterCommand::Column { change: ColumnChange::Modify(column, _), .. } => {
+                self.close_column(column, &shared)?
+            }
+            AlterCommand::ModifyQuery(query) => self.close_query(query),
+            _ => {}
+        }
+        Ok(command)
+    }
+
+    /// Gives a column a clause of its own, unless the table's `shared` settings say the same.
+    fn close_column(&self, column: &mut ColumnDecl, shared: &SettingList) -> Result<()> {
+        let stated = std::mem::take(&mut column.settings);
+        if let Some((name, _)) = stated.iter().find(|(name, _)| !OF_EXPRESSIONS.contains(&name.as_str())) {
+            bail!(UNKNOWN_SETTING, "A column takes the settings {}, and not {name}", OF_EXPRESSIONS.join(" and "));
+        }
+
+        let settings = self.under(&stated)?.ctx.settings.clone();
+        let is_shared = !shared.is_empty() && mean_the_same(shared, &values_in(&settings, OF_EXPRESSIONS));
+        if may_read_settings(column) && !is_shared {
+            // Naming the zone even when it is UTC keeps the clause from being empty.
+            column.settings = values_in(&settings, &[ZONE]);
+            add_changed(&mut column.settings, &settings, OF_EXPRESSIONS);
+        }
+        Ok(())
+    }
+
+    /// The columns of a table for CREATE TABLE AS, which mean in the new table what they do in this one.
+    pub fn copy_columns(&self, original: &Table) -> Result<Vec<ColumnDecl>> {
+        let mut columns = original.create.columns.clone();
+        for column in columns.iter_mut().filter(|column| column.default.is_some()) {
+            let reader = self.under(&original.column_settings(column))?;
+            column.settings = values_in(&reader.ctx.settings, OF_EXPRESSIONS);
+        }
+        Ok(columns)
+    }
+}
+
+pub(super) fn key_settings(create: &Create) -> SettingList {
+    spelled_out(create.engine.as_ref().map_or(&[], |engine| &engine.settings), OF_EXPRESSIONS)
+}
+
+/// The settings by which a column departs from its table. None, if it has no clause.
+pub(super) fn own_settings(column: &ColumnDecl) -> SettingList {
+    if column.settings.is_empty() { Vec::new() } else { spelled_out(&column.settings, OF_EXPRESSIONS) }
+}
+
+/// False for a column with no expression, or with a literal that cannot be taken for a time.
+fn may_read_settings(column: &ColumnDecl) -> bool {
+    match (&column.default, &column.data_type) {
+        (None | Some((_, Expr::Literal(Literal::Null))), _) => false,
+        (Some((_, Expr::Literal(_))), Some(data_type)) => holds_time(data_type),
+        _ => true,
+    }
+}
+
+/// Each of the named settings, with the value that a clause gives it or else its default.
+fn spelled_out(clause: &[(String, String)], names: &[&str]) -> SettingList {
+    let named = DEFAULTS.iter().filter(|(name, _)| names.contains(&name.as_str()));
+    named.map(|(name, default)| (name.clone(), value_of(clause, name).unwrap_or(default).clone())).collect()
+}
+
+fn value_of<'c>(clause: &'c [(String, String)], name: &str) -> Option<&'c String> {
+    clause.iter().rev().find(|(stated, _)| stated == name).map(|(_, value)| value)
+}
+
+fn values_in(settings: &Settings, names: &[&str]) -> SettingList {
+    let named = settings.describe().into_iter().filter(|info| names.contains(&info.name));
+    named.map(|info| (info.name.to_string(), info.value)).collect()
+}
+
+/// Adds to a clause the named settings that it does not state, where they differ from their defaults.
+fn add_changed(clause: &mut SettingList, settings: &Settings, names: &[&str]) {
+    for (name, value) in settings.changed() {
+        if names.contains(&name.as_str()) && value_of(clause, &name).is_none() {
+            clause.push((name, value));
+        }
+    }
+}
+
+/// Compares by value, since `1` and `true` are one.
+fn mean_the_same(first: &SettingList, second: &SettingList) -> bool {
+    let read = |clause: &SettingList| {
+        let mut settings = Settings::default();
+        set_all(&mut settings, clause).map(|()| settings)
+    };
+    read(first) == read(second)
+}
+
+/// The clause that governs a whole query.
+fn last_clause(query: &Query) -> &SettingList {
+    match query {
+        Query::Select(select) => &select.settings,
+        Query::Union { right, .. } => last_clause(right),
+    }
+}
+
+fn last_clause_mut(query: &mut Query) -> &mut SettingList {
+    match query {
+        Query::Select(select) => &mut select.settings,
+        Query::Union { right, .. } => last_clause_mut(right),
+    }
+}
