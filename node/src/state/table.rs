@@ -147,7 +147,7 @@ impl TableState {
         if now_ms < self.guard_until_ms { &self.guard } else { &[] }
     }
 
-    pub(super) fn part_ids(&self) -> impl Iterator<Item = UniqueId> {
+    pub fn part_ids(&self) -> impl Iterator<Item = UniqueId> {
         self.pins.values().chain([&self.contents]).flat_map(|contents| &contents.parts).map(|part| part.data.id)
     }
 
