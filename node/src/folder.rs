@@ -294,7 +294,10 @@ fn read_versioned<T: DeserializeOwned>(path: &Path, newest_format: u32) -> Resul
             path.display()
         );
     }
-    serde_json::from_slice(&bytes).map(Some).map_err(unreadable)
+
+    // Not through `Versioned`, whose flattening cannot read 128-bit integers.
+    let contents = serde_json::from_slice(&bytes).map_err(unreadable)?;
+    Ok(Some(Versioned { format_version, contents }))
 }
 
 /// The name, if it can only mean something directly inside a folder.
