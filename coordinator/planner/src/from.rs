@@ -239,6 +239,7 @@ fn count_rows(scan: &Scan, context: &Context) -> Result<u64> {
         calls: vec![AggregateCall { signature, args: Vec::new(), result_type: DataType::UInt64 }],
         stage: AggregateStage::Whole,
         grouping_sets: Vec::new(),
+        empty_set_has_row: false,
         having: None,
         with_totals: false,
     });

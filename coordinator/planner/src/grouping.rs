@@ -13,6 +13,8 @@ const MAX_CUBE_KEYS: usize = 12;
 pub struct Groups {
     pub keys: Vec<Expr>,
     pub sets: Vec<Vec<usize>>,
+    /// Whether GROUPING SETS listed the sets.
+    pub are_listed: bool,
 }
 
 /// The largest parts of an expression that do not aggregate.
@@ -79,7 +81,7 @@ impl Binder<'_, '_> {
                 .map(|bits| (0..count).filter(|key| bits >> (count - 1 - key) & 1 == 1).collect())
                 .collect(),
         };
-        Ok(Groups { keys, sets })
+        Ok(Groups { keys, sets, are_listed: select.grouping == Grouping::Sets })
     }
 
     /// Rewrites an expression over the rows as one over the groups.

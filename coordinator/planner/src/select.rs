@@ -186,15 +186,15 @@ fn rows(select: &ast::Select, binder: &mut Binder) -> Result<Stage> {
     binder.over_distributed = from.distributed;
     let mut prewhere = select.prewhere.as_ref();
     // Only under FINAL does PREWHERE differ from WHERE: it sees the rows before they fold.
-    if let (Some(filter), Plan::Scan(scan @ tally_plan::Scan { is_final: true, .. })) = (prewhere, &mut from.plan) {
+    if let Some(filter) = prewhere.filter(|_| select.from.as_ref().is_some_and(|table| table.is_final)) {
         binder.scope = from.scope.clone();
-        let mut filter = condition(binder.bind(filter)?)?;
-        if filter.columns().iter().all(|&position| position < scan.columns.len()) {
-            filter.renumber(&|position| scan.columns[position]);
-            (scan.prewhere, prewhere) =
-                (Expr::conjunction(scan.prewhere.take().into_iter().chain([filter]).collect()), None);
+        // One that names a joined table's columns is bound below, with WHERE.
+        let bound = binder.bind(filter).and_then(condition);
+        if bound.is_ok_and(|filter| add_prewhere(&mut from.plan, filter)) {
+            prewhere = None;
         }
     }
+
     for clause in &select.joins {
         from = match clause {
             JoinClause::Array { left, arrays } => binder.array_join(from, arrays, *left)?,
@@ -218,6 +218,25 @@ fn rows(select: &ast::Select, binder: &mut Binder) -> Result<Stage> {
         stage.filter(filter, &binder.unfolded);
     }
     Ok(stage)
+}
+
+/// Gives a condition to a table's scan, past the computing of its ALIAS columns. False if it reads anything else.
+fn add_prewhere(table: &mut Plan, mut filter: Expr) -> bool {
+    if filter.columns().range(table.types().len()..).next().is_some() {
+        return false;
+    }
+    match table {
+        Plan::Scan(scan) => {
+            filter.renumber(&|position| scan.columns[position]);
+            scan.prewhere = Expr::conjunction(scan.prewhere.take().into_iter().chain([filter]).collect());
+            true
+        }
+        Plan::Project { input, exprs } => {
+            filter.substitute(&|position, _| exprs[position].clone());
+            add_prewhere(input, filter)
+        }
+        _ => false,
+    }
 }
 
 fn is_all(key: &ast::Expr) -> bool {
@@ -280,8 +299,16 @@ fn aggregate(
         .chain(calls.iter_mut().flat_map(|call| &mut call.args))
         .for_each(|expr| stage.place(expr, &binder.unfolded));
     let after_unfolding = having.take_if(|having| having.columns().range(UNFOLDED..).next().is_some());
-    let (input, stage, grouping_sets) = (Box::new(stage.plan), AggregateStage::Whole, groups.sets);
-    let plan = Plan::Aggregate(Aggregate { input, keys, calls, stage, grouping_sets, having, with_totals });
+    let plan = Plan::Aggregate(Aggregate {
+        input: Box::new(stage.plan),
+        keys,
+        calls,
+        stage: AggregateStage::Whole,
+        grouping_sets: groups.sets,
+        empty_set_has_row: groups.are_listed,
+        having,
+        with_totals,
+    });
     let mut stage = Stage { plan, unfolded: HashMap::new() };
     after_unfolding.into_iter().for_each(|having| stage.filter(having, &binder.unfolded));
     Ok(stage)

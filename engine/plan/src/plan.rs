@@ -126,6 +126,9 @@ pub struct Aggregate {
     /// For ROLLUP, CUBE and GROUPING SETS: the keys that each set keeps, the others taking their type's default.
     /// When there are any, a last UInt64 output column gives the number of the row's set.
     pub grouping_sets: Vec<Vec<usize>>,
+    /// Whether a set without keys has its row even if no row comes: so in GROUPING SETS, but not in ROLLUP or CUBE.
+    #[serde(default)]
+    pub empty_set_has_row: bool,
     /// Over the output. It is here, and no `Filter`, because `totals_mode` depends on it.
     pub having: Option<Expr>,
     pub with_totals: bool,

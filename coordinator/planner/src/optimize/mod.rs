@@ -80,6 +80,7 @@ fn count_distinct_as_groups(outer: &mut Aggregate) {
         calls: Vec::new(),
         stage: outer.stage,
         grouping_sets: Vec::new(),
+        empty_set_has_row: false,
         having: None,
         with_totals: false,
     });

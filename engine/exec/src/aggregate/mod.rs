@@ -24,7 +24,7 @@ use passes::Passes;
 use runs::{Chunks, Run};
 use table::{Shape, Table};
 use tally_plan::{Aggregate, AggregateStage};
-use tally_types::{Column, DataType, Result};
+use tally_types::{Block, Column, DataType, Result};
 
 use crate::{Evaluator, Pipeline, QueryContext, Stream, map_blocks};
 
@@ -72,7 +72,16 @@ fn results(
         let (mut held, mut output) = (ctx.memory.reserve(), output.clone());
         let groups = crate::sources::hold(groups, ctx, &mut held, |_, _| Ok(()))?.blocks;
         let sets = spec.grouping_sets.clone().into_iter().enumerate();
-        let stream = Box::new(sets.map(move |(number, keys)| output.set_rows(&groups, &keys, number)));
+        let invents_row = spec.empty_set_has_row
+            && groups.iter().all(Block::is_empty)
+            && !ctx.settings.empty_result_for_aggregation_by_empty_set;
+        let stream = Box::new(sets.map(move |(number, keys)| {
+            if invents_row && keys.is_empty() {
+                output.row_of_nothing(number)
+            } else {
+                output.set_rows(&groups, &keys, number)
+            }
+        }));
         crate::sources::keep_alive(Pipeline::new(vec![map_blocks(stream, Ok)]), held)
     } else {
         groups.map_streams(|stream| {

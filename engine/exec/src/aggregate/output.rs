@@ -70,7 +70,23 @@ impl Output {
             blank(&mut block);
             table.merge(&block)?;
         }
-        let mut rows = self.shape.finish(&table.take()?)?;
+        self.finish_set(&table.take()?, number)
+    }
+
+    /// The result row of a grouping set without keys, over no rows.
+    pub fn row_of_nothing(&mut self, number: usize) -> Result<Block> {
+        let group = self.only_group(&mut Table::new(&self.shape.without_keys(), &self.ctx))?;
+        self.finish_set(&group, number)
+    }
+
+    /// The group of a table without keys, with defaults in their place.
+    fn only_group(&self, table: &mut Table) -> Result<Block> {
+        table.touch();
+        Ok(Block::new([default_row(&self.shape.key_types).columns, table.take()?.columns].concat(), 1))
+    }
+
+    fn finish_set(&mut self, groups: &Block, number: usize) -> Result<Block> {
+        let mut rows = self.shape.finish(groups)?;
         rows.columns.push(Column::constant(&DataType::UInt64, &number.into(), rows.rows));
         Ok(match &mut self.having {
             Some(having) => rows.filter(&having.filter_mask(&rows)?),
@@ -90,8 +106,6 @@ impl Output {
             }
         };
         overflow.iter().filter(|_| with_overflow).try_for_each(|group| totals.table.merge(group))?;
-        totals.table.touch();
-        let group = Block::new([default_row(&self.shape.key_types).columns, totals.table.take()?.columns].concat(), 1);
-        self.shape.finish(&group).map(Some)
+        self.shape.finish(&self.only_group(&mut totals.table)?).map(Some)
     }
 }

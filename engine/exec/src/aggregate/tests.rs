@@ -55,6 +55,7 @@ fn spec(keys: &[usize], calls: &[(&str, usize)]) -> Aggregate {
         calls: calls.iter().map(call).collect(),
         stage: AggregateStage::Whole,
         grouping_sets: Vec::new(),
+        empty_set_has_row: false,
         having: None,
         with_totals: false,
     }
