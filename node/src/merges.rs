@@ -7,7 +7,9 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tally_cluster::{MergeReport, MutationFailure, Parts, UniqueId, now_ms};
 use tally_exec::QueryContext;
-use tally_plan::{TableId, TableSchema};
+use tally_exec::fold::keys_span_partitions;
+use tally_plan::{MergeRule, TableId, TableSchema};
+use tally_storage::{Purpose, Source};
 use tally_types::{Code, Error, Result, Settings, bail};
 use tokio::sync::Notify;
 
@@ -25,6 +27,8 @@ const LARGEST_MERGE_BYTES: u64 = 50 << 30;
 /// A merge holds a batch of each source.
 const MOST_SOURCES: usize = 128;
 const MOST_OPTIMIZE_CONFLICTS: usize = 100;
+/// A background merge reads the keys of other parts only if those have at most this many rows for each of its own.
+const MOST_OTHER_ROWS_PER_ROW: u64 = 16;
 
 #[derive(Default)]
 pub(crate) struct Merges {
@@ -38,6 +42,8 @@ pub(crate) struct Merges {
 struct Job {
     schema: Arc<TableSchema>,
     parts: Vec<HeldPart>,
+    /// The parts whose rows say how far a CollapsingMergeTree's may collapse, if they are to be read.
+    others: Option<Vec<HeldPart>>,
     /// Those that it writes.
     mutations: Vec<Arc<Mutation>>,
     kind: Kind,
@@ -80,6 +86,21 @@ impl Job {
         (*merges_allowed || self.kind == Kind::Optimize)
             && self.parts.iter().all(has_part)
             && self.mutations.iter().all(has_mutation)
+            && !self.misses_a_mutation(contents)
+    }
+
+    fn folds_rows(&self) -> bool {
+        self.kind != Kind::Mutation && self.schema.merge_rule != MergeRule::KeepAll
+    }
+
+    /// Reads show a mutation that began after this job on the rows as they are now. On folded rows it would give
+    /// another answer: `UPDATE a = a + 1` adds one for each row.
+    fn misses_a_mutation(&self, contents: &Contents) -> bool {
+        let is_missed = |mutation: &Arc<Mutation>| {
+            self.parts.iter().any(|part| mutation.is_due_in(&part.entry))
+                && !self.mutations.iter().any(|own| own.id == mutation.id)
+        };
+        self.folds_rows() && contents.mutations.iter().any(is_missed)
     }
 }
 
@@ -176,11 +197,36 @@ impl Node {
         let parts = self.hold(&contents, |_| true).ok()?;
         Some(Job {
             schema: table.schema.clone(),
+            others: self.other_parts(table, &parts, kind),
             parts,
             mutations: contents.mutations,
             kind,
             ctx: self.context(Settings::default()),
         })
+    }
+
+    /// In a CollapsingMergeTree, the parts outside a merge that may have older rows of its keys.
+    fn other_parts(&self, table: &TableState, merged: &[HeldPart], kind: Kind) -> Option<Vec<HeldPart>> {
+        if kind == Kind::Mutation || !matches!(table.schema.merge_rule, MergeRule::Collapsing { .. }) {
+            return None;
+        }
+        let first = &merged.first()?.entry;
+        let spans_partitions = keys_span_partitions(&table.schema);
+        let is_other = |part: &PartEntry| {
+            if part.data.partition_id == first.data.partition_id {
+                part.min_block < first.min_block
+            } else {
+                spans_partitions
+            }
+        };
+
+        let own_rows: u64 = merged.iter().map(|part| part.entry.data.rows).sum();
+        let other_rows: u64 =
+            table.contents.parts.iter().filter(|part| is_other(part)).map(|part| part.data.rows).sum();
+        if kind == Kind::Merge && other_rows > own_rows.saturating_mul(MOST_OTHER_ROWS_PER_ROW) {
+            return None;
+        }
+        self.hold(&table.contents, is_other).ok()
     }
 
     pub(crate) async fn optimize(self: &Arc<Self>, table: TableId, scope: &Parts, is_final: bool) -> Result<()> {
@@ -290,14 +336,27 @@ impl Claim {
             Ok(built) => node.replicate(vec![built]).await?.pop().map_or(Rewrite::NoRows, Rewrite::Part),
             Err(no_part) => no_part,
         };
-        let mutations = job.mutations.iter().map(|mutation| mutation.block).collect();
-        let replacement =
-            Replacement { sources: job.sources(), mutations, is_merge: job.kind != Kind::Mutation, result };
-        node.propose(Command::Replace { table: job.schema.id, replacement }).await?;
+        self.commit(result).await?;
+
         let kind = if job.kind == Kind::Mutation { "mutation" } else { "merge" };
         metrics::counter!("tallyhouse_merged_bytes_total", "kind" => kind).increment(job.bytes());
         metrics::histogram!("tallyhouse_merge_duration_seconds", "kind" => kind).record(job.ctx.elapsed());
         Ok(())
+    }
+
+    async fn commit(&self, result: Rewrite) -> Result<()> {
+        let Claim(node, job) = self;
+
+        // Mutations enter the log under this lock, so none can come between the check and the commit.
+        let _following = if job.folds_rows() { Some(node.following.lock().await) } else { None };
+        if job.misses_a_mutation(&node.shard.state.read().table(job.schema.id)?.contents) {
+            bail!(ABORTED, "A mutation began during the merge");
+        }
+
+        let mutations = job.mutations.iter().map(|mutation| mutation.block).collect();
+        let replacement =
+            Replacement { sources: job.sources(), mutations, is_merge: job.kind != Kind::Mutation, result };
+        node.propose(Command::Replace { table: job.schema.id, replacement }).await.map(drop)
     }
 
     async fn run_in_background(self) {
@@ -321,17 +380,26 @@ impl Claim {
 
 /// The new part, or why there is none. Blocks.
 fn build(node: &Node, job: &Job) -> Result<Result<Built, Rewrite>> {
-    let sources = job.parts.iter().map(HeldPart::source).collect::<Result<Vec<_>>>()?;
+    let open = |parts: &[HeldPart]| parts.iter().map(HeldPart::source).collect::<Result<Vec<Source>>>();
+    let sources = open(&job.parts)?;
     if let (Kind::Mutation, [source]) = (job.kind, sources.as_slice())
         && !tally_storage::check_mutation(&job.schema, source, false, &job.ctx)?
     {
         return Ok(Err(Rewrite::Untouched));
     }
+
+    let others = job.others.as_deref().map(open).transpose()?;
+    let purpose = match job.kind {
+        Kind::Mutation => Purpose::Mutation,
+        Kind::Merge => Purpose::Merge { others: others.as_deref() },
+        Kind::Optimize => Purpose::Optimize { others: others.as_deref() },
+    };
     node.check_space(job.bytes())?;
     let draft = node.folder.unmade_draft();
-    if !tally_storage::merge(&job.schema, &sources, draft.path(), &job.ctx)? {
+    if !tally_storage::rewrite(&job.schema, &sources, purpose, draft.path(), &job.ctx)? {
         return Ok(Err(Rewrite::NoRows));
     }
+
     let placed = |part: &HeldPart| part.entry.data.placed_over;
     let placed_over =
         job.parts.first().and_then(placed).filter(|&first| job.parts.iter().all(|part| placed(part) == Some(first)));

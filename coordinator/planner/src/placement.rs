@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use tally_exec::Evaluator;
+use tally_exec::fold::{final_key, follows_from};
 use tally_plan::{AggregateStage, ColumnId, Expr, ExprKind, JoinKind, MergeRule, Placement, Plan, Scan, SetSource};
 use tally_plan::{TableId, TableSchema};
 use tally_types::key::hash_rows;
@@ -38,7 +39,12 @@ impl Layout<'_> {
     fn shards_by_key(&self, scan: &Scan) -> Option<BTreeSet<u32>> {
         let mut key = lasting_key(&scan.table)?.to_vec();
         let ids: Vec<ColumnId> = key.iter().flat_map(Expr::columns).collect::<BTreeSet<_>>().into_iter().collect();
-        let conditions: Vec<&Expr> = scan.prewhere.iter().chain(&scan.filter).flat_map(Expr::conjuncts).collect();
+
+        // A shard whose rows all fail the filter may still have those that replace the rows of another.
+        let folds = scan.is_final && scan.table.merge_rule != MergeRule::KeepAll;
+        let filter = scan.filter.as_ref().filter(|_| !folds || self.places_by_final_key(&scan.table));
+        let conditions: Vec<&Expr> = scan.prewhere.iter().chain(filter).flat_map(Expr::conjuncts).collect();
+
         let mut rows = vec![Vec::new()];
         for &id in &ids {
             let allowed =
@@ -63,6 +69,20 @@ impl Layout<'_> {
                 .map(|hash| Placement::shard_of(hash, self.shard_count))
                 .collect(),
         )
+    }
+
+    /// Whether the table's placement sends the rows that FINAL folds together to one shard.
+    fn places_by_final_key(&self, table: &TableSchema) -> bool {
+        let key = final_key(table, self.settings);
+        // A float's hash is the same for 0 and -0, but not inside another type.
+        let is_bare_float = |member: &Expr| member.data_type.plain().is_float() && key.contains(member);
+        lasting_key(table)
+            .is_some_and(|members| members.iter().all(|member| follows_from(member, &key) || is_bare_float(member)))
+    }
+
+    /// Whether each shard can finish a FINAL alone.
+    pub(crate) fn has_whole_keys_on_each_shard(&self, table: &TableSchema) -> bool {
+        self.places_by_final_key(table) && (self.is_placed)(table.id)
     }
 
     /// Whether the rows of a shard's plan that are equal in `exprs` all lie on one shard.
@@ -101,7 +121,7 @@ impl Layout<'_> {
     }
 
     /// The same for the rows of a table, with `exprs` over column ids.
-    pub(crate) fn is_fixed_by(&self, table: &TableSchema, exprs: &[Expr]) -> bool {
+    fn is_fixed_by(&self, table: &TableSchema, exprs: &[Expr]) -> bool {
         let whole_columns: BTreeSet<ColumnId> = exprs.iter().filter_map(Expr::as_column).collect();
         let follows = |member: &Expr| exprs.contains(member) || member.columns().is_subset(&whole_columns);
         lasting_key(table).is_some_and(|key| key.iter().all(follows)) && (self.is_placed)(table.id)

@@ -6,10 +6,11 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use tally_exec::fold::{deciding_columns, final_key, follows_from};
 use tally_plan::{Aggregate, AggregateStage, Expr, Gather, Join, JoinKind, MergeRule, Plan, Scan, SortKey, Strictness};
 
 use crate::Layout;
-use crate::optimize::for_each_set;
+use crate::optimize::{for_each_set, is_harmless};
 use crate::scope::all_columns;
 
 /// The ids of shipped tables start above those that a host gives its own inputs.
@@ -92,29 +93,32 @@ impl Splitter<'_> {
         let (shards, table) = (self.layout.shards_of(&scan), &scan.table);
         // What collapses depends on the order of a key's rows, and there is none between shards.
         let folds = scan.is_final && matches!(table.merge_rule, MergeRule::Fold(_) | MergeRule::Replacing { .. });
-        let by_partition = matches!(table.merge_rule, MergeRule::Fold(_))
-            && self.layout.settings.do_not_merge_across_partitions_select_final;
-        let key = [if by_partition { &table.partition_by[..] } else { &[] }, &table.order_by].concat();
-        if folds && shards.len() > 1 && !self.layout.is_fixed_by(table, &key) {
-            return self.final_across_shards(scan, key, shards);
+        if folds && shards.len() > 1 && !self.layout.has_whole_keys_on_each_shard(table) {
+            return self.final_across_shards(scan, shards);
         }
         self.with_sets(Placed { shards, ..Placed::here(Plan::Scan(scan)) })
     }
 
     /// Each shard folds its own rows, and the coordinator folds what they come to. Only conditions on the key can be
     /// tested before that.
-    fn final_across_shards(&mut self, mut scan: Scan, mut key: Vec<Expr>, shards: Vec<u32>) -> Placed {
-        let (table, wanted) = (scan.table.clone(), std::mem::take(&mut scan.columns));
-        let key_columns: BTreeSet<_> = key.iter().filter_map(Expr::as_column).collect();
-        let conditions = scan.filter.iter().flat_map(Expr::conjuncts).cloned();
-        let (early, mut late): (Vec<_>, Vec<_>) =
-            conditions.partition(|condition| condition.columns().is_subset(&key_columns));
+    fn final_across_shards(&mut self, mut scan: Scan, shards: Vec<u32>) -> Placed {
+        let table = scan.table.clone();
+        let wanted = std::mem::take(&mut scan.columns);
+        let mut key = final_key(&table, self.layout.settings);
+
+        // One that could fail stays behind the conditions that may be there to guard it.
+        let mut early = Vec::new();
+        let mut late = Vec::new();
+        for condition in scan.filter.iter().flat_map(Expr::conjuncts) {
+            if follows_from(condition, &key) && (late.is_empty() || is_harmless(condition)) {
+                early.push(condition.clone());
+            } else {
+                late.push(condition.clone());
+            }
+        }
+
         let read = key.iter().chain(&late).flat_map(Expr::columns).chain(wanted.iter().copied());
-        let layout: Vec<_> = read
-            .chain(tally_exec::fold::deciding_columns(&table.merge_rule))
-            .collect::<BTreeSet<_>>()
-            .into_iter()
-            .collect();
+        let layout = Vec::from_iter(read.chain(deciding_columns(&table.merge_rule)).collect::<BTreeSet<_>>());
         let position = |id| layout.partition_point(|&known| known < id);
         key.iter_mut().chain(&mut late).for_each(|expr| expr.renumber(&position));
 

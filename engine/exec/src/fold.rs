@@ -2,12 +2,19 @@
 //!
 //! Blocks hold the columns of `layout` and then the sorting key, sorted, with older rows first among equal keys.
 
-use std::ops::{Range, RangeInclusive};
+pub mod age;
+mod collapse;
+mod key;
 
+use std::ops::RangeInclusive;
+
+use collapse::Collapser;
+pub use collapse::OtherRows;
+pub use key::{final_key, folds_by_partition, follows_from, holds_floats, keys_span_partitions};
 use tally_aggregates::{AggregateFunction, resolve};
 use tally_functions::{cast_exactly, truth};
 use tally_plan::{ColumnFold, ColumnId, FoldRule, MergeRule, TableSchema};
-use tally_types::sort::run_starts;
+use tally_types::sort::{SortOrder, run_starts, sorted_rows};
 use tally_types::{AggregateSignature, Block, Column, DataType, Error, Result, TimeZone, selected_rows};
 
 use crate::{Stream, map_blocks, stream_from};
@@ -15,7 +22,7 @@ use crate::{Stream, map_blocks, stream_from};
 enum Rule {
     KeepAll,
     Replacing { version: Option<usize>, is_deleted: Option<usize> },
-    Collapsing { sign: usize },
+    Collapsing { sign: usize, collapser: Collapser },
     Fold(Folds),
 }
 
@@ -23,6 +30,10 @@ struct Folds {
     /// The position of each column, and what folds it.
     functions: Vec<(usize, AggregateFunction)>,
     maps: Vec<MapFold>,
+    /// The columns that keep the last row's value.
+    last_valued: Vec<usize>,
+    /// The columns that say which row that is, where the order of the rows does not.
+    last_age: Vec<usize>,
     /// Summed columns that must not overflow, and the values that they hold.
     narrow: Vec<(usize, RangeInclusive<i128>)>,
     /// A row goes if all of these are zero or empty.
@@ -40,6 +51,8 @@ pub struct Folder {
     rule: Rule,
     first_key: usize,
     is_final: bool,
+    /// The last folded row of a stream, to which the next block may add.
+    open: Option<Block>,
 }
 
 /// The columns that decide which rows a rule leaves, whatever a query selects.
@@ -71,76 +84,95 @@ impl Folder {
                 version: version.as_ref().map(at).transpose()?,
                 is_deleted: is_deleted.as_ref().map(at).transpose()?,
             },
-            MergeRule::Collapsing { sign } => Rule::Collapsing { sign: at(sign)? },
+            MergeRule::Collapsing { sign } => {
+                let sign = at(sign)?;
+                let age = at(&age::BLOCK).ok().zip(at(&age::ROW).ok());
+                Rule::Collapsing { sign, collapser: Collapser::new(sign, age, layout.len()) }
+            }
             MergeRule::Fold(rule) => Rule::Fold(Folds::new(rule, schema, &at)?),
         };
-        Ok(Folder { rule, first_key: layout.len(), is_final })
+        Ok(Folder { rule, first_key: layout.len(), is_final, open: None })
     }
 
-    /// Folds a block that holds all the rows of its keys.
-    pub fn fold_whole(&self, block: &Block) -> Result<Block> {
-        self.drop_void(&self.fold(block)?)
+    /// For an input that is not all of its table. Only collapsing depends on the rows that are left out.
+    pub fn among(mut self, others: OtherRows) -> Folder {
+        if let Rule::Collapsing { collapser, .. } = &mut self.rule {
+            collapser.others = others;
+        }
+        self
     }
 
-    /// Folds a stream. What the last key of a block has come to so far goes in front of the next.
-    pub fn fold_stream(self, mut input: Stream) -> Stream {
+    /// Keeps the sum of each key's signs, so that rows which come later collapse as if nothing had been merged.
+    pub fn keeping_balance(mut self) -> Folder {
+        if let Rule::Collapsing { collapser, .. } = &mut self.rule {
+            collapser.settles = false;
+        }
+        self
+    }
+
+    /// Folds a block that is the whole input.
+    pub fn fold_whole(mut self, block: &Block) -> Result<Block> {
+        let folded = self.fold(block)?;
+        self.drop_void(&folded)
+    }
+
+    /// Folds a stream. The result does not depend on where its blocks end.
+    pub fn fold_stream(mut self, input: Stream) -> Stream {
         if matches!(self.rule, Rule::KeepAll) {
             return input;
         }
-        let mut carried: Option<Block> = None;
+        let mut input = map_blocks(input, Ok).fuse();
         let folded = stream_from(move || {
-            let Some(block) = input.next().transpose()? else {
-                return carried.take().map(|last| self.drop_void(&last)).transpose();
+            let complete = match input.next().transpose()? {
+                Some(block) => Some(self.push(block)?),
+                None => self.finish()?,
             };
-            let same_key = |last: &Block, row: usize, block: &Block| {
-                (self.first_key..block.columns.len())
-                    .all(|key| last.columns[key].compare(0, &block.columns[key], row).is_eq())
-            };
-            let mut done = Vec::new();
-            let block = match carried.take() {
-                Some(last) if same_key(&last, 0, &block) => Block::concat(&[last, block])?,
-                other => {
-                    done.extend(other);
-                    block
-                }
-            };
-            let (last, folded) = (block.slice(block.rows - 1..block.rows), self.fold(&block)?);
-            let end = folded.rows - (0..folded.rows).rev().take_while(|&row| same_key(&last, row, &folded)).count();
-            carried = (end < folded.rows).then(|| folded.slice(end..folded.rows));
-            done.push(folded.slice(0..end));
-            self.drop_void(&Block::concat(&done)?).map(Some)
+            complete.map(|block| self.drop_void(&block)).transpose()
         });
         map_blocks(folded, Ok)
     }
 
-    fn fold(&self, block: &Block) -> Result<Block> {
+    /// Takes the next rows, and gives the folded rows to which nothing more can be added.
+    fn push(&mut self, mut block: Block) -> Result<Block> {
+        if let Rule::Collapsing { collapser, .. } = &mut self.rule {
+            return collapser.push(block);
+        }
+
+        let mut complete = Vec::new();
+        if let Some(open) = self.open.take() {
+            let mut keys = open.columns.iter().zip(&block.columns).skip(self.first_key);
+            if keys.all(|(open, next)| open.compare(0, next, 0).is_eq()) {
+                block = Block::concat(&[open, block])?;
+            } else {
+                complete.push(open);
+            }
+        }
+
+        // These rules leave a row of every key, so there is a last one.
+        let folded = self.fold(&block)?;
+        self.open = Some(folded.slice(folded.rows - 1..folded.rows));
+        complete.push(folded.slice(0..folded.rows - 1));
+        Block::concat(&complete)
+    }
+
+    fn finish(&mut self) -> Result<Option<Block>> {
+        match &mut self.rule {
+            Rule::Collapsing { collapser, .. } => collapser.finish(),
+            _ => Ok(self.open.take()),
+        }
+    }
+
+    fn fold(&mut self, block: &Block) -> Result<Block> {
         let starts = || run_starts(&block.columns[self.first_key..], block.rows);
-        let runs = || {
-            let firsts = selected_rows(&starts());
-            let ends: Vec<u32> = firsts.iter().skip(1).copied().chain([block.rows as u32]).collect();
-            firsts.into_iter().zip(ends).map(|(start, end)| start..end)
-        };
-        Ok(match &self.rule {
-            Rule::KeepAll => block.clone(),
-            Rule::Fold(folds) => folds.fold(block, starts())?,
+        match &mut self.rule {
+            Rule::KeepAll => Ok(block.clone()),
+            Rule::Fold(folds) => folds.fold(block, starts()),
             Rule::Replacing { version, .. } => {
                 let version = version.map(|version| &block.columns[version]);
-                let by_version = |a: &u32, b: &u32| {
-                    version.map_or(a.cmp(b), |version| version.compare(*a as usize, version, *b as usize))
-                };
-                block.take(&runs().filter_map(|run| run.max_by(by_version)).collect::<Vec<_>>())
+                Ok(block.take(&latest_rows(&starts(), version)))
             }
-            Rule::Collapsing { sign } => {
-                let signs = block.columns[*sign].to_numbers::<i8>()?;
-                if let Some(other) = signs.iter().find(|sign| sign.unsigned_abs() != 1) {
-                    tally_types::bail!(
-                        INCORRECT_DATA,
-                        "The sign of a CollapsingMergeTree row must be 1 or -1, not {other}"
-                    );
-                }
-                block.take(&runs().flat_map(|run| collapse(run, &signs)).collect::<Vec<_>>())
-            }
-        })
+            Rule::Collapsing { collapser, .. } => collapser.whole(block),
+        }
     }
 
     /// Drops the folded rows that stand for nothing.
@@ -152,7 +184,7 @@ impl Folder {
             Rule::Replacing { is_deleted: Some(is_deleted), .. } if self.is_final => {
                 marks(*is_deleted, |deleted| deleted == 0)?
             }
-            Rule::Collapsing { sign } if self.is_final => marks(*sign, |sign| sign > 0)?,
+            Rule::Collapsing { sign, .. } if self.is_final => marks(*sign, |sign| sign > 0)?,
             Rule::Fold(folds) if !folds.zero_tested.is_empty() => {
                 let mut keep = vec![0; block.rows];
                 for column in folds.zero_tested.iter().map(|&index| block.columns[index].flatten()) {
@@ -170,18 +202,33 @@ impl Folder {
     }
 }
 
-/// The first cancel row and the last state row of a key, as far as they do not cancel out.
-fn collapse(run: Range<u32>, signs: &[i8]) -> impl Iterator<Item = u32> + use<> {
-    let balance: i64 = run.clone().map(|row| i64::from(signs[row as usize])).sum();
-    let keeps_both = balance == 0 && signs[run.end as usize - 1] > 0;
-    let cancel = run.clone().find(|&row| signs[row as usize] < 0).filter(|_| balance < 0 || keeps_both);
-    cancel.into_iter().chain(run.rev().find(|&row| signs[row as usize] > 0).filter(|_| balance > 0 || keeps_both))
+/// Of each key, the row with the highest version, and among equals the last. `starts` marks each key's first row.
+fn latest_rows(starts: &[u8], version: Option<&Column>) -> Vec<u32> {
+    let firsts = selected_rows(starts);
+    let ends = firsts.iter().skip(1).copied().chain([starts.len() as u32]);
+    let by_version = |a: &u32, b: &u32| match version {
+        Some(version) => version.compare(*a as usize, version, *b as usize),
+        None => a.cmp(b),
+    };
+    firsts.iter().zip(ends).filter_map(|(&first, end)| (first..end).max_by(by_version)).collect()
 }
 
 impl Folds {
     fn new(rule: &FoldRule, schema: &TableSchema, at: &dyn Fn(&ColumnId) -> Result<usize>) -> Result<Folds> {
-        let mut folds =
-            Folds { functions: vec![], maps: vec![], narrow: vec![], zero_tested: vec![], wrap: rule.wrap_on_overflow };
+        let mut folds = Folds {
+            functions: Vec::new(),
+            maps: Vec::new(),
+            last_valued: Vec::new(),
+            last_age: [age::LAST_BLOCK, age::LAST_ROW].iter().filter_map(|id| at(id).ok()).collect(),
+            narrow: Vec::new(),
+            zero_tested: Vec::new(),
+            wrap: rule.wrap_on_overflow,
+        };
+        for &position in &folds.last_age {
+            folds.functions.push((position, function("anyLast", vec![DataType::UInt64])?));
+            folds.last_valued.push(position);
+        }
+
         for (id, fold) in &rule.columns {
             let (Ok(position), data_type) = (at(id), schema.type_of(*id)) else { continue };
             let function = match (fold, &data_type) {
@@ -192,6 +239,9 @@ impl Folds {
                 _ => function("sumWithOverflow", vec![data_type.clone()])?,
             };
             folds.functions.push((position, function));
+            if age::takes_last(fold, &data_type) {
+                folds.last_valued.push(position);
+            }
             if *fold == ColumnFold::Sum {
                 let is_narrow = !folds.wrap
                     && self::function("sum", vec![data_type.base().clone()])?.result_type != *data_type.base();
@@ -241,12 +291,15 @@ impl Folds {
                 starts = apart;
                 continue;
             }
+
+            let by_last_age = self.by_last_age(block, &groups);
             for (index, function) in &self.functions {
-                folded[*index] = Some(function.finish(&function.accumulate(
-                    &groups,
-                    firsts.len(),
-                    &block.columns[*index..=*index],
-                )?)?);
+                let values = match &by_last_age {
+                    Some(order) if self.last_valued.contains(index) => block.columns[*index].take(order),
+                    _ => block.columns[*index].clone(),
+                };
+                let states = function.accumulate(&groups, firsts.len(), &[values])?;
+                folded[*index] = Some(function.finish(&states)?);
             }
             let columns = folded
                 .into_iter()
@@ -254,6 +307,16 @@ impl Folds {
                 .map(|(folded, column)| folded.unwrap_or_else(|| column.take(&firsts)));
             return Ok(Block::new(columns.collect(), firsts.len()));
         }
+    }
+
+    /// The rows, with those of each group in the order of their last inserts, if the block tells that.
+    fn by_last_age(&self, block: &Block, groups: &[u32]) -> Option<Vec<u32>> {
+        if self.last_age.is_empty() {
+            return None;
+        }
+        let mut keys = vec![Column::from(groups.to_vec())];
+        keys.extend(self.last_age.iter().map(|&index| block.columns[index].clone()));
+        Some(sorted_rows(&keys, &vec![SortOrder::default(); keys.len()], block.rows))
     }
 
     /// Starts a new row wherever adding one more would overflow a narrow column.

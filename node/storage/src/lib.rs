@@ -1,9 +1,11 @@
-//! Parts: writing, scanning, merging and mutating them. Nothing here knows of Raft, the network, or a part's name.
+//! Parts: writing, scanning, merging and mutating them. Nothing here knows of Raft or the network.
 //!
 //! A part is an immutable folder with `data.parquet`, sorted by the table's key, and `manifest.json`. Nothing is
 //! synced here: the caller does that, since it knows when durability is owed. An open [`Part`] keeps its file open,
 //! so its folder may be moved or deleted under a running query.
 
+mod ages;
+mod final_scan;
 mod index;
 mod merge;
 mod parquet;
@@ -15,7 +17,7 @@ mod write;
 
 use std::sync::Arc;
 
-pub use merge::{check_mutation, merge};
+pub use merge::{Purpose, check_mutation, merge, rewrite};
 pub use part::{DATA_FILE, MANIFEST_FILE, Manifest, Part, StoredColumn, partition_id};
 pub use scan::{Pruning, pruning, scan};
 use tally_exec::fold;
@@ -26,6 +28,7 @@ pub use write::write;
 #[derive(Clone)]
 pub struct Source {
     pub part: Arc<Part>,
+    /// `partition_firstBlock_lastBlock_level`, by whose first block number FINAL orders the rows of partitions.
     pub name: String,
     /// The mutations that are not yet written into it, oldest first. Every read applies them.
     pub pending: Vec<MutationCommand>,

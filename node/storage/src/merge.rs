@@ -3,49 +3,150 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use tally_exec::{QueryContext, Stream, merge_sorted};
-use tally_plan::{Expr, TableSchema};
-use tally_types::Result;
+use tally_exec::{QueryContext, Stream, map_blocks, merge_sorted};
+use tally_plan::{ColumnId, Expr, MergeRule, TableSchema};
+use tally_types::{Result, Settings};
 
-use crate::fold::Folder;
+use crate::fold::{Folder, OtherRows, age};
 use crate::rows::{Formula, Rows};
 use crate::scan::{BATCH_ROWS, Recipe, Task, batches, columns};
 use crate::write::{PartWriter, column_ids};
-use crate::{Manifest, Source};
+use crate::{Manifest, Source, ages};
 
-/// The columns of `layout` and then the sorting key, over the tasks' rows in order, folded.
-pub(crate) fn merged(
-    schema: &Arc<TableSchema>,
-    layout: &[usize],
-    prewhere: Option<Expr>,
-    tasks: Vec<Task>,
-    folder: Folder,
-    ctx: &Arc<QueryContext>,
-) -> Result<Stream> {
-    let output = Formula::new(&[columns(schema, layout), schema.order_by.clone()].concat(), &Default::default())?;
-    let filters = prewhere.into_iter().map(|filter| Formula::new(&[filter], &ctx.settings)).collect::<Result<_>>()?;
-    let recipe = Recipe { schema: schema.clone(), filters, output, ctx: ctx.clone() };
-    let streams: Vec<Stream> = tasks.into_iter().map(|task| recipe.read(task)).collect();
-    Ok(folder.fold_stream(match schema.order_by.len() {
-        0 => Box::new(streams.into_iter().flatten()),
-        keys => merge_sorted(streams, layout.len()..layout.len() + keys, ctx)?,
-    }))
+/// Why parts are rewritten. `others` are the table's other parts that may have rows of the same keys, but for the
+/// newer ones of the same partition; `None` if they are not to be read. Only a CollapsingMergeTree needs them.
+#[derive(Clone, Copy)]
+pub enum Purpose<'a> {
+    /// No row is folded: reads have shown the mutated rows as they are, and a later mutation must find them so.
+    Mutation,
+    /// FINAL gives the same rows afterwards, also with whatever is inserted later.
+    Merge { others: Option<&'a [Source]> },
+    /// A merge that also drops the state rows or cancel rows that a key has too many of.
+    Optimize { others: Option<&'a [Source]> },
 }
 
-/// Writes the rows of some parts of one partition, given oldest first, as a new part in `dir`, with their pending
-/// mutations and the merge rule applied. Says whether any row was left; if none was, nothing is written.
-pub fn merge(schema: &Arc<TableSchema>, sources: &[Source], dir: &Path, ctx: &Arc<QueryContext>) -> Result<bool> {
-    let (layout, mut writer) = (column_ids(schema), None);
-    let tasks =
-        sources.iter().map(|source| Ok((source.clone(), batches(source, None, BATCH_ROWS)?))).collect::<Result<_>>()?;
-    for block in merged(schema, &layout, None, tasks, Folder::new(schema, &layout, false)?, ctx)? {
-        let (block, mut open) = (block?, writer.take().map_or_else(|| PartWriter::create(schema, dir), Ok)?);
-        open.push(&block)?;
-        writer = Some(open);
+/// Reads the table's columns in `layout`, then the `ages`, and then the sorting key.
+pub(crate) struct SortedReader<'a> {
+    pub schema: &'a Arc<TableSchema>,
+    pub layout: &'a [ColumnId],
+    pub ages: &'a [ColumnId],
+    pub prewhere: Option<Expr>,
+    pub ctx: &'a Arc<QueryContext>,
+}
+
+impl SortedReader<'_> {
+    /// A folder for the rows that this reads.
+    pub fn folder(&self, is_final: bool) -> Result<Folder> {
+        Folder::new(self.schema, &[self.layout, self.ages].concat(), is_final)
     }
-    let Some((writer, first)) = writer.zip(sources.first()) else { return Ok(false) };
+
+    /// One stream for each task.
+    pub fn streams(&self, tasks: Vec<Task>) -> Result<Vec<Stream>> {
+        let output = |ages: Vec<Expr>| {
+            let exprs = [columns(self.schema, self.layout), ages, self.schema.order_by.clone()].concat();
+            Formula::new(&exprs, &Settings::default())
+        };
+        let filters = self.prewhere.iter().map(|filter| Formula::new(std::slice::from_ref(filter), &self.ctx.settings));
+        let mut recipe = Recipe {
+            schema: self.schema.clone(),
+            filters: filters.collect::<Result<_>>()?,
+            output: output(Vec::new())?,
+            ctx: self.ctx.clone(),
+        };
+
+        let mut streams = Vec::new();
+        for task in tasks {
+            if !self.ages.is_empty() {
+                recipe.output = output(self.ages.iter().map(|&id| ages::expr(&task.0, id)).collect())?;
+            }
+            streams.push(recipe.read(task));
+        }
+        Ok(streams)
+    }
+
+    /// The tasks' rows by key. Among equal keys, those of earlier tasks come first.
+    pub fn by_key(&self, tasks: Vec<Task>) -> Result<Stream> {
+        let streams = self.streams(tasks)?;
+        if self.schema.order_by.is_empty() {
+            return Ok(Box::new(streams.into_iter().flatten()));
+        }
+        merge_sorted(streams, self.first_key()..self.width(), self.ctx)
+    }
+
+    /// Merges streams by key, and equal keys by age. This must read the ages.
+    pub fn by_key_and_age(&self, streams: Vec<Stream>) -> Result<Stream> {
+        let age = self.layout.len()..self.layout.len() + 2;
+        let width = self.width();
+        let with_age_last = |stream| {
+            let age = age.clone();
+            map_blocks(stream, move |mut block| {
+                block.columns.extend_from_within(age.clone());
+                Ok(block)
+            })
+        };
+
+        let streams = streams.into_iter().map(with_age_last).collect();
+        let merged = merge_sorted(streams, self.first_key()..width + age.len(), self.ctx)?;
+        Ok(map_blocks(merged, move |mut block| {
+            block.columns.truncate(width);
+            Ok(block)
+        }))
+    }
+
+    fn first_key(&self) -> usize {
+        self.layout.len() + self.ages.len()
+    }
+
+    fn width(&self) -> usize {
+        self.first_key() + self.schema.order_by.len()
+    }
+}
+
+/// [`rewrite`] for an OPTIMIZE of parts that are all of their table.
+pub fn merge(schema: &Arc<TableSchema>, sources: &[Source], dir: &Path, ctx: &Arc<QueryContext>) -> Result<bool> {
+    rewrite(schema, sources, Purpose::Optimize { others: Some(&[]) }, dir, ctx)
+}
+
+/// Writes the rows of neighbouring parts of one partition, given oldest first, as a new part in `dir`, with their
+/// pending mutations applied. Says whether any row was left; if none was, nothing is written.
+pub fn rewrite(
+    schema: &Arc<TableSchema>,
+    sources: &[Source],
+    purpose: Purpose,
+    dir: &Path,
+    ctx: &Arc<QueryContext>,
+) -> Result<bool> {
+    let ages = age::columns(schema);
+    let reader = SortedReader { schema, layout: &column_ids(schema), ages, prewhere: None, ctx };
+    let rows = reader.by_key(whole(sources)?)?;
+    let folder = |others| reader.folder(false).and_then(|folder| Ok(folder.among(other_rows(schema, others, ctx)?)));
+    let rows = match purpose {
+        Purpose::Mutation => rows,
+        Purpose::Merge { others } => folder(others)?.keeping_balance().fold_stream(rows),
+        Purpose::Optimize { others } => folder(others)?.fold_stream(rows),
+    };
+
+    let mut rows = rows.peekable();
+    let Some(first) = sources.first().filter(|_| rows.peek().is_some()) else { return Ok(false) };
+    let mut writer = PartWriter::create(schema, ages, dir)?;
+    for block in rows {
+        writer.push(&block?)?;
+    }
+
     let Manifest { partition_id, partition, partition_values, .. } = first.part.manifest.clone();
     writer.finish(partition_id, partition, partition_values).map(|()| true)
+}
+
+fn whole(sources: &[Source]) -> Result<Vec<Task>> {
+    sources.iter().map(|source| Ok((source.clone(), batches(source, None, BATCH_ROWS)?))).collect()
+}
+
+fn other_rows(schema: &Arc<TableSchema>, others: Option<&[Source]>, ctx: &Arc<QueryContext>) -> Result<OtherRows> {
+    let (MergeRule::Collapsing { sign }, Some(others)) = (&schema.merge_rule, others) else {
+        return Ok(OtherRows::unknown());
+    };
+    let reader = SortedReader { schema, layout: &[*sign], ages: age::columns(schema), prewhere: None, ctx };
+    Ok(OtherRows::sorted(reader.by_key(whole(others)?)?))
 }
 
 /// Whether a part's pending mutations change it. With `whole`, every row is tried, so an error in any comes back.

@@ -30,9 +30,16 @@ pub struct Manifest {
     pub partition: String,
     pub partition_values: Vec<Value>,
     pub columns: Vec<StoredColumn>,
+    /// Those that say when each row was inserted. In the data file they follow the table's own.
+    #[serde(default)]
+    pub(crate) age_columns: Vec<StoredColumn>,
     /// The table that it was written for, in case the log is lost. Older parts do not say.
     #[serde(default)]
     pub table: Option<TableId>,
+    /// How many parts, of other partitions, were written from the same rows before this one. They commit together,
+    /// and take the block numbers just below its own.
+    #[serde(default)]
+    pub(crate) earlier_siblings: u64,
     /// Where the page index and the key ranges lie in the data file.
     pub(crate) index: Span,
 }
@@ -70,6 +77,11 @@ pub(crate) fn damaged(what: impl std::fmt::Display) -> Error {
 }
 
 impl Manifest {
+    /// Whether it says when its rows were inserted, which stops being true if it is given a new block number.
+    pub fn has_ages(&self) -> bool {
+        !self.age_columns.is_empty()
+    }
+
     pub(crate) fn save(&self, dir: &Path) -> Result<()> {
         let manifest = serde_json::to_value(self).map_err(Error::internal)?;
         let manifest_checksum = XxHash3_64::oneshot(manifest.to_string().as_bytes());
@@ -154,8 +166,10 @@ impl Part {
         Ok(self.index.get_or_init(|| index))
     }
 
-    pub(crate) fn position(&self, id: ColumnId) -> Option<usize> {
-        self.manifest.columns.iter().position(|column| column.id == id)
+    /// A column's position in the data file, and the type that it has there.
+    pub(crate) fn find(&self, id: ColumnId) -> Option<(usize, &DataType)> {
+        let mut stored = self.manifest.columns.iter().chain(&self.manifest.age_columns).enumerate();
+        stored.find(|(_, column)| column.id == id).map(|(position, column)| (position, &column.data_type))
     }
 }
 

@@ -182,7 +182,7 @@ impl Rows {
             }
             Change::Update(predicate, targets, values) => {
                 // The rows that it misses keep the default of this moment too, which only a rewrite can store.
-                self.has_changed |= targets.iter().any(|(id, _)| self.source.part.position(*id).is_none());
+                self.has_changed |= targets.iter().any(|(id, _)| self.source.part.find(*id).is_none());
 
                 let hit = selected_rows(&truth(&self.evaluate(predicate)?.columns[0])?);
                 let inputs = self.inputs(values)?.take(&hit);
@@ -238,12 +238,11 @@ impl Rows {
 
     fn column(&mut self, id: ColumnId, wanted: &DataType) -> Result<Column> {
         let part = self.source.part.clone();
-        let (column, data_type) = match (self.loaded.get(&id), part.position(id)) {
+        let (column, data_type) = match (self.loaded.get(&id), part.find(id)) {
             _ if self.len == 0 => return Ok(Column::empty(wanted)),
             (Some(Some(loaded)), _) => loaded.clone(),
-            (None, Some(position)) => {
-                let (group, data_type) =
-                    (&part.index()?.groups[self.group], &part.manifest.columns[position].data_type);
+            (None, Some((position, data_type))) => {
+                let group = &part.index()?.groups[self.group];
                 let reader = self.readers.entry(id).or_default();
                 let all = reader.read(
                     &part,

@@ -1,27 +1,25 @@
 //! Scans: choosing granules, and sharing them out between threads.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
-use tally_exec::{QueryContext, Stream, lazy, map_blocks, stream_from};
+use tally_exec::{QueryContext, Stream, lazy, stream_from};
 use tally_plan::{Expr, MergeRule, Placement, Scan, TableSchema};
-use tally_types::{DataType, Result, Settings, bail};
+use tally_types::{Result, Settings, bail};
 
-use crate::fold::{Folder, deciding_columns};
+use crate::fold::{final_key, follows_from};
 use crate::index::ranged_exprs;
 use crate::prune::Condition;
 use crate::rows::{Formula, Rows};
-use crate::write::evaluator;
-use crate::{Source, merge};
+use crate::{Source, final_scan};
 
 /// A batch's columns stay in cache between decoding and use.
 pub(crate) const BATCH_ROWS: usize = 16 * 1024;
 
 /// A scan gets one thread for this many rows, so a small one runs in the order of its parts.
-const ROWS_PER_THREAD: usize = 128 * 1024;
+pub(crate) const ROWS_PER_THREAD: usize = 128 * 1024;
 
 /// Granules of one row group, read as one block.
 #[derive(Clone)]
@@ -67,26 +65,49 @@ fn folds(scan: &Scan) -> bool {
 }
 
 /// The parts with granules in which the filters may hold.
-fn choose(scan: &Scan, sources: &[Source], settings: &Settings) -> Result<Vec<Task>> {
-    let (table, filter) = (&scan.table, Expr::conjunction(scan.prewhere.iter().chain(&scan.filter).cloned().collect()));
-    let condition =
-        |usable: &[Expr]| filter.as_ref().map_or(Condition::Unknown, |filter| Condition::new(filter, usable, settings));
-    if settings.force_primary_key && !condition(&table.order_by[..table.primary_key_len]).is_useful() {
+pub(crate) fn choose(scan: &Scan, sources: &[Source], settings: &Settings) -> Result<Vec<Task>> {
+    let table = &scan.table;
+    let condition = |filter: &Option<Expr>, usable: &[Expr]| match filter {
+        Some(filter) => Condition::new(filter, usable, settings),
+        None => Condition::Unknown,
+    };
+
+    let both_filters = Expr::conjunction(scan.prewhere.iter().chain(&scan.filter).cloned().collect());
+    if settings.force_primary_key && !condition(&both_filters, &table.order_by[..table.primary_key_len]).is_useful() {
         bail!(INDEX_NOT_USED, "The filter cannot use the primary key, and force_primary_key is set");
     }
-    // FINAL and mutations change what other columns hold, but never the keys.
-    let (mut by_keys, mut by_all) = (None, None);
+
+    // A mutation changes what other columns hold, but never the keys.
+    let keys = [&table.order_by[..], &table.partition_by].concat();
+    let before_fold = if folds(scan) { &scan.prewhere } else { &both_filters };
+    let mut by_keys = None;
+    let mut by_all = None;
+
+    // A row that fails the filter may still replace or cancel one that passes, unless they are bound to fail alike.
+    let mut after_fold = folds(scan).then(|| {
+        let key = final_key(table, settings);
+        let shared: Vec<Expr> = keys.iter().filter(|member| follows_from(member, &key)).cloned().collect();
+        condition(&scan.filter, &shared)
+    });
+
     let mut chosen = Vec::new();
     for source in sources {
-        let condition = match folds(scan) || !source.pending.is_empty() {
-            true => {
-                by_keys.get_or_insert_with(|| condition(&[table.order_by.clone(), table.partition_by.clone()].concat()))
-            }
-            false => by_all.get_or_insert_with(|| condition(&ranged_exprs(table))),
+        let index = source.part.index()?;
+        let mut marks = if source.pending.is_empty() {
+            by_all.get_or_insert_with(|| condition(before_fold, &ranged_exprs(table))).test(index)
+        } else {
+            by_keys.get_or_insert_with(|| condition(before_fold, &keys)).test(index)
         };
-        let batches =
-            batches(source, Some(&condition.test(source.part.index()?)), BATCH_ROWS.min(settings.block_rows()))?;
-        chosen.extend((!batches.is_empty()).then(|| (source.clone(), batches)));
+        if let Some(after_fold) = &mut after_fold {
+            for (mark, may_pass) in marks.iter_mut().zip(after_fold.test(index)) {
+                *mark = may_pass.min(*mark);
+            }
+        }
+
+        let batches = batches(source, Some(&marks), BATCH_ROWS.min(settings.block_rows()))?;
+        if !batches.is_empty() {
+            chosen.push((source.clone(), batches));
+        }
     }
     Ok(chosen)
 }
@@ -101,7 +122,7 @@ pub fn pruning(scan: &Scan, sources: &[Source], settings: &Settings) -> Result<P
     })
 }
 
-fn rows_of(tasks: &[Task]) -> usize {
+pub(crate) fn rows_of(tasks: &[Task]) -> usize {
     tasks.iter().flat_map(|task| &task.1).map(|batch| batch.rows).sum()
 }
 
@@ -150,7 +171,7 @@ pub fn scan(scan: &Scan, sources: &[Source], ctx: &Arc<QueryContext>) -> Result<
         (rows / ROWS_PER_THREAD).clamp(1, settings.threads())
     };
     let work = if folds(scan) {
-        final_work(scan, chosen, threads, ctx)?
+        final_scan::work(scan, chosen, threads, ctx)?
     } else {
         let filters =
             scan.prewhere.iter().chain(&scan.filter).map(|filter| Formula::new(std::slice::from_ref(filter), settings));
@@ -181,67 +202,4 @@ fn share_out(chosen: Vec<Task>, mut rows_left: usize, threads: usize) -> Vec<Tas
         }
     }
     tasks
-}
-
-/// One merge for each partition, or for each range of its first key if it is large.
-fn final_work(scan: &Scan, chosen: Vec<Task>, threads: usize, ctx: &Arc<QueryContext>) -> Result<Vec<Stream>> {
-    let (table, settings) = (&scan.table, &ctx.settings);
-    let filtered = scan.filter.iter().flat_map(Expr::columns);
-    let layout: BTreeSet<usize> =
-        scan.columns.iter().copied().chain(filtered).chain(deciding_columns(&table.merge_rule)).collect();
-    let layout = Vec::from_iter(layout);
-    let output = evaluator(&columns(table, &scan.columns), &layout)?;
-    let filter = scan.filter.clone().map(|mut filter| {
-        filter.renumber(&|id| layout.partition_point(|known| *known < id));
-        tally_exec::Evaluator::new(&[filter], settings)
-    });
-    let filter = filter.transpose()?;
-    let by_partition =
-        matches!(table.merge_rule, MergeRule::Fold(_)) && settings.do_not_merge_across_partitions_select_final;
-    let mut partitions = BTreeMap::<String, Vec<Task>>::new();
-    for task in chosen {
-        partitions
-            .entry(if by_partition { task.0.part.manifest.partition_id.clone() } else { String::new() })
-            .or_default()
-            .push(task);
-    }
-    let mut work = Vec::new();
-    for tasks in partitions.into_values() {
-        for range in key_ranges(table, &tasks, threads)? {
-            let prewhere = Expr::conjunction(scan.prewhere.iter().cloned().chain(range.clone()).collect());
-            let sources: Vec<Source> = tasks.iter().map(|task| task.0.clone()).collect();
-            let tasks = if range.is_empty() {
-                tasks.clone()
-            } else {
-                choose(&Scan { prewhere: prewhere.clone(), ..scan.clone() }, &sources, settings)?
-            };
-            let folded = merge::merged(table, &layout, prewhere, tasks, Folder::new(table, &layout, true)?, ctx)?;
-            let (mut filter, mut output) = (filter.clone(), output.clone());
-            work.push(map_blocks(folded, move |block| match &mut filter {
-                Some(filter) => output.project(&block.filter(&filter.filter_mask(&block)?)),
-                None => output.project(&block),
-            }));
-        }
-    }
-    Ok(work)
-}
-
-/// Conditions on the first key that split the rows about evenly, one list for each thread.
-fn key_ranges(table: &TableSchema, tasks: &[Task], threads: usize) -> Result<Vec<Vec<Expr>>> {
-    let (mut lows, key) = (Vec::new(), table.order_by.first().filter(|_| rows_of(tasks) >= threads * ROWS_PER_THREAD));
-    for (source, _) in tasks {
-        let index = source.part.index()?;
-        let at = index.ranged.iter().position(|ranged| Some(ranged) == key);
-        lows.extend(at.into_iter().flat_map(|at| index.lows.columns[at].values()));
-    }
-    lows.sort();
-    let Some(key) = key.filter(|_| !lows.is_empty()) else { return Ok(vec![Vec::new()]) };
-    let bound = |name: &str, step: usize| {
-        let value =
-            Expr::literal(lows.get(step * lows.len() / threads).filter(|_| step > 0)?.clone(), key.data_type.clone());
-        Some(Expr::call(name, vec![key.clone(), value], DataType::UInt8))
-    };
-    Ok((0..threads)
-        .map(|step| bound("greaterOrEquals", step).into_iter().chain(bound("less", step + 1)).collect())
-        .collect())
 }

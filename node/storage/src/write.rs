@@ -8,13 +8,14 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use tally_exec::{Evaluator, QueryContext, in_parallel};
-use tally_plan::{Expr, TableSchema};
+use tally_plan::{ColumnId, Expr, MergeRule, TableSchema};
 use tally_types::sort::{SortOrder, run_starts, sorted_rows};
 use tally_types::text::{Style, print_value};
 use tally_types::{Block, Column, DataType, Error, Result, Settings, Value, bail, selected_rows};
 use twox_hash::XxHash3_64;
 
-use crate::fold::Folder;
+use crate::ages;
+use crate::fold::{Folder, OtherRows, age};
 use crate::index::{Index, RowGroup, ranged_exprs, ranges};
 use crate::parquet::{ChunkPlace, MAGIC, encode_chunk, footer};
 use crate::part::{DATA_FILE, Manifest, Span, StoredColumn, partition_id};
@@ -61,57 +62,114 @@ fn for_each<T: Send>(count: usize, rows: usize, work: impl Fn(usize) -> Result<T
 }
 
 /// Writes whole rows as one part for each partition, each in a new folder. With `fold`, the merge rule applies first,
-/// and may leave nothing.
+/// and may leave nothing. The parts must be given consecutive block numbers, in their order.
 pub fn write(
     schema: &TableSchema,
     blocks: &[Block],
     fold: bool,
     new_dir: &mut dyn FnMut() -> PathBuf,
 ) -> Result<Vec<PathBuf>> {
-    let (rows, layout) = (blocks.iter().map(|block| block.rows).sum(), column_ids(schema));
-    if rows == 0 {
+    if blocks.iter().all(Block::is_empty) {
         return Ok(Vec::new());
     }
-    let concat =
-        |index| Column::concat(&blocks.iter().map(|block| block.column(index).cloned()).collect::<Result<Vec<_>>>()?);
-    let block = Block::new(for_each(layout.len(), rows, concat)?, rows);
-    let keys =
-        evaluator(&[schema.partition_by.clone(), schema.order_by.clone()].concat(), &layout)?.evaluate(&block)?;
-    let mut sorted = Block::new([block.columns, keys.clone()].concat(), rows);
-    let order = sorted_rows(&keys, &vec![SortOrder::default(); keys.len()], rows);
-    if !order.is_sorted() {
-        sorted.columns = for_each(sorted.columns.len(), rows, |index| Ok(sorted.columns[index].take(&order)))?;
-    }
-    let partition_keys: Vec<Column> =
-        sorted.columns.drain(layout.len()..layout.len() + schema.partition_by.len()).collect();
-    let starts = selected_rows(&run_starts(&partition_keys, rows));
-    if starts.len() > MAX_PARTITIONS_PER_WRITE {
-        bail!(
-            TOO_MANY_PARTS,
-            "One insert touches {} partitions, over the limit of {MAX_PARTITIONS_PER_WRITE}; use a coarser PARTITION BY",
-            starts.len()
-        );
-    }
-    let (folder, mut dirs) = (Folder::new(schema, &layout, false)?, Vec::new());
-    for (&start, end) in starts.iter().zip(starts[1..].iter().map(|&start| start as usize).chain([rows])) {
-        let key = partition_keys
-            .iter()
-            .zip(&schema.partition_by)
-            .map(|(column, expr)| (column.value(start as usize), expr.data_type.clone()));
-        let key: Vec<(Value, DataType)> = key.collect();
-        let partition = sorted.slice(start as usize..end);
-        // As in ClickHouse, sums and states without a key are left for a merge to fold.
-        let is_keyless = schema.order_by.is_empty() && matches!(schema.merge_rule, tally_plan::MergeRule::Fold(_));
-        let partition = if fold && !is_keyless { folder.fold_whole(&partition)? } else { partition };
-        if !partition.is_empty() {
-            let dir = new_dir();
-            let mut writer = PartWriter::create(schema, &dir)?;
-            writer.push(&partition)?;
-            writer.finish(partition_id(&key), describe(&key), key.into_iter().map(|(value, _)| value).collect())?;
-            dirs.push(dir);
+    let sorted = SortedRows::new(schema, blocks)?;
+    let layout = [&column_ids(schema)[..], &sorted.ages].concat();
+
+    // As in ClickHouse, sums and states without a key are left for a merge to fold.
+    let is_keyless = schema.order_by.is_empty() && matches!(schema.merge_rule, MergeRule::Fold(_));
+    let fold = fold && !is_keyless;
+    let shared_keys = match schema.merge_rule {
+        MergeRule::Collapsing { sign } if fold && !sorted.ages.is_empty() => {
+            schema.position(sign).map(|sign| sorted.keys_in_several_partitions(sign, layout.len()))
         }
+        _ => None,
+    };
+
+    let mut dirs = Vec::new();
+    for range in &sorted.partitions {
+        let mut rows = sorted.rows.slice(range.clone());
+        if fold {
+            let others = OtherRows::sorted(Box::new(shared_keys.clone().into_iter().map(Ok)));
+            rows = Folder::new(schema, &layout, false)?.among(others).fold_whole(&rows)?;
+        }
+        if rows.is_empty() {
+            continue;
+        }
+
+        let dir = new_dir();
+        let mut writer = PartWriter::create(schema, &sorted.ages, &dir)?;
+        if !sorted.ages.is_empty() {
+            writer.earlier_siblings = dirs.len() as u64;
+        }
+        writer.push(&rows)?;
+
+        let members = sorted.partition_keys.iter().zip(&schema.partition_by);
+        let key: Vec<_> = members.map(|(column, expr)| (column.value(range.start), expr.data_type.clone())).collect();
+        writer.finish(partition_id(&key), describe(&key), key.into_iter().map(|(value, _)| value).collect())?;
+        dirs.push(dir);
     }
     Ok(dirs)
+}
+
+/// An insert's rows by partition, and in each by sorting key.
+struct SortedRows {
+    /// The table's columns, the `ages`, and the sorting key.
+    rows: Block,
+    /// The columns with each row's number in the insert, where its partitions may share keys.
+    ages: Vec<ColumnId>,
+    partition_keys: Vec<Column>,
+    partitions: Vec<Range<usize>>,
+}
+
+impl SortedRows {
+    fn new(schema: &TableSchema, blocks: &[Block]) -> Result<SortedRows> {
+        let count = blocks.iter().map(|block| block.rows).sum();
+        let width = schema.columns.len();
+        let concat = |index| {
+            Column::concat(&blocks.iter().map(|block| block.column(index).cloned()).collect::<Result<Vec<_>>>()?)
+        };
+        let given = Block::new(for_each(width, count, concat)?, count);
+
+        let key_exprs = [&schema.partition_by[..], &schema.order_by].concat();
+        let keys = evaluator(&key_exprs, &column_ids(schema))?.evaluate(&given)?;
+        let order = sorted_rows(&keys, &vec![SortOrder::default(); keys.len()], count);
+        let mut columns = [given.columns, keys].concat();
+        if !order.is_sorted() {
+            columns = for_each(columns.len(), count, |index| Ok(columns[index].take(&order)))?;
+        }
+
+        let partition_keys: Vec<Column> = columns.drain(width..width + schema.partition_by.len()).collect();
+        let starts = selected_rows(&run_starts(&partition_keys, count));
+        if starts.len() > MAX_PARTITIONS_PER_WRITE {
+            bail!(
+                TOO_MANY_PARTS,
+                "One insert touches {} partitions, over the limit of {MAX_PARTITIONS_PER_WRITE}; use a coarser PARTITION BY",
+                starts.len()
+            );
+        }
+        let ends = starts[1..].iter().map(|&start| start as usize).chain([count]);
+        let partitions: Vec<_> = starts.iter().zip(ends).map(|(&start, end)| start as usize..end).collect();
+
+        // The block number is not known until the parts commit, and is the same for all their rows.
+        let is_row_number = |id: &ColumnId| partitions.len() > 1 && [age::ROW, age::LAST_ROW].contains(id);
+        let ages: Vec<ColumnId> = age::columns(schema).iter().copied().filter(is_row_number).collect();
+        for _ in &ages {
+            columns.insert(width, order.iter().map(|&row| u64::from(row)).collect::<Vec<_>>().into());
+        }
+        Ok(SortedRows { rows: Block::new(columns, count), ages, partition_keys, partitions })
+    }
+
+    /// The column at `sign` and the sorting key, sorted, for the keys that have rows in more than one partition.
+    fn keys_in_several_partitions(&self, sign: usize, first_key: usize) -> Block {
+        let key = &self.rows.columns[first_key..];
+        let order = sorted_rows(key, &vec![SortOrder::default(); key.len()], self.rows.rows);
+        let by_key = Block::new([&self.rows.columns[sign..=sign], key].concat(), self.rows.rows).take(&order);
+
+        let starts = run_starts(&by_key.columns[1..], by_key.rows);
+        let partition_of = |row: usize| self.partitions.partition_point(|range| range.end <= order[row] as usize);
+        let is_shared = |row: usize| starts[row] == 0 && partition_of(row) != partition_of(row - 1);
+        by_key.filter(&(0..by_key.rows).map(|row| u8::from(is_shared(row))).collect::<Vec<_>>())
+    }
 }
 
 fn describe(key: &[(Value, DataType)]) -> String {
@@ -136,6 +194,7 @@ pub(crate) struct PartWriter {
     hasher: XxHash3_64,
     table: tally_plan::TableId,
     columns: Vec<StoredColumn>,
+    earlier_siblings: u64,
     is_text: Vec<bool>,
     granule_rows: usize,
     pending: Vec<Block>,
@@ -148,7 +207,7 @@ pub(crate) struct PartWriter {
 }
 
 impl PartWriter {
-    pub fn create(schema: &TableSchema, dir: &Path) -> Result<Self> {
+    pub fn create(schema: &TableSchema, ages: &[ColumnId], dir: &Path) -> Result<Self> {
         std::fs::create_dir_all(dir)?;
         let stored = |column: &tally_plan::ColumnDef| StoredColumn {
             id: column.id,
@@ -162,8 +221,9 @@ impl PartWriter {
             written_bytes: 0,
             hasher: XxHash3_64::new(),
             table: schema.id,
-            columns: schema.columns.iter().map(stored).collect(),
-            is_text: vec![true; schema.columns.len()],
+            columns: schema.columns.iter().map(stored).chain(ages.iter().map(|&id| ages::stored(id))).collect(),
+            earlier_siblings: 0,
+            is_text: vec![true; schema.columns.len() + ages.len()],
             granule_rows: (schema.index_granularity as usize).clamp(1, GROUP_ROWS),
             pending: Vec::new(),
             pending_rows: 0,
@@ -182,7 +242,7 @@ impl PartWriter {
         Ok(self.file.write_all(bytes)?)
     }
 
-    /// Takes blocks that begin with the table's columns.
+    /// Takes blocks that begin with the table's columns and the ages.
     pub fn push(&mut self, block: &Block) -> Result<()> {
         let mut rest = Block::new(block.columns[..self.columns.len()].to_vec(), block.rows);
         while !rest.is_empty() {
@@ -256,6 +316,7 @@ impl PartWriter {
         self.append(&footer(&self.columns, &self.is_text, &self.places))?;
         self.file.flush()?;
         let (rows, bytes) = (self.places.iter().map(|group| group.0 as u64).sum(), self.written_bytes as u64);
+        let (age_columns, columns) = self.columns.into_iter().partition(|column| age::is_age(column.id));
         Manifest {
             rows,
             bytes,
@@ -263,8 +324,10 @@ impl PartWriter {
             partition_id,
             partition,
             partition_values,
-            columns: self.columns,
+            columns,
+            age_columns,
             table: Some(self.table),
+            earlier_siblings: self.earlier_siblings,
             index,
         }
         .save(&self.dir)

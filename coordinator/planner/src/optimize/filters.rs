@@ -1,6 +1,8 @@
 //! Moves conditions down to the scans, where the indexes can use them.
 
-use tally_plan::{Expr, Join, JoinKind, Plan, Strictness};
+use tally_exec::fold::holds_floats;
+use tally_plan::{Expr, Join, JoinKey, JoinKind, Plan, Strictness};
+use tally_types::DataType;
 
 use super::{is_stable, numbers, size};
 use crate::joins::as_key;
@@ -59,8 +61,8 @@ pub fn push(mut plan: Plan, mut conditions: Vec<Expr>) -> Plan {
     filtered(plan, conditions)
 }
 
-/// Whether it cannot fail on rows that the join would have dropped.
-fn is_harmless(condition: &Expr) -> bool {
+/// Whether it cannot fail, and so may be tested on rows that a join or another condition would have dropped.
+pub fn is_harmless(condition: &Expr) -> bool {
     const SAFE: &str = "and or not equals notEquals less greater lessOrEquals greaterOrEquals like notLike isNull isNotNull toDate toYYYYMM";
     let widens =
         |node: &Expr| node.operands().next().is_some_and(|value| value.data_type.base() == node.data_type.base());
@@ -89,8 +91,11 @@ fn push_join(join: &mut Join, conditions: Vec<Expr>) -> Vec<Expr> {
         {
             condition.renumber(&|column| column - width);
             right.push(condition);
-        } else if let Some(key) = as_key(&condition, width).filter(|_| is_all && join.kind == JoinKind::Inner) {
+        } else if let Some(key) = implied_key(&condition, width).filter(|_| is_all && join.kind == JoinKind::Inner) {
             join.keys.push(key);
+            if !is_same_as_key(&condition) {
+                above.push(condition);
+            }
         } else {
             above.push(condition);
         }
@@ -98,4 +103,34 @@ fn push_join(join: &mut Join, conditions: Vec<Expr>) -> Vec<Expr> {
     push_into(&mut join.left, left);
     push_into(&mut join.right, right);
     above
+}
+
+/// A join key that matches every pair of rows that passes the condition.
+///
+/// Keys match by their bits, but 0 equals -0, and NaNs of any bits are not distinct from each other.
+fn implied_key(condition: &Expr, left_width: usize) -> Option<JoinKey> {
+    let key = as_key(condition, left_width)?;
+    if !holds_floats(&key.left.data_type) {
+        return Some(key);
+    }
+    if key.null_is_value || !key.left.data_type.base().is_float() {
+        return None;
+    }
+
+    // Adding zero turns -0 into 0.
+    let plus_zero = |side: Expr| {
+        let wide = if side.data_type.is_nullable() { DataType::Float64.nullable() } else { DataType::Float64 };
+        Expr::call("plus", vec![side.cast(&wide), Expr::literal(0.0, DataType::Float64)], wide)
+    };
+    Some(JoinKey { left: plus_zero(key.left), right: plus_zero(key.right), null_is_value: false })
+}
+
+/// Whether an equality holds for every pair that its key matches. Not so for NaN, for a NULL inside a tuple, or where
+/// the conversion to one type is not exact.
+fn is_same_as_key(equality: &Expr) -> bool {
+    let Some((_, [left, right])) = equality.as_call() else { return false };
+    let left = left.data_type.base();
+    let right = right.data_type.base();
+    let is_simple = !left.is_float() && left.members().is_empty();
+    (left == right && is_simple) || (left.is_integer() && right.is_integer())
 }

@@ -4,6 +4,7 @@ mod columns;
 mod filters;
 mod numbers;
 
+pub use filters::is_harmless;
 use tally_plan::{Aggregate, Expr, Plan, SetSource};
 use tally_types::AggregateSignature;
 
