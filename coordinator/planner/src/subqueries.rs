@@ -25,6 +25,14 @@ fn conjuncts(condition: &ast::Expr) -> Vec<&ast::Expr> {
     }
 }
 
+fn without_negative_zero(value: &ast::Expr, data_type: &DataType) -> ast::Expr {
+    if data_type.base().is_float() {
+        ast::Expr::call("plus", vec![value.clone(), ast::Expr::int(0)])
+    } else {
+        value.clone()
+    }
+}
+
 fn too_many_rows() -> Error {
     tally_types::error!(INCORRECT_RESULT_OF_SCALAR_SUBQUERY, "A scalar subquery gave more than one row")
 }
@@ -116,8 +124,11 @@ impl Binder<'_, '_> {
             };
             match sides.filter(|sides| self.bind(sides.1).is_ok()) {
                 Some((own_side, other_side)) => {
-                    inner.push(own_side.clone());
-                    outer.push(other_side.clone());
+                    // The lookup goes by bits, but `=` holds for neither NULL nor NaN, and does for 0 with -0.
+                    own.push(ast::Expr::call("equals", vec![own_side.clone(), own_side.clone()]));
+                    let selected = self.plan(Select { columns: vec![own_side.clone()], ..source.clone() })?;
+                    inner.push(without_negative_zero(own_side, &selected.schema[0].data_type));
+                    outer.push(without_negative_zero(other_side, &self.bind(other_side)?.data_type));
                 }
                 None => own.push(condition.clone()),
             }
@@ -134,13 +145,55 @@ impl Binder<'_, '_> {
         Ok(Correlated { select: Select { filter, ..(**select).clone() }, inner: key(inner), outer: key(outer) })
     }
 
+    /// What a subquery gives for an outer row that none of its own rows goes with.
+    fn over_no_rows(&mut self, mut select: Select) -> Result<Expr> {
+        select.filter = Some(ast::Expr::int(0));
+        select.order_by.clear();
+
+        // An aggregate's arguments may name results, but in `sum(x) AS x` they name the column.
+        let plain = Select { having: None, ..select.clone() };
+        let aliased = select.columns.iter().filter(|column| matches!(column, ast::Expr::Alias(..)));
+        let with_aliases = Select { with: select.with.iter().chain(aliased).cloned().collect(), ..plain.clone() };
+        let sources = [plain, with_aliases];
+        for expr in select.with.iter_mut().chain(&mut select.columns).chain(&mut select.having) {
+            self.nullify_aggregates(expr, &sources);
+        }
+
+        // An expression that cannot take NULL, or divides by the count, has no value here, but has for other rows.
+        let lacks_a_value = [Code::CANNOT_INSERT_NULL_IN_ORDINARY_COLUMN, Code::ILLEGAL_DIVISION];
+        match self.scalar(&Query::Select(Box::new(select))) {
+            Err(error) if lacks_a_value.contains(&error.code) => Ok(Expr::literal(Value::Null, DataType::null())),
+            outcome => outcome,
+        }
+    }
+
+    /// Makes NULL of each aggregate that does not count and whose type allows it, as SQL has them over no rows.
+    fn nullify_aggregates(&self, expr: &mut ast::Expr, sources: &[Select]) {
+        let name = match expr {
+            ast::Expr::Call { name, .. } if tally_aggregates::is_aggregate(name) => name.to_lowercase(),
+            _ => {
+                for child in expr.children_mut() {
+                    self.nullify_aggregates(child, sources);
+                }
+                return;
+            }
+        };
+        if name.starts_with("count") || name.starts_with("uniq") {
+            return;
+        }
+
+        // If it cannot be planned, the subquery as a whole will say why.
+        let alone = |source: &Select| self.plan(Select { columns: vec![expr.clone()], ..source.clone() }).ok();
+        if sources.iter().find_map(alone).is_some_and(|planned| planned.schema[0].data_type.base().can_be_nullable()) {
+            let count = ast::Expr::call("count", Vec::new());
+            *expr = ast::Expr::call("if", vec![count, expr.clone(), ast::Expr::Literal(ast::Literal::Null)]);
+        }
+    }
+
     fn looked_up(&mut self, Correlated { mut select, inner, outer }: Correlated) -> Result<Expr> {
         const MOST_KEYS: u64 = 1_000_000;
-        let over_no_rows = Select { filter: Some(ast::Expr::int(0)), ..select.clone() };
-        let otherwise = self.scalar(&Query::Select(Box::new(over_no_rows)))?;
-        let present = inner.members().iter().map(|key| ast::Expr::call("isNotNull", vec![key.clone()]));
-        select.filter =
-            select.filter.take().into_iter().chain(present).reduce(|a, b| ast::Expr::call("and", vec![a, b]));
+        let otherwise = self.over_no_rows(select.clone())?;
+
         select.columns.push(inner.clone());
         let grouped = Select { group_by: [&select.group_by[..], inner.members()].concat(), ..select.clone() };
         let plan = match self.plan(select) {
