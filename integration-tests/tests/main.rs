@@ -14,6 +14,7 @@ mod moving_data;
 mod old_data;
 mod operator;
 mod query_faults;
+mod shard_counts;
 mod table_life;
 mod traces;
 mod transcripts;
