@@ -4,9 +4,9 @@ from dataclasses import replace
 from itertools import count
 
 import differences
-from expressions import Column, Expressions
+from expressions import Column, Expressions, Pin
 from script import Change, change, either, listed, optional
-from tables import Rule, Table, default_for
+from tables import MAP_KEYS, Rule, Table, default_for
 from values import INTEGER_TYPES, Domains, integer_range
 
 
@@ -35,17 +35,17 @@ class Changes:
         makers += [self.extend_enum, self.extend_key]
         return self.random.choice(makers)() or self.insert()
 
-    def _expressions(self, columns: list[Column], *, pins: bool = False) -> Expressions:
-        return Expressions(self.domains, columns, self.zone, pins=pins)
+    def _expressions(self, columns: list[Column], pin: Pin = Pin.NONE) -> Expressions:
+        return Expressions(self.domains, columns, self.zone, pin)
 
     def _stored_columns(self) -> list[Column]:
         return [column for column in self.table.columns if not column.is_computed]
 
-    def _free_column(self) -> Column | None:
-        """A column that nothing depends on, and that no rule folds."""
+    def _free_column(self, pin: Pin = Pin.NONE) -> Column | None:
+        """A column that no rule folds, and that is pinned at most so far."""
         if self.table.rule in (Rule.SUM, Rule.AGGREGATE):
             return None
-        free = [column for column in self._stored_columns() if not column.is_pinned]
+        free = [column for column in self._stored_columns() if column.pin <= pin]
         return self.random.choice(free) if free else None
 
     def insert(self) -> Change:
@@ -134,7 +134,7 @@ class Changes:
         return change(*before, statement)
 
     def update(self) -> Change | None:
-        column = self._free_column()
+        column = self._free_column(Pin.DEFINITION)
         if not column:
             return None
         before, expressions = self._mutation_scope()
@@ -164,7 +164,7 @@ class Changes:
 
     def zero_and_add(self) -> Change | None:
         """A summed row is all zeros between two mutations, and no merge has a reason to drop it."""
-        if self.table.rule is not Rule.SUM:
+        if self.table.rule is not Rule.SUM or any(column.domain is MAP_KEYS for column in self.table.columns):
             return None
         zeros = ", ".join(f"{column.name} = 0" for column in self.table.columns if column not in self.table.key)
         return change(
@@ -189,7 +189,7 @@ class Changes:
             return None
         column = Column(f"a{next(self.numbers)}", self.domains.any())
         if self.random.random() < 0.7 or differences.has_other_default(column.domain.type):
-            inputs = self._expressions(self._stored_columns(), pins=True)
+            inputs = self._expressions(self._stored_columns(), Pin.VALUES)
             column.default = f"DEFAULT {default_for(column.domain, inputs)}"
         else:
             column.domain = column.domain.with_default()
@@ -232,7 +232,7 @@ class Changes:
 
     def extend_enum(self) -> Change | None:
         enums = [column for column in self._stored_columns() if column.domain.kind == "enum"]
-        if not enums or enums[0].is_pinned or enums[0].default or "'c'" in enums[0].domain.literals:
+        if not enums or enums[0].pin or enums[0].default or "'c'" in enums[0].domain.literals:
             return None
         domain = enums[0].domain
         members = domain.base_type.removesuffix(")") + ", 'c' = 5)"
@@ -244,7 +244,7 @@ class Changes:
         table = self.table
         if table.rule not in (Rule.SUM, Rule.AGGREGATE, Rule.REPLACE) or not table.is_sorted_by_columns:
             return None
-        column = Column(f"k{len(table.key)}", self.domains.string(), is_pinned=True)
+        column = Column(f"k{len(table.key)}", self.domains.string(), pin=Pin.VALUES)
         table.columns.append(column)
         table.key.append(column)
         order = ", ".join(column.name for column in table.key)

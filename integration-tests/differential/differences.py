@@ -12,6 +12,7 @@ REFERENCE_SETTINGS = {
     # Our defaults.
     "totals_mode": "'before_having'",
     "any_join_distinct_right_table_keys": "1",
+    "date_time_overflow_behavior": "'saturate'",
     "mutations_sync": "2",
     "alter_sync": "2",
     # What we always allow.
@@ -139,6 +140,16 @@ def stateless_column(function: str, type_name: str) -> str:
 def partitions_that_share_keys(clause: str) -> str:
     """Of equal keys in several partitions, FINAL keeps the newest row. ClickHouse does so only within a partition."""
     return either(clause, "")
+
+
+def is_readable_alone(column: str) -> bool:
+    """ClickHouse's FINAL adds up a Nested `...Map` only if the query reads all of its members."""
+    return "Map." not in column
+
+
+def correlated_aggregate(function: str) -> str:
+    """Over no rows it is NULL. So it is in ClickHouse, unless the subquery has no rows for any outer row."""
+    return either(function, f"{function}OrNull")
 
 
 def correlated_count(subquery: str) -> str:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from enum import IntEnum
 
 import differences
 from functions import AGGREGATES, KEY_FUNCTIONS, KINDS, TEMPLATES, WORDS
@@ -21,10 +22,22 @@ CONSTANTS = {
     "uuid": ["toUUID('61f0c404-5cb3-11e7-907b-a6006ad3dba0')"],
     "ints": ["[1, 2]", "[0, -1, 0]"],
     "strings": ["['a', 'b']"],
-    "nested": ["[1, NULL]"],
+    "nullables": ["[1, NULL]"],
+    "nested": ["[[1], []]"],
+    "bool": ["true", "false"],
     "pair": ["(1, 'a')"],
     "map": ["map('a', 1)"],
 }
+
+
+class Pin(IntEnum):
+    """How much of a column must stay as it is."""
+
+    NONE = 0
+    # A view, or a default that is stored with the row, reads it.
+    DEFINITION = 1
+    # It is in a key or a merge rule, or old rows compute a default from it.
+    VALUES = 2
 
 
 @dataclass
@@ -33,8 +46,7 @@ class Column:
     domain: Domain
     # What follows the type in CREATE, such as `DEFAULT 5`.
     default: str = ""
-    # A key, a default or a view reads it, so no ALTER may change it.
-    is_pinned: bool = False
+    pin: Pin = Pin.NONE
 
     @property
     def is_computed(self) -> bool:
@@ -48,17 +60,16 @@ def includes(kind: str, other: str) -> bool:
 class Expressions:
     """Writes expressions over some columns, for a session in some zone."""
 
-    def __init__(self, domains: Domains, columns: list[Column], zone: str, *, pins: bool = False) -> None:
+    def __init__(self, domains: Domains, columns: list[Column], zone: str, pin: Pin = Pin.NONE) -> None:
         self.domains = domains
         self.random = domains.random
-        self.columns = columns
+        self.columns = [column for column in columns if differences.is_readable_alone(column.name)]
         self.zone = zone
-        # Whether the expressions are stored, and so pin the columns that they read.
-        self.pins = pins
+        # Stored expressions pin the columns that they read.
+        self.pin = pin
 
     def read(self, column: Column) -> str:
-        if self.pins:
-            column.is_pinned = True
+        column.pin = max(column.pin, self.pin)
         return self._zoned(column.name, column.domain)
 
     def constant(self, domain: Domain) -> str:
@@ -156,7 +167,7 @@ class Expressions:
             return f"{value} IS {negation}NULL"
         if domain.kind == "uuid":
             return f"{differences.sortable_uuid(value)} {operator} {self.domains.bare_constant(domain)}"
-        if domain.kind in ("map", "nested"):
+        if domain.kind in ("map", "nullables", "nested"):
             return f"length({value}) {operator} 1"
 
         if draw < 0.25:

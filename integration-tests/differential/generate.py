@@ -8,7 +8,7 @@ from queries import Queries
 from script import Step, change, either
 from tables import Rule, TableMaker
 from values import Domains
-from views import make_proxy, make_view
+from views import make_lookup, make_proxy, make_view
 
 ROUNDS = 8
 QUERIES_PER_ROUND = 5
@@ -50,4 +50,5 @@ def generate(seed: int) -> list[Step]:
     proxy, create = make_proxy(domains, "proxy", tables[0], zone)
     queries = Queries(domains, [proxy], zone)
     steps += [create, *(queries.any() for _ in range(QUERIES_PER_ROUND))]
+    steps += make_lookup(domains, "lookup", tables[0], zone)
     return steps + [queries.everything(table) for table in tables]

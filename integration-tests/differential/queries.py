@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import differences
-from expressions import Column, Expressions, includes
+from expressions import Column, Expressions, Pin, includes
 from script import Query, either, listed, optional
 from tables import HITS, ID, Rule, Table
 from values import Domains
@@ -68,7 +68,7 @@ class Queries:
 
     def filtered(self, table: Table) -> Query:
         # Keys are among the pinned columns, and filters on keys are the ones that prune.
-        pinned = [column for column in table.columns if column.is_pinned and column.name != "id"]
+        pinned = [column for column in table.columns if column.pin is Pin.VALUES and column.name != "id"]
         scope = self._scope(table.columns + pinned * 2)
         results = self.random.choice(["count()", self._some_columns(scope)])
         is_plain = table.is_merge_tree and table.rule is Rule.KEEP and not table.subquery
@@ -108,7 +108,7 @@ class Queries:
         results = []
         order = []
         for index in range(self.random.randint(1, 3)):
-            column = self.random.choice(table.columns)
+            column = self.random.choice(scope.columns)
             value = scope.grouping_key()
             if column.domain.kind not in ("uuid", "map") and self.random.random() < 0.5:
                 value = scope.read(column)
@@ -211,7 +211,7 @@ class Queries:
             second_value, second_member = self._matching(outer, inner)
             condition = f"({value}, {second_value}) {operator} (SELECT {member}, {second_member} {source})"
         elif self.random.random() < 0.3:
-            condition = f"{value} = (SELECT maxOrNull({member}) {source})"
+            condition = f"toString({value}) = (SELECT max(toString({member})) {source})"
         return Query(f"SELECT {self._some_columns(outer)} FROM {table.relation()} WHERE {condition}")
 
     def correlated(self, table: Table) -> Query:
@@ -220,10 +220,11 @@ class Queries:
         value, member = self._matching(outer, inner)
         source = f"FROM {other.relation('y')} WHERE {member} = {value}{self._maybe(0.6, f' AND {inner.condition(0)}')}"
 
+        function = differences.correlated_aggregate(self.random.choice(["max", "sum"]))
         result = self.random.choice(
             [
                 f"EXISTS (SELECT 1 {source})",
-                f"(SELECT {self.random.choice(['max', 'sum'])}({inner.of_kind('narrow', 0)}) {source})",
+                f"(SELECT {function}({inner.of_kind('narrow', 0)}) {source})",
                 differences.correlated_count(f"(SELECT count() {source})"),
             ]
         )
@@ -232,7 +233,7 @@ class Queries:
     def nested(self, table: Table) -> Query:
         """Filters and groups the result of a subquery, into which a planner likes to push things."""
         scope = self._scope(table.columns)
-        column = self.random.choice([column for column in table.columns if column.domain.kind != "map"])
+        column = self.random.choice([column for column in scope.columns if column.domain.kind != "map"])
         columns = [Column("v", column.domain), Column("n", HITS)]
         source = f"FROM {table.relation()}{self._where(scope)}"
 

@@ -4,13 +4,16 @@ from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 
 import differences
-from expressions import Column, Expressions
+from expressions import Column, Expressions, Pin
 from script import Change, change, listed, optional
 from values import Domain, Domains
 
 ID = Domain("narrow", "UInt32", ("1", "2", "5", "10", "20", "40"))
 # Never zero, because a summed row of zeros may vanish at any merge.
 HITS = Domain("wide", "UInt64", ("1", "2", "3"))
+# As a merge leaves them: in order, and with no zeros.
+MAP_KEYS = Domain("ints", "Array(UInt8)", ("[1, 2]", "[2, 3]", "[0, 255]"))
+MAP_AMOUNTS = Domain("nested", "Array(UInt64)", ("[1, 5]", "[4294967295, 2]"))
 VERSION = Domain("narrow", "UInt8", ("0", "1", "2", "255"))
 IS_DELETED = Domain("narrow", "UInt8", ("0", "0", "0", "1"))
 SIGN = Domain("narrow", "Int8", ("1", "1", "-1"))
@@ -100,12 +103,9 @@ class TableMaker:
         return table, change(*statements)
 
     def _add(self, domain: Domain, name: str = "") -> Column:
-        column = Column(name or f"c{len(self.table.columns)}", domain, is_pinned=bool(name))
+        column = Column(name or f"c{len(self.table.columns)}", domain, pin=Pin.VALUES if name else Pin.NONE)
         self.table.columns.append(column)
         return column
-
-    def _expressions(self, columns: list[Column]) -> Expressions:
-        return Expressions(self.domains, columns, self.zone, pins=True)
 
     def _add_free_columns(self) -> list[Column]:
         """Adds columns of any type, and returns those that are inserted. The others are computed from these."""
@@ -113,7 +113,8 @@ class TableMaker:
         for _ in range(self.random.choice([0, 0, 1, 2])):
             column = self._add(self.domains.any())
             how = self.random.choice(["DEFAULT", "DEFAULT", "MATERIALIZED", "ALIAS"])
-            column.default = f"{how} {default_for(column.domain, self._expressions(given))}"
+            inputs = Expressions(self.domains, given, self.zone, Pin.DEFINITION)
+            column.default = f"{how} {default_for(column.domain, inputs)}"
         return given
 
     def _add_key(self, rule: Rule) -> None:
@@ -125,7 +126,7 @@ class TableMaker:
     def _plain(self) -> str:
         self._add(ID, "id")
         given = self._add_free_columns()
-        keyable = [column for column in given if column.domain.kind not in ("map", "nested")]
+        keyable = [column for column in given if column.domain.kind not in ("map", "nullables", "nested")]
         return self._engine("MergeTree") + self._keys(keyable, keyable)
 
     def _log(self) -> str:
@@ -139,6 +140,9 @@ class TableMaker:
         self._add(HITS, "hits")
         for _ in range(self.random.randint(0, 3)):
             self._add(self.domains.amount())
+        if self.random.random() < 0.3:
+            self._add(MAP_KEYS, "`byMap.key`")
+            self._add(MAP_AMOUNTS, "`byMap.amount`")
         return self._engine("SummingMergeTree") + self._keys(self.table.key, self.table.key)
 
     def _aggregating(self) -> str:
@@ -181,7 +185,7 @@ class TableMaker:
         return f"{name}({arguments})"
 
     def _keys(self, sorted_by: list[Column], partitioned_by: list[Column]) -> str:
-        expressions = self._expressions(sorted_by)
+        expressions = Expressions(self.domains, sorted_by, self.zone, Pin.VALUES)
         members = []
         for column in self.random.sample(sorted_by, self.random.randint(0, min(2, len(sorted_by)))):
             members.append(expressions.key_function(column).replace("@", expressions.read(column)))
@@ -210,7 +214,7 @@ class TableMaker:
             return ""
 
         column = self.random.choice(candidates)
-        expressions = self._expressions([column])
+        expressions = Expressions(self.domains, [column], self.zone, Pin.VALUES)
         function = expressions.key_function(column)
         if "toFloat" in function:
             # A partition key cannot be a float.

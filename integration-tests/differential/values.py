@@ -206,7 +206,7 @@ class Domains:
                 Domain("ints", "Array(Int32)", ("[]", "[0]", "[1, 2, 3]", "[3, 1, 3]", "[-2147483648, 2147483647]")),
                 Domain("ints", "Array(UInt8)", ("[]", "[1]", "[1, 2]", "[255, 255, 0]")),
                 Domain("strings", "Array(String)", ("[]", "['']", "['a', 'b']", "['b', 'a', 'b']", "['é']")),
-                Domain("nested", "Array(Nullable(Int16))", ("[]", "[NULL]", "[1, NULL]", "[1, 2]", "[-1]")),
+                Domain("nullables", "Array(Nullable(Int16))", ("[]", "[NULL]", "[1, NULL]", "[1, 2]", "[-1]")),
                 Domain("nested", "Array(Array(UInt8))", ("[]", "[[]]", "[[1], [2, 3]]", "[[1, 2]]")),
                 Domain("pair", "Tuple(Int32, String)", ("(0, '')", "(1, 'a')", "(1, 'b')", "(-5, 'a')")),
                 Domain("map", "Map(String, UInt32)", ("map()", "map('a', 1)", "map('b', 4294967295, 'a', 2)")),

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from differences import NULLABLE_KEYS, distributed
-from expressions import Column, Expressions
-from script import Change, change, optional
+from expressions import Column, Expressions, Pin
+from script import Change, Query, Step, change, optional
 from tables import HITS, Rule, Table
 from values import Domain, Domains
 
@@ -21,7 +21,7 @@ def make_view(domains: Domains, name: str, source: Table, zone: str) -> tuple[Ta
     """A rollup of the source by one key. It is read through a GROUP BY, as rollups are."""
     random = domains.random
     stored = [column for column in source.columns if not column.is_computed]
-    expressions = Expressions(domains, stored, zone, pins=True)
+    expressions = Expressions(domains, stored, zone, Pin.DEFINITION)
 
     kind = random.choice(list(ROLLUP_KEYS))
     key_domain = {
@@ -47,7 +47,15 @@ def make_view(domains: Domains, name: str, source: Table, zone: str) -> tuple[Ta
     where = optional(f" WHERE {expressions.condition(1)}") if random.random() < 0.4 else ""
     select = f"SELECT {key} AS key, count() AS n, {fold}({amount}) AS part FROM {source.name}{where} GROUP BY key"
 
-    if random.random() < 0.5:
+    draw = random.random()
+    if draw < 0.2:
+        # A chain of two views, with a table between them that keeps nothing.
+        create = change(
+            f"CREATE TABLE {name}_relay {columns} ENGINE = Null",
+            f"CREATE MATERIALIZED VIEW {name} {columns} {storage} AS SELECT * FROM {name}_relay",
+            f"CREATE MATERIALIZED VIEW {name}_feed TO {name}_relay AS {select}",
+        )
+    elif draw < 0.6:
         create = change(
             f"CREATE TABLE {name} {columns} {storage}",
             f"CREATE MATERIALIZED VIEW {name}_feed TO {name} AS {select}",
@@ -77,3 +85,17 @@ def make_proxy(domains: Domains, name: str, source: Table, zone: str) -> tuple[T
         statements.append(f"CREATE TABLE {name} ({definitions}) ENGINE = Merge(currentDatabase(), '^{source.name}$')")
         statements.append(f"CREATE TABLE {name} ({definitions}) ENGINE = {distributed(source.name)}")
     return Table(name, columns, is_merge_tree=False), change(domains.random.choice(statements))
+
+
+def make_lookup(domains: Domains, name: str, source: Table, zone: str) -> list[Step]:
+    """A Set or a Join table of the source's keys, and a query that looks the source's rows up in it."""
+    expressions = Expressions(domains, source.columns, zone)
+    key = expressions.of_kind(domains.random.choice(["narrow", "string", "date"]), 1)
+    rows = f"FROM {source.relation()}{optional(f' WHERE {expressions.condition(1)}')}"
+    keys = f"SELECT {key} AS k FROM {source.relation()}"
+
+    if domains.random.random() < 0.5:
+        create = f"CREATE TABLE {name} ENGINE = Set AS SELECT {key} AS k {rows}"
+        return [change(create), Query(f"SELECT k, k IN {name} FROM ({keys})")]
+    create = f"CREATE TABLE {name} ENGINE = Join(ALL, LEFT, k) AS SELECT {key} AS k, count() AS n {rows} GROUP BY k"
+    return [change(create), Query(f"SELECT k, n FROM ({keys}) AS x LEFT JOIN {name} USING (k)")]
