@@ -83,7 +83,7 @@ impl Node {
         self.check_leader()?;
         let state = self.shard.state.read();
         let table = state.table(table)?;
-        let is_guarded = !table.guard(tally_cluster::now_ms()).is_empty();
+        let is_guarded = !table.guard(self.clock.read(state.clock_ms)).is_empty();
         Ok(Target {
             schema: table.schema.clone(),
             changed_at: table.changed_at,

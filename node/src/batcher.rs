@@ -1,7 +1,7 @@
 //! Groups small inserts. Those that arrive while one group is being committed form the next, which shares its parts
 //! and its log entry; so a lone insert waits for nothing, and many at once cost little more than one.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -14,7 +14,7 @@ use tracing::{Instrument, Span, info_span};
 
 use crate::Node;
 use crate::insert::Builder;
-use crate::state::{Command, InsertCommand, Joiner};
+use crate::state::{Command, InsertCommand, Joiner, needs_own_partitions};
 use crate::workers::stopping;
 
 const LONGEST_QUEUE: usize = 4096;
@@ -32,6 +32,8 @@ pub(crate) struct Batcher(Mutex<HashMap<Kind, VecDeque<Waiting>>>);
 struct Waiting {
     joiner: Joiner,
     blocks: Vec<(TableId, Block)>,
+    /// The same throughout a group. None for an insert that [need not care](needs_own_partitions).
+    partitions: Option<BTreeSet<String>>,
     memory: Reservation,
     answer: oneshot::Sender<Result<bool>>,
     span: Span,
@@ -61,12 +63,17 @@ impl Batcher {
     fn next_group(&self, kind: &Kind) -> Option<Vec<Waiting>> {
         let mut queues = self.0.lock();
         let (queue, mut group, mut bytes) = (queues.get_mut(kind)?, Vec::<Waiting>::new(), 0);
-        while group.len() < GROUP_INSERTS
-            && bytes < GROUP_BYTES
-            && let Some(next) = queue.pop_front_if(|next| !group.iter().any(|member| member.repeats(next)))
-        {
-            bytes += next.memory.bytes();
-            group.push(next);
+        for next in std::mem::take(queue) {
+            let fits = group.len() < GROUP_INSERTS
+                && bytes < GROUP_BYTES
+                && group.first().is_none_or(|first| first.partitions == next.partitions)
+                && !group.iter().any(|member| member.repeats(&next));
+            if fits {
+                bytes += next.memory.bytes();
+                group.push(next);
+            } else {
+                queue.push_back(next);
+            }
         }
         if group.is_empty() {
             queues.remove(kind);
@@ -84,9 +91,10 @@ impl Node {
     ) -> Result<bool> {
         let mut memory = self.config.memory.reserve();
         memory.grow(blocks.iter().map(|(_, block)| block.byte_size()).sum())?;
+        let partitions = self.own_partitions(&header, &commit, &blocks).await;
         let (answer, answered) = oneshot::channel();
         let joiner = Joiner { catalog_version: header.catalog_version, commit };
-        let waiting = Waiting { joiner, blocks, memory, answer, span: Span::current() };
+        let waiting = Waiting { joiner, blocks, partitions, memory, answer, span: Span::current() };
         let kind = (header.tables, header.placed_over, header.optimize_on_insert);
         {
             let mut queues = self.batcher.0.lock();
@@ -100,6 +108,33 @@ impl Node {
             queue.push_back(waiting);
         }
         self.stop.run_until_cancelled(answered).await.and_then(Result::ok).ok_or_else(stopping)?
+    }
+
+    /// None also for an insert that is bound to fail, which is left to meet its error where every other does.
+    async fn own_partitions(
+        &self,
+        header: &InsertHeader,
+        commit: &InsertCommit,
+        blocks: &[(TableId, Block)],
+    ) -> Option<BTreeSet<String>> {
+        let schema = {
+            let state = self.shard.state.read();
+            state.check_plan(&header.tables, header.catalog_version).ok()?;
+            state.tables.get(header.tables.first()?)?.schema.clone()
+        };
+        if schema.partition_by.is_empty() || !needs_own_partitions(commit) {
+            return None;
+        }
+
+        let blocks = blocks.to_vec();
+        let found = self.workers.run(move || {
+            let mut partitions = BTreeSet::new();
+            for (_, block) in blocks.iter().filter(|(table, _)| *table == schema.id) {
+                partitions.append(&mut tally_storage::partitions_of(&schema, block)?);
+            }
+            Ok(partitions)
+        });
+        found.await.ok()
     }
 
     async fn commit_groups(self: Arc<Self>, kind: Kind) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use tally_cluster::{Frame, Frames, InsertCommit, InsertHeader, StagedPart, next_frame, now_ms};
+use tally_cluster::{Frame, Frames, InsertCommit, InsertHeader, StagedPart, next_frame};
 use tally_exec::{Evaluator, STACK_BYTES, contain_panic};
 use tally_plan::{Expr, TableId, TableSchema};
 use tally_storage::DATA_FILE;
@@ -50,7 +50,7 @@ impl Builder {
             let table = state.table(id)?;
             let target = Target {
                 schema: table.schema.clone(),
-                guard: table.guard(now_ms()).to_vec(),
+                guard: table.guard(node.clock.read(state.clock_ms)).to_vec(),
                 placed_over: header.placed_over.filter(|_| position == 0),
                 blocks: Vec::new(),
                 rows: 0,

@@ -7,14 +7,14 @@ use std::time::{Duration, Instant};
 
 use futures::future::join_all;
 use parking_lot::Mutex;
-use tally_cluster::{CheckReport, UniqueId, now_ms};
+use tally_cluster::{CheckReport, UniqueId};
 use tally_consensus::Group;
 use tally_plan::TableId;
 use tally_types::{Error, Result};
 
 use crate::Node;
 use crate::folder::Draft;
-use crate::state::{Command, Contents, STAGING_MS};
+use crate::state::Contents;
 use crate::store::{is_damage, verify_part};
 use crate::strays::{BROKEN, UNEXPECTED, set_aside};
 
@@ -55,7 +55,8 @@ impl Node {
 
     /// The live parts that this replica lacks, and that are older than `age_ms`.
     fn missing_parts(&self, age_ms: u64) -> Vec<UniqueId> {
-        let (live, now_ms) = (self.shard.state.read().live_parts(), now_ms());
+        let now_ms = self.now().log_ms;
+        let live = self.shard.state.read().live_parts();
         live.into_iter().filter(|&id| now_ms.abs_diff(id.time_ms()) >= age_ms && self.store.get(id).is_none()).collect()
     }
 
@@ -65,7 +66,7 @@ impl Node {
         self.missing_parts(if has_caught_up { OVERDUE_MS } else { 0 }).len() as u64
     }
 
-    /// Deletes parts, and does what the leader alone can do to let go of more.
+    /// Deletes the parts that nothing needs.
     pub(crate) async fn keep_disk(self: Arc<Self>) {
         for round in 0u64.. {
             tokio::time::sleep(ROUND).await;
@@ -77,10 +78,6 @@ impl Node {
             }
             if round.is_multiple_of(10) {
                 self.publish_gauges();
-            }
-            // Orphans expire by the shard's clock, which stands still while nothing is written.
-            if is_sweep && self.group.is_leader() && self.shard.state.read().clock_ms + STAGING_MS / 6 < now_ms() {
-                let _ = self.propose(Command::Tick).await;
             }
         }
     }

@@ -62,6 +62,8 @@ pub(crate) struct SharedShard {
     pub released: Mutex<Vec<UniqueId>>,
     /// For the keeper to set aside.
     pub forgotten: Mutex<Vec<ForgottenTable>>,
+    /// The catalog version as of which the shard can do without the voters that it does not list.
+    pub leavers_released_at: Mutex<Option<u64>>,
     /// Wakes all who wait, whenever the state or the parts on disk change.
     pub changed: Notify,
 }
@@ -111,6 +113,11 @@ impl StateMachine for ShardMachine {
 
     fn admits(&self, address: &str) -> bool {
         lists(&self.shared.state.read().topology, self.shard, address)
+    }
+
+    fn can_spare_leavers(&self) -> bool {
+        let catalog_version = self.shared.state.read().catalog_version;
+        *self.shared.leavers_released_at.lock() == Some(catalog_version)
     }
 }
 

@@ -164,7 +164,7 @@ impl Node {
                 && failed.get(&id).is_none_or(|when| when.elapsed() > RETRY_PAUSE)
                 && self.store.get(id).is_some()
         };
-        let limits = MergeLimits { now_ms: now_ms().max(state.clock_ms), largest_bytes };
+        let limits = MergeLimits { now_ms: self.clock.read(state.clock_ms).log_ms, largest_bytes };
         let mut best: Option<(u64, &TableState, Vec<UniqueId>)> = None;
         for table in state.tables.values().filter(|table| table.merges_allowed) {
             let contents = &table.contents;

@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
-use tally_cluster::{Group as GroupName, LOCAL_ADDRESS, Router, UniqueId, node_service, now_ms};
+use tally_cluster::{Group as GroupName, LOCAL_ADDRESS, Router, UniqueId, node_service};
 use tally_consensus::Group;
 use tally_exec::QueryContext;
 use tally_types::{Error, Result, Settings, bail, error};
@@ -19,6 +19,8 @@ use crate::NodeConfig;
 use crate::api::WeakNode;
 use crate::batcher::Batcher;
 use crate::catalog::CatalogReplica;
+use crate::clock::Clock;
+use crate::copies::Holders;
 use crate::detached::Chores;
 use crate::folder::Folder;
 use crate::founder::Founder;
@@ -56,6 +58,8 @@ pub struct Node {
     pub(crate) keeper: Keeper,
     pub(crate) founder: Founder,
     pub(crate) chores: Chores,
+    pub(crate) clock: Clock,
+    pub(crate) holders: Holders,
     pub(crate) transfers: Arc<Semaphore>,
     pub(crate) staging: Arc<Semaphore>,
     /// One pull from the catalog at a time.
@@ -118,6 +122,8 @@ impl Node {
                 runtime,
                 workers,
                 chores,
+                clock: Clock::start(),
+                holders: Holders::default(),
                 batcher: Batcher::default(),
                 merges: Merges::default(),
                 keeper: Keeper::default(),
@@ -147,6 +153,8 @@ impl Node {
         self.spawn(self.clone().watch_peers());
         self.spawn(self.clone().keep_disk());
         self.spawn(self.clone().keep_parts());
+        self.spawn(self.clone().keep_time());
+        self.spawn(self.clone().release_leavers());
         self.spawn(self.clone().schedule_merges());
         self.spawn(self.clone().watch_groups());
         if is_alone {
@@ -265,12 +273,13 @@ impl Node {
     }
 
     pub(crate) async fn propose(&self, command: Command) -> Result<bool> {
-        self.group.propose(stamp(&ShardEntry { time_ms: now_ms(), command })?).await?
+        self.confirm_copies(&command).await?;
+        self.group.propose(stamp(&ShardEntry::at(self.now(), command))?).await?
     }
 
-    /// An id that the shard's clock, which may be ahead of this machine's, does not take for expired.
+    /// A part's id begins with the log time at which it was made, from which it expires.
     pub(crate) fn new_part_id(&self) -> UniqueId {
-        UniqueId::at(now_ms().max(self.shard.state.read().clock_ms))
+        UniqueId::at(self.now().log_ms)
     }
 
     pub(crate) fn context(&self, settings: Settings) -> Arc<QueryContext> {

@@ -10,6 +10,7 @@ use tally_plan::TableId;
 use tally_types::{Code, Result};
 
 use crate::NodeConfig;
+use crate::clock::Clock;
 use crate::detached::Chores;
 use crate::folder::{Folder, remove_dir};
 use crate::logs::{CATALOG_LOG, SHARD_LOG, open_disk, raft_config};
@@ -53,7 +54,8 @@ pub fn recover(config: &NodeConfig) -> Result<Recovery> {
             lost_parts.push((part.data.table, part.name(), part.data.rows));
         }
     }
-    commit(&mut replica, stamp(&ShardEntry { time_ms: now_ms(), command: Command::Recovered { lost } })?)?;
+    let now = Clock::start().read(state.clock_ms);
+    commit(&mut replica, stamp(&ShardEntry::at(now, Command::Recovered { lost }))?)?;
 
     let mut unexpected_parts = Vec::new();
     for part in store.ids().into_iter().filter(|id| !live.contains(id)).filter_map(|id| store.get(id)) {
@@ -65,7 +67,7 @@ pub fn recover(config: &NodeConfig) -> Result<Recovery> {
     if config.shard == 1 {
         recover_catalog(config, &folder, &state)?;
     }
-    Ok(Recovery { known_until_ms: state.clock_ms, lost_parts, unexpected_parts })
+    Ok(Recovery { known_until_ms: state.last_entry_wall_ms(), lost_parts, unexpected_parts })
 }
 
 fn recover_catalog(config: &NodeConfig, folder: &Folder, shard: &ShardState) -> Result<()> {

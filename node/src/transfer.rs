@@ -1,5 +1,6 @@
 //! Moving parts between nodes: pushed when they are made, and fetched by whoever lacks them.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{Read, Seek, SeekFrom, Write};
 use std::path::Path;
@@ -16,7 +17,6 @@ use tracing::Instrument;
 
 use crate::Node;
 use crate::folder::{Draft, names_in, remove_dir, safe_name};
-use crate::state::Quorum;
 use crate::store::{LocalPart, is_damage, open_part, verify_part};
 
 const CHUNK_BYTES: u64 = 512 << 10;
@@ -64,15 +64,30 @@ impl Node {
         }
         let adopted = self.work(move |node| built.iter().map(|built| node.adopt(built)).collect::<Result<Vec<_>>>());
         let (parts, staged): (Vec<_>, Vec<_>) = adopted.await?.into_iter().unzip();
+
+        match self.copy_to_majority(&parts).await {
+            Ok(holders) => {
+                parts.iter().for_each(|part| self.holders.remember(part.id, &holders));
+                Ok(staged)
+            }
+            Err(error) => {
+                self.shard.released.lock().extend(parts.iter().map(|part| part.id));
+                Err(error)
+            }
+        }
+    }
+
+    /// Gives the Raft ids of the replicas that have synced the parts, once those are a majority.
+    pub(crate) async fn copy_to_majority(self: &Arc<Self>, parts: &[Arc<LocalPart>]) -> Result<BTreeSet<u64>> {
         let status = self.group.status();
-        let voters = status.members.iter().filter(|member| member.is_voter).map(|member| member.address.clone());
-        let mut quorum = Quorum::of(voters.collect());
+        let mut quorum = self.quorum_of(&status.members);
         let copy = |member: &tally_consensus::Member| {
-            let (node, address, parts) = (self.clone(), member.address.clone(), parts.clone());
-            let span = trace::nested(|| tracing::info_span!("copy", to = address));
+            let (node, member, parts) = (self.clone(), member.clone(), parts.to_vec());
+            let span = trace::nested(|| tracing::info_span!("copy", to = member.address));
             // A task, so that the slowest replica still gets the parts after the others have answered.
-            self.runtime
-                .spawn(async move { (node.push(&address, status.group_id, parts).await, address) }.instrument(span))
+            self.runtime.spawn(
+                async move { (node.push(&member.address, status.group_id, parts).await, member) }.instrument(span),
+            )
         };
         let mut copies: FuturesUnordered<_> = status.members.iter().map(copy).collect();
         let (mut is_own_done, mut failure) = (false, error!(NETWORK_ERROR, "this replica is in no group"));
@@ -80,15 +95,14 @@ impl Node {
         while (quorum.outcome().is_none() || !is_own_done)
             && let Some(copied) = copies.next().await
         {
-            let (outcome, address) = copied.map_err(Error::internal)?;
-            quorum.record(&address, outcome.is_ok());
-            is_own_done |= address == self.config.address;
+            let (outcome, member) = copied.map_err(Error::internal)?;
+            quorum.record(member.id, outcome.is_ok());
+            is_own_done |= member.address == self.config.address;
             failure = outcome.err().unwrap_or(failure);
         }
         if quorum.outcome() == Some(true) {
-            return Ok(staged);
+            return Ok(quorum.holders().clone());
         }
-        self.shard.released.lock().extend(parts.iter().map(|part| part.id));
         if failure.code == tally_types::Code::NOT_ENOUGH_SPACE {
             return Err(failure);
         }

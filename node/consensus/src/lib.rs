@@ -43,4 +43,10 @@ pub trait StateMachine: Send + 'static {
 
     /// Whether the node at this address should be a member.
     fn admits(&self, address: &str) -> bool;
+
+    /// Whether the voters that it does not admit may be removed yet. Only a leader asks, so the answer may depend on
+    /// what that replica alone knows, such as who holds the data that lies beside the log.
+    fn can_spare_leavers(&self) -> bool {
+        true
+    }
 }

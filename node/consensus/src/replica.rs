@@ -498,7 +498,11 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
         if self.is_leaving || !self.may_lead || !log.machine.admits(&self.config.address) {
             return self.hand_over();
         }
-        if let Some(member) = log.applied.members.iter().find(|member| !log.machine.admits(&member.address)) {
+
+        let can_go = |member: &&Member| {
+            !log.machine.admits(&member.address) && (!member.is_voter || log.machine.can_spare_leavers())
+        };
+        if let Some(member) = log.applied.members.iter().find(can_go) {
             self.propose_change(&MemberChange { member: member.clone(), remove: true, retire: false });
         }
     }

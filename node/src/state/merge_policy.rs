@@ -17,6 +17,7 @@ const FRESH_MS: u64 = 2_000;
 
 #[derive(Clone, Copy, Debug)]
 pub struct MergeLimits {
+    /// In log time.
     pub now_ms: u64,
     pub largest_bytes: u64,
 }
@@ -69,7 +70,15 @@ mod tests {
     fn part(bytes: u64, created_ms: u64) -> Arc<PartEntry> {
         let (id, partition_id) = (UniqueId::default(), "all".into());
         let data = StagedPart { id, table: 1, partition_id, partition: vec![], rows: 1, bytes, placed_over: None };
-        Arc::new(PartEntry { data, min_block: 0, max_block: 0, level: 0, mutated: 0, created_ms })
+        Arc::new(PartEntry {
+            data,
+            min_block: 0,
+            max_block: 0,
+            level: 0,
+            mutated: 0,
+            created_ms,
+            created_wall_ms: None,
+        })
     }
 
     #[test]

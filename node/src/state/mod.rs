@@ -3,6 +3,7 @@
 //! These types are stored in logs and snapshots: add fields with `#[serde(default)]`, and rename none.
 
 mod catalog;
+mod clock;
 pub mod founding;
 mod health;
 mod merge_policy;
@@ -12,12 +13,13 @@ mod table;
 mod tokens;
 
 pub use catalog::{CatalogCommand, CatalogState};
+pub use clock::{LogClock, Time};
 pub use health::{DEAD_AFTER_MS, DiskHealth, DiskState, HUNG_AFTER_MS, RECOVERED_AFTER_MS, STALLED_AFTER_MS};
 pub use merge_policy::{MergeLimits, choose_merge};
-pub use quorum::Quorum;
-pub use shard::{Chore, Command, InsertCommand, Joiner, Note, ShardEntry, ShardState, Shelved, Task};
+pub use quorum::{Barrier, Quorum};
+pub use shard::{COMMANDS_VERSION, Chore, Command, InsertCommand, Joiner, Note, ShardEntry, ShardState, Shelved, Task};
 pub use table::{Contents, Mutation, PartEntry, Replacement, Rewrite, TableState};
-pub use tokens::{TOKEN_WINDOW, Verdict};
+pub use tokens::{TOKEN_WINDOW, Verdict, needs_own_partitions};
 
-/// A staged part that is not committed this long after its id was made never will be, and so may be deleted.
+/// A staged part that is not committed this long after its id was made, in log time, never will be, and so may be deleted.
 pub const STAGING_MS: u64 = 3_600_000;

@@ -10,14 +10,28 @@ use tally_cluster::{
 use tally_plan::{MutationCommand, TableId, TableSchema};
 use tally_types::{Error, Result, bail, error};
 
+use super::table::Stamp;
 use super::tokens::Requests;
-use super::{Replacement, Rewrite, STAGING_MS, TableState, Verdict};
+use super::{Replacement, Rewrite, STAGING_MS, TableState, Time, Verdict};
+
+/// Raised with each new kind of [`Command`], which a leader proposes only once every member reports this number.
+pub const COMMANDS_VERSION: u32 = 1;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ShardEntry {
-    /// By the proposer's clock.
+    /// In log time.
     pub time_ms: u64,
+    /// By the proposer's wall clock. Earlier releases neither write nor read it, so it must never decide whether a
+    /// command that they know succeeds.
+    #[serde(default)]
+    pub wall_ms: Option<u64>,
     pub command: Command,
+}
+
+impl ShardEntry {
+    pub fn at(now: Time, command: Command) -> Self {
+        ShardEntry { time_ms: now.log_ms, wall_ms: Some(now.wall_ms), command }
+    }
 }
 
 /// Every part that a command names is already on the disks of a majority.
@@ -58,6 +72,8 @@ pub enum Command {
     },
     /// Only moves the clock.
     Tick,
+    /// Makes room among the remembered requests, which a clock that was ahead has filled with ids from the future.
+    RewindRequests,
     /// The shard goes on from one survivor, which lacks these parts.
     Recovered {
         lost: Vec<UniqueId>,
@@ -119,8 +135,10 @@ pub struct ShardState {
     pub cluster_id: Option<UniqueId>,
     pub topology: Topology,
     pub catalog_version: u64,
-    /// The latest time in any entry so far.
+    /// The latest log time in any entry so far.
     pub clock_ms: u64,
+    /// The wall time in the last entry, if it had one.
+    wall_ms: Option<u64>,
     pub tables: BTreeMap<TableId, TableState>,
     pub chores: VecDeque<Chore>,
     pub last_chore: u64,
@@ -133,6 +151,8 @@ impl ShardState {
     /// are not among the [`live_parts`](Self::live_parts) afterwards never will be again.
     pub fn apply(&mut self, entry: ShardEntry, released: &mut Vec<UniqueId>) -> Result<bool> {
         self.clock_ms = self.clock_ms.max(entry.time_ms);
+        self.wall_ms = entry.wall_ms;
+
         let staged = entry.command.staged_parts();
         let outcome = match entry.command {
             Command::Insert(insert) => self.insert(insert, &staged),
@@ -153,6 +173,35 @@ impl ShardState {
     /// Whether it is too late to commit a part.
     pub fn has_expired(&self, part: UniqueId) -> bool {
         part.time_ms().saturating_add(STAGING_MS) < self.clock_ms
+    }
+
+    /// When the last entry was made, for users.
+    pub fn last_entry_wall_ms(&self) -> u64 {
+        self.wall_ms.unwrap_or(self.clock_ms)
+    }
+
+    /// Whether a [`Command::Tick`] is due. Orphans expire by the time in the log, which only an entry moves.
+    pub fn needs_tick(&self, now: Time) -> bool {
+        self.clock_ms.saturating_add(STAGING_MS / 6) < now.log_ms || self.requests.has_rewind_ended(self.clock_ms, now)
+    }
+
+    /// Whether a [`Command::RewindRequests`] is due.
+    pub fn needs_rewind(&self, now: Time) -> bool {
+        self.requests.needs_rewind(now)
+    }
+
+    /// Whether it is already certain that the command will add no part: it is a repeat, or has come too late.
+    pub fn is_settled(&self, command: &Command) -> bool {
+        let is_repeat = match command {
+            Command::Insert(insert) => insert.joiners.iter().any(|joiner| self.verdict(joiner.commit.id).is_some()),
+            Command::Attach { id, .. } => self.verdict(*id).is_some(),
+            _ => false,
+        };
+        is_repeat || command.staged_parts().into_iter().any(|part| self.has_expired(part))
+    }
+
+    fn stamp(&self) -> Stamp {
+        Stamp { log_ms: self.clock_ms, wall_ms: self.wall_ms }
     }
 
     pub fn table(&self, id: TableId) -> Result<&TableState> {
@@ -188,8 +237,8 @@ impl ShardState {
                 return Some(reason.and(Err(error!(ABORTED, "The insert was refused: send it again"))));
             }
             Some(verdict) => return Some(Ok(verdict == Verdict::Stored)),
-            None if self.requests.may_have_forgotten(*id) => {
-                let cause = "The insert is older than all that the shard remembers: is the coordinator's clock behind?";
+            None if self.requests.may_have_forgotten(*id, self.clock_ms) => {
+                let cause = "The insert is older than all that the shard remembers: is a coordinator's clock wrong?";
                 return Some(Err(error!(UNKNOWN_STATUS_OF_INSERT, "{cause}")));
             }
             None => {}
@@ -230,11 +279,12 @@ impl ShardState {
             }
             self.requests.record(commit.id, Verdict::Stored);
         }
-        let now_ms = self.clock_ms;
-        parts
-            .into_iter()
-            .try_for_each(|part| self.table_mut(part.table).map(|table| table.add(part, now_ms)))
-            .map(|()| true)
+
+        let now = self.stamp();
+        for part in parts {
+            self.table_mut(part.table)?.add(part, now);
+        }
+        Ok(true)
     }
 
     fn check_fresh(&self, staged: &[UniqueId]) -> Result<()> {
@@ -245,12 +295,12 @@ impl ShardState {
     }
 
     fn run(&mut self, command: Command, released: &mut Vec<UniqueId>) -> Result<bool> {
-        let now_ms = self.clock_ms;
+        let now = self.stamp();
         match command {
             Command::Follow { shard, after_version, feed } => self.follow(shard, after_version, feed, released),
             Command::Replace { table, replacement } => {
                 released.extend(&replacement.sources);
-                self.table_mut(table)?.replace(replacement, now_ms)?;
+                self.table_mut(table)?.replace(replacement, now)?;
             }
             Command::Attach { id, .. } if self.requests.find(id).is_some() => return Ok(false),
             Command::Attach { id, table: table_id, changed_at, parts, replace, taken, last_chore } => {
@@ -259,7 +309,7 @@ impl ShardState {
                     bail!(ABORTED, "The table or its detached parts changed meanwhile: run the statement again");
                 }
                 released.extend(replace.iter().flat_map(|scope| table.remove(scope)).map(|part| part.data.id));
-                parts.into_iter().for_each(|part| table.add(part, now_ms));
+                parts.into_iter().for_each(|part| table.add(part, now));
                 self.requests.record(id, Verdict::Stored);
                 if !taken.is_empty() {
                     self.assign(table_id, Task::Remove(taken));
@@ -279,6 +329,9 @@ impl ShardState {
                 }
             }
             Command::Recovered { lost } => self.give_up(&lost),
+            Command::RewindRequests => {
+                self.requests.rewind(Time { log_ms: self.clock_ms, wall_ms: self.last_entry_wall_ms() });
+            }
             Command::Tick | Command::Insert(_) => {}
         }
         Ok(true)
@@ -342,9 +395,10 @@ impl ShardState {
     }
 
     fn act(&mut self, version: u64, id: TableId, action: Action, released: &mut Vec<UniqueId>) {
+        let now = self.stamp();
         let Some(table) = self.tables.get_mut(&id) else { return };
         match action {
-            Action::Mutate { commands, scope, text } => table.mutate(version, commands, &scope, text, self.clock_ms),
+            Action::Mutate { commands, scope, text } => table.mutate(version, commands, &scope, text, now),
             Action::KillMutation { id } => table.kill(id),
             Action::Drop(scope) => released.extend(table.remove(&scope).iter().map(|part| part.data.id)),
             Action::Detach(scope) => {
@@ -369,7 +423,7 @@ impl ShardState {
                 if !checks.is_empty() {
                     table.changed_at = version;
                 }
-                (table.guard, table.guard_until_ms) = (checks, until_ms);
+                table.set_guard(checks, until_ms, now);
             }
         }
     }
@@ -380,7 +434,8 @@ fn dropped() -> Error {
 }
 
 impl Command {
-    fn staged_parts(&self) -> Vec<UniqueId> {
+    /// The parts that it adds.
+    pub fn staged_parts(&self) -> Vec<UniqueId> {
         match self {
             Command::Insert(InsertCommand { parts, .. }) | Command::Attach { parts, .. } => {
                 parts.iter().map(|part| part.id).collect()

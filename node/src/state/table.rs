@@ -8,9 +8,19 @@ use tally_cluster::{MutationFailure, Parts, StagedPart, UniqueId};
 use tally_plan::{Expr, MutationCommand, TableId, TableSchema};
 use tally_types::{Result, bail};
 
+use super::Time;
 use super::tokens::Tokens;
 
 const FINISHED_MUTATIONS_KEPT: usize = 100;
+/// How long inserts stay guarded if the ALTER that asked for it never ends.
+const GUARD_MS: u64 = 3_600_000;
+
+/// When an entry was made. Those of earlier releases have no wall time, and their log time stands in for it.
+#[derive(Clone, Copy)]
+pub(super) struct Stamp {
+    pub log_ms: u64,
+    pub wall_ms: Option<u64>,
+}
 
 /// A committed part. Inserts and mutations take block numbers from one counter, which orders them.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -22,7 +32,10 @@ pub struct PartEntry {
     pub level: u32,
     /// The block number of the last mutation written into it, or zero.
     pub mutated: u64,
+    /// In log time.
     pub created_ms: u64,
+    #[serde(default)]
+    pub created_wall_ms: Option<u64>,
 }
 
 impl PartEntry {
@@ -49,7 +62,10 @@ pub struct Mutation {
     pub block: u64,
     pub commands: Vec<(MutationCommand, Parts)>,
     pub text: String,
+    /// In log time.
     pub created_ms: u64,
+    #[serde(default)]
+    pub created_wall_ms: Option<u64>,
     pub failure: Option<MutationFailure>,
 }
 
@@ -121,7 +137,11 @@ pub struct TableState {
     /// The number of the last change to its `detached` folder.
     pub last_chore: u64,
     pub(super) guard: Vec<Expr>,
-    pub(super) guard_until_ms: u64,
+    /// By the coordinator's wall clock. It counts only where `guarded_at_ms` is missing.
+    guard_until_ms: u64,
+    /// In log time. Missing if an earlier release logged the guard.
+    #[serde(default)]
+    guarded_at_ms: Option<u64>,
     pub(super) tokens: Tokens,
     last_block: u64,
 }
@@ -137,24 +157,43 @@ impl TableState {
             last_chore: 0,
             guard: Vec::new(),
             guard_until_ms: 0,
+            guarded_at_ms: None,
             tokens: Tokens::default(),
             last_block: 0,
         }
     }
 
     /// Expressions that must succeed on every new row.
-    pub fn guard(&self, now_ms: u64) -> &[Expr] {
-        if now_ms < self.guard_until_ms { &self.guard } else { &[] }
+    pub fn guard(&self, now: Time) -> &[Expr] {
+        let is_in_force = match self.guarded_at_ms {
+            Some(guarded_at_ms) => now.log_ms < guarded_at_ms.saturating_add(GUARD_MS),
+            None => now.wall_ms < self.guard_until_ms,
+        };
+        if is_in_force { &self.guard } else { &[] }
+    }
+
+    pub(super) fn set_guard(&mut self, checks: Vec<Expr>, until_wall_ms: u64, now: Stamp) {
+        self.guard = checks;
+        self.guard_until_ms = until_wall_ms;
+        self.guarded_at_ms = now.wall_ms.is_some().then_some(now.log_ms);
     }
 
     pub fn part_ids(&self) -> impl Iterator<Item = UniqueId> {
         self.pins.values().chain([&self.contents]).flat_map(|contents| &contents.parts).map(|part| part.data.id)
     }
 
-    pub(super) fn add(&mut self, data: StagedPart, now_ms: u64) {
+    pub(super) fn add(&mut self, data: StagedPart, now: Stamp) {
         self.last_block += 1;
         let block = self.last_block;
-        let part = PartEntry { data, min_block: block, max_block: block, level: 0, mutated: 0, created_ms: now_ms };
+        let part = PartEntry {
+            data,
+            min_block: block,
+            max_block: block,
+            level: 0,
+            mutated: 0,
+            created_ms: now.log_ms,
+            created_wall_ms: now.wall_ms,
+        };
         self.contents.parts.push(Arc::new(part));
     }
 
@@ -174,7 +213,7 @@ impl TableState {
         removed
     }
 
-    pub(super) fn mutate(&mut self, id: u64, commands: Vec<MutationCommand>, scope: &Parts, text: String, now_ms: u64) {
+    pub(super) fn mutate(&mut self, id: u64, commands: Vec<MutationCommand>, scope: &Parts, text: String, now: Stamp) {
         let commands = commands.into_iter().map(|command| (command, scope.clone()));
         if let Some(same) = self.contents.mutations.last_mut().filter(|last| last.id == id).map(Arc::make_mut) {
             same.commands.extend(commands);
@@ -191,7 +230,8 @@ impl TableState {
             block: self.last_block,
             commands: commands.collect(),
             text,
-            created_ms: now_ms,
+            created_ms: now.log_ms,
+            created_wall_ms: now.wall_ms,
             failure: None,
         };
         self.contents.mutations.push(Arc::new(mutation));
@@ -203,7 +243,7 @@ impl TableState {
         self.contents.mutations.retain(|mutation| mutation.id != id || mutation.commands.iter().any(converts));
     }
 
-    pub(super) fn replace(&mut self, replacement: Replacement, now_ms: u64) -> Result<()> {
+    pub(super) fn replace(&mut self, replacement: Replacement, now: Stamp) -> Result<()> {
         let Replacement { sources, mutations, is_merge, result } = replacement;
         let parts = &mut self.contents.parts;
         let Some(start) = parts.iter().position(|part| Some(&part.data.id) == sources.first()) else {
@@ -230,7 +270,8 @@ impl TableState {
             max_block: old[old.len() - 1].max_block,
             level: old.iter().map(|part| part.level).max().unwrap_or(0) + u32::from(is_merge),
             mutated: old.iter().map(|part| part.mutated).chain(mutations).max().unwrap_or(0),
-            created_ms: now_ms,
+            created_ms: now.log_ms,
+            created_wall_ms: now.wall_ms,
         });
         let sources: BTreeSet<_> = sources.into_iter().collect();
         parts.retain(|part| !sources.contains(&part.data.id));

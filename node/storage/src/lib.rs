@@ -10,6 +10,7 @@ mod index;
 mod merge;
 mod parquet;
 mod part;
+mod partitions;
 mod prune;
 mod rows;
 mod scan;
@@ -19,6 +20,7 @@ use std::sync::Arc;
 
 pub use merge::{Purpose, check_mutation, merge, rewrite};
 pub use part::{DATA_FILE, MANIFEST_FILE, Manifest, Part, StoredColumn, partition_id};
+pub use partitions::partitions_of;
 pub use scan::{Pruning, pruning, scan};
 use tally_exec::fold;
 use tally_plan::MutationCommand;

@@ -1,5 +1,6 @@
 //! Nodes in this process, over real sockets and disks, driven through the cluster client.
 
+mod copies;
 mod damage;
 mod faults;
 mod founding;
@@ -8,4 +9,5 @@ mod inserts;
 mod model;
 mod network;
 mod partitions;
+mod reloads;
 mod rig;

@@ -106,6 +106,9 @@ pub struct ProcessReport {
 pub struct StatusReport {
     pub cluster_id: Option<UniqueId>,
     pub shard: u32,
+    /// Which kinds of log entry it can apply; zero from a release that does not say.
+    #[serde(default)]
+    pub commands_version: u32,
     /// Made when the data folder was first used.
     pub raft_id: u64,
     /// The ids of the Raft groups that it is in; zero before it has joined.
