@@ -1,82 +1,98 @@
-//! What a shard's state says its rows are, and the promises that those must keep.
+//! What must hold of the hosts together, which no client could see until it was too late.
 
-use std::collections::{BTreeMap, BTreeSet};
+use tally_consensus::Member;
 
-use tally_cluster::UniqueId;
-use tally_node::state::{ShardState, Shelved, Task};
-use tally_plan::{Expr, MutationCommand, TableId};
-use tally_types::DataType;
+use crate::env::Checked;
+use crate::host::{HOSTS, Host, host_at};
+use crate::node::Node;
+use crate::rows::Answer;
+use crate::world::World;
 
-use crate::replica::Rows;
+impl World {
+    fn running(&self) -> impl Iterator<Item = (&Host, &Node)> {
+        self.hosts.iter().zip(&self.nodes).filter_map(|(host, node)| Some((host, node.as_ref()?)))
+    }
 
-pub const TABLE: TableId = 1;
-/// Gets every row of the table in the same entry, and is never mutated.
-pub const VIEW: TableId = 2;
-
-/// What clients know.
-#[derive(Clone, Default)]
-pub struct Promised {
-    pub inserted: BTreeSet<u64>,
-    pub deleted: BTreeSet<u64>,
-}
-
-pub fn delete(row: u64) -> MutationCommand {
-    MutationCommand::Delete { predicate: Expr::literal(row, DataType::UInt64) }
-}
-
-pub fn mutated(rows: &Rows, due: &[MutationCommand]) -> Rows {
-    let named = |command: &MutationCommand| match command {
-        MutationCommand::Delete { predicate } => predicate.as_literal()?.as_u64(),
-        _ => None,
-    };
-    let deleted: Vec<_> = due.iter().filter_map(named).collect();
-    rows.iter().copied().filter(|row| !deleted.contains(row)).collect()
-}
-
-/// What every replica's `detached` folder holds, given that no chore is ever retired here.
-pub fn shelf(state: &ShardState) -> Vec<Shelved> {
-    let mut shelf = Vec::new();
-    for chore in &state.chores {
-        match &chore.task {
-            Task::Put(parts) => shelf.extend(parts.clone()),
-            Task::Remove(names) => shelf.retain(|part| !names.contains(&part.name)),
-            Task::RemoveAll => shelf.clear(),
+    pub fn check_one_group(&mut self) -> Checked {
+        for node in self.nodes.iter().flatten().filter(|node| node.status.group_id != 0) {
+            if *self.group_id.get_or_insert(node.status.group_id) != node.status.group_id {
+                return Err("the shard has two groups".into());
+            }
         }
+        Ok(())
     }
-    shelf
-}
 
-/// Checks a state against what was acknowledged before it was read. `doomed` are the rows that a mutation has named.
-pub fn check(
-    state: &ShardState,
-    parts: &BTreeMap<UniqueId, (Rows, bool)>,
-    promised: &Promised,
-    doomed: &BTreeSet<u64>,
-) -> Result<(), String> {
-    let rows_of = |table| {
-        let contents = state.tables.get(&table).map(|table| table.contents.clone()).unwrap_or_default();
-        contents
-            .parts
-            .iter()
-            .flat_map(|part| mutated(&parts[&part.data.id].0, &contents.due_commands(part)))
-            .collect::<Rows>()
-    };
-    let shelved = shelf(state).into_iter().flat_map(|part| mutated(&parts[&part.id].0, &part.note.due));
-    let (table, view) = (rows_of(TABLE).into_iter().chain(shelved).collect::<Rows>(), rows_of(VIEW));
-    for rows in [&table, &view] {
-        if BTreeSet::from_iter(rows).len() < rows.len() {
-            return Err("a row counts twice".into());
+    /// Unless the shard has yet to recover from one, the loss of any disk must leave every committed part.
+    pub fn check_copies(&self) -> Checked {
+        // To any other state, a part that was rightly deleted since would look lost.
+        let is_newest = |(host, node): &(&Host, &Node)| {
+            node.status.applied_index == self.highest_applied_index && !host.disk.is_blocking()
+        };
+        let Some((_, node)) = self.running().find(is_newest) else { return Ok(()) };
+
+        let voters = node.status.members.iter().filter(|member| member.is_voter);
+        let disks: Vec<_> = voters.map(|member| &self.hosts[host_at(&member.address)]).collect();
+        for part in node.state().live_parts() {
+            match disks.iter().filter(|host| host.has_sound_copy(part)).count() {
+                0 => return Err("a committed part is on no voter's disk".into()),
+                1 if !self.has_lost_data => return Err("a committed part is on one voter's disk alone".into()),
+                _ => {}
+            }
         }
+        Ok(())
     }
-    if let Some(row) = promised.inserted.iter().find(|row| !view.contains(row)) {
-        return Err(format!("the acknowledged row {row} is lost"));
+
+    /// The leader, if the members are the listed hosts, and each votes, has applied the log and holds every part.
+    pub fn leader_of_whole_shard(&self) -> Option<usize> {
+        let is_current = |node: &Node| node.status.applied_index == self.highest_applied_index;
+        let (leader_host, leader) = self.running().find(|(_, node)| node.status.is_leader && is_current(node))?;
+        let catalog = &self.env.catalog;
+        if leader.state().catalog_version < catalog.version || leader.status.members.len() != catalog.listed.len() {
+            return None;
+        }
+
+        let live = leader.state().live_parts();
+        let is_whole = |member: &Member| {
+            let host = &self.hosts[host_at(&member.address)];
+            member.is_voter
+                && member.id == host.raft_id
+                && catalog.listed.contains(&host.number)
+                && self.nodes[host.number].as_ref().is_some_and(is_current)
+                && live.iter().all(|&part| host.has_sound_copy(part))
+        };
+        leader.status.members.iter().all(is_whole).then_some(leader_host.number)
     }
-    if let Some(row) = promised.deleted.iter().find(|row| table.contains(row)) {
-        return Err(format!("the deleted row {row} is back"));
+
+    /// For a whole shard: every replica has the leader's state, and that has all that was promised.
+    pub fn check_replicas(&mut self, leader: usize) -> Checked {
+        let state = self.nodes[leader].as_ref().unwrap().state();
+        for &host in &self.env.catalog.listed {
+            if self.nodes[host].as_ref().unwrap().state() != state {
+                return Err(format!("host {host} has diverged from the leader"));
+            }
+        }
+        let answer = Answer::read(state, &mut self.hosts[leader]).unwrap();
+        self.env.promises.check(self.env.promises.known(), &answer)
     }
-    let spared = |rows: Rows| rows.into_iter().filter(|row| !doomed.contains(row)).collect::<BTreeSet<_>>();
-    if spared(table) != spared(view) {
-        return Err("the table and its view differ".into());
+
+    /// Whether a replica holds a part that nothing needs. An old release may have dated its own in the future.
+    pub fn has_orphans(&self) -> bool {
+        self.running().filter(|(host, _)| self.env.catalog.listed.contains(&host.number)).any(|(host, node)| {
+            let live = node.state().live_parts();
+            host.parts.keys().any(|id| !live.contains(id) && !self.env.promises.parts_of_old_release.contains(id))
+        })
     }
-    Ok(())
+
+    pub fn describe(&self) -> String {
+        let mut text = format!("tick {}, listed {:?}", self.env.tick, self.env.catalog.listed);
+        for number in 0..HOSTS {
+            let host = &self.hosts[number];
+            text += &format!("\nhost {number}, id {}: ", host.raft_id);
+            text += &match &self.nodes[number] {
+                Some(node) => format!("lacks {} parts, {:?}", node.missing(host).len(), node.status),
+                None => "down".to_string(),
+            };
+        }
+        text
+    }
 }
