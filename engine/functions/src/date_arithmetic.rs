@@ -1,12 +1,15 @@
 //! Moving dates and times, and the distance between them.
+//!
+//! Hours and shorter units are elapsed time; days and longer ones move the wall clock. A result stops at the ends of
+//! its type.
 
 use tally_types::time::{Clock, SECONDS_PER_DAY as DAY, days_from_civil, days_in_month};
 use tally_types::{DataType, IntervalUnit, Result, error};
 
 use crate::call::{Bound, Call, Entry, bound, entry};
 use crate::cast::relayout;
-use crate::dates::{Wall, civil};
 use crate::operands::binary;
+use crate::wall::{Wall, civil, limits, ticks_per_second};
 
 pub const FUNCTIONS: &[Entry] = &[
     entry(
@@ -56,70 +59,139 @@ pub fn operator(c: &Call) -> Bound {
     }
 }
 
+/// More units than the calendar has seconds, and few enough that no arithmetic on them overflows.
+const MOST_UNITS: i64 = 1 << 39;
+
+/// The argument at `index`, moved by the other one. A `sign` of -1 moves it back.
 fn shift(c: &Call, index: usize, unit: IntervalUnit, sign: i64) -> Bound {
-    let (result, mut targets) = match c.type_of(index) {
-        DataType::Date if unit < IntervalUnit::Day => (DataType::DateTime(c.named_zone(index)?), c.types()),
-        DataType::Date32 if unit < IntervalUnit::Day => (DataType::DateTime64(3, c.named_zone(index)?), c.types()),
-        DataType::String => (DataType::DateTime64(3, None), c.types()),
-        DataType::DateTime(_) => (DataType::DateTime(c.named_zone(index)?), c.types()),
-        given if given.is_date_or_time() => (given.clone(), c.types()),
+    let mut targets = c.types();
+    if targets[index] == DataType::String {
+        targets[index] = DataType::DateTime64(3, None);
+    }
+    let result = match &targets[index] {
+        DataType::Date if unit < IntervalUnit::Day => DataType::DateTime(c.named_zone(index)?),
+        DataType::Date32 if unit < IntervalUnit::Day => DataType::DateTime64(3, c.named_zone(index)?),
+        DataType::DateTime(_) => DataType::DateTime(c.named_zone(index)?),
+        DataType::DateTime64(scale, _) if c.type_of(index).is_string() => DataType::DateTime64(*scale, None),
+        DataType::DateTime64(scale, _) => DataType::DateTime64(*scale, c.named_zone(index)?),
+        date @ (DataType::Date | DataType::Date32) => date.clone(),
         _ => return Err(c.refusal()),
     };
-    targets[index] = result.clone();
-    let is_date = matches!(result, DataType::Date | DataType::Date32);
-    let ticks = 10i64.pow(result.scale().into());
-    let wall = Wall {
-        clock: Clock::new(result.zone_or(&c.settings.session_timezone)),
-        ticks_per_second: (!is_date).then_some(ticks),
-    };
-    let moved = move |value: i64, count: i64| {
-        let (count, seconds) = (count.clamp(-1 << 36, 1 << 36) * sign, wall.seconds(value));
-        let seconds = match unit.seconds() {
-            Some(step) if unit < IntervalUnit::Day => return value.wrapping_add((step * count).wrapping_mul(ticks)),
-            Some(step) => seconds + step * count,
-            None => {
-                let (year, month, day) = civil(seconds);
-                let months = year * 12 + month - 1 + unit.months() * count;
-                let (year, month) = (months.div_euclid(12), months.rem_euclid(12) + 1);
-                days_from_civil(year, month, day.min(days_in_month(year, month))) * DAY + seconds.rem_euclid(DAY)
-            }
-        };
-        if is_date {
-            seconds / DAY
-        } else {
-            wall.clock.instant(seconds).wrapping_mul(ticks).wrapping_add(value.rem_euclid(ticks))
+
+    let clock = Clock::new(result.zone_or(&c.settings.session_timezone));
+    let wall = Wall { clock, ticks_per_second: ticks_per_second(&targets[index]) };
+    let kernel = match (unit.seconds(), wall.ticks_per_second) {
+        (Some(step), Some(ticks)) if unit < IntervalUnit::Day || wall.clock.is_utc() => {
+            let step = i128::from(step * ticks);
+            moving(index, sign, result, move |value, count| saturate(i128::from(value) + step * i128::from(count)))
         }
+        (Some(step), None) if unit < IntervalUnit::Day => {
+            let ticks = ticks_per_second(&result).unwrap_or(1);
+            moving(index, sign, result, move |day, count| (wall.instant(day) + step * count).saturating_mul(ticks))
+        }
+        (Some(step), None) => moving(index, sign, result, move |day, count| day + step / DAY * count),
+        (None, None) => {
+            moving(index, sign, result, move |day, count| move_wall(wall.seconds(day), unit, count).div_euclid(DAY))
+        }
+        (_, Some(ticks)) => moving(index, sign, result, move |value, count| {
+            // Its time on the wall clock may be one that is shown twice.
+            if count == 0 {
+                return value;
+            }
+            let second = landing(&wall.clock, move_wall(wall.seconds(value), unit, count));
+            saturate(i128::from(second) * i128::from(ticks) + i128::from(value.rem_euclid(ticks)))
+        }),
     };
-    c.with_casts(
-        targets,
-        bound(result.clone(), move |args, _| relayout(&binary(&args[index], &args[1 - index], &moved)?, &result)),
-    )
+    c.with_casts(targets, kernel)
+}
+
+#[inline]
+fn saturate(ticks: i128) -> i64 {
+    ticks.clamp(i64::MIN.into(), i64::MAX.into()) as i64
+}
+
+/// The kernel that applies `moved` to each value and its signed count.
+fn moving(index: usize, sign: i64, result: DataType, moved: impl Fn(i64, i64) -> i64 + Send + Sync + 'static) -> Bound {
+    let (lowest, highest) = limits(&result);
+    bound(result.clone(), move |args, _| {
+        let values = binary(&args[index], &args[1 - index], |value: i64, count| {
+            moved(value, count.clamp(-MOST_UNITS, MOST_UNITS) * sign).clamp(lowest, highest)
+        });
+        relayout(&values?, &result)
+    })
+}
+
+/// The same time of day, some days or months later. A day that the month lacks becomes its last.
+fn move_wall(wall: i64, unit: IntervalUnit, count: i64) -> i64 {
+    if let Some(step) = unit.seconds() {
+        return wall + step * count;
+    }
+    const MOST_MONTHS: i64 = 12 * 20_000;
+    let (year, month, day) = civil(wall);
+    let months = year * 12 + month - 1 + (unit.months() * count).clamp(-MOST_MONTHS, MOST_MONTHS);
+    let (year, month) = (months.div_euclid(12), months.rem_euclid(12) + 1);
+    days_from_civil(year, month, day.min(days_in_month(year, month))) * DAY + wall.rem_euclid(DAY)
+}
+
+/// The instant that a move to a time on the wall clock arrives at. As in ClickHouse, that is the earlier of a time
+/// shown twice, and lies before the change for one that is skipped. But it never falls short of the day.
+#[inline]
+fn landing(clock: &Clock, wall: i64) -> i64 {
+    clock.existing_instant(wall).unwrap_or_else(|| {
+        let after_change = clock.instant(wall);
+        let before_change = wall - clock.offset(after_change);
+        let keeps_day = clock.wall(before_change).div_euclid(DAY) == wall.div_euclid(DAY);
+        if keeps_day { before_change } else { after_change }
+    })
+}
+
+/// The scale of the ticks that a unit below a second names.
+fn fraction_scale(unit: &str) -> Option<u8> {
+    match unit.to_lowercase().trim_end_matches('s') {
+        "millisecond" => Some(3),
+        "microsecond" => Some(6),
+        "nanosecond" => Some(9),
+        _ => None,
+    }
 }
 
 fn difference(c: &Call) -> Bound {
-    let name = c.text(0)?.to_lowercase();
-    if let Some(at) =
-        ["millisecond", "microsecond", "nanosecond"].iter().position(|unit| *unit == name.trim_end_matches('s'))
-    {
+    if let Some(scale) = fraction_scale(c.text(0)?) {
         c.expect("stts")?;
-        let ticks = DataType::DateTime64(3 * (at as u8 + 1), None);
-        let kernel = bound(DataType::Int64, |args, _| binary(&args[2], &args[1], i64::wrapping_sub));
-        return c.with_casts(vec![DataType::String, ticks.clone(), ticks], kernel);
+        let from = DataType::DateTime64(scale, c.named_zone(1)?);
+        let to = DataType::DateTime64(scale, c.named_zone(2)?);
+        let kernel = bound(DataType::Int64, |args, _| binary(&args[2], &args[1], i64::saturating_sub));
+        return c.with_casts(vec![DataType::String, from, to], kernel);
     }
-    let (unit, from, to) = (unit_named(c.text(0)?)?, Wall::of(c, 1, c.clock(1)?)?, Wall::of(c, 2, c.clock(2)?)?);
-    let number = move |wall: &Wall, value: i64| {
-        let seconds = wall.seconds(value);
-        let instant =
-            || wall.ticks_per_second.map_or_else(|| wall.clock.instant(seconds), |ticks| value.div_euclid(ticks));
-        match (unit, unit.seconds()) {
-            (IntervalUnit::Week, _) => (seconds + 3 * DAY).div_euclid(7 * DAY),
-            (IntervalUnit::Day, _) => seconds.div_euclid(DAY),
-            // Elapsed time, but counted at the boundaries of the zone's own hours.
-            (_, Some(step)) => (instant() + (seconds - instant()).rem_euclid(step)).div_euclid(step),
-            (_, None) => (civil(seconds).0 * 12 + civil(seconds).1 - 1).div_euclid(unit.months()),
-        }
+
+    let unit = unit_named(c.text(0)?)?;
+    let from = Wall::of(c, 1, c.clock(1)?)?;
+    let to = Wall::of(c, 2, c.clock(2)?)?;
+    let Some(step) = unit.seconds().filter(|_| unit < IntervalUnit::Day) else {
+        let periods = move |a: i64, b| period_number(to.seconds(b), unit) - period_number(from.seconds(a), unit);
+        return bound(DataType::Int64, move |args, _| binary(&args[1], &args[2], &periods));
     };
-    bound(DataType::Int64, move |args, _| {
-        binary(&args[1], &args[2], |a: i64, b| number(&to, b).wrapping_sub(number(&from, a)))
-    })
+
+    // Elapsed time, counted at the boundaries of the zone's own hours. If those have moved in between, at UTC's.
+    let boundaries = move |a: i64, b| {
+        let (start, end) = (from.instant(a), to.instant(b));
+        let start_phase = from.clock.offset(start).rem_euclid(step);
+        let end_phase = to.clock.offset(end).rem_euclid(step);
+        let phase = if start_phase == end_phase { start_phase } else { 0 };
+        let number = |instant: i64| instant.saturating_add(phase).div_euclid(step);
+        number(end).saturating_sub(number(start))
+    };
+    bound(DataType::Int64, move |args, _| binary(&args[1], &args[2], &boundaries))
+}
+
+/// Numbers days, weeks from Monday, months, quarters or years.
+fn period_number(wall: i64, unit: IntervalUnit) -> i64 {
+    match unit {
+        IntervalUnit::Day => wall.div_euclid(DAY),
+        IntervalUnit::Week => (wall + 3 * DAY).div_euclid(7 * DAY),
+        _ => {
+            let (year, month, _) = civil(wall);
+            (year * 12 + month - 1).div_euclid(unit.months())
+        }
+    }
 }

@@ -15,6 +15,7 @@ mod composite_arithmetic;
 mod conditional;
 mod conversion;
 mod date_arithmetic;
+mod date_rounding;
 mod dates;
 mod hashes;
 mod math;
@@ -24,6 +25,7 @@ mod patterns;
 mod re2;
 mod strings;
 mod supertype;
+mod wall;
 
 use std::collections::HashMap;
 use std::sync::LazyLock;

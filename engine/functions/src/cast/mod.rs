@@ -1,6 +1,7 @@
 //! Conversion between any two types.
 
 mod numbers;
+mod times;
 
 pub(crate) use numbers::{is_numeric, relayout};
 

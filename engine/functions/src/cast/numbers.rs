@@ -23,13 +23,10 @@ impl Caster<'_> {
         let day_of = |second: i64| clock.wall(second).div_euclid(SECONDS_PER_DAY);
         let converted = match (from, to) {
             (_, Bool) => truth(column)?.iter().map(|&mark| u8::from(mark != 0)).collect::<Vec<_>>().into(),
-            (DateTime(_), Date) => return unary(column, |second: u32| day_of(second.into()) as u16),
-            (DateTime(_) | DateTime64(..), Date | Date32) => {
-                unary(column, |ticks: i64| day_of(ticks.div_euclid(from_unit as i64)))?
+            (_, Date | Date32 | DateTime(_)) if from.is_date_or_time() => {
+                return super::times::saturating(column, from, to, &clock);
             }
-            (Date | Date32, DateTime(_) | DateTime64(..)) => {
-                unary(column, |day: i64| i128::from(clock.instant(day * SECONDS_PER_DAY)) * to_unit)?
-            }
+            (Date | Date32, DateTime64(..)) => unary(column, |day: i64| i128::from(clock.day_start(day)) * to_unit)?,
             // A number too large to be a day is taken for a Unix time.
             (_, Date | Date32) if from.is_number() && from.scale() == 0 => {
                 let last_day = if *to == Date { 65_535 } else { 120_529 };
