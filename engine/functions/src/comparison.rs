@@ -5,23 +5,15 @@ use std::cmp::Ordering;
 use tally_types::{Column, DataType, Native, Result, match_native_type};
 
 use crate::call::{Bound, Call, Entry, bound, entry, flat};
-use crate::cast::{cast_exactly, is_numeric, unpadded};
-use crate::common_supertype;
+use crate::cast::{is_numeric, unpadded};
+use crate::mixed_order::{Comparable, MixedPair};
 use crate::operands::{Strings, binary, numbers, truth};
+use crate::{common_supertype, comparison_type};
 
 pub const FUNCTIONS: &[Entry] = &[
     entry("equals notEquals less greater lessOrEquals greaterOrEquals", "(a, b)", "The comparison operators.", compare),
-    entry("isNotDistinctFrom", "(a, b)", "`a <=> b`: equality under which NULL equals NULL.", |c| {
-        let same = |args: &[Column], rows| numbers(rows, |row| u8::from(args[0].compare(row, &args[1], row).is_eq()));
-        match common_supertype(&c.types()) {
-            Ok(common) => c.with_casts(vec![common; 2], bound(DataType::UInt8, same)),
-            Err(_) => {
-                let equals = crate::resolve("equals", &c.args, c.settings)?;
-                bound(DataType::UInt8, move |args, rows| equal_or_both_null(&equals, args, rows))
-            }
-        }
-    })
-    .sees_nulls(),
+    entry("isNotDistinctFrom", "(a, b)", "`a <=> b`: equality under which NULL equals NULL.", not_distinct)
+        .sees_nulls(),
     entry("and or", "(a, b, ...)", "Three-valued AND and OR.", connective).sees_nulls(),
     entry("xor", "(a, b, ...)", "Whether an odd number of the arguments are true.", |c| {
         bound(logical_type(c)?, |args, rows| fold_truth(args, vec![0; rows], |a, b| a ^ b).map(Column::from))
@@ -31,6 +23,19 @@ pub const FUNCTIONS: &[Entry] = &[
     }),
     entry("least greatest", "(a, ...)", "The least or greatest argument that is not NULL.", extreme).sees_nulls(),
 ];
+
+fn not_distinct(c: &Call) -> Bound {
+    let (a, b) = (c.type_of(0), c.type_of(1));
+    let is_mixed = a.base() != b.base() && is_numeric(a.base()) && is_numeric(b.base());
+    // Between floats, NaN is not distinct from NaN, though it does not equal it.
+    let common = comparison_type(a, b).ok().filter(|common| !is_mixed || common.base().is_float());
+    if let Some(common) = common {
+        let same = |args: &[Column], rows| numbers(rows, |row| u8::from(args[0].compare(row, &args[1], row).is_eq()));
+        return c.with_casts(vec![common; 2], bound(DataType::UInt8, same));
+    }
+    let equals = crate::resolve("equals", &c.args, c.settings)?;
+    bound(DataType::UInt8, move |args, rows| equal_or_both_null(&equals, args, rows))
+}
 
 pub fn equal_or_both_null(equals: &crate::Function, args: &[Column], rows: usize) -> Result<Column> {
     let same = truth(&equals.call(args, rows)?)?;
@@ -68,27 +73,40 @@ fn number_kernel<T: Native>(name: &str) -> fn(&Column, &Column) -> Result<Column
     }
 }
 
-/// The other side's type, if the argument at `index` is a constant that converts to it without loss. Comparing there
-/// spares the column a conversion, and gives a string its meaning as a date, a number or an enum's member.
+/// The type in which to compare the argument at `index`, if it is a constant that is not to keep its own.
+///
+/// A string takes its meaning as a date, a number or an enum's member from the other side. Any other constant takes
+/// that side's type if it has an equal there, which spares the column a conversion.
 fn adopted_type(c: &Call, index: usize) -> Result<Option<DataType>> {
     let (own, other, zone) = (c.type_of(index), c.type_of(1 - index), &c.settings.session_timezone);
     let Some(value) = &c.args[index].constant else { return Ok(None) };
     let column = Column::from_values(own, [value]);
+    let converted = |target: &DataType| crate::cast(&column, own, target, zone);
+
     if own.is_string() && !other.is_string() {
-        let target = match other {
-            _ if other
-                .enum_values()
-                .is_some_and(|values| values.number_of(value.as_bytes().unwrap_or_default()).is_none()) =>
-            {
-                return Ok(None);
-            }
-            DataType::Date if crate::cast(&column, own, other, zone).is_err() => &DataType::Date32,
-            _ => other,
+        let text = value.as_bytes().unwrap_or_default();
+        if other.enum_values().is_some_and(|members| members.number_of(text).is_none()) {
+            return Ok(None);
+        }
+        let Err(refusal) = converted(other) else { return Ok(Some(other.clone())) };
+        // A date beyond the other side's range is still before or after all of it.
+        let wider = match other {
+            DataType::Date => DataType::Date32,
+            DataType::DateTime(zone) | DataType::DateTime64(_, zone) => DataType::DateTime64(0, zone.clone()),
+            _ => return Err(refusal),
         };
-        return crate::cast(&column, own, target, zone).map(|_| Some(target.clone()));
+        return if converted(&wider).is_ok() { Ok(Some(wider)) } else { Err(refusal) };
     }
-    let convertible = own.is_number() && other.is_number() && *other != DataType::Bool;
-    Ok((convertible && cast_exactly(&column, own, other, zone)?.1 == [0]).then(|| other.clone()))
+
+    let may_adopt = match other {
+        DataType::Bool => false,
+        // Not a time: where a zone skipped a day, one instant is the start of two dates.
+        DataType::Date | DataType::Date32 => matches!(own, DataType::Date | DataType::Date32),
+        DataType::DateTime(_) | DataType::DateTime64(..) => own.is_date_or_time() || own.is_integer(),
+        _ => own.is_number() && other.is_number(),
+    };
+    let Some(Ok(converted)) = may_adopt.then(|| converted(other)) else { return Ok(None) };
+    Ok(MixedPair::new(own, other, zone).is_equal(&column, &converted)?.then(|| other.clone()))
 }
 
 fn compare(c: &Call) -> Bound {
@@ -104,32 +122,52 @@ fn compare(c: &Call) -> Bound {
             numbers(rows, |row| u8::from(holds(unpadded(a.get(row)).cmp(unpadded(b.get(row))))))
         });
     }
-    let either = |test: fn(&DataType) -> bool| test(a) || test(b);
-    let common = match adopted_type(c, 1)?.map_or_else(|| adopted_type(c, 0), |found| Ok(Some(found)))? {
-        Some(adopted) => adopted,
-        None if is_numeric(a) && is_numeric(b) && either(DataType::is_float) => DataType::Float64,
-        None if is_numeric(a) && is_numeric(b) && a != b && !(a.is_date_or_time() && b.is_date_or_time()) => {
-            let widest = DataType::Decimal { precision: 38, scale: a.scale().max(b.scale()) };
-            if a.is_integer() && b.is_integer() {
-                common_supertype(&c.types()).ok().filter(|t| *t != DataType::Bool).unwrap_or(widest)
-            } else {
-                widest
-            }
+
+    let mut types = c.types();
+    for index in [1, 0] {
+        if let Some(adopted) = adopted_type(c, index)? {
+            types[index] = adopted;
+            break;
         }
-        None => common_supertype(&c.types())?,
-    };
-    let by_number = match_native_type!(&common, T => Some(number_kernel::<T>(c.name)), _ => None);
-    let kernel = match by_number {
+    }
+    let (a, b) = (&types[0], &types[1]);
+    if needs_mixed_order(a, b) {
+        let kernel = in_two_types(c.name, MixedPair::new(a, b, &c.settings.session_timezone));
+        return c.with_casts(types, kernel);
+    }
+    let common = comparison_type(a, b)?;
+    let kernel = in_one_type(c.name, &common);
+    c.with_casts(vec![common; 2], kernel)
+}
+
+/// Whether two types are held as numbers, and no cheap cast is known to bring them together without loss.
+fn needs_mixed_order(a: &DataType, b: &DataType) -> bool {
+    let have_one_integer_type =
+        || a.is_integer() && b.is_integer() && comparison_type(a, b).is_ok_and(|common| common != DataType::Bool);
+    let are_plain_times = matches!((a, b), (DataType::DateTime(_), DataType::DateTime(_)));
+    a != b && is_numeric(a) && is_numeric(b) && !are_plain_times && !have_one_integer_type()
+}
+
+fn in_two_types(name: &str, pair: MixedPair) -> Bound {
+    let (integers, floats) = (number_kernel::<i64>(name), number_kernel::<f64>(name));
+    bound(DataType::UInt8, move |args, _| match pair.comparable(&args[0], &args[1])? {
+        Comparable::Int64(a, b) => integers(&a, &b),
+        Comparable::Float64(a, b) => floats(&a, &b),
+    })
+}
+
+fn in_one_type(name: &str, data_type: &DataType) -> Bound {
+    let holds = holds(name);
+    match match_native_type!(data_type, T => Some(number_kernel::<T>(name)), _ => None) {
         Some(kernel) => bound(DataType::UInt8, move |args, _| kernel(&args[0], &args[1])),
-        None if common.is_string() => bound(DataType::UInt8, move |args, rows| {
+        None if data_type.is_string() => bound(DataType::UInt8, move |args, rows| {
             let (a, b) = (Strings::of(&args[0])?, Strings::of(&args[1])?);
             numbers(rows, |row| u8::from(holds(a.get(row).cmp(b.get(row)))))
         }),
         None => bound(DataType::UInt8, move |args, rows| {
             numbers(rows, |row| u8::from(holds(args[0].compare(row, &args[1], row))))
         }),
-    };
-    c.with_casts(vec![common; 2], kernel)
+    }
 }
 
 /// Member by member, each pair under its own rules. A NULL makes the answer NULL unless another member settles it.

@@ -20,6 +20,7 @@ mod dates;
 mod hashes;
 mod math;
 mod misc;
+mod mixed_order;
 mod operands;
 mod patterns;
 mod re2;
@@ -36,7 +37,7 @@ pub use call::Entry;
 use call::{Call, Kernel};
 pub use cast::{cast, cast_exactly};
 pub use operands::truth;
-pub use supertype::common_supertype;
+pub use supertype::{common_supertype, comparison_type};
 use tally_types::{Block, Column, DataType, Result, Settings, Value, bail, error, selected_rows, suggestion};
 
 /// What is known of an argument before any row is seen.

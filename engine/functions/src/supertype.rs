@@ -30,6 +30,38 @@ pub fn common_supertype(types: &[DataType]) -> Result<DataType> {
     })
 }
 
+/// A type in which values of two types compare as they do in their own.
+///
+/// It is wider than their [`common_supertype`] where that follows ClickHouse in not holding them all: a DateTime ends
+/// before a Date does, and a decimal or a DateTime64 loses range as it gains digits.
+pub fn comparison_type(a: &DataType, b: &DataType) -> Result<DataType> {
+    Ok(widened(&common_supertype(&[a.clone(), b.clone()])?, a.base(), b.base()))
+}
+
+fn widened(common: &DataType, a: &DataType, b: &DataType) -> DataType {
+    use DataType::*;
+    if a == b || *a == Nothing || *b == Nothing {
+        return common.clone();
+    }
+    let members = common.base().members();
+    let member = |index: usize| widened(members[index], a.members()[index].base(), b.members()[index].base());
+    let gains_digits = a.scale() != b.scale();
+    let wide = match (common.base(), a, b) {
+        (Array(_), ..) => DataType::array(member(0)),
+        (Map(..), ..) => Map(Box::new(member(0)), Box::new(member(1))),
+        (Tuple(_), ..) => DataType::tuple((0..members.len()).map(member)),
+        (DateTime(zone), Date, _) | (DateTime(zone), _, Date) => DateTime64(0, zone.clone()),
+        (&DateTime64(scale @ 8.., _), DateTime64(..), DateTime64(..))
+        | (&Decimal { scale, .. }, Decimal { .. }, Decimal { .. })
+            if gains_digits =>
+        {
+            Decimal { precision: 38, scale }
+        }
+        _ => return common.clone(),
+    };
+    if common.is_nullable() { wide.nullable() } else { wide }
+}
+
 fn supertype(types: &[&DataType]) -> Option<DataType> {
     use DataType::*;
     let types: Vec<&DataType> = types.iter().copied().filter(|data_type| **data_type != Nothing).collect();
