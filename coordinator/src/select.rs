@@ -127,7 +127,7 @@ impl Host for Run<'_> {
                 .lock()
                 .iter()
                 .filter(|(_, is_placed)| **is_placed)
-                .map(|(&table, _)| (table, shard_count))
+                .map(|(&table, _)| (table, self.catalog.placement_mark(table, shard_count)))
                 .collect(),
             catalog_version: self.catalog.version,
             query_id: self.process.identity.query_id.clone(),

@@ -17,6 +17,7 @@ mod pipeline;
 mod sort;
 mod sources;
 mod spill;
+pub mod stored_keys;
 
 pub use context::{Cancellation, Counts, Progress, QueryContext};
 pub use evaluator::Evaluator;
@@ -25,6 +26,6 @@ pub use pipeline::{
     Collected, Pipeline, STACK_BYTES, Stream, THREAD_KEEP_ALIVE, Totals, contain_panic, in_parallel, interleave, lazy,
     map_blocks, stream_from,
 };
-pub use sort::merge_sorted;
+pub use sort::{merge_sorted, sorted};
 pub use sources::{concat, pieces};
 pub use tally_grouping::Interner;

@@ -3,16 +3,18 @@
 //! A granule is `index_granularity` rows, and one page of each column. The index lies in the data file just before
 //! the Parquet footer, where other readers pass over it.
 
+use std::cmp::Ordering;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
+use tally_exec::stored_keys::{REVISION, is_revised};
 use tally_plan::{Expr, TableSchema};
 use tally_types::cpu::extremes;
 use tally_types::{Block, Column, DataType, Native, match_number};
 
 use crate::part::Span;
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 pub struct Index {
     pub groups: Vec<RowGroup>,
     /// The expressions, over column ids, whose ranges are kept.
@@ -20,6 +22,33 @@ pub struct Index {
     /// One row for each granule, and one column for each of `ranged`.
     pub lows: Block,
     pub highs: Block,
+    /// The revision of the functions that computed the keys, both for these ranges and for the order of the rows.
+    #[serde(default)]
+    revision: u32,
+}
+
+impl Index {
+    /// The index of a part that has no rows yet.
+    pub fn new(schema: &TableSchema) -> Index {
+        let ranged = ranged_exprs(schema);
+        Index { groups: Vec::new(), ranged, lows: Block::default(), highs: Block::default(), revision: REVISION }
+    }
+
+    /// Whether a key has the values today that it had when the part was written.
+    pub fn agrees_on(&self, key: &Expr) -> bool {
+        match self.revision.cmp(&REVISION) {
+            Ordering::Equal => true,
+            Ordering::Less => !is_revised(key),
+            // A later release wrote it, during an upgrade.
+            Ordering::Greater => key.as_column().is_some(),
+        }
+    }
+
+    /// The lows and the highs of an expression, if they are kept and still true.
+    pub fn ends(&self, ranged: &Expr) -> Option<Block> {
+        let at = self.ranged.iter().position(|known| known == ranged).filter(|_| self.agrees_on(ranged))?;
+        Some(Block::from_columns(vec![self.lows.columns.get(at)?.clone(), self.highs.columns.get(at)?.clone()]))
+    }
 }
 
 #[derive(Serialize, Deserialize)]

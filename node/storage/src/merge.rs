@@ -54,12 +54,21 @@ impl SortedReader<'_> {
             ctx: self.ctx.clone(),
         };
 
+        let part_count = tasks.len();
         let mut streams = Vec::new();
         for task in tasks {
             if !self.ages.is_empty() {
                 recipe.output = output(self.ages.iter().map(|&id| ages::expr(&task.0, id)).collect())?;
             }
-            streams.push(recipe.read(task));
+
+            // A part that was sorted by values that its key no longer has must be sorted again.
+            let index = task.0.part.index()?;
+            let is_in_order = self.schema.order_by.iter().all(|key| index.agrees_on(key));
+            let mut rows = recipe.read(task);
+            if !is_in_order {
+                rows = tally_exec::sorted(rows, self.first_key()..self.width(), part_count, self.ctx);
+            }
+            streams.push(rows);
         }
         Ok(streams)
     }

@@ -1,18 +1,29 @@
 //! Which granules a filter may be true in, judged from the ranges in a part's index.
 //!
 //! `x < 5` may hold where the lowest `x` is below 5, so a comparison is simply evaluated on the ranges' ends, for all
-//! granules at once and by the same functions that will test the rows.
+//! granules at once and by the same functions that will test the rows. The same goes for `f(x) < 5`, if `f` is declared
+//! [monotonic](tally_functions::MONOTONIC).
 
 use tally_exec::Evaluator;
+use tally_exec::stored_keys::{described, is_revised};
 use tally_plan::{Expr, ExprKind, SetSource};
 use tally_types::sort::{SortOrder, sorted_rows};
-use tally_types::{Block, Column, DataType, Result, Settings, TimeZone, Value};
+use tally_types::{Block, Column, DataType, Settings, TimeZone, Value};
 
 use crate::index::Index;
 
-/// Functions that never decrease as their first argument grows, whatever their constants.
-const RISING: &str =
-    "toYear toYYYYMM toYYYYMMDD toStartOfYear toStartOfQuarter toStartOfMonth toMonday toStartOfWeek toTimeZone";
+/// A longer IN list is not worth one comparison for each member.
+const MOST_COMPARED_MEMBERS: usize = 64;
+
+/// Each comparison with its mirror image and its negation.
+const OPERATORS: [(&str, &str, &str); 6] = [
+    ("equals", "equals", "notEquals"),
+    ("notEquals", "notEquals", "equals"),
+    ("less", "greater", "greaterOrEquals"),
+    ("greater", "less", "lessOrEquals"),
+    ("lessOrEquals", "greaterOrEquals", "greater"),
+    ("greaterOrEquals", "lessOrEquals", "less"),
+];
 
 pub enum Condition {
     Unknown,
@@ -36,6 +47,15 @@ struct Builder<'a> {
     settings: &'a Settings,
 }
 
+/// What an expression lies between in a granule, written over the two ends of `ranged`.
+struct Bounds {
+    ranged: Expr,
+    low: Expr,
+    high: Expr,
+    /// Where any of these holds, the granule reaches values at which a function falls, and nothing is known.
+    doubts: Vec<Expr>,
+}
+
 impl Condition {
     pub fn new(filter: &Expr, usable: &[Expr], settings: &Settings) -> Condition {
         Builder { usable, settings }.build(filter, false)
@@ -52,10 +72,6 @@ impl Condition {
 
     /// Marks each granule in which the filter may hold.
     pub fn test(&mut self, index: &Index) -> Vec<u8> {
-        let ends = |ranged: &Expr| {
-            let at = index.ranged.iter().position(|known| known == ranged)?;
-            Some(Block::from_columns(vec![index.lows.columns.get(at)?.clone(), index.highs.columns.get(at)?.clone()]))
-        };
         let combine = |parts: &mut Vec<Condition>, join: fn(u8, u8) -> u8| {
             parts
                 .iter_mut()
@@ -67,11 +83,11 @@ impl Condition {
             Condition::All(parts) => combine(parts, u8::min),
             Condition::Any(parts) => combine(parts, u8::max),
             Condition::Range { ranged, test } => {
-                ends(ranged).and_then(|ends| Some(test.filter_mask(&ends).ok()?.to_vec()))
+                index.ends(ranged).and_then(|ends| Some(test.filter_mask(&ends).ok()?.to_vec()))
             }
-            Condition::Set { ranged, members } => {
-                ends(ranged).map(|ends| (0..ends.rows).map(|row| holds_member(members, &ends, row).into()).collect())
-            }
+            Condition::Set { ranged, members } => index
+                .ends(ranged)
+                .map(|ends| (0..ends.rows).map(|row| holds_member(members, &ends, row).into()).collect()),
         };
         marks.unwrap_or_else(|| vec![1; index.lows.rows])
     }
@@ -87,6 +103,60 @@ fn holds_member(members: &Column, ends: &Block, granule: usize) -> bool {
     low < members.len() && members.compare(low, &ends.columns[1], granule).is_le()
 }
 
+fn predicate(name: &str, args: &[&Expr]) -> Expr {
+    let is_nullable = args.iter().any(|arg| arg.data_type.is_nullable());
+    let data_type = if is_nullable { DataType::UInt8.nullable() } else { DataType::UInt8 };
+    Expr::call(name, args.iter().copied().cloned().collect(), data_type)
+}
+
+/// A call with one argument replaced.
+fn with_argument(call: &Expr, position: usize, argument: Expr) -> Expr {
+    let mut call = call.clone();
+    if let Some(replaced) = call.operands_mut().nth(position) {
+        *replaced = argument;
+    }
+    call
+}
+
+/// Whether comparing with a constant orders values as their ranges do.
+fn follows_ranges(compared: &Expr, constant: &Value) -> bool {
+    // An enum that is compared with a string which is no member orders by name.
+    let members = compared.data_type.base().enum_values();
+    let orders_by_name =
+        members.zip(constant.as_bytes()).is_some_and(|(members, name)| members.number_of(name).is_none());
+    !constant.is_null() && !constant.as_f64().is_some_and(f64::is_nan) && !orders_by_name
+}
+
+impl Bounds {
+    /// Holds where `name(value, constant)` may hold for a value between the bounds.
+    fn may_hold(&self, name: &str, constant: &Expr, zone: &TimeZone) -> Option<Expr> {
+        let low = |name: &str| predicate(name, &[&self.low, constant]).in_zone(zone);
+        let high = |name: &str| predicate(name, &[&self.high, constant]).in_zone(zone);
+        Some(match name {
+            "less" | "lessOrEquals" => low(name),
+            "greater" | "greaterOrEquals" => high(name),
+            "equals" => predicate("and", &[&low("lessOrEquals"), &high("greaterOrEquals")]),
+            "notEquals" => predicate("or", &[&low("notEquals"), &high("notEquals")]),
+            "startsWith" => self.may_start_with(constant.as_literal()?.as_bytes()?)?,
+            "like" => {
+                let pattern = constant.as_literal()?.as_bytes()?;
+                self.may_start_with(pattern.split(|byte| b"%_\\".contains(byte)).next()?)?
+            }
+            _ => return None,
+        })
+    }
+
+    fn may_start_with(&self, prefix: &[u8]) -> Option<Expr> {
+        if prefix.is_empty() || *self.low.data_type.base() != DataType::String {
+            return None;
+        }
+        let prefix = Expr::literal(Value::Str(prefix.to_vec()), DataType::String);
+        let low = |name: &str| predicate(name, &[&self.low, &prefix]);
+        let reaches = predicate("or", &[&low("lessOrEquals"), &low("startsWith")]);
+        Some(predicate("and", &[&reaches, &predicate("greaterOrEquals", &[&self.high, &prefix])]))
+    }
+}
+
 impl Builder<'_> {
     fn build(&self, expr: &Expr, negated: bool) -> Condition {
         let is_false = |arg: &Expr| !negated && arg.as_literal().is_some_and(|value| value.as_int() == Some(0));
@@ -100,99 +170,94 @@ impl Builder<'_> {
                 self.comparison(name, left, right, negated, expr.zone()).unwrap_or(Condition::Unknown)
             }
             (ExprKind::In { keys, set: SetSource::Constant(set), negated: not_in, .. }, _) if *not_in == negated => {
-                let usable = keys.iter().zip(&set.columns).filter(|(key, _)| self.usable.contains(key));
-                let of = |(key, members): (&Expr, &Column)| {
-                    let members = members.flatten().split_nulls().1.clone();
-                    let order = sorted_rows(std::slice::from_ref(&members), &[SortOrder::default()], members.len());
-                    Condition::Set { ranged: key.clone(), members: members.take(&order) }
-                };
-                let derived = keys.iter().zip(&set.columns).filter(|(key, _)| !self.usable.contains(key));
-                Condition::All(usable.map(of).chain(derived.map(|(key, members)| self.any_of(key, members))).collect())
+                let members = keys.iter().zip(&set.columns);
+                Condition::All(members.map(|(key, members)| self.membership(key, members)).collect())
             }
             _ => Condition::Unknown,
         }
     }
 
-    /// `key IN members` as comparisons, which also serve functions of a key, such as `toYYYYMM(day)`.
-    fn any_of(&self, key: &Expr, members: &Column) -> Condition {
-        const MOST_MEMBERS: usize = 64;
-        if !(1..=MOST_MEMBERS).contains(&members.len()) {
-            return Condition::Unknown;
-        }
-        let equal =
-            |member| self.comparison("equals", key, &Expr::literal(member, key.data_type.clone()), false, key.zone());
-        members.values().map(equal).collect::<Option<_>>().map_or(Condition::Unknown, Condition::Any)
-    }
-
-    /// The usable expression that `expr` rises with, and `expr` over the given column in its place.
-    fn rising(&self, expr: &Expr, column: usize) -> Option<(Expr, Expr)> {
-        if self.usable.contains(expr) {
-            return Some((expr.clone(), Expr::column(column, expr.data_type.clone())));
-        }
-        let (name, [first, constants @ ..]) = expr.as_call()? else { return None };
-        let (from, to) = (first.data_type.base(), expr.data_type.base());
-        let widens = || {
-            from.integer_range()
-                .zip(to.integer_range())
-                .is_some_and(|(from, to)| to.contains(from.start()) && to.contains(from.end()))
-        };
-        let rises = match name {
-            "toDate" => matches!(from, DataType::Date | DataType::DateTime(_)),
-            "intDiv" => from.is_unsigned() && to.is_unsigned(),
-            _ if from.is_integer() && to.is_integer() => (name == "CAST" || name == format!("to{to}")) && widens(),
-            _ => RISING.split(' ').any(|known| known == name),
-        };
-        let (ranged, inner) =
-            self.rising(first, column).filter(|_| rises && constants.iter().all(|arg| arg.as_literal().is_some()))?;
-        Some((ranged, Expr::call(name, [&[inner], constants].concat(), expr.data_type.clone()).in_zone(expr.zone())))
-    }
-
     fn comparison(&self, name: &str, left: &Expr, right: &Expr, negated: bool, zone: &TimeZone) -> Option<Condition> {
-        // Each with its mirror image and its negation.
-        const OPERATORS: [[&str; 3]; 6] = [
-            ["equals", "equals", "notEquals"],
-            ["notEquals", "notEquals", "equals"],
-            ["less", "greater", "greaterOrEquals"],
-            ["greater", "less", "lessOrEquals"],
-            ["lessOrEquals", "greaterOrEquals", "greater"],
-            ["greaterOrEquals", "lessOrEquals", "less"],
-        ];
-        let forms = OPERATORS.iter().find(|forms| forms[0] == name);
+        let forms = OPERATORS.iter().find(|(known, ..)| *known == name);
         if left.as_literal().is_some() && right.as_literal().is_none() {
-            return self.comparison(forms?[1], right, left, negated, zone);
+            let (_, mirrored, _) = forms?;
+            return self.comparison(mirrored, right, left, negated, zone);
         }
-        let constant =
-            right.as_literal().filter(|value| !value.is_null() && !value.as_f64().is_some_and(f64::is_nan))?;
-        let ((ranged, low), (_, high)) = (self.rising(left, 0)?, self.rising(left, 1)?);
-        // An enum that is compared with a string which is no member orders by name, unlike its range.
-        if left
-            .data_type
-            .base()
-            .enum_values()
-            .is_some_and(|members| constant.as_bytes().is_some_and(|name| members.number_of(name).is_none()))
-        {
+        if !follows_ranges(left, right.as_literal()?) {
             return None;
         }
-        let call = |name: &str, a: &Expr, b: &Expr| {
-            Expr::call(name, vec![a.clone(), b.clone()], DataType::UInt8).in_zone(zone)
-        };
-        let test = match if negated { forms?[2] } else { name } {
-            name @ ("less" | "lessOrEquals") => call(name, &low, right),
-            name @ ("greater" | "greaterOrEquals") => call(name, &high, right),
-            "equals" => call("and", &call("lessOrEquals", &low, right), &call("greaterOrEquals", &high, right)),
-            "notEquals" => call("or", &call("notEquals", &low, right), &call("notEquals", &high, right)),
-            "like" | "startsWith" if *left.data_type.base() == DataType::String => {
-                let prefix = constant.as_bytes()?.split(|byte| name == "like" && b"%_\\".contains(byte)).next()?;
-                let prefix = Expr::literal(
-                    Value::Str(Some(prefix.to_vec()).filter(|prefix| !prefix.is_empty())?),
-                    DataType::String,
-                );
-                let reaches = call("or", &call("lessOrEquals", &low, &prefix), &call("startsWith", &low, &prefix));
-                call("and", &reaches, &call("greaterOrEquals", &high, &prefix))
+
+        let name = if negated { forms.map(|(.., negation)| *negation)? } else { name };
+        let tests = self.bounds(left).into_iter().filter_map(|bounds| {
+            let test = bounds.may_hold(name, right, zone)?;
+            self.any_of(bounds, vec![test])
+        });
+        Some(Condition::All(tests.collect()))
+    }
+
+    /// `key IN members`: a search if the key has ranges of its own, and comparisons if it rises with what has.
+    fn membership(&self, key: &Expr, members: &Column) -> Condition {
+        let members = members.flatten().split_nulls().1.clone();
+        let mut conditions = Vec::new();
+        for bounds in self.bounds(key) {
+            if bounds.ranged == *key {
+                let order = sorted_rows(std::slice::from_ref(&members), &[SortOrder::default()], members.len());
+                conditions.push(Condition::Set { ranged: bounds.ranged, members: members.take(&order) });
+            } else if members.len() <= MOST_COMPARED_MEMBERS {
+                let constant = |member| Expr::literal(member, key.data_type.base().clone());
+                let equal = |member| bounds.may_hold("equals", &constant(member), key.zone());
+                let tests: Option<Vec<Expr>> = members.values().map(equal).collect();
+                conditions.extend(tests.and_then(|tests| self.any_of(bounds, tests)));
             }
-            _ => return None,
+        }
+        Condition::All(conditions)
+    }
+
+    /// Keeps the granules in which a test holds, or the bounds are in doubt.
+    fn any_of(&self, bounds: Bounds, tests: Vec<Expr>) -> Option<Condition> {
+        let reasons: Vec<&Expr> = tests.iter().chain(&bounds.doubts).collect();
+        let test = match reasons[..] {
+            [] => return None,
+            [only] => only.clone(),
+            _ => predicate("or", &reasons),
         };
-        let test: Result<Evaluator> = Evaluator::new(&[test], self.settings);
-        Some(Condition::Range { ranged, test: test.ok()? })
+        Some(Condition::Range { test: Evaluator::new(&[test], self.settings).ok()?, ranged: bounds.ranged })
+    }
+
+    /// The ways to bound an expression: by its own ranges, and by those of what it rises with.
+    fn bounds(&self, expr: &Expr) -> Vec<Bounds> {
+        if !self.usable.contains(expr) {
+            return self.bounds_through_call(expr);
+        }
+        let end = |column: usize| Expr::column(column, expr.data_type.clone());
+        let mut ways = vec![Bounds { ranged: expr.clone(), low: end(0), high: end(1), doubts: Vec::new() }];
+
+        // An old part's ranges of this key are passed over, and those of its column are the next best.
+        if is_revised(expr) {
+            ways.extend(self.bounds_through_call(expr));
+        }
+        ways
+    }
+
+    fn bounds_through_call(&self, call: &Expr) -> Vec<Bounds> {
+        let Some((name, args)) = call.as_call() else { return Vec::new() };
+        let Some(rise) = tally_functions::rise(name, &described(args), &call.data_type, call.zone()) else {
+            return Vec::new();
+        };
+
+        let argument = &args[rise.argument];
+        let through_call = |Bounds { ranged, low, high, mut doubts }: Bounds| {
+            if let Some(span) = &rise.except {
+                // A DateTime64 holds the span of any time, in that time's own ticks.
+                let ticks = DataType::DateTime64(argument.data_type.base().scale(), None);
+                let begins_before = predicate("lessOrEquals", &[&low, &Expr::literal(*span.end(), ticks.clone())]);
+                let ends_after = predicate("greaterOrEquals", &[&high, &Expr::literal(*span.start(), ticks)]);
+                doubts.push(predicate("and", &[&begins_before, &ends_after]));
+            }
+            let low = with_argument(call, rise.argument, low);
+            let high = with_argument(call, rise.argument, high);
+            Bounds { ranged, low, high, doubts }
+        };
+        self.bounds(argument).into_iter().map(through_call).collect()
     }
 }

@@ -16,7 +16,7 @@ use twox_hash::XxHash3_64;
 
 use crate::ages;
 use crate::fold::{Folder, OtherRows, age};
-use crate::index::{Index, RowGroup, ranged_exprs, ranges};
+use crate::index::{Index, RowGroup, ranges};
 use crate::parquet::{ChunkPlace, MAGIC, encode_chunk, footer};
 use crate::part::{DATA_FILE, Manifest, Span, StoredColumn, partition_id};
 
@@ -214,7 +214,7 @@ impl PartWriter {
             name: column.name.clone(),
             data_type: column.data_type.clone(),
         };
-        let index = Index { ranged: ranged_exprs(schema), ..Index::default() };
+        let index = Index::new(schema);
         let mut writer = PartWriter {
             dir: dir.into(),
             file: BufWriter::with_capacity(64 << 10, File::create_new(dir.join(DATA_FILE))?),

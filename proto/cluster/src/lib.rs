@@ -10,6 +10,7 @@ mod client;
 mod dialer;
 mod grpc;
 mod ids;
+mod placement;
 mod protocol;
 mod reports;
 mod router;

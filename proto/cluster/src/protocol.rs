@@ -240,7 +240,7 @@ pub struct InsertHeader {
     pub catalog_version: u64,
     /// The table that the statement names, and then every table that its views reach.
     pub tables: Vec<TableId>,
-    /// The number of shards over which the first table's rows were split by its own placement, if they were.
+    /// If the first table's rows were split by its own placement, the [mark](crate::Catalog::placement_mark) of that.
     pub placed_over: Option<u32>,
     pub optimize_on_insert: bool,
 }
@@ -286,7 +286,7 @@ pub struct StagedPart {
     pub partition: Vec<Value>,
     pub rows: u64,
     pub bytes: u64,
-    /// The number of shards over which the table's own placement put every one of its rows here, if it did.
+    /// If the table's own placement put every one of its rows here, the [mark](crate::Catalog::placement_mark) of that.
     pub placed_over: Option<u32>,
 }
 

@@ -57,9 +57,28 @@ pub fn build(
 
 /// Merges streams that are each sorted by the given columns, ascending. Among equal rows, earlier streams come first.
 pub fn merge_sorted(streams: Vec<Stream>, columns: std::ops::Range<usize>, ctx: &Arc<QueryContext>) -> Result<Stream> {
+    Ok(merge::merge(streams, ascending(columns)?, ctx.clone()))
+}
+
+/// Sorts a stream by the given columns, ascending. Equal rows keep their order. `sharers` is the number of streams that
+/// are sorted at once.
+pub fn sorted(stream: Stream, columns: std::ops::Range<usize>, sharers: usize, ctx: &Arc<QueryContext>) -> Stream {
+    let ctx = ctx.clone();
+    lazy(move || {
+        let keys = ascending(columns)?;
+        let mut sorter = Sorter::new(&keys, None, sharers, &ctx);
+        for block in stream {
+            sorter.add(block?)?;
+        }
+        let runs = sorter.finish()?;
+        Ok(merge::merge(runs, keys, ctx))
+    })
+}
+
+fn ascending(columns: std::ops::Range<usize>) -> Result<Arc<Keys>> {
     let keys: Vec<SortKey> =
         columns.map(|column| SortKey { column, order: SortOrder::default(), collation: None }).collect();
-    Ok(merge::merge(streams, Arc::new(Keys::new(&keys)?), ctx.clone()))
+    Ok(Arc::new(Keys::new(&keys)?))
 }
 
 /// Every run was cut to the limit, so reading them out is cheap, and makes `rows_before_limit` exact.

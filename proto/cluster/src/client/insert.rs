@@ -49,10 +49,12 @@ enum Share {
 impl Cluster {
     /// Begins an insert that was planned against `catalog`. Any step may fail with [`REPLAN`].
     pub fn insert(&self, catalog: &Arc<Catalog>, options: InsertOptions, ctx: &Arc<QueryContext>) -> Insert {
+        let placed_table = options.tables.first().filter(|_| options.is_placed);
+        let placed_over = placed_table.map(|&table| catalog.placement_mark(table, options.shard_count));
         let header = InsertHeader {
             catalog_version: catalog.version,
             tables: options.tables,
-            placed_over: options.is_placed.then_some(options.shard_count),
+            placed_over,
             optimize_on_insert: ctx.settings.optimize_on_insert,
         };
         let (cluster, catalog, ctx) = (self.clone(), catalog.clone(), ctx.clone());

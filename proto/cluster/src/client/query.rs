@@ -23,7 +23,7 @@ pub struct ReadOptions {
     pub query_id: String,
     /// Tables that have an [`Action::Pin`](crate::Action::Pin) for this view are read as they were then.
     pub pinned_for: Option<TableId>,
-    /// The tables that the plan takes to be [placed](Cluster::is_placed), each with the number of shards.
+    /// The tables that the plan takes to be [placed](Cluster::is_placed), each with its [mark](Catalog::placement_mark).
     pub placed: Vec<(TableId, u32)>,
     /// Kept equal to the memory that the statement holds on shards.
     pub shard_memory_bytes: Arc<AtomicU64>,
@@ -112,7 +112,8 @@ impl Cluster {
 
     /// Whether every row of the table lies on the shard that its placement picks among today's shards.
     pub fn is_placed(&self, catalog: &Catalog, table: TableId) -> Result<bool> {
-        let request = ShardRequest::IsPlaced { table, shard_count: catalog.topology.shard_count() };
+        let mark = catalog.placement_mark(table, catalog.topology.shard_count());
+        let request = ShardRequest::IsPlaced { table, shard_count: mark };
         let shards = catalog.topology.shard_numbers();
         Ok(self.runtime.block_on(self.on_shards::<bool>(catalog, &shards, request))?.into_iter().all(|placed| placed))
     }
