@@ -4,6 +4,7 @@ mod access;
 mod backups;
 mod command_line;
 mod configuration;
+mod corrected_keys;
 mod distributed;
 mod faults;
 mod grpc;

@@ -12,13 +12,17 @@ use crate::command_line::run;
 const VERSIONS: [u32; 1] = [1];
 
 fn unpack(version: u32) -> tempfile::TempDir {
+    unpack_archive(&format!("format-{version}"))
+}
+
+pub fn unpack_archive(name: &str) -> tempfile::TempDir {
     let dir = tempfile::tempdir().unwrap();
-    let archive = format!("{}/integration-tests/old-data/format-{version}.tar.gz", env!("CARGO_MANIFEST_DIR"));
+    let archive = format!("{}/integration-tests/old-data/{name}.tar.gz", env!("CARGO_MANIFEST_DIR"));
     assert!(Command::new("tar").args(["-xzf", &archive, "-C"]).arg(dir.path()).status().unwrap().success());
     dir
 }
 
-fn local(dir: &Path, database: &str, sql: &str) -> Result<String, String> {
+pub fn local(dir: &Path, database: &str, sql: &str) -> Result<String, String> {
     run(&["local", "--data-dir", dir.to_str().unwrap(), "--database", database, "--query", sql], "")
 }
 

@@ -1,6 +1,6 @@
 //! JOIN and ARRAY JOIN.
 
-use tally_functions::common_supertype;
+use tally_functions::{common_supertype, comparison_type};
 use tally_plan::{Expr, Join, JoinKey, JoinKind, Plan, Strictness};
 use tally_sql::ast;
 use tally_types::{DataType, DefaultStrictness, Result, Settings, TimeZone, bail, error};
@@ -13,8 +13,7 @@ use crate::scope::{Relation, Scope, ScopeColumn, all_columns};
 fn key(left: Expr, right: Expr, null_is_value: bool, zone: &TimeZone) -> Option<JoinKey> {
     let integers = (left.data_type.base().is_integer() && right.data_type.base().is_integer())
         .then_some(DataType::Decimal { precision: 38, scale: 0 });
-    let common =
-        common_supertype(&[left.data_type.base().clone(), right.data_type.base().clone()]).ok().or(integers)?;
+    let common = comparison_type(left.data_type.base(), right.data_type.base()).ok().or(integers)?;
     let cast = |side: Expr| match side.data_type.is_nullable() {
         _ if *side.data_type.base() == common => side,
         true => side.cast_in(&common.nullable(), zone),
@@ -174,6 +173,7 @@ impl Binder<'_, '_> {
                 bail!(UNKNOWN_IDENTIFIER, "The right side of the join has no column {name}");
             }
             let common = common_supertype(&[left_key.data_type.clone(), right_key.data_type.clone()]).ok();
+            let is_lossy = common != comparison_type(&left_key.data_type, &right_key.data_type).ok();
             for (side, key, keys) in [(&mut *left, left_key, &mut left_keys), (&mut *right, right_key, &mut right_keys)]
             {
                 let value = side
@@ -181,7 +181,9 @@ impl Binder<'_, '_> {
                     .remove(0);
                 let same = side.scope.columns.iter_mut().filter(|column| column.name == name && column.value == key);
                 same.for_each(|column| column.value = value.clone());
-                keys.push(value);
+
+                // A DateTime does not hold every Date, so such keys are matched as they were given.
+                keys.push(if is_lossy { side.append(vec![key]).remove(0) } else { value });
             }
             names.push(name);
         }

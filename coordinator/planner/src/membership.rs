@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tally_functions::{cast_exactly, common_supertype};
+use tally_functions::{cast_exactly, comparison_type};
 use tally_plan::{Expr, ExprKind, SetSource};
 use tally_sql::ast;
 use tally_types::{Block, Column, DataType, Result, Value, bail};
@@ -181,7 +181,7 @@ impl Binder<'_, '_> {
                 let name = Expr::literal(key.data_type.base().to_string(), DataType::String);
                 *column = self.function("accurateCastOrNull", vec![column.clone(), name])?;
             } else {
-                let common = common_supertype(&[key.data_type.clone(), column.data_type.clone()])?;
+                let common = comparison_type(&key.data_type, &column.data_type)?;
                 *key = key.clone().cast_in(&common, self.context.zone());
                 *column = column.clone().cast_in(&common, self.context.zone());
             }

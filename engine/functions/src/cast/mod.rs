@@ -56,6 +56,7 @@ pub fn cast_exactly(column: &Column, from: &DataType, to: &DataType, zone: &Time
         for (row, failed) in failed.iter_mut().enumerate().filter(|(row, _)| !column.is_null(*row)) {
             *failed |= u8::from(flipped[row] || back.compare(row, column, row).is_ne());
         }
+        times::mark_moved((column, from), (&converted, to), zone, &mut failed)?;
     }
     Ok((converted, failed))
 }

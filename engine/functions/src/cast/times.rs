@@ -1,9 +1,10 @@
 //! Conversion between dates and times. What the new type cannot reach becomes its nearer end, so order is kept.
 
 use tally_types::time::{Clock, SECONDS_PER_DAY};
-use tally_types::{Column, DataType, Result};
+use tally_types::{Column, DataType, Result, TimeZone};
 
-use super::relayout;
+use super::{cast_leniently, relayout};
+use crate::comparison_type;
 use crate::operands::unary;
 use crate::wall::{limits, ticks_per_second};
 
@@ -25,4 +26,32 @@ pub(super) fn saturating(column: &Column, from: &DataType, to: &DataType, clock:
         },
     };
     relayout(&converted?, to)
+}
+
+/// Marks the rows that a conversion from or to a DateTime has moved to another instant.
+///
+/// Converting back does not show them all. East of UTC, 1970-01-01 begins before the first DateTime, so each of the two
+/// becomes the other.
+pub(super) fn mark_moved(
+    (given, from): (&Column, &DataType),
+    (converted, to): (&Column, &DataType),
+    zone: &TimeZone,
+    marks: &mut [u8],
+) -> Result<()> {
+    let has_wider_time = |wide: &DataType| {
+        holds(wide, |member| matches!(member, DataType::DateTime64(..)))
+            && [from, to].into_iter().any(|side| holds(side, |member| matches!(member, DataType::DateTime(_))))
+    };
+    let Some(wide) = comparison_type(from, to).ok().filter(has_wider_time) else { return Ok(()) };
+
+    let (before, _) = cast_leniently(given, from, &wide, zone)?;
+    let (after, _) = cast_leniently(converted, to, &wide, zone)?;
+    for (row, mark) in marks.iter_mut().enumerate() {
+        *mark |= u8::from(before.compare(row, &after, row).is_ne());
+    }
+    Ok(())
+}
+
+fn holds(data_type: &DataType, test: fn(&DataType) -> bool) -> bool {
+    test(data_type.base()) || data_type.base().members().into_iter().any(|member| holds(member, test))
 }
