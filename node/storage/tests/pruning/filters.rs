@@ -75,7 +75,10 @@ impl Case {
         let partition_by = case.sampler.chance(0.15).then(|| case.operand());
         let schema = Arc::make_mut(&mut case.schema);
         schema.order_by = order_by;
-        schema.partition_by.extend(partition_by.filter(|key| key.data_type.integer_range().is_some()));
+
+        // A manifest holds a partition's numbers in 64 bits.
+        let is_narrow = |key: &Expr| key.data_type.integer_range().is_some() && key.data_type.fixed_width() <= Some(8);
+        schema.partition_by.extend(partition_by.filter(is_narrow));
         case
     }
 
