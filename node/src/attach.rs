@@ -204,7 +204,8 @@ impl Node {
             );
         };
         let is_own = note.schema.id == schema.id && note.cluster_id == self.shard.state.read().cluster_id;
-        if is_own && note.due.is_empty() && !target.is_guarded && note.schema == *schema {
+        let is_current = note.due.is_empty() && note.schema == *schema && !part.manifest.has_ages();
+        if is_own && is_current && !target.is_guarded {
             fs::remove_file(draft.path().join(NOTE_FILE))?;
             return Ok(vec![Built { draft, table: schema.id, placed_over: None }]);
         }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tally_cluster::{InsertCommit, InsertHeader};
-use tally_plan::TableId;
+use tally_plan::{MergeRule, TableId};
 use tally_types::{Block, Code, Error, Reservation, Result, bail};
 use tokio::sync::oneshot;
 use tracing::{Instrument, Span, info_span};
@@ -181,6 +181,12 @@ impl Node {
         self.shard.state.read().screen(&kind.0, joiner).filter(Result::is_ok).unwrap_or(Err(error))
     }
 
+    fn any_collapses(&self, tables: &[TableId]) -> bool {
+        let state = self.shard.state.read();
+        let mut known = tables.iter().filter_map(|id| state.tables.get(id));
+        known.any(|table| matches!(table.schema.merge_rule, MergeRule::Collapsing { .. }))
+    }
+
     async fn commit_group(
         self: &Arc<Self>,
         (tables, placed_over, optimize_on_insert): &Kind,
@@ -194,7 +200,8 @@ impl Node {
             catalog_version,
             tables: tables.clone(),
             placed_over: *placed_over,
-            optimize_on_insert: *optimize_on_insert,
+            // Which inserts share a group is chance, and that must not decide which rows cancel each other.
+            optimize_on_insert: *optimize_on_insert && (group.len() == 1 || !self.any_collapses(tables)),
         };
         let blocks: Vec<_> = group.iter().flat_map(|waiting| waiting.blocks.clone()).collect();
         // Every traced insert shows how long the group's steps took, and the first also what they were made of.
