@@ -15,7 +15,7 @@ use crate::Node;
 use crate::detached::{NOTE_FILE, read_note};
 use crate::folder::{Draft, link_files};
 use crate::insert::Builder;
-use crate::state::{Command, Task};
+use crate::state::{Command, Mutation, Task, conversions_between};
 use crate::store::verify_part;
 use crate::transfer::Built;
 
@@ -28,6 +28,8 @@ struct Target {
     changed_at: u64,
     last_chore: u64,
     is_guarded: bool,
+    /// The table's mutations, which say how its columns were converted.
+    mutations: Vec<Arc<Mutation>>,
 }
 
 /// A part's rows in their order, with its pending mutations applied.
@@ -89,6 +91,7 @@ impl Node {
             changed_at: table.changed_at,
             last_chore: table.last_chore,
             is_guarded,
+            mutations: table.contents.mutations.clone(),
         })
     }
 
@@ -209,9 +212,10 @@ impl Node {
             fs::remove_file(draft.path().join(NOTE_FILE))?;
             return Ok(vec![Built { draft, table: schema.id, placed_over: None }]);
         }
-        let source = Source { part, name: name.into(), pending: note.due };
+        let mut source = Source { part, name: name.into(), pending: note.due };
         // A table's own parts are read by column id, whatever has been renamed, added or converted since.
         if is_own {
+            source.pending.extend(conversions_between(&note.schema, schema, &target.mutations));
             return self.rewrite(schema, schema.columns.iter().map(|column| column.id).collect(), source, target);
         }
         self.rewrite(&note.schema, match_columns(&note.schema, schema)?, source, target)

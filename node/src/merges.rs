@@ -170,8 +170,9 @@ impl Node {
             let contents = &table.contents;
             let is_due = |part: &PartEntry| contents.mutations.iter().any(|mutation| mutation.is_due_in(part));
             if let Some(part) = contents.parts.iter().find(|part| may_mutate && is_due(part) && is_free(part)) {
-                // After a failure, one mutation at a time, to learn which of them fails.
-                let most_mutations = if failed.contains_key(&part.data.id) { 1 } else { usize::MAX };
+                // After a failure, as few at a time as can be, so that those before the faulty one are written.
+                let most_mutations =
+                    if failed.contains_key(&part.data.id) { table.fewest_mutations(part) } else { usize::MAX };
                 return self.job(table, &[part.data.id], Kind::Mutation, most_mutations);
             }
             if contents.parts.len() < 2 {
@@ -367,15 +368,43 @@ impl Claim {
         }
         tracing::warn!(%error, table = job.schema.id, "a merge or mutation failed, and will be tried again");
         metrics::counter!("tallyhouse_merge_failures_total").increment(1);
+        let is_retry = job.sources().iter().any(|id| node.merges.failed.lock().contains_key(id));
         node.merges.failed.lock().extend(job.sources().into_iter().map(|id| (id, Instant::now())));
         let is_its_own_fault = error.code != Code::TOO_FEW_LIVE_REPLICAS && !crate::store::is_damage(&error);
-        if let ([mutation], [part], true) = (job.mutations.as_slice(), job.parts.as_slice(), is_its_own_fault)
+        if let ([part], true) = (job.parts.as_slice(), is_its_own_fault)
+            && let Some(mutation) = self.faulty_mutation(is_retry).await
             && mutation.failure.as_ref().is_none_or(|known| known.error != error)
         {
             let failure = MutationFailure { part: part.entry.name(), time_ms: now_ms(), error };
             let _ = node.propose(Command::MutationFailed { table: job.schema.id, id: mutation.id, failure }).await;
         }
     }
+
+    /// The mutation to blame for a job's failure. Several are searched only on a retry, which has the fewest possible.
+    async fn faulty_mutation(&self, is_retry: bool) -> Option<Arc<Mutation>> {
+        let job = self.1.clone();
+        match job.mutations.as_slice() {
+            [only] => Some(only.clone()),
+            [_, _, ..] if is_retry => self.0.work(move |_| first_failing(&job)).await.ok()?,
+            _ => None,
+        }
+    }
+}
+
+/// The first of a job's mutations that cannot be applied to its part. Blocks.
+fn first_failing(job: &Job) -> Result<Option<Arc<Mutation>>> {
+    let [part] = job.parts.as_slice() else { return Ok(None) };
+    let mut source = part.source()?;
+    let mut tried = Contents::default();
+    for mutation in &job.mutations {
+        tried.mutations.push(mutation.clone());
+        source.pending = tried.due_commands(&part.entry);
+        if tally_storage::check_mutation(&job.schema, &source, true, &job.ctx).is_err() {
+            // A job that was cancelled meanwhile has shown nothing.
+            return job.ctx.check().map(|()| Some(mutation.clone()));
+        }
+    }
+    Ok(None)
 }
 
 /// The new part, or why there is none. Blocks.

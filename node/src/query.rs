@@ -57,10 +57,9 @@ impl Host for ShardHost {
             self.views.get(&scan.table.id).ok_or_else(|| Error::internal("a scan that the plan does not hold"))?;
         let mut sources = view.sources()?;
         if !ctx.settings.apply_mutations_on_fly {
-            let follows_schema = |command: &MutationCommand| {
-                !matches!(command, MutationCommand::Delete { .. } | MutationCommand::Update { .. })
-            };
-            sources.iter_mut().for_each(|source| source.pending.retain(follows_schema));
+            for source in &mut sources {
+                keep_schema_changes(&mut source.pending);
+            }
         }
         tally_storage::scan(scan, &sources, ctx)
     }
@@ -68,6 +67,15 @@ impl Host for ShardHost {
     fn input(&self, id: u32, _: &Arc<QueryContext>) -> Result<Vec<Stream>> {
         Ok(vec![Box::new(self.inputs.get(&id.into()).cloned().unwrap_or_default().into_iter().map(Ok))])
     }
+}
+
+/// Drops the pending updates and deletions, but for those before a conversion: only the rows that they leave are known
+/// to fit the new type.
+fn keep_schema_changes(pending: &mut Vec<MutationCommand>) {
+    let last_conversion = pending.iter().rposition(|command| matches!(command, MutationCommand::Convert { .. }));
+    let mut later = pending.split_off(last_conversion.unwrap_or(0));
+    later.retain(|command| !matches!(command, MutationCommand::Delete { .. } | MutationCommand::Update { .. }));
+    pending.append(&mut later);
 }
 
 /// Adds the tables that a plan scans, those in its subqueries included.
