@@ -257,7 +257,7 @@ impl Display for ColumnDecl {
         self.default.as_ref().map_or(Ok(()), |(kind, expr)| write!(f, " {kind} {}", Operand(expr)))?;
         clause(f, "COMMENT", self.comment.as_deref().map(quote_string))?;
         flag(f, &format!("CODEC({})", list(&self.codec)), !self.codec.is_empty())?;
-        flag(f, &format!("SETTINGS ({})", list(&assignments(&self.settings))), !self.settings.is_empty())
+        flag(f, &format!("SETTINGS ({})", list(assignments(&self.settings))), !self.settings.is_empty())
     }
 }
 
