@@ -107,7 +107,7 @@ impl Source {
     }
 
     fn send_blocks(&self, settings: &Settings, sender: &SyncSender<Result<Block>>) -> Result<()> {
-        let refuse = |_: &[u8]| Err(Error::unsupported("An expression in a file"));
+        let refuse = |_: &[u8], _: &tally_types::DataType| Err(Error::unsupported("An expression in a file"));
         for read in tally_formats::read(&self.format, self.open()?, &self.schema, settings, &refuse)? {
             if sender.send(Ok(read?.block)).is_err() {
                 break;

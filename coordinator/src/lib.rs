@@ -10,6 +10,7 @@ mod alter;
 mod coordinator;
 mod ddl;
 mod files;
+mod fitting;
 mod insert;
 mod output;
 mod processes;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tally_cluster::{PruningReport, ReadOptions};
 use tally_exec::{Host, Pipeline, QueryContext, ShippedTable, Stream};
 use tally_plan::{Expr, ExprKind, Plan, Scan, SetSource};
-use tally_planner::Layout;
+use tally_planner::{Destination, Layout};
 use tally_sql::ast::{self, Query, TableSource};
 use tally_types::{DataType, Field, Reservation, Result, Schema, Value};
 
@@ -45,6 +45,13 @@ impl Run<'_> {
     pub fn plan(&self, query: &Query) -> Result<(Plan, Schema)> {
         self.only_shard()?;
         tally_planner::plan_select(query, self, &self.ctx.settings).map(|planned| (planned.plan, planned.schema))
+    }
+
+    /// As [`plan`](Self::plan), for a query whose results a table will store.
+    pub fn plan_stored(&self, query: &Query, destination: Destination) -> Result<(Plan, Schema)> {
+        self.only_shard()?;
+        let planned = tally_planner::plan_stored_select(query, destination, self, &self.ctx.settings)?;
+        Ok((planned.plan, planned.schema))
     }
 
     pub fn prepare(&self, plan: Plan) -> Plan {

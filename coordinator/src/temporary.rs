@@ -5,6 +5,7 @@ use tally_plan::{ColumnDef, ColumnId, Expr, MergeRule, MutationCommand, TableSch
 use tally_sql::ast::{Create, Engine, TableName};
 use tally_types::{Block, Column, Error, Reservation, Result, Settings, bail, error};
 
+use crate::fitting::checked_cast;
 use crate::insert::{Filler, Input, overlay};
 use crate::run::Run;
 use crate::table::{Kind, Table};
@@ -103,8 +104,8 @@ pub(crate) fn alter_block(
             MutationCommand::Clear { column } => rows.forget(*column),
             MutationCommand::Convert { column, data_type } => {
                 let at = rows.position(*column)?;
-                let cast = Expr::column(*column, rows.layout[at].data_type.clone())
-                    .cast_in(data_type, &settings.session_timezone);
+                let stored = Expr::column(*column, rows.layout[at].data_type.clone());
+                let cast = checked_cast(stored, data_type, &settings.session_timezone);
                 rows.block.columns[at] = rows.evaluate(&cast, None)?;
                 rows.layout[at].data_type = data_type.clone();
             }

@@ -85,7 +85,9 @@ impl ExternalTables {
                 bail!(BAD_ARGUMENTS, "Its columns are not given");
             }
             let format = if format.is_empty() { "TabSeparated" } else { format };
-            let no_expressions = |_: &[u8]| Err(error!(BAD_ARGUMENTS, "Expected a literal of the column's type"));
+            let no_expressions = |_: &[u8], _: &tally_types::DataType| {
+                Err(error!(BAD_ARGUMENTS, "Expected a literal of the column's type"))
+            };
             for input in tally_formats::read(format, data, schema, settings, &no_expressions)? {
                 let block = input?.block;
                 self.bytes += block.byte_size();

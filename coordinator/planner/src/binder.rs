@@ -236,7 +236,7 @@ fn typed(literal: &Literal) -> Expr {
     match literal {
         Literal::Null => Expr::literal(Value::Null, DataType::null()),
         Literal::Bool(value) => Expr::literal(*value, Bool),
-        Literal::Float(value) => Expr::literal(*value, Float64),
+        Literal::Float(_) | Literal::LongNumber(_) => Expr::literal(literal.as_float(), Float64),
         Literal::Str(bytes) => Expr::literal(Value::Str(bytes.clone()), String),
         Literal::Int(value) => {
             let holds = |data_type: &DataType| data_type.integer_range().is_some_and(|range| range.contains(value));

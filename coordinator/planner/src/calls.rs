@@ -98,10 +98,7 @@ impl Binder<'_, '_> {
                 }
             }
             (_, []) => self.nullary(name),
-            _ => {
-                let args = self.bind_all(args)?;
-                self.function(name, args)
-            }
+            _ => self.scalar_call(name, args),
         }
     }
 

@@ -4,6 +4,7 @@
 mod binder;
 mod calls;
 mod catalog;
+mod exact;
 mod explain;
 mod from;
 mod grouping;
@@ -20,12 +21,13 @@ mod table_functions;
 
 pub use calls::{FORMS, gives_the_user};
 pub use catalog::{Alias, Catalog, Source, Stored, Table, TableColumn};
+pub use exact::{Destination, for_column};
 pub use explain::explain;
 pub use placement::Layout;
 use scope::{Context, Scope, ScopeColumn};
 use tally_plan::{Expr, Plan};
 use tally_sql::ast;
-use tally_types::{DataType, Result, Schema, Settings, Value, bail};
+use tally_types::{Code, DataType, Result, Schema, Settings, Value, bail};
 
 /// A query's plan, before [`prepare`], and its result's columns.
 pub struct Planned {
@@ -35,6 +37,22 @@ pub struct Planned {
 
 pub fn plan_select(query: &ast::Query, catalog: &dyn Catalog, settings: &Settings) -> Result<Planned> {
     select::plan_query(query, &Context::new(catalog, settings))
+}
+
+/// The plan of a query whose results a table will store, so that its literals keep their digits.
+pub fn plan_stored_select(
+    query: &ast::Query,
+    destination: Destination,
+    catalog: &dyn Catalog,
+    settings: &Settings,
+) -> Result<Planned> {
+    // With decimals for floats, a result may no longer match its GROUP BY key, or the other side of its UNION.
+    match select::plan_query_for(query, &Context::new(catalog, settings), destination) {
+        Err(error) if [Code::NOT_AN_AGGREGATE, Code::NO_COMMON_TYPE].contains(&error.code) => {
+            plan_select(query, catalog, settings)
+        }
+        planned => planned,
+    }
 }
 
 /// Makes a plan ready to run on a cluster.
@@ -57,6 +75,19 @@ pub fn bind(expr: &ast::Expr, columns: &[TableColumn], catalog: &dyn Catalog, se
         bail!(ILLEGAL_AGGREGATION, "{expr} must give one value for each row, so it cannot aggregate or use arrayJoin");
     }
     Ok(bound)
+}
+
+/// The value of an expression that reads no columns, for a column of type `target`. The caller converts it.
+pub fn stored_constant(
+    expr: &ast::Expr,
+    target: &DataType,
+    catalog: &dyn Catalog,
+    settings: &Settings,
+) -> Result<(Value, DataType)> {
+    let context = Context::new(catalog, settings);
+    let mut binder = binder::Binder::new(&context, Scope::default());
+    binder.declare(expr)?;
+    context.value_of(binder.bind_stored(expr, target)?)
 }
 
 /// The value of an expression that reads no columns.

@@ -8,6 +8,7 @@ use tally_sql::ast;
 use tally_types::{Block, Column, DataType, Result, Value, bail};
 
 use crate::binder::Binder;
+use crate::exact::Purpose;
 use crate::from::{names_local_table, select_all};
 use crate::scope::all_columns;
 
@@ -38,7 +39,7 @@ impl Binder<'_, '_> {
         let (keys, set) = match self.set_query(right) {
             Some(query) => self.subquery_set(left, &query, global)?,
             None => {
-                let right = self.bind(right)?;
+                let right = self.bind_members(right, &left.data_type)?;
                 let Some(members) = right.as_literal() else { return self.varying_membership(left, right, negated) };
                 let members = self.constant_set(&left.data_type, members, &right.data_type)?;
                 let keys = self.members(left)?;
@@ -58,6 +59,13 @@ impl Binder<'_, '_> {
         let answer = tally_exec::Evaluator::new(std::slice::from_ref(&test), &self.context.settings)?
             .evaluate(&Block::new(Vec::new(), 1))?;
         Ok(Expr::literal(answer[0].value(0), test.data_type))
+    }
+
+    /// Binds the right side, whose literals keep their digits where the key is a decimal.
+    fn bind_members(&mut self, right: &ast::Expr, key: &DataType) -> Result<Expr> {
+        let plain = self.bind(right)?;
+        let target = if same_shape(key, &plain.data_type) { key.clone() } else { DataType::array(key.clone()) };
+        Ok(self.bind_exactly(right, &target, Purpose::Compare).unwrap_or(plain))
     }
 
     /// The query that a right side stands for, if it is a subquery or names a table.

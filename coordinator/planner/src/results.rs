@@ -5,6 +5,7 @@ use tally_sql::ast::{self, StarStep};
 use tally_types::{DataType, Result, bail};
 
 use crate::binder::Binder;
+use crate::exact::Destination;
 use crate::scope::ScopeColumn;
 
 /// One column that a `*` has come to.
@@ -17,12 +18,22 @@ struct Matched {
 
 impl Binder<'_, '_> {
     pub fn bind_list(&mut self, exprs: &[ast::Expr]) -> Result<Vec<(String, Expr)>> {
+        self.bind_results(exprs, Destination::None)
+    }
+
+    pub fn bind_results(&mut self, exprs: &[ast::Expr], destination: Destination) -> Result<Vec<(String, Expr)>> {
         let mut bound = Vec::new();
         for expr in exprs {
-            match self.several(expr)? {
-                Some(several) => bound.extend(several),
-                None => bound.push((self.result_name(expr), self.bind(expr)?)),
+            if let Some(several) = self.several(expr)? {
+                bound.extend(several);
+                continue;
             }
+            let name = self.result_name(expr);
+            let value = match destination.type_of(bound.len(), &name) {
+                Some(target) => self.bind_stored(expr, target)?,
+                None => self.bind(expr)?,
+            };
+            bound.push((name, value));
         }
         Ok(bound)
     }

@@ -13,6 +13,7 @@ use tally_types::{DataType, Field, Result, UnionMode, bail, error};
 use crate::Planned;
 use crate::binder::{Binder, PARAMETERS, UNFOLDED};
 use crate::calls::{has_aggregate, position_of};
+use crate::exact::Destination;
 use crate::from::{of_query, relation};
 use crate::grouping::{Groups, uses_grouping};
 use crate::scope::{Context, Scope, all_columns, one_row};
@@ -22,16 +23,20 @@ use crate::table_functions::count;
 const QUERY_WEIGHT: usize = 4;
 
 pub fn plan_query(query: &Query, context: &Context) -> Result<Planned> {
+    plan_query_for(query, context, Destination::None)
+}
+
+pub fn plan_query_for(query: &Query, context: &Context, destination: Destination) -> Result<Planned> {
     context.descend(QUERY_WEIGHT, || match query {
         Query::Select(select) => {
             let inner = enter(select, context)?;
-            let mut planned = plan_select(select, &inner)?;
+            let mut planned = plan_select(select, &inner, destination)?;
             if inner.settings != context.settings {
                 planned.plan = Plan::WithSettings { input: Box::new(planned.plan), settings: Arc::new(inner.settings) };
             }
             Ok(planned)
         }
-        Query::Union { left, right, distinct } => union(left, right, *distinct, context),
+        Query::Union { left, right, distinct } => union(left, right, *distinct, context, destination),
     })
 }
 
@@ -49,7 +54,13 @@ fn enter<'a>(select: &ast::Select, outer: &Context<'a>) -> Result<Context<'a>> {
     Ok(context)
 }
 
-fn union(left: &Query, right: &Query, distinct: Option<bool>, context: &Context) -> Result<Planned> {
+fn union(
+    left: &Query,
+    right: &Query,
+    distinct: Option<bool>,
+    context: &Context,
+    destination: Destination,
+) -> Result<Planned> {
     let distinct = match (distinct, context.settings.union_default_mode) {
         (None, UnionMode::Unset) => bail!(SYNTAX_ERROR, "Write UNION ALL or UNION DISTINCT, or set union_default_mode"),
         (stated, mode) => stated.unwrap_or(mode == UnionMode::Distinct),
@@ -64,7 +75,8 @@ fn union(left: &Query, right: &Query, distinct: Option<bool>, context: &Context)
     } else {
         context.clone()
     };
-    let (left, right) = (plan_query(left, context)?, plan_query(right, &later)?);
+    let left = plan_query_for(left, context, destination)?;
+    let right = plan_query_for(right, &later, destination)?;
     if left.schema.len() != right.schema.len() {
         bail!(
             UNION_ALL_RESULT_STRUCTURES_MISMATCH,
@@ -129,7 +141,7 @@ impl Stage {
     }
 }
 
-fn plan_select(select: &ast::Select, context: &Context) -> Result<Planned> {
+fn plan_select(select: &ast::Select, context: &Context, destination: Destination) -> Result<Planned> {
     let mut binder = Binder::new(context, Scope::default());
     let clauses = select.prewhere.iter().chain(&select.filter).chain(&select.group_by).chain(&select.having);
     let later = select.order_by.iter().map(|item| &item.expr).chain(select.limit_by.iter().flat_map(|by| &by.1));
@@ -138,7 +150,8 @@ fn plan_select(select: &ast::Select, context: &Context) -> Result<Planned> {
     binder.check_expansion(used)?;
     let mut stage = rows(select, &mut binder)?;
 
-    let (names, mut exprs): (Vec<String>, Vec<Expr>) = binder.bind_list(&select.columns)?.into_iter().unzip();
+    let (names, mut exprs): (Vec<String>, Vec<Expr>) =
+        binder.bind_results(&select.columns, destination)?.into_iter().unzip();
     if names.is_empty() {
         bail!(EMPTY_LIST_OF_COLUMNS_QUERIED, "The SELECT list matches no column");
     }

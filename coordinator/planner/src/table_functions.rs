@@ -1,6 +1,6 @@
 //! The table functions that need no catalog.
 
-use tally_functions::{cast, common_supertype};
+use tally_functions::{checked_cast, common_supertype};
 use tally_plan::{Expr, Plan};
 use tally_sql::ast;
 use tally_types::{Block, Column, DataType, Field, Result, TupleField, Value, bail, error};
@@ -10,17 +10,26 @@ use crate::binder::Binder;
 use crate::scope::{Context, Scope};
 
 pub fn plan(name: &str, args: &[ast::Expr], context: &Context) -> Result<Option<Planned>> {
-    let constants = || {
+    let constants = |row_type: Option<DataType>| {
         let mut binder = Binder::new(context, Scope::default());
         args.iter().try_for_each(|arg| binder.declare(arg))?;
-        let bound = binder.bind_all(args)?;
+        let bound = match row_type {
+            Some(row_type) => args.iter().map(|arg| binder.bind_stored(arg, &row_type)).collect::<Result<_>>()?,
+            None => binder.bind_all(args)?,
+        };
         bound.into_iter().map(|arg| context.value_of(arg)).collect::<Result<Vec<_>>>()
     };
     match name.to_lowercase().as_str() {
-        "numbers" | "numbers_mt" => numbers(&constants()?).map(Some),
-        "values" => values(constants()?, context).map(Some),
+        "numbers" | "numbers_mt" => numbers(&constants(None)?).map(Some),
+        "values" => values(constants(declared_row_type(args))?, context).map(Some),
         _ => Ok(None),
     }
+}
+
+/// The type that the first argument of `values` gives to each of the others.
+fn declared_row_type(args: &[ast::Expr]) -> Option<DataType> {
+    let row_type = structure(&args.first()?.as_word()?)?;
+    Some(if let [only] = row_type.members()[..] { only.clone() } else { row_type })
 }
 
 /// A whole number that is not negative, also if written as `1e6`.
@@ -64,7 +73,7 @@ fn values(mut args: Vec<(Value, DataType)>, context: &Context) -> Result<Planned
         declared.map_or_else(|| common_supertype(&rows.iter().map(|row| row.1.clone()).collect::<Vec<_>>()), Ok)?;
     let DataType::Tuple(fields) = &target else { return Err(error!(BAD_ARGUMENTS, "values needs at least one row")) };
     let convert = |(value, data_type): &(Value, DataType)| {
-        cast(&Column::from_values(data_type, [value]), data_type, &target, &context.settings.session_timezone)
+        checked_cast(&Column::from_values(data_type, [value]), data_type, &target, &context.settings.session_timezone)
     };
     let block = Block::new(
         Column::concat(&rows.iter().map(convert).collect::<Result<Vec<_>>>()?)?.fields()?.to_vec(),

@@ -8,6 +8,7 @@ use tally_sql::ast::{self, AlterCommand, ColumnChange, ColumnDecl, ColumnPositio
 use tally_types::{DataType, Error, Result, TimeZone, bail, error};
 
 use super::keys;
+use crate::fitting::checked_cast;
 use crate::run::Run;
 use crate::syntax::{names_in, tuple_of, visit_names};
 use crate::table::{
@@ -270,15 +271,13 @@ pub(super) fn conversions(before: &Table, after: &Table, zone: &TimeZone) -> (Ve
         let stays = |id: &ColumnId| old.type_of(*id) == new.type_of(*id) && old.column(*id).is_some();
         let default = column.default.as_ref().filter(|default| default.columns().iter().all(stays));
         if let (Some(default), true, false) = (default, was.data_type.is_nullable(), column.data_type.is_nullable()) {
-            let (predicate, default) = (
-                Expr::call("isNull", vec![value.clone()], DataType::UInt8),
-                default.clone().cast_in(&was.data_type, zone),
-            );
+            let predicate = Expr::call("isNull", vec![value.clone()], DataType::UInt8);
+            let default = checked_cast(default.clone(), &was.data_type, zone);
             value = Expr::call("if", vec![predicate.clone(), default.clone(), value], was.data_type.deeply_plain());
             commands.push(MutationCommand::Update { assignments: vec![(was.id, default)], predicate });
         }
         if was.data_type.nullable().deeply_plain() != column.data_type.deeply_plain() {
-            checks.push(value.cast_in(&column.data_type, zone));
+            checks.push(checked_cast(value, &column.data_type, zone));
         }
         commands.push(MutationCommand::Convert { column: column.id, data_type: column.data_type.clone() });
         texts.push(format!("MODIFY COLUMN {} {}", column.name, column.data_type));

@@ -8,11 +8,12 @@ mod fetch;
 mod keys;
 mod mutations;
 mod partitions;
+mod rehearsal;
 mod restore;
 
 use columns::Draft;
 use tally_cluster::{Action, Change, Parts};
-use tally_plan::{Expr, MutationCommand};
+use tally_plan::{Expr, MutationCommand, Plan};
 use tally_sql::ast::{AlterCommand, ColumnChange, PartitionAction, TableName};
 use tally_types::{Code, Error, Result, bail, error};
 
@@ -29,6 +30,8 @@ struct Alteration {
     actions: Vec<Action>,
     /// Over the columns as they were. The ALTER happens only if these can be computed for every row.
     checks: Vec<Expr>,
+    /// Computes the values of its mutations and new defaults, if some might not fit.
+    rehearsal: Option<Plan>,
 }
 
 impl Run<'_> {
@@ -61,15 +64,23 @@ impl Run<'_> {
     fn try_alter(&self, name: &TableName, commands: &[AlterCommand]) -> Result<()> {
         let is_structural = commands.iter().any(changes_definition);
         let before = if is_structural { self.table(name)? } else { self.stored_table(name)? };
-        let Alteration { after, actions, checks } = self.alteration(&before, commands)?;
+        let Alteration { after, actions, checks, rehearsal } = self.alteration(&before, commands)?;
         let (table, shard) = (before.entry.id, self.only_shard()?);
         if is_structural && shard.is_some() {
             bail!(BAD_ARGUMENTS, "A table has one definition on all shards: leave out the setting shard");
         }
+        let rehearse = |run: &Run| rehearsal.as_ref().map_or(Ok(()), |plan| run.rehearse(plan));
+        rehearse(self)?;
+
         let decide = |run: &Run| {
             if run.find(before.name())?.is_none_or(|now| now.entry != before.entry) {
                 return Err(overtaken(name));
             }
+            // Another mutation may have changed the rows since.
+            if run.catalog.version != self.catalog.version {
+                rehearse(run)?;
+            }
+
             let mut changes = Vec::new();
             if is_structural {
                 changes = run.fence_sources([&before, &after]);
@@ -94,7 +105,8 @@ impl Run<'_> {
     }
 
     fn alteration(&self, before: &Table, commands: &[AlterCommand]) -> Result<Alteration> {
-        let mut alteration = Alteration { after: before.clone(), actions: Vec::new(), checks: Vec::new() };
+        let mut alteration =
+            Alteration { after: before.clone(), actions: Vec::new(), checks: Vec::new(), rehearsal: None };
         let zone = &self.ctx.settings.session_timezone;
         if commands.iter().any(changes_definition) {
             let mut draft = Draft::new(self, before);
@@ -104,9 +116,12 @@ impl Run<'_> {
             alteration.after = draft.finish()?.closed_after(before, commands)?;
             (alteration.actions, alteration.checks) = columns::conversions(before, &alteration.after, zone);
         }
+
+        let conversion_count = alteration.actions.len();
         for command in commands {
             alteration.actions.extend(self.action(&alteration.after, command)?);
         }
+        alteration.rehearsal = self.rehearsal(before, &alteration.after, &alteration.actions[conversion_count..])?;
 
         for action in &mut alteration.actions {
             if let Action::Mutate { commands, .. } = action {
@@ -145,7 +160,8 @@ impl Run<'_> {
             _ => Err(error!(BAD_ARGUMENTS, "A temporary table has no partitions")),
         };
         let steps: Vec<MutationCommand> = actions.into_iter().map(whole_table).collect::<Result<Vec<_>>>()?.concat();
-        let schemas = (&**before.schema()?, &**after.schema()?);
+        let checked = self.with_checked_defaults(&after)?;
+        let schemas = (&**before.schema()?, &checked);
         let altered = blocks.iter().map(|block| alter_block(block, schemas, &steps, &self.ctx.settings));
         let blocks = altered.collect::<Result<_>>()?;
         self.replace_temporary(after, blocks)

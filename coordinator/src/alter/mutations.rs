@@ -10,6 +10,7 @@ use tally_sql::ast::{self, AlterCommand, ColumnChange, ColumnDecl, DefaultKind, 
 use tally_types::{Block, DataType, Result, Settings, bail, error};
 
 use super::{columns, keys};
+use crate::fitting::without_wrapping;
 use crate::run::Run;
 use crate::table::{Scope, Table, default_order, is_ordinary, nested_prefix, no_such_column};
 
@@ -156,14 +157,15 @@ impl<'a> Mutator<'a> {
 
     /// The value that the statement assigns, in the column's type.
     fn value(&self, expr: &ast::Expr, column: &ColumnDef) -> Result<Expr> {
-        let value = self.bind(expr)?.cast_in(&column.data_type, &self.run.ctx.settings.session_timezone);
+        let value = self.scope.bind(self.run, &tally_planner::for_column(expr, &column.data_type))?;
+        let value = without_wrapping(self.settle(value, expr)?, &self.run.ctx.settings.session_timezone);
         self.checked(value, column)
     }
 
     /// The value of a MATERIALIZED column, as an insert would compute it. Nothing for any other column.
     fn materialized(&self, column: &ColumnDecl) -> Result<Option<Expr>> {
         match column.default {
-            Some((DefaultKind::Materialized, _)) => self.scope.bind_default(&self.in_table, column),
+            Some((DefaultKind::Materialized, _)) => self.scope.bind_checked_default(&self.in_table, column),
             _ => Ok(None),
         }
     }

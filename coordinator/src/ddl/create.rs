@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 
 use tally_cluster::{Change, UniqueId};
 use tally_plan::TableId;
+use tally_planner::Destination;
 use tally_sql::ast::{Create, Engine, TableKind, TableName, TableSource};
 use tally_types::{Field, Result, Schema, bail, error};
 
 use crate::insert::Input;
 use crate::run::{Run, SYSTEM_DATABASE};
 use crate::syntax::select_from;
-use crate::table::{Kind, Table, declaration_of};
+use crate::table::{Kind, Table, declaration_of, field_of, is_ordinary};
 
 const LONGEST_NAME_BYTES: usize = 1024;
 
@@ -39,7 +40,12 @@ impl Run<'_> {
             bail!(INCORRECT_QUERY, "TO and POPULATE belong to materialized views");
         }
         self.borrow_columns(&mut create)?;
-        let planned = create.query.take().map(|query| self.plan(&query)).transpose()?;
+        let declared: Schema = create.columns.iter().filter(|column| is_ordinary(column)).map(field_of).collect();
+        let planned = create
+            .query
+            .take()
+            .map(|query| self.plan_stored(&query, Destination::ByPosition(&declared)))
+            .transpose()?;
         if let (Some((_, schema)), true) = (&planned, create.columns.is_empty()) {
             create.columns = schema.iter().map(declaration_of).collect();
         }

@@ -120,11 +120,9 @@ impl Run<'_> {
 
     /// Gives a new view the rows that its source had at the view's creation. Later rows reach it with their inserts.
     fn populate(&self, view: &Table) -> Result<()> {
-        let Some(query) = &view.create.query else { return Ok(()) };
         let (id, source) = (view.entry.id, self.stored_table(&source_of(&view.create)?)?.entry.id);
         let pinned = Run { pinned_for: Some(id), ..self.for_view(view)? };
-        let (plan, results) = pinned.plan(query)?;
-        let (plan, fields) = self.results_for(view, plan, &results)?;
+        let (plan, fields) = pinned.plan_feeding(view)?;
         self.write(view, Input::selected(fields, pinned.open(plan)?.into_stream().0))?;
         let finish = |run: &Run| {
             let view = run.table_by_id(id)?.edited(|entry| drop(entry.properties.remove(property::POPULATING)));

@@ -48,7 +48,7 @@ impl Filler {
             let Some(position) = position_of(&declaration.name) else { continue };
             let column = &schema.columns[position];
             let is_given = |id| schema.column(id).is_some_and(|other| id != column.id && given(&other.name).is_some());
-            let expr = match scope.bind_default(&in_table, declaration)? {
+            let expr = match scope.bind_checked_default(&in_table, declaration)? {
                 Some(default) => Some(default),
                 None => sized_like(column, &schema.columns, is_given),
             };
@@ -137,7 +137,7 @@ fn convert(values: &Column, from: &DataType, column: &ColumnDef, zone: &TimeZone
         return Ok((values.clone(), None));
     }
     if !from.is_nullable() || to.is_nullable() {
-        return Ok((tally_functions::cast(values, from, to, zone)?, None));
+        return Ok((tally_functions::checked_cast(values, from, to, zone)?, None));
     }
     let flat = values.flatten();
     let (Some(nulls), inner) = flat.split_nulls() else { return Err(flat.mismatch("Nullable")) };
@@ -146,7 +146,7 @@ fn convert(values: &Column, from: &DataType, column: &ColumnDef, zone: &TimeZone
     if !present.contains(&1) {
         return Ok((defaults, Some(nulls.to_vec())));
     }
-    let converted = tally_functions::cast(&inner.filter(&present), from.base(), to, zone)?;
+    let converted = tally_functions::checked_cast(&inner.filter(&present), from.base(), to, zone)?;
     Ok((overlay(&defaults, &present, &converted)?, nulls.contains(&1).then(|| nulls.to_vec())))
 }
 

@@ -17,8 +17,9 @@ use routing::Router;
 use tally_cluster::{InsertOptions, REPLAN, Token, UniqueId};
 use tally_exec::{Counts, Stream};
 use tally_formats::InputBlock as Batch;
+use tally_planner::Destination;
 use tally_sql::ast::{Insert, InsertSource};
-use tally_types::{Block, Error, Field, Result, Schema, bail};
+use tally_types::{Block, DataType, Error, Field, Result, Schema, bail};
 pub(crate) use target::Inserted;
 use target::{Target, Writer};
 
@@ -63,10 +64,12 @@ impl Run<'_> {
         let temporary = self.temporary(&insert.table);
         let table = temporary.as_ref().map_or_else(|| self.table(&insert.table), |(table, _)| Ok(table.clone()))?;
         let fields = self.listed_fields(&table, &insert.columns)?;
-        let evaluate = |text: &[u8]| self.constant(&tally_sql::parse_expr(text)?);
+        let evaluate = |text: &[u8], target: &DataType| {
+            tally_planner::stored_constant(&tally_sql::parse_expr(text)?, target, self, &self.ctx.settings)
+        };
         let input = match &insert.source {
             InsertSource::Select(query) => {
-                let (plan, results) = self.plan(query)?;
+                let (plan, results) = self.plan_stored(query, Destination::ByPosition(&fields))?;
                 Input::selected(fields_by_position(&fields, &results)?, self.open(plan)?.into_stream().0)
             }
             InsertSource::Data { format, offset } => {

@@ -6,12 +6,13 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use tally_exec::{Pipeline, Stream};
 use tally_plan::{Expr, Placement, Plan, TableId};
+use tally_planner::Destination;
 use tally_sql::ast::TableName;
 use tally_types::{Block, Error, Field, Result, Schema, bail};
 
 use super::{Batch, Filler};
 use crate::run::Run;
-use crate::table::{Kind, Table};
+use crate::table::{Kind, Table, field_of};
 
 /// Views see rows in lots of this size, or the whole of a shard's share if that is smaller.
 const LOT_ROWS: usize = 1 << 20;
@@ -187,9 +188,7 @@ impl View {
     }
 
     fn plan(run: &Run, view: &Table) -> Result<(Plan, Schema)> {
-        let (plan, results) =
-            run.plan(view.create.query.as_ref().ok_or_else(|| Error::internal("a view has no query"))?)?;
-        run.results_for(view, plan, &results).map(|(plan, fields)| (run.prepare(plan), fields))
+        run.plan_feeding(view).map(|(plan, fields)| (run.prepare(plan), fields))
     }
 
     fn feed(&mut self, run: &Run, writer: &mut Writer, shard: u32, blocks: &[Block]) -> Result<()> {
@@ -209,9 +208,13 @@ fn in_view(name: &TableName, error: Error) -> Error {
 }
 
 impl Run<'_> {
-    /// Keeps the results of a materialized view's query for which its table has columns of the same names.
-    pub fn results_for(&self, view: &Table, plan: Plan, results: &[Field]) -> Result<(Plan, Schema)> {
+    /// Plans a materialized view's query, keeping the results for which its table has columns of the same names.
+    pub fn plan_feeding(&self, view: &Table) -> Result<(Plan, Schema)> {
+        let query = view.create.query.as_ref().ok_or_else(|| Error::internal("a view has no query"))?;
         let stored = self.write_path(view.clone())?.1;
+        let columns: Schema = stored.create.columns.iter().map(field_of).collect();
+        let (plan, results) = self.plan_stored(query, Destination::ByName(&columns))?;
+
         let (mut exprs, mut fields) = (Vec::new(), Vec::new());
         for column in &stored.schema()?.columns {
             if let Some(index) = results.iter().position(|result| result.name == column.name) {

@@ -8,6 +8,7 @@ use tally_types::{DataType, Field, Result, bail, error};
 
 use super::closure::own_settings;
 use super::{field_of, is_stored, type_of};
+use crate::fitting::before_check;
 use crate::run::Run;
 use crate::syntax::{has_subquery, names_in};
 
@@ -65,11 +66,19 @@ impl Scope {
         Ok(bound)
     }
 
-    /// A column's own expression, in the column's type. `run` has the settings that the table's expressions share.
+    /// As [`bind_checked_default`](Self::bind_checked_default), for reads, which must not fail on what is stored.
     pub fn bind_default(&self, run: &Run, column: &ColumnDecl) -> Result<Option<Expr>> {
+        let Some(checked) = self.bind_checked_default(run, column)? else { return Ok(None) };
+        let zone = checked.zone().clone();
+        Ok(Some(before_check(checked).cast_in(&type_of(column), &zone)))
+    }
+
+    /// A column's own expression, which fails where the column cannot hold its value. `run` has the settings that the
+    /// table's expressions share.
+    pub fn bind_checked_default(&self, run: &Run, column: &ColumnDecl) -> Result<Option<Expr>> {
         let Some((_, expr)) = &column.default else { return Ok(None) };
         let run = run.under(&own_settings(column))?;
-        Ok(Some(self.bind(&run, expr)?.cast_in(&type_of(column), &run.ctx.settings.session_timezone)))
+        self.bind(&run, &tally_planner::for_column(expr, &type_of(column))).map(Some)
     }
 }
 

@@ -3,7 +3,7 @@
 use tally_types::{Column, DataType, Result};
 
 use crate::call::{Bound, Call, Entry, bound, constant, entry};
-use crate::cast::{cast, cast_exactly, cast_leniently};
+use crate::cast::{cast, cast_exactly, cast_leniently, checked_cast};
 use crate::operands::choose;
 
 pub const FUNCTIONS: &[Entry] = &[
@@ -11,6 +11,17 @@ pub const FUNCTIONS: &[Entry] = &[
         let target = DataType::parse(c.text(1)?)?;
         c.with_casts(vec![target.clone()], bound(target, |args, _| Ok(args[0].clone())))
     })
+    .sees_nulls(),
+    entry(
+        "checkedCast",
+        "(x, type)",
+        "CAST that fails rather than wrap or cut a number, as a table's column does.",
+        |c| {
+            let (from, to) = (c.type_of(0).clone(), DataType::parse(c.text(1)?)?);
+            let zone = c.settings.session_timezone.clone();
+            bound(to.clone(), move |args, _| checked_cast(&args[0], &from, &to, &zone))
+        },
+    )
     .sees_nulls(),
     entry("accurateCastOrNull", "(x, type)", "CAST, or NULL if the type cannot hold the value.", |c| {
         let (from, to, zone) =

@@ -37,7 +37,7 @@ pub use aliases::ALIASES;
 pub use array_folding::takes_lambda;
 pub use call::Entry;
 use call::{Call, Kernel};
-pub use cast::{cast, cast_exactly};
+pub use cast::{always_fits, cast, cast_exactly, checked_cast, holds_exact_numbers};
 pub use monotonic::{MONOTONIC, Monotonic, Rise, rise};
 pub use operands::truth;
 pub use revision::{REVISION, is_revised};
@@ -227,6 +227,12 @@ impl Function {
 /// Whether a name is that of a function whose result is not fixed by its arguments.
 pub fn is_volatile(name: &str) -> bool {
     BY_NAME.get(&name.to_lowercase()).is_some_and(|found| found.0.is_volatile)
+}
+
+/// Whether a name is that of a hash or a random number, any of whose bits serve as well as the others.
+pub fn gives_arbitrary_bits(name: &str) -> bool {
+    let name = spelling(name);
+    matches!(name, "rand" | "rand64") || hashes::FUNCTIONS.iter().flat_map(Entry::names).any(|hash| hash == name)
 }
 
 /// A function's name as its entry spells it, or the name itself if there is no such function.

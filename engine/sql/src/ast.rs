@@ -8,7 +8,20 @@ pub enum Literal {
     Bool(bool),
     Int(i128),
     Float(f64),
+    /// A Float64 that was written with digits that a float does not keep. A decimal may need them all.
+    LongNumber(String),
     Str(Vec<u8>),
+}
+
+impl Literal {
+    /// The value of a literal whose type is Float64.
+    pub fn as_float(&self) -> Option<f64> {
+        match self {
+            Literal::Float(number) => Some(*number),
+            Literal::LongNumber(text) => text.parse().ok(),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]

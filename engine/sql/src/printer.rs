@@ -58,6 +58,7 @@ impl Display for Literal {
                 let text = format!("{number:?}").to_lowercase();
                 f.write_str(text.strip_suffix('0').filter(|text| text.ends_with('.')).unwrap_or(&text))
             }
+            Literal::LongNumber(text) => f.write_str(text),
             Literal::Str(bytes) => match std::str::from_utf8(bytes) {
                 Ok(text) => f.write_str(&quote_string(text)),
                 Err(_) => write!(f, "'{}'", bytes.iter().map(|byte| format!("\\x{byte:02X}")).collect::<String>()),
@@ -134,6 +135,7 @@ impl Expr {
         match self {
             Expr::Alias(_, alias) => alias.clone(),
             Expr::Name(parts) => parts.join("."),
+            Expr::Literal(literal) if let Some(number) = literal.as_float() => Literal::Float(number).to_string(),
             Expr::Call { name, parameters, args } if parameters.is_empty() && name != "array" && name != "tuple" => {
                 let named = args.iter().filter(|arg| !matches!(arg, Expr::Star { .. }));
                 format!("{name}({})", list(named.map(Expr::column_name)))

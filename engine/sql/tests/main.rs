@@ -101,6 +101,7 @@ fn expression() -> impl Strategy<Value = Expr> {
     let leaf = prop_oneof![
         any::<i64>().prop_map(|number| Expr::int(number.into())),
         prop::num::f64::NORMAL.prop_map(|number| Expr::Literal(Literal::Float(number))),
+        "-?[1-9][0-9]{12}[.][0-9]{8}[1-9]".prop_map(|text| Expr::Literal(Literal::LongNumber(text))),
         any::<Vec<u8>>().prop_map(Expr::string),
         prop::collection::vec(name(), 1..3).prop_map(Expr::Name),
     ];

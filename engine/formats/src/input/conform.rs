@@ -108,8 +108,6 @@ fn scalars(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> 
             let (converted, failed) = cast_exactly(column, from, to, zone)?;
             failed.iter().position(|&mark| mark != 0).map_or(Ok(converted), |row| Err(misfit(column, row, from, to)))
         }
-        // Through its shortest digits, so that 0.29 is not cut to 0.28.
-        (Float32 | Float64, Decimal { .. }) => scalars(&cast(column, from, &String, zone)?, &String, to, zone),
         // A cast allows more digits than the type declares.
         (_, Decimal { .. }) => narrow(&cast(column, from, to, zone)?, to, to),
         (Float64, Float32) => {

@@ -23,8 +23,8 @@ use source::Source;
 
 pub type Input = Box<dyn Read + Send>;
 
-/// Gives the value and the type of an expression in Values that is no plain literal.
-pub type Evaluate<'a> = dyn Fn(&[u8]) -> Result<(Value, DataType)> + 'a;
+/// Gives the value and the type of an expression in Values that is no plain literal, given its column's type.
+pub type Evaluate<'a> = dyn Fn(&[u8], &DataType) -> Result<(Value, DataType)> + 'a;
 
 /// Rows in the types and the order of the schema that was asked for.
 #[derive(Clone, Debug)]

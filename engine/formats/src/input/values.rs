@@ -111,7 +111,7 @@ impl<'a> Values<'a> {
             tally_types::text::unescape(&text[1..text.len() - 1], &mut string);
             return cells.text(&string);
         }
-        let (value, own_type) = (self.evaluate)(text)?;
+        let (value, own_type) = (self.evaluate)(text, &cells.field.data_type)?;
         if value.is_null() {
             return cells.null();
         }

@@ -1,34 +1,52 @@
 //! Conversion between any two types.
 
+mod digits;
+mod fit;
 mod numbers;
 mod times;
 
+pub use fit::{always_fits, checked_cast, holds_exact_numbers};
 pub(crate) use numbers::{is_numeric, relayout};
 
 use tally_types::text::{Printer, Reader, Style};
-use tally_types::{Column, ColumnBuilder, DataType, Error, Result, TimeZone, bail, error};
+use tally_types::{AggregateSignature, Column, ColumnBuilder, DataType, Error, Result, TimeZone, bail, error};
 
 use crate::operands::strings;
 
+/// What becomes of a number that the new type cannot hold.
+#[derive(Clone, Copy, PartialEq)]
+enum Rule {
+    /// As in ClickHouse, an integer wraps and a fraction is cut.
+    Wrap,
+    /// It is refused.
+    Fit,
+}
+
 /// CAST: integers wrap, and text that does not parse is an error. A constant stays one.
 pub fn cast(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> Result<Column> {
+    cast_by(Rule::Wrap, column, from, to, zone)
+}
+
+fn cast_by(rule: Rule, column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> Result<Column> {
     if from == to {
         return Ok(column.clone());
     }
+    let mut caster = Caster { zone, rule, failed: None };
     match column {
         Column::Const(constant) if constant.rows > 0 => {
-            Ok(cast(&constant.value, from, to, zone)?.repeat_first(constant.rows))
+            Ok(cast_by(rule, &constant.value, from, to, zone)?.repeat_first(constant.rows))
         }
         Column::Dict(dict)
             if dict.values.len() <= dict.codes.len()
                 || from.base() == to.base() && from.is_nullable() == to.is_nullable() =>
         {
-            let entries = Caster { zone, failed: None }.convert(&dict.values, from, to);
-            entries
-                .map(|values| Column::dict(dict.codes.clone(), values))
-                .or_else(|_| cast(&column.flatten(), from, to, zone))
+            // An entry that fails may be one that no row uses.
+            match caster.convert(&dict.values, from, to) {
+                Ok(entries) => Ok(Column::dict(dict.codes.clone(), entries)),
+                Err(_) => caster.convert(&column.flatten(), from, to),
+            }
         }
-        _ => Caster { zone, failed: None }.convert(&column.flatten(), from, to),
+        _ => caster.convert(&column.flatten(), from, to),
     }
 }
 
@@ -39,7 +57,17 @@ pub(crate) fn cast_leniently(
     to: &DataType,
     zone: &TimeZone,
 ) -> Result<(Column, Vec<u8>)> {
-    let mut caster = Caster { zone, failed: Some(vec![0; column.len()]) };
+    cast_and_mark(Rule::Wrap, column, from, to, zone)
+}
+
+fn cast_and_mark(
+    rule: Rule,
+    column: &Column,
+    from: &DataType,
+    to: &DataType,
+    zone: &TimeZone,
+) -> Result<(Column, Vec<u8>)> {
+    let mut caster = Caster { zone, rule, failed: Some(vec![0; column.len()]) };
     Ok((caster.convert(&column.flatten(), from, to)?, caster.failed.unwrap_or_default()))
 }
 
@@ -51,7 +79,8 @@ pub fn cast_exactly(column: &Column, from: &DataType, to: &DataType, zone: &Time
         && from.base() != to.base()
         && *from.base() != DataType::Nothing
     {
-        let (back, _) = cast_leniently(&converted, to, from, zone)?;
+        // By this rule a decimal comes back as the very float that it was made from.
+        let (back, _) = cast_and_mark(Rule::Fit, &converted, to, from, zone)?;
         let flipped = flipped_signs(&column.flatten(), &converted.flatten());
         for (row, failed) in failed.iter_mut().enumerate().filter(|(row, _)| !column.is_null(*row)) {
             *failed |= u8::from(flipped[row] || back.compare(row, column, row).is_ne());
@@ -98,6 +127,7 @@ fn at_full_width(data_type: &DataType) -> DataType {
 
 struct Caster<'a> {
     zone: &'a TimeZone,
+    rule: Rule,
     /// If present, bad rows are marked here instead of failing the cast.
     failed: Option<Vec<u8>>,
 }
@@ -118,7 +148,8 @@ impl Caster<'_> {
             (FixedString(_), _) => {
                 self.convert(&Column::Str(column.strings()?.iter().map(unpadded).collect()), &String, to)?
             }
-            (String | AggregateFunction(_), AggregateFunction(signature)) => {
+            (AggregateFunction(old), AggregateFunction(new)) => self.states(column, old, new)?,
+            (String, AggregateFunction(signature)) => {
                 tally_aggregates::resolve(signature)?.deserialize(column)?;
                 column.clone()
             }
@@ -157,7 +188,10 @@ impl Caster<'_> {
                     |(index, to): (usize, &DataType)| self.convert(&fields[index], &sources[index].data_type, to);
                 Column::tuple(order.into_iter().zip(to.members()).map(field).collect::<Result<_>>()?, rows)
             }
-            _ if numbers::is_numeric(from) && numbers::is_numeric(to) => self.numbers(column, from, to)?,
+            _ if is_numeric(from) && is_numeric(to) => match self.rule {
+                Rule::Wrap => self.numbers(column, from, to)?,
+                Rule::Fit => self.fit_numbers(column, from, to)?,
+            },
             _ => bail!(CANNOT_CONVERT_TYPE, "Cannot convert {from} to {to}"),
         })
     }
@@ -165,32 +199,56 @@ impl Caster<'_> {
     fn nullable(&mut self, column: &Column, from: &DataType, to: &DataType) -> Result<Column> {
         let (nulls, values) = column.split_nulls();
         let nulls = nulls.map_or(vec![0; column.len()], |nulls| nulls.to_vec());
-        let (converted, failed) = cast_leniently(values, from.base(), to.base(), self.zone)?;
-        // Text that does not parse becomes NULL where there is a NULL to become.
-        let forgiven =
+        let (rule, zone) = (self.rule, self.zone);
+        let (converted, failed) = cast_and_mark(rule, values, from.base(), to.base(), zone)?;
+
+        // Text that does not parse becomes NULL where there is a NULL to become, but a table loses no number so.
+        let forgives_text =
             to.is_nullable() && from.base().is_string() && self.failed.is_none() && to.base().enum_values().is_none();
+        let is_lost_number = |row: usize| {
+            rule == Rule::Fit
+                && to.base().is_number()
+                && values.value(row).as_str().is_some_and(|text| text.parse().is_ok_and(f64::is_finite))
+        };
+
         for row in 0..nulls.len() {
             if nulls[row] != 0 && !to.is_nullable() {
                 self.fail(row, || {
                     error!(CANNOT_INSERT_NULL_IN_ORDINARY_COLUMN, "Cannot convert NULL to {to}, which is not Nullable")
                 })?;
-            } else if nulls[row] == 0 && failed[row] != 0 && !forgiven {
-                let (zone, value) = (self.zone, values.slice(row..row + 1));
+            } else if nulls[row] == 0 && failed[row] != 0 && (!forgives_text || is_lost_number(row)) {
                 self.fail(row, || {
-                    cast(&value, from.base(), to.base(), zone)
-                        .err()
-                        .unwrap_or_else(|| Error::internal("a cast failed only once"))
+                    let alone = cast_by(rule, &values.slice(row..row + 1), from.base(), to.base(), zone);
+                    alone.err().unwrap_or_else(|| Error::internal("a cast failed only once"))
                 })?;
             }
         }
         Ok(if to.is_nullable() { Column::nullable(failed, Column::nullable(nulls, converted)) } else { converted })
     }
 
+    /// Brings the states of a function over one type to those over another, such as a sum of another scale.
+    fn states(&mut self, column: &Column, from: &AggregateSignature, to: &AggregateSignature) -> Result<Column> {
+        let (source, target) = (tally_aggregates::resolve(from)?, tally_aggregates::resolve(to)?);
+        let is_same_function =
+            source.signature.name.trim_end_matches("If") == target.signature.name.trim_end_matches("If");
+        if !is_same_function || source.state_type == target.state_type {
+            target.deserialize(column)?;
+            return Ok(column.clone());
+        }
+        let states = self.convert(&source.deserialize(column)?, &source.state_type, &target.state_type)?;
+        Ok(target.serialize(&states))
+    }
+
     fn parse(&mut self, column: &Column, to: &DataType) -> Result<Column> {
         crate::call::check_size(
             column.len() as u128 * to.fixed_width().filter(|_| to.is_string()).unwrap_or(0) as u128,
         )?;
-        let (reader, mut out) = (Reader::new(&at_full_width(to), self.zone), ColumnBuilder::new(to));
+        let reader = match self.rule {
+            Rule::Wrap => Reader::new(&at_full_width(to), self.zone),
+            Rule::Fit => Reader::new(to, self.zone),
+        };
+
+        let mut out = ColumnBuilder::new(to);
         for (row, text) in column.strings()?.iter().enumerate() {
             if reader.read(text, &mut out).is_none() {
                 self.fail(row, || reader.refusal(text))?;
@@ -204,7 +262,8 @@ impl Caster<'_> {
     fn elements(&mut self, column: &Column, from: &DataType, to: &DataType) -> Result<Column> {
         let (array, element) =
             (column.arrays()?, |data_type: &DataType| data_type.element().unwrap_or(DataType::Nothing));
-        let mut inner = Caster { zone: self.zone, failed: self.failed.as_ref().map(|_| vec![0; array.values.len()]) };
+        let failed = self.failed.as_ref().map(|_| vec![0; array.values.len()]);
+        let mut inner = Caster { zone: self.zone, rule: self.rule, failed };
         let values = inner.convert(&array.values, &element(from), &element(to))?;
         if let Some((failed, bad_elements)) = self.failed.as_mut().zip(inner.failed) {
             failed

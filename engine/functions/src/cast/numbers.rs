@@ -4,6 +4,7 @@ use tally_types::time::{Clock, SECONDS_PER_DAY};
 use tally_types::{Column, DataType, Native, Result, error, match_native_type};
 
 use super::Caster;
+use super::digits::floats_as_units;
 use crate::operands::{truth, unary};
 
 pub fn is_numeric(data_type: &DataType) -> bool {
@@ -45,7 +46,10 @@ impl Caster<'_> {
             (Decimal { .. } | DateTime64(..), Float32 | Float64) => {
                 unary(column, |number: f64| number / from_unit as f64)?
             }
-            (Float32 | Float64, Decimal { .. } | DateTime64(..)) => {
+            (Float32 | Float64, Decimal { scale, .. }) => {
+                floats_as_units(column, from, *scale)?.iter().map(|units| units.count).collect::<Vec<_>>().into()
+            }
+            (Float32 | Float64, DateTime64(..)) => {
                 let scale = |number: f64| {
                     if *from == Float32 { (number as f32 * to_unit as f32).into() } else { number * to_unit as f64 }
                 };

@@ -270,6 +270,9 @@ impl Parser<'_> {
             text.parse::<f64>().ok().or_else(|| hex_float(&text)),
         ) {
             (Ok(number), _) if number >= i64::MIN.into() => Literal::Int(number),
+            (_, Some(number)) if loses_digits(&text, number) => {
+                Literal::LongNumber(if sign < 0 { format!("-{text}") } else { text })
+            }
             (_, Some(number)) => Literal::Float(number * sign as f64),
             _ => return Err(self.expected("an expression")),
         };
@@ -371,10 +374,19 @@ fn quantified(left: Expr, comparison: &str, is_all: bool, query: Query) -> Resul
     Ok(Expr::call(name, vec![left, Expr::Subquery(Box::new(right))]))
 }
 
+/// Whether a number in decimal notation has other digits than the nearest float prints as.
+fn loses_digits(text: &str, nearest: f64) -> bool {
+    let significant = |text: &str| {
+        let digits: String = text.chars().take_while(|&letter| letter != 'e').filter(char::is_ascii_digit).collect();
+        digits.trim_matches('0').to_string()
+    };
+    !text.starts_with("0x") && nearest.is_finite() && significant(text) != significant(&format!("{nearest:e}"))
+}
+
 fn is_made_of_numbers(expr: &Expr) -> bool {
     match expr.as_call() {
         Some((name, members)) => name == "array" && members.iter().all(is_made_of_numbers),
-        None => matches!(expr, Expr::Literal(Literal::Float(_) | Literal::Int(_))),
+        None => matches!(expr, Expr::Literal(Literal::Float(_) | Literal::LongNumber(_) | Literal::Int(_))),
     }
 }
 

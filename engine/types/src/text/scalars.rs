@@ -37,6 +37,27 @@ pub fn read_decimal(text: &[u8], scale: u8) -> Option<i128> {
         .map(|size| sign * size)
 }
 
+/// The places that a number needs before and after the point, without leading or trailing zeros.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct DigitCounts {
+    pub whole: usize,
+    pub fraction: usize,
+}
+
+/// Counts the places of a well-formed number, such as `-12.50` or `1.25e1`.
+pub fn digit_counts(text: &str) -> DigitCounts {
+    let (mantissa, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
+    let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
+    let digits = format!("{whole}{fraction}");
+    let is_significant = |digit: char| matches!(digit, '1'..='9');
+    let (Some(first), Some(last)) = (digits.find(is_significant), digits.rfind(is_significant)) else {
+        return DigitCounts::default();
+    };
+
+    let point = whole.len() as i64 + i64::from(exponent.parse().unwrap_or(i32::MAX));
+    DigitCounts { whole: (point - first as i64).max(0) as usize, fraction: (last as i64 + 1 - point).max(0) as usize }
+}
+
 #[inline]
 fn take_digits(text: &mut &[u8], most: usize) -> Option<i64> {
     let digits = text.iter().take(most).take_while(|byte| byte.is_ascii_digit());

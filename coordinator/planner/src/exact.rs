@@ -1,0 +1,249 @@
+//! Literals that keep their digits.
+//!
+//! `19.99` is a Float64, as in ClickHouse. But where its value is bound for a decimal, or is compared with one, it is
+//! bound as a decimal of just the digits that were written, and sums and products of such values are exact.
+
+use tally_functions::{always_fits, gives_arbitrary_bits, holds_exact_numbers, spelling};
+use tally_plan::Expr;
+use tally_sql::ast::{self, Literal};
+use tally_types::text::digit_counts;
+use tally_types::{DataType, Field, Result};
+
+use crate::binder::Binder;
+
+/// A product whose scale exceeds its target's by more than this leaves too little room for its whole digits.
+const MOST_EXTRA_SCALE: u8 = 18;
+
+/// What a value is wanted for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Cast,
+    Compare,
+    Store,
+}
+
+/// The columns of a table that a query's results are to be stored in.
+#[derive(Clone, Copy)]
+pub enum Destination<'a> {
+    None,
+    ByPosition(&'a [Field]),
+    ByName(&'a [Field]),
+}
+
+impl<'a> Destination<'a> {
+    pub(crate) fn type_of(self, position: usize, name: &str) -> Option<&'a DataType> {
+        let field = match self {
+            Destination::None => None,
+            Destination::ByPosition(fields) => fields.get(position),
+            Destination::ByName(fields) => fields.iter().find(|field| field.name == name),
+        };
+        field.map(|field| &field.data_type)
+    }
+}
+
+/// The expression that gives a value for a table's column, and fails where the column cannot hold it.
+pub fn for_column(expr: &ast::Expr, data_type: &DataType) -> ast::Expr {
+    ast::Expr::call("checkedCast", vec![expr.clone(), ast::Expr::string(data_type.to_string())])
+}
+
+impl Binder<'_, '_> {
+    /// Binds a call to a scalar function.
+    pub fn scalar_call(&mut self, name: &str, args: &[ast::Expr]) -> Result<Expr> {
+        let name = spelling(name);
+        if let [value, detail] = args
+            && !stands_for_several(value)
+            && let Some(target) = conversion_target(name, detail)
+        {
+            if name == "checkedCast" {
+                let value = self.bind_stored(value, &target)?;
+                let function = if always_fits(&value.data_type, &target) { "CAST" } else { name };
+                return self.convert(function, value, &target);
+            }
+            let args = vec![self.bind_for(value, &target, Purpose::Cast)?, self.bind(detail)?];
+            return self.function(name, args);
+        }
+
+        let mut bound = self.bind_all(args)?;
+        if !args.iter().any(stands_for_several) {
+            for (position, target) in compared_with(name, &bound) {
+                if bound[position].as_literal().is_some()
+                    && let Some(exact) = self.bind_exactly(&args[position], &target, Purpose::Compare)
+                {
+                    bound[position] = exact;
+                }
+            }
+        }
+        self.function(name, bound)
+    }
+
+    /// Binds a value that a column of type `target` is to hold. The caller converts it.
+    pub fn bind_stored(&mut self, expr: &ast::Expr, target: &DataType) -> Result<Expr> {
+        let value = self.bind_for(expr, target, Purpose::Store)?;
+
+        // A hash or a random number counts nothing, so a narrower column takes some of its bits.
+        let unaliased = if let ast::Expr::Alias(inner, _) = expr { inner } else { expr };
+        let is_arbitrary = unaliased.as_call().is_some_and(|(name, _)| gives_arbitrary_bits(name));
+        if is_arbitrary && value.data_type.is_integer() && target.base().is_integer() {
+            return self.convert("CAST", value, target.base());
+        }
+        Ok(value)
+    }
+
+    /// Binds an expression whose value will be converted to `target`, or compared with a value of that type.
+    pub fn bind_for(&mut self, expr: &ast::Expr, target: &DataType, purpose: Purpose) -> Result<Expr> {
+        match self.bind_exactly(expr, target, purpose) {
+            Some(exact) => Ok(exact),
+            None => self.bind(expr),
+        }
+    }
+
+    /// The expression with decimals for its float literals. There is none if it has no such literal, or if decimals
+    /// cannot stand there, as in an array beside a float column.
+    pub fn bind_exactly(&mut self, expr: &ast::Expr, target: &DataType, purpose: Purpose) -> Option<Expr> {
+        if !wants_digits(target, purpose) {
+            return None;
+        }
+        let mut exact = expr.clone();
+        if !self.make_exact(&mut exact, target, purpose) {
+            return None;
+        }
+        let bound = self.bind(&exact).ok()?;
+        let is_crowded = bound.data_type.base().scale() > target.base().scale() + MOST_EXTRA_SCALE;
+        (bound.as_literal().is_some() || !is_crowded).then_some(bound)
+    }
+
+    /// Rewrites the literals that the expression's value is made of, and gives whether there were any.
+    fn make_exact(&self, expr: &mut ast::Expr, target: &DataType, purpose: Purpose) -> bool {
+        let target = target.base();
+        let replacement = match expr {
+            ast::Expr::Literal(literal) => as_decimal(literal, target, purpose),
+            ast::Expr::Name(parts) => self
+                .constant_alias(&parts.join("."))
+                .and_then(|mut meaning| self.make_exact(&mut meaning, target, purpose).then_some(meaning)),
+            ast::Expr::Alias(inner, _) => return self.make_exact(inner, target, purpose),
+            ast::Expr::Call { name, args, .. } => {
+                let (name, count) = (spelling(name), args.len());
+                let mut has_changed = false;
+                for (position, arg) in args.iter_mut().enumerate() {
+                    if let Some(target) = argument_target(name, position, count, target) {
+                        has_changed |= self.make_exact(arg, target, purpose);
+                    }
+                }
+                return has_changed;
+            }
+            _ => None,
+        };
+        let Some(replacement) = replacement else { return false };
+        *expr = replacement;
+        true
+    }
+
+    /// What an alias stands for, if that names nothing else, as in `WITH 19.99 AS price`.
+    fn constant_alias(&self, name: &str) -> Option<ast::Expr> {
+        fn is_constant(expr: &ast::Expr) -> bool {
+            matches!(expr, ast::Expr::Literal(_) | ast::Expr::Call { .. }) && expr.children().iter().all(is_constant)
+        }
+        let is_parameter = self.parameters.iter().any(|(parameter, _)| parameter == name);
+        self.alias(name).filter(|meaning| !is_parameter && is_constant(meaning))
+    }
+
+    fn convert(&self, function: &str, value: Expr, target: &DataType) -> Result<Expr> {
+        if value.data_type == *target {
+            return Ok(value);
+        }
+        self.function(function, vec![value, Expr::literal(target.to_string(), DataType::String)])
+    }
+}
+
+fn stands_for_several(expr: &ast::Expr) -> bool {
+    match expr {
+        ast::Expr::Star { .. } => true,
+        ast::Expr::Alias(inner, _) => stands_for_several(inner),
+        _ => expr.as_call().is_some_and(|(name, _)| name == "untuple"),
+    }
+}
+
+/// The type that a call converts its first argument to, given its second.
+fn conversion_target(function: &str, detail: &ast::Expr) -> Option<DataType> {
+    match (function, detail) {
+        ("CAST" | "accurateCastOrNull" | "checkedCast", ast::Expr::Literal(Literal::Str(name))) => {
+            DataType::parse(std::str::from_utf8(name).ok()?).ok()
+        }
+        ("toDecimal32" | "toDecimal64" | "toDecimal128", ast::Expr::Literal(Literal::Int(scale))) => {
+            DataType::parse(&format!("Decimal128({scale})")).ok()
+        }
+        _ => None,
+    }
+}
+
+/// The positions of the arguments that a function compares, each with the type of what it meets.
+fn compared_with(function: &str, args: &[Expr]) -> Vec<(usize, DataType)> {
+    let type_of = |position: usize| args[position].data_type.clone();
+    match (function, args.len()) {
+        ("equals" | "notEquals" | "less" | "greater" | "lessOrEquals" | "greaterOrEquals" | "isNotDistinctFrom", 2) => {
+            vec![(0, type_of(1)), (1, type_of(0))]
+        }
+        ("nullIf", 2) => vec![(1, type_of(0))],
+        ("has" | "indexOf" | "countEqual", 2) => {
+            let sought = type_of(0).element().map(|element| (1, element));
+            sought.into_iter().chain([(0, DataType::array(type_of(1)))]).collect()
+        }
+        ("hasAny" | "hasAll", 2) => vec![(0, type_of(1)), (1, type_of(0))],
+        ("transform", 3..) => vec![(1, DataType::array(type_of(0)))],
+        ("caseWithExpression", count @ 4..) => (1..count - 1).step_by(2).map(|when| (when, type_of(0))).collect(),
+        _ => Vec::new(),
+    }
+}
+
+/// The type that an argument is bound for, if its digits reach a result that is bound for `target`.
+fn argument_target<'t>(function: &str, position: usize, count: usize, target: &'t DataType) -> Option<&'t DataType> {
+    let is_last = position + 1 == count;
+    let is_passed_on = match (function, target) {
+        // After IN, a list in round brackets is an array too.
+        ("array" | "tuple", DataType::Array(element)) => return Some(element),
+        ("tuple", DataType::Tuple(fields)) => return fields.get(position).map(|field| &field.data_type),
+        ("map", DataType::Map(key, value)) => return Some(if position.is_multiple_of(2) { key } else { value }),
+        ("if" | "multiIf", _) => position % 2 == 1 || is_last,
+        ("caseWithExpression", _) => position > 0 && position.is_multiple_of(2) || is_last,
+        ("plus" | "minus" | "multiply" | "negate" | "abs" | "least" | "greatest", _) => true,
+        ("coalesce" | "ifNull" | "toNullable" | "assumeNotNull" | "materialize", _) => true,
+        ("nullIf" | "sum" | "sumIf" | "min" | "max" | "any" | "anyLast" | "argMin" | "argMax", _) => position == 0,
+        _ => false,
+    };
+    is_passed_on.then_some(target)
+}
+
+/// Whether a type has a place for which a literal's digits matter. A cast to an integer goes by the float.
+fn wants_digits(target: &DataType, purpose: Purpose) -> bool {
+    let target = target.base();
+    target.is_decimal()
+        || purpose == Purpose::Store && holds_exact_numbers(target)
+        || target.members().into_iter().any(|member| wants_digits(member, purpose))
+}
+
+/// A float literal as the decimal with its digits.
+fn as_decimal(literal: &Literal, target: &DataType, purpose: Purpose) -> Option<ast::Expr> {
+    let (text, is_long) = match literal {
+        Literal::Float(number) if number.is_finite() => (format!("{number:e}"), false),
+        Literal::LongNumber(text) => (text.clone(), true),
+        _ => return None,
+    };
+    if !target.is_number() || !wants_digits(target, purpose) {
+        return None;
+    }
+
+    let digits = digit_counts(&text);
+    let room = usize::from(DataType::MAX_DECIMAL_PRECISION).checked_sub(digits.whole)?;
+    let most_scale = match (purpose, is_long) {
+        // Such a literal equals no value of the type, and a float orders it without raising the column's scale.
+        (Purpose::Compare, false) => room.min(target.scale().into()),
+        // No decimal has a place for the digits that are left over.
+        (Purpose::Cast | Purpose::Store, true) => usize::MAX,
+        _ => room,
+    };
+    if digits.fraction > most_scale {
+        return None;
+    }
+    let type_name = format!("Decimal128({})", digits.fraction.min(room));
+    Some(ast::Expr::call("CAST", vec![ast::Expr::string(text), ast::Expr::string(type_name)]))
+}

@@ -1,0 +1,70 @@
+//! Expressions that bring a computed value to a column's type, and fail rather than wrap.
+
+use tally_functions::{always_fits, holds_exact_numbers};
+use tally_plan::Expr;
+use tally_types::{DataType, TimeZone};
+
+/// The value in a column's type. It fails on the rows where that cannot hold it.
+pub(crate) fn checked_cast(value: Expr, data_type: &DataType, zone: &TimeZone) -> Expr {
+    if always_fits(&value.data_type, data_type) {
+        return value.cast_in(data_type, zone);
+    }
+    let type_name = Expr::literal(data_type.to_string(), DataType::String);
+    Expr::call("checkedCast", vec![value, type_name], data_type.clone()).in_zone(zone)
+}
+
+/// The value that a checked cast is given, or else the expression itself.
+pub(crate) fn before_check(value: Expr) -> Expr {
+    match value.as_call() {
+        Some(("checkedCast", [given, _])) => given.clone(),
+        _ => value,
+    }
+}
+
+/// An assigned value whose integer arithmetic cannot wrap before the column sees the result, as `n * 1000` would at
+/// 64 bits.
+pub(crate) fn without_wrapping(value: Expr, zone: &TimeZone) -> Expr {
+    let given = match value.as_call() {
+        Some(("CAST", [given, _])) if always_fits(&given.data_type, &value.data_type) => given.clone(),
+        _ => before_check(value.clone()),
+    };
+    if !holds_exact_numbers(value.data_type.base()) || !given.data_type.base().is_integer() || !may_wrap(&given) {
+        return value;
+    }
+    checked_cast(in_decimals(&given), &value.data_type, zone)
+}
+
+/// The positions of the integers that a call adds, subtracts, multiplies or chooses between.
+fn terms(value: &Expr) -> Vec<usize> {
+    let Some((name, args)) = value.as_call() else { return Vec::new() };
+    let positions: Vec<usize> = match name {
+        "plus" | "minus" | "multiply" | "negate" => (0..args.len()).collect(),
+        "if" | "multiIf" => (1..args.len()).step_by(2).chain([args.len() - 1]).collect(),
+        _ => Vec::new(),
+    };
+    if positions.iter().all(|&position| args[position].data_type.base().is_integer()) { positions } else { Vec::new() }
+}
+
+/// Arithmetic widens its result, except that there is nothing wider than 64 bits.
+fn may_wrap(value: &Expr) -> bool {
+    let Some((name, args)) = value.as_call() else { return false };
+    let is_arithmetic = !matches!(name, "if" | "multiIf");
+    let is_widest = |term: &Expr| matches!(term.data_type.base(), DataType::UInt64 | DataType::Int64);
+    terms(value).into_iter().any(|position| is_arithmetic && is_widest(&args[position]) || may_wrap(&args[position]))
+}
+
+/// The same integer, computed in 38 digits.
+fn in_decimals(value: &Expr) -> Expr {
+    let whole = DataType::Decimal { precision: DataType::MAX_DECIMAL_PRECISION, scale: 0 };
+    let data_type = if value.data_type.is_nullable() { whole.nullable() } else { whole };
+    match (value.as_call(), terms(value)) {
+        (Some((name, args)), positions) if !positions.is_empty() => {
+            let mut args = args.to_vec();
+            for position in positions {
+                args[position] = in_decimals(&args[position]);
+            }
+            Expr::call(name, args, data_type)
+        }
+        _ => value.clone().cast(&data_type),
+    }
+}
