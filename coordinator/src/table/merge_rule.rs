@@ -198,11 +198,22 @@ fn signature_of(function: &ast::Expr, data_type: &DataType) -> Result<AggregateS
     };
     let value = |parameter: &ast::Expr| match parameter {
         ast::Expr::Literal(Literal::Int(number)) => Ok(Value::Int(*number)),
-        ast::Expr::Literal(Literal::Float(number)) => Ok(Value::Float(*number)),
+        ast::Expr::Literal(literal) => literal.as_float().map(Value::Float).ok_or_else(refusal),
         _ => Err(refusal()),
     };
     let parameters = parameters.iter().map(value).collect::<Result<_>>()?;
     Ok(AggregateSignature { name, parameters, arguments: vec![data_type.deeply_plain()] })
+}
+
+fn differ_only_in_precision(first: &DataType, second: &DataType) -> bool {
+    if first.is_decimal() && second.is_decimal() {
+        return first.scale() == second.scale();
+    }
+    let (firsts, seconds) = (first.members(), second.members());
+    if firsts.is_empty() || firsts.len() != seconds.len() {
+        return first == second;
+    }
+    firsts.into_iter().zip(seconds).all(|(first, second)| differ_only_in_precision(first, second))
 }
 
 /// The function in its canonical spelling, if merges may apply it again and again to a column of its argument's type.
@@ -221,7 +232,9 @@ pub(super) fn folding(mut signature: AggregateSignature) -> Result<AggregateSign
         );
     }
     let result = function.result_type.deeply_plain();
-    if result != *stored {
+    // sumMap widens decimals. A merge narrows them again, and leaves the rows apart where they do not fit.
+    let is_narrowed = function.signature.name == "sumMap" && differ_only_in_precision(&result, stored);
+    if result != *stored && !is_narrowed {
         let or_wrap = if function.signature.name == "sum" { ", or use sumWithOverflow" } else { "" };
         bail!(TYPE_MISMATCH, "{name} of {stored} gives {result}: declare the column {result}{or_wrap}");
     }

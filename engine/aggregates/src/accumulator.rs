@@ -85,6 +85,7 @@ pub(crate) fn together(members: Vec<AggregateFunction>) -> AggregateFunction {
     let makers = members.clone();
     let mut function =
         AggregateFunction::new(state_type, move || Together(makers.iter().map(|m| m.accumulator()).collect()));
+    function.first_state_type = DataType::tuple(members.iter().map(|member| member.first_state_type.clone()));
     if members.len() > 1 && members.iter().all(|member| member.terms.len() == 1) {
         function.terms = members.iter().map(|member| member.terms[0]).collect();
     }

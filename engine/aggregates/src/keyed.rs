@@ -24,16 +24,20 @@ struct Keyed {
 ///
 /// Its state is an array of tuples: each of the first `most` distinct keys, and then `inner`'s state for it.
 pub(crate) fn keyed(keys: &[DataType], inner: Option<AggregateFunction>, most: usize) -> AggregateFunction {
-    let entry = DataType::tuple(keys.iter().cloned().chain(inner.iter().map(|inner| inner.state_type.clone())));
+    let entries = |state: Option<&DataType>| DataType::array(DataType::tuple(keys.iter().chain(state).cloned()));
+    let state_type = entries(inner.as_ref().map(|inner| &inner.state_type));
+    let first_state_type = entries(inner.as_ref().map(|inner| &inner.first_state_type));
+
     let (key_count, pair) = (keys.len(), [&[DataType::UInt32], keys].concat());
-    AggregateFunction::new(DataType::array(entry), move || Keyed {
+    let function = AggregateFunction::new(state_type, move || Keyed {
         pairs: Grouper::new(&pair),
         key_count,
         inner: inner.as_ref().map(AggregateFunction::accumulator),
         sizes: Vec::new(),
         most,
         numbers: Vec::new(),
-    })
+    });
+    AggregateFunction { first_state_type, ..function }
 }
 
 type Feed = fn(&mut dyn Accumulator, Groups, &[Column]) -> Result<()>;

@@ -6,6 +6,7 @@
 mod accumulator;
 mod bag;
 mod combinators;
+mod decimal_sum;
 mod digest;
 mod ensemble;
 mod extremes;
@@ -36,6 +37,8 @@ pub struct AggregateFunction {
     pub signature: Arc<AggregateSignature>,
     pub result_type: DataType,
     pub state_type: DataType,
+    /// The fields of a stored state of version 1, in which sumMap kept decimals as narrow as it was given them.
+    first_state_type: DataType,
     /// Over nullable arguments, no values at all give the usual empty result instead of NULL.
     never_null: bool,
     /// What the state is, if it is only counts and sums of the first argument: one, or a tuple of several.
@@ -50,6 +53,7 @@ impl AggregateFunction {
         AggregateFunction {
             signature: Arc::new(AggregateSignature { name: String::new(), parameters: vec![], arguments: vec![] }),
             result_type: state_type.clone(),
+            first_state_type: state_type.clone(),
             state_type,
             never_null: false,
             terms: Vec::new(),

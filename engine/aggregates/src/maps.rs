@@ -8,7 +8,7 @@ use crate::combinators::{skip_nulls, update_elements};
 use crate::extremes::{Pick, pick};
 use crate::keyed::{keyed, marked_elements, sorted_by};
 use crate::registry::Call;
-use crate::sums::{sum_as, sum_type};
+use crate::sums::sum;
 
 /// Sums, unless `extreme` says what to pick.
 pub(crate) fn by_key(call: &Call, extreme: Option<Pick>) -> Option<AggregateFunction> {
@@ -45,10 +45,13 @@ pub(crate) fn by_key(call: &Call, extreme: Option<Pick>) -> Option<AggregateFunc
 /// What folds the values of one key. It skips NULLs.
 fn of_values(value: &DataType, extreme: Option<Pick>) -> Option<AggregateFunction> {
     let base = value.base();
+    let call = Call { parameters: &[], arguments: std::slice::from_ref(base) };
     let function = match extreme {
-        Some(extreme) => pick(&Call { parameters: &[], arguments: std::slice::from_ref(base) }, extreme, 1)?,
-        None if base.is_decimal() => sum_as(base.clone())?,
-        None => sum_as(sum_type(base)?)?,
+        Some(extreme) => pick(&call, extreme, 1)?,
+        None if matches!(base, DataType::Decimal { precision: ..=18, .. }) => {
+            AggregateFunction { first_state_type: base.clone(), ..sum(&call)? }
+        }
+        None => sum(&call)?,
     };
     Some(if value.is_nullable() { skip_nulls(function.never_null()) } else { function })
 }

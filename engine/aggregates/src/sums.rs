@@ -4,6 +4,7 @@ use tally_types::cpu::with_avx2;
 use tally_types::{Column, DataType, Native, Result, match_native_type};
 
 use crate::accumulator::together;
+use crate::decimal_sum::decimal_sum;
 use crate::registry::Call;
 use crate::tallies::Term;
 use crate::{Accumulator, AggregateFunction, Groups};
@@ -164,19 +165,7 @@ impl<F: Fn(u64, u64) -> u64 + Copy + Send> Accumulator for Count<F> {
     }
 }
 
-/// The type that `sum` gives for a number type.
-pub(crate) fn sum_type(data_type: &DataType) -> Option<DataType> {
-    Some(match data_type {
-        DataType::Decimal { scale, .. } => {
-            DataType::Decimal { precision: DataType::MAX_DECIMAL_PRECISION, scale: *scale }
-        }
-        _ if data_type.is_float() => DataType::Float64,
-        _ if data_type.is_unsigned() => DataType::UInt64,
-        _ if data_type.is_signed_integer() || data_type.enum_values().is_some() => DataType::Int64,
-        _ => return None,
-    })
-}
-
+/// The sum in a given type, wrapping round.
 pub(crate) fn sum_as(data_type: DataType) -> Option<AggregateFunction> {
     let terms = match Column::empty(&data_type) {
         Column::U64(_) => vec![Term::Unsigned],
@@ -189,8 +178,15 @@ pub(crate) fn sum_as(data_type: DataType) -> Option<AggregateFunction> {
     Some(AggregateFunction { terms, ..function })
 }
 
+/// The sum in the widest type of its argument's kind.
 pub(crate) fn sum(call: &Call) -> Option<AggregateFunction> {
-    sum_as(sum_type(call.only()?)?)
+    match call.only()? {
+        DataType::Decimal { scale, .. } => Some(decimal_sum(*scale)),
+        given if given.is_float() => sum_as(DataType::Float64),
+        given if given.is_unsigned() => sum_as(DataType::UInt64),
+        given if given.is_signed_integer() || given.enum_values().is_some() => sum_as(DataType::Int64),
+        _ => None,
+    }
 }
 
 pub(crate) fn sum_with_overflow(call: &Call) -> Option<AggregateFunction> {

@@ -149,7 +149,7 @@ fn damaged_states_are_refused_or_read_but_never_panic() {
             merged.merge(Groups::One(2), &states)?;
             function.finish(&states).and(function.finish(&merged.take_states()?))
         };
-        assert_eq!(read(&[&[2], &bytes[1..]].concat()).unwrap_err().code, Code::UNKNOWN_FORMAT_VERSION);
+        assert_eq!(read(&[&[3], &bytes[1..]].concat()).unwrap_err().code, Code::UNKNOWN_FORMAT_VERSION);
         assert_eq!(read(&bytes[..bytes.len() - 1]).unwrap_err().code, Code::INCORRECT_DATA);
         assert!(read(&[]).is_ok());
         for at in (1..bytes.len()).filter(|at| *at < 4 || at % 8 == 1) {

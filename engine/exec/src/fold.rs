@@ -6,16 +6,16 @@ pub mod age;
 mod collapse;
 mod key;
 
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 
 use collapse::Collapser;
 pub use collapse::OtherRows;
 pub use key::{final_key, folds_by_partition, follows_from, holds_floats, keys_span_partitions};
 use tally_aggregates::{AggregateFunction, resolve};
-use tally_functions::{cast_exactly, truth};
+use tally_functions::{cast_exactly, checked_cast, truth};
 use tally_plan::{ColumnFold, ColumnId, FoldRule, MergeRule, TableSchema};
 use tally_types::sort::{SortOrder, run_starts, sorted_rows};
-use tally_types::{AggregateSignature, Block, Column, DataType, Error, Result, TimeZone, selected_rows};
+use tally_types::{AggregateSignature, Block, Code, Column, DataType, Error, Result, TimeZone, selected_rows};
 
 use crate::{Stream, map_blocks, stream_from};
 
@@ -27,8 +27,8 @@ enum Rule {
 }
 
 struct Folds {
-    /// The position of each column, and what folds it.
-    functions: Vec<(usize, AggregateFunction)>,
+    /// The position of each column, its type, and what folds it.
+    functions: Vec<(usize, DataType, AggregateFunction)>,
     maps: Vec<MapFold>,
     /// The columns that keep the last row's value.
     last_valued: Vec<usize>,
@@ -166,7 +166,7 @@ impl Folder {
         let starts = || run_starts(&block.columns[self.first_key..], block.rows);
         match &mut self.rule {
             Rule::KeepAll => Ok(block.clone()),
-            Rule::Fold(folds) => folds.fold(block, starts()),
+            Rule::Fold(folds) => folds.fold_what_fits(block, starts()),
             Rule::Replacing { version, .. } => {
                 let version = version.map(|version| &block.columns[version]);
                 Ok(block.take(&latest_rows(&starts(), version)))
@@ -238,13 +238,14 @@ impl Folds {
                 }
                 _ => function("sumWithOverflow", vec![data_type.clone()])?,
             };
-            folds.functions.push((position, function));
+            folds.functions.push((position, data_type.clone(), function));
             if age::takes_last(fold, &data_type) {
                 folds.last_valued.push(position);
             }
             if *fold == ColumnFold::Sum {
-                let is_narrow = !folds.wrap
-                    && self::function("sum", vec![data_type.base().clone()])?.result_type != *data_type.base();
+                // The widest integers wrap as their `sum()` does, but a sum of decimals never wraps.
+                let sum_type = self::function("sum", vec![data_type.base().clone()])?.result_type;
+                let is_narrow = !folds.wrap && (sum_type != *data_type.base() || sum_type.is_decimal());
                 folds
                     .narrow
                     .extend(data_type.base().integer_range().filter(|_| is_narrow).map(|range| (position, range)));
@@ -265,6 +266,23 @@ impl Folds {
             folds.zero_tested.clear();
         }
         Ok(folds)
+    }
+
+    /// Folds each key, except those for which a sum of decimals does not fit its column. Their rows stay apart.
+    fn fold_what_fits(&self, block: &Block, starts: Vec<u8>) -> Result<Block> {
+        match self.fold(block, starts.clone()) {
+            Err(error) if [Code::DECIMAL_OVERFLOW, Code::VALUE_IS_OUT_OF_RANGE_OF_DATA_TYPE].contains(&error.code) => {}
+            folded => return folded,
+        }
+
+        // Such keys are rare, so they are found by halving the block.
+        let firsts = selected_rows(&starts);
+        if firsts.len() < 2 {
+            return Ok(block.clone());
+        }
+        let middle = firsts[firsts.len() / 2] as usize;
+        let half = |rows: Range<usize>| self.fold_what_fits(&block.slice(rows.clone()), starts[rows].to_vec());
+        Block::concat(&[half(0..middle)?, half(middle..block.rows)?])
     }
 
     fn fold(&self, block: &Block, mut starts: Vec<u8>) -> Result<Block> {
@@ -293,13 +311,18 @@ impl Folds {
             }
 
             let by_last_age = self.by_last_age(block, &groups);
-            for (index, function) in &self.functions {
+            for (index, data_type, function) in &self.functions {
                 let values = match &by_last_age {
                     Some(order) if self.last_valued.contains(index) => block.columns[*index].take(order),
                     _ => block.columns[*index].clone(),
                 };
                 let states = function.accumulate(&groups, firsts.len(), &[values])?;
-                folded[*index] = Some(function.finish(&states)?);
+                let mut results = function.finish(&states)?;
+                // sumMap gives wider decimals than its column may have.
+                if function.signature.name == "sumMap" {
+                    results = checked_cast(&results, &function.result_type, data_type, &TimeZone::UTC)?;
+                }
+                folded[*index] = Some(results);
             }
             let columns = folded
                 .into_iter()

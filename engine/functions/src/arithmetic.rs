@@ -1,6 +1,8 @@
 //! Arithmetic and bitwise operators. Integers widen by one step and then wrap; decimals fail instead.
 
-use tally_types::{Column, DataType, Native, Result, bail, error, match_native_type};
+use std::ops::RangeInclusive;
+
+use tally_types::{Column, DataType, Error, Native, Result, bail, error, match_native_type};
 
 use crate::call::{Bound, Call, Entry, bound, entry};
 use crate::cast::relayout;
@@ -115,34 +117,55 @@ fn decimal(c: &Call) -> Bound {
         "intDiv" | "intDivOrZero" => ([a.max(b) - a, a.max(b) - b], 0, i128::checked_div),
         _ => ([a.max(b) - a, a.max(b) - b], a.max(b), i128::checked_rem),
     };
-    let (precision, limit) = match bytes {
-        Some(4) => (9, i32::MAX.into()),
-        Some(8) => (18, i64::MAX.into()),
-        _ => (38, i128::MAX),
+    let precision = match bytes {
+        Some(4) => 9,
+        Some(8) => 18,
+        _ => 38,
     };
-    let (units, divides) =
-        (shifts.map(|shift| 10i128.checked_pow(shift.into())), !matches!(c.name, "plus" | "minus" | "multiply"));
+    let result = if c.name.starts_with("intDiv") {
+        number_type(true, false, width(c.type_of(0)))
+    } else {
+        DataType::decimal(precision, scale.into())?
+    };
+
+    let units = shifts.map(|shift| 10i128.checked_pow(shift.into()));
+    let divides = !matches!(c.name, "plus" | "minus" | "multiply");
     let or_zero = c.name.ends_with("OrZero");
-    let result = match c.name.starts_with("intDiv") {
-        true => number_type(true, false, width(c.type_of(0))),
-        false => DataType::decimal(precision, scale.into())?,
+    let range = signed_range(&result);
+    let compute = move |a: i128, b: i128| {
+        if divides && b == 0 {
+            return if or_zero { Ok(0) } else { Err(error!(ILLEGAL_DIVISION, "Division by zero")) };
+        }
+        let exact = || operation(a.checked_mul(units[0]?)?, b.checked_mul(units[1]?)?);
+        exact().filter(|number| range.contains(number)).ok_or_else(decimal_overflow)
     };
     narrowed(result, move |args| {
-        let of = |(&a, &b): (&i128, &i128)| {
-            let exact = || {
-                operation(a.checked_mul(units[0]?)?, b.checked_mul(units[1]?)?)
-                    .filter(|x| (-limit - 1..=limit).contains(x))
-            };
-            exact().or((or_zero && b == 0).then_some(0)).ok_or_else(|| {
-                if divides && b == 0 {
-                    error!(ILLEGAL_DIVISION, "Division by zero")
-                } else {
-                    error!(DECIMAL_OVERFLOW, "A decimal result does not fit its type")
-                }
-            })
-        };
-        Ok(args[0].to_numbers()?.iter().zip(args[1].to_numbers()?.iter()).map(of).collect::<Result<Vec<_>>>()?.into())
+        let (left, right) = (args[0].to_numbers()?, args[1].to_numbers()?);
+        Ok(left.iter().zip(right.iter()).map(|(&a, &b)| compute(a, b)).collect::<Result<Vec<_>>>()?.into())
     })
+}
+
+/// The values that the bits of a signed type hold. As in ClickHouse, a computed decimal may use them all.
+fn signed_range(data_type: &DataType) -> RangeInclusive<i128> {
+    let most = i128::MAX >> (128 - 8 * width(data_type));
+    -most - 1..=most
+}
+
+fn decimal_overflow() -> Error {
+    error!(DECIMAL_OVERFLOW, "A decimal result does not fit its type")
+}
+
+/// Brings results to the layout of their type. Integers wrap, and decimals fail instead.
+pub(crate) fn narrow_results(results: &Column, data_type: &DataType) -> Result<Column> {
+    if data_type.is_decimal() {
+        // What has saturated lies at the ends.
+        let (least, most) = signed_range(data_type).into_inner();
+        let range = least.max(-i128::MAX + 1)..=most.min(i128::MAX - 1);
+        if !results.to_numbers::<i128>()?.iter().all(|number| range.contains(number)) {
+            return Err(decimal_overflow());
+        }
+    }
+    relayout(results, data_type)
 }
 
 fn division(c: &Call) -> Bound {
@@ -210,7 +233,8 @@ fn signs(c: &Call) -> Bound {
         true => number_type(negate, false, width(&given) * if negate && given.is_unsigned() { 2 } else { 1 }),
         false => given,
     };
-    narrowed(result, move |args| unary(&args[0], |x: i128| if negate { x.wrapping_neg() } else { x.wrapping_abs() }))
+    let operation = move |x: i128| if negate { x.saturating_neg() } else { x.saturating_abs() };
+    bound(result.clone(), move |args, _| narrow_results(&unary(&args[0], operation)?, &result))
 }
 
 fn divisors(c: &Call) -> Bound {

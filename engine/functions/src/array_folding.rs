@@ -4,6 +4,7 @@ use tally_types::key_index::{ABSENT, KeyIndex};
 use tally_types::sort::{SortOrder, sorted_rows};
 use tally_types::{AggregateSignature, ArrayColumn, Column, DataType, Native, Result};
 
+use crate::arithmetic::narrow_results;
 use crate::array_building::{elements_or_default, zip};
 use crate::call::{Bound, Call, Entry, bound, entry, flat};
 use crate::cast::relayout;
@@ -257,9 +258,9 @@ fn running(c: &Call) -> Bound {
         let array = args[0].arrays()?;
         let values = match element.is_float() {
             true => scan(array, is_sum, |a: f64, b| a + b, |a, b| a - b),
-            false => scan(array, is_sum, i128::wrapping_add, i128::wrapping_sub),
+            false => scan(array, is_sum, i128::saturating_add, i128::saturating_sub),
         };
-        Ok(Column::array(array.offsets.clone(), relayout(&values?, &element)?))
+        Ok(Column::array(array.offsets.clone(), narrow_results(&values?, &element)?))
     })
 }
 

@@ -2,8 +2,8 @@
 
 use tally_types::{DataType, Result, bail};
 
+use crate::arithmetic::narrow_results;
 use crate::call::{Bound, Call, Entry, bound, constant, entry};
-use crate::cast::relayout;
 use crate::operands::{binary, unary};
 
 pub const FUNCTIONS: &[Entry] = &[
@@ -87,10 +87,10 @@ fn round(c: &Call) -> Bound {
             }),
             false => binary(&args[0], digits, |x: i128, digits| {
                 let step = 10i128.pow((i128::from(result.scale()) - digits).clamp(0, 38) as u32);
-                let below = x.wrapping_sub(x.rem_euclid(step));
-                if goes_up(x.rem_euclid(step), step, below) { below.wrapping_add(step) } else { below }
+                let below = x.saturating_sub(x.rem_euclid(step));
+                if goes_up(x.rem_euclid(step), step, below) { below.saturating_add(step) } else { below }
             }),
         };
-        relayout(&rounded?, &result)
+        narrow_results(&rounded?, &result)
     })
 }
