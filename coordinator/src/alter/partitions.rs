@@ -35,7 +35,17 @@ impl Run<'_> {
     fn partition_values(&self, table: &Table, expr: &ast::Expr) -> Result<Vec<Value>> {
         let key = &table.schema()?.partition_by;
         let is_one_tuple = matches!(&key[..], [only] if matches!(only.data_type.plain(), DataType::Tuple(_)));
-        let members: Vec<(Value, DataType)> = match self.constant(expr)? {
+        // A decimal is named by all its digits, since the nearest float may be another partition's.
+        let constant = if key.iter().any(|member| member.data_type.base().is_decimal()) {
+            let key_type = match (&key[..], expr.as_call()) {
+                ([only], None) => only.data_type.clone(),
+                _ => DataType::tuple(key.iter().map(|member| member.data_type.clone())),
+            };
+            tally_planner::stored_constant(expr, &key_type, self, &self.ctx.settings)?
+        } else {
+            self.constant(expr)?
+        };
+        let members: Vec<(Value, DataType)> = match constant {
             (Value::Tuple(values), data_type) if values.len() == 1 || !is_one_tuple => {
                 values.into_iter().zip(data_type.members().into_iter().cloned()).collect()
             }
