@@ -6,7 +6,7 @@
 use tally_functions::{always_fits, gives_arbitrary_bits, holds_exact_numbers, spelling};
 use tally_plan::Expr;
 use tally_sql::ast::{self, Literal};
-use tally_types::text::digit_counts;
+use tally_types::text::{digit_counts, read_decimal};
 use tally_types::{DataType, Field, Result};
 
 use crate::binder::Binder;
@@ -109,7 +109,8 @@ impl Binder<'_, '_> {
         }
         let bound = self.bind(&exact).ok()?;
         let is_crowded = bound.data_type.base().scale() > target.base().scale() + MOST_EXTRA_SCALE;
-        (bound.as_literal().is_some() || !is_crowded).then_some(bound)
+        let keeps_floats = is_crowded || self.context.shared.keeps_floats.get();
+        (bound.as_literal().is_some() || !keeps_floats).then_some(bound)
     }
 
     /// Rewrites the literals that the expression's value is made of, and gives whether there were any.
@@ -234,16 +235,21 @@ fn as_decimal(literal: &Literal, target: &DataType, purpose: Purpose) -> Option<
 
     let digits = digit_counts(&text);
     let room = usize::from(DataType::MAX_DECIMAL_PRECISION).checked_sub(digits.whole)?;
-    let most_scale = match (purpose, is_long) {
-        // Such a literal equals no value of the type, and a float orders it without raising the column's scale.
-        (Purpose::Compare, false) => room.min(target.scale().into()),
-        // No decimal has a place for the digits that are left over.
-        (Purpose::Cast | Purpose::Store, true) => usize::MAX,
-        _ => room,
+    let scale = usize::from(target.scale());
+    let decimal = |text: String, scale: usize| {
+        let type_name = ast::Expr::string(format!("Decimal128({scale})"));
+        ast::Expr::call("CAST", vec![ast::Expr::string(text), type_name])
     };
-    if digits.fraction > most_scale {
-        return None;
+
+    if purpose != Purpose::Compare {
+        // No decimal has a place for what a very long literal has beyond 38 digits.
+        return (is_long || digits.fraction <= room).then(|| decimal(text, digits.fraction.min(room)));
     }
-    let type_name = format!("Decimal128({})", digits.fraction.min(room));
-    Some(ast::Expr::call("CAST", vec![ast::Expr::string(text), ast::Expr::string(type_name)]))
+    if digits.fraction <= scale {
+        return (scale <= room).then(|| decimal(text, digits.fraction));
+    }
+    // The literal lies between two values of the type. The point halfway compares alike, and needs only one more place.
+    let below = read_decimal(text.as_bytes(), target.scale())?.unsigned_abs();
+    let sign = if text.starts_with('-') { "-" } else { "" };
+    (is_long && scale < room).then(|| decimal(format!("{sign}{below}5e-{}", scale + 1), scale + 1))
 }

@@ -36,7 +36,7 @@ pub struct Planned {
 }
 
 pub fn plan_select(query: &ast::Query, catalog: &dyn Catalog, settings: &Settings) -> Result<Planned> {
-    select::plan_query(query, &Context::new(catalog, settings))
+    plan_stored_select(query, Destination::None, catalog, settings)
 }
 
 /// The plan of a query whose results a table will store, so that its literals keep their digits.
@@ -49,7 +49,9 @@ pub fn plan_stored_select(
     // With decimals for floats, a result may no longer match its GROUP BY key, or the other side of its UNION.
     match select::plan_query_for(query, &Context::new(catalog, settings), destination) {
         Err(error) if [Code::NOT_AN_AGGREGATE, Code::NO_COMMON_TYPE].contains(&error.code) => {
-            plan_select(query, catalog, settings)
+            let context = Context::new(catalog, settings);
+            context.shared.keeps_floats.set(true);
+            select::plan_query_for(query, &context, destination).or_else(|_| select::plan_query(query, &context))
         }
         planned => planned,
     }

@@ -31,6 +31,8 @@ pub struct Context<'a> {
 pub struct Shared {
     nodes: Cell<usize>,
     depth: Cell<usize>,
+    /// Literals beside columns stay floats, whatever their values are bound for.
+    pub keeps_floats: Cell<bool>,
     /// Calls without arguments, by name and zone, so that `now()` is one instant.
     pub nullary: RefCell<HashMap<(String, Option<TimeZone>), Expr>>,
 }

@@ -225,7 +225,7 @@ impl Folds {
             wrap: rule.wrap_on_overflow,
         };
         for &position in &folds.last_age {
-            folds.functions.push((position, function("anyLast", vec![DataType::UInt64])?));
+            folds.functions.push((position, DataType::UInt64, function("anyLast", vec![DataType::UInt64])?));
             folds.last_valued.push(position);
         }
 
