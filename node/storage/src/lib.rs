@@ -10,6 +10,7 @@ mod index;
 mod merge;
 mod parquet;
 mod part;
+mod partition_values;
 mod partitions;
 mod prune;
 mod rows;

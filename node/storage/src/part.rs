@@ -28,6 +28,7 @@ pub struct Manifest {
     pub partition_id: String,
     /// The value of the partition key, as SQL.
     pub partition: String,
+    #[serde(with = "crate::partition_values")]
     pub partition_values: Vec<Value>,
     pub columns: Vec<StoredColumn>,
     /// Those that say when each row was inserted. In the data file they follow the table's own.
