@@ -54,6 +54,13 @@ WALL_CLOCK_TIMES = [
 ]
 
 
+# Calls that `functions.py` leaves out, because our result is the exact one and ClickHouse's is not:
+# - `%` of decimals with different scales, or of a float beyond 2^53;
+# - `accurateCastOrNull` of a decimal's fraction to an integer, which ClickHouse cuts;
+# - `dateDiff` in hours or less outside UTC, where ClickHouse counts by the zone's offset in 1970.
+# It also takes the Nullable off `x IN (a, b)` over columns, which only ClickHouse gives that type.
+
+
 def in_session_zone(time: str, zone: str) -> str:
     """ClickHouse evaluates keys, defaults, views and mutations in the server's zone, and we in that of the session
     that wrote them. So the reference stays in UTC, and is told the session's zone wherever it matters."""
@@ -161,6 +168,11 @@ def may_miss_in_join(type_name: str, default: str) -> bool:
     """Whether an outer join may show the column. For a row that it misses, we give an ALIAS its type's default and
     ClickHouse computes it. And we have no Nullable(Tuple)."""
     return not default.startswith("ALIAS") and not type_name.startswith("Tuple")
+
+
+def alias_value(value: str) -> str:
+    """An ALIAS is a column like any other. ClickHouse treats a constant one otherwise in ON and in ROLLUP."""
+    return either(value, f"materialize({value})")
 
 
 def decimal_of_full_precision(decimal: re.Match[str]) -> str:

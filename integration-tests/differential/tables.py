@@ -114,7 +114,8 @@ class TableMaker:
             column = self._add(self.domains.any())
             how = self.random.choice(["DEFAULT", "DEFAULT", "MATERIALIZED", "ALIAS"])
             inputs = Expressions(self.domains, given, self.zone, Pin.DEFINITION)
-            column.default = f"{how} {default_for(column.domain, inputs)}"
+            value = default_for(column.domain, inputs)
+            column.default = f"{how} {differences.alias_value(value) if how == 'ALIAS' else value}"
         return given
 
     def _add_key(self, rule: Rule) -> None:
