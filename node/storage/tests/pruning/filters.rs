@@ -76,7 +76,6 @@ impl Case {
         let schema = Arc::make_mut(&mut case.schema);
         schema.order_by = order_by;
 
-        // A manifest holds a partition's numbers in 64 bits.
         let is_narrow = |key: &Expr| key.data_type.integer_range().is_some() && key.data_type.fixed_width() <= Some(8);
         schema.partition_by.extend(partition_by.filter(is_narrow));
         case
