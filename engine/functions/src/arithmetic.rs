@@ -20,7 +20,8 @@ pub const FUNCTIONS: &[Entry] = &[
     entry("abs", "(x)", "The absolute value.", signs),
     entry("sign", "(x)", "-1, 0 or 1.", |c| {
         c.expect("n")?;
-        bound(DataType::Int8, |args, _| unary(&args[0], |x: f64| i8::from(x > 0.0) - i8::from(x < 0.0)))
+        // NaN is neither negative nor zero, so it counts as positive, as in ClickHouse.
+        bound(DataType::Int8, |args, _| unary(&args[0], |x: f64| if x < 0.0 { -1 } else { i8::from(x != 0.0) }))
     }),
     entry("gcd lcm", "(a, b)", "The greatest common divisor, and the least common multiple.", divisors),
     entry("bitAnd bitOr bitXor bitShiftLeft bitShiftRight", "(a, b)", "Bitwise operations.", bitwise),

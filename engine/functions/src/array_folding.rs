@@ -38,7 +38,9 @@ pub const FUNCTIONS: &[Entry] = &[
     }),
     entry("arrayExists arrayAll arrayCount", "(lambda[, a])", "Whether any or all elements pass, or how many.", count),
     entry("arraySum arrayMin arrayMax arrayAvg", "(lambda[, a])", "That aggregate of the elements.", |c| {
-        reduce(c, &c.name[5..], 0..1)
+        // Unlike `avg` over no rows, the mean of an empty array is zero.
+        let aggregate = if c.name == "arrayAvg" { "avgOrDefault" } else { &c.name[5..] };
+        reduce(c, aggregate, 0..1)
     }),
     entry("arrayReduce", "(aggregate, a, ...)", "The named aggregate function over the elements.", |c| {
         c.require(!c.declared[0].data_type.is_nullable())?;

@@ -2,6 +2,7 @@
 
 use std::cmp::Ordering;
 
+use tally_types::sort::SortOrder;
 use tally_types::{Column, DataType, Native, Result, match_native_type};
 
 use crate::call::{Bound, Call, Entry, bound, entry, flat};
@@ -246,7 +247,9 @@ fn connective(c: &Call) -> Bound {
 }
 
 fn extreme(c: &Call) -> Bound {
-    let wanted = if c.name == "least" { Ordering::Less } else { Ordering::Greater };
+    // The winner is the first in this order, in which any number comes before NaN, and NaN before NULL.
+    let order = SortOrder { descending: c.name == "greatest", nulls_first: false };
+
     let any_float = c.args.iter().any(|arg| arg.data_type.is_float());
     // Of an Int64 and a UInt64, the lesser always fits the one, and the greater the other.
     let is_mixed = c.args.iter().all(|arg| arg.data_type.is_integer()) && common_supertype(&c.types()).is_err();
@@ -259,11 +262,11 @@ fn extreme(c: &Call) -> Bound {
             .ok_or(error)
     };
     let common = common_supertype(&c.types()).or_else(widest)?;
+
     c.with_casts(
         vec![common.clone(); c.args.len()],
         bound(narrowed.clone().unwrap_or(common), move |args, rows| {
-            let beats =
-                |a: &Column, b: &Column, row| !a.is_null(row) && (b.is_null(row) || a.compare(row, b, row) == wanted);
+            let beats = |a: &Column, b: &Column, row| order.compare(a, row, b, row).is_lt();
             let best = |row| {
                 (1..args.len()).fold(0, |best, index| if beats(&args[index], &args[best], row) { index } else { best })
             };

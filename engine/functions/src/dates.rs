@@ -168,7 +168,7 @@ fn write_time(pattern: &str, wall: i64, offset: i64, fraction: &str, out: &mut V
             'b' => write!(out, "{:.3}", name(MONTHS, month))?,
             'V' => write!(out, "{:02}", (day_of_year(thursday(wall)) + 6) / 7)?,
             'd' => write!(out, "{day:02}")?,
-            'e' => write!(out, "{day:2}")?,
+            'e' => write!(out, "{day}")?,
             'j' => write!(out, "{:03}", day_of_year(wall))?,
             'u' => write!(out, "{}", weekday(wall))?,
             'w' => write!(out, "{}", weekday(wall) % 7)?,

@@ -10,7 +10,8 @@ use crate::Arg;
 /// Recorded with whatever is stored by a key's values. Raise it when a call that may be in a key changes its result.
 ///
 /// Revision 0 rounded and moved times to the first of a repeated hour, counted minutes on the wall clock, wrapped dates
-/// and times at the ends of their types, and compared and converted floats and decimals by way of Float64.
+/// and times at the ends of their types, and compared and converted floats and decimals by way of Float64. It also
+/// differed in `sign` and `greatest` of NaN, `arrayAvg` of no elements, and `formatDateTime`'s `%e`.
 pub const REVISION: u32 = 1;
 
 /// Whether a call may have had another result before [`REVISION`]. It errs towards yes.
@@ -21,6 +22,10 @@ pub fn is_revised(name: &str, args: &[Arg], result: &DataType) -> bool {
     }
     let has = |test: fn(&DataType) -> bool| given.iter().any(|data_type| test(data_type));
     let result = result.base();
+
+    if matches!(name, "arrayAvg" | "formatDateTime") || matches!(name, "sign" | "greatest") && has(DataType::is_float) {
+        return true;
+    }
 
     let has_many_digits = has(|given| given.is_decimal() || matches!(given, DataType::Int64 | DataType::UInt64));
     if has(DataType::is_float) && (has_many_digits || result.is_decimal()) {
