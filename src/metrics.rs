@@ -68,6 +68,7 @@ pub const NODE: &[Metric] = &[
     Metric("tallyhouse_merge_failures_total", Counter, &[], "Rewrites that failed, and will be tried again"),
     Metric("tallyhouse_mutations_pending", Gauge, &[], "Mutations that are not yet written"),
     Metric("tallyhouse_disk_free_bytes", Gauge, &[], "Free space on the data folder's disk"),
+    Metric("tallyhouse_disk_stalled", Gauge, &[], "1 while that disk does not finish its writes"),
 ];
 
 impl Metric {

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::Html;
 use axum::routing::get;
@@ -127,14 +128,7 @@ pub async fn node(config: &Config, stop: CancellationToken) -> Result<()> {
     let (shard, address) = (node_config.shard, node_config.address.clone());
     let node = Node::start(node_config).await?;
     tracing::info!(shard, address, "started");
-    let watched = node.clone();
-    let ready = move || async move {
-        match watched.status().problem {
-            None => (StatusCode::OK, "Ok.\n".to_string()),
-            Some(problem) => (StatusCode::SERVICE_UNAVAILABLE, format!("Not ready: {problem}.\n")),
-        }
-    };
-    let routes = metrics.route("/ping", get(async || "Ok.\n")).route("/ready", get(ready));
+    let routes = metrics.merge(probe_routes(node.clone()));
     let probes = async {
         let Some(port) = config.http_port else { return std::future::pending().await };
         let socket = SocketAddr::new(config.node_socket(&address).ip(), port);
@@ -144,6 +138,26 @@ pub async fn node(config: &Config, stop: CancellationToken) -> Result<()> {
         Ok(axum::serve(listener, routes).await?)
     };
     beside(&node, async { stop.run_until_cancelled(probes).await.unwrap_or(Ok(())) }).await
+}
+
+/// Neither probe touches the disk, so both answer while it hangs.
+fn probe_routes(node: Arc<Node>) -> axum::Router {
+    async fn ping(State(node): State<Arc<Node>>) -> (StatusCode, &'static str) {
+        if node.is_alive() {
+            (StatusCode::OK, "Ok.\n")
+        } else {
+            (StatusCode::SERVICE_UNAVAILABLE, "The disk does not answer.\n")
+        }
+    }
+
+    async fn ready(State(node): State<Arc<Node>>) -> (StatusCode, String) {
+        match node.status().problem {
+            None => (StatusCode::OK, "Ok.\n".into()),
+            Some(problem) => (StatusCode::SERVICE_UNAVAILABLE, format!("Not ready: {problem}.\n")),
+        }
+    }
+
+    axum::Router::new().route("/ping", get(ping)).route("/ready", get(ready)).with_state(node)
 }
 
 /// A node with the configured folder and limits, and no peers.

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use tally_cluster::{Cluster, now_ms, trace};
+use tally_cluster::{Catalog, Cluster, now_ms, trace};
 use tally_exec::{QueryContext, contain_panic};
-use tally_sql::ast::{Insert, InsertSource, Parsed, Query, SettingList, Statement, TableSource};
+use tally_sql::ast::{Insert, InsertSource, KillTarget, Parsed, Query, SettingList, Statement, TableSource};
 use tally_types::{Error, MemoryBudget, Result, Settings, bail};
 
 use crate::files::Files;
@@ -20,6 +20,8 @@ use crate::{Request, Role, Session, Sink, Statistics};
 /// The most of a statement's text that the process list and the log keep.
 const SHOWN_TEXT_BYTES: usize = 8 << 10;
 const LONGEST_QUERY_ID: usize = 256;
+/// How long a statement that only concerns this coordinator's processes waits for the catalog.
+const URGENT_PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub struct Options {
@@ -77,6 +79,11 @@ impl Coordinator {
         self.cluster.is_ready().await
     }
 
+    /// False once the process should be restarted.
+    pub async fn is_alive(&self) -> bool {
+        self.cluster.is_alive().await
+    }
+
     /// A session in the database `default`, for a user whom the caller has authenticated. Does not block.
     pub fn session(&self, user: &str, role: Role, profile: Option<&str>) -> Result<Session> {
         set_all(&mut Settings::default(), self.options.profile(profile.unwrap_or("default"))?)?;
@@ -112,6 +119,45 @@ impl Coordinator {
         outcome.map(|()| statistics)
     }
 
+    /// The statement's entry in the process list, with its clock running since `started`.
+    fn process(&self, identity: &Identity, request: &Request, settings: Settings, started: Instant) -> Arc<Process> {
+        let mut ctx = QueryContext::new(settings, &self.options.memory, &self.options.temp_dir).started_at(started);
+        ctx.progress = request.handle.progress.clone();
+        ctx.cancellation = request.handle.cancellation.clone();
+        Arc::new(Process { identity: identity.clone(), ctx: Arc::new(ctx), shard_memory_bytes: Arc::default() })
+    }
+
+    /// The catalog, for a statement that has yet to be admitted. `stand_in` makes its process from the last known
+    /// catalog, so that while it waits it is listed, can be killed and runs out of time.
+    fn await_catalog(
+        &self,
+        statement: &Statement,
+        stand_in: impl Fn(&Catalog) -> Result<Arc<Process>>,
+    ) -> Result<Arc<Catalog>> {
+        // Finding and stopping the statements that wait must not take the catalog that they are waiting for.
+        if is_about_processes(statement) {
+            let began = Instant::now();
+            let fresh = self.cluster.catalog_while(|| {
+                if began.elapsed() > URGENT_PATIENCE {
+                    bail!(TIMEOUT_EXCEEDED, "The catalog does not answer");
+                }
+                Ok(())
+            });
+            return Ok(fresh.unwrap_or_else(|_| self.cluster.last_known_catalog()));
+        }
+
+        let mut listed = None;
+        self.cluster.catalog_while(|| {
+            if listed.is_none() {
+                let process = stand_in(&self.cluster.last_known_catalog())?;
+                // With no limit this does not block, as it must not: others share this read of the catalog.
+                let place = self.processes.admit(&process, usize::MAX, false)?;
+                listed = Some((process, place));
+            }
+            listed.as_ref().map_or(Ok(()), |(process, _)| process.ctx.check())
+        })
+    }
+
     fn run(
         &self,
         session: &mut Session,
@@ -121,24 +167,29 @@ impl Coordinator {
         sink: &mut dyn Sink,
         statistics: &mut Statistics,
     ) -> Result<()> {
-        let catalog = self.cluster.catalog()?;
-        let base = self.options.session_settings(session, &catalog)?;
+        let started = Instant::now();
         let own_changes = [own_settings(&parsed.statement), parsed.settings].concat();
-        let settings = self.options.change(&base, &[&request.settings[..], &own_changes].concat())?;
+        let changes = [&request.settings[..], &own_changes].concat();
+        let catalog = self.await_catalog(&parsed.statement, |known| {
+            let settings = self.options.change(&self.options.session_settings(session, known)?, &changes)?;
+            Ok(self.process(identity, &request, settings, started))
+        })?;
+
+        let base = self.options.session_settings(session, &catalog)?;
+        let settings = self.options.change(&base, &changes)?;
         session.settings = Some(base.clone());
 
-        let mut ctx = QueryContext::new(settings, &self.options.memory, &self.options.temp_dir);
-        (ctx.progress, ctx.cancellation) = (request.handle.progress, request.handle.cancellation);
-        let ctx = Arc::new(ctx);
-        let process = Process { identity: identity.clone(), ctx: ctx.clone(), shard_memory_bytes: Arc::default() };
-        let process = Arc::new(process);
+        let process = self.process(identity, &request, settings, started);
+        let ctx = process.ctx.clone();
         let _place =
             self.processes.admit(&process, self.options.max_concurrent_queries, is_urgent(&parsed.statement))?;
 
         let mut parameters = request.parameters;
         parameters.extend(parameters_in(&own_changes));
+        let cluster = self.cluster.for_query(&ctx);
         let run = Run {
             coordinator: self,
+            cluster: &cluster,
             session,
             process: &process,
             parameters: &parameters,
@@ -225,12 +276,17 @@ fn parameters_in(changes: &[(String, String)]) -> impl Iterator<Item = (String, 
 
 /// Whether an operator needs the statement to clear an overload.
 fn is_urgent(statement: &Statement) -> bool {
+    is_about_processes(statement) || matches!(statement, Statement::Kill { .. })
+}
+
+/// Whether the statement lists or stops the statements of this coordinator.
+fn is_about_processes(statement: &Statement) -> bool {
     match statement {
         Statement::Select(Query::Select(select)) => matches!(
             select.from.as_ref().map(|from| &from.source),
             Some(TableSource::Table(table)) if table.database.as_deref() == Some("system") && table.name == "processes"
         ),
-        other => matches!(other, Statement::Kill { .. }),
+        other => matches!(other, Statement::Kill { target: KillTarget::Query { .. }, .. }),
     }
 }
 

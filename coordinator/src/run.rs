@@ -24,6 +24,8 @@ pub(crate) const SYSTEM_DATABASE: &str = "system";
 #[derive(Clone)]
 pub(crate) struct Run<'a> {
     pub coordinator: &'a Coordinator,
+    /// Its calls end when the statement is stopped.
+    pub cluster: &'a Cluster,
     pub session: &'a Session,
     pub process: &'a Process,
     pub parameters: &'a BTreeMap<String, String>,
@@ -82,7 +84,7 @@ impl<'a> Run<'a> {
     }
 
     pub fn cluster(&self) -> &'a Cluster {
-        &self.coordinator.cluster
+        self.cluster
     }
 
     pub fn at(&self, catalog: Arc<Catalog>) -> Run<'a> {

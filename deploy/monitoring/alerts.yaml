@@ -22,6 +22,11 @@ groups:
         for: 10m
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.instance }} has no leader, or is still catching up." }
+      - alert: TallyhouseDiskStalled
+        expr: tallyhouse_disk_stalled == 1
+        for: 30s
+        labels: { severity: critical }
+        annotations: { summary: "The disk of {{ $labels.instance }} hangs, fails or has no room for the log." }
       - alert: TallyhouseLeadersFlapping
         expr: increase(tallyhouse_raft_leader_changes_total[15m]) > 10
         labels: { severity: warning }

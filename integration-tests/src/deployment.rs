@@ -32,6 +32,7 @@ pub struct Deployment {
     /// What this has started itself, each leading a process group.
     children: Vec<Child>,
     command: Vec<String>,
+    environment: Vec<(&'static str, PathBuf)>,
     dir: tempfile::TempDir,
 }
 
@@ -50,6 +51,11 @@ fn pid(number: u32) -> Pid {
 impl Deployment {
     /// Runs the program with these arguments, ports and a data folder, and waits until it is ready.
     pub fn start(program: &str, arguments: &[&str]) -> Deployment {
+        Deployment::start_with(program, arguments, Vec::new())
+    }
+
+    /// The same, with these variables set for every process.
+    pub fn start_with(program: &str, arguments: &[&str], environment: Vec<(&'static str, PathBuf)>) -> Deployment {
         let (dir, http_port, grpc_port) = (tempfile::tempdir().expect("a temporary folder"), free_port(), free_port());
         let own = [
             format!("--data-dir={}", dir.path().join("data").display()),
@@ -64,6 +70,7 @@ impl Deployment {
             processes: vec![],
             children: vec![],
             command,
+            environment,
             dir,
         };
         deployment.start_again();
@@ -82,6 +89,7 @@ impl Deployment {
         let log = File::options().create(true).append(true).open(self.dir.path().join("log")).expect("a log file");
         let child = Command::new(&command[0])
             .args(&command[1..])
+            .envs(self.environment.clone())
             .stdin(Stdio::null())
             .stdout(Stdio::null())
             .stderr(log)

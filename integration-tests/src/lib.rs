@@ -4,6 +4,7 @@
 
 mod activity;
 mod deployment;
+mod disks;
 mod files;
 mod health;
 mod http;
@@ -12,6 +13,7 @@ use std::time::{Duration, Instant};
 
 pub use activity::Activity;
 pub use deployment::{Deployment, Process, free_port};
+pub use disks::{SmallDisk, Stall};
 pub use files::{copy_folder, files_under};
 pub use http::Http;
 pub use rustix::process::Signal;

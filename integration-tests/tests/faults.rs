@@ -17,7 +17,10 @@ type Send = fn(&Http, &str) -> String;
 fn cluster_with_a_rollup(shards: u32) -> Deployment {
     // With so short a log, a replica that was away catches up by snapshot.
     let options = ["cluster", &format!("--shards={shards}"), "--replicas=3", "--snapshot-every-entries=16"];
-    let cluster = Deployment::start(crate::PROGRAM, &options);
+    with_a_rollup(Deployment::start(crate::PROGRAM, &options))
+}
+
+pub fn with_a_rollup(cluster: Deployment) -> Deployment {
     cluster.http.query(
         "CREATE TABLE events (writer UInt8, batch UInt32, row UInt8) ENGINE = MergeTree ORDER BY (writer, batch, row)",
     );
@@ -25,18 +28,20 @@ fn cluster_with_a_rollup(shards: u32) -> Deployment {
         "CREATE MATERIALIZED VIEW totals ENGINE = SummingMergeTree ORDER BY writer
          AS SELECT writer, count() AS n FROM events GROUP BY writer",
     );
-    cluster.wait_healthy();
+    if cluster.processes.len() > 1 {
+        cluster.wait_healthy();
+    }
     cluster
 }
 
-fn insert(http: &Http, send: Send, writer: u64, batch: u64) {
+pub fn insert(http: &Http, send: Send, writer: u64, batch: u64) {
     let rows: Vec<_> = (0..ROWS).map(|row| format!("({writer}, {batch}, {row})")).collect();
     let http = http.with("insert_deduplication_token", format!("{writer}/{batch}"));
     send(&http, &format!("INSERT INTO events VALUES {}", rows.join(", ")));
 }
 
 #[track_caller]
-fn check(http: &Http, send: Send, writer: u64, batches: u64) {
+pub fn check(http: &Http, send: Send, writer: u64, batches: u64) {
     let sql = format!(
         "SELECT count(), uniqExact(batch, row), (SELECT sum(n) FROM totals WHERE writer = {writer})
          FROM events WHERE writer = {writer}"
@@ -45,7 +50,7 @@ fn check(http: &Http, send: Send, writer: u64, batches: u64) {
 }
 
 /// Each inserts a batch, repeats an earlier one as if it had missed the answer, and reads its rows back.
-fn writers(cluster: &Deployment, send: Send) -> Vec<Activity> {
+pub fn writers(cluster: &Deployment, send: Send) -> Vec<Activity> {
     let start = |writer| {
         let http = cluster.http.clone();
         Activity::start(move |batch| {
@@ -60,7 +65,7 @@ fn writers(cluster: &Deployment, send: Send) -> Vec<Activity> {
 }
 
 #[track_caller]
-fn settle(cluster: &Deployment, writers: Vec<Activity>) {
+pub fn settle(cluster: &Deployment, writers: Vec<Activity>) {
     Activity::await_progress(&writers);
     let batches = Activity::finish(writers);
     cluster.wait_healthy();

@@ -16,6 +16,7 @@ mod old_data;
 mod operator;
 mod query_faults;
 mod shard_counts;
+mod sick_disks;
 mod table_life;
 mod traces;
 mod transcripts;

@@ -9,6 +9,7 @@ use tally_types::{Result, bail};
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use crate::Node;
+use crate::state::DiskState;
 use crate::workers::stopping;
 
 /// A handle that does not keep a stopped node alive.
@@ -34,46 +35,82 @@ impl NodeApi for Node {
     async fn call(&self, request: Request) -> Result<Reply> {
         let node = running(&self.this)?;
         match request {
+            // These are answered from memory, so that a node with a stalled disk can still say so.
             Request::Topology => Ok(Reply::Topology(self.router.topology())),
             Request::Status => Ok(Reply::Status(self.status())),
+            Request::Pulse => Ok(Reply::Pulse(self.pulse())),
             Request::Processes => Ok(Reply::Processes(self.queries.reports())),
-            Request::Backup(name) => node.work(move |node| node.find_backup(&name)).await.map(Reply::Frozen),
-            Request::Backups => node.work(|node| node.list_backups()).await.map(Reply::Backups),
-            Request::FrozenParts { backup, table, shard } => {
-                node.work(move |node| node.frozen_parts(&backup, table, shard)).await.map(Reply::Detached)
-            }
-            Request::Unfreeze(name) => node.work(move |node| node.unfreeze(&name)).await.map(Reply::Flag),
             Request::Discard(parts) => {
                 self.shard.released.lock().extend(parts);
                 Ok(Reply::Done(()))
             }
+
+            Request::Backup(name) => self.use_disk(move |node| node.find_backup(&name)).await.map(Reply::Frozen),
+            Request::Backups => self.use_disk(|node| node.list_backups()).await.map(Reply::Backups),
+            Request::FrozenParts { backup, table, shard } => {
+                self.use_disk(move |node| node.frozen_parts(&backup, table, shard)).await.map(Reply::Detached)
+            }
+            Request::Unfreeze(name) => self.use_disk(move |node| node.unfreeze(&name)).await.map(Reply::Flag),
+
             Request::Catalog(request) => {
                 let _running = self.admit()?;
-                node.serve_catalog(request).await
+                self.unless_stalled(node.serve_catalog(request)).await
             }
             Request::Shard { shard, catalog_version, request } => {
                 let _running = self.admit()?;
-                // The log itself orders a commit, so it needs no read barrier.
-                if shard == self.config.shard
-                    && matches!(request, ShardRequest::Insert { .. } | ShardRequest::Commit { .. })
-                {
-                    self.check_leader()?;
-                    self.reach_catalog(catalog_version).await?;
-                } else {
-                    self.catch_up(shard, catalog_version).await?;
-                }
-                node.serve_shard(request).await
+                self.unless_stalled(node.catch_up_and_serve(shard, catalog_version, request)).await
             }
         }
     }
 
     async fn stream(&self, request: StreamRequest, input: Frames) -> Result<Frames> {
         let node = running(&self.this)?;
-        let (shard, catalog_version) = match request {
+        let limit = match request {
+            // A node that refuses all else still votes, and hands over its leadership.
             StreamRequest::Raft => return Ok(node.receive_packets(input)),
-            StreamRequest::Store { group_id } => return node.receive_staged(group_id, input),
-            StreamRequest::Download { source, have_bytes } => return node.serve_download(source, have_bytes),
-            StreamRequest::ReadBackup { backup, table, shard } => return node.read_backup(&backup, table, shard),
+            // Another replica can take these over, so they are given up early.
+            StreamRequest::Query(_) | StreamRequest::Download { .. } | StreamRequest::Export { .. } => {
+                DiskState::Stalled
+            }
+            _ => DiskState::Hung,
+        };
+        let frames = self.unless_stalled(node.clone().open_stream(request, input)).await?;
+        Ok(node.watch_stream(frames, limit))
+    }
+}
+
+impl Node {
+    /// Serves a request that needs the disk and no Raft group.
+    async fn use_disk<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Arc<Node>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let node = running(&self.this)?;
+        self.unless_stalled(node.work(work)).await
+    }
+
+    async fn catch_up_and_serve(self: Arc<Self>, shard: u32, version: u64, request: ShardRequest) -> Result<Reply> {
+        // The log itself orders a commit, so it needs no read barrier.
+        let is_commit = matches!(request, ShardRequest::Insert { .. } | ShardRequest::Commit { .. });
+        if is_commit && shard == self.config.shard {
+            self.check_leader()?;
+            self.reach_catalog(version).await?;
+        } else {
+            self.catch_up(shard, version).await?;
+        }
+
+        // Each replica is asked to freeze its own parts, so no other can do it in this one's place.
+        let is_own_work = matches!(request, ShardRequest::Freeze { .. });
+        let outcome = self.clone().serve_shard(request).await;
+        if is_own_work { outcome } else { self.refer_if_short(outcome).await }
+    }
+
+    async fn open_stream(self: Arc<Self>, request: StreamRequest, input: Frames) -> Result<Frames> {
+        let (shard, catalog_version) = match request {
+            StreamRequest::Raft => return Ok(self.receive_packets(input)),
+            StreamRequest::Store { group_id } => return self.receive_staged(group_id, input),
+            StreamRequest::Download { source, have_bytes } => return self.serve_download(source, have_bytes),
+            StreamRequest::ReadBackup { backup, table, shard } => return self.read_backup(&backup, table, shard),
             StreamRequest::Query(ref fragment) => (fragment.shard, fragment.catalog_version),
             StreamRequest::Stage { shard, ref header } => (shard, header.catalog_version),
             StreamRequest::Export { shard, catalog_version, .. }
@@ -81,22 +118,27 @@ impl NodeApi for Node {
         };
         let running = self.admit()?;
         self.catch_up(shard, catalog_version).await?;
+
+        // Once rows or files have begun to flow, it is too late to send them elsewhere.
+        if matches!(request, StreamRequest::Stage { .. } | StreamRequest::Import { .. }) {
+            let room = self.work(|node| node.check_space(0)).await;
+            self.refer_if_short(room).await?;
+        }
+
+        let stop = self.stop.clone();
         let frames = match request {
-            StreamRequest::Query(fragment) => node.run_fragment(*fragment, input).await?,
-            StreamRequest::Stage { header, .. } => node.stage_stream(header, input).await?,
-            StreamRequest::Export { table, scope, .. } => node.export(table, &scope).await?,
-            StreamRequest::Import { table, origin, .. } => node.import(table, origin, input)?,
+            StreamRequest::Query(fragment) => self.run_fragment(*fragment, input).await?,
+            StreamRequest::Stage { header, .. } => self.stage_stream(header, input).await?,
+            StreamRequest::Export { table, scope, .. } => self.export(table, &scope).await?,
+            StreamRequest::Import { table, origin, .. } => self.import(table, origin, input)?,
             _ => bail!(LOGICAL_ERROR, "Internal error: a request was not served"),
         };
-        let stop = self.stop.clone();
         Ok(Box::pin(frames.take_until(async move {
             let _running = running;
             stop.cancelled().await;
         })))
     }
-}
 
-impl Node {
     /// Shutting down waits for the token.
     fn admit(&self) -> Result<TaskTrackerToken> {
         let token = self.requests.token();

@@ -165,7 +165,10 @@ impl Node {
             Ok(built)
         });
         let built = built.await;
-        if self.target(table)?.last_chore != last_chore {
+        let now = self.target(table);
+        if !now.as_ref().is_ok_and(|now| now.last_chore == last_chore) {
+            self.workers.discard(built);
+            now?;
             bail!(ABORTED, "The detached parts changed meanwhile: run the statement again");
         }
         let parts = self.replicate(built?).await?;

@@ -48,11 +48,13 @@ impl Node {
         scope: &Parts,
     ) -> Result<FrozenShard> {
         let target = self.frozen_dir(backup, frozen.table.id, self.config.shard)?;
-        if target.exists() {
-            return Err(backup_name_taken(backup));
-        }
+        let name_taken = backup_name_taken(backup);
         let view = self.view(frozen.table.id, scope).await?;
         self.work(move |node| {
+            if target.exists() {
+                return Err(name_taken);
+            }
+
             let draft = node.folder.draft()?;
             for part in &view.parts {
                 let dir = draft.path().join(part.entry.name());

@@ -140,7 +140,8 @@ impl Node {
     async fn commit_groups(self: Arc<Self>, kind: Kind) {
         while let Some(arrivals) = self.batcher.next_group(&kind) {
             let mut group = Vec::new();
-            for waiting in arrivals {
+            // One whose caller has gone elsewhere may have been told by now that it failed.
+            for waiting in arrivals.into_iter().filter(|waiting| !waiting.answer.is_closed()) {
                 let known = self.shard.state.read().screen(&kind.0, &waiting.joiner);
                 match known {
                     Some(answer) => drop(waiting.answer.send(answer)),
@@ -193,6 +194,7 @@ impl Node {
         group: &[Waiting],
     ) -> Result<bool> {
         self.check_leader()?;
+        let term = self.group.status().term;
         self.slow_down(tables).await?;
         let joiners: Vec<_> = group.iter().map(|waiting| waiting.joiner.clone()).collect();
         let catalog_version = joiners.iter().map(|joiner| joiner.catalog_version).min().unwrap_or(0);
@@ -215,6 +217,11 @@ impl Node {
         let parts =
             self.replicate(built.await?).instrument(staging.first().cloned().unwrap_or_else(Span::none)).await?;
         drop(staging);
+
+        // After a stall this node may lead again, though another leader has answered these inserts in between.
+        if self.group.status().term != term {
+            bail!(NOT_A_LEADER, "{} lost its leadership during the insert", self.config.address);
+        }
         let _committing: Vec<_> = traced().map(|insert| info_span!(parent: insert, "commit")).collect();
         metrics::histogram!("tallyhouse_insert_group_size").record(group.len() as f64);
         self.propose(Command::Insert(InsertCommand { tables: tables.clone(), joiners, parts })).await

@@ -52,6 +52,11 @@ impl NodeConfig {
         }
     }
 
+    /// What parts must leave free. The logs need a little even if `min_free_disk_bytes` is zero.
+    pub(crate) fn least_free_bytes(&self) -> u64 {
+        self.min_free_disk_bytes.max(2 << 20)
+    }
+
     pub(crate) fn first_topology(&self) -> Topology {
         Topology { shards: self.topology.clone(), has_grown: false }
     }

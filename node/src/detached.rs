@@ -1,20 +1,24 @@
 //! The `detached` folders. Users may do as they like in them, so the log holds only chores: changes that each replica
 //! makes to its own, once.
+//!
+//! Chores are done in order, so one that can never finish would block all that follow. None may depend on a part
+//! that is lost, or on what a user has left in the folder.
 
+use std::collections::HashSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use serde::{Deserialize, Serialize};
-use tally_cluster::{DetachedReport, Frame, Frames, Parts, UniqueId};
+use tally_cluster::{DetachedReport, Frame, Frames, PartSource, Parts, UniqueId};
 use tally_plan::TableId;
-use tally_types::{Result, bail, error};
+use tally_types::{Code, Result, bail, error};
 
 use crate::Node;
 use crate::folder::{Folder, link_files, names_in, read_json, remove_dir, safe_name, to_json, vacant_path};
-use crate::state::{Chore, Command, Note, Shelved, Task};
-use crate::store::open_part;
+use crate::state::{Chore, Command, Note, Shelved, TableState, Task};
+use crate::store::{LocalPart, is_damage, open_part};
 use crate::strays::{BROKEN, UNEXPECTED};
 use crate::transfer::{Built, send_files};
 
@@ -64,6 +68,14 @@ impl Node {
         self.shard.state.read().chores.iter().find(|chore| chore.number > self.chores.done()).cloned()
     }
 
+    /// The live parts, less those that are kept only for other replicas to finish their chores.
+    pub(crate) fn needed_parts(&self) -> HashSet<UniqueId> {
+        let state = self.shard.state.read();
+        let undone = state.chores.iter().filter(|chore| chore.number > self.chores.done());
+        let to_detach = undone.flat_map(|chore| chore.task.part_ids());
+        state.tables.values().flat_map(TableState::part_ids).chain(to_detach).collect()
+    }
+
     pub(crate) async fn do_chores(self: &Arc<Self>) -> Result<()> {
         if self.next_chore().is_none() {
             return Ok(());
@@ -84,50 +96,103 @@ impl Node {
     fn do_chore(&self, table: TableId, task: Task) -> Result<()> {
         let dir = self.folder.detached(table);
         match task {
-            Task::RemoveAll => remove_dir(&dir),
+            Task::RemoveAll => self.remove_detached(&dir),
             Task::Remove(names) => {
-                names.iter().try_for_each(|name| remove_dir(&dir.join(safe_name(name)?)))?;
-                if dir.exists() { self.folder.sync(&dir) } else { Ok(()) }
+                // No folder is ever listed or made under a name that is not safe.
+                for name in names.iter().filter_map(|name| safe_name(name).ok()) {
+                    self.remove_detached(&dir.join(name))?;
+                }
+                Ok(())
             }
             Task::Put(parts) => self.shelve(table, parts),
         }
     }
 
-    fn shelve(&self, table: TableId, mut parts: Vec<Shelved>) -> Result<()> {
-        let mut locals = Vec::new();
-        for part in &parts {
-            if self.store.get(part.id).is_none() {
-                let fetched = self.fetch(part.id, &self.folder.draft()?, &self.other_members());
-                // A lone replica that lacks a part has set it aside as broken, and nobody else will ever have it.
-                if let (Err(error), false) = (fetched, self.other_members().is_empty()) {
-                    bail!(
-                        NETWORK_ERROR,
-                        "{} is still fetching a part to detach: {}",
-                        self.config.address,
-                        error.message
-                    );
-                }
-            }
-            locals.extend(self.store.get(part.id));
+    /// Durably takes a folder out of `detached`, and deletes as much of it as can be deleted.
+    fn remove_detached(&self, dir: &Path) -> Result<()> {
+        // A user's file that happens to have the name is not a part, and stays.
+        if dir.is_dir()
+            && let Err(error) = remove_dir(dir)
+        {
+            // It may hold another user's files. Under a name that is not listed, it cannot be attached twice.
+            let hidden = dir.with_file_name(format!(".removed-{}", UniqueId::generate()));
+            fs::rename(dir, &hidden)?;
+            tracing::warn!(%error, path = %hidden.display(), "cannot delete a detached part: delete it by hand");
         }
+        match dir.parent() {
+            Some(parent) if parent.is_dir() => self.folder.sync(parent),
+            _ => Ok(()),
+        }
+    }
+
+    /// The part, fetched if need be. None if this replica's `detached` must do without it.
+    ///
+    /// That loses nothing. The part stays live until every member has done the chore, so one that holds it after all
+    /// puts it in its own `detached`, where ATTACH finds it.
+    fn part_to_detach(&self, id: UniqueId) -> Result<Option<Arc<LocalPart>>> {
+        if let Some(part) = self.store.get(id) {
+            return Ok(Some(part));
+        }
+
+        let peers = self.other_members();
+        let mut lacking = 1;
+        let mut last_failure = String::new();
+        for peer in &peers {
+            let draft = self.folder.draft()?;
+            match self.download(peer, PartSource::Stored(id), &draft) {
+                Ok(()) => {
+                    self.store.sync(&[self.store.adopt(id, &draft)?])?;
+                    return Ok(self.store.get(id));
+                }
+                // Waiting for room would also hold up the DROP DETACHED that is meant to make some.
+                Err(error) if error.code == Code::NOT_ENOUGH_SPACE => return Ok(None),
+                Err(error) if error.code == Code::NO_SUCH_DATA_PART || is_damage(&error) => lacking += 1,
+                Err(error) => last_failure = error.message,
+            }
+        }
+
+        // A majority once had it, so if a majority lacks it now, it is not merely on its way.
+        if lacking * 2 <= peers.len() + 1 {
+            bail!(NETWORK_ERROR, "{} is still fetching a part to detach: {last_failure}", self.config.address);
+        }
+        tracing::error!(part = %id, "a part to detach is lost: no replica that answers has a sound copy");
+        Ok(None)
+    }
+
+    fn shelve(&self, table: TableId, parts: Vec<Shelved>) -> Result<()> {
+        let mut held = Vec::new();
+        for part in parts {
+            if let Some(local) = self.part_to_detach(part.id)? {
+                held.push((part, local));
+            }
+        }
+
+        // A file where the table's folder belongs is moved out of the way.
+        let dir = self.folder.detached(table);
+        if dir.symlink_metadata().is_ok() && !dir.is_dir() {
+            fs::rename(&dir, dir.with_extension(UniqueId::generate().to_string()))?;
+        }
+
+        // Skip what an interrupted try has placed, and remove what an earlier FETCH of the same partitions left.
         let partition = |dir: &Path| open_part(dir).ok().map(|part| part.manifest.partition_id.clone());
-        let partitions: Vec<_> = locals.iter().map(|local| partition(&local.dir)).collect();
-        let origin = parts.first().and_then(|part| part.note.origin.clone());
-        let ids: Vec<_> = parts.iter().map(|part| part.id).collect();
-        for old in names_in(&self.folder.detached(table))?.iter().map(|name| self.folder.detached(table).join(name)) {
+        let partitions: Vec<_> = held.iter().map(|(_, local)| partition(&local.dir)).collect();
+        let origin = held.first().and_then(|(part, _)| part.note.origin.clone());
+        let ids: Vec<_> = held.iter().map(|(part, _)| part.id).collect();
+        for old in names_in(&dir)?.iter().map(|name| dir.join(name)) {
             let Ok(Some(NoteFile { source, note })) = read_note(&old) else { continue };
             if ids.contains(&source) {
-                parts.retain(|part| part.id != source);
+                held.retain(|(part, _)| part.id != source);
             } else if origin.is_some() && note.origin == origin && partitions.contains(&partition(&old)) {
-                remove_dir(&old)?;
+                self.remove_detached(&old)?;
             }
         }
-        for Shelved { name, id, note } in parts {
-            let Some(local) = locals.iter().find(|local| local.id == id) else { continue };
+
+        for (Shelved { name, id, note }, local) in held {
             let draft = self.folder.draft()?;
             link_files(&local.dir, draft.path())?;
             self.folder.write_json(&draft.path().join(NOTE_FILE), &NoteFile { source: id, note })?;
-            self.folder.place(draft.path(), &self.vacant_detached(table, safe_name(&name)?))?;
+            let name = if safe_name(&name).is_ok() { name } else { id.to_string() };
+            self.folder.place(draft.path(), &self.vacant_detached(table, &name))?;
         }
         Ok(())
     }

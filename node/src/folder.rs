@@ -3,6 +3,7 @@
 use std::fs::{self, File, TryLockError};
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -12,6 +13,7 @@ use tally_plan::TableId;
 use tally_types::{Error, Result, bail, error};
 
 use crate::NodeConfig;
+use crate::disk_monitor::DiskMonitor;
 use crate::logs::{CATALOG_LOG, SHARD_LOG};
 
 /// Of the layout, as `node.json` gives it. Format 2 keeps a mark beside each log.
@@ -46,6 +48,7 @@ pub(crate) struct Folder {
     /// The format that `node.json` has.
     format: u32,
     pub syncs: bool,
+    pub monitor: Arc<DiskMonitor>,
     lock: File,
 }
 
@@ -74,7 +77,8 @@ impl Folder {
             bail!(INVALID_CONFIG_PARAMETER, "It belongs to the node {} of shard {}", identity.address, identity.shard);
         }
 
-        let mut folder = Folder { root, identity, format, syncs: config.sync, lock };
+        let mut folder = Folder { root, identity, format, syncs: config.sync, monitor: Arc::default(), lock };
+        folder.measure_space()?;
         remove_dir(&folder.tmp())?;
         for name in ["tmp", "parts", "detached"] {
             fs::create_dir_all(folder.root.join(name))?;
@@ -217,7 +221,11 @@ impl Folder {
     }
 
     pub fn sync(&self, path: &Path) -> Result<()> {
-        if self.syncs { sync_path(path) } else { Ok(()) }
+        if !self.syncs {
+            return Ok(());
+        }
+        let _watched = self.monitor.watch(fs::metadata(path)?.len());
+        sync_path(path)
     }
 
     /// Syncs a folder's files and then the folder.
@@ -242,13 +250,17 @@ impl Folder {
     }
 
     fn write_file(&self, path: &Path, bytes: &[u8]) -> Result<()> {
+        let _watched = self.monitor.watch(bytes.len() as u64);
         if self.syncs { replace_file(path, bytes) } else { Ok(fs::write(path, bytes)?) }
     }
 
-    /// Free and total bytes.
-    pub fn space(&self) -> Result<(u64, u64)> {
+    /// The free bytes. This may block: the monitor has the last answer.
+    pub fn measure_space(&self) -> Result<u64> {
+        let _watched = self.monitor.watch(0);
         let stats = rustix::fs::fstatvfs(&self.lock).map_err(std::io::Error::from)?;
-        Ok((stats.f_bavail.saturating_mul(stats.f_frsize), stats.f_blocks.saturating_mul(stats.f_frsize)))
+        let free_bytes = stats.f_bavail.saturating_mul(stats.f_frsize);
+        self.monitor.record_space(free_bytes, stats.f_blocks.saturating_mul(stats.f_frsize));
+        Ok(free_bytes)
     }
 }
 

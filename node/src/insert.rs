@@ -138,13 +138,20 @@ impl Target {
             return Ok(Vec::new());
         }
         node.check_space(0)?;
+
+        // The watchdog's clock starts anew for each part, and only once the rows are sorted.
+        let bytes = blocks.iter().map(Block::byte_size).sum::<usize>() as u64;
+        let mut watched = None;
         let mut new_dir = || {
+            watched = Some(node.folder.monitor.watch(bytes));
             let draft = node.folder.unmade_draft();
             let path = draft.path().to_path_buf();
             drafts.push(draft);
             path
         };
         let written = tally_storage::write(&self.schema, &blocks, fold, &mut new_dir)?;
+        drop(watched);
+
         metrics::counter!("tallyhouse_part_rows_written_total").increment(self.rows as u64);
         drafts.retain(|draft| written.iter().any(|dir| dir == draft.path()));
         Ok(drafts

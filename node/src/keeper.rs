@@ -56,7 +56,7 @@ impl Node {
     /// The live parts that this replica lacks, and that are older than `age_ms`.
     fn missing_parts(&self, age_ms: u64) -> Vec<UniqueId> {
         let now_ms = self.now().log_ms;
-        let live = self.shard.state.read().live_parts();
+        let live = self.needed_parts();
         live.into_iter().filter(|&id| now_ms.abs_diff(id.time_ms()) >= age_ms && self.store.get(id).is_none()).collect()
     }
 
@@ -75,9 +75,6 @@ impl Node {
                 && let Err(error) = self.work(move |node| node.collect_garbage(is_sweep)).await
             {
                 tracing::warn!(%error, "cannot delete an old part");
-            }
-            if round.is_multiple_of(10) {
-                self.publish_gauges();
             }
         }
     }
@@ -213,7 +210,7 @@ impl Node {
         Ok(reports)
     }
 
-    fn publish_gauges(&self) {
+    pub(crate) fn publish_gauges(&self) {
         let status = self.status();
         metrics::gauge!("tallyhouse_node_ready").set(f64::from(status.is_ready));
         metrics::gauge!("tallyhouse_node_leader").set(f64::from(status.is_leader));

@@ -8,6 +8,7 @@ use tally_types::{Code, Result, bail};
 
 use crate::NodeConfig;
 use crate::folder::{Folder, names_in};
+use crate::log_disk::LogDisk;
 use crate::machines::{CatalogMachine, ShardMachine, SharedShard};
 use crate::state::CatalogState;
 
@@ -19,8 +20,8 @@ pub(crate) const CATALOG_LOG: &str = "catalog";
 
 /// The replicas of a node, each with the state that it keeps up to date.
 pub(crate) struct Logs {
-    pub shard: (Replica<ShardMachine, SledDisk>, Arc<SharedShard>),
-    pub catalog: Option<(Replica<CatalogMachine, SledDisk>, Arc<RwLock<CatalogState>>)>,
+    pub shard: (Replica<ShardMachine, LogDisk>, Arc<SharedShard>),
+    pub catalog: Option<(Replica<CatalogMachine, LogDisk>, Arc<RwLock<CatalogState>>)>,
 }
 
 impl Logs {
@@ -71,8 +72,8 @@ fn open_replica<M: StateMachine>(
     folder: &Folder,
     name: &str,
     machine: M,
-) -> Result<Replica<M, SledDisk>> {
-    Replica::open(raft_config(config, folder), machine, open_disk(folder, name)?)
+) -> Result<Replica<M, LogDisk>> {
+    Replica::open(raft_config(config, folder), machine, LogDisk::open(folder, name)?)
 }
 
 pub(crate) fn open_disk(folder: &Folder, name: &str) -> Result<SledDisk> {

@@ -134,8 +134,7 @@ impl Node {
                 self.merges.cancel_all();
                 continue;
             }
-            let free_bytes =
-                self.folder.space().map_or(0, |(free, _)| free.saturating_sub(self.config.min_free_disk_bytes));
+            let free_bytes = self.folder.monitor.space().0.saturating_sub(self.config.min_free_disk_bytes);
             let state = self.shard.state.read();
             let mut running = self.merges.running.lock();
             running.iter().filter(|job| !job.is_wanted(&state)).for_each(|job| job.ctx.cancellation.cancel());

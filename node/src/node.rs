@@ -1,6 +1,6 @@
 //! A running node: its pieces, its start and its end.
 
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
@@ -32,12 +32,14 @@ use crate::peers::raft_sender;
 use crate::query::Queries;
 use crate::state::{Command, ShardEntry};
 use crate::store::Store;
+use crate::watchdog::Watchdog;
 use crate::workers::Workers;
 
 const HANDOVER_TIMEOUT: Duration = Duration::from_secs(3);
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(20);
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 const MOST_TRANSFERS: usize = 256;
+const MOST_STRAGGLERS: usize = 64;
 const MOST_STAGING_INSERTS: usize = 128;
 
 /// One replica of one shard, and on shard 1 also of the catalog. It answers through [`tally_cluster::NodeApi`].
@@ -62,6 +64,9 @@ pub struct Node {
     pub(crate) holders: Holders,
     pub(crate) transfers: Arc<Semaphore>,
     pub(crate) staging: Arc<Semaphore>,
+    /// For the copies of parts that are still under way when a majority has them.
+    pub(crate) stragglers: Arc<Semaphore>,
+    pub(crate) watchdog: Watchdog,
     /// One pull from the catalog at a time.
     pub(crate) following: tokio::sync::Mutex<()>,
     /// The catalog has confirmed, since this start, that the folder is of its cluster.
@@ -130,6 +135,8 @@ impl Node {
                 founder: Founder::default(),
                 transfers: Arc::new(Semaphore::new(MOST_TRANSFERS)),
                 staging: Arc::new(Semaphore::new(MOST_STAGING_INSERTS)),
+                stragglers: Arc::new(Semaphore::new(MOST_STRAGGLERS)),
+                watchdog: Watchdog::default(),
                 following: tokio::sync::Mutex::default(),
                 is_recognised: AtomicBool::new(false),
                 requests: TaskTracker::new(),
@@ -157,6 +164,8 @@ impl Node {
         self.spawn(self.clone().release_leavers());
         self.spawn(self.clone().schedule_merges());
         self.spawn(self.clone().watch_groups());
+        self.spawn(self.clone().watch_disk());
+        self.spawn(self.clone().test_disk());
         if is_alone {
             tokio::select! {
                 followed = self.follow_once_leading() => followed?,
@@ -164,6 +173,7 @@ impl Node {
             }
         }
         self.spawn(self.clone().follow_catalog());
+        self.folder.monitor.logs_may_wait.store(true, Relaxed);
         Ok(())
     }
 
@@ -225,12 +235,18 @@ impl Node {
         self.requests.close();
         self.stop.cancel();
         self.merges.cancel_all();
+        self.folder.monitor.logs_may_wait.store(false, Relaxed);
+
+        let mut may_still_write = false;
         for group in self.groups() {
             if let Err(error) = group.stop() {
                 tracing::error!(%error, "a Raft group ended badly");
+                may_still_write |= !group.busy_for().is_zero();
             }
         }
-        self.folder.unlock();
+        if !may_still_write {
+            self.folder.unlock();
+        }
     }
 
     /// Waits until this replica has every acknowledged write, and the catalog up to the given version.
@@ -259,9 +275,12 @@ impl Node {
         Ok(())
     }
 
-    /// Fails when writing this much more would leave the logs without room.
+    /// Fails when writing this much more would leave the logs without room. Blocks.
     pub(crate) fn check_space(&self, more_bytes: u64) -> Result<()> {
-        let (free_bytes, least) = (self.folder.space()?.0, self.config.min_free_disk_bytes);
+        let (free_bytes, least) = (self.folder.measure_space()?, self.config.least_free_bytes());
+        if free_bytes < least {
+            self.folder.monitor.record_shortage();
+        }
         if free_bytes.saturating_sub(more_bytes) < least {
             let address = &self.config.address;
             bail!(

@@ -138,7 +138,7 @@ impl Node {
                 || execute(plan, &host, &query)?.into_stream().0.try_for_each(|block| send(Frame::Block(0, block?)));
             run().inspect_err(|error| node.suspect(error, tables))
         });
-        Ok(Reporter { frames: blocks, ctx, reported: Counts::default(), next: None }.into_frames())
+        Ok(Reporter { node: self, frames: blocks, ctx, reported: Counts::default(), next: None }.into_frames())
     }
 
     pub(crate) async fn explain(self: &Arc<Self>, scan: Scan, settings: &Arc<Settings>) -> Result<PruningReport> {
@@ -155,6 +155,7 @@ impl Node {
 
 /// Puts progress among a query's frames, and cancels the query when dropped.
 struct Reporter {
+    node: Arc<Node>,
     frames: Frames,
     ctx: Arc<QueryContext>,
     reported: Counts,
@@ -186,5 +187,11 @@ impl Reporter {
 impl Drop for Reporter {
     fn drop(&mut self) {
         self.ctx.cancellation.cancel();
+
+        // Whoever holds the context last closes its spill file, and that must not be one of the network's threads.
+        if self.ctx.progress.counts().spilled_bytes > 0 {
+            let spilled = std::mem::replace(&mut self.ctx, self.node.context(Settings::default()));
+            self.node.workers.discard(spilled);
+        }
     }
 }

@@ -14,6 +14,12 @@ impl Node {
         if self.requests.is_closed() {
             return Some("shutting down".into());
         }
+        if let Some(problem) = self.disk_problem() {
+            return Some(problem.into());
+        }
+        if missing_parts > 0 && self.watchdog.health().is_short() {
+            return Some("the disk has no room for the parts that it lacks".into());
+        }
 
         let groups: Vec<_> = self.groups().map(|group| group.status()).collect();
         if let Some(obstacle) = self.founder.obstacle().filter(|_| groups.iter().any(|group| group.group_id == 0)) {
@@ -38,10 +44,12 @@ impl Node {
     pub fn status(&self) -> StatusReport {
         let raft = self.group.status();
         let catalog = self.catalog.as_ref().map(|catalog| catalog.group.status());
-        let (disk_free_bytes, disk_total_bytes) = self.folder.space().unwrap_or_default();
+        let (disk_free_bytes, disk_total_bytes) = self.folder.monitor.space();
         let missing_parts = self.overdue_parts();
         let problem = self.problem(missing_parts);
         let lineage = self.lineage();
+        // A Raft thread that is stuck on the disk cannot know that it has been deposed.
+        let is_refusing = self.watchdog.is_refusing();
 
         let state = self.shard.state.read();
         let parts = || state.tables.values().flat_map(|table| &table.contents.parts);
@@ -54,8 +62,8 @@ impl Node {
             catalog_group_id: catalog.as_ref().map_or(0, |catalog| catalog.group_id),
             recovered_at_ms: lineage.recovered_at_ms,
             has_lost_log: self.folder.has_lost_log(),
-            is_leader: raft.is_leader,
-            is_catalog_leader: catalog.as_ref().is_some_and(|catalog| catalog.is_leader),
+            is_leader: raft.is_leader && !is_refusing,
+            is_catalog_leader: catalog.as_ref().is_some_and(|catalog| catalog.is_leader && !is_refusing),
             is_voter: raft.is_voter,
             is_ready: problem.is_none(),
             problem,

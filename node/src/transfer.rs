@@ -13,6 +13,7 @@ use tally_cluster::{Frame, Frames, PartSource, StagedPart, StreamRequest, Unique
 use tally_plan::TableId;
 use tally_types::{Error, Result, bail, error};
 use tokio::sync::OwnedSemaphorePermit;
+use tokio::task::JoinHandle;
 use tracing::Instrument;
 
 use crate::Node;
@@ -100,6 +101,8 @@ impl Node {
             is_own_done |= member.address == self.config.address;
             failure = outcome.err().unwrap_or(failure);
         }
+        self.leave_behind(copies);
+
         if quorum.outcome() == Some(true) {
             return Ok(quorum.holders().clone());
         }
@@ -107,6 +110,20 @@ impl Node {
             return Err(failure);
         }
         bail!(TOO_FEW_LIVE_REPLICAS, "a majority could not store the part: {}", failure.message)
+    }
+
+    /// Lets copies finish that nobody waits for, up to a number. Each holds a thread and its parts, so a replica that
+    /// hangs must not collect them. It fetches later what it was not sent.
+    fn leave_behind<T: Send + 'static>(&self, copies: FuturesUnordered<JoinHandle<T>>) {
+        for copy in copies {
+            match self.stragglers.clone().try_acquire_owned() {
+                Ok(place) => self.spawn(async move {
+                    let _ = copy.await;
+                    drop(place);
+                }),
+                Err(_) => copy.abort(),
+            }
+        }
     }
 
     fn adopt(&self, built: &Built) -> Result<(Arc<LocalPart>, StagedPart)> {
@@ -164,6 +181,7 @@ impl Node {
             if parts.last().is_none_or(|(name, _)| *name != part) {
                 parts.push((safe_name(&part)?.to_string(), self.folder.draft()?));
             }
+            let _watched = self.folder.monitor.watch(data.len() as u64);
             parts.last().map_or(Ok(()), |(_, draft)| append(draft.path(), &file, &data))?;
         }
         parts.iter().try_for_each(|(_, draft)| verify_part(draft.path()).map(drop))?;

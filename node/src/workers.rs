@@ -32,6 +32,14 @@ impl Workers {
         async move { task.ok_or_else(stopping)?.await.map_err(|_| stopping())? }
     }
 
+    /// Drops something that deletes or closes files, which may block.
+    pub fn discard(&self, files: impl Send + 'static) {
+        drop(self.run(move || {
+            drop(files);
+            Ok(())
+        }));
+    }
+
     /// The frames that `produce` sends, then `End` or its error. Sending waits for the reader, and fails once it has gone.
     pub fn produce(&self, produce: impl FnOnce(&dyn Fn(Frame) -> Result<()>) -> Result<()> + Send + 'static) -> Frames {
         let (sender, frames) = mpsc::channel(4);

@@ -40,7 +40,7 @@ impl<'a> Run<'a> {
                 None => bail!(CLUSTER_DOESNT_EXIST, "The configuration names no cluster '{name}'"),
             },
         };
-        let catalog = cluster.catalog()?;
+        let catalog = cluster.for_query(&self.ctx).catalog()?;
         let (source, shards) = match place.split_once('.').filter(|_| !place.starts_with('/')) {
             Some((database, name)) => {
                 let name = TableName { database: Some(database.into()), name: name.into() };
@@ -53,7 +53,7 @@ impl<'a> Run<'a> {
             )?,
         };
         check_same_structure(&source, table)?;
-        let parts = cluster.parts_in(&catalog, &shards, source.entry.id, scope)?;
+        let parts = cluster.for_query(&self.ctx).parts_in(&catalog, &shards, source.entry.id, scope)?;
         if parts.is_empty() {
             bail!(PARTITION_DOESNT_EXIST, "'{from}' has no such partition");
         }

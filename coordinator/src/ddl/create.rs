@@ -120,7 +120,7 @@ impl Run<'_> {
 
     /// Removes a table whose CREATE failed after it was made. This runs even if the statement was cancelled.
     pub(super) fn abandon(&self, id: TableId) {
-        let removal = self.cluster().update_catalog(|catalog| {
+        let removal = self.cluster().without_query().update_catalog(|catalog| {
             let run = self.at(catalog.clone());
             Ok(run.table_by_id(id).map_or(Vec::new(), |table| run.removal(&[table])))
         });

@@ -39,6 +39,11 @@ impl QueryContext {
         }
     }
 
+    /// Sets the query's clock back to when its statement arrived.
+    pub fn started_at(self, started: Instant) -> Self {
+        QueryContext { started, ..self }
+    }
+
     /// For work outside any server: no process-wide limit, and the system's temporary folder.
     pub fn standalone(settings: Settings) -> Arc<Self> {
         Arc::new(QueryContext::new(settings, &MemoryBudget::root(0), std::env::temp_dir()))

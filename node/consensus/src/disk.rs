@@ -75,12 +75,15 @@ fn entry_key(index: u64) -> [u8; 9] {
     key
 }
 
+/// sled hands on copies of an error, which keep its kind and its text but not its number.
+fn is_from_system(cause: &std::io::Error) -> bool {
+    cause.raw_os_error().is_some() || cause.kind() == ErrorKind::Other || cause.to_string().contains("Os { code")
+}
+
 fn failure(cause: sled::Error) -> Error {
     match cause {
         // An error that the system did not report is sled's own word on what it read, such as a file that ends early.
-        sled::Error::Io(cause) if cause.raw_os_error().is_some() || cause.kind() == ErrorKind::Other => {
-            Error::from(cause).context("The Raft log")
-        }
+        sled::Error::Io(cause) if is_from_system(&cause) => Error::from(cause).context("The Raft log"),
         other => damaged(other),
     }
 }

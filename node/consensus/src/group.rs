@@ -1,6 +1,8 @@
 //! A [`Replica`] on a thread of its own, so that no scan or merge delays a tick.
 
 use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
@@ -15,6 +17,8 @@ const TICK: Duration = Duration::from_millis(50);
 const INBOX_LENGTH: usize = 16_384;
 /// Inputs that share one sync.
 const LARGEST_ROUND: usize = 1024;
+/// Stopping does not wait for a thread whose round has lasted this long.
+const STUCK_AFTER: Duration = Duration::from_secs(10);
 
 enum Input<T> {
     Packet(Box<Packet>),
@@ -30,7 +34,17 @@ enum Input<T> {
 pub struct Group<T> {
     inbox: Sender<Input<T>>,
     status: watch::Receiver<Status>,
+    shared: Arc<Shared>,
     thread: Mutex<Option<JoinHandle<Result<()>>>>,
+}
+
+/// What must pass between a group and its thread even while the thread is stuck and the inbox full.
+#[derive(Default)]
+struct Shared {
+    /// None while the thread waits for input.
+    round_began: Mutex<Option<Instant>>,
+    must_not_lead: AtomicBool,
+    must_stop: AtomicBool,
 }
 
 fn unavailable() -> Error {
@@ -49,14 +63,17 @@ impl<T: Send + 'static> Group<T> {
         let (publish, status) = watch::channel(replica.status());
         let thread = std::thread::Builder::new().name(format!("raft-{name}")).stack_size(STACK_BYTES);
         let name = name.to_string();
+        let shared = Arc::<Shared>::default();
+        let its_shared = shared.clone();
         let thread = thread.spawn(move || {
-            let outcome = run(&name, replica, &inputs, &publish, send);
+            let outcome = run(&name, replica, &inputs, &its_shared, &publish, send);
+            *its_shared.round_began.lock() = None;
             publish.send_replace(Status::default());
             // Queued requests hold their askers until they are dropped.
             inputs.try_iter().for_each(drop);
             outcome
         })?;
-        Ok(Group { inbox, status, thread: Mutex::new(Some(thread)) })
+        Ok(Group { inbox, status, shared, thread: Mutex::new(Some(thread)) })
     }
 
     /// Commits and applies a command. After an error it may yet be applied.
@@ -93,6 +110,16 @@ impl<T: Send + 'static> Group<T> {
         self.tell(Input::MayVote(may_vote));
     }
 
+    /// See [`Replica::set_may_lead`].
+    pub fn set_may_lead(&self, may_lead: bool) {
+        self.shared.must_not_lead.store(!may_lead, Relaxed);
+    }
+
+    /// How long the thread has been on its present round. While that grows, [`status`](Self::status) is stale.
+    pub fn busy_for(&self) -> Duration {
+        self.shared.round_began.lock().map_or(Duration::ZERO, |began| began.elapsed())
+    }
+
     /// For inputs that are repeated, and so may be lost.
     fn tell(&self, input: Input<T>) {
         let _ = self.inbox.try_send(input);
@@ -122,10 +149,18 @@ impl<T: Send + 'static> Group<T> {
         let _ = self.status.clone().wait_for(|_| false).await;
     }
 
-    /// Ends the thread and closes the disk. Blocks briefly.
+    /// Ends the thread and closes the disk. Blocks briefly, and fails if the thread is stuck: it then ends when it can.
     pub fn stop(&self) -> Result<()> {
         let Some(thread) = self.thread.lock().take() else { return Ok(()) };
-        let _ = self.inbox.send(Input::Stop);
+        self.shared.must_stop.store(true, Relaxed);
+        self.tell(Input::Stop);
+
+        while !thread.is_finished() {
+            if self.busy_for() > STUCK_AFTER {
+                return Err(error!(TIMEOUT_EXCEEDED, "The Raft log cannot be closed: its disk does not answer"));
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
         thread.join().map_err(|_| Error::internal("Raft found its own state broken"))?
     }
 }
@@ -137,17 +172,22 @@ fn run<M: StateMachine>(
     name: &str,
     mut replica: Replica<M, impl Disk>,
     inputs: &Receiver<Input<M::Output>>,
+    shared: &Shared,
     publish: &watch::Sender<Status>,
     mut send: impl FnMut(&str, Packet),
 ) -> Result<()> {
     let (mut proposers, mut readers) = (HashMap::new(), HashMap::new());
     let mut tickets = 0..u64::MAX;
     let mut next_tick = Instant::now();
-    loop {
+    while !shared.must_stop.load(Relaxed) {
+        *shared.round_began.lock() = None;
         let first = match inputs.recv_deadline(next_tick) {
             Err(RecvTimeoutError::Disconnected) => return Ok(()),
             received => received.ok(),
         };
+        *shared.round_began.lock() = Some(Instant::now());
+
+        replica.set_may_lead(!shared.must_not_lead.load(Relaxed));
         for (input, ticket) in first.into_iter().chain(inputs.try_iter().take(LARGEST_ROUND)).zip(&mut tickets) {
             match input {
                 Input::Packet(packet) => replica.receive(*packet),
@@ -165,6 +205,7 @@ fn run<M: StateMachine>(
                 Input::Stop => return Ok(()),
             }
         }
+
         // Ticks missed in a stall are not made up, or the stall itself would depose a healthy leader.
         if Instant::now() >= next_tick {
             replica.tick();
@@ -175,6 +216,7 @@ fn run<M: StateMachine>(
             Effect::Applied(ticket, outcome) => drop(proposers.remove(&ticket).map(|answer| answer.send(outcome))),
             Effect::Readable(ticket, outcome) => drop(readers.remove(&ticket).map(|answer| answer.send(outcome))),
         })?;
+
         let status = replica.status();
         if status.leader != publish.borrow().leader {
             tracing::info!(group = name, leader = status.leader, term = status.term, "the leader changed");
@@ -182,4 +224,5 @@ fn run<M: StateMachine>(
         }
         publish.send_if_modified(|published| std::mem::replace(published, status) != *published);
     }
+    Ok(())
 }

@@ -1,5 +1,6 @@
 //! Nodes in this process, over real sockets and disks, driven through the cluster client.
 
+mod chores;
 mod copies;
 mod damage;
 mod faults;
@@ -11,3 +12,4 @@ mod network;
 mod partitions;
 mod reloads;
 mod rig;
+mod space;

@@ -21,6 +21,7 @@ use tracing::field::Empty;
 use self::wire::Envelope;
 use self::wire::node_client::NodeClient;
 use self::wire::node_server::{Node, NodeServer};
+use crate::deadlines::{StreamDeadline, too_late};
 use crate::dialer::{Dialer, dial};
 use crate::{Frame, Frames, NodeApi, PROTOCOL_VERSION, Reply, Request, StreamRequest, decode, encode, trace};
 
@@ -148,10 +149,10 @@ fn broken(peer: &str, status: &Status) -> Error {
     }
 }
 
-fn incoming(peer: String, envelopes: Streaming<Envelope>) -> Frames {
+fn incoming(envelopes: impl futures::Stream<Item = Result<Envelope>> + Send + 'static) -> Frames {
     let mut decoder = Decoder::default();
     Box::pin(envelopes.map(move |envelope| {
-        let envelope = envelope.map_err(|status| broken(&peer, &status))?;
+        let envelope = envelope?;
         match open::<Result<Frame>>(&envelope)?? {
             Frame::Block(id, _) => Ok(Frame::Block(id, decoder.decode(&envelope.rows)?)),
             other => Ok(other),
@@ -193,28 +194,64 @@ impl RemoteNode {
 #[async_trait]
 impl NodeApi for RemoteNode {
     async fn call(&self, request: Request) -> Result<Reply> {
-        let answer = self.client.clone().call(self.signed(seal(&request))).await;
+        let mut client = self.client.clone();
+        let call = client.call(self.signed(seal(&request)));
+        let answer = match request.deadline() {
+            Some(limit) => tokio::time::timeout(limit, call).await.map_err(|_| too_late(&self.address, limit))?,
+            None => call.await,
+        };
         open(answer.map_err(|status| broken(&self.address, &status))?.get_ref())?
     }
 
     async fn stream(&self, request: StreamRequest, input: Frames) -> Result<Frames> {
-        let envelopes = Outgoing(Box::pin(stream::iter([seal(&request)]).chain(outgoing(input))));
-        let failed = |status| broken(&self.address, &status);
-        let mut answer = self.client.clone().exchange(self.signed(envelopes)).await.map_err(failed)?.into_inner();
-        let accepted = answer.message().await.map_err(failed)?.ok_or_else(|| failed(Status::aborted("no answer")))?;
+        let deadline = Arc::new(StreamDeadline::new(&self.address, request.patience()));
+        let envelopes = Box::pin(stream::iter([seal(&request)]).chain(outgoing(input)));
+        let call = self.signed(Outgoing { envelopes, deadline: deadline.clone() });
+        let answer = deadline.wait(self.client.clone().exchange(call)).await?;
+        let envelopes = answer.map_err(|status| broken(&self.address, &status))?.into_inner();
+
+        // The first message accepts the request, or refuses it.
+        let mut answer = Answer { address: self.address.clone(), envelopes, deadline };
+        let accepted = answer.next().await?.ok_or_else(|| error!(NETWORK_ERROR, "{}: no answer", self.address))?;
         open::<Result<()>>(&accepted)??;
-        Ok(incoming(self.address.clone(), answer))
+
+        Ok(incoming(stream::try_unfold(answer, |mut answer| async move {
+            Ok(answer.next().await?.map(|envelope| (envelope, answer)))
+        })))
     }
 }
 
-/// A name for a boxed stream, without which rustc cannot prove the call that sends it `Send`.
-struct Outgoing(BoxStream<'static, Envelope>);
+/// What a caller sends on a stream. It tells the deadline who is waiting for whom.
+struct Outgoing {
+    envelopes: BoxStream<'static, Envelope>,
+    deadline: Arc<StreamDeadline>,
+}
 
 impl futures::Stream for Outgoing {
     type Item = Envelope;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Envelope>> {
-        self.0.poll_next_unpin(cx)
+        let next = self.envelopes.poll_next_unpin(cx);
+        match &next {
+            Poll::Ready(Some(envelope)) => self.deadline.input_taken(envelope.body.len() + envelope.rows.len()),
+            Poll::Ready(None) => self.deadline.input_taken(0),
+            Poll::Pending => self.deadline.input_awaited(),
+        }
+        next
+    }
+}
+
+/// What a caller gets back on a stream.
+struct Answer {
+    address: String,
+    envelopes: Streaming<Envelope>,
+    deadline: Arc<StreamDeadline>,
+}
+
+impl Answer {
+    async fn next(&mut self) -> Result<Option<Envelope>> {
+        let message = self.deadline.wait(self.envelopes.message()).await?;
+        message.map_err(|status| broken(&self.address, &status))
     }
 }
 
@@ -279,7 +316,8 @@ impl Node for NodeService {
         let opened = async {
             let request: StreamRequest = open(&first)?;
             let (name, query_id) = (request.name(), request.query_id().map(String::from));
-            traced(name, query_id, traceparent, self.node.stream(request, incoming("the sender".into(), input))).await
+            let input = incoming(input.map(|envelope| envelope.map_err(|status| broken("the sender", &status))));
+            traced(name, query_id, traceparent, self.node.stream(request, input)).await
         };
         let (accepted, frames) = match opened.await {
             Ok(frames) => (Ok(()), frames),

@@ -7,9 +7,11 @@
 
 mod catalog;
 mod client;
+mod deadlines;
 mod dialer;
 mod grpc;
 mod ids;
+mod peer;
 mod placement;
 mod protocol;
 mod reports;

@@ -36,6 +36,8 @@ pub enum Request {
     /// This node's idea of the cluster's shape, which may be stale.
     Topology,
     Status,
+    /// Answered from memory, whatever state the disk is in.
+    Pulse,
     Processes,
     Catalog(CatalogRequest),
     /// Runs once the replica has seen every acknowledged write, and the catalog up to `catalog_version`.
@@ -328,6 +330,7 @@ replies! {
     Token(Option<TokenUse>),
     Pruning(PruningReport),
     Status(StatusReport),
+    Pulse(Pulse),
     Processes(Vec<ProcessReport>),
     Parts(Vec<PartReport>),
     Detached(Vec<DetachedReport>),

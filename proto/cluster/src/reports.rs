@@ -147,6 +147,22 @@ pub struct StatusReport {
     pub chores_done: u64,
 }
 
+/// The little that callers and peers need to know of a node many times a second.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Pulse {
+    /// The groups that it leads, and is fit to serve.
+    pub leads: Vec<crate::Group>,
+    /// It has been waiting for its disk for a moment, so that another replica may answer sooner.
+    pub is_slow: bool,
+    /// It has waited for so long that it is not ready.
+    pub is_stalled: bool,
+    /// It has waited for so long that it should be restarted.
+    pub is_dead: bool,
+    /// It could store a new part.
+    pub has_room: bool,
+}
+
 /// One part's line of CHECK TABLE.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct CheckReport {

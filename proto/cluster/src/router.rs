@@ -9,10 +9,13 @@ use futures::stream::{FuturesUnordered, StreamExt};
 use parking_lot::Mutex;
 use tally_types::{Code, Error, Result, error};
 
+use crate::peer::{PULSE_INTERVAL, Peer};
 use crate::{NodeApi, RemoteNode, Reply, Request, Security, Topology};
 
 /// How long a group may be without a replica that answers before a request fails.
 const PATIENCE: Duration = Duration::from_secs(20);
+/// A call to one particular node does without it once it has been silent for this long.
+const LONGEST_SILENCE: Duration = Duration::from_secs(3);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 const DISCOVERY_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -37,7 +40,7 @@ pub struct Router {
     seeds: Vec<String>,
     security: Security,
     topology: Mutex<Topology>,
-    nodes: Mutex<HashMap<String, Arc<dyn NodeApi>>>,
+    peers: Mutex<HashMap<String, Arc<Peer>>>,
     /// The replica that answered last, which is usually the leader.
     favourites: Mutex<HashMap<Group, String>>,
 }
@@ -45,12 +48,12 @@ pub struct Router {
 impl Router {
     /// Learns the cluster's shape from any of the `seeds`, when first needed.
     pub fn new(seeds: Vec<String>, security: Security) -> Self {
-        Router { seeds, security, topology: Mutex::default(), nodes: Mutex::default(), favourites: Mutex::default() }
+        Router { seeds, security, topology: Mutex::default(), peers: Mutex::default(), favourites: Mutex::default() }
     }
 
     /// Reaches `address` by plain calls.
     pub fn add_local(&self, address: &str, node: Arc<dyn NodeApi>) {
-        self.nodes.lock().insert(address.to_string(), node);
+        self.peers.lock().insert(address.to_string(), Peer::new(address, node));
     }
 
     pub fn topology(&self) -> Topology {
@@ -64,18 +67,27 @@ impl Router {
     /// A new connection belongs to the current runtime. This is `async` so that it is never that of a pool of blocking
     /// threads, which would not run it.
     pub async fn node(&self, address: &str) -> Result<Arc<dyn NodeApi>> {
-        let mut nodes = self.nodes.lock();
-        if let Some(node) = nodes.get(address) {
-            return Ok(node.clone());
+        Ok(self.peer(address)?.node.clone())
+    }
+
+    fn peer(&self, address: &str) -> Result<Arc<Peer>> {
+        let mut peers = self.peers.lock();
+        if let Some(peer) = peers.get(address) {
+            return Ok(peer.clone());
         }
-        let node: Arc<dyn NodeApi> = Arc::new(RemoteNode::new(address, &self.security)?);
-        nodes.insert(address.to_string(), node.clone());
-        Ok(node)
+        let peer = Peer::new(address, Arc::new(RemoteNode::new(address, &self.security)?));
+        peers.insert(address.to_string(), peer.clone());
+        Ok(peer)
     }
 
     /// Asks one node, once.
     pub async fn ask<T: TryFrom<Reply, Error = Error>>(&self, address: &str, request: Request) -> Result<T> {
-        self.node(address).await?.call(request).await?.try_into()
+        let peer = self.peer(address)?;
+        tokio::select! {
+            biased;
+            reply = peer.node.call(request) => reply?.try_into(),
+            silence = peer.falls_silent(LONGEST_SILENCE) => Err(silence),
+        }
     }
 
     /// Asks whichever replica will answer.
@@ -85,7 +97,20 @@ impl Router {
     }
 
     /// Tries each replica in turn until one gives an answer, or an error that the others would give too.
-    pub async fn retry<T, F>(&self, group: Group, mut attempt: impl FnMut(Arc<dyn NodeApi>) -> F) -> Result<T>
+    pub async fn retry<T, F>(&self, group: Group, attempt: impl FnMut(Arc<dyn NodeApi>) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T>>,
+    {
+        self.retry_while(group, || true, attempt).await
+    }
+
+    /// The same, but an attempt that waits is given up for another replica only while `may_move` allows it.
+    pub(crate) async fn retry_while<T, F>(
+        &self,
+        group: Group,
+        may_move: impl Fn() -> bool,
+        mut attempt: impl FnMut(Arc<dyn NodeApi>) -> F,
+    ) -> Result<T>
     where
         F: Future<Output = Result<T>>,
     {
@@ -96,7 +121,18 @@ impl Router {
             let replicas = self.candidates(group);
             let mut local_faults = 0;
             for address in &replicas {
-                match attempt(self.node(address).await?).await {
+                let peer = self.peer(address)?;
+                let outcome = tokio::select! {
+                    biased;
+                    outcome = attempt(peer.node.clone()) => outcome,
+                    heir = self.await_heir(group, &peer, &replicas, &may_move) => {
+                        last = error!(NETWORK_ERROR, "{address} does not answer");
+                        self.favourites.lock().insert(group, heir);
+                        break;
+                    }
+                };
+
+                match outcome {
                     Err(error) if is_passing(&error) => last = error,
                     Err(error) if is_local_fault(&error) && local_faults + 1 < replicas.len() => {
                         local_faults += 1;
@@ -108,13 +144,43 @@ impl Router {
                     }
                 }
             }
+
             if failing_since.get_or_insert_with(Instant::now).elapsed() > PATIENCE {
                 return Err(error!(ALL_CONNECTION_TRIES_FAILED, "No replica of {group} can answer: {}", last.message));
             }
+
+            // Only the first news of a group's replicas is worth trying without a pause.
             let learnt = self.discover().await?;
             if !(replicas.is_empty() && learnt && !self.candidates(group).is_empty()) {
                 tokio::time::sleep(pause).await;
                 pause = (pause * 2).min(LONGEST_PAUSE);
+            }
+        }
+    }
+
+    /// Returns, with the leader's address, once `peer` seems stuck and another replica leads the group.
+    ///
+    /// Both must hold, so that this can be quick without being rash: a leader that is merely slow keeps its calls for
+    /// as long as its followers keep it.
+    async fn await_heir(
+        &self,
+        group: Group,
+        peer: &Arc<Peer>,
+        replicas: &[String],
+        may_move: &impl Fn() -> bool,
+    ) -> String {
+        if replicas.len() < 2 {
+            return std::future::pending().await;
+        }
+        loop {
+            tokio::time::sleep(PULSE_INTERVAL).await;
+            if !may_move() || !peer.is_suspect() {
+                continue;
+            }
+            for other in replicas.iter().filter(|other| **other != peer.address) {
+                if self.peer(other).is_ok_and(|other| other.leads(group)) {
+                    return other.clone();
+                }
             }
         }
     }

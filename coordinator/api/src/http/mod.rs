@@ -36,7 +36,7 @@ pub(crate) async fn serve(
 ) -> Result<()> {
     let routes = Router::new()
         .route("/", get(statement).post(statement))
-        .route("/ping", get(async || "Ok.\n"))
+        .route("/ping", get(ping))
         .route("/ready", get(ready))
         // Where load balancers that were set up for ClickHouse look.
         .route("/replicas_status", get(ready))
@@ -45,6 +45,14 @@ pub(crate) async fn serve(
         .layer(DefaultBodyLimit::max(MAX_EXTERNAL_BYTES));
     let listener = listener::Listener::new(listener, tls)?;
     Ok(axum::serve(listener, routes).with_graceful_shutdown(shutdown.cancelled_owned()).await?)
+}
+
+async fn ping(State(service): State<Arc<Service>>) -> (StatusCode, &'static str) {
+    if service.coordinator.is_alive().await {
+        (StatusCode::OK, "Ok.\n")
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, "The disk does not answer.\n")
+    }
 }
 
 async fn ready(State(service): State<Arc<Service>>) -> (StatusCode, &'static str) {

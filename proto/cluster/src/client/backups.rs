@@ -47,7 +47,7 @@ impl Cluster {
 
     /// Fails if [`freeze`](Self::freeze) would refuse the name.
     pub fn check_backup_name(&self, catalog: &Catalog, shards: &[u32], table: TableId, name: &str) -> Result<()> {
-        let answers = self.runtime.block_on(self.on_replicas(catalog, shards, |_| Request::Backup(name.into())));
+        let answers = self.ask_replicas(catalog, shards, Request::Backup(name.into()))?;
         let is_taken = |found: &FromReplica<FrozenShard>| {
             (found.report.frozen.table.id, found.report.shard) == (table, found.shard)
         };
@@ -60,7 +60,7 @@ impl Cluster {
     /// The tables of a backup, from the `shadow` folders of all nodes. Fails unless every frozen shard is found.
     pub fn find_backup(&self, catalog: &Catalog, name: &str) -> Result<Vec<Backup>> {
         let shards = catalog.topology.shard_numbers();
-        let answers = self.runtime.block_on(self.on_replicas(catalog, &shards, |_| Request::Backup(name.into())));
+        let answers = self.ask_replicas(catalog, &shards, Request::Backup(name.into()))?;
         let mut tables = BTreeMap::<TableId, Backup>::new();
         for found in flatten::<FrozenShard>(answers)? {
             let frozen = &found.report.frozen;
@@ -98,19 +98,19 @@ impl Cluster {
                 .await
                 .map_err(|error| error.context(&from.address))
         };
-        Ok(self.runtime.block_on(futures::future::try_join_all(backup.shards.iter().map(ask)))?.concat())
+        Ok(self.block_on(futures::future::try_join_all(backup.shards.iter().map(ask)))?.concat())
     }
 
     /// What each live node holds of each backup, with the backup's name.
     pub fn backups(&self, catalog: &Catalog) -> Result<Vec<FromReplica<(String, FrozenShard)>>> {
         let shards = catalog.topology.shard_numbers();
-        flatten(self.runtime.block_on(self.on_replicas(catalog, &shards, |_| Request::Backups)))
+        flatten(self.ask_replicas(catalog, &shards, Request::Backups)?)
     }
 
     /// Deletes a backup from every live node.
     pub fn unfreeze(&self, catalog: &Catalog, name: &str) -> Result<()> {
         let (shards, mut was_found) = (catalog.topology.shard_numbers(), false);
-        for answer in self.runtime.block_on(self.on_replicas(catalog, &shards, |_| Request::Unfreeze(name.into()))) {
+        for answer in self.ask_replicas(catalog, &shards, Request::Unfreeze(name.into()))? {
             was_found |= answer.report.or_else(|error| if is_passing(&error) { Ok(false) } else { Err(error) })?;
         }
         if !was_found {

@@ -57,7 +57,7 @@ impl Cluster {
             placed_over,
             optimize_on_insert: ctx.settings.optimize_on_insert,
         };
-        let (cluster, catalog, ctx) = (self.clone(), catalog.clone(), ctx.clone());
+        let (cluster, catalog, ctx) = (self.for_query(ctx), catalog.clone(), ctx.clone());
         Insert { cluster, catalog, ctx, header, shard_count: options.shard_count, shards: BTreeMap::new() }
     }
 
@@ -65,9 +65,7 @@ impl Cluster {
     /// fewer. Costs nothing on a cluster that never grew.
     pub fn shard_count_for(&self, catalog: &Catalog, table: TableId, token: Option<&str>) -> Result<u32> {
         let earlier = match token {
-            Some(token) if catalog.topology.has_grown => {
-                self.runtime.block_on(self.find_token(catalog, table, token))?
-            }
+            Some(token) if catalog.topology.has_grown => self.block_on(self.find_token(catalog, table, token))?,
             _ => Vec::new(),
         };
         Ok(earlier.first().map_or(catalog.topology.shard_count(), |(_, used)| used.spread.shard_count))
@@ -75,7 +73,7 @@ impl Cluster {
 
     /// Whether any shard has stored an insert under this token.
     pub fn knows_token(&self, catalog: &Catalog, table: TableId, token: &str) -> Result<bool> {
-        Ok(!self.runtime.block_on(self.find_token(catalog, table, token))?.is_empty())
+        Ok(!self.block_on(self.find_token(catalog, table, token))?.is_empty())
     }
 
     /// The shards that know a token, each with what it recorded.
@@ -120,16 +118,24 @@ impl Insert {
             return Ok(false);
         }
         ctx.check()?;
-        let requests = std::mem::take(&mut self.shards).into_iter().map(|(shard, share)| {
+
+        let mut commits = Vec::new();
+        for (shard, share) in std::mem::take(&mut self.shards) {
             let (header, commit) = (self.header.clone(), commit.clone());
+            let catalog_version = header.catalog_version;
             let request = match share {
                 Share::Held { blocks, .. } => ShardRequest::Insert { header, commit, blocks },
                 Share::Staged(parts) => ShardRequest::Commit { header, commit, parts },
                 Share::Streaming { .. } => return Err(Error::internal("an insert is still streaming")),
             };
-            Ok(cluster.on_shard::<bool>(self.header.catalog_version, shard, request))
+            let cluster = cluster.without_query();
+            commits.push(async move { cluster.on_shard::<bool>(catalog_version, shard, request).await });
+        }
+
+        // A statement that is stopped from here on cannot know what the shards will do.
+        let outcomes = cluster.see_through(join_all(commits)).unwrap_or_else(|reason| {
+            vec![Err(Error::new(Code::UNKNOWN_STATUS_OF_INSERT, reason.to_string())); commit.spread.shards.len()]
         });
-        let outcomes = cluster.runtime.block_on(join_all(requests.collect::<Result<Vec<_>>>()?));
         conclude(&commit, outcomes)
     }
 
@@ -240,7 +246,7 @@ impl Drop for Insert {
         for (&shard, share) in &self.shards {
             let Share::Staged(parts) = share else { continue };
             let request = Request::Discard(parts.iter().map(|part| part.id).collect());
-            let (cluster, catalog) = (self.cluster.clone(), self.catalog.clone());
+            let (cluster, catalog) = (self.cluster.without_query(), self.catalog.clone());
             self.cluster
                 .runtime
                 .spawn(async move { cluster.on_replicas::<()>(&catalog, &[shard], |_| request.clone()).await });

@@ -12,7 +12,7 @@ const REMOVAL_TIMEOUT: Duration = Duration::from_secs(60);
 impl Cluster {
     /// Every node's state, or why it cannot be reached. Works while the catalog has no leader.
     pub fn status(&self) -> Result<Vec<FromReplica<Result<StatusReport>>>> {
-        self.runtime.block_on(async {
+        self.block_on(async {
             let _ = tokio::time::timeout(Duration::from_secs(2), self.read_catalog()).await;
             let catalog = Catalog { topology: self.router.topology(), ..Catalog::default() };
             if catalog.topology.shards.is_empty() {

@@ -5,6 +5,7 @@ mod insert;
 mod membership;
 mod query;
 mod tables;
+mod waiting;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -19,13 +20,12 @@ use tokio::runtime::Handle;
 pub use self::backups::{Backup, backup_name_taken};
 pub use self::insert::{Insert, InsertOptions};
 pub use self::query::ReadOptions;
+use self::waiting::CANCEL_CHECK;
 use crate::{
-    Batch, Catalog, CatalogRequest, CatalogUpdate, Change, FromReplica, Group, NodeApi, Reply, Request, Router,
+    Batch, Catalog, CatalogRequest, CatalogUpdate, Change, FromReplica, Group, NodeApi, Pulse, Reply, Request, Router,
     Security, ShardRequest, UniqueId,
 };
 
-/// How often a wait looks for a cancelled query.
-const CANCEL_CHECK: Duration = Duration::from_millis(50);
 const MOST_CONFLICTS: usize = 1000;
 
 /// Cheap to clone.
@@ -37,6 +37,10 @@ pub struct Cluster {
     reads: Arc<SharedReads>,
     /// Keeps this process's own changes from conflicting with each other.
     changing: Arc<Mutex<()>>,
+    /// The node that lives in this process, if one does.
+    own_node: Option<Arc<dyn NodeApi>>,
+    /// The query whose end also ends this handle's calls.
+    query: Option<Arc<QueryContext>>,
 }
 
 /// Lets all who ask for the catalog during one read share the next.
@@ -51,23 +55,55 @@ impl Cluster {
     /// A cluster of one node in this process, reached with no serialisation.
     pub fn local(node: Arc<dyn NodeApi>, runtime: Handle) -> Self {
         let cluster = Cluster::connect(vec![crate::LOCAL_ADDRESS.to_string()], Security::default(), runtime);
-        cluster.router.add_local(crate::LOCAL_ADDRESS, node);
-        cluster
+        cluster.router.add_local(crate::LOCAL_ADDRESS, node.clone());
+        Cluster { own_node: Some(node), ..cluster }
     }
 
     /// A cluster that has a node at one of the `seeds`, each `host:port`. Connects when first used.
     pub fn connect(seeds: Vec<String>, security: Security, runtime: Handle) -> Self {
         let router = Arc::new(Router::new(seeds, security));
-        Cluster { router, runtime, cached: Arc::default(), reads: Arc::default(), changing: Arc::default() }
+        Cluster {
+            router,
+            runtime,
+            cached: Arc::default(),
+            reads: Arc::default(),
+            changing: Arc::default(),
+            own_node: None,
+            query: None,
+        }
     }
 
     /// The catalog, with every change acknowledged before this call. While it is unchanged, the same `Arc`.
     pub fn catalog(&self) -> Result<Arc<Catalog>> {
-        self.runtime.block_on(self.read_catalog())
+        self.block_on(self.read_catalog())
+    }
+
+    /// The same, but while the answer is slow to come it calls `check`, and gives up if that fails.
+    pub fn catalog_while(&self, check: impl FnMut() -> Result<()>) -> Result<Arc<Catalog>> {
+        self.wait_while(check, self.read_catalog())
+    }
+
+    /// The catalog as this process last saw it, which may be stale or empty.
+    pub fn last_known_catalog(&self) -> Arc<Catalog> {
+        self.cached.lock().clone()
+    }
+
+    /// False once the node in this process has waited for its disk so long that the process should be restarted.
+    pub async fn is_alive(&self) -> bool {
+        !self.own_pulse().await.is_some_and(|pulse| pulse.is_dead)
+    }
+
+    async fn own_pulse(&self) -> Option<Pulse> {
+        self.own_node.as_ref()?.call(Request::Pulse).await.ok()?.try_into().ok()
     }
 
     /// Whether the catalog and every shard can answer a read. This one does not block.
     pub async fn is_ready(&self) -> bool {
+        // A node alone goes on serving with a stalled disk, so a read would not show it.
+        if self.own_pulse().await.is_some_and(|pulse| pulse.is_stalled) {
+            return false;
+        }
+
         let probe = async {
             let catalog = self.read_catalog().await?;
             self.on_shards::<()>(&catalog, &catalog.topology.shard_numbers(), ShardRequest::Sync).await
@@ -80,17 +116,25 @@ impl Cluster {
     ///
     /// Every later read or insert sees them. Shards follow by themselves; [`sync`](Self::sync) waits for that.
     pub fn update_catalog(&self, mut decide: impl FnMut(&Arc<Catalog>) -> Result<Vec<Change>>) -> Result<Arc<Catalog>> {
-        let _turn = self.changing.lock();
+        let _turn = loop {
+            match self.changing.try_lock_for(CANCEL_CHECK) {
+                Some(turn) => break turn,
+                None => self.check_query()?,
+            }
+        };
+
         for _ in 0..MOST_CONFLICTS {
             let current = self.catalog()?;
             let changes = decide(&current)?;
             if changes.is_empty() {
                 return Ok(current);
             }
+
             let batch = Arc::new(Batch { id: UniqueId::generate(), version: current.version + 1, changes });
             let next = Arc::new(current.after(&batch)?.0);
             let request = Request::Catalog(CatalogRequest::Change(batch));
-            if self.runtime.block_on(self.router.call::<bool>(Group::Catalog, request))? {
+            let router = self.router.clone();
+            if self.see_through(async move { router.call::<bool>(Group::Catalog, request).await })?? {
                 self.remember(&next);
                 return Ok(next);
             }
@@ -101,7 +145,7 @@ impl Cluster {
     /// Waits until every shard has followed the catalog this far.
     pub fn sync(&self, catalog: &Catalog) -> Result<()> {
         let shards = catalog.topology.shard_numbers();
-        let synced = self.runtime.block_on(self.on_shards::<()>(catalog, &shards, ShardRequest::Sync));
+        let synced = self.block_on(self.on_shards::<()>(catalog, &shards, ShardRequest::Sync));
         synced
             .map(drop)
             .map_err(|error| error.context("The change is committed, and will finish when the shard is back"))
@@ -142,19 +186,6 @@ impl Cluster {
         }
     }
 
-    /// Blocks on `work`, and abandons it when the query is cancelled or out of time.
-    fn wait<T>(&self, ctx: &QueryContext, work: impl Future<Output = Result<T>>) -> Result<T> {
-        self.runtime.block_on(async {
-            let mut work = std::pin::pin!(work);
-            loop {
-                match tokio::time::timeout(CANCEL_CHECK, &mut work).await {
-                    Ok(outcome) => return outcome,
-                    Err(_) => ctx.check()?,
-                }
-            }
-        })
-    }
-
     async fn on_shard<T>(&self, catalog_version: u64, shard: u32, request: ShardRequest) -> Result<T>
     where
         T: TryFrom<Reply, Error = Error>,
@@ -170,6 +201,19 @@ impl Cluster {
         shards.iter().try_for_each(|&shard| catalog.topology.replicas(shard).map(drop))?;
         let ask = |&shard: &u32| self.on_shard(catalog.version, shard, request.clone());
         join_all(shards.iter().map(ask)).await.into_iter().collect()
+    }
+
+    /// Blocks on [`on_replicas`](Self::on_replicas).
+    fn ask_replicas<T>(
+        &self,
+        catalog: &Catalog,
+        shards: &[u32],
+        request: Request,
+    ) -> Result<Vec<FromReplica<Result<T>>>>
+    where
+        T: TryFrom<Reply, Error = Error>,
+    {
+        self.block_on(async { Ok(self.on_replicas(catalog, shards, |_| request.clone()).await) })
     }
 
     /// Asks every replica of the shards, once.

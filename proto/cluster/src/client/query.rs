@@ -1,8 +1,10 @@
 //! Running plan fragments on shards.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use tally_exec::{QueryContext, Stream, stream_from};
 use tally_plan::{Plan, Scan, TableId};
 use tally_types::{Block, Result, error};
@@ -14,6 +16,9 @@ use crate::router::{is_local_fault, is_passing};
 use crate::{
     Catalog, Fragment, Frame, Frames, Group, PruningReport, ShardRequest, StreamRequest, frames_of, next_frame,
 };
+
+/// A running fragment reports ten times a second, so one that has not for this long is not running.
+const LONGEST_GAP: Duration = Duration::from_millis(500);
 
 /// What the fragments of one statement share.
 #[derive(Clone, Debug, Default)]
@@ -67,7 +72,7 @@ impl Cluster {
                 let attempt = |node: Arc<dyn crate::NodeApi>| async move {
                     sink.drain(shard, node.stream(request.clone(), frames_of(shipped.clone())).await?).await
                 };
-                router.retry(Group::Shard(shard), attempt).await
+                router.retry_while(Group::Shard(shard), || sink.may_start_again(), attempt).await
             }))
         };
         shards.iter().zip(&hosts).map(start).collect()
@@ -84,7 +89,14 @@ impl Cluster {
         F: Future<Output = Result<()>> + Send + 'static,
     {
         let (blocks, mut receiver) = mpsc::channel(1);
-        let work = produce(Sink { blocks, ctx: ctx.clone(), memory_bytes, reported_bytes: AtomicU64::new(0) });
+        let work = produce(Sink {
+            blocks,
+            ctx: ctx.clone(),
+            memory_bytes,
+            reported_bytes: AtomicU64::new(0),
+            gave_rows: AtomicBool::new(false),
+            heard_at: Mutex::new(Instant::now()),
+        });
         let mut task = AbortOnDropHandle::new(self.runtime.spawn(tracing::Instrument::in_current_span(work)));
         let (cluster, ctx) = (self.clone(), ctx.clone());
         stream_from(move || {
@@ -115,7 +127,7 @@ impl Cluster {
         let mark = catalog.placement_mark(table, catalog.topology.shard_count());
         let request = ShardRequest::IsPlaced { table, shard_count: mark };
         let shards = catalog.topology.shard_numbers();
-        Ok(self.runtime.block_on(self.on_shards::<bool>(catalog, &shards, request))?.into_iter().all(|placed| placed))
+        Ok(self.block_on(self.on_shards::<bool>(catalog, &shards, request))?.into_iter().all(|placed| placed))
     }
 }
 
@@ -125,16 +137,24 @@ pub(super) struct Sink {
     ctx: Arc<QueryContext>,
     memory_bytes: Arc<AtomicU64>,
     reported_bytes: AtomicU64,
+    gave_rows: AtomicBool,
+    heard_at: Mutex<Instant>,
 }
 
 impl Sink {
+    /// Whether to go to another replica would neither repeat rows nor throw away work that is going well.
+    fn may_start_again(&self) -> bool {
+        !self.gave_rows.load(Relaxed) && self.heard_at.lock().elapsed() >= LONGEST_GAP
+    }
+
     /// Passes on a replica's frames. Once rows have gone, an error becomes one that is not retried.
     pub(super) async fn drain(&self, shard: u32, mut frames: Frames) -> Result<()> {
-        let mut gave_rows = false;
         loop {
-            match next_frame(&mut frames).await {
+            let frame = next_frame(&mut frames).await;
+            *self.heard_at.lock() = Instant::now();
+            match frame {
                 Ok(Some(Frame::Block(_, block))) => {
-                    gave_rows = true;
+                    self.gave_rows.store(true, Relaxed);
                     if self.blocks.send(block).await.is_err() {
                         return Ok(());
                     }
@@ -145,7 +165,7 @@ impl Sink {
                 }
                 Ok(Some(_)) => return Err(tally_types::Error::internal("a stray frame in a result")),
                 Ok(None) => return Ok(()),
-                Err(error) if gave_rows && (is_passing(&error) || is_local_fault(&error)) => {
+                Err(error) if self.gave_rows.load(Relaxed) && (is_passing(&error) || is_local_fault(&error)) => {
                     let cause = error.message;
                     return Err(error!(
                         ABORTED,

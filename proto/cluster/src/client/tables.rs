@@ -37,8 +37,8 @@ impl Cluster {
         ctx: &Arc<QueryContext>,
         alter: impl FnOnce() -> Result<T>,
     ) -> Result<T> {
-        let guard = |checks, until_ms| self.act(table.id, None, Action::Guard { checks, until_ms });
-        let outcome = guard(casts.clone(), now_ms() + GUARD_MS).and_then(|catalog| {
+        let guard = Action::Guard { checks: casts.clone(), until_ms: now_ms() + GUARD_MS };
+        let outcome = self.act(table.id, None, guard).and_then(|catalog| {
             let columns: Vec<_> = casts.iter().flat_map(Expr::columns).collect();
             let mut casts = casts;
             for cast in &mut casts {
@@ -52,8 +52,12 @@ impl Cluster {
             streams.into_iter().flatten().try_for_each(|block| block.map(drop))?;
             alter()
         });
+
+        // Nobody waits for the shards here: the next insert makes its shard follow the catalog.
+        let lift =
+            Change::Act { table: table.id, shard: None, action: Action::Guard { checks: Vec::new(), until_ms: 0 } };
         if outcome.is_err()
-            && let Err(error) = guard(Vec::new(), 0)
+            && let Err(error) = self.without_query().update_catalog(|_| Ok(vec![lift.clone()]))
         {
             tracing::warn!(%error, "a failed ALTER could not lift its guard on inserts");
         }
@@ -114,7 +118,11 @@ impl Cluster {
     }
 
     fn change_parts(&self, catalog: &Catalog, shards: &[u32], request: ShardRequest) -> Result<Vec<String>> {
-        Ok(self.runtime.block_on(self.on_shards::<Vec<String>>(catalog, shards, request))?.concat())
+        let cluster = self.without_query();
+        let catalog = Catalog { version: catalog.version, topology: catalog.topology.clone(), ..Catalog::default() };
+        let shards = shards.to_vec();
+        let change = async move { cluster.on_shards::<Vec<String>>(&catalog, &shards, request).await };
+        Ok(self.see_through(change)??.concat())
     }
 
     /// Downloads parts of one shard of a table of `source`, which may be this cluster, into the `detached` folders of
@@ -127,7 +135,7 @@ impl Cluster {
         scope: Parts,
         ctx: &QueryContext,
     ) -> Result<()> {
-        let (here, there) = (self.catalog()?, source.catalog()?);
+        let (here, there) = (self.catalog()?, source.catalog_while(|| ctx.check())?);
         here.topology.replicas(to.1).and(there.topology.replicas(from.1))?;
         let origin = format!("{}/{}/{}", there.cluster_id, from.0, from.1);
         let export = &StreamRequest::Export { shard: from.1, catalog_version: there.version, table: from.0, scope };
@@ -202,9 +210,7 @@ impl Cluster {
 
     /// The fragments that are running on live nodes.
     pub fn processes(&self, catalog: &Catalog) -> Result<Vec<FromReplica<ProcessReport>>> {
-        flatten(
-            self.runtime.block_on(self.on_replicas(catalog, &catalog.topology.shard_numbers(), |_| Request::Processes)),
-        )
+        flatten(self.ask_replicas(catalog, &catalog.topology.shard_numbers(), Request::Processes)?)
     }
 
     /// Asks every live replica, and fails if a shard has none.
@@ -217,7 +223,7 @@ impl Cluster {
     where
         Vec<T>: TryFrom<Reply, Error = Error>,
     {
-        self.runtime.block_on(async {
+        self.block_on(async {
             self.on_shards::<()>(catalog, shards, ShardRequest::Sync).await?;
             let request = |shard| Request::Shard { shard, catalog_version: catalog.version, request: request.clone() };
             let answers: Vec<FromReplica<Result<Vec<T>>>> = self.on_replicas(catalog, shards, request).await;
