@@ -18,6 +18,8 @@ use crate::{Disk, Entry, HardState, Member, Packet, Snapshot, StateMachine};
 const HEARTBEAT_TICKS: usize = 2;
 /// A replica that may not lead stands after all when this many election timeouts have passed without a leader.
 const RELUCTANT_TIMEOUTS: usize = 3;
+/// How soon a replica stands again when its election has stalled.
+const STAND_AGAIN_TICKS: usize = 3;
 const JOIN_TICKS: u64 = 4;
 /// A learner this near to the commit index has caught up.
 const CURRENT_WITHIN_ENTRIES: u64 = 256;
@@ -84,6 +86,8 @@ pub struct Replica<M: StateMachine, D> {
     is_leaving: bool,
     /// Whom it last tried to hand leadership to, so that one who refuses is not asked for ever.
     last_heir: u64,
+    /// The last term in which a replica with a lower id asked for its vote.
+    outranked_rival_in: u64,
     /// The id that a leader says has taken this one's address.
     successor: u64,
     /// While it is in no group, the members of one that have written to its address.
@@ -162,6 +166,7 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
             may_lead: true,
             is_leaving: false,
             last_heir: 0,
+            outranked_rival_in: 0,
             successor: 0,
             callers: BTreeSet::new(),
             waiting: Vec::new(),
@@ -287,6 +292,10 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
             return;
         }
 
+        if message.msg_type == MessageType::MsgRequestVote && message.from < self.config.id {
+            self.outranked_rival_in = message.term;
+        }
+
         if message.msg_type == MessageType::MsgReadIndex {
             for entry in message.entries.iter_mut() {
                 entry.data = self.reads.renew(&entry.data).into();
@@ -313,6 +322,7 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
             raft.election_elapsed += 1;
         } else {
             self.node.tick();
+            self.revive_election();
         }
 
         let overdue = self.reads.tick();
@@ -329,6 +339,22 @@ impl<M: StateMachine, D: Disk> Replica<M, D> {
             // A voter with no leader may have been removed unawares, and since be wanted again. And a silent leader
             // may be back with an empty disk, and must hear of this group before it founds another.
             self.ask_to_join();
+        }
+    }
+
+    /// Raft would wait a whole election timeout in two cases. A pre-vote is ignored by a peer whose own timeout is a tick
+    /// away, and may be repeated without harm. And when two candidates split the votes, one of them can go again at once.
+    fn revive_election(&mut self) {
+        let raft = &mut self.node.raft;
+        let is_stalled = match raft.state {
+            StateRole::PreCandidate => true,
+            StateRole::Candidate => self.outranked_rival_in == raft.term,
+            StateRole::Follower | StateRole::Leader => false,
+        };
+        if is_stalled && raft.promotable() && raft.election_elapsed >= STAND_AGAIN_TICKS {
+            raft.election_elapsed = 0;
+            // If this is refused, the ordinary timeout still comes.
+            let _ = self.node.campaign();
         }
     }
 
