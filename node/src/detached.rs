@@ -77,19 +77,49 @@ impl Node {
     }
 
     pub(crate) async fn do_chores(self: &Arc<Self>) -> Result<()> {
-        if self.next_chore().is_none() {
+        if self.next_chore().is_none() && self.last_missed_chore().is_none() {
             return Ok(());
         }
         self.work(|node| {
             let _turn = node.chores.turn.lock();
+            if let Some(number) = node.last_missed_chore() {
+                node.distrust_detached()?;
+                node.finish_chore(number)?;
+            }
             while let Some(Chore { number, table, task }) = node.next_chore() {
                 node.do_chore(table, task)?;
-                node.folder.write_json(&node.folder.chores_file(), &ChoresFile { done: number })?;
-                node.chores.done.store(number, Relaxed);
+                node.finish_chore(number)?;
             }
             Ok(())
         })
         .await
+    }
+
+    fn finish_chore(&self, number: u64) -> Result<()> {
+        self.folder.write_json(&self.folder.chores_file(), &ChoresFile { done: number })?;
+        self.chores.done.store(number, Relaxed);
+        Ok(())
+    }
+
+    /// The last of the chores that the shard retired while this disk was no member, if there were any.
+    fn last_missed_chore(&self) -> Option<u64> {
+        let state = self.shard.state.read();
+        let last_retired = state.chores.front().map_or(state.last_chore, |chore| chore.number - 1);
+        (last_retired > self.chores.done()).then_some(last_retired)
+    }
+
+    /// A missed chore may have been the ATTACH of any of these parts, so from now on each must be asked for by name.
+    fn distrust_detached(&self) -> Result<()> {
+        let tables: Vec<_> = self.shard.state.read().tables.keys().copied().collect();
+        for table in tables {
+            let dir = self.folder.detached(table);
+            for name in names_in(&dir)? {
+                if !name.starts_with(UNEXPECTED) && dir.join(&name).join(NOTE_FILE).exists() {
+                    self.folder.place(&dir.join(&name), &vacant_path(&dir, &format!("{UNEXPECTED}{name}")))?;
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Safe to repeat after a crash.

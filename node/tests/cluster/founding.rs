@@ -2,6 +2,8 @@
 
 use std::fs;
 
+use tally_cluster::{Action, Parts};
+
 use crate::rig::*;
 
 /// Stops a node and takes its folder away.
@@ -126,4 +128,27 @@ fn a_node_that_once_started_without_its_volume_rejoins_with_it() {
     rig.crash(0);
     rig.insert(table, &[(1, 1, 1)]);
     assert_eq!(rig.sums(table), sums_of(&[(1, 1, 3)]));
+}
+
+#[test]
+fn a_volume_that_missed_an_attach_does_not_attach_the_part_again() {
+    let rig = Rig::new(1, 3);
+    let table = rig.create("t");
+    rig.insert(table, &[(1, 1, 1)]);
+    rig.cluster.act(table, None, Action::Detach(Parts::All)).unwrap();
+    let detached = || rig.cluster.detached_parts(&rig.cluster.catalog().unwrap(), Some(table)).unwrap();
+    eventually("every replica has detached it", || detached().len() == 3);
+
+    take_folder(&rig, 1);
+    rig.start(1);
+    rig.await_ready();
+    assert_eq!(rig.attach(table, Parts::All).unwrap().len(), 1);
+    eventually("every replica has attached it", || (0..3).all(|node| rig.node(node).status().chores_done == 2));
+
+    rig.crash(1);
+    return_folder(&rig, 1);
+    rig.start(1);
+    eventually("it has caught up", || rig.node(1).status().chores_done == 2);
+    assert!(rig.attach(table, Parts::All).unwrap().is_empty());
+    assert_eq!(rig.sums(table), sums_of(&[(1, 1, 1)]));
 }
