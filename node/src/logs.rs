@@ -18,10 +18,12 @@ const ELECTION_TICKS: std::ops::Range<usize> = 20..32;
 pub(crate) const SHARD_LOG: &str = "shard";
 pub(crate) const CATALOG_LOG: &str = "catalog";
 
-/// The replicas of a node, each with the state that it keeps up to date.
+/// A replica, and the state that it keeps up to date.
+type Log<Machine, State> = (Replica<Machine, LogDisk>, Arc<State>);
+
 pub(crate) struct Logs {
-    pub shard: (Replica<ShardMachine, LogDisk>, Arc<SharedShard>),
-    pub catalog: Option<(Replica<CatalogMachine, LogDisk>, Arc<RwLock<CatalogState>>)>,
+    pub shard: Log<ShardMachine, SharedShard>,
+    pub catalog: Option<Log<CatalogMachine, RwLock<CatalogState>>>,
 }
 
 impl Logs {

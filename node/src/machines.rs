@@ -13,7 +13,8 @@ use tokio::sync::Notify;
 
 use crate::state::{CatalogState, Command, ShardEntry, ShardState};
 
-/// Of the logs' entries and snapshots.
+/// Of the logs' entries and snapshots. Raising it stops replicas that are yet to be upgraded, so additions leave it as
+/// it is: they are fields that older replicas skip, or commands that are written only once all replicas know them.
 const FORMAT_VERSION: u32 = 1;
 
 #[derive(Serialize, Deserialize)]
