@@ -57,6 +57,12 @@ impl Logs {
             bail!(CORRUPTED_DATA, "The Raft log is missing");
         }
 
+        // A lone node makes its catalog first. Another in its place would be of a cluster that the shard is not in.
+        let is_lone_catalog = config.shard == 1 && config.replicas().len() == 1;
+        if is_lone_catalog && has_log(SHARD_LOG) && !has_log(CATALOG_LOG) {
+            bail!(CORRUPTED_DATA, "The Raft log is missing");
+        }
+
         let shard = Arc::<SharedShard>::default();
         let machine = ShardMachine { shard: config.shard, shared: shard.clone() };
         let mut logs = Logs { shard: (open_replica(config, folder, SHARD_LOG, machine)?, shard), catalog: None };

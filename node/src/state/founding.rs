@@ -66,6 +66,9 @@ pub fn catalog_founders(replicas: &[Listed], others: &[Listed]) -> Result<Vec<Me
 
     check_unused(replicas)?;
     check_unused(others)?;
+    if let Some(witness) = find(replicas, |past| past.cluster_id.is_some()) {
+        return Err(format!("The log of {witness} was damaged, and no replica has the catalog: run `recover` there"));
+    }
     members(1, replicas)
 }
 
@@ -158,6 +161,12 @@ mod tests {
         assert_eq!(founders(Some(empty(2))).unwrap().len(), 2);
         assert!(founders(None).unwrap_err().contains("node2 to answer"));
         assert!(founders(Some(member(5, 0))).unwrap_err().contains("bring one of their folders back"));
+    }
+
+    #[test]
+    fn a_shard_that_has_followed_a_catalog_founds_no_other() {
+        let replicas = listed([Some(empty(1)), Some(Past { shard: 1, ..member(5, 0) })]);
+        assert!(catalog_founders(&replicas, &[]).unwrap_err().contains("no replica has the catalog"));
     }
 
     #[test]

@@ -182,3 +182,16 @@ fn an_old_part_that_the_log_never_named_is_set_aside_and_not_deleted() {
     sums.insert((1, 0), 2);
     assert_eq!(rig.sums(table), sums);
 }
+
+#[test]
+fn a_lone_node_that_lost_its_catalog_and_the_mark_founds_no_other() {
+    let (rig, ..) = filled(1, 1);
+    rig.stop(0);
+    fs::remove_dir_all(rig.data_dir(0).join("raft/catalog")).unwrap();
+    fs::remove_file(rig.data_dir(0).join("catalog.mark")).unwrap();
+    assert_eq!(rig.try_start(0).err().unwrap().code, Code::CORRUPTED_DATA);
+
+    rig.recover(0);
+    rig.start(0);
+    rig.await_ready();
+}
