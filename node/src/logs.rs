@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use parking_lot::RwLock;
-use tally_consensus::{Replica, SledDisk, StateMachine};
+use tally_consensus::{Member, Replica, SledDisk, StateMachine};
 use tally_types::{Code, Result, bail};
 
 use crate::NodeConfig;
@@ -66,6 +66,7 @@ impl Logs {
         let shard = Arc::<SharedShard>::default();
         let machine = ShardMachine { shard: config.shard, shared: shard.clone() };
         let mut logs = Logs { shard: (open_replica(config, folder, SHARD_LOG, machine)?, shard), catalog: None };
+        check_own(&logs.shard.0.status().members, config, folder)?;
         if config.shard == 1 {
             let state = Arc::default();
             let machine = CatalogMachine(Arc::clone(&state));
@@ -73,6 +74,17 @@ impl Logs {
         }
         Ok(logs)
     }
+}
+
+/// A node whose id is not that of its group's only member would wait for that member for ever.
+fn check_own(members: &[Member], config: &NodeConfig, folder: &Folder) -> Result<()> {
+    if let [only] = members
+        && only.address == config.address
+        && only.id != folder.raft_id()
+    {
+        bail!(CORRUPTED_DATA, "The Raft log is damaged (node.json gives another id than the log)");
+    }
+    Ok(())
 }
 
 fn open_replica<M: StateMachine>(

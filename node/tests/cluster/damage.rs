@@ -195,3 +195,18 @@ fn a_lone_node_that_lost_its_catalog_and_the_mark_founds_no_other() {
     rig.start(0);
     rig.await_ready();
 }
+
+#[test]
+fn a_lone_node_whose_id_has_changed_refuses_and_can_be_recovered() {
+    let (rig, table, sums) = filled(1, 1);
+    let id = rig.node(0).status().raft_id;
+    rig.stop(0);
+    let path = rig.data_dir(0).join("node.json");
+    let identity = fs::read_to_string(&path).unwrap();
+    fs::write(&path, identity.replace(&id.to_string(), &(id + 1).to_string())).unwrap();
+    assert_eq!(rig.try_start(0).err().unwrap().code, Code::CORRUPTED_DATA);
+
+    rig.recover(0);
+    rig.start(0);
+    assert_eq!(rig.sums(table), sums);
+}
