@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use tally_cluster::UniqueId;
 use tally_consensus::{SledDisk, replace_file, sync_path};
 use tally_plan::TableId;
-use tally_types::{Error, Result, bail, error};
+use tally_types::{Code, Error, Result, bail, error};
 
 use crate::NodeConfig;
 use crate::disk_monitor::DiskMonitor;
@@ -33,6 +33,21 @@ struct Identity {
 
 fn new_raft_id() -> u64 {
     rand::random_range(1..1 << 53)
+}
+
+/// Nothing else says whose folder this is, so only the operator may write the file again.
+fn lost_identity(cause: &str, config: &NodeConfig) -> Error {
+    let identity = serde_json::json!({
+        "format_version": FOLDER_FORMAT,
+        "raft_id": new_raft_id(),
+        "shard": config.shard,
+        "address": config.address,
+    });
+    error!(
+        CORRUPTED_DATA,
+        "{cause}. If other replicas have the shard, move the folder aside and start with an empty one. If it is the \
+         last copy, write {identity} to node.json, and run `tallyhouse recover --accept-data-loss` with the same options"
+    )
 }
 
 #[derive(Serialize, Deserialize)]
@@ -63,10 +78,13 @@ impl Folder {
             locked => locked.map_err(std::io::Error::from)?,
         }
 
-        let stored = read_versioned::<Identity>(&root.join("node.json"), FOLDER_FORMAT)?;
+        let stored = match read_versioned::<Identity>(&root.join("node.json"), FOLDER_FORMAT) {
+            Err(damage) if damage.code == Code::CORRUPTED_DATA => return Err(lost_identity(&damage.message, config)),
+            stored => stored?,
+        };
         let is_new = stored.is_none();
         if is_new && !names_in(&root.join("raft"))?.is_empty() {
-            bail!(CORRUPTED_DATA, "It has Raft logs, but no node.json");
+            return Err(lost_identity("It has Raft logs, but no node.json", config));
         }
         let Versioned { format_version: format, contents: identity } = stored.unwrap_or_else(|| {
             let address = config.address.clone();

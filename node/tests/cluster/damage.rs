@@ -210,3 +210,18 @@ fn a_lone_node_whose_id_has_changed_refuses_and_can_be_recovered() {
     rig.start(0);
     assert_eq!(rig.sums(table), sums);
 }
+
+#[test]
+fn a_lone_node_without_its_identity_says_what_to_write() {
+    let (rig, table, sums) = filled(1, 1);
+    rig.stop(0);
+    let path = rig.data_dir(0).join("node.json");
+    fs::write(&path, "").unwrap();
+
+    let advice = rig.try_start(0).err().unwrap().message;
+    let identity = &advice[advice.find('{').unwrap()..=advice.find('}').unwrap()];
+    fs::write(&path, identity).unwrap();
+    rig.recover(0);
+    rig.start(0);
+    assert_eq!(rig.sums(table), sums);
+}
