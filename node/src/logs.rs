@@ -37,8 +37,9 @@ impl Logs {
             }
             Err(damage) if damage.code == Code::CORRUPTED_DATA => bail!(
                 CORRUPTED_DATA,
-                "{}, and no other replica is listed. Restore the folder from a copy, or go on with what is left: run \
-                 `tallyhouse recover --accept-data-loss` with the same options, which deletes no part",
+                "{}, and no other replica is listed. If the shard has been given one, list it in --topology. Otherwise \
+                 restore the folder from a copy, or go on with what is left: run `tallyhouse recover \
+                 --accept-data-loss` with the same options, which deletes no part",
                 damage.message
             ),
             opened => opened?,
