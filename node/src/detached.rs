@@ -35,6 +35,28 @@ pub(crate) struct NoteFile {
 #[derive(Default, Serialize, Deserialize)]
 struct ChoresFile {
     done: u64,
+    /// `done` with every bit inverted. The first release did not write it.
+    #[serde(default)]
+    check: Option<u64>,
+}
+
+impl ChoresFile {
+    fn new(done: u64) -> ChoresFile {
+        ChoresFile { done, check: Some(!done) }
+    }
+
+    /// A damaged file counts as none. Repeating a chore is safe, while skipping a DETACH would lose its rows.
+    fn load(folder: &Folder) -> Result<ChoresFile> {
+        match read_json::<ChoresFile>(&folder.chores_file()) {
+            Ok(None) => return Ok(ChoresFile::default()),
+            Ok(Some(file)) if file.check.is_none_or(|check| check == !file.done) => return Ok(file),
+            Err(error) if !crate::store::is_damage(&error) => return Err(error),
+            Ok(Some(_)) | Err(_) => {}
+        }
+
+        tracing::warn!("chores.json is damaged: repeating the unfinished changes to detached parts");
+        Ok(ChoresFile::default())
+    }
 }
 
 pub(crate) struct Chores {
@@ -44,14 +66,14 @@ pub(crate) struct Chores {
 
 impl Chores {
     pub fn open(folder: &Folder) -> Result<Chores> {
-        let ChoresFile { done } = read_json(&folder.chores_file())?.unwrap_or_default();
+        let done = ChoresFile::load(folder)?.done;
         Ok(Chores { done: done.into(), turn: parking_lot::Mutex::default() })
     }
 
     /// For a recovery, after which the log may give the numbers above `last_chore` to other chores.
     pub fn rewind(folder: &Folder, last_chore: u64) -> Result<()> {
         let done = Chores::open(folder)?.done().min(last_chore);
-        folder.write_json(&folder.chores_file(), &ChoresFile { done })
+        folder.write_json(&folder.chores_file(), &ChoresFile::new(done))
     }
 
     pub fn done(&self) -> u64 {
@@ -96,7 +118,7 @@ impl Node {
     }
 
     fn finish_chore(&self, number: u64) -> Result<()> {
-        self.folder.write_json(&self.folder.chores_file(), &ChoresFile { done: number })?;
+        self.folder.write_json(&self.folder.chores_file(), &ChoresFile::new(number))?;
         self.chores.done.store(number, Relaxed);
         Ok(())
     }

@@ -225,3 +225,18 @@ fn a_lone_node_without_its_identity_says_what_to_write() {
     rig.start(0);
     assert_eq!(rig.sums(table), sums);
 }
+
+#[test]
+fn a_damaged_count_of_chores_skips_none() {
+    for damaged in [r#"{"format_version":1,"done":4,"check":18446744073709551615}"#, "{"] {
+        let (rig, table, sums) = filled(1, 1);
+        rig.stop(0);
+        fs::write(rig.data_dir(0).join("chores.json"), damaged).unwrap();
+        rig.start(0);
+
+        rig.alter(table, |_| {}, Some(tally_cluster::Action::Detach(Parts::All))).unwrap();
+        eventually("the parts are detached", || detached(&rig, table).len() as u64 == INSERTS);
+        rig.attach(table, Parts::All).unwrap();
+        assert_eq!(rig.sums(table), sums);
+    }
+}
