@@ -275,6 +275,11 @@ impl Node {
         let tables: Vec<_> =
             self.shard.state.read().tables.keys().copied().filter(|&id| only.is_none_or(|only| only == id)).collect();
         self.work(move |node| {
+            // After a recovery an operator attaches what this lists, so no part may still be on its way.
+            if let Err(error) = node.keep_forgotten_tables().and_then(|()| node.sort_strays()) {
+                tracing::warn!(%error, "cannot set a part aside");
+            }
+
             let mut reports = Vec::new();
             for table in tables {
                 let dir = node.folder.detached(table);

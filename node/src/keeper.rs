@@ -37,6 +37,8 @@ pub(crate) struct Keeper {
     /// It has applied all that its groups had committed at some moment since it started. A heartbeat does not show
     /// that, since it tells a replica only of the entries that the replica already has.
     has_read_logs: AtomicBool,
+    /// Held while parts that were set aside move between the folders of `detached`.
+    pub moving_strays: Mutex<()>,
 }
 
 impl Keeper {

@@ -42,6 +42,7 @@ struct Home {
 impl Node {
     /// Keeps the parts of tables that a recovered catalog has never heard of. Blocks.
     pub(crate) fn keep_forgotten_tables(&self) -> Result<()> {
+        let _moving = self.keeper.moving_strays.lock();
         loop {
             let Some(forgotten) = self.shard.forgotten.lock().last().cloned() else { return Ok(()) };
             for part in forgotten.parts.iter().filter_map(|&id| self.store.get(id)) {
@@ -60,6 +61,7 @@ impl Node {
 
     /// Moves each stray whose table is known to that table's `detached` folder. Blocks.
     pub(crate) fn sort_strays(&self) -> Result<()> {
+        let _moving = self.keeper.moving_strays.lock();
         for table in names_in(&self.folder.strays())? {
             let dir = self.folder.strays().join(table);
             for name in names_in(&dir)? {

@@ -154,6 +154,16 @@ fn replicas_whose_logs_are_all_damaged_wait_for_a_recovery() {
 }
 
 #[test]
+fn the_first_list_after_a_recovery_is_whole() {
+    let (rig, table, _) = filled(1, 1);
+    rig.stop(0);
+    fs::remove_dir_all(rig.data_dir(0).join("raft/shard")).unwrap();
+    rig.recover(0);
+    rig.start(0);
+    assert_eq!(detached(&rig, table).len() as u64, INSERTS);
+}
+
+#[test]
 fn a_torn_part_is_found_at_the_start_and_fetched_again() {
     let (rig, table, sums) = filled(1, 3);
     rig.stop(2);
