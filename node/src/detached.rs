@@ -109,6 +109,8 @@ impl Node {
                 node.finish_chore(number)?;
             }
             while let Some(Chore { number, table, task }) = node.next_chore() {
+                // The chore may be the one that empties the folder of a table that was forgotten, and not dropped.
+                node.keep_forgotten_tables()?;
                 node.do_chore(table, task)?;
                 node.finish_chore(number)?;
             }

@@ -137,7 +137,7 @@ impl Node {
             if round.is_multiple_of(2) {
                 self.groups().for_each(|group| group.set_may_vote(missing.is_empty()));
             }
-            // Strays find their tables when these change, and forgotten tables must be saved before a chore empties them.
+            // Strays find their tables when these change.
             let catalog_version = self.shard.state.read().catalog_version;
             let is_due = catalog_version != sorted_at_version || round.is_multiple_of(ROUNDS_PER_SWEEP);
             if is_due || !self.shard.forgotten.lock().is_empty() {
