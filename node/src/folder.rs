@@ -20,6 +20,7 @@ use crate::logs::{CATALOG_LOG, SHARD_LOG};
 const FOLDER_FORMAT: u32 = 2;
 /// Of the other JSON files, some of which travel between nodes.
 const FILE_FORMAT: u32 = 1;
+const RECOVERING_FILE: &str = "recovering";
 
 #[derive(Serialize, Deserialize)]
 struct Identity {
@@ -224,6 +225,20 @@ impl Folder {
 
     pub fn chores_file(&self) -> PathBuf {
         self.root.join("chores.json")
+    }
+
+    /// Whether a recovery has begun and not ended. Its log may be whole by now, and its parts not yet set aside.
+    pub fn is_recovering(&self) -> bool {
+        self.root.join(RECOVERING_FILE).exists()
+    }
+
+    pub fn begin_recovery(&self) -> Result<()> {
+        self.write_file(&self.root.join(RECOVERING_FILE), &[])
+    }
+
+    pub fn end_recovery(&self) -> Result<()> {
+        remove_file(&self.root.join(RECOVERING_FILE))?;
+        self.sync(&self.root)
     }
 
     /// A new empty folder under `tmp`.

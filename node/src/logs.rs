@@ -29,6 +29,10 @@ pub(crate) struct Logs {
 impl Logs {
     /// A node with a damaged log starts over under a new id and keeps its parts, unless it has nobody to learn from.
     pub fn open(config: &NodeConfig, folder: &mut Folder) -> Result<Logs> {
+        if folder.is_recovering() {
+            bail!(UNFINISHED, "Its recovery did not finish: run `tallyhouse recover --accept-data-loss` again");
+        }
+
         let logs = match Logs::open_as_they_are(config, folder) {
             Err(damage) if damage.code == Code::CORRUPTED_DATA && config.replicas().len() > 1 => {
                 tracing::error!(%damage, "setting the Raft logs aside, to rejoin the shard as a learner");

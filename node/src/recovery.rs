@@ -39,6 +39,7 @@ pub fn recover(config: &NodeConfig) -> Result<Recovery> {
     folder.raise_format()?;
     let folder = Arc::new(folder);
     let store = Store::open(folder.clone())?;
+    folder.begin_recovery()?;
 
     let shared = Arc::<SharedShard>::default();
     let machine = ShardMachine { shard: config.shard, shared: shared.clone() };
@@ -59,7 +60,8 @@ pub fn recover(config: &NodeConfig) -> Result<Recovery> {
 
     let mut unexpected_parts = Vec::new();
     for part in store.ids().into_iter().filter(|id| !live.contains(id)).filter_map(|id| store.get(id)) {
-        let rows = open_part(&part.dir)?.manifest.rows;
+        // A part that cannot be read must not keep the others from being recovered.
+        let rows = open_part(&part.dir).map_or(0, |opened| opened.manifest.rows);
         unexpected_parts.push((set_aside(&folder, &store, &part, UNEXPECTED)?, rows));
     }
     unexpected_parts.sort();
@@ -67,6 +69,7 @@ pub fn recover(config: &NodeConfig) -> Result<Recovery> {
     if config.shard == 1 {
         recover_catalog(config, &folder, &state)?;
     }
+    folder.end_recovery()?;
     Ok(Recovery { known_until_ms: state.last_entry_wall_ms(), lost_parts, unexpected_parts })
 }
 

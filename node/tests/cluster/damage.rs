@@ -250,3 +250,25 @@ fn a_damaged_count_of_chores_skips_none() {
         assert_eq!(rig.sums(table), sums);
     }
 }
+
+#[test]
+fn a_node_refuses_to_start_until_a_recovery_has_finished() {
+    let (rig, table, sums) = filled(1, 1);
+    rig.stop(0);
+    fs::remove_dir_all(rig.data_dir(0).join("raft/shard")).unwrap();
+
+    // The recovery mends the log, and then finds a file where the parts are to be set aside.
+    let obstacle = rig.data_dir(0).join("detached/unknown");
+    fs::write(&obstacle, "").unwrap();
+    eventually("the recovery gets that far", || {
+        assert!(tally_node::recover(&rig.config(0)).is_err());
+        rig.data_dir(0).join("raft/shard/snapshot").exists()
+    });
+    assert_eq!(rig.try_start(0).err().unwrap().code, Code::UNFINISHED);
+
+    fs::remove_file(&obstacle).unwrap();
+    rig.recover(0);
+    rig.start(0);
+    attach_unexpected(&rig, table, INSERTS as usize);
+    assert_eq!(rig.sums(table), sums);
+}
