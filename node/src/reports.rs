@@ -29,6 +29,10 @@ impl Node {
             return Some("no leader".into());
         }
 
+        if missing_parts > 0 && self.other_members().is_empty() {
+            return Some("lacks parts, and has no other replica: see CHECK TABLE".into());
+        }
+
         let is_current = |group: &tally_consensus::Status| {
             let has_read_log = group.is_leader || self.keeper.has_read_logs();
             has_read_log && group.is_voter && group.applied_index + CAUGHT_UP_WITHIN_ENTRIES >= group.commit_index
