@@ -62,9 +62,12 @@ impl Logs {
             bail!(CORRUPTED_DATA, "The Raft log is missing");
         }
 
-        // A lone node makes its catalog first. Another in its place would be of a cluster that the shard is not in.
-        let is_lone_catalog = config.shard == 1 && config.replicas().len() == 1;
-        if is_lone_catalog && has_log(SHARD_LOG) && !has_log(CATALOG_LOG) {
+        // Shard 1 makes both marks' files before either log has a history, so one log shows that the other was there.
+        let is_gone = |name| !has_log(name) && !folder.mark(name).exists();
+        let lacks_one = (has_log(SHARD_LOG) && is_gone(CATALOG_LOG)) || (has_log(CATALOG_LOG) && is_gone(SHARD_LOG));
+        // A lone node founds its catalog first. Another in its place would be of a cluster that the shard is not in.
+        let lacks_catalog = config.replicas().len() == 1 && has_log(SHARD_LOG) && !has_log(CATALOG_LOG);
+        if config.shard == 1 && (lacks_one || lacks_catalog) {
             bail!(CORRUPTED_DATA, "The Raft log is missing");
         }
 

@@ -272,3 +272,17 @@ fn a_node_refuses_to_start_until_a_recovery_has_finished() {
     attach_unexpected(&rig, table, INSERTS as usize);
     assert_eq!(rig.sums(table), sums);
 }
+
+#[test]
+fn a_replica_that_lost_one_log_and_its_mark_rejoins_under_a_new_id() {
+    let (rig, table, sums) = filled(1, 3);
+    let old_id = rig.node(1).status().raft_id;
+    rig.stop(1);
+    fs::remove_dir_all(rig.data_dir(1).join("raft/catalog")).unwrap();
+    fs::remove_file(rig.data_dir(1).join("catalog.mark")).unwrap();
+
+    rig.start(1);
+    assert_ne!(rig.node(1).status().raft_id, old_id);
+    rig.await_ready();
+    assert_eq!(rig.sums(table), sums);
+}
