@@ -8,7 +8,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 
 use prost::Message;
-use tally_types::{Error, Result};
+use tally_types::{Code, Error, Result};
 use twox_hash::XxHash3_64;
 
 use crate::mark::damaged;
@@ -88,9 +88,13 @@ fn failure(cause: sled::Error) -> Error {
     }
 }
 
-/// sled asserts on some of the things that it reads from its files.
+/// sled asserts on some of the things that it reads from its files, and takes a missing blob for the system's fault.
 fn without_panic<T>(read: impl FnOnce() -> Result<T>) -> Result<T> {
-    catch_unwind(AssertUnwindSafe(read)).unwrap_or_else(|_| Err(damaged("sled cannot make sense of its files")))
+    match catch_unwind(AssertUnwindSafe(read)) {
+        Err(_) => Err(damaged("sled cannot make sense of its files")),
+        Ok(Err(absent)) if absent.code == Code::FILE_DOESNT_EXIST => Err(damaged("one of its files is missing")),
+        Ok(outcome) => outcome,
+    }
 }
 
 fn load_snapshot(dir: &Path) -> Result<Snapshot> {
@@ -248,6 +252,6 @@ mod tests {
         let mut bytes = fs::read(dir.path().join("snapshot")).unwrap();
         bytes[1] ^= 1;
         fs::write(dir.path().join("snapshot"), bytes).unwrap();
-        assert_eq!(disk.load().unwrap_err().code, tally_types::Code::CORRUPTED_DATA);
+        assert_eq!(disk.load().unwrap_err().code, Code::CORRUPTED_DATA);
     }
 }
