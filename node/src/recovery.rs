@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
-use tally_cluster::{UniqueId, now_ms};
+use tally_cluster::{Batch, Change, UniqueId, now_ms};
 use tally_consensus::{Disk, Replica, SledDisk, StateMachine};
 use tally_plan::TableId;
 use tally_types::{Code, Result};
@@ -80,6 +80,14 @@ fn recover_catalog(config: &NodeConfig, folder: &Folder, shard: &ShardState) -> 
     // A catalog that is wholly lost is founded here, so that it too skips the table ids that stray parts may bear.
     let cluster_id = shard.cluster_id.unwrap_or_else(UniqueId::generate);
     commit(&mut replica, stamp(&CatalogCommand::Found { cluster_id, topology: config.first_topology() })?)?;
+
+    // No shard is ever removed. A catalog that had lost one's addition would answer without its rows.
+    let catalog = state.read().catalog.clone();
+    if shard.topology.shard_count() > catalog.topology.shard_count() {
+        let changes = vec![Change::SetTopology(shard.topology.clone())];
+        let batch = Arc::new(Batch { id: UniqueId::generate(), version: catalog.version + 1, changes });
+        commit(&mut replica, stamp(&CatalogCommand::Change { batch, followed_version: 0 })?)?;
+    }
 
     // What was lost may include earlier recoveries, each of which skipped versions.
     loop {

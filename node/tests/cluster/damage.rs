@@ -286,3 +286,25 @@ fn a_replica_that_lost_one_log_and_its_mark_rejoins_under_a_new_id() {
     rig.await_ready();
     assert_eq!(rig.sums(table), sums);
 }
+
+#[test]
+fn a_recovered_catalog_keeps_a_shard_whose_addition_it_had_lost() {
+    let (rig, table, mut sums) = filled(1, 1);
+    let (log, old_log) = (rig.data_dir(0).join("raft/catalog"), rig.data_dir(0).with_extension("old"));
+    rig.stop(0);
+    copy_dir(&log, &old_log);
+    rig.start(0);
+
+    let node = rig.prepare(2, 1)[0];
+    rig.start(node);
+    rig.cluster.add_shard(&[rig.config(node).address]).unwrap();
+    rig.insert(table, &[(2, 1, 1), (2, 2, 1)]);
+    sums.extend(sums_of(&[(2, 1, 1), (2, 2, 1)]));
+
+    rig.stop(0);
+    fs::remove_dir_all(&log).unwrap();
+    copy_dir(&old_log, &log);
+    rig.recover(0);
+    rig.start(0);
+    assert_eq!(rig.sums(table), sums);
+}
