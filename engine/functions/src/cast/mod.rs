@@ -18,6 +18,8 @@ use crate::operands::strings;
 enum Rule {
     /// As in ClickHouse, an integer wraps and a fraction is cut.
     Wrap,
+    /// The same, but a decimal becomes its nearest float, which is the only one that can equal it.
+    Nearest,
     /// It is refused.
     Fit,
 }
@@ -73,7 +75,7 @@ fn cast_and_mark(
 
 /// Converts, and marks the rows whose value the new type cannot hold exactly.
 pub fn cast_exactly(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> Result<(Column, Vec<u8>)> {
-    let (converted, mut failed) = cast_leniently(column, from, to, zone)?;
+    let (converted, mut failed) = cast_and_mark(Rule::Nearest, column, from, to, zone)?;
     if !from.base().is_string()
         && !to.base().is_string()
         && from.base() != to.base()
@@ -189,7 +191,8 @@ impl Caster<'_> {
                 Column::tuple(order.into_iter().zip(to.members()).map(field).collect::<Result<_>>()?, rows)
             }
             _ if is_numeric(from) && is_numeric(to) => match self.rule {
-                Rule::Wrap => self.numbers(column, from, to)?,
+                Rule::Nearest if from.is_decimal() && to.is_float() => self.fit_numbers(column, from, to)?,
+                Rule::Wrap | Rule::Nearest => self.numbers(column, from, to)?,
                 Rule::Fit => self.fit_numbers(column, from, to)?,
             },
             _ => bail!(CANNOT_CONVERT_TYPE, "Cannot convert {from} to {to}"),
@@ -244,7 +247,7 @@ impl Caster<'_> {
             column.len() as u128 * to.fixed_width().filter(|_| to.is_string()).unwrap_or(0) as u128,
         )?;
         let reader = match self.rule {
-            Rule::Wrap => Reader::new(&at_full_width(to), self.zone),
+            Rule::Wrap | Rule::Nearest => Reader::new(&at_full_width(to), self.zone),
             Rule::Fit => Reader::new(to, self.zone),
         };
 
