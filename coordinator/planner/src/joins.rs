@@ -14,12 +14,31 @@ fn key(left: Expr, right: Expr, null_is_value: bool, zone: &TimeZone) -> Option<
     let integers = (left.data_type.base().is_integer() && right.data_type.base().is_integer())
         .then_some(DataType::Decimal { precision: 38, scale: 0 });
     let common = comparison_type(left.data_type.base(), right.data_type.base()).ok().or(integers)?;
-    let cast = |side: Expr| match side.data_type.is_nullable() {
-        _ if *side.data_type.base() == common => side,
-        true => side.cast_in(&common.nullable(), zone),
-        false => side.cast_in(&common, zone),
+
+    let cast = |side: Expr| {
+        if *side.data_type.base() == common {
+            return side;
+        }
+        // A value beyond the common type equals nothing on the other side, and neither does NULL.
+        if !null_is_value && may_overflow(side.data_type.base(), &common) {
+            let type_name = Expr::literal(common.to_string(), DataType::String);
+            return Expr::call("accurateCastOrNull", vec![side, type_name], common.nullable()).in_zone(zone);
+        }
+        let data_type = if side.data_type.is_nullable() { common.nullable() } else { common.clone() };
+        side.cast_in(&data_type, zone)
     };
     Some(JoinKey { left: cast(left), right: cast(right), null_is_value })
+}
+
+/// Whether the digits that a key gains after its point may leave no room for those before it.
+fn may_overflow(own: &DataType, common: &DataType) -> bool {
+    let gained = common.scale().saturating_sub(own.scale());
+    match own {
+        DataType::Decimal { precision, .. } => precision + gained > DataType::MAX_DECIMAL_PRECISION,
+        DataType::UInt64 => gained >= 19,
+        DataType::Date32 => gained >= 8,
+        _ => false,
+    }
 }
 
 /// The key that a condition over a join's output comes to, if it equates something of each side.
