@@ -164,7 +164,7 @@ impl Binder<'_, '_> {
     }
 
     fn subquery_set(&mut self, left: Expr, query: &ast::Query, global: bool) -> Result<(Vec<Expr>, SetSource)> {
-        let plan = crate::select::plan_query(query, self.context)?.plan;
+        let mut plan = crate::select::plan_query(query, self.context)?.plan;
         let mut columns = all_columns(&plan);
         let mut keys = if columns.len() == 1 && depth(&left.data_type) == depth(&columns[0].data_type) {
             vec![left]
@@ -182,12 +182,21 @@ impl Binder<'_, '_> {
         for (key, column) in
             keys.iter_mut().zip(&mut columns).filter(|(key, column)| key.data_type.base() != column.data_type.base())
         {
+            let null_is_value = self.context.settings.transform_null_in;
+            let are_numbers = key.data_type.base().is_number() && column.data_type.base().is_number();
             if key.data_type.can_be_nullable()
                 && *key.data_type.base() != DataType::Nothing
-                && !self.context.settings.transform_null_in
+                && (!null_is_value || are_numbers)
             {
                 let name = Expr::literal(key.data_type.base().to_string(), DataType::String);
-                *column = self.function("accurateCastOrNull", vec![column.clone(), name])?;
+                let converted = self.function("accurateCastOrNull", vec![column.clone(), name])?;
+                if null_is_value {
+                    // A member that the key's type cannot hold must not pass for a NULL.
+                    let was_null = self.function("isNull", vec![column.clone()])?;
+                    let is_null = self.function("isNull", vec![converted.clone()])?;
+                    plan = plan.filter(self.function("equals", vec![was_null, is_null])?);
+                }
+                *column = converted;
             } else {
                 let common = comparison_type(&key.data_type, &column.data_type)?;
                 *key = key.clone().cast_in(&common, self.context.zone());
