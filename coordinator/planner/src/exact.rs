@@ -13,6 +13,9 @@ use crate::binder::Binder;
 
 /// A product whose scale exceeds its target's by more than this leaves too little room for its whole digits.
 const MOST_EXTRA_SCALE: u8 = 18;
+/// Beyond this scale fewer than 12 whole digits are left, and only a short factor may lead there.
+const MOST_ROOMY_SCALE: u8 = 26;
+const SHORT_FACTOR_SCALE: u8 = 8;
 
 /// What a value is wanted for.
 #[derive(Clone, Copy, PartialEq)]
@@ -108,7 +111,10 @@ impl Binder<'_, '_> {
             return None;
         }
         let bound = self.bind(&exact).ok()?;
-        let is_crowded = bound.data_type.base().scale() > target.base().scale() + MOST_EXTRA_SCALE;
+
+        let scale = bound.data_type.base().scale();
+        let most_extra = if scale > MOST_ROOMY_SCALE { SHORT_FACTOR_SCALE } else { MOST_EXTRA_SCALE };
+        let is_crowded = scale > target.base().scale() + most_extra;
         let keeps_floats = is_crowded || self.context.shared.keeps_floats.get();
         (bound.as_literal().is_some() || !keeps_floats).then_some(bound)
     }
