@@ -1,7 +1,7 @@
 //! The conversion of a value on its way into a table. It gives what CAST gives, or fails where CAST would wrap a
 //! number or drop some of its digits.
 
-use tally_types::text::{Style, print_value};
+use tally_types::text::{Style, digit_counts, print_value};
 use tally_types::{Column, DataType, Error, Native, Result, TimeZone, error, match_number};
 
 use super::digits::{floats_as_units, nearest_floats};
@@ -61,6 +61,18 @@ impl Caster<'_> {
         }
         self.numbers(column, from, to)
     }
+
+    /// Refuses the text of a decimal if reading it has cut some digits.
+    pub(super) fn fit_text(&mut self, row: usize, text: &[u8], to: &DataType) -> Result<()> {
+        if !to.is_decimal() {
+            return Ok(());
+        }
+        let text = String::from_utf8_lossy(text);
+        if digit_counts(text.trim()).fraction > usize::from(to.scale()) {
+            self.fail(row, || refusal(&text, to))?;
+        }
+        Ok(())
+    }
 }
 
 /// The rows whose numbers the new type cannot hold.
@@ -101,7 +113,10 @@ fn rows_where<T: Copy>(values: &[T], test: impl Fn(T) -> bool) -> Vec<usize> {
 }
 
 fn misfit(column: &Column, row: usize, from: &DataType, to: &DataType) -> Error {
-    let value = print_value(&column.value(row), from, Style::Quoted);
+    refusal(&print_value(&column.value(row), from, Style::Quoted), to)
+}
+
+fn refusal(value: &str, to: &DataType) -> Error {
     error!(
         VALUE_IS_OUT_OF_RANGE_OF_DATA_TYPE,
         "{value} does not fit {to}: use a wider type, or round or CAST the value to say what may be lost"

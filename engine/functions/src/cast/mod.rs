@@ -257,6 +257,8 @@ impl Caster<'_> {
                 self.fail(row, || reader.refusal(text))?;
                 out.truncate(row);
                 reader.push_default(&mut out);
+            } else if self.rule == Rule::Fit {
+                self.fit_text(row, text, to)?;
             }
         }
         Ok(out.finish())
