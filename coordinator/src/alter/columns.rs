@@ -276,6 +276,10 @@ pub(super) fn conversions(before: &Table, after: &Table, zone: &TimeZone) -> (Ve
             value = Expr::call("if", vec![predicate.clone(), default.clone(), value], was.data_type.deeply_plain());
             commands.push(MutationCommand::Update { assignments: vec![(was.id, default)], predicate });
         }
+        // CAST takes any number for a time, so milliseconds would all become the last second of 2106.
+        if was.data_type.base().is_integer() && matches!(column.data_type.base(), DataType::DateTime(_)) {
+            checks.push(checked_cast(value.clone(), &DataType::UInt32.nullable(), zone));
+        }
         if was.data_type.nullable().deeply_plain() != column.data_type.deeply_plain() {
             checks.push(checked_cast(value, &column.data_type, zone));
         }

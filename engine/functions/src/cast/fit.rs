@@ -5,6 +5,7 @@ use tally_types::text::{Style, digit_counts, print_value};
 use tally_types::{Column, DataType, Error, Native, Result, TimeZone, error, match_number};
 
 use super::digits::{floats_as_units, nearest_floats};
+use super::times::{may_not_reach, rows_out_of_reach};
 use super::{Caster, Rule, cast_by, relayout};
 
 /// Converts to the type of a table's column, and fails if that cannot hold a number, at any depth.
@@ -34,6 +35,9 @@ pub fn always_fits(from: &DataType, to: &DataType) -> bool {
             && sources.into_iter().zip(targets).all(|(from, to)| always_fits(from, to));
     }
 
+    if may_not_reach(from, to) {
+        return false;
+    }
     if !holds_exact_numbers(to) {
         return !(*from == DataType::Float64 && *to == DataType::Float32);
     }
@@ -79,6 +83,9 @@ impl Caster<'_> {
 fn misfits(column: &Column, from: &DataType, to: &DataType) -> Result<Vec<usize>> {
     if (from, to) == (&DataType::Float64, &DataType::Float32) {
         return Ok(rows_where(column.numbers::<f64>()?, |number| number.is_finite() && (number as f32).is_infinite()));
+    }
+    if may_not_reach(from, to) {
+        return rows_out_of_reach(column, from, to);
     }
     let Some(range) = to.integer_range().filter(|_| holds_exact_numbers(to)) else { return Ok(Vec::new()) };
 

@@ -28,6 +28,29 @@ pub(super) fn saturating(column: &Column, from: &DataType, to: &DataType, clock:
     relayout(&converted?, to)
 }
 
+/// Whether one type has days or times beyond the ends of another.
+pub(super) fn may_not_reach(from: &DataType, to: &DataType) -> bool {
+    use DataType::*;
+    matches!((from, to), (Date32 | DateTime64(..), Date | DateTime(_)) | (Date, DateTime(_)))
+}
+
+/// The rows that [`saturating`] would move to an end of the type.
+///
+/// Between days and times there is a day's leeway, so that a zero converts in any zone.
+pub(super) fn rows_out_of_reach(column: &Column, from: &DataType, to: &DataType) -> Result<Vec<usize>> {
+    let in_seconds = |value: i64, data_type: &DataType| match ticks_per_second(data_type) {
+        Some(ticks) => value.div_euclid(ticks),
+        None => value * SECONDS_PER_DAY,
+    };
+    let is_same_kind = ticks_per_second(from).is_some() == ticks_per_second(to).is_some();
+    let leeway = if is_same_kind { 0 } else { SECONDS_PER_DAY };
+    let (lowest, highest) = limits(to);
+    let reach = in_seconds(lowest, to) - leeway..in_seconds(highest + 1, to) + leeway;
+
+    let values = column.to_numbers::<i64>()?;
+    Ok((0..values.len()).filter(|&row| !reach.contains(&in_seconds(values[row], from))).collect())
+}
+
 /// Marks the rows that a conversion from or to a DateTime has moved to another instant.
 ///
 /// Converting back does not show them all. East of UTC, 1970-01-01 begins before the first DateTime, so each of the two
