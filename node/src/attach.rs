@@ -15,6 +15,7 @@ use crate::Node;
 use crate::detached::{NOTE_FILE, read_note};
 use crate::folder::{Draft, link_files};
 use crate::insert::Builder;
+use crate::narrowing::check_values_fit;
 use crate::state::{Command, Mutation, Task, conversions_between};
 use crate::store::verify_part;
 use crate::transfer::Built;
@@ -218,6 +219,7 @@ impl Node {
         let mut source = Source { part, name: name.into(), pending: note.due };
         // A table's own parts are read by column id, whatever has been renamed, added or converted since.
         if is_own {
+            check_values_fit(&source, &note.schema, schema, &self.context(Settings::default()))?;
             source.pending.extend(conversions_between(&note.schema, schema, &target.mutations));
             return self.rewrite(schema, schema.columns.iter().map(|column| column.id).collect(), source, target);
         }

@@ -23,6 +23,7 @@ mod log_disk;
 mod logs;
 mod machines;
 mod merges;
+mod narrowing;
 mod node;
 mod peers;
 mod query;
