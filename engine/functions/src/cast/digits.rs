@@ -15,6 +15,10 @@ const MOST_EXACT_SCALE: u8 = 22;
 const RELATIVE_NOISE: f64 = 1e-12;
 const LAST_PLACE_NOISE: f64 = 0.005;
 
+/// A difference keeps the errors of its terms, which may be far larger than it: `100000.01 - 100000`. A column
+/// therefore forgives this share of its last place at any size.
+pub(super) const DIFFERENCE_NOISE: f64 = 1e-6;
+
 /// A float as a count of a decimal's last place.
 #[derive(Clone, Copy)]
 pub(super) struct Units {
@@ -24,8 +28,8 @@ pub(super) struct Units {
     pub is_cut: bool,
 }
 
-/// Each float of a column in units of 10^-scale.
-pub(super) fn floats_as_units(column: &Column, from: &DataType, scale: u8) -> Result<Vec<Units>> {
+/// Each float of a column in units of 10^-scale. A Float64 may miss a whole number of them by `least_noise`.
+pub(super) fn floats_as_units(column: &Column, from: &DataType, scale: u8, least_noise: f64) -> Result<Vec<Units>> {
     let unit = 10i128.pow(scale.into()) as f64;
     let is_narrow = *from == DataType::Float32;
     let sure_units = if is_narrow { FLOAT32_SURE_UNITS } else { FLOAT64_SURE_UNITS };
@@ -37,7 +41,7 @@ pub(super) fn floats_as_units(column: &Column, from: &DataType, scale: u8) -> Re
             let is_nearest = if is_narrow {
                 (nearest / unit) as f32 == number as f32
             } else {
-                (scaled - nearest).abs() <= (nearest.abs() * RELATIVE_NOISE).min(LAST_PLACE_NOISE)
+                (scaled - nearest).abs() <= (nearest.abs() * RELATIVE_NOISE).clamp(least_noise, LAST_PLACE_NOISE)
             };
             let count = if is_nearest { nearest } else { scaled };
             return Units { count: (count as i64).into(), is_cut: !is_nearest };

@@ -4,7 +4,7 @@
 use tally_types::text::{Style, digit_counts, print_value};
 use tally_types::{Column, DataType, Error, Native, Result, TimeZone, error, match_number};
 
-use super::digits::{floats_as_units, nearest_floats};
+use super::digits::{DIFFERENCE_NOISE, floats_as_units, nearest_floats};
 use super::times::{may_not_reach, rows_out_of_reach};
 use super::{Caster, Rule, cast_by, relayout};
 
@@ -60,10 +60,24 @@ impl Caster<'_> {
         if from.is_decimal() && to.is_float() {
             return relayout(&nearest_floats(column, from.scale())?, to);
         }
+        if from.is_float() && to.is_decimal() {
+            return self.fit_floats(column, from, to);
+        }
         for row in misfits(column, from, to)? {
             self.fail(row, || misfit(column, row, from, to))?;
         }
         self.numbers(column, from, to)
+    }
+
+    /// Converts floats to the decimals that they stand for.
+    fn fit_floats(&mut self, column: &Column, from: &DataType, to: &DataType) -> Result<Column> {
+        let range = to.integer_range().ok_or_else(|| Error::internal("a decimal has no range"))?;
+        let units = floats_as_units(column, from, to.scale(), DIFFERENCE_NOISE)?;
+        for row in rows_where(&units, |units| units.is_cut || !range.contains(&units.count)) {
+            self.fail(row, || misfit(column, row, from, to))?;
+        }
+        let counts: Vec<i128> = units.iter().map(|units| units.count).collect();
+        relayout(&counts.into(), to)
     }
 
     /// Refuses the text of a decimal if reading it has cut some digits.
@@ -89,10 +103,6 @@ fn misfits(column: &Column, from: &DataType, to: &DataType) -> Result<Vec<usize>
     }
     let Some(range) = to.integer_range().filter(|_| holds_exact_numbers(to)) else { return Ok(Vec::new()) };
 
-    if from.is_float() && to.is_decimal() {
-        let units = floats_as_units(column, from, to.scale())?;
-        return Ok(rows_where(&units, |units| units.is_cut || !range.contains(&units.count)));
-    }
     if from.is_float() {
         let is_misfit = |number: f64| number.fract() != 0.0 || !range.contains(&(number as i128));
         return Ok(rows_where(&column.to_numbers::<f64>()?, is_misfit));

@@ -47,7 +47,7 @@ impl Caster<'_> {
                 unary(column, |number: f64| number / from_unit as f64)?
             }
             (Float32 | Float64, Decimal { scale, .. }) => {
-                floats_as_units(column, from, *scale)?.iter().map(|units| units.count).collect::<Vec<_>>().into()
+                floats_as_units(column, from, *scale, 0.0)?.iter().map(|units| units.count).collect::<Vec<_>>().into()
             }
             (Float32 | Float64, DateTime64(..)) => {
                 let scale = |number: f64| {
