@@ -1,54 +1,28 @@
 //! The entry point: admits a statement, runs it, and accounts for it.
 
-use std::collections::BTreeMap;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Instant;
 
 use tally_cluster::{Cluster, now_ms, trace};
 use tally_exec::{QueryContext, contain_panic};
 use tally_sql::ast::{Insert, InsertSource, Parsed, Query, SettingList, Statement, TableSource};
-use tally_types::{Error, MemoryBudget, Result, Settings, bail};
+use tally_types::{Error, Result, Settings, bail};
 
+use crate::catalog::CatalogView;
+use crate::environment::Environment;
 use crate::files::Files;
+use crate::insert::InsertData;
+use crate::options::Options;
 use crate::output::Output;
 use crate::processes::{Identity, LogEntry, Process, Processes};
-use crate::run::{Data, Run};
+use crate::request::{Request, Sink, Statistics};
+use crate::session::{Role, Session};
 use crate::settings::{PARAMETER_PREFIX, set_all};
-use crate::{Request, Role, Session, Sink, Statistics};
+use crate::{dispatch, rights, system};
 
 /// The most of a statement's text that the process list and the log keep.
 const SHOWN_TEXT_BYTES: usize = 8 << 10;
 const LONGEST_QUERY_ID: usize = 256;
-
-#[derive(Clone)]
-pub struct Options {
-    /// Where spill files go.
-    pub temp_dir: PathBuf,
-    /// The process's budget, which a node in the same process shares.
-    pub memory: Arc<MemoryBudget>,
-    /// Whether `file()` may read this machine's files. Never on a server.
-    pub allow_files: bool,
-    /// Statements beyond this number wait briefly, and are then refused.
-    pub max_concurrent_queries: usize,
-    /// Named lists of settings. The one called `default` applies to every session.
-    pub profiles: BTreeMap<String, Vec<(String, String)>>,
-    /// Other clusters, by the names that FETCH PARTITION knows them under.
-    pub other_clusters: BTreeMap<String, Cluster>,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Options {
-            temp_dir: std::env::temp_dir(),
-            memory: MemoryBudget::root(0),
-            allow_files: false,
-            max_concurrent_queries: 100,
-            profiles: BTreeMap::new(),
-            other_clusters: BTreeMap::new(),
-        }
-    }
-}
 
 /// Cheap to clone.
 #[derive(Clone)]
@@ -137,24 +111,27 @@ impl Coordinator {
 
         let mut parameters = request.parameters;
         parameters.extend(parameters_in(&own_changes));
-        let run = Run {
-            coordinator: self,
+        let env = Environment {
+            cluster: &self.cluster,
+            options: &self.options,
+            processes: &self.processes,
             session,
             process: &process,
             parameters: &parameters,
             external_tables: &request.external_tables,
             files: &Files::default(),
             placed: &Default::default(),
-            catalog,
-            database: identity.database.clone(),
+            catalog: CatalogView {
+                snapshot: catalog,
+                database: identity.database.clone(),
+                is_system_table: system::exists,
+            },
             ctx: ctx.clone(),
-            inserted: None,
-            pinned_for: None,
         };
-        run.check_rights(&parsed.statement, request.read_only)?;
+        rights::check(env.session, &ctx.settings, &parsed.statement, request.read_only)?;
         match parsed.statement {
             Statement::Use(database) => {
-                run.require_database(&database)?;
+                env.catalog.require_database(&database)?;
                 session.database = database;
             }
             Statement::Set(changes) => {
@@ -165,7 +142,8 @@ impl Coordinator {
                 let format = parsed.format.or(request.default_format).unwrap_or_else(|| "TabSeparated".into());
                 tally_formats::check_output(&format)?;
                 let mut output = Output::new(sink, format, &ctx, statistics);
-                let outcome = run.statement(statement, Data { text: request.query, more: request.input }, &mut output);
+                let data = InsertData { text: request.query, more: request.input };
+                let outcome = dispatch::run(&env, statement, data, &mut output);
                 output.finish(outcome)?;
             }
         }

@@ -10,19 +10,17 @@ use parking_lot::Mutex;
 use tally_exec::{QueryContext, STACK_BYTES, Stream, contain_panic, lazy, stream_from};
 use tally_plan::Plan;
 use tally_planner::Table as Relation;
-use tally_sql::ast::Expr;
 use tally_types::{Block, Error, Result, Schema, Settings, bail, error};
 use tempfile::NamedTempFile;
 
-use crate::run::Run;
-use crate::sources::{of_plan, parse_fields};
+use crate::table::{of_plan, parse_fields};
 
 /// The files that one statement names, by the ids of their `Plan::Input`s.
 #[derive(Default)]
-pub(crate) struct Files(Mutex<Vec<Source>>);
+pub(crate) struct Files(Mutex<Vec<InputFile>>);
 
 #[derive(Clone)]
-struct Source {
+struct InputFile {
     path: String,
     /// What a pipe gave. A pipe can be read only once, and a statement reads a file to infer its columns, and again for
     /// each mention.
@@ -31,57 +29,52 @@ struct Source {
     schema: Schema,
 }
 
-impl Run<'_> {
-    /// `file(path[, format[, structure]])`
-    pub fn file(&self, args: &[Expr]) -> Result<Relation> {
-        if !self.coordinator.options.allow_files {
-            bail!(
-                PATH_ACCESS_DENIED,
-                "A server reads no files: send the data with an INSERT, or use `tallyhouse local`"
-            );
-        }
-        let words = args.iter().map(|arg| self.word(arg)).collect::<Result<Vec<_>>>()?;
-        let ([path, ..], ..=3) = (&words[..], words.len()) else {
+impl Files {
+    /// `file(path[, format[, structure]])`, given the values of its arguments. A pipe is copied into `temp_dir`.
+    pub fn add(&self, words: &[String], temp_dir: &Path, ctx: &QueryContext) -> Result<Relation> {
+        let ([path, ..], ..=3) = (words, words.len()) else {
             bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "Write file(path[, format[, 'name Type, ...']])");
         };
         let given = |index: usize| words.get(index).map(String::as_str).filter(|word| *word != "auto");
         let Some(format) = given(1).or_else(|| tally_formats::format_of_path(path)) else {
             bail!(UNKNOWN_FORMAT, "The name of {path} does not tell its format: write file(path, format)");
         };
-        let mut source =
-            Source { path: path.clone(), copy: self.copy_of_pipe(path)?, format: format.into(), schema: Vec::new() };
+
+        let copy = self.copy_of_pipe(path, temp_dir, ctx)?;
+        let mut source = InputFile { path: path.clone(), copy, format: format.into(), schema: Vec::new() };
         source.schema = match given(2) {
             Some(structure) => parse_fields(structure)?,
-            None => tally_formats::infer_schema(format, source.open()?, &self.ctx.settings)
+            None => tally_formats::infer_schema(format, source.open()?, &ctx.settings)
                 .map_err(|error| error.context(path))?,
         };
-        let mut files = self.files.0.lock();
+
+        let mut files = self.0.lock();
         let types = source.schema.iter().map(|field| field.data_type.clone()).collect();
         let relation = of_plan(&source.schema, Plan::Input { id: files.len() as u32, types });
         files.push(source);
         Ok(relation)
     }
 
-    fn copy_of_pipe(&self, path: &str) -> Result<Option<Arc<NamedTempFile>>> {
+    fn copy_of_pipe(&self, path: &str, temp_dir: &Path, ctx: &QueryContext) -> Result<Option<Arc<NamedTempFile>>> {
         const PIECE_BYTES: u64 = 1 << 20;
-        if let Some(earlier) = self.files.0.lock().iter().find(|source| source.path == path) {
+        if let Some(earlier) = self.0.lock().iter().find(|source| source.path == path) {
             return Ok(earlier.copy.clone());
         }
+
         let mut pipe: tally_formats::Input = match std::fs::metadata(path) {
             _ if path == "-" => Box::new(std::io::stdin()),
             Ok(kind) if kind.is_dir() => bail!(CANNOT_OPEN_FILE, "{path} is a folder"),
             Ok(kind) if !kind.is_file() => open(path.as_ref())?,
             _ => return Ok(None),
         };
-        let mut copy = NamedTempFile::new_in(&self.coordinator.options.temp_dir)?;
+
+        let mut copy = NamedTempFile::new_in(temp_dir)?;
         while std::io::copy(&mut pipe.by_ref().take(PIECE_BYTES), &mut copy)? > 0 {
-            self.ctx.check()?;
+            ctx.check()?;
         }
         Ok(Some(Arc::new(copy)))
     }
-}
 
-impl Files {
     /// Parses a file on a thread of its own, a block ahead of the query.
     pub fn read(&self, id: u32, ctx: &Arc<QueryContext>) -> Result<Vec<Stream>> {
         let source = self.0.lock().get(id as usize).cloned().ok_or_else(|| Error::internal("an unknown input"))?;
@@ -101,7 +94,7 @@ impl Files {
     }
 }
 
-impl Source {
+impl InputFile {
     fn open(&self) -> Result<tally_formats::Input> {
         open(self.copy.as_ref().map_or(self.path.as_ref(), |copy| copy.path()))
     }

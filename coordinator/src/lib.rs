@@ -3,30 +3,40 @@
 //! A coordinator keeps no durable state and knows no transport. Tables are defined in the cluster's catalog; sessions,
 //! the process list and the query log live and die with the process.
 //!
-//! `coordinator` admits a statement and `run` hands it on: to `select`, `insert`, `ddl` or `alter`. All of them learn
-//! of tables from `table`, and reach the planner through `sources`.
+//! The modules form layers, and none imports from a layer above its own:
+//!
+//! 1. `coordinator` admits a statement, `rights` checks it, and `dispatch` hands it on.
+//! 2. `select`, `insert`, `ddl` and `alter` are the statements.
+//! 3. `query` plans and runs the queries inside them, and `system` lists the system tables.
+//! 4. `environment` is what a running statement can reach: `options`, `session`, `processes` and `files`.
+//! 5. `catalog` says what names mean, and `table` what definitions mean.
+//!
+//! `request`, `output`, `settings`, `syntax` and `fitting` serve any layer.
 
 mod alter;
+mod catalog;
 mod coordinator;
 mod ddl;
+mod dispatch;
+mod environment;
 mod files;
 mod fitting;
 mod insert;
+mod options;
 mod output;
 mod processes;
+mod query;
 mod request;
 mod rights;
-mod run;
 mod select;
 mod session;
 mod settings;
-mod sources;
 mod syntax;
 mod system;
 mod table;
-mod temporary;
 
-pub use coordinator::{Coordinator, Options};
+pub use coordinator::Coordinator;
+pub use options::Options;
 pub use request::{ExternalTable, QueryHandle, Request, ResultHeader, Rows, Sink, Statistics};
 pub use session::{Role, Session};
 pub use table::{keeper_of, partition_text};

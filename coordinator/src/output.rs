@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tally_exec::{Pipeline, QueryContext};
 use tally_types::{Block, Column, DataType, Field, OverflowMode, Result, Schema, Value, bail};
 
-use crate::{ResultHeader, Sink, Statistics};
+use crate::request::{ResultHeader, Sink, Statistics};
 
 pub(crate) struct Output<'a> {
     sink: &'a mut dyn Sink,

@@ -9,7 +9,7 @@ use parking_lot::{Condvar, Mutex};
 use tally_exec::QueryContext;
 use tally_types::{Error, Result, bail};
 
-use crate::Statistics;
+use crate::request::Statistics;
 
 /// How long a statement waits for a place before it is refused.
 const LONGEST_QUEUEING: Duration = Duration::from_secs(5);

@@ -8,29 +8,31 @@ use tally_sql::ast::{self, AlterCommand, ColumnChange, ColumnDecl, ColumnPositio
 use tally_types::{DataType, Error, Result, TimeZone, bail, error};
 
 use super::keys;
+use crate::environment::Environment;
 use crate::fitting::checked_cast;
-use crate::run::Run;
+use crate::query::QueryRunner;
 use crate::syntax::{names_in, tuple_of, visit_names};
 use crate::table::{
-    Family, Kind, Table, declaration_of, is_stored, no_such_column, own_arguments, stateless_functions,
+    CatalogEntry, Family, Kind, Table, declaration_of, define, is_stored, no_such_column, own_arguments,
+    stateless_functions,
 };
 
 /// A definition while commands are applied to it.
 pub(super) struct Draft<'a> {
-    run: &'a Run<'a>,
+    env: &'a Environment<'a>,
     before: &'a Table,
     create: Create,
-    entry: tally_cluster::Table,
+    entry: CatalogEntry,
     /// The columns that the table had, by their present names.
     ids: BTreeMap<String, ColumnId>,
     order_by: Option<ast::Expr>,
 }
 
 impl<'a> Draft<'a> {
-    pub fn new(run: &'a Run<'a>, before: &'a Table) -> Self {
+    pub fn new(env: &'a Environment<'a>, before: &'a Table) -> Self {
         let columns = before.entry.schema.iter().flat_map(|schema| &schema.columns);
         let ids = columns.map(|column| (column.name.clone(), column.id)).collect();
-        Draft { run, before, create: before.create.clone(), entry: (*before.entry).clone(), ids, order_by: None }
+        Draft { env, before, create: before.create.clone(), entry: (*before.entry).clone(), ids, order_by: None }
     }
 
     pub fn apply(&mut self, command: &AlterCommand) -> Result<()> {
@@ -73,10 +75,12 @@ impl<'a> Draft<'a> {
             let is_new = |column: &ColumnDecl| !self.ids.contains_key(&column.name) && column.default.is_none();
             let new_columns =
                 self.create.columns.iter().filter(|column| is_new(column)).map(|column| column.name.clone()).collect();
-            keys::modify_order_by(self.run, self.before, key, &new_columns, &mut self.create, &mut self.entry)?;
+            let shard_count = self.env.catalog.snapshot.topology.shard_count();
+            keys::modify_order_by(shard_count, self.before, key, &new_columns, &mut self.create, &mut self.entry)?;
         }
         self.realign_functions()?;
-        let after = self.run.follow_source(self.run.define(self.create, self.entry, &self.ids)?)?;
+
+        let after = define(&QueryRunner::new(self.env), self.create, self.entry, &self.ids)?.with_source_recorded()?;
         keys::check_key_types(self.before, &after)?;
         Ok(after)
     }
@@ -241,8 +245,8 @@ impl<'a> Draft<'a> {
         if self.create.kind != TableKind::MaterializedView {
             bail!(BAD_ARGUMENTS, "MODIFY QUERY belongs to materialized views");
         }
-        self.run.qualify(&mut query);
-        let results = self.run.plan(&query)?.1;
+        self.env.catalog.qualify(&mut query);
+        let results = QueryRunner::new(self.env).plan(&query)?.1;
         if self.create.to.is_some() {
             self.create.columns = results.iter().map(declaration_of).collect();
         }

@@ -8,7 +8,7 @@ use tally_sql::ast::TableName;
 use tally_types::{Result, bail};
 
 use super::partitions::check_same_structure;
-use crate::run::Run;
+use crate::environment::Environment;
 use crate::table::{Table, replication_path};
 
 /// What a FETCH is to download.
@@ -19,46 +19,49 @@ pub(super) struct Download<'a> {
     pub parts: Vec<FromReplica<PartReport>>,
 }
 
-impl<'a> Run<'a> {
-    pub(super) fn fetch(&self, table: &Table, scope: Parts, from: &str) -> Result<()> {
-        let download = self.plan_download(table, &scope, from)?;
-        for shard in download.parts.iter().map(|line| line.shard).collect::<BTreeSet<_>>() {
-            let here = self.only_shard()?.unwrap_or((shard - 1) % self.catalog.topology.shard_count() + 1);
-            let (to, from) = ((table.entry.id, here), (download.table, shard));
-            self.cluster().fetch_partition(to, download.cluster, from, scope.clone(), &self.ctx)?;
-        }
-        Ok(())
+pub(super) fn fetch(env: &Environment, table: &Table, scope: Parts, from: &str) -> Result<()> {
+    let download = plan_download(env, table, &scope, from)?;
+    for shard in download.parts.iter().map(|line| line.shard).collect::<BTreeSet<_>>() {
+        let here = env.only_shard()?.unwrap_or((shard - 1) % env.catalog.snapshot.topology.shard_count() + 1);
+        let (to, from) = ((table.entry.id, here), (download.table, shard));
+        env.cluster.fetch_partition(to, download.cluster, from, scope.clone(), &env.ctx)?;
     }
+    Ok(())
+}
 
-    /// `from` is `[cluster:]/path` or `[cluster:]database.table`.
-    pub(super) fn plan_download(&self, table: &Table, scope: &Parts, from: &str) -> Result<Download<'a>> {
-        let (cluster, place) = match from.split_once(':').filter(|_| !from.starts_with('/')) {
-            None => (self.cluster(), from),
-            Some(("default", place)) => (self.cluster(), place),
-            Some((name, place)) => match self.coordinator.options.other_clusters.get(name) {
-                Some(cluster) => (cluster, place),
-                None => bail!(CLUSTER_DOESNT_EXIST, "The configuration names no cluster '{name}'"),
-            },
-        };
-        let catalog = cluster.catalog()?;
-        let (source, shards) = match place.split_once('.').filter(|_| !place.starts_with('/')) {
-            Some((database, name)) => {
-                let name = TableName { database: Some(database.into()), name: name.into() };
-                (self.at(catalog.clone()).stored_table(&name)?, catalog.topology.shard_numbers())
-            }
-            None => table_at_path(
-                &catalog,
-                place,
-                (catalog.cluster_id == self.catalog.cluster_id).then_some(table.entry.id),
-            )?,
-        };
-        check_same_structure(&source, table)?;
-        let parts = cluster.parts_in(&catalog, &shards, source.entry.id, scope)?;
-        if parts.is_empty() {
-            bail!(PARTITION_DOESNT_EXIST, "'{from}' has no such partition");
+/// `from` is `[cluster:]/path` or `[cluster:]database.table`.
+pub(super) fn plan_download<'a>(
+    env: &Environment<'a>,
+    table: &Table,
+    scope: &Parts,
+    from: &str,
+) -> Result<Download<'a>> {
+    let (cluster, place) = match from.split_once(':').filter(|_| !from.starts_with('/')) {
+        None => (env.cluster, from),
+        Some(("default", place)) => (env.cluster, place),
+        Some((name, place)) => match env.options.other_clusters.get(name) {
+            Some(cluster) => (cluster, place),
+            None => bail!(CLUSTER_DOESNT_EXIST, "The configuration names no cluster '{name}'"),
+        },
+    };
+    let catalog = cluster.catalog()?;
+    let (source, shards) = match place.split_once('.').filter(|_| !place.starts_with('/')) {
+        Some((database, name)) => {
+            let name = TableName { database: Some(database.into()), name: name.into() };
+            (env.catalog.at(catalog.clone()).stored_table(&name)?, catalog.topology.shard_numbers())
         }
-        Ok(Download { cluster, table: source.entry.id, parts })
+        None => table_at_path(
+            &catalog,
+            place,
+            (catalog.cluster_id == env.catalog.snapshot.cluster_id).then_some(table.entry.id),
+        )?,
+    };
+    check_same_structure(&source, table)?;
+    let parts = cluster.parts_in(&catalog, &shards, source.entry.id, scope)?;
+    if parts.is_empty() {
+        bail!(PARTITION_DOESNT_EXIST, "'{from}' has no such partition");
     }
+    Ok(Download { cluster, table: source.entry.id, parts })
 }
 
 /// The table other than `own`, and its shards, whose replication path with its macros filled in is `path`.

@@ -6,9 +6,8 @@ use tally_plan::{ColumnId, Expr, MergeRule, Placement, TableSchema};
 use tally_sql::ast::{self, Create};
 use tally_types::{DataType, Result, bail};
 
-use crate::run::Run;
 use crate::syntax::names_in;
-use crate::table::{Kind, Table, property};
+use crate::table::{CatalogEntry, Kind, Table, property};
 
 fn placement_key(schema: &TableSchema) -> &[Expr] {
     if let Placement::Hash(key) = &schema.placement { key } else { &[] }
@@ -112,12 +111,12 @@ fn has_the_same_bits(from: &DataType, to: &DataType) -> bool {
 
 /// Stored rows stay sorted under a key that loses last members, or gains members that are equal in all those rows.
 pub(super) fn modify_order_by(
-    run: &Run,
+    shard_count: u32,
     before: &Table,
     key: &ast::Expr,
     new_columns: &BTreeSet<String>,
     create: &mut Create,
-    entry: &mut tally_cluster::Table,
+    entry: &mut CatalogEntry,
 ) -> Result<()> {
     super::require_merge_tree(before, "MODIFY ORDER BY")?;
     let Some(engine) = &mut create.engine else { return Ok(()) };
@@ -136,7 +135,7 @@ pub(super) fn modify_order_by(
     let schema = before.schema()?;
     let kept = &schema.order_by[..schema.order_by.len() - remaining.len()];
     if engine.shard_by.is_none() && placement_key(schema).iter().any(|member| !kept.contains(member)) {
-        if run.catalog.topology.shard_count() == 1 {
+        if shard_count == 1 {
             entry.properties.remove(property::PLACED_BY);
         } else if schema.merge_rule != MergeRule::KeepAll {
             bail!(

@@ -10,17 +10,23 @@ mod mutations;
 mod partitions;
 mod rehearsal;
 mod restore;
+mod temporary;
 
+pub(crate) use backups::show_backup;
 use columns::Draft;
+pub(crate) use explain::explain_alter;
 use tally_cluster::{Action, Change, Parts};
 use tally_plan::{Expr, MutationCommand, Plan};
 use tally_sql::ast::{AlterCommand, ColumnChange, PartitionAction, TableName};
 use tally_types::{Code, Error, Result, bail, error};
+use temporary::alter_block;
 
+use crate::catalog::CatalogView;
+use crate::environment::Environment;
+use crate::insert::{check_feeding, check_insertable};
 use crate::output::Output;
-use crate::run::Run;
-use crate::table::{Kind, Table};
-use crate::temporary::alter_block;
+use crate::query::QueryRunner;
+use crate::table::{Kind, Table, close_command};
 
 const MOST_ATTEMPTS: usize = 100;
 
@@ -34,138 +40,141 @@ struct Alteration {
     rehearsal: Option<Plan>,
 }
 
-impl Run<'_> {
-    pub fn alter(&self, name: &TableName, commands: &[AlterCommand], output: &mut Output) -> Result<()> {
-        if let Some((table, blocks)) = self.temporary(name) {
-            return self.alter_temporary(&table, &blocks, commands);
+pub(crate) fn alter(env: &Environment, name: &TableName, commands: &[AlterCommand], output: &mut Output) -> Result<()> {
+    if let Some((table, blocks)) = env.session.temporary(name) {
+        return alter_temporary(env, &table, &blocks, commands);
+    }
+    match commands {
+        [AlterCommand::Restore { backup, table }] => {
+            restore::restore(env, &env.catalog.stored_table(name)?, backup, table.as_ref())
         }
-        match commands {
-            [AlterCommand::Restore { backup, table }] => {
-                self.restore(&self.stored_table(name)?, backup, table.as_ref())
-            }
-            [AlterCommand::Partition(action, partition)] if stands_alone(action) => {
-                self.move_parts(&self.stored_table(name)?, action, partition, output)
-            }
-            _ => {
-                let mut run = self.clone();
-                for _ in 0..MOST_ATTEMPTS {
-                    match run.try_alter(name, commands) {
-                        Err(error) if error.code == Code::CANNOT_ASSIGN_ALTER => {
-                            run = self.at(self.cluster().catalog()?)
-                        }
-                        outcome => return outcome,
-                    }
+        [AlterCommand::Partition(action, partition)] if stands_alone(action) => {
+            partitions::move_parts(env, &env.catalog.stored_table(name)?, action, partition, output)
+        }
+        _ => {
+            let mut current = env.clone();
+            for _ in 0..MOST_ATTEMPTS {
+                match try_alter(&current, name, commands) {
+                    Err(error) if error.code == Code::CANNOT_ASSIGN_ALTER => current = env.refreshed()?,
+                    outcome => return outcome,
                 }
-                Err(overtaken(name))
             }
+            Err(overtaken(name))
         }
     }
+}
 
-    fn try_alter(&self, name: &TableName, commands: &[AlterCommand]) -> Result<()> {
-        let is_structural = commands.iter().any(changes_definition);
-        let before = if is_structural { self.table(name)? } else { self.stored_table(name)? };
-        let Alteration { after, actions, checks, rehearsal } = self.alteration(&before, commands)?;
-        let (table, shard) = (before.entry.id, self.only_shard()?);
-        if is_structural && shard.is_some() {
-            bail!(BAD_ARGUMENTS, "A table has one definition on all shards: leave out the setting shard");
-        }
-        let rehearse = |run: &Run| rehearsal.as_ref().map_or(Ok(()), |plan| run.rehearse(plan));
-        rehearse(self)?;
-
-        let decide = |run: &Run| {
-            if run.find(before.name())?.is_none_or(|now| now.entry != before.entry) {
-                return Err(overtaken(name));
-            }
-            // Another mutation may have changed the rows since.
-            if run.catalog.version != self.catalog.version {
-                rehearse(run)?;
-            }
-
-            let mut changes = Vec::new();
-            if is_structural {
-                changes = run.fence_sources([&before, &after]);
-                changes.push(after.put());
-                run.check_views(&run.after(&changes)?, &before, &after)?;
-            }
-            changes.extend(actions.iter().map(|action| Change::Act { table, shard, action: action.clone() }));
-            Ok(changes)
-        };
-        let run = match &before.entry.schema {
-            Some(schema) if !checks.is_empty() => self
-                .cluster()
-                .with_checked_conversion(schema, checks, &self.ctx, || self.commit(decide))
-                .map_err(|error| error.context("The ALTER changed nothing"))?,
-            _ => self.commit(decide)?,
-        };
-        run.sync()?;
-        if self.ctx.settings.mutations_sync > 0 && commands.iter().any(rewrites_rows) {
-            self.cluster().await_mutation(&run.catalog, table, run.catalog.version, &self.ctx)?;
-        }
-        Ok(())
+fn try_alter(env: &Environment, name: &TableName, commands: &[AlterCommand]) -> Result<()> {
+    let is_structural = commands.iter().any(changes_definition);
+    let before = if is_structural { env.catalog.table(name)? } else { env.catalog.stored_table(name)? };
+    let Alteration { after, actions, checks, rehearsal } = alteration(env, &before, commands)?;
+    let (table, shard) = (before.entry.id, env.only_shard()?);
+    if is_structural && shard.is_some() {
+        bail!(BAD_ARGUMENTS, "A table has one definition on all shards: leave out the setting shard");
     }
+    let rehearse = |env: &Environment| rehearsal.as_ref().map_or(Ok(()), |plan| rehearsal::rehearse(env, plan));
+    rehearse(env)?;
 
-    fn alteration(&self, before: &Table, commands: &[AlterCommand]) -> Result<Alteration> {
-        let mut alteration =
-            Alteration { after: before.clone(), actions: Vec::new(), checks: Vec::new(), rehearsal: None };
-        let zone = &self.ctx.settings.session_timezone;
-        if commands.iter().any(changes_definition) {
-            let mut draft = Draft::new(self, before);
-            for command in commands {
-                draft.apply(&self.close_command(before, command)?)?;
-            }
-            alteration.after = draft.finish()?.closed_after(before, commands)?;
-            (alteration.actions, alteration.checks) = columns::conversions(before, &alteration.after, zone);
+    let decide = |newest: &CatalogView| {
+        if newest.find(before.name())?.is_none_or(|now| now.entry != before.entry) {
+            return Err(overtaken(name));
+        }
+        // Another mutation may have changed the rows since.
+        if newest.snapshot.version != env.catalog.snapshot.version {
+            rehearse(&env.at(newest.clone()))?;
         }
 
-        let conversion_count = alteration.actions.len();
+        let mut changes = Vec::new();
+        if is_structural {
+            changes = newest.fence_sources([&before, &after]);
+            changes.push(after.put());
+            let later = env.at(newest.after(&changes)?);
+            check_views(&env.at(newest.clone()), &later, &before, &after)?;
+        }
+        changes.extend(actions.iter().map(|action| Change::Act { table, shard, action: action.clone() }));
+        Ok(changes)
+    };
+
+    let committed = match &before.entry.schema {
+        Some(schema) if !checks.is_empty() => env
+            .cluster
+            .with_checked_conversion(schema, checks, &env.ctx, || env.commit(decide))
+            .map_err(|error| error.context("The ALTER changed nothing"))?,
+        _ => env.commit(decide)?,
+    };
+
+    committed.sync()?;
+    if env.ctx.settings.mutations_sync > 0 && commands.iter().any(rewrites_rows) {
+        let snapshot = &committed.catalog.snapshot;
+        env.cluster.await_mutation(snapshot, table, snapshot.version, &env.ctx)?;
+    }
+    Ok(())
+}
+
+fn alteration(env: &Environment, before: &Table, commands: &[AlterCommand]) -> Result<Alteration> {
+    let mut alteration = Alteration { after: before.clone(), actions: Vec::new(), checks: Vec::new(), rehearsal: None };
+    let runner = QueryRunner::new(env);
+    let zone = &env.ctx.settings.session_timezone;
+    if commands.iter().any(changes_definition) {
+        let mut draft = Draft::new(env, before);
         for command in commands {
-            alteration.actions.extend(self.action(&alteration.after, command)?);
+            draft.apply(&close_command(&runner, before, command)?)?;
         }
-        alteration.rehearsal = self.rehearsal(before, &alteration.after, &alteration.actions[conversion_count..])?;
-
-        for action in &mut alteration.actions {
-            if let Action::Mutate { commands, .. } = action {
-                commands.insert(0, assumptions::of(commands, alteration.after.schema()?, zone));
-            }
-        }
-        Ok(alteration)
+        alteration.after = draft.finish()?.closed_after(before, commands)?;
+        (alteration.actions, alteration.checks) = columns::conversions(before, &alteration.after, zone);
     }
 
-    /// Refuses a change that would break the materialized views on either side of a table, or silently starve one.
-    fn check_views(&self, later: &Run, before: &Table, after: &Table) -> Result<()> {
-        if after.create.query != before.create.query {
-            later.check_feeding(after)?;
-        }
-        if after.entry.schema.is_some() && self.check_insertable(before.clone()).is_ok() {
-            later.check_insertable(after.clone()).map_err(|error| error.context("The change would break a view"))?;
-        }
-        let (Some(old), Some(new)) = (&before.entry.schema, &after.entry.schema) else { return Ok(()) };
-        let renamed = old.columns.iter().filter(|old| new.column(old.id).is_some_and(|new| new.name != old.name));
-        for column in renamed {
-            if let Some(view) = self.feeders_of(before)?.iter().find(|view| view.column(&column.name).is_ok()) {
-                let (name, view) = (&column.name, view.name());
-                bail!(
-                    ALTER_OF_COLUMN_IS_FORBIDDEN,
-                    "Materialized view {view} fills {name} by that name: drop it first"
-                );
-            }
-        }
-        Ok(())
+    let conversion_count = alteration.actions.len();
+    for command in commands {
+        alteration.actions.extend(mutations::action_of(env, &alteration.after, command)?);
     }
+    alteration.rehearsal =
+        rehearsal::plan_rehearsal(&runner, before, &alteration.after, &alteration.actions[conversion_count..])?;
 
-    fn alter_temporary(&self, before: &Table, blocks: &[tally_types::Block], commands: &[AlterCommand]) -> Result<()> {
-        let Alteration { after, actions, .. } = self.alteration(before, commands)?;
-        let whole_table = |action: Action| match action {
-            Action::Mutate { commands, scope: Parts::All, .. } => Ok(commands),
-            _ => Err(error!(BAD_ARGUMENTS, "A temporary table has no partitions")),
-        };
-        let steps: Vec<MutationCommand> = actions.into_iter().map(whole_table).collect::<Result<Vec<_>>>()?.concat();
-        let checked = self.with_checked_defaults(&after)?;
-        let schemas = (&**before.schema()?, &checked);
-        let altered = blocks.iter().map(|block| alter_block(block, schemas, &steps, &self.ctx.settings));
-        let blocks = altered.collect::<Result<_>>()?;
-        self.replace_temporary(after, blocks)
+    for action in &mut alteration.actions {
+        if let Action::Mutate { commands, .. } = action {
+            commands.insert(0, assumptions::of(commands, alteration.after.schema()?, zone));
+        }
     }
+    Ok(alteration)
+}
+
+/// Refuses a change that would break the materialized views on either side of a table, or silently starve one.
+fn check_views(env: &Environment, later: &Environment, before: &Table, after: &Table) -> Result<()> {
+    if after.create.query != before.create.query {
+        check_feeding(later, after)?;
+    }
+    if after.entry.schema.is_some() && check_insertable(env, before.clone()).is_ok() {
+        check_insertable(later, after.clone()).map_err(|error| error.context("The change would break a view"))?;
+    }
+    let (Some(old), Some(new)) = (&before.entry.schema, &after.entry.schema) else { return Ok(()) };
+    let renamed = old.columns.iter().filter(|old| new.column(old.id).is_some_and(|new| new.name != old.name));
+    for column in renamed {
+        if let Some(view) = env.catalog.feeders_of(before)?.iter().find(|view| view.column(&column.name).is_ok()) {
+            let (name, view) = (&column.name, view.name());
+            bail!(ALTER_OF_COLUMN_IS_FORBIDDEN, "Materialized view {view} fills {name} by that name: drop it first");
+        }
+    }
+    Ok(())
+}
+
+fn alter_temporary(
+    env: &Environment,
+    before: &Table,
+    blocks: &[tally_types::Block],
+    commands: &[AlterCommand],
+) -> Result<()> {
+    let Alteration { after, actions, .. } = alteration(env, before, commands)?;
+    let whole_table = |action: Action| match action {
+        Action::Mutate { commands, scope: Parts::All, .. } => Ok(commands),
+        _ => Err(error!(BAD_ARGUMENTS, "A temporary table has no partitions")),
+    };
+    let steps: Vec<MutationCommand> = actions.into_iter().map(whole_table).collect::<Result<Vec<_>>>()?.concat();
+    let checked = rehearsal::with_checked_defaults(&QueryRunner::new(env), &after)?;
+    let schemas = (&**before.schema()?, &checked);
+    let altered = blocks.iter().map(|block| alter_block(block, schemas, &steps, &env.ctx.settings));
+    let blocks = altered.collect::<Result<_>>()?;
+    env.session.replace_temporary(after, blocks)
 }
 
 fn overtaken(name: &TableName) -> Error {

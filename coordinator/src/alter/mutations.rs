@@ -5,62 +5,58 @@ use std::collections::BTreeMap;
 use tally_cluster::Action;
 use tally_exec::Evaluator;
 use tally_plan::{ColumnDef, ColumnId, Expr, ExprKind, MutationCommand, Plan, Scan, SetSource};
-use tally_planner::Catalog;
 use tally_sql::ast::{self, AlterCommand, ColumnChange, ColumnDecl, DefaultKind, Partition, PartitionAction};
 use tally_types::{Block, DataType, Result, Settings, bail, error};
 
+use super::partitions::existing_parts;
 use super::{columns, keys};
+use crate::environment::Environment;
 use crate::fitting::without_wrapping;
-use crate::run::Run;
-use crate::table::{Scope, Table, default_order, is_ordinary, nested_prefix, no_such_column};
+use crate::query::QueryRunner;
+use crate::table::{Binder, Scope, Table, default_order, is_ordinary, nested_prefix, no_such_column, select_parts};
 
 const SMALL_SET_ROWS: usize = 10_000;
 const MOST_SET_BYTES: usize = 16 << 20;
 
-impl Run<'_> {
-    /// What a command asks of the shards, beyond a new definition.
-    pub(super) fn action(&self, table: &Table, command: &AlterCommand) -> Result<Option<Action>> {
-        let (commands, partition, text) = match command {
-            AlterCommand::Partition(action @ (PartitionAction::Drop | PartitionAction::Detach), partition) => {
-                super::require_merge_tree(table, "A partition command")?;
-                let act = if *action == PartitionAction::Drop { Action::Drop } else { Action::Detach };
-                return self.existing_parts(table, partition).map(act).map(Some);
-            }
-            AlterCommand::Partition(..) | AlterCommand::Restore { .. } => {
-                bail!(
-                    BAD_ARGUMENTS,
-                    "ATTACH, REPLACE, FETCH, FREEZE, RESTORE and DROP DETACHED each need their own ALTER"
-                )
-            }
-            AlterCommand::Delete { predicate, partition } => {
-                let command = MutationCommand::Delete { predicate: Mutator::new(self, table)?.predicate(predicate)? };
-                (vec![command], partition, format!("DELETE WHERE {predicate}"))
-            }
-            AlterCommand::Update { assignments, predicate, partition } => {
-                let list: Vec<_> = assignments.iter().map(|(name, value)| format!("{name} = {value}")).collect();
-                let command = Mutator::new(self, table)?.update(assignments, predicate)?;
-                (vec![command], partition, format!("UPDATE {} WHERE {predicate}", list.join(", ")))
-            }
-            AlterCommand::Column { name, if_exists, change } if super::rewrites_rows(command) => {
-                let (members, mutator) = (columns::members(&table.create, name), Mutator::new(self, table)?);
-                match change {
-                    _ if members.is_empty() && *if_exists => return Ok(None),
-                    _ if members.is_empty() => return Err(no_such_column(&table.create, name)),
-                    ColumnChange::Clear(partition) => {
-                        let clear = |name: &String| Ok(MutationCommand::Clear { column: mutator.changeable(name)?.id });
-                        (members.iter().map(clear).collect::<Result<_>>()?, partition, format!("CLEAR COLUMN {name}"))
-                    }
-                    ColumnChange::Materialize(partition) => {
-                        (vec![mutator.materialize(name)?], partition, format!("MATERIALIZE COLUMN {name}"))
-                    }
-                    _ => return Ok(None),
+/// What a command asks of the shards, beyond a new definition.
+pub(super) fn action_of(env: &Environment, table: &Table, command: &AlterCommand) -> Result<Option<Action>> {
+    let (commands, partition, text) = match command {
+        AlterCommand::Partition(action @ (PartitionAction::Drop | PartitionAction::Detach), partition) => {
+            super::require_merge_tree(table, "A partition command")?;
+            let act = if *action == PartitionAction::Drop { Action::Drop } else { Action::Detach };
+            return existing_parts(env, table, partition).map(act).map(Some);
+        }
+        AlterCommand::Partition(..) | AlterCommand::Restore { .. } => {
+            bail!(BAD_ARGUMENTS, "ATTACH, REPLACE, FETCH, FREEZE, RESTORE and DROP DETACHED each need their own ALTER")
+        }
+        AlterCommand::Delete { predicate, partition } => {
+            let command = MutationCommand::Delete { predicate: Mutator::new(env, table)?.predicate(predicate)? };
+            (vec![command], partition, format!("DELETE WHERE {predicate}"))
+        }
+        AlterCommand::Update { assignments, predicate, partition } => {
+            let list: Vec<_> = assignments.iter().map(|(name, value)| format!("{name} = {value}")).collect();
+            let command = Mutator::new(env, table)?.update(assignments, predicate)?;
+            (vec![command], partition, format!("UPDATE {} WHERE {predicate}", list.join(", ")))
+        }
+        AlterCommand::Column { name, if_exists, change } if super::rewrites_rows(command) => {
+            let (members, mutator) = (columns::members(&table.create, name), Mutator::new(env, table)?);
+            match change {
+                _ if members.is_empty() && *if_exists => return Ok(None),
+                _ if members.is_empty() => return Err(no_such_column(&table.create, name)),
+                ColumnChange::Clear(partition) => {
+                    let clear = |name: &String| Ok(MutationCommand::Clear { column: mutator.changeable(name)?.id });
+                    (members.iter().map(clear).collect::<Result<_>>()?, partition, format!("CLEAR COLUMN {name}"))
                 }
+                ColumnChange::Materialize(partition) => {
+                    (vec![mutator.materialize(name)?], partition, format!("MATERIALIZE COLUMN {name}"))
+                }
+                _ => return Ok(None),
             }
-            _ => return Ok(None),
-        };
-        let text = if *partition == Partition::All { text } else { format!("{text} (in one partition)") };
-        Ok(Some(Action::Mutate { commands, scope: self.parts(table, partition)?, text }))
-    }
+        }
+        _ => return Ok(None),
+    };
+    let text = if *partition == Partition::All { text } else { format!("{text} (in one partition)") };
+    Ok(Some(Action::Mutate { commands, scope: select_parts(&QueryRunner::new(env), table, partition)?, text }))
 }
 
 /// The sets of a mutation travel in the catalog's log and in every shard's, where bulk would hold up all other changes.
@@ -74,28 +70,31 @@ fn check_size(expr: &mut Expr) -> Result<()> {
 }
 
 struct Mutator<'a> {
-    run: &'a Run<'a>,
+    env: &'a Environment<'a>,
     table: &'a Table,
-    /// The statement under the settings that the table's own expressions share.
-    in_table: Run<'a>,
+    /// Under the statement's settings.
+    runner: QueryRunner<'a>,
+    /// Under the settings that the table's own expressions share.
+    in_table: QueryRunner<'a>,
     scope: Scope,
 }
 
 impl<'a> Mutator<'a> {
-    fn new(run: &'a Run<'a>, table: &'a Table) -> Result<Self> {
-        let in_table = run.under(&table.shared_settings())?;
+    fn new(env: &'a Environment<'a>, table: &'a Table) -> Result<Self> {
+        let runner = QueryRunner::new(env);
+        let in_table = runner.under(&table.shared_settings())?;
         let scope = Scope::new(&in_table, &table.create.columns, &table.schema()?.columns)?.with_virtual_columns();
-        Ok(Mutator { run, table, in_table, scope })
+        Ok(Mutator { env, table, runner, in_table, scope })
     }
 
     /// Binds an expression, running its subqueries and reading the clock now.
     fn bind(&self, expr: &ast::Expr) -> Result<Expr> {
-        self.settle(self.scope.bind(self.run, expr)?, expr)
+        self.settle(self.scope.bind(&self.runner, expr)?, expr)
     }
 
     /// Runs the subqueries of `expr`, which is already bound, and checks that nothing else in it can vary.
     fn settle(&self, mut bound: Expr, expr: &ast::Expr) -> Result<Expr> {
-        self.run.resolve_sets(&mut bound, &mut self.run.ctx.memory.reserve())?;
+        self.runner.resolve_sets(&mut bound, &mut self.env.ctx.memory.reserve())?;
         if bound.any(&|node| {
             node.as_call().is_some_and(|(name, _)| name != "materialize" && tally_functions::is_volatile(name))
         }) {
@@ -128,7 +127,7 @@ impl<'a> Mutator<'a> {
             ExprKind::In { keys: members, set: SetSource::Constant(set), negated: false, .. }
                 if set.rows > SMALL_SET_ROWS
                     && condition.columns().is_subset(&keys::key_columns(schema))
-                    && !self.run.is_temporary(self.table.name()) =>
+                    && !self.env.session.is_temporary(self.table.name()) =>
             {
                 let (columns, mut members): (Vec<_>, _) = (condition.columns().into_iter().collect(), members.clone());
                 members
@@ -137,7 +136,7 @@ impl<'a> Mutator<'a> {
                 let (table, filter, keys) = (schema.clone(), Some(condition), (0..members.len()).collect());
                 let scan = Scan { table, columns, prewhere: None, filter, is_final: false, shard: None };
                 let present = Plan::Distinct { input: Box::new(Plan::Scan(scan).project(members)), keys };
-                *set = tally_exec::concat(&present.types(), &self.run.run(present)?)?.flatten().into();
+                *set = tally_exec::concat(&present.types(), &self.runner.collect(present)?)?.flatten().into();
                 Ok(())
             }
             _ => Ok(()),
@@ -157,8 +156,8 @@ impl<'a> Mutator<'a> {
 
     /// The value that the statement assigns, in the column's type.
     fn value(&self, expr: &ast::Expr, column: &ColumnDef) -> Result<Expr> {
-        let value = self.scope.bind(self.run, &tally_planner::for_column(expr, &column.data_type))?;
-        let value = without_wrapping(self.settle(value, expr)?, &self.run.ctx.settings.session_timezone);
+        let value = self.scope.bind(&self.runner, &tally_planner::for_column(expr, &column.data_type))?;
+        let value = without_wrapping(self.settle(value, expr)?, &self.env.ctx.settings.session_timezone);
         self.checked(value, column)
     }
 
@@ -174,7 +173,7 @@ impl<'a> Mutator<'a> {
     fn checked(&self, mut value: Expr, column: &ColumnDef) -> Result<Expr> {
         check_size(&mut value)?;
         if value.columns().is_empty() {
-            let computed = Evaluator::new(&[value], &self.run.ctx.settings)?.project(&Block::new(Vec::new(), 1))?;
+            let computed = Evaluator::new(&[value], &self.env.ctx.settings)?.project(&Block::new(Vec::new(), 1))?;
             return Ok(Expr::literal(computed.column(0)?.value(0), column.data_type.clone()));
         }
         Evaluator::new(std::slice::from_ref(&value), &Settings::default()).map(|_| value)
@@ -253,8 +252,8 @@ impl<'a> Mutator<'a> {
                     Scan { table: schema.clone(), columns: Vec::new(), prewhere, filter, is_final: false, shard: None };
                 let first =
                     Plan::Limit { input: Box::new(Plan::Scan(scan)), offset: 0, limit: Some(1), ties: Vec::new() };
-                if !self.run.is_temporary(self.table.name())
-                    && self.run.run(first)?.iter().any(|block| !block.is_empty())
+                if !self.env.session.is_temporary(self.table.name())
+                    && self.runner.collect(first)?.iter().any(|block| !block.is_empty())
                 {
                     bail!(SIZES_OF_ARRAYS_DONT_MATCH, "{} and {} would differ in length", column.name, sibling.name);
                 }

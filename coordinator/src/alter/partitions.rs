@@ -1,101 +1,57 @@
-//! Naming partitions, and bringing parts in: ATTACH and REPLACE.
+//! The commands that move whole parts, such as ATTACH and REPLACE, and the checks that two tables can share parts.
 
 use tally_cluster::Parts;
 use tally_sql::ast::{self, Partition, PartitionAction};
-use tally_types::text::read_value;
-use tally_types::{Column, DataType, Error, Result, Value, bail, error};
+use tally_types::{DataType, Error, Result, bail};
 
+use super::backups::freeze;
+use super::fetch::fetch;
+use crate::environment::Environment;
 use crate::output::Output;
-use crate::run::Run;
-use crate::table::Table;
+use crate::query::QueryRunner;
+use crate::table::{Table, select_parts};
 
-impl Run<'_> {
-    pub fn parts(&self, table: &Table, partition: &Partition) -> Result<Parts> {
-        Ok(match partition {
-            Partition::All => Parts::All,
-            Partition::Id(id) => Parts::PartitionId(id.clone()),
-            Partition::Part(name) => Parts::Named(name.clone()),
-            Partition::Value(expr) => Parts::Partition(self.partition_values(table, expr)?),
-        })
+/// Like [`select_parts`], but a part that is named must be there.
+pub(super) fn existing_parts(env: &Environment, table: &Table, partition: &Partition) -> Result<Parts> {
+    let scope = select_parts(&QueryRunner::new(env), table, partition)?;
+    if let Partition::Part(name) = partition {
+        match env.cluster.parts_in(&env.catalog.snapshot, &env.shards()?, table.entry.id, &scope)?.len() {
+            0 => bail!(NO_SUCH_DATA_PART, "Table {} has no part {name}", table.name()),
+            1 => {}
+            _ => bail!(BAD_ARGUMENTS, "Several shards have a part {name}: add SETTINGS shard = N"),
+        }
     }
+    Ok(scope)
+}
 
-    /// Like [`parts`](Self::parts), but a part that is named must be there.
-    pub(super) fn existing_parts(&self, table: &Table, partition: &Partition) -> Result<Parts> {
-        let scope = self.parts(table, partition)?;
-        if let Partition::Part(name) = partition {
-            match self.cluster().parts_in(&self.catalog, &self.shards()?, table.entry.id, &scope)?.len() {
-                0 => bail!(NO_SUCH_DATA_PART, "Table {} has no part {name}", table.name()),
-                1 => {}
-                _ => bail!(BAD_ARGUMENTS, "Several shards have a part {name}: add SETTINGS shard = N"),
-            }
-        }
-        Ok(scope)
+pub(super) fn move_parts(
+    env: &Environment,
+    table: &Table,
+    action: &PartitionAction,
+    partition: &Partition,
+    output: &mut Output,
+) -> Result<()> {
+    // Every engine stores its rows as parts, and a backup of all tables must leave none out.
+    if let PartitionAction::Freeze { backup } = action {
+        return freeze(env, table, partition, backup.as_deref(), output);
     }
-
-    fn partition_values(&self, table: &Table, expr: &ast::Expr) -> Result<Vec<Value>> {
-        let key = &table.schema()?.partition_by;
-        let is_one_tuple = matches!(&key[..], [only] if matches!(only.data_type.plain(), DataType::Tuple(_)));
-        // A decimal is named by all its digits, since the nearest float may be another partition's.
-        let constant = if key.iter().any(|member| member.data_type.base().is_decimal()) {
-            let key_type = match (&key[..], expr.as_call()) {
-                ([only], None) => only.data_type.clone(),
-                _ => DataType::tuple(key.iter().map(|member| member.data_type.clone())),
-            };
-            tally_planner::stored_constant(expr, &key_type, self, &self.ctx.settings)?
-        } else {
-            self.constant(expr)?
-        };
-        let members: Vec<(Value, DataType)> = match constant {
-            (Value::Tuple(values), data_type) if values.len() == 1 || !is_one_tuple => {
-                values.into_iter().zip(data_type.members().into_iter().cloned()).collect()
-            }
-            single => vec![single],
-        };
-        if members.len() != key.len() {
-            let (given, wanted) = (members.len(), key.len());
-            bail!(INVALID_PARTITION_VALUE, "The partition key has {wanted} members, and {expr} has {given}");
+    super::require_merge_tree(table, "A partition command")?;
+    let (cluster, shards, id) = (env.cluster, env.shards()?, table.entry.id);
+    let scope = select_parts(&QueryRunner::new(env), table, partition)?;
+    let moved = match action {
+        PartitionAction::Attach => cluster.attach(&env.catalog.snapshot, &shards, id, scope)?,
+        PartitionAction::DropDetached => cluster.drop_detached(&env.catalog.snapshot, &shards, id, scope)?,
+        PartitionAction::CopyFrom { source, replace } => {
+            let source = env.catalog.stored_table(source)?;
+            check_same_structure(&source, table)?;
+            cluster.copy_partition(&env.catalog.snapshot, &shards, source.entry.id, id, scope, *replace)?
         }
-        let zone = &self.ctx.settings.session_timezone;
-        // A value that wrapped round into the key's type would name somebody else's rows.
-        let convert = |((value, from), to): (&(Value, DataType), &DataType)| match value {
-            Value::Str(text) if !to.base().is_string() && from.base().is_string() => read_value(text, to, zone),
-            _ => match tally_functions::cast_exactly(&Column::from_values(from, [value]), from, to, zone)? {
-                (converted, inexact) if inexact.iter().all(|&mark| mark == 0) => Ok(converted.value(0)),
-                _ => Err(error!(INVALID_PARTITION_VALUE, "{expr} is not a value of the partition key, which is {to}")),
-            },
-        };
-        members.iter().zip(key.iter().map(|member| &member.data_type)).map(convert).collect()
-    }
-
-    pub(super) fn move_parts(
-        &self,
-        table: &Table,
-        action: &PartitionAction,
-        partition: &Partition,
-        output: &mut Output,
-    ) -> Result<()> {
-        // Every engine stores its rows as parts, and a backup of all tables must leave none out.
-        if let PartitionAction::Freeze { backup } = action {
-            return self.freeze(table, partition, backup.as_deref(), output);
-        }
-        super::require_merge_tree(table, "A partition command")?;
-        let (cluster, shards, id) = (self.cluster(), self.shards()?, table.entry.id);
-        let scope = self.parts(table, partition)?;
-        let moved = match action {
-            PartitionAction::Attach => cluster.attach(&self.catalog, &shards, id, scope)?,
-            PartitionAction::DropDetached => cluster.drop_detached(&self.catalog, &shards, id, scope)?,
-            PartitionAction::CopyFrom { source, replace } => {
-                let source = self.stored_table(source)?;
-                check_same_structure(&source, table)?;
-                cluster.copy_partition(&self.catalog, &shards, source.entry.id, id, scope, *replace)?
-            }
-            PartitionAction::Fetch { from } => return self.fetch(table, scope, from),
-            _ => return Err(Error::unsupported("MOVE PARTITION")),
-        };
-        match partition {
-            Partition::Part(name) if moved.is_empty() => bail!(BAD_DATA_PART_NAME, "There is no detached part {name}"),
-            _ => Ok(()),
-        }
+        PartitionAction::Fetch { from } => return fetch(env, table, scope, from),
+        _ => return Err(Error::unsupported("MOVE PARTITION")),
+    };
+    match partition {
+        Partition::Part(name) if moved.is_empty() => bail!(BAD_DATA_PART_NAME, "There is no detached part {name}"),
+        _ => Ok(()),
     }
 }
 

@@ -11,8 +11,9 @@ use tally_exec::Host;
 use tally_plan::{ColumnId, Expr, MutationCommand, PART_COLUMN, PARTITION_ID_COLUMN, Plan, Scan, TableSchema};
 use tally_types::{DataType, Result, Settings};
 
-use crate::run::Run;
-use crate::table::{Scope, Table};
+use crate::environment::Environment;
+use crate::query::QueryRunner;
+use crate::table::{Binder, Scope, Table};
 
 /// What one command of a mutation does to a row. Expressions are over column ids.
 enum Step {
@@ -29,60 +30,63 @@ impl Step {
     }
 }
 
-impl Run<'_> {
-    /// A table's schema, with defaults that fail where their values do not fit.
-    pub(super) fn with_checked_defaults(&self, table: &Table) -> Result<TableSchema> {
-        let mut schema = TableSchema::clone(table.schema()?);
-        let in_table = self.under(&table.shared_settings())?;
-        let scope = Scope::new(&in_table, &table.create.columns, &schema.columns)?;
-        for column in &mut schema.columns {
-            if let Some(default) = scope.bind_checked_default(&in_table, table.column(&column.name)?)? {
-                column.default = Some(default);
-            }
+/// A table's schema, with defaults that fail where their values do not fit.
+pub(super) fn with_checked_defaults(binder: &impl Binder, table: &Table) -> Result<TableSchema> {
+    let mut schema = TableSchema::clone(table.schema()?);
+    let in_table = binder.under(&table.shared_settings())?;
+    let scope = Scope::new(&in_table, &table.create.columns, &schema.columns)?;
+    for column in &mut schema.columns {
+        if let Some(default) = scope.bind_checked_default(&in_table, table.column(&column.name)?)? {
+            column.default = Some(default);
         }
-        Ok(schema)
+    }
+    Ok(schema)
+}
+
+/// A plan that computes the values of an ALTER, and gives no rows. There is none if they are all sure to fit.
+pub(super) fn plan_rehearsal(
+    binder: &impl Binder,
+    before: &Table,
+    after: &Table,
+    actions: &[Action],
+) -> Result<Option<Plan>> {
+    let (Some(old), Some(new)) = (&before.entry.schema, &after.entry.schema) else { return Ok(None) };
+    let checked = with_checked_defaults(binder, after)?;
+
+    // Reading a column computes its default for just the parts that lack it.
+    let mut schema = TableSchema::clone(new);
+    let mut read = BTreeSet::new();
+    for (column, checked) in schema.columns.iter_mut().zip(&checked.columns) {
+        let is_changed = old.column(column.id).is_none_or(|was| was.default != column.default);
+        if is_changed && checked.default.as_ref().is_some_and(may_not_fit) {
+            column.default = checked.default.clone();
+            read.insert(column.id);
+        }
     }
 
-    /// A plan that computes the values of an ALTER, and gives no rows. There is none if they are all sure to fit.
-    pub(super) fn rehearsal(&self, before: &Table, after: &Table, actions: &[Action]) -> Result<Option<Plan>> {
-        let (Some(old), Some(new)) = (&before.entry.schema, &after.entry.schema) else { return Ok(None) };
-        let checked = self.with_checked_defaults(after)?;
-
-        // Reading a column computes its default for just the parts that lack it.
-        let mut schema = TableSchema::clone(new);
-        let mut read = BTreeSet::new();
-        for (column, checked) in schema.columns.iter_mut().zip(&checked.columns) {
-            let is_changed = old.column(column.id).is_none_or(|was| was.default != column.default);
-            if is_changed && checked.default.as_ref().is_some_and(may_not_fit) {
-                column.default = checked.default.clone();
-                read.insert(column.id);
-            }
+    let mut steps = Vec::new();
+    for action in actions {
+        let Action::Mutate { commands, scope: parts, .. } = action else { continue };
+        for command in commands {
+            steps.extend(step_of(command, &within(parts, new), &checked));
         }
-
-        let mut steps = Vec::new();
-        for action in actions {
-            let Action::Mutate { commands, scope: parts, .. } = action else { continue };
-            for command in commands {
-                steps.extend(step_of(command, &within(parts, new), &checked));
-            }
-        }
-        let is_risky = |step: &Step| matches!(step, Step::Set(_)) && step.exprs().into_iter().any(may_not_fit);
-        steps.truncate(steps.iter().rposition(is_risky).map_or(0, |last| last + 1));
-
-        read.extend(steps.iter().flat_map(Step::exprs).flat_map(Expr::columns));
-        Ok((!read.is_empty()).then(|| plan_steps(Arc::new(schema), read.into_iter().collect(), steps)))
     }
+    let is_risky = |step: &Step| matches!(step, Step::Set(_)) && step.exprs().into_iter().any(may_not_fit);
+    steps.truncate(steps.iter().rposition(is_risky).map_or(0, |last| last + 1));
 
-    /// Runs a [`rehearsal`](Self::rehearsal) on the shards, over the rows as earlier mutations leave them.
-    pub(super) fn rehearse(&self, plan: &Plan) -> Result<()> {
-        let shards = self.only_shard()?.map_or_else(|| self.catalog.topology.shard_numbers(), |shard| vec![shard]);
-        let settings = Settings { apply_mutations_on_fly: true, ..Settings::default() };
-        let ctx = self.ctx.for_subquery().with_settings(Arc::new(settings));
-        for block in self.gather(plan, &shards, Vec::new(), &ctx)?.into_iter().flatten() {
-            block.map_err(|error| error.context("The ALTER changed nothing"))?;
-        }
-        Ok(())
+    read.extend(steps.iter().flat_map(Step::exprs).flat_map(Expr::columns));
+    Ok((!read.is_empty()).then(|| plan_steps(Arc::new(schema), read.into_iter().collect(), steps)))
+}
+
+/// Runs the plan of [`plan_rehearsal`] on the shards, over the rows as earlier mutations leave them.
+pub(super) fn rehearse(env: &Environment, plan: &Plan) -> Result<()> {
+    let shards = env.shards()?;
+    let settings = Settings { apply_mutations_on_fly: true, ..Settings::default() };
+    let ctx = env.ctx.for_subquery().with_settings(Arc::new(settings));
+    for block in QueryRunner::new(env).gather(plan, &shards, Vec::new(), &ctx)?.into_iter().flatten() {
+        block.map_err(|error| error.context("The ALTER changed nothing"))?;
     }
+    Ok(())
 }
 
 /// Whether a value holds a conversion that is checked, or decimal arithmetic, which fails on overflow.

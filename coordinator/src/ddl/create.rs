@@ -3,189 +3,203 @@
 use std::collections::BTreeMap;
 
 use tally_cluster::{Change, UniqueId};
-use tally_plan::TableId;
+use tally_plan::{MergeRule, Plan, TableId};
 use tally_planner::Destination;
 use tally_sql::ast::{Create, Engine, TableKind, TableName, TableSource};
-use tally_types::{Field, Result, Schema, bail, error};
+use tally_types::{Code, Error, Result, Schema, bail};
 
-use crate::insert::Input;
-use crate::run::{Run, SYSTEM_DATABASE};
-use crate::syntax::select_from;
-use crate::table::{Kind, Table, declaration_of, field_of, is_ordinary};
+use super::views::create_view;
+use crate::catalog::{CatalogView, check_name};
+use crate::environment::Environment;
+use crate::insert::{Input, gather_rows, write_rows};
+use crate::query::QueryRunner;
+use crate::table::{
+    Kind, Table, copy_columns, declaration_of, define_new, field_of, fields_by_position, is_ordinary, normalise_engine,
+};
 
-const LONGEST_NAME_BYTES: usize = 1024;
+pub(crate) fn create_database(env: &Environment, name: &str, if_not_exists: bool) -> Result<()> {
+    check_name(name)?;
+    env.commit(|catalog| match catalog.require_database(name) {
+        Ok(()) if if_not_exists => Ok(Vec::new()),
+        Ok(()) => bail!(DATABASE_ALREADY_EXISTS, "Database {name} already exists"),
+        Err(_) => Ok(vec![Change::PutDatabase { name: name.into(), properties: BTreeMap::new() }]),
+    })?;
+    Ok(())
+}
 
-impl Run<'_> {
-    pub fn create_database(&self, name: &str, if_not_exists: bool) -> Result<()> {
-        check_name(name)?;
-        let create = |run: &Run| match run.require_database(name) {
-            Ok(()) if if_not_exists => Ok(Vec::new()),
-            Ok(()) => bail!(DATABASE_ALREADY_EXISTS, "Database {name} already exists"),
-            Err(_) => Ok(vec![Change::PutDatabase { name: name.into(), properties: BTreeMap::new() }]),
-        };
-        self.commit(create).map(drop)
-    }
-
-    pub fn create(&self, mut create: Create) -> Result<()> {
-        if create.kind != TableKind::Temporary {
-            create.name = self.qualified(&create.name);
-            if !self.may_create(&create)? {
-                return Ok(());
-            }
-        }
-        if matches!(create.kind, TableKind::View | TableKind::MaterializedView) {
-            return self.create_view(create);
-        }
-        if create.to.is_some() || create.populate {
-            bail!(INCORRECT_QUERY, "TO and POPULATE belong to materialized views");
-        }
-        self.borrow_columns(&mut create)?;
-        let declared: Schema = create.columns.iter().filter(|column| is_ordinary(column)).map(field_of).collect();
-        let planned = create
-            .query
-            .take()
-            .map(|query| self.plan_stored(&query, Destination::ByPosition(&declared)))
-            .transpose()?;
-        if let (Some((_, schema)), true) = (&planned, create.columns.is_empty()) {
-            create.columns = schema.iter().map(declaration_of).collect();
-        }
-        let planned = planned.filter(|_| !create.empty);
-        let rows_for = |table: &Table| -> Result<Option<Input>> {
-            let Some((plan, schema)) = planned.clone() else { return Ok(None) };
-            let fields = fields_by_position(&table.ordinary_fields(), &schema)?;
-            Ok(Some(Input::selected(fields, self.open(plan)?.into_stream().0)))
-        };
-        if create.kind == TableKind::Temporary {
-            return self.create_temporary(create, |table| {
-                rows_for(table)?.map_or(Ok(Vec::new()), |input| self.gather_rows(table, input))
-            });
-        }
-        if planned.is_none() {
-            return self.commit(|run| run.publish(&create, || run.define_new(create.clone(), run.next_id()))).map(drop);
-        }
-        // The table gets its name only once it has its rows, and so can also replace one that the SELECT reads.
-        let draft_name = TableName { name: format!(".draft-{}", UniqueId::generate()), ..create.name.clone() };
-        let draft = Create { name: draft_name.clone(), ..create.clone() };
-        let run = self.commit(|run| Ok(vec![run.define_new(draft.clone(), run.next_id())?.put()]))?;
-        let draft = run.table(&draft_name)?;
-        let outcome = rows_for(&draft).and_then(|rows| {
-            rows.map_or(Ok(()), |input| run.write(&draft, input))?;
-            run.commit(|run| {
-                let named =
-                    run.publish(&create, || Ok(run.table_by_id(draft.entry.id)?.renamed(create.name.clone())))?;
-                Ok([vec![draft.remove()], named].concat())
-            })
-        });
-        outcome.map(drop).inspect_err(|_| self.abandon(draft.entry.id))
-    }
-
-    pub(super) fn next_id(&self) -> TableId {
-        self.catalog.next_table_id.max(1)
-    }
-
-    /// False if IF NOT EXISTS leaves nothing to do.
-    fn may_create(&self, create: &Create) -> Result<bool> {
-        match self.check_vacant(&create.name) {
-            Err(error) if error.code == tally_types::Code::TABLE_ALREADY_EXISTS && create.if_not_exists => Ok(false),
-            Err(_) if create.or_replace && self.find(&create.name)?.is_some() => Ok(true),
-            outcome => outcome.map(|()| true),
-        }
-    }
-
-    /// Fails unless a table can be given this name.
-    pub(super) fn check_vacant(&self, name: &TableName) -> Result<()> {
-        let database = self.database_of(name);
-        check_name(&name.name)?;
-        self.require_database(database)?;
-        if database == SYSTEM_DATABASE {
-            bail!(TABLE_IS_READ_ONLY, "The database system takes no tables");
-        }
-        match self.catalog.table(database, &name.name) {
-            Some(entry) if entry.detached => bail!(TABLE_ALREADY_EXISTS, "Table {name} exists, and is detached"),
-            Some(_) => bail!(TABLE_ALREADY_EXISTS, "Table {name} already exists"),
-            None => Ok(()),
-        }
-    }
-
-    /// The changes that put the table which `make` gives under the statement's name.
-    pub(super) fn publish(&self, create: &Create, make: impl FnOnce() -> Result<Table>) -> Result<Vec<Change>> {
-        if !self.may_create(create)? {
-            return Ok(Vec::new());
-        }
-        let table = make()?;
-        let mut changes = self.fence_sources(self.find(&create.name)?.iter().chain([&table]));
-        changes.push(table.put());
-        Ok(changes)
-    }
-
-    /// Removes a table whose CREATE failed after it was made. This runs even if the statement was cancelled.
-    pub(super) fn abandon(&self, id: TableId) {
-        let removal = self.cluster().update_catalog(|catalog| {
-            let run = self.at(catalog.clone());
-            Ok(run.table_by_id(id).map_or(Vec::new(), |table| run.removal(&[table])))
-        });
-        if let Err(error) = removal {
-            tracing::warn!(%error, table = id, "a failed CREATE could not remove its table");
-        }
-    }
-
-    /// Takes the columns, and the engine if none is given, from `AS table` or from the tables behind the engine.
-    fn borrow_columns(&self, create: &mut Create) -> Result<()> {
-        let mut model = create.like.take();
-        if model.is_none() && create.columns.is_empty() && create.query.is_none() && create.engine.is_some() {
-            self.normalise_engine(create)?;
-            let shell = Table { create: create.clone(), entry: Default::default() };
-            model = match (shell.kind(), shell.create.engine.clone()) {
-                (Kind::Merge, Some(Engine { args, .. })) => Some(TableSource::Function("merge".into(), args)),
-                _ => shell.forwards_to().map(TableSource::Table),
-            };
-        }
-        let Some(model) = model else { return Ok(()) };
-        let original = match &model {
-            TableSource::Table(name) => self.definition(name)?,
-            _ => None,
-        };
-        if create.engine.is_none() && create.kind != TableKind::Temporary {
-            create.engine = original.as_ref().and_then(|table| {
-                let mut engine = table.create.engine.clone()?;
-                engine.settings.extend(table.key_settings());
-                Some(engine)
-            });
-        }
-        if let (TableSource::Function(name, _), None) = (&model, &create.engine) {
-            bail!(ENGINE_REQUIRED, "Write CREATE VIEW ... AS SELECT * FROM {name}(...), or give the table an ENGINE");
-        }
-        if !create.columns.is_empty() {
+/// CREATE of any kind of table or view.
+pub(crate) fn create(env: &Environment, mut create: Create) -> Result<()> {
+    if create.kind != TableKind::Temporary {
+        create.name = env.catalog.qualified(&create.name);
+        if !may_create(&env.catalog, &create)? {
             return Ok(());
         }
-        create.columns = match original {
-            Some(table) => self.copy_columns(&table)?,
-            None => self
-                .plan(&select_from(model, vec![tally_sql::ast::Expr::star()], None))?
-                .1
-                .iter()
-                .map(declaration_of)
-                .collect(),
+    }
+    if matches!(create.kind, TableKind::View | TableKind::MaterializedView) {
+        return create_view(env, create);
+    }
+    if create.to.is_some() || create.populate {
+        bail!(INCORRECT_QUERY, "TO and POPULATE belong to materialized views");
+    }
+    borrow_columns(env, &mut create)?;
+
+    // AS SELECT gives the columns if none are declared, and the rows unless the table is to be EMPTY.
+    let mut select = None;
+    if let Some(query) = create.query.take() {
+        let declared: Schema = create.columns.iter().filter(|column| is_ordinary(column)).map(field_of).collect();
+        let (plan, results) = QueryRunner::new(env).plan_stored(&query, Destination::ByPosition(&declared))?;
+        if create.columns.is_empty() {
+            create.columns = results.iter().map(declaration_of).collect();
+        }
+        if !create.empty {
+            select = Some(PlannedSelect { plan, results });
+        }
+    }
+
+    if create.kind == TableKind::Temporary {
+        return create_temporary(env, create, select);
+    }
+    if let Some(select) = select {
+        return create_filled(env, &create, select);
+    }
+    env.commit(|catalog| publish(catalog, &create, || define_next(env, catalog, &create)))?;
+    Ok(())
+}
+
+/// The query of a CREATE TABLE AS SELECT.
+struct PlannedSelect {
+    plan: Plan,
+    results: Schema,
+}
+
+impl PlannedSelect {
+    /// Starts the query, as the input of an insert into `table`.
+    fn open(self, env: &Environment, table: &Table) -> Result<Input<'static>> {
+        let fields = fields_by_position(&table.ordinary_fields(), &self.results)?;
+        let (rows, _) = QueryRunner::new(env).open(self.plan)?.into_stream();
+        Ok(Input::selected(fields, rows))
+    }
+}
+
+/// The table gets its name only once it has its rows, and so can also replace one that the SELECT reads.
+fn create_filled(env: &Environment, create: &Create, select: PlannedSelect) -> Result<()> {
+    let draft_name = TableName { name: format!(".draft-{}", UniqueId::generate()), ..create.name.clone() };
+    let draft = Create { name: draft_name.clone(), ..create.clone() };
+    let with_draft = env.commit(|catalog| Ok(vec![define_next(env, catalog, &draft)?.put()]))?;
+    let draft = with_draft.catalog.table(&draft_name)?;
+
+    let outcome = select.open(env, &draft).and_then(|input| {
+        write_rows(&with_draft, &draft, input)?;
+        with_draft.commit(|catalog| {
+            let renamed = || Ok(catalog.table_by_id(draft.entry.id)?.renamed(create.name.clone()));
+            let mut changes = vec![draft.remove()];
+            changes.extend(publish(catalog, create, renamed)?);
+            Ok(changes)
+        })
+    });
+    outcome.map(drop).inspect_err(|_| abandon(env, draft.entry.id))
+}
+
+fn create_temporary(env: &Environment, mut create: Create, select: Option<PlannedSelect>) -> Result<()> {
+    if create.name.database.is_some() {
+        bail!(BAD_ARGUMENTS, "A temporary table belongs to no database: leave the database out of its name");
+    }
+    if env.session.is_temporary(&create.name) && !create.or_replace {
+        if create.if_not_exists {
+            return Ok(());
+        }
+        bail!(TABLE_ALREADY_EXISTS, "Temporary table {} already exists", create.name);
+    }
+
+    create.engine.get_or_insert_with(|| Engine { name: "Memory".into(), ..Engine::default() });
+    let table = define_new(&QueryRunner::new(env), create, 0)?;
+    if table.entry.schema.as_ref().is_none_or(|schema| schema.merge_rule != MergeRule::KeepAll) {
+        return Err(Error::unsupported(format!("A temporary {} table", table.engine_name())));
+    }
+
+    let blocks = match select {
+        Some(select) => gather_rows(env, &table, select.open(env, &table)?)?,
+        None => Vec::new(),
+    };
+    env.session.add_temporary(table, blocks, env.options.memory.reserve())
+}
+
+/// The table that a definition gives, as the next one to be added to `catalog`.
+pub(super) fn define_next(env: &Environment, catalog: &CatalogView, create: &Create) -> Result<Table> {
+    let runner = QueryRunner::new(&env.at(catalog.clone()));
+    define_new(&runner, create.clone(), catalog.next_table_id())
+}
+
+/// False if IF NOT EXISTS leaves nothing to do.
+fn may_create(catalog: &CatalogView, create: &Create) -> Result<bool> {
+    match catalog.check_vacant(&create.name) {
+        Err(error) if error.code == Code::TABLE_ALREADY_EXISTS && create.if_not_exists => Ok(false),
+        Err(_) if create.or_replace && catalog.find(&create.name)?.is_some() => Ok(true),
+        outcome => outcome.map(|()| true),
+    }
+}
+
+/// The changes that put the table which `make` gives under the statement's name.
+pub(super) fn publish(
+    catalog: &CatalogView,
+    create: &Create,
+    make: impl FnOnce() -> Result<Table>,
+) -> Result<Vec<Change>> {
+    if !may_create(catalog, create)? {
+        return Ok(Vec::new());
+    }
+    let table = make()?;
+    let mut changes = catalog.fence_sources(catalog.find(&create.name)?.iter().chain([&table]));
+    changes.push(table.put());
+    Ok(changes)
+}
+
+/// Removes a table whose CREATE failed after it was made. This runs even if the statement was cancelled.
+pub(super) fn abandon(env: &Environment, id: TableId) {
+    let removal = env.cluster.update_catalog(|newest| {
+        let catalog = env.catalog.at(newest.clone());
+        Ok(catalog.table_by_id(id).map_or(Vec::new(), |table| catalog.removal(&[table])))
+    });
+    if let Err(error) = removal {
+        tracing::warn!(%error, table = id, "a failed CREATE could not remove its table");
+    }
+}
+
+/// Takes the columns, and the engine if none is given, from `AS table` or from the tables behind the engine.
+fn borrow_columns(env: &Environment, create: &mut Create) -> Result<()> {
+    let runner = QueryRunner::new(env);
+    let mut model = create.like.take();
+    if model.is_none() && create.columns.is_empty() && create.query.is_none() && create.engine.is_some() {
+        normalise_engine(&runner, create)?;
+        let shell = Table { create: create.clone(), entry: Default::default() };
+        model = match (shell.kind(), shell.create.engine.clone()) {
+            (Kind::Merge, Some(Engine { args, .. })) => Some(TableSource::Function("merge".into(), args)),
+            _ => shell.forwards_to().map(TableSource::Table),
         };
-        Ok(())
     }
-}
 
-/// The names of `columns` with the types of a SELECT's results.
-pub(crate) fn fields_by_position(columns: &[Field], results: &[Field]) -> Result<Schema> {
-    if columns.len() != results.len() {
-        let (given, wanted) = (results.len(), columns.len());
-        return Err(error!(
-            NUMBER_OF_COLUMNS_DOESNT_MATCH,
-            "The SELECT gives {given} columns, and {wanted} are needed"
-        ));
+    let Some(model) = model else { return Ok(()) };
+    let original = match &model {
+        TableSource::Table(name) => env.definition(name)?,
+        _ => None,
+    };
+    if create.engine.is_none() && create.kind != TableKind::Temporary {
+        create.engine = original.as_ref().and_then(|table| {
+            let mut engine = table.create.engine.clone()?;
+            engine.settings.extend(table.key_settings());
+            Some(engine)
+        });
     }
-    Ok(columns.iter().zip(results).map(|(column, result)| Field::new(&column.name, result.data_type.clone())).collect())
-}
+    if let (TableSource::Function(name, _), None) = (&model, &create.engine) {
+        bail!(ENGINE_REQUIRED, "Write CREATE VIEW ... AS SELECT * FROM {name}(...), or give the table an ENGINE");
+    }
 
-fn check_name(name: &str) -> Result<()> {
-    if name.is_empty() || name.len() > LONGEST_NAME_BYTES {
-        bail!(BAD_ARGUMENTS, "A name must have between 1 and {LONGEST_NAME_BYTES} bytes");
+    if !create.columns.is_empty() {
+        return Ok(());
     }
+    create.columns = match original {
+        Some(table) => copy_columns(&runner, &table)?,
+        None => runner.columns_of(model)?,
+    };
     Ok(())
 }

@@ -5,12 +5,11 @@ use std::sync::Arc;
 
 use tally_exec::Evaluator;
 use tally_plan::{ColumnDef, ColumnId, Expr, MergeRule, TableSchema};
-use tally_types::{Block, Column, DataType, Error, Field, Result, TimeZone, bail};
+use tally_types::{Block, Column, DataType, Error, Field, Result, Settings, TimeZone, bail};
 
 use super::Batch;
-use crate::run::Run;
 use crate::syntax::is_volatile;
-use crate::table::{Scope, Table, default_order, nested_prefix, no_such_column, sized_like};
+use crate::table::{Binder, Scope, Table, default_order, nested_prefix, no_such_column, sized_like};
 
 pub(crate) struct Filler {
     schema: Arc<TableSchema>,
@@ -34,14 +33,14 @@ struct ColumnDefault {
 }
 
 impl Filler {
-    pub fn new(run: &Run, table: &Table, fields: &[Field]) -> Result<Filler> {
+    pub fn new(binder: &impl Binder, table: &Table, fields: &[Field]) -> Result<Filler> {
         let (schema, declared) = (table.schema()?.clone(), &table.create.columns);
         let position_of = |name: &str| schema.columns.iter().position(|column| column.name == name);
         if let Some(unknown) = fields.iter().find(|field| position_of(&field.name).is_none()) {
             return Err(no_such_column(&table.create, &unknown.name));
         }
         let given = |name: &str| fields.iter().position(|field| field.name == name);
-        let in_table = run.under(&table.shared_settings())?;
+        let in_table = binder.under(&table.shared_settings())?;
         let scope = Scope::new(&in_table, declared, &schema.columns)?;
         let mut steps = Vec::new();
         for declaration in default_order(declared)?.into_iter().map(|index| &declared[index]) {
@@ -56,10 +55,10 @@ impl Filler {
             steps.push(Step {
                 position,
                 given: given(&column.name).map(|index| (index, fields[index].data_type.clone())),
-                default: expr.map(|expr| ColumnDefault::new(expr, is_volatile, run)).transpose()?,
+                default: expr.map(|expr| ColumnDefault::new(expr, is_volatile, binder.settings())).transpose()?,
             });
         }
-        Ok(Filler { schema, zone: run.ctx.settings.session_timezone.clone(), steps })
+        Ok(Filler { schema, zone: binder.settings().session_timezone.clone(), steps })
     }
 
     /// The columns that a retry of these batches would fill with other values.
@@ -112,10 +111,10 @@ impl Filler {
 }
 
 impl ColumnDefault {
-    fn new(mut expr: Expr, is_volatile: bool, run: &Run) -> Result<Self> {
+    fn new(mut expr: Expr, is_volatile: bool, settings: &Settings) -> Result<Self> {
         let inputs: Vec<ColumnId> = expr.columns().into_iter().collect();
         expr.renumber(&|id| inputs.partition_point(|&input| input < id));
-        Ok(ColumnDefault { evaluator: Evaluator::new(&[expr], &run.ctx.settings)?, inputs, is_volatile })
+        Ok(ColumnDefault { evaluator: Evaluator::new(&[expr], settings)?, inputs, is_volatile })
     }
 }
 

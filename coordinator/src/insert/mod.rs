@@ -15,22 +15,30 @@ use digest::Digest;
 pub(crate) use filler::{Filler, overlay};
 use routing::Router;
 use tally_cluster::{InsertOptions, REPLAN, Token, UniqueId};
-use tally_exec::{Counts, Stream};
+use tally_exec::{Counts, QueryContext, Stream};
 use tally_formats::InputBlock as Batch;
 use tally_planner::Destination;
 use tally_sql::ast::{Insert, InsertSource};
-use tally_types::{Block, DataType, Error, Field, Result, Schema, bail};
-pub(crate) use target::Inserted;
+use tally_types::{Block, DataType, Error, Result, Schema, Settings, bail};
 use target::{Target, Writer};
+pub(crate) use target::{check_feeding, check_insertable, plan_feeding};
 
-use crate::ddl::fields_by_position;
-use crate::run::{Data, Run};
-use crate::table::{Table, field_of, is_ordinary};
+use crate::environment::Environment;
+use crate::query::QueryRunner;
+use crate::table::{Kind, Table, field_of, fields_by_position, is_ordinary};
 
 /// Part of the placement of keyless rows, which a retry must repeat: never change it.
 const BATCH_ROWS: usize = 65_536;
 const MOST_PLANS: usize = 20;
 
+/// The bytes in which an INSERT's data lies.
+pub(crate) struct InsertData {
+    /// The whole statement, after which the data may begin.
+    pub text: Vec<u8>,
+    pub more: Option<Box<dyn Read + Send>>,
+}
+
+/// Rows on their way into a table.
 pub(crate) struct Input<'a> {
     /// Columns of the table, in the types that the rows come in.
     pub fields: Schema,
@@ -59,147 +67,160 @@ struct Attempt<'a> {
     is_counted: bool,
 }
 
-impl Run<'_> {
-    pub fn insert(&self, insert: Insert, data: Data) -> Result<()> {
-        let temporary = self.temporary(&insert.table);
-        let table = temporary.as_ref().map_or_else(|| self.table(&insert.table), |(table, _)| Ok(table.clone()))?;
-        let fields = self.listed_fields(&table, &insert.columns)?;
-        let evaluate = |text: &[u8], target: &DataType| {
-            tally_planner::stored_constant(&tally_sql::parse_expr(text)?, target, self, &self.ctx.settings)
-        };
-        let input = match &insert.source {
-            InsertSource::Select(query) => {
-                let (plan, results) = self.plan_stored(query, Destination::ByPosition(&fields))?;
-                Input::selected(fields_by_position(&fields, &results)?, self.open(plan)?.into_stream().0)
-            }
-            InsertSource::Data { format, offset } => {
-                let mut inline = Cursor::new(data.text);
-                inline.set_position(*offset as u64);
-                let bytes = Box::new(inline.chain(data.more.unwrap_or_else(|| Box::new(std::io::empty()))));
-                let reader = tally_formats::read(format, bytes, &fields, &self.ctx.settings, &evaluate)?;
-                Input { fields, batches: Box::new(reader), is_ordered: true, feeds_views: true }
-            }
-        };
-        match temporary {
-            Some((table, blocks)) => {
-                let blocks = [blocks, self.gather_rows(&table, input)?].concat();
-                self.replace_temporary(table, blocks)
-            }
-            None => self.write(&table, input),
+pub(crate) fn insert(env: &Environment, insert: Insert, data: InsertData) -> Result<()> {
+    let temporary = env.session.temporary(&insert.table);
+    let table = temporary.as_ref().map_or_else(|| env.catalog.table(&insert.table), |(table, _)| Ok(table.clone()))?;
+    let fields = listed_fields(&env.ctx.settings, &table, &insert.columns)?;
+
+    let runner = QueryRunner::new(env);
+    let evaluate = |text: &[u8], target: &DataType| {
+        tally_planner::stored_constant(&tally_sql::parse_expr(text)?, target, &runner, &env.ctx.settings)
+    };
+    let input = match &insert.source {
+        InsertSource::Select(query) => {
+            let (plan, results) = runner.plan_stored(query, Destination::ByPosition(&fields))?;
+            Input::selected(fields_by_position(&fields, &results)?, runner.open(plan)?.into_stream().0)
+        }
+        InsertSource::Data { format, offset } => {
+            let mut inline = Cursor::new(data.text);
+            inline.set_position(*offset as u64);
+            let bytes = Box::new(inline.chain(data.more.unwrap_or_else(|| Box::new(std::io::empty()))));
+            let reader = tally_formats::read(format, bytes, &fields, &env.ctx.settings, &evaluate)?;
+            Input { fields, batches: Box::new(reader), is_ordered: true, feeds_views: true }
+        }
+    };
+    match temporary {
+        Some((table, blocks)) => {
+            let blocks = [blocks, gather_rows(env, &table, input)?].concat();
+            env.session.replace_temporary(table, blocks)
+        }
+        None => write_rows(env, &table, input),
+    }
+}
+
+fn listed_fields(settings: &Settings, table: &Table, names: &[String]) -> Result<Schema> {
+    let mut fields = if names.is_empty() { table.ordinary_fields() } else { Vec::new() };
+    for name in names {
+        let column = table.column(name)?;
+        if !is_ordinary(column) {
+            bail!(ILLEGAL_COLUMN, "Column {name} is always computed, so an INSERT cannot give it");
+        }
+        if fields.iter().any(|field| field.name == *name) {
+            bail!(DUPLICATE_COLUMN, "Column {name} is listed twice");
+        }
+        fields.push(field_of(column));
+    }
+    let is_given = |name: &str| fields.iter().any(|field| field.name == name);
+    let mut lacking = table.create.columns.iter().filter(|column| column.default.is_none() && !is_given(&column.name));
+    match lacking.find(|_| settings.strict_insert_defaults) {
+        Some(column) => {
+            bail!(THERE_IS_NO_COLUMN, "Column {} has no DEFAULT, and strict_insert_defaults is on", column.name)
+        }
+        None => Ok(fields),
+    }
+}
+
+/// Stores rows in a table of the catalog, and all that its views make of them.
+pub(crate) fn write_rows(env: &Environment, table: &Table, mut input: Input) -> Result<()> {
+    let (mut head, mut rows) = (Vec::new(), 0);
+    while rows <= BATCH_ROWS {
+        env.ctx.check()?;
+        let Some(batch) = input.batches.next().transpose()? else { break };
+        rows += batch.block.rows;
+        head.extend((!batch.block.is_empty()).then_some(batch));
+    }
+    let mut attempt = Attempt { input, head, is_whole: rows <= BATCH_ROWS, automatic_token: None, is_counted: false };
+
+    let mut current = env.clone();
+    for _ in 0..MOST_PLANS {
+        match try_write(&current, current.catalog.table_by_id(table.entry.id)?, &mut attempt) {
+            Err(error) if error.code == REPLAN && attempt.is_whole => current = env.refreshed()?,
+            Err(error) if error.code == REPLAN => return Err(changed_meanwhile(error)),
+            outcome => return outcome,
+        }
+        attempt.is_counted = true;
+    }
+    Err(changed_meanwhile(Error::new(REPLAN, "It keeps changing")))
+}
+
+fn try_write(env: &Environment, table: Table, attempt: &mut Attempt) -> Result<()> {
+    let Attempt { input, head, is_whole, automatic_token, is_counted } = attempt;
+    let settings = &env.ctx.settings;
+    let (passed, stored) = env.catalog.write_path(table.clone())?;
+    let mut target = Target::new(env, table, &input.fields, input.feeds_views)?;
+    let unsteady = target.filler.unsteady_columns(head);
+    let given_token = Some(settings.insert_deduplication_token.clone()).filter(|text| !text.is_empty());
+    let is_replicated = stored.create.engine.as_ref().is_some_and(|engine| engine.name.starts_with("Replicated"));
+    // Equal input is not a repeat if defaults such as now() make other rows of it.
+    let by_content = is_replicated && settings.insert_deduplicate && unsteady.is_empty() && input.feeds_views;
+    let known_token = given_token.as_deref().or(automatic_token.as_deref());
+    let shard_count = env.cluster.shard_count_for(&env.catalog.snapshot, stored.entry.id, known_token)?;
+    let mut digest =
+        (known_token.is_some() || by_content || (*is_whole && shard_count > 1)).then(|| Digest::new(&input.fields));
+    head.iter().for_each(|batch| digest.iter_mut().for_each(|digest| digest.add(&batch.block)));
+
+    let keyless = routing::keyless(head, digest.as_ref().filter(|_| *is_whole), input.is_ordered);
+    let mut router = Router::new(env, &passed, &stored, shard_count, &unsteady, keyless)?;
+    let options = InsertOptions { tables: target.table_ids(), shard_count, is_placed: router.is_placed };
+    let mut writer = Writer::new(env.cluster.insert(&env.catalog.snapshot, options, &env.ctx));
+    let mut pass = |batch: &Batch| {
+        env.ctx.check()?;
+        let block = target.filler.fill(batch)?;
+        if !*is_counted {
+            record_written(&env.ctx, &block);
+        }
+        let shares = router.split(&batch.block, block)?;
+        shares.into_iter().try_for_each(|(shard, rows)| target.write(env, &mut writer, shard, rows))
+    };
+    head.iter().try_for_each(&mut pass)?;
+    if !*is_whole {
+        head.clear();
+        for batch in &mut input.batches {
+            let batch = batch?;
+            digest.iter_mut().for_each(|digest| digest.add(&batch.block));
+            pass(&batch)?;
         }
     }
+    target.finish(env, &mut writer)?;
 
-    fn listed_fields(&self, table: &Table, names: &[String]) -> Result<Schema> {
-        let mut fields = if names.is_empty() { table.ordinary_fields() } else { Vec::new() };
-        for name in names {
-            let column = table.column(name)?;
-            if !is_ordinary(column) {
-                bail!(ILLEGAL_COLUMN, "Column {name} is always computed, so an INSERT cannot give it");
-            }
-            if fields.iter().any(|field| field.name == *name) {
-                bail!(DUPLICATE_COLUMN, "Column {name} is listed twice");
-            }
-            fields.push(field_of(column));
-        }
-        let is_given = |name: &str| fields.iter().any(|field| field.name == name);
-        let mut lacking =
-            table.create.columns.iter().filter(|column| column.default.is_none() && !is_given(&column.name));
-        match lacking.find(|_| self.ctx.settings.strict_insert_defaults) {
-            Some(column) => {
-                bail!(THERE_IS_NO_COLUMN, "Column {} has no DEFAULT, and strict_insert_defaults is on", column.name)
-            }
-            None => Ok(fields),
-        }
+    if *is_whole && writer.shards.len() > 1 {
+        automatic_token.get_or_insert_with(|| UniqueId::generate().to_string());
     }
-
-    /// Stores rows in a table of the catalog, and all that its views make of them.
-    pub fn write(&self, table: &Table, mut input: Input) -> Result<()> {
-        let (mut head, mut rows) = (Vec::new(), 0);
-        while rows <= BATCH_ROWS {
-            self.ctx.check()?;
-            let Some(batch) = input.batches.next().transpose()? else { break };
-            rows += batch.block.rows;
-            head.extend((!batch.block.is_empty()).then_some(batch));
-        }
-        let mut attempt =
-            Attempt { input, head, is_whole: rows <= BATCH_ROWS, automatic_token: None, is_counted: false };
-        let mut run = self.clone();
-        for _ in 0..MOST_PLANS {
-            match run.try_write(run.table_by_id(table.entry.id)?, &mut attempt) {
-                Err(error) if error.code == REPLAN && attempt.is_whole => run = self.at(self.cluster().catalog()?),
-                Err(error) if error.code == REPLAN => return Err(changed_meanwhile(error)),
-                outcome => return outcome,
-            }
-            attempt.is_counted = true;
-        }
-        Err(changed_meanwhile(Error::new(REPLAN, "It keeps changing")))
+    let content = digest.as_ref().filter(|_| by_content).map(Digest::token);
+    let text = given_token.or(content).or(automatic_token.clone());
+    let token = text.zip(digest).map(|(text, digest)| Token { text, digest: digest.short() });
+    let is_new = writer.shards.is_empty() || writer.insert.commit(token)?;
+    match is_new {
+        true => metrics::counter!("tallyhouse_inserted_rows_total").increment(writer.rows),
+        false => metrics::counter!("tallyhouse_duplicate_inserts_total").increment(1),
     }
-
-    fn try_write(&self, table: Table, attempt: &mut Attempt) -> Result<()> {
-        let Attempt { input, head, is_whole, automatic_token, is_counted } = attempt;
-        let settings = &self.ctx.settings;
-        let (passed, stored) = self.write_path(table.clone())?;
-        let mut target = Target::new(self, table, &input.fields, input.feeds_views)?;
-        let unsteady = target.filler.unsteady_columns(head);
-        let given_token = Some(settings.insert_deduplication_token.clone()).filter(|text| !text.is_empty());
-        let is_replicated = stored.create.engine.as_ref().is_some_and(|engine| engine.name.starts_with("Replicated"));
-        // Equal input is not a repeat if defaults such as now() make other rows of it.
-        let by_content = is_replicated && settings.insert_deduplicate && unsteady.is_empty() && input.feeds_views;
-        let known_token = given_token.as_deref().or(automatic_token.as_deref());
-        let shard_count = self.cluster().shard_count_for(&self.catalog, stored.entry.id, known_token)?;
-        let mut digest =
-            (known_token.is_some() || by_content || (*is_whole && shard_count > 1)).then(|| Digest::new(&input.fields));
-        head.iter().for_each(|batch| digest.iter_mut().for_each(|digest| digest.add(&batch.block)));
-
-        let keyless = routing::keyless(head, digest.as_ref().filter(|_| *is_whole), input.is_ordered);
-        let mut router = Router::new(self, &passed, &stored, shard_count, &unsteady, keyless)?;
-        let options = InsertOptions { tables: target.table_ids(), shard_count, is_placed: router.is_placed };
-        let mut writer = Writer::new(self.cluster().insert(&self.catalog, options, &self.ctx));
-        let mut pass = |batch: &Batch| {
-            self.ctx.check()?;
-            let block = target.filler.fill(batch)?;
-            if !*is_counted {
-                self.record_written(&block);
-            }
-            let shares = router.split(&batch.block, block)?;
-            shares.into_iter().try_for_each(|(shard, rows)| target.write(self, &mut writer, shard, rows))
-        };
-        head.iter().try_for_each(&mut pass)?;
-        if !*is_whole {
-            head.clear();
-            for batch in &mut input.batches {
-                let batch = batch?;
-                digest.iter_mut().for_each(|digest| digest.add(&batch.block));
-                pass(&batch)?;
-            }
-        }
-        target.finish(self, &mut writer)?;
-
-        if *is_whole && writer.shards.len() > 1 {
-            automatic_token.get_or_insert_with(|| UniqueId::generate().to_string());
-        }
-        let content = digest.as_ref().filter(|_| by_content).map(Digest::token);
-        let text = given_token.or(content).or(automatic_token.clone());
-        let token = text.zip(digest).map(|(text, digest)| Token { text, digest: digest.short() });
-        let is_new = writer.shards.is_empty() || writer.insert.commit(token)?;
-        match is_new {
-            true => metrics::counter!("tallyhouse_inserted_rows_total").increment(writer.rows),
-            false => metrics::counter!("tallyhouse_duplicate_inserts_total").increment(1),
-        }
-        Ok(())
-    }
-
-    pub fn record_written(&self, block: &Block) {
-        let (written_rows, written_bytes) = (block.rows as u64, block.byte_size() as u64);
-        self.ctx.add_progress(&Counts { written_rows, written_bytes, ..Counts::default() });
-    }
-
-    /// Fails if the views that follow a table could not take its rows.
-    pub fn check_insertable(&self, table: Table) -> Result<()> {
-        Target::new(self, table, &[] as &[Field], true).map(drop)
-    }
+    Ok(())
 }
 
 fn changed_meanwhile(cause: Error) -> Error {
     cause.context("A table or its views changed during the insert. Send it again, with the same token if it has one")
+}
+
+/// Reads an insert's rows into memory, as whole rows of a temporary table.
+pub(crate) fn gather_rows(env: &Environment, table: &Table, input: Input) -> Result<Vec<Block>> {
+    let mut filler = Filler::new(&QueryRunner::new(env), table, &input.fields)?;
+    let mut held = env.ctx.memory.reserve();
+
+    let mut blocks = Vec::new();
+    for batch in input.batches {
+        env.ctx.check()?;
+        let block = filler.fill(&batch?)?.flatten();
+        record_written(&env.ctx, &block);
+        if table.kind() != Kind::Null {
+            held.grow(block.byte_size())?;
+            blocks.push(block);
+        }
+    }
+    Ok(blocks)
+}
+
+fn record_written(ctx: &QueryContext, block: &Block) {
+    let counts =
+        Counts { written_rows: block.rows as u64, written_bytes: block.byte_size() as u64, ..Counts::default() };
+    ctx.add_progress(&counts);
 }

@@ -12,9 +12,10 @@ use tally_types::key::{hash_rows, mix};
 use tally_types::{Block, DataType, Result, Settings, bail};
 
 use super::{BATCH_ROWS, Batch, Digest};
-use crate::run::Run;
+use crate::environment::Environment;
+use crate::query::QueryRunner;
 use crate::syntax::is_volatile;
-use crate::table::{Kind, Scope, Table};
+use crate::table::{Binder, Kind, Scope, Table};
 
 pub(super) struct Router {
     rule: Rule,
@@ -50,7 +51,7 @@ pub(super) fn keyless(head: &[Batch], whole: Option<&Digest>, is_ordered: bool) 
 impl Router {
     /// `passed` are the tables before the `stored` one. A retry would give other values to the `unsteady` columns.
     pub fn new(
-        run: &Run,
+        env: &Environment,
         passed: &[Table],
         stored: &Table,
         shard_count: u32,
@@ -63,16 +64,18 @@ impl Router {
             .iter()
             .find(|table| table.kind() == Kind::Distributed)
             .and_then(|table| Some((table, sharding_key(table)?)));
-        let (rule, is_placed) = match (&schema.placement, run.only_shard()?, distributed_key) {
+        let (rule, is_placed) = match (&schema.placement, env.only_shard()?, distributed_key) {
             (Placement::FirstShard, Some(2..), _) => bail!(BAD_ARGUMENTS, "Table {} lives on shard 1", stored.name()),
             (Placement::FirstShard, ..) => (Rule::Together(0), false),
             (placement, ..) if shard_count == 1 => (Rule::Together(0), matches!(placement, Placement::Hash(_))),
             (_, Some(shard), _) => (Rule::Together(u64::from(shard) - 1), false),
             (_, None, Some((_, key))) if is_volatile(key) => (Rule::Content, false),
-            (_, None, Some((distributed, key))) => match bind_sharding_key(run, distributed, stored, key)? {
-                key if is_steady(&key) => (Rule::Remainder(evaluator(schema, vec![key])?), false),
-                _ => (keyless, false),
-            },
+            (_, None, Some((distributed, key))) => {
+                match bind_sharding_key(&QueryRunner::new(env), distributed, stored, key)? {
+                    key if is_steady(&key) => (Rule::Remainder(evaluator(schema, vec![key])?), false),
+                    _ => (keyless, false),
+                }
+            }
             (Placement::Hash(key), ..) => {
                 match key.iter().filter(|member| is_steady(member)).cloned().collect::<Vec<_>>() {
                     steady if steady.is_empty() && !key.is_empty() => (keyless, false),
@@ -113,9 +116,10 @@ fn sharding_key(distributed: &Table) -> Option<&ast::Expr> {
     distributed.create.engine.as_ref()?.args.get(3)
 }
 
-fn bind_sharding_key(run: &Run, distributed: &Table, stored: &Table, key: &ast::Expr) -> Result<Expr> {
-    let scope = Scope::new(&run.under(&stored.shared_settings())?, &stored.create.columns, &stored.schema()?.columns)?;
-    let bound = scope.bind(&run.under(&distributed.shared_settings())?, key)?;
+fn bind_sharding_key(binder: &impl Binder, distributed: &Table, stored: &Table, key: &ast::Expr) -> Result<Expr> {
+    let scope =
+        Scope::new(&binder.under(&stored.shared_settings())?, &stored.create.columns, &stored.schema()?.columns)?;
+    let bound = scope.bind(&binder.under(&distributed.shared_settings())?, key)?;
     if !bound.data_type.plain().is_integer() {
         bail!(TYPE_MISMATCH, "The sharding key {key} must be an integer, such as cityHash64({key})");
     }

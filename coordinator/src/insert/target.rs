@@ -1,18 +1,16 @@
 //! A table that an insert writes to, with the tree of materialized views that follow it.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use tally_exec::{Pipeline, Stream};
 use tally_plan::{Expr, Placement, Plan, TableId};
 use tally_planner::Destination;
 use tally_sql::ast::TableName;
 use tally_types::{Block, Error, Field, Result, Schema, bail};
 
 use super::{Batch, Filler};
-use crate::run::Run;
-use crate::table::{Kind, Table, field_of};
+use crate::environment::Environment;
+use crate::query::{InsertedRows, QueryRunner};
+use crate::table::{Kind, Table, field_of, source_of};
 
 /// Views see rows in lots of this size, or the whole of a shard's share if that is smaller.
 const LOT_ROWS: usize = 1 << 20;
@@ -59,46 +57,22 @@ struct View {
     target: Target,
 }
 
-/// The rows that a materialized view's query finds wherever it names its source.
-pub(crate) struct Inserted {
-    pub source: TableName,
-    pub table: Table,
-    blocks: Vec<Block>,
-    was_read: AtomicBool,
-}
-
-impl Inserted {
-    fn new(source: &TableName, table: &Table, blocks: &[Block]) -> Arc<Self> {
-        Arc::new(Inserted {
-            source: source.clone(),
-            table: table.clone(),
-            blocks: blocks.to_vec(),
-            was_read: false.into(),
-        })
-    }
-
-    pub fn read(&self) -> Vec<Stream> {
-        self.was_read.store(true, Relaxed);
-        Pipeline::from_blocks(self.blocks.clone()).streams
-    }
-}
-
 impl Target {
-    pub fn new(run: &Run, table: Table, fields: &[Field], with_views: bool) -> Result<Target> {
-        Target::plan(run, table, fields, with_views.then_some(&[]), &mut 0)
+    pub fn new(env: &Environment, table: Table, fields: &[Field], with_views: bool) -> Result<Target> {
+        Target::plan(env, table, fields, with_views.then_some(&[]), &mut 0)
     }
 
     /// `upstream` is the tables that the rows have come through, or nothing if views are to be left out.
     fn plan(
-        run: &Run,
+        env: &Environment,
         table: Table,
         fields: &[Field],
         upstream: Option<&[TableId]>,
         view_count: &mut usize,
     ) -> Result<Target> {
-        let (passed, stored) = run.write_path(table)?;
+        let (passed, stored) = env.catalog.write_path(table)?;
         let mut target = Target {
-            filler: Filler::new(run, &stored, fields)?,
+            filler: Filler::new(&QueryRunner::new(env), &stored, fields)?,
             id: stored.entry.id,
             keeps_rows: stored.kind() != Kind::Null,
             is_on_first_shard: stored.schema()?.placement == Placement::FirstShard,
@@ -111,13 +85,13 @@ impl Target {
         }
         let upstream = [upstream, &[target.id]].concat();
         for source in passed.iter().chain([&stored]) {
-            for view in run.views_of(source.name())? {
+            for view in env.catalog.views_of(source.name())? {
                 *view_count += 1;
                 if *view_count > MOST_VIEWS {
                     bail!(TOO_BIG_AST, "One insert may feed at most {MOST_VIEWS} materialized views");
                 }
                 let name = view.name().clone();
-                let planned = View::new(run, view, source.name(), &stored, &upstream, view_count);
+                let planned = View::new(env, view, source.name(), &stored, &upstream, view_count);
                 target.views.push(planned.map_err(|error| in_view(&name, error))?);
             }
         }
@@ -131,7 +105,7 @@ impl Target {
     }
 
     /// Takes whole rows that belong on `shard`. What views make of them stays there, so it commits with them.
-    pub fn write(&mut self, run: &Run, writer: &mut Writer, shard: u32, block: Block) -> Result<()> {
+    pub fn write(&mut self, env: &Environment, writer: &mut Writer, shard: u32, block: Block) -> Result<()> {
         if block.is_empty() {
             return Ok(());
         }
@@ -151,20 +125,20 @@ impl Target {
             return Ok(());
         }
         let blocks = std::mem::take(lot).blocks;
-        self.feed(run, writer, shard, &blocks)
+        self.feed(env, writer, shard, &blocks)
     }
 
     /// Gives the views the rows that are still held.
-    pub fn finish(&mut self, run: &Run, writer: &mut Writer) -> Result<()> {
+    pub fn finish(&mut self, env: &Environment, writer: &mut Writer) -> Result<()> {
         for (shard, lot) in std::mem::take(&mut self.lots).into_iter().filter(|(_, lot)| lot.rows > 0) {
-            self.feed(run, writer, shard, &lot.blocks)?;
+            self.feed(env, writer, shard, &lot.blocks)?;
         }
-        self.views.iter_mut().try_for_each(|view| view.target.finish(run, writer))
+        self.views.iter_mut().try_for_each(|view| view.target.finish(env, writer))
     }
 
-    fn feed(&mut self, run: &Run, writer: &mut Writer, shard: u32, blocks: &[Block]) -> Result<()> {
+    fn feed(&mut self, env: &Environment, writer: &mut Writer, shard: u32, blocks: &[Block]) -> Result<()> {
         for view in &mut self.views {
-            view.feed(run, writer, shard, blocks).map_err(|error| in_view(view.table.name(), error))?;
+            view.feed(env, writer, shard, blocks).map_err(|error| in_view(view.table.name(), error))?;
         }
         Ok(())
     }
@@ -172,32 +146,33 @@ impl Target {
 
 impl View {
     fn new(
-        run: &Run,
+        env: &Environment,
         table: Table,
         source: &TableName,
         stored: &Table,
         upstream: &[TableId],
         view_count: &mut usize,
     ) -> Result<View> {
-        let run = &run.for_view(&table)?;
-        let no_rows = Inserted::new(source, stored, &[]);
-        let (plan, fields) = View::plan(&Run { inserted: Some(no_rows.clone()), ..run.clone() }, &table)?;
-        let target = Target::plan(run, table.clone(), &fields, Some(upstream), view_count)?;
-        let plan = (!no_rows.was_read.load(Relaxed)).then_some(plan);
+        let env = &env.for_view(&table)?;
+        let no_rows = InsertedRows::new(source, stored, &[]);
+        let (plan, fields) = View::plan(&QueryRunner::over_inserted(env, no_rows.clone()), &table)?;
+        let target = Target::plan(env, table.clone(), &fields, Some(upstream), view_count)?;
+        let plan = (!no_rows.was_read()).then_some(plan);
         Ok(View { table, source: source.clone(), stored: stored.clone(), plan, target })
     }
 
-    fn plan(run: &Run, view: &Table) -> Result<(Plan, Schema)> {
-        run.plan_feeding(view).map(|(plan, fields)| (run.prepare(plan), fields))
+    fn plan(runner: &QueryRunner, view: &Table) -> Result<(Plan, Schema)> {
+        let (plan, fields) = plan_feeding(runner, view)?;
+        Ok((runner.prepare(plan), fields))
     }
 
-    fn feed(&mut self, run: &Run, writer: &mut Writer, shard: u32, blocks: &[Block]) -> Result<()> {
-        let run = &run.for_view(&self.table)?;
-        let over_lot = Run { inserted: Some(Inserted::new(&self.source, &self.stored, blocks)), ..run.clone() };
+    fn feed(&mut self, env: &Environment, writer: &mut Writer, shard: u32, blocks: &[Block]) -> Result<()> {
+        let env = &env.for_view(&self.table)?;
+        let over_lot = QueryRunner::over_inserted(env, InsertedRows::new(&self.source, &self.stored, blocks));
         let plan = self.plan.clone().map_or_else(|| View::plan(&over_lot, &self.table).map(|(plan, _)| plan), Ok)?;
-        for block in over_lot.open_prepared(plan, &run.ctx.for_subquery())?.into_stream().0 {
+        for block in over_lot.open_prepared(plan, &env.ctx.for_subquery())?.into_stream().0 {
             let rows = self.target.filler.fill(&Batch { block: block?, omitted: Vec::new() })?;
-            self.target.write(run, writer, shard, rows)?;
+            self.target.write(env, writer, shard, rows)?;
         }
         Ok(())
     }
@@ -207,21 +182,40 @@ fn in_view(name: &TableName, error: Error) -> Error {
     error.context(format!("In materialized view {name}"))
 }
 
-impl Run<'_> {
-    /// Plans a materialized view's query, keeping the results for which its table has columns of the same names.
-    pub fn plan_feeding(&self, view: &Table) -> Result<(Plan, Schema)> {
-        let query = view.create.query.as_ref().ok_or_else(|| Error::internal("a view has no query"))?;
-        let stored = self.write_path(view.clone())?.1;
-        let columns: Schema = stored.create.columns.iter().map(field_of).collect();
-        let (plan, results) = self.plan_stored(query, Destination::ByName(&columns))?;
+/// Plans a materialized view's query, keeping the results for which its table has columns of the same names.
+pub(crate) fn plan_feeding(runner: &QueryRunner, view: &Table) -> Result<(Plan, Schema)> {
+    let query = view.create.query.as_ref().ok_or_else(|| Error::internal("a view has no query"))?;
+    let stored = runner.catalog().write_path(view.clone())?.1;
+    let columns: Schema = stored.create.columns.iter().map(field_of).collect();
+    let (plan, results) = runner.plan_stored(query, Destination::ByName(&columns))?;
 
-        let (mut exprs, mut fields) = (Vec::new(), Vec::new());
-        for column in &stored.schema()?.columns {
-            if let Some(index) = results.iter().position(|result| result.name == column.name) {
-                exprs.push(Expr::column(index, results[index].data_type.clone()));
-                fields.push(results[index].clone());
-            }
+    let (mut exprs, mut fields) = (Vec::new(), Vec::new());
+    for column in &stored.schema()?.columns {
+        if let Some(index) = results.iter().position(|result| result.name == column.name) {
+            exprs.push(Expr::column(index, results[index].data_type.clone()));
+            fields.push(results[index].clone());
         }
-        Ok((plan.project(exprs), fields))
     }
+    Ok((plan.project(exprs), fields))
+}
+
+/// Fails if an insert into a materialized view's source could not be planned, as when views form a cycle.
+pub(crate) fn check_feeding(env: &Environment, view: &Table) -> Result<()> {
+    let stored = env.catalog.write_path(view.clone())?.1;
+    stored.schema()?;
+
+    let runner = QueryRunner::new(&env.for_view(view)?);
+    for result in view.create.query.as_ref().map(|query| runner.plan(query)).transpose()?.unwrap_or_default().1 {
+        stored.column(&result.name).map_err(|error| error.context("Name each result after its column, with AS"))?;
+    }
+
+    match env.catalog.find(&source_of(&view.create)?)? {
+        Some(source) if env.catalog.stored_table(source.name()).is_ok() => check_insertable(env, source),
+        _ => Ok(()),
+    }
+}
+
+/// Fails if the views that follow a table could not take its rows.
+pub(crate) fn check_insertable(env: &Environment, table: Table) -> Result<()> {
+    Target::new(env, table, &[], true).map(drop)
 }

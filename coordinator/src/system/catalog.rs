@@ -4,12 +4,11 @@ use tally_sql::ast::{Engine, Expr, TableKind};
 use tally_types::Result;
 
 use super::Contents::Listed;
-use super::{Rows, SystemTable, array, row};
-use crate::ddl::column_details;
-use crate::run::{Run, SYSTEM_DATABASE};
-use crate::sources::parse_fields;
+use super::{SystemRows, SystemTable, array, row};
+use crate::catalog::SYSTEM_DATABASE;
+use crate::environment::Environment;
 use crate::syntax::names_in;
-use crate::table::{ENGINES, Table, declaration_of, property, rule_name, type_of};
+use crate::table::{ENGINES, Table, column_details, declaration_of, parse_fields, property, rule_name, type_of};
 
 pub(super) const TABLES: &[SystemTable] = &[
     SystemTable {
@@ -33,9 +32,10 @@ pub(super) const TABLES: &[SystemTable] = &[
         name: "detached_tables",
         about: "The tables that DETACH TABLE has hidden.",
         columns: "database String, table String",
-        contents: Listed(|run| {
-            Ok(run
+        contents: Listed(|env| {
+            Ok(env
                 .catalog
+                .snapshot
                 .tables()
                 .filter(|(.., entry)| entry.detached)
                 .map(|(database, name, _)| row![database, name])
@@ -67,16 +67,21 @@ pub(super) const TABLES: &[SystemTable] = &[
     },
 ];
 
-fn databases(run: &Run) -> Rows {
-    let own = run.catalog.databases.iter().map(|(name, database)| row![name.as_str(), "Atomic", database.tables.len()]);
+fn databases(env: &Environment) -> SystemRows {
+    let own = env
+        .catalog
+        .snapshot
+        .databases
+        .iter()
+        .map(|(name, database)| row![name.as_str(), "Atomic", database.tables.len()]);
     Ok(own.chain([row![SYSTEM_DATABASE, "System", super::all().count()]]).collect())
 }
 
-fn visible_tables(run: &Run) -> Result<Vec<Table>> {
-    let attached = run.catalog.tables().filter(|(.., entry)| !entry.detached);
+fn visible_tables(env: &Environment) -> Result<Vec<Table>> {
+    let attached = env.catalog.snapshot.tables().filter(|(.., entry)| !entry.detached);
     let mut tables =
         attached.map(|(database, name, entry)| Table::open(database, name, entry)).collect::<Result<Vec<_>>>()?;
-    tables.extend(run.session.temporary_tables.lock().values().map(|temporary| temporary.table.clone()));
+    tables.extend(env.session.temporary_tables.lock().values().map(|temporary| temporary.table.clone()));
     Ok(tables)
 }
 
@@ -88,11 +93,11 @@ fn keys(table: &Table) -> [Option<&Expr>; 4] {
     [partition_by.as_ref(), order_by.as_ref(), primary_key.as_ref().or(order_by.as_ref()), sample_by.as_ref()]
 }
 
-fn tables(run: &Run) -> Rows {
+fn tables(env: &Environment) -> SystemRows {
     let listed = |key: Option<&Expr>| {
         key.into_iter().flat_map(Expr::members).map(Expr::to_string).collect::<Vec<_>>().join(", ")
     };
-    let tables = visible_tables(run)?;
+    let tables = visible_tables(env)?;
     let mut rows = Vec::new();
     for table in &tables {
         let (create, [partition, sorting, primary, sampling]) = (&table.create, keys(table).map(listed));
@@ -106,7 +111,7 @@ fn tables(run: &Run) -> Rows {
             table.engine_name(),
             create.kind == TableKind::Temporary,
             create.comment.clone().unwrap_or_default(),
-            table.statement_for(&run.ctx.settings),
+            table.statement_for(&env.ctx.settings),
             create.engine.as_ref().map(Engine::to_string).unwrap_or_default(),
             create.query.as_ref().map(ToString::to_string).unwrap_or_default(),
             partition,
@@ -123,9 +128,9 @@ fn tables(run: &Run) -> Rows {
     Ok(rows)
 }
 
-fn columns(run: &Run) -> Rows {
+fn columns(env: &Environment) -> SystemRows {
     let mut rows = Vec::new();
-    for table in visible_tables(run)? {
+    for table in visible_tables(env)? {
         let keys = keys(&table).map(|key| key.map(names_in).unwrap_or_default());
         for (column, position) in table.create.columns.iter().zip(1u64..) {
             let rule = table.entry.schema.as_ref().and_then(|schema| {

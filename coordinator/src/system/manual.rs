@@ -2,7 +2,7 @@
 
 use tally_types::{IGNORED_SETTINGS, Settings};
 
-use crate::sources::parse_fields;
+use crate::table::parse_fields;
 
 fn check_reference(page: &str, reference: String) {
     const HEADING: &str = "## Reference\n";

@@ -10,10 +10,10 @@ use tally_plan::Plan;
 use tally_planner::Table as Relation;
 use tally_types::{Block, Result, Value};
 
-use crate::run::Run;
-use crate::sources::{in_memory, of_plan, parse_fields};
+use crate::environment::Environment;
+use crate::table::{in_memory, of_plan, parse_fields};
 
-type Rows = Result<Vec<Vec<Value>>>;
+type SystemRows = Result<Vec<Vec<Value>>>;
 
 pub(crate) struct SystemTable {
     pub name: &'static str,
@@ -24,7 +24,7 @@ pub(crate) struct SystemTable {
 }
 
 enum Contents {
-    Listed(fn(&Run) -> Rows),
+    Listed(fn(&Environment) -> SystemRows),
     Numbers,
 }
 
@@ -36,11 +36,15 @@ pub(crate) fn find(name: &str) -> Option<&'static SystemTable> {
     all().find(|table| table.name == name)
 }
 
+pub(crate) fn exists(name: &str) -> bool {
+    find(name).is_some()
+}
+
 impl SystemTable {
-    pub fn open(&self, run: &Run) -> Result<Relation> {
+    pub fn open(&self, env: &Environment) -> Result<Relation> {
         let fields = parse_fields(self.columns)?;
         Ok(match self.contents {
-            Contents::Listed(list) => in_memory(&fields, vec![Block::from_rows(&fields, &list(run)?)]),
+            Contents::Listed(list) => in_memory(&fields, vec![Block::from_rows(&fields, &list(env)?)]),
             Contents::Numbers => of_plan(&fields, Plan::Numbers { start: 0, count: None }),
         })
     }

@@ -1,10 +1,10 @@
 //! System tables about this coordinator.
 
 use super::Contents::{Listed, Numbers};
-use super::{Rows, SystemTable, row};
-use crate::Role;
+use super::{SystemRows, SystemTable, row};
+use crate::environment::Environment;
 use crate::processes::{LogEntry, Process};
-use crate::run::Run;
+use crate::session::Role;
 
 pub(super) const TABLES: &[SystemTable] = &[
     SystemTable {
@@ -57,7 +57,7 @@ pub(super) const TABLES: &[SystemTable] = &[
     SystemTable { name: "numbers_mt", about: "The same as `numbers`.", columns: "number UInt64", contents: Numbers },
 ];
 
-fn processes(run: &Run) -> Rows {
+fn processes(env: &Environment) -> SystemRows {
     let row = |process: &Process| {
         let (identity, ctx, counts) = (process.identity.clone(), &process.ctx, process.ctx.progress.counts());
         row![
@@ -76,12 +76,17 @@ fn processes(run: &Run) -> Rows {
             identity.text,
         ]
     };
-    let running = run.coordinator.processes.running();
-    Ok(running.iter().filter(|process| run.oversees(&process.identity.user)).map(|process| row(process)).collect())
+    let running = env.processes.running();
+    Ok(running
+        .iter()
+        .filter(|process| env.session.oversees(&process.identity.user))
+        .map(|process| row(process))
+        .collect())
 }
 
-fn shard_processes(run: &Run) -> Rows {
-    let lines = if run.session.role == Role::Admin { run.cluster().processes(&run.catalog)? } else { Vec::new() };
+fn shard_processes(env: &Environment) -> SystemRows {
+    let lines =
+        if env.session.role == Role::Admin { env.cluster.processes(&env.catalog.snapshot)? } else { Vec::new() };
     let rows = lines.into_iter().map(|line| {
         let work = line.report;
         row![
@@ -97,7 +102,7 @@ fn shard_processes(run: &Run) -> Rows {
     Ok(rows.collect())
 }
 
-fn query_log(run: &Run) -> Rows {
+fn query_log(env: &Environment) -> SystemRows {
     let row = |LogEntry { identity, statistics, error }: &LogEntry| {
         let (identity, counts, duration_ms) =
             (identity.clone(), statistics.counts, statistics.elapsed.as_millis() as u64);
@@ -123,13 +128,13 @@ fn query_log(run: &Run) -> Rows {
             error.as_ref().map(ToString::to_string).unwrap_or_default(),
         ]
     };
-    let log = run.coordinator.processes.log();
-    Ok(log.iter().filter(|entry| run.oversees(&entry.identity.user)).map(|entry| row(entry)).collect())
+    let log = env.processes.log();
+    Ok(log.iter().filter(|entry| env.session.oversees(&entry.identity.user)).map(|entry| row(entry)).collect())
 }
 
-fn settings(run: &Run) -> Rows {
-    let is_locked = run.ctx.settings.readonly == 1;
-    let own = run.ctx.settings.describe().into_iter().map(|info| {
+fn settings(env: &Environment) -> SystemRows {
+    let is_locked = env.ctx.settings.readonly == 1;
+    let own = env.ctx.settings.describe().into_iter().map(|info| {
         let changed = info.value != info.default;
         row![info.name, info.value, changed, info.description, info.kind, info.default, is_locked]
     });
@@ -137,7 +142,7 @@ fn settings(run: &Run) -> Rows {
     Ok(own.chain(ignored.map(|&name| row![name, "", false, "Accepted and ignored.", "", "", false, true])).collect())
 }
 
-fn functions(_: &Run) -> Rows {
+fn functions(_: &Environment) -> SystemRows {
     let entries = tally_functions::FAMILIES.iter().flat_map(|family| family.1);
     let scalars = entries.flat_map(|entry| entry.names().map(|name| row![name, false, entry.usage, entry.description]));
     let aliases = tally_functions::ALIASES.iter().flat_map(|(name, aliases)| {

@@ -7,9 +7,9 @@ use tally_plan::{TableId, TableSchema};
 use tally_types::Value;
 
 use super::Contents::Listed;
-use super::{Rows, SystemTable, array, row};
-use crate::Role;
-use crate::run::Run;
+use super::{SystemRows, SystemTable, array, row};
+use crate::environment::Environment;
+use crate::session::Role;
 use crate::table::partition_text;
 
 const PART_COLUMNS: &str = "database String, table String, shard UInt32, replica UInt32, partition String, \
@@ -22,13 +22,13 @@ pub(super) const TABLES: &[SystemTable] = &[
         name: "parts",
         about: "Each active part once, as one live replica of its shard has it, so that sums are the tables' sizes.",
         columns: PART_COLUMNS,
-        contents: Listed(|run| parts(run, false)),
+        contents: Listed(|env| parts(env, false)),
     },
     SystemTable {
         name: "replica_parts",
         about: "Each active part on each live replica. `is_present` is 0 while that replica has yet to fetch it.",
         columns: PART_COLUMNS,
-        contents: Listed(|run| parts(run, true)),
+        contents: Listed(|env| parts(env, true)),
     },
     SystemTable {
         name: "detached_parts",
@@ -84,12 +84,12 @@ pub(super) const TABLES: &[SystemTable] = &[
 
 /// One row for each report on a table that still exists: its names, the replica, and what `rest` gives.
 fn listing<T>(
-    run: &Run,
+    env: &Environment,
     lines: Vec<FromReplica<T>>,
     table_of: fn(&T) -> TableId,
     rest: impl Fn(T, &TableSchema) -> Vec<Value>,
-) -> Rows {
-    let tables = run.catalog.tables().filter(|(.., entry)| !entry.detached);
+) -> SystemRows {
+    let tables = env.catalog.snapshot.tables().filter(|(.., entry)| !entry.detached);
     let tables: BTreeMap<_, _> = tables.map(|(database, name, entry)| (entry.id, (database, name, entry))).collect();
     let row = |line: FromReplica<T>| {
         let &(database, name, entry) = tables.get(&table_of(&line.report))?;
@@ -98,14 +98,14 @@ fn listing<T>(
     Ok(lines.into_iter().filter_map(row).collect())
 }
 
-fn parts(run: &Run, every_replica: bool) -> Rows {
+fn parts(env: &Environment, every_replica: bool) -> SystemRows {
     listing(
-        run,
-        run.cluster().parts(&run.catalog, None, every_replica)?,
+        env,
+        env.cluster.parts(&env.catalog.snapshot, None, every_replica)?,
         |part| part.table,
         |part, schema| {
             row![
-                partition_text(part.partition, schema, &run.ctx.settings.session_timezone),
+                partition_text(part.partition, schema, &env.ctx.settings.session_timezone),
                 part.partition_id,
                 part.name,
                 true,
@@ -123,20 +123,20 @@ fn parts(run: &Run, every_replica: bool) -> Rows {
     )
 }
 
-fn detached_parts(run: &Run) -> Rows {
+fn detached_parts(env: &Environment) -> SystemRows {
     listing(
-        run,
-        run.cluster().detached_parts(&run.catalog, None)?,
+        env,
+        env.cluster.detached_parts(&env.catalog.snapshot, None)?,
         |part| part.table,
         |part, schema| {
-            let partition = partition_text(part.partition, schema, &run.ctx.settings.session_timezone);
+            let partition = partition_text(part.partition, schema, &env.ctx.settings.session_timezone);
             row![partition, part.partition_id, part.name, part.reason, part.rows, part.bytes_on_disk, part.path]
         },
     )
 }
 
-fn backups(run: &Run) -> Rows {
-    let lines = if run.session.role == Role::Admin { run.cluster().backups(&run.catalog)? } else { Vec::new() };
+fn backups(env: &Environment) -> SystemRows {
+    let lines = if env.session.role == Role::Admin { env.cluster.backups(&env.catalog.snapshot)? } else { Vec::new() };
     let rows = lines.into_iter().map(|FromReplica { shard, replica, report: (name, share), .. }| {
         let (database, table) = (share.frozen.database, share.frozen.name);
         row![name, database, table, shard, replica, share.shard, share.rows, share.bytes_on_disk, share.path]
@@ -144,10 +144,10 @@ fn backups(run: &Run) -> Rows {
     Ok(rows.collect())
 }
 
-fn merges(run: &Run) -> Rows {
+fn merges(env: &Environment) -> SystemRows {
     listing(
-        run,
-        run.cluster().merges(&run.catalog)?,
+        env,
+        env.cluster.merges(&env.catalog.snapshot)?,
         |merge| merge.table,
         |merge, _| {
             row![
@@ -166,14 +166,14 @@ fn merges(run: &Run) -> Rows {
     )
 }
 
-fn mutations(run: &Run) -> Rows {
+fn mutations(env: &Environment) -> SystemRows {
     let mut by_id = BTreeMap::<(TableId, u64), Vec<FromReplica<MutationReport>>>::new();
-    for line in run.cluster().mutations(&run.catalog)? {
+    for line in env.cluster.mutations(&env.catalog.snapshot)? {
         by_id.entry((line.report.table, line.report.id)).or_default().push(line);
     }
     let row = |lines: Vec<FromReplica<MutationReport>>| {
         let first = &lines.first()?.report;
-        let (database, name, _) = run.catalog.table_by_id(first.table)?;
+        let (database, name, _) = env.catalog.snapshot.table_by_id(first.table)?;
         let to_do: Vec<&str> = lines.iter().flat_map(|line| &line.report.parts_to_do).map(String::as_str).collect();
         let failure =
             lines.iter().filter_map(|line| line.report.failure.as_ref()).max_by_key(|failure| failure.time_ms);
@@ -200,7 +200,7 @@ fn mutations(run: &Run) -> Rows {
     Ok(by_id.into_values().filter_map(row).collect())
 }
 
-fn replicas(run: &Run) -> Rows {
+fn replicas(env: &Environment) -> SystemRows {
     let row = |line: FromReplica<tally_types::Result<tally_cluster::StatusReport>>| {
         let state = match line.report {
             Err(error) => row![error.message],
@@ -224,12 +224,12 @@ fn replicas(run: &Run) -> Rows {
         };
         [row![line.shard, line.replica, line.address], state].concat()
     };
-    Ok(run.cluster().status()?.into_iter().map(row).collect())
+    Ok(env.cluster.status()?.into_iter().map(row).collect())
 }
 
-fn clusters(run: &Run) -> Rows {
+fn clusters(env: &Environment) -> SystemRows {
     let mut rows = Vec::new();
-    for (addresses, shard) in run.catalog.topology.shards.iter().zip(1u32..) {
+    for (addresses, shard) in env.catalog.snapshot.topology.shards.iter().zip(1u32..) {
         for (address, replica) in addresses.iter().zip(1u32..) {
             let (host, port) = address.rsplit_once(':').unwrap_or((address, ""));
             rows.push(row!["default", shard, 1u32, replica, host, port.parse().unwrap_or(0u16)]);

@@ -12,14 +12,13 @@
 //! Definitions from before these clauses lack the properties `CLOSED_COLUMNS` and `CLOSED_QUERY`. They keep the meaning
 //! that they had: keys are in UTC, and defaults and views follow the session that uses them.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 
 use tally_plan::holds_time;
 use tally_sql::ast::{AlterCommand, ColumnChange, ColumnDecl, Create, Expr, Literal, Query, SettingList};
 use tally_types::{GroupByOverflowMode, OverflowMode, Result, Settings, bail};
 
-use super::{Kind, Table, property};
-use crate::run::Run;
+use super::{Binder, Kind, Table, property};
 use crate::settings::set_all;
 
 const ZONE: &str = "session_timezone";
@@ -65,6 +64,21 @@ impl Table {
             Some(query) if self.has(property::CLOSED_QUERY) => spelled_out(last_clause(query), OF_QUERIES),
             _ => Vec::new(),
         }
+    }
+
+    /// The settings that a materialized view runs under. Nothing that the session has set may keep rows from the view.
+    pub fn view_settings(&self, session: &Settings) -> Result<Settings> {
+        let mut settings = Settings { shard: 0, apply_mutations_on_fly: true, ..session.clone() };
+        set_all(&mut settings, &self.query_settings())?;
+
+        if settings.group_by_overflow_mode != GroupByOverflowMode::Throw {
+            settings.max_rows_to_group_by = 0;
+        }
+        if settings.distinct_overflow_mode != OverflowMode::Throw {
+            settings.max_rows_in_distinct = 0;
+            settings.max_bytes_in_distinct = 0;
+        }
+        Ok(settings)
     }
 
     /// Whether the keys of two tables are read under the same settings.
@@ -136,95 +150,70 @@ impl Table {
     }
 }
 
-impl<'a> Run<'a> {
-    /// This statement with some settings changed.
-    pub fn under(&self, changes: &[(String, String)]) -> Result<Run<'a>> {
-        let mut settings = Settings::clone(&self.ctx.settings);
-        set_all(&mut settings, changes)?;
-        Ok(self.with_settings(settings))
+/// Writes this session's settings into the engine and the columns of a new table.
+pub(super) fn close_table(binder: &impl Binder, create: &mut Create) -> Result<()> {
+    let mut writer = binder.clone();
+    if let Some(engine) = &mut create.engine {
+        let stated: SettingList =
+            engine.settings.extract_if(.., |(name, _)| OF_EXPRESSIONS.contains(&name.as_str())).collect();
+        writer = binder.under(&stated)?;
+        add_changed(&mut engine.settings, writer.settings(), OF_EXPRESSIONS);
     }
 
-    pub fn with_settings(&self, settings: Settings) -> Run<'a> {
-        Run { ctx: self.ctx.with_settings(Arc::new(settings)), ..self.clone() }
+    let shared = key_settings(create);
+    for column in &mut create.columns {
+        close_column(&writer, column, &shared)?;
     }
+    Ok(())
+}
 
-    /// This statement as it runs a materialized view. Nothing that the session has set may keep rows from the view.
-    pub fn for_view(&self, view: &Table) -> Result<Run<'a>> {
-        let mut settings = Settings { shard: 0, apply_mutations_on_fly: true, ..Settings::clone(&self.ctx.settings) };
-        set_all(&mut settings, &view.query_settings())?;
+/// Writes this session's settings into a view's query.
+pub(super) fn close_query(settings: &Settings, query: &mut Query) {
+    add_changed(last_clause_mut(query), settings, OF_QUERIES);
+}
 
-        if settings.group_by_overflow_mode != GroupByOverflowMode::Throw {
-            settings.max_rows_to_group_by = 0;
-        }
-        if settings.distinct_overflow_mode != OverflowMode::Throw {
-            settings.max_rows_in_distinct = 0;
-            settings.max_bytes_in_distinct = 0;
-        }
-        Ok(self.with_settings(settings))
-    }
-
-    /// Writes this session's settings into the engine and the columns of a new table.
-    pub(super) fn close_table(&self, create: &mut Create) -> Result<()> {
-        let mut writer = self.clone();
-        if let Some(engine) = &mut create.engine {
-            let stated: SettingList =
-                engine.settings.extract_if(.., |(name, _)| OF_EXPRESSIONS.contains(&name.as_str())).collect();
-            writer = self.under(&stated)?;
-            add_changed(&mut engine.settings, &writer.ctx.settings, OF_EXPRESSIONS);
-        }
-
-        let shared = key_settings(create);
-        create.columns.iter_mut().try_for_each(|column| writer.close_column(column, &shared))
-    }
-
-    /// Writes this session's settings into a view's query.
-    pub fn close_query(&self, query: &mut Query) {
-        add_changed(last_clause_mut(query), &self.ctx.settings, OF_QUERIES);
-    }
-
-    /// The command with this session's settings written into the expressions that it adds to a table's definition.
-    pub fn close_command(&self, table: &Table, command: &AlterCommand) -> Result<AlterCommand> {
-        let mut command = command.clone();
-        let shared = table.shared_settings();
-        match &mut command {
-            AlterCommand::AddColumn { columns, .. } => {
-                columns.iter_mut().try_for_each(|column| self.close_column(column, &shared))?;
+/// The command with this session's settings written into the expressions that it adds to a table's definition.
+pub(crate) fn close_command(binder: &impl Binder, table: &Table, command: &AlterCommand) -> Result<AlterCommand> {
+    let mut command = command.clone();
+    let shared = table.shared_settings();
+    match &mut command {
+        AlterCommand::AddColumn { columns, .. } => {
+            for column in columns {
+                close_column(binder, column, &shared)?;
             }
-            AlterCommand::Column { change: ColumnChange::Modify(column, _), .. } => {
-                self.close_column(column, &shared)?
-            }
-            AlterCommand::ModifyQuery(query) => self.close_query(query),
-            _ => {}
         }
-        Ok(command)
+        AlterCommand::Column { change: ColumnChange::Modify(column, _), .. } => close_column(binder, column, &shared)?,
+        AlterCommand::ModifyQuery(query) => close_query(binder.settings(), query),
+        _ => {}
+    }
+    Ok(command)
+}
+
+/// Gives a column a clause of its own, unless the table's `shared` settings say the same.
+fn close_column(binder: &impl Binder, column: &mut ColumnDecl, shared: &SettingList) -> Result<()> {
+    let stated = std::mem::take(&mut column.settings);
+    if let Some((name, _)) = stated.iter().find(|(name, _)| !OF_EXPRESSIONS.contains(&name.as_str())) {
+        bail!(UNKNOWN_SETTING, "A column takes the settings {}, and not {name}", OF_EXPRESSIONS.join(" and "));
     }
 
-    /// Gives a column a clause of its own, unless the table's `shared` settings say the same.
-    fn close_column(&self, column: &mut ColumnDecl, shared: &SettingList) -> Result<()> {
-        let stated = std::mem::take(&mut column.settings);
-        if let Some((name, _)) = stated.iter().find(|(name, _)| !OF_EXPRESSIONS.contains(&name.as_str())) {
-            bail!(UNKNOWN_SETTING, "A column takes the settings {}, and not {name}", OF_EXPRESSIONS.join(" and "));
-        }
-
-        let settings = self.under(&stated)?.ctx.settings.clone();
-        let is_shared = !shared.is_empty() && mean_the_same(shared, &values_in(&settings, OF_EXPRESSIONS));
-        if may_read_settings(column) && !is_shared {
-            // Naming the zone even when it is UTC keeps the clause from being empty.
-            column.settings = values_in(&settings, &[ZONE]);
-            add_changed(&mut column.settings, &settings, OF_EXPRESSIONS);
-        }
-        Ok(())
+    let settings = binder.under(&stated)?.settings().clone();
+    let is_shared = !shared.is_empty() && mean_the_same(shared, &values_in(&settings, OF_EXPRESSIONS));
+    if may_read_settings(column) && !is_shared {
+        // Naming the zone even when it is UTC keeps the clause from being empty.
+        column.settings = values_in(&settings, &[ZONE]);
+        add_changed(&mut column.settings, &settings, OF_EXPRESSIONS);
     }
+    Ok(())
+}
 
-    /// The columns of a table for CREATE TABLE AS, which mean in the new table what they do in this one.
-    pub fn copy_columns(&self, original: &Table) -> Result<Vec<ColumnDecl>> {
-        let mut columns = original.create.columns.clone();
-        for column in columns.iter_mut().filter(|column| column.default.is_some()) {
-            let reader = self.under(&original.column_settings(column))?;
-            column.settings = values_in(&reader.ctx.settings, OF_EXPRESSIONS);
-        }
-        Ok(columns)
+/// The columns of a table for CREATE TABLE AS, which mean in the new table what they do in this one.
+pub(crate) fn copy_columns(binder: &impl Binder, original: &Table) -> Result<Vec<ColumnDecl>> {
+    let mut columns = original.create.columns.clone();
+    for column in columns.iter_mut().filter(|column| column.default.is_some()) {
+        let reader = binder.under(&original.column_settings(column))?;
+        column.settings = values_in(reader.settings(), OF_EXPRESSIONS);
     }
+    Ok(columns)
 }
 
 pub(super) fn key_settings(create: &Create) -> SettingList {

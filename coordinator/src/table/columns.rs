@@ -7,9 +7,8 @@ use tally_sql::ast::{self, ColumnDecl};
 use tally_types::{DataType, Field, Result, bail, error};
 
 use super::closure::own_settings;
-use super::{field_of, is_stored, type_of};
+use super::{Binder, field_of, is_stored, type_of};
 use crate::fitting::before_check;
-use crate::run::Run;
 use crate::syntax::{has_subquery, names_in};
 
 /// Bounds the expansion of ALIAS columns that each use the one before several times.
@@ -23,13 +22,13 @@ pub(crate) struct Scope {
 }
 
 impl Scope {
-    /// `run` has the settings that the table's expressions share.
-    pub fn new(run: &Run, declared: &[ColumnDecl], stored: &[ColumnDef]) -> Result<Scope> {
+    /// `binder` has the settings that the table's expressions share.
+    pub fn new(binder: &impl Binder, declared: &[ColumnDecl], stored: &[ColumnDef]) -> Result<Scope> {
         let mut scope = Scope { fields: Vec::new(), meanings: Vec::new() };
         stored.iter().for_each(|column| scope.add(&column.name, Expr::column(column.id, column.data_type.clone())));
         for column in default_order(declared)?.into_iter().map(|index| &declared[index]) {
             if !is_stored(column)
-                && let Some(meaning) = scope.bind_default(run, column)?
+                && let Some(meaning) = scope.bind_default(binder, column)?
             {
                 if node_count(&meaning) > MOST_EXPANDED_NODES {
                     bail!(TOO_BIG_AST, "The ALIAS column {} expands to too large an expression", column.name);
@@ -60,25 +59,25 @@ impl Scope {
     }
 
     /// The expression over column ids.
-    pub fn bind(&self, run: &Run, expr: &ast::Expr) -> Result<Expr> {
-        let mut bound = run.bind(expr, &self.fields)?;
+    pub fn bind(&self, binder: &impl Binder, expr: &ast::Expr) -> Result<Expr> {
+        let mut bound = binder.bind(expr, &self.fields)?;
         bound.substitute(&|index, _| self.meanings[index].clone());
         Ok(bound)
     }
 
     /// As [`bind_checked_default`](Self::bind_checked_default), for reads, which must not fail on what is stored.
-    pub fn bind_default(&self, run: &Run, column: &ColumnDecl) -> Result<Option<Expr>> {
-        let Some(checked) = self.bind_checked_default(run, column)? else { return Ok(None) };
+    pub fn bind_default(&self, binder: &impl Binder, column: &ColumnDecl) -> Result<Option<Expr>> {
+        let Some(checked) = self.bind_checked_default(binder, column)? else { return Ok(None) };
         let zone = checked.zone().clone();
         Ok(Some(before_check(checked).cast_in(&type_of(column), &zone)))
     }
 
-    /// A column's own expression, which fails where the column cannot hold its value. `run` has the settings that the
+    /// A column's own expression, which fails where the column cannot hold its value. `binder` has the settings that the
     /// table's expressions share.
-    pub fn bind_checked_default(&self, run: &Run, column: &ColumnDecl) -> Result<Option<Expr>> {
+    pub fn bind_checked_default(&self, binder: &impl Binder, column: &ColumnDecl) -> Result<Option<Expr>> {
         let Some((_, expr)) = &column.default else { return Ok(None) };
-        let run = run.under(&own_settings(column))?;
-        self.bind(&run, &tally_planner::for_column(expr, &type_of(column))).map(Some)
+        let binder = binder.under(&own_settings(column))?;
+        self.bind(&binder, &tally_planner::for_column(expr, &type_of(column))).map(Some)
     }
 }
 
@@ -133,38 +132,36 @@ pub(crate) fn sized_like(column: &ColumnDef, all: &[ColumnDef], has_values: impl
     Some(Expr { kind, data_type: column.data_type.clone() })
 }
 
-impl Run<'_> {
-    /// Checks the declarations, and gives a type to each that has only a default.
-    pub fn complete_columns(&self, columns: &mut [ColumnDecl]) -> Result<()> {
-        let mut seen = HashSet::new();
-        if let Some(column) = columns.iter().find(|column| !seen.insert(&column.name)) {
-            bail!(DUPLICATE_COLUMN, "Column {} is declared twice", column.name);
-        }
-        let mut known = Vec::new();
-        for index in default_order(columns)? {
-            let column = &mut columns[index];
-            let name = column.name.clone();
-            self.complete_column(column, &known).map_err(|error| error.context(format!("Column {name}")))?;
-            known.push(field_of(column));
-        }
-        Ok(())
+/// Checks the declarations, and gives a type to each that has only a default.
+pub(super) fn complete_columns(binder: &impl Binder, columns: &mut [ColumnDecl]) -> Result<()> {
+    let mut seen = HashSet::new();
+    if let Some(column) = columns.iter().find(|column| !seen.insert(&column.name)) {
+        bail!(DUPLICATE_COLUMN, "Column {} is declared twice", column.name);
     }
+    let mut known = Vec::new();
+    for index in default_order(columns)? {
+        let column = &mut columns[index];
+        let name = column.name.clone();
+        complete_column(binder, column, &known).map_err(|error| error.context(format!("Column {name}")))?;
+        known.push(field_of(column));
+    }
+    Ok(())
+}
 
-    fn complete_column(&self, column: &mut ColumnDecl, known: &[Field]) -> Result<()> {
-        column.comment.take_if(|comment| comment.is_empty());
-        if column.default.is_none() {
-            column.settings.clear();
-        }
-        if let Some((_, expr)) = &column.default {
-            if has_subquery(expr) {
-                bail!(BAD_ARGUMENTS, "A default cannot hold a subquery");
-            }
-            let bound = self.under(&own_settings(column))?.bind(expr, known)?;
-            let data_type = column.data_type.get_or_insert_with(|| bound.data_type.clone());
-            tally_exec::Evaluator::new(&[bound.cast(data_type)], &self.ctx.settings)?;
-        }
-        column.data_type.as_ref().map(drop).ok_or_else(|| error!(BAD_ARGUMENTS, "It needs a type or a default"))
+fn complete_column(binder: &impl Binder, column: &mut ColumnDecl, known: &[Field]) -> Result<()> {
+    column.comment.take_if(|comment| comment.is_empty());
+    if column.default.is_none() {
+        column.settings.clear();
     }
+    if let Some((_, expr)) = &column.default {
+        if has_subquery(expr) {
+            bail!(BAD_ARGUMENTS, "A default cannot hold a subquery");
+        }
+        let bound = binder.under(&own_settings(column))?.bind(expr, known)?;
+        let data_type = column.data_type.get_or_insert_with(|| bound.data_type.clone());
+        tally_exec::Evaluator::new(&[bound.cast(data_type)], binder.settings())?;
+    }
+    column.data_type.as_ref().map(drop).ok_or_else(|| error!(BAD_ARGUMENTS, "It needs a type or a default"))
 }
 
 /// Fails for a type that a table cannot keep.

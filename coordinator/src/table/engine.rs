@@ -3,7 +3,7 @@
 use tally_sql::ast::{Create, Engine, Expr, Literal, TableKind};
 use tally_types::{Error, Result, Settings, bail, error, suggestion};
 
-use crate::run::Run;
+use super::Binder;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -18,7 +18,7 @@ pub(crate) enum Kind {
     Distributed,
     View,
     /// A materialized view with TO.
-    Feeder,
+    ViewWithTarget,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,11 +59,11 @@ const IGNORED_SETTINGS: &str = "add_minmax_index_ allow_ always_ auto_statistics
     string_serialization_ ttl_only_ use_ vertical_merge_ write_";
 
 impl Kind {
-    /// The kind of a definition whose engine [`Run::normalise_engine`] has accepted.
+    /// The kind of a definition whose engine [`normalise_engine`] has accepted.
     pub fn of(create: &Create) -> Kind {
         match &create.engine {
             Some(engine) => Kind::named(&engine.name).unwrap_or(Kind::View),
-            None if create.to.is_some() => Kind::Feeder,
+            None if create.to.is_some() => Kind::ViewWithTarget,
             None => Kind::View,
         }
     }
@@ -93,72 +93,62 @@ pub(super) fn setting<'a>(engine: &'a Engine, name: &str) -> Option<&'a str> {
     engine.settings.iter().rev().find(|(known, _)| known == name).map(|(_, value)| value.as_str())
 }
 
-impl Run<'_> {
-    /// Checks an engine's name, clauses and settings, and rewrites old syntax and computed arguments.
-    pub fn normalise_engine(&self, create: &mut Create) -> Result<()> {
-        if create.engine.is_none() && create.kind != TableKind::View && create.to.is_none() {
-            create.engine = Some(Engine { name: "MergeTree".into(), ..Engine::default() });
+/// Checks an engine's name, clauses and settings, and rewrites old syntax and computed arguments.
+pub(crate) fn normalise_engine(binder: &impl Binder, create: &mut Create) -> Result<()> {
+    if create.engine.is_none() && create.kind != TableKind::View && create.to.is_none() {
+        create.engine = Some(Engine { name: "MergeTree".into(), ..Engine::default() });
+    }
+    let Some(engine) = &mut create.engine else { return Ok(()) };
+    let kind = Kind::named(&engine.name).ok_or_else(|| {
+        let hint = suggestion(&engine.name, ENGINES.iter().map(|(name, _)| *name));
+        error!(UNKNOWN_STORAGE, "The table engine {} is not supported{hint}", engine.name)
+    })?;
+    check_settings(engine)?;
+    if matches!(kind, Kind::MergeTree(_)) {
+        return normalise_keys(engine);
+    }
+    let clauses = [&engine.partition_by, &engine.primary_key, &engine.order_by, &engine.sample_by, &engine.shard_by];
+    if clauses.into_iter().any(Option::is_some) {
+        bail!(BAD_ARGUMENTS, "{} takes no keys: those belong to the MergeTree family", engine.name);
+    }
+    match (kind, &mut engine.args[..]) {
+        (Kind::Merge, [pattern]) => {
+            engine.args = vec![Expr::string(binder.current_database()), word_literal(binder, pattern)?]
         }
-        let Some(engine) = &mut create.engine else { return Ok(()) };
-        let kind = Kind::named(&engine.name).ok_or_else(|| {
-            let hint = suggestion(&engine.name, ENGINES.iter().map(|(name, _)| *name));
-            error!(UNKNOWN_STORAGE, "The table engine {} is not supported{hint}", engine.name)
-        })?;
-        check_settings(engine)?;
-        if matches!(kind, Kind::MergeTree(_)) {
-            return normalise_keys(engine);
+        (Kind::Merge, [database, pattern]) => {
+            (*database, *pattern) = (database_literal(binder, database)?, word_literal(binder, pattern)?);
         }
-        let clauses =
-            [&engine.partition_by, &engine.primary_key, &engine.order_by, &engine.sample_by, &engine.shard_by];
-        if clauses.into_iter().any(Option::is_some) {
-            bail!(BAD_ARGUMENTS, "{} takes no keys: those belong to the MergeTree family", engine.name);
-        }
-        match (kind, &mut engine.args[..]) {
-            (Kind::Merge, [pattern]) => engine.args = vec![Expr::string(&*self.database), self.word_literal(pattern)?],
-            (Kind::Merge, [database, pattern]) => {
-                (*database, *pattern) = (self.database_literal(database)?, self.word_literal(pattern)?);
+        (Kind::Merge, _) => bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "Write Merge(database, 'pattern of tables')"),
+        (Kind::Distributed, [cluster, database, table, rest @ ..]) if rest.len() <= 2 => {
+            let name = binder.word(cluster)?;
+            if name != "default" && name != "{cluster}" {
+                bail!(CLUSTER_DOESNT_EXIST, "There is no cluster '{name}'; the cluster is named 'default'");
             }
-            (Kind::Merge, _) => bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "Write Merge(database, 'pattern of tables')"),
-            (Kind::Distributed, [cluster, database, table, rest @ ..]) if rest.len() <= 2 => {
-                let name = self.word(cluster)?;
-                if name != "default" && name != "{cluster}" {
-                    bail!(CLUSTER_DOESNT_EXIST, "There is no cluster '{name}'; the cluster is named 'default'");
-                }
-                (*cluster, *database, *table) =
-                    (Expr::string(name), self.database_literal(database)?, self.word_literal(table)?);
-            }
-            (Kind::Distributed, _) => {
-                bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "Write Distributed(cluster, database, table[, key])")
-            }
-            (Kind::Join, [strictness, side, _, ..])
-                if is_one_of(strictness, &["ANY", "ALL", "SEMI", "ANTI"])
-                    && is_one_of(side, &["LEFT", "INNER", "RIGHT", "FULL"]) => {}
-            (Kind::Join, _) => bail!(BAD_ARGUMENTS, "Write Join(ANY or ALL, LEFT or INNER, key columns)"),
-            (_, []) => {}
-            _ => bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "{} takes no arguments", engine.name),
+            (*cluster, *database, *table) =
+                (Expr::string(name), database_literal(binder, database)?, word_literal(binder, table)?);
         }
-        Ok(())
-    }
-
-    /// An argument that is a bare name, or a constant string.
-    pub fn word(&self, expr: &Expr) -> Result<String> {
-        if let Some(word) = expr.as_word() {
-            return Ok(word);
+        (Kind::Distributed, _) => {
+            bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "Write Distributed(cluster, database, table[, key])")
         }
-        let word = self.constant(expr)?.0.as_str().map(String::from);
-        word.ok_or_else(|| error!(BAD_ARGUMENTS, "{expr} must be a name or a string"))
+        (Kind::Join, [strictness, side, _, ..])
+            if is_one_of(strictness, &["ANY", "ALL", "SEMI", "ANTI"])
+                && is_one_of(side, &["LEFT", "INNER", "RIGHT", "FULL"]) => {}
+        (Kind::Join, _) => bail!(BAD_ARGUMENTS, "Write Join(ANY or ALL, LEFT or INNER, key columns)"),
+        (_, []) => {}
+        _ => bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "{} takes no arguments", engine.name),
     }
+    Ok(())
+}
 
-    fn word_literal(&self, expr: &Expr) -> Result<Expr> {
-        self.word(expr).map(Expr::string)
-    }
+fn word_literal(binder: &impl Binder, expr: &Expr) -> Result<Expr> {
+    binder.word(expr).map(Expr::string)
+}
 
-    fn database_literal(&self, expr: &Expr) -> Result<Expr> {
-        if let Some(("REGEXP", [_])) = expr.as_call() {
-            return Ok(expr.clone());
-        }
-        self.word(expr).map(|name| Expr::string(if name.is_empty() { self.database.clone() } else { name }))
+fn database_literal(binder: &impl Binder, expr: &Expr) -> Result<Expr> {
+    if let Some(("REGEXP", [_])) = expr.as_call() {
+        return Ok(expr.clone());
     }
+    binder.word(expr).map(|name| Expr::string(if name.is_empty() { binder.current_database() } else { name }))
 }
 
 fn is_one_of(expr: &Expr, words: &[&str]) -> bool {

@@ -1,25 +1,38 @@
 //! A table as a coordinator knows it: its CREATE statement, in a normal form, beside the schema that shards store by.
 //!
-//! The statement is the one source of truth. CREATE and ALTER both end in [`Run::define`](crate::run::Run::define),
+//! The statement is the one source of truth. CREATE and ALTER both end in [`define`],
 //! which checks a whole statement and derives the schema from it, so an ALTER cannot reach a state that CREATE refuses.
 
+mod binder;
 mod closure;
 mod columns;
 mod engine;
 mod listing;
 mod merge_rule;
+mod partition;
+mod relation;
 mod schema;
 
 use std::sync::Arc;
 
+pub(crate) use binder::Binder;
+pub(crate) use closure::{close_command, copy_columns};
 pub(crate) use columns::{Scope, default_order, nested_prefix, sized_like};
-pub(crate) use engine::{ENGINES, Family, Kind, own_arguments, replication_path};
+pub(crate) use engine::{ENGINES, Family, Kind, normalise_engine, own_arguments, replication_path};
 pub use listing::{keeper_of, partition_text};
 pub(crate) use merge_rule::{folds_itself, rule_name, stateless_functions};
+pub(crate) use partition::select_parts;
+pub(crate) use relation::{in_memory, of_plan};
+pub(crate) use schema::{define, define_new};
 use tally_cluster::Change;
 use tally_plan::TableSchema;
 use tally_sql::ast::{ColumnDecl, Create, DefaultKind, Statement, TableKind, TableName};
-use tally_types::{DataType, Error, Field, Result, Schema, error, suggestion};
+use tally_types::{DataType, Error, Field, Result, Schema, Value, bail, error, suggestion};
+
+use crate::syntax::leftmost_tables;
+
+/// A table as the catalog stores it: its id, the text of its definition, its schema and its properties.
+pub(crate) type CatalogEntry = tally_cluster::Table;
 
 /// The keys of a catalog entry's properties. They are stored: rename none.
 pub(crate) mod property {
@@ -41,11 +54,11 @@ pub(crate) mod property {
 pub(crate) struct Table {
     /// Under the table's present name. Every column has its type.
     pub create: Create,
-    pub entry: Arc<tally_cluster::Table>,
+    pub entry: Arc<CatalogEntry>,
 }
 
 impl Table {
-    pub fn open(database: &str, name: &str, entry: &Arc<tally_cluster::Table>) -> Result<Table> {
+    pub fn open(database: &str, name: &str, entry: &Arc<CatalogEntry>) -> Result<Table> {
         let name = TableName { database: Some(database.into()), name: name.into() };
         let parsed = tally_sql::parse(entry.definition.as_bytes());
         match parsed.map_err(|error| error.context(format!("The definition of {name} cannot be read")))?.statement {
@@ -111,7 +124,7 @@ impl Table {
         Change::RemoveTable { database: self.database().into(), name: self.name().name.clone() }
     }
 
-    pub fn edited(mut self, edit: impl FnOnce(&mut tally_cluster::Table)) -> Table {
+    pub fn edited(mut self, edit: impl FnOnce(&mut CatalogEntry)) -> Table {
         edit(Arc::make_mut(&mut self.entry));
         self
     }
@@ -119,6 +132,18 @@ impl Table {
     /// With a newer schema version, so that shards refuse the inserts that were planned before now.
     pub fn fenced(self) -> Table {
         self.edited(|entry| entry.schema.iter_mut().for_each(|schema| Arc::make_mut(schema).version += 1))
+    }
+
+    /// A materialized view with the table that it follows written into its entry. Any other table stays as it is.
+    pub fn with_source_recorded(self) -> Result<Table> {
+        if self.create.kind != TableKind::MaterializedView {
+            return Ok(self);
+        }
+
+        let source = source_of(&self.create)?.to_string();
+        Ok(self.edited(|entry| {
+            entry.properties.insert(property::SOURCE.into(), source);
+        }))
     }
 
     pub fn renamed(mut self, name: TableName) -> Table {
@@ -151,4 +176,43 @@ pub(crate) fn is_stored(column: &ColumnDecl) -> bool {
 pub(crate) fn no_such_column(create: &Create, name: &str) -> Error {
     let hint = suggestion(name, create.columns.iter().map(|column| column.name.as_str()));
     error!(NO_SUCH_COLUMN_IN_TABLE, "Table {} has no column {name}{hint}", create.name)
+}
+
+/// The fields of a text such as `a UInt8, b String`.
+pub(crate) fn parse_fields(text: &str) -> Result<Vec<Field>> {
+    match tally_sql::parse(format!("CREATE TABLE structure ({text})").as_bytes())?.statement {
+        Statement::Create(create) if create.columns.iter().all(|column| column.data_type.is_some()) => {
+            Ok(create.columns.iter().map(field_of).collect())
+        }
+        _ => bail!(BAD_ARGUMENTS, "'{text}' is not a list of names with types"),
+    }
+}
+
+/// The names of `columns` with the types of a SELECT's results.
+pub(crate) fn fields_by_position(columns: &[Field], results: &[Field]) -> Result<Schema> {
+    if columns.len() != results.len() {
+        let (given, wanted) = (results.len(), columns.len());
+        return Err(error!(
+            NUMBER_OF_COLUMNS_DOESNT_MATCH,
+            "The SELECT gives {given} columns, and {wanted} are needed"
+        ));
+    }
+    Ok(columns.iter().zip(results).map(|(column, result)| Field::new(&column.name, result.data_type.clone())).collect())
+}
+
+/// The kind of a column's default, its expression, the comment and the codec.
+pub(crate) fn column_details(column: &ColumnDecl) -> [Value; 4] {
+    let (kind, expr) =
+        column.default.as_ref().map(|(kind, expr)| (kind.to_string(), expr.to_string())).unwrap_or_default();
+    let codec = column.codec.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ");
+    [kind, expr, column.comment.clone().unwrap_or_default(), codec].map(Value::from)
+}
+
+/// The one table whose inserts a materialized view follows.
+pub(crate) fn source_of(view: &Create) -> Result<TableName> {
+    match &view.query.as_ref().map(|query| leftmost_tables(query, &[])).unwrap_or_default()[..] {
+        [first, others @ ..] if others.iter().all(|other| other == first) => Ok((**first).clone()),
+        [] => bail!(INCORRECT_QUERY, "A materialized view must select FROM a table, whose inserts it follows"),
+        _ => Err(Error::unsupported("A materialized view over a UNION of different tables")),
+    }
 }

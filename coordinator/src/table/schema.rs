@@ -7,150 +7,149 @@ use tally_plan::{ColumnDef, ColumnId, Expr, MergeRule, Placement, TableId, Table
 use tally_sql::ast::{self, Create, Engine};
 use tally_types::{DataType, Error, Result, Settings, bail};
 
-use super::closure::key_settings;
-use super::columns::check_storable;
-use super::engine::setting;
-use super::{Kind, Scope, Table, is_stored, merge_rule, no_such_column, property, sized_like, type_of};
-use crate::run::Run;
+use super::closure::{close_query, close_table, key_settings};
+use super::columns::{check_storable, complete_columns};
+use super::engine::{normalise_engine, setting};
+use super::{
+    Binder, CatalogEntry, Kind, Scope, Table, is_stored, merge_rule, no_such_column, property, sized_like, type_of,
+};
 use crate::syntax::{has_subquery, is_volatile};
 
 const DEFAULT_GRANULARITY: u64 = 8192;
 
-impl Run<'_> {
-    /// A new table from its definition, whose expressions keep the meaning that they have in this session.
-    pub fn define_new(&self, mut create: Create, id: TableId) -> Result<Table> {
-        self.normalise_engine(&mut create)?;
-        self.close_table(&mut create)?;
+/// A new table from its definition, whose expressions keep the meaning that they have in this session.
+pub(crate) fn define_new(binder: &impl Binder, mut create: Create, id: TableId) -> Result<Table> {
+    normalise_engine(binder, &mut create)?;
+    close_table(binder, &mut create)?;
 
-        let mut entry = tally_cluster::Table { id, ..Default::default() };
-        entry.properties.insert(property::CLOSED_COLUMNS.into(), String::new());
-        if let Some(query) = &mut create.query {
-            self.close_query(query);
-            entry.properties.insert(property::CLOSED_QUERY.into(), String::new());
-        }
-        self.define(create, entry, &BTreeMap::new())
+    let mut entry = CatalogEntry { id, ..Default::default() };
+    entry.properties.insert(property::CLOSED_COLUMNS.into(), String::new());
+    if let Some(query) = &mut create.query {
+        close_query(binder.settings(), query);
+        entry.properties.insert(property::CLOSED_QUERY.into(), String::new());
     }
+    define(binder, create, entry, &BTreeMap::new())
+}
 
-    /// Checks a whole definition, and gives the table that follows `entry`. Columns named in `ids` keep those.
-    pub fn define(
-        &self,
-        mut create: Create,
-        mut entry: tally_cluster::Table,
-        ids: &BTreeMap<String, ColumnId>,
-    ) -> Result<Table> {
-        self.normalise_engine(&mut create)?;
-        // What is stored must mean the same in every session, and on shards.
-        let run = self.with_settings(Settings::default()).under(&key_settings(&create))?;
-        run.complete_columns(&mut create.columns)?;
-        if !create.columns.iter().any(is_stored) {
-            bail!(EMPTY_LIST_OF_COLUMNS_QUERIED, "Table {} needs a column that is not an ALIAS", create.name);
-        }
-        if let (Some(engine), true) = (&create.engine, Kind::of(&create).has_schema()) {
-            entry.schema = Some(Arc::new(run.derive_schema(&create, engine, &mut entry, ids)?));
-        }
-        entry.definition = create.to_string();
-        let entry = Arc::new(entry);
-        // A definition that could not be read back would leave a table that nothing can use.
-        Table::open("", "", &entry)?;
-        Ok(Table { create, entry })
+/// Checks a whole definition, and gives the table that follows `entry`. Columns named in `ids` keep those.
+pub(crate) fn define(
+    binder: &impl Binder,
+    mut create: Create,
+    mut entry: CatalogEntry,
+    ids: &BTreeMap<String, ColumnId>,
+) -> Result<Table> {
+    normalise_engine(binder, &mut create)?;
+    // What is stored must mean the same in every session, and on shards.
+    let in_table = binder.with_settings(Settings::default()).under(&key_settings(&create))?;
+    complete_columns(&in_table, &mut create.columns)?;
+    if !create.columns.iter().any(is_stored) {
+        bail!(EMPTY_LIST_OF_COLUMNS_QUERIED, "Table {} needs a column that is not an ALIAS", create.name);
     }
+    if let (Some(engine), true) = (&create.engine, Kind::of(&create).has_schema()) {
+        entry.schema = Some(Arc::new(derive_schema(&in_table, &create, engine, &mut entry, ids)?));
+    }
+    entry.definition = create.to_string();
+    let entry = Arc::new(entry);
+    // A definition that could not be read back would leave a table that nothing can use.
+    Table::open("", "", &entry)?;
+    Ok(Table { create, entry })
+}
 
-    fn derive_schema(
-        &self,
-        create: &Create,
-        engine: &Engine,
-        entry: &mut tally_cluster::Table,
-        ids: &BTreeMap<String, ColumnId>,
-    ) -> Result<TableSchema> {
-        let mut columns = number_columns(create, entry, ids)?;
-        let scope = Scope::new(self, &create.columns, &columns)?;
-        for (index, declared) in create.columns.iter().filter(|column| is_stored(column)).enumerate() {
-            let column = &columns[index];
-            columns[index].default = match scope.bind_default(self, declared)? {
-                Some(default) => Some(default),
-                None => sized_like(column, &columns, |id| id < column.id),
-            };
-        }
-        let mut schema = TableSchema {
-            id: entry.id,
-            version: entry.schema.as_ref().map_or(1, |earlier| earlier.version + 1),
-            columns,
-            partition_by: self.key(&scope, engine.partition_by.as_ref(), "PARTITION BY")?,
-            order_by: self.key(&scope, engine.order_by.as_ref(), "ORDER BY")?,
-            primary_key_len: 0,
-            merge_rule: MergeRule::KeepAll,
-            index_granularity: setting(engine, "index_granularity")
-                .and_then(|rows| rows.parse().ok())
-                .unwrap_or(DEFAULT_GRANULARITY),
-            placement: Placement::FirstShard,
+fn derive_schema(
+    binder: &impl Binder,
+    create: &Create,
+    engine: &Engine,
+    entry: &mut CatalogEntry,
+    ids: &BTreeMap<String, ColumnId>,
+) -> Result<TableSchema> {
+    let mut columns = number_columns(create, entry, ids)?;
+    let scope = Scope::new(binder, &create.columns, &columns)?;
+    for (index, declared) in create.columns.iter().filter(|column| is_stored(column)).enumerate() {
+        let column = &columns[index];
+        columns[index].default = match scope.bind_default(binder, declared)? {
+            Some(default) => Some(default),
+            None => sized_like(column, &columns, |id| id < column.id),
         };
-        match Kind::of(create) {
-            Kind::MergeTree(family) => {
-                schema.primary_key_len = self.primary_key_len(&scope, engine, &schema.order_by)?;
-                schema.merge_rule = merge_rule::derive(family, engine, &schema)?;
-                schema.placement = self.placement(&scope, engine, entry, &schema.merge_rule)?;
-            }
-            Kind::Null => schema.placement = Placement::Spread,
-            Kind::Join => {
-                for key in engine.args.iter().skip(2).map(|key| key.as_word().unwrap_or_else(|| key.to_string())) {
-                    scope.meaning(&key).ok_or_else(|| no_such_column(create, &key))?;
-                }
-            }
-            _ => {}
-        }
-        Ok(schema)
     }
-
-    fn key(&self, scope: &Scope, key: Option<&ast::Expr>, clause: &str) -> Result<Vec<Expr>> {
-        let bind = |member: &ast::Expr| {
-            if is_volatile(member) || has_subquery(member) {
-                bail!(BAD_ARGUMENTS, "{member} may give another value for the same row later");
-            }
-            let bound = scope.bind(self, member)?;
-            if matches!(bound.data_type.plain(), DataType::AggregateFunction(_)) {
-                bail!(ILLEGAL_COLUMN, "{member} holds aggregate states, which cannot be compared");
-            }
-            Ok(bound)
-        };
-        let members = key.map_or(&[][..], ast::Expr::members);
-        members.iter().map(bind).collect::<Result<_>>().map_err(|error: Error| error.context(format!("In {clause}")))
-    }
-
-    fn primary_key_len(&self, scope: &Scope, engine: &Engine, order_by: &[Expr]) -> Result<usize> {
-        let primary = self.key(scope, engine.primary_key.as_ref().or(engine.order_by.as_ref()), "PRIMARY KEY")?;
-        if !order_by.starts_with(&primary) {
-            bail!(BAD_ARGUMENTS, "The PRIMARY KEY must be the first members of ORDER BY");
+    let mut schema = TableSchema {
+        id: entry.id,
+        version: entry.schema.as_ref().map_or(1, |earlier| earlier.version + 1),
+        columns,
+        partition_by: bind_key(binder, &scope, engine.partition_by.as_ref(), "PARTITION BY")?,
+        order_by: bind_key(binder, &scope, engine.order_by.as_ref(), "ORDER BY")?,
+        primary_key_len: 0,
+        merge_rule: MergeRule::KeepAll,
+        index_granularity: setting(engine, "index_granularity")
+            .and_then(|rows| rows.parse().ok())
+            .unwrap_or(DEFAULT_GRANULARITY),
+        placement: Placement::FirstShard,
+    };
+    match Kind::of(create) {
+        Kind::MergeTree(family) => {
+            schema.primary_key_len = primary_key_len(binder, &scope, engine, &schema.order_by)?;
+            schema.merge_rule = merge_rule::derive(family, engine, &schema)?;
+            schema.placement = placement(binder, &scope, engine, entry, &schema.merge_rule)?;
         }
-        for sample in self.key(scope, engine.sample_by.as_ref(), "SAMPLE BY")? {
-            if !primary.contains(&sample) || !sample.data_type.plain().is_unsigned() {
-                bail!(BAD_ARGUMENTS, "SAMPLE BY must be an unsigned integer that is a member of the primary key");
+        Kind::Null => schema.placement = Placement::Spread,
+        Kind::Join => {
+            for key in engine.args.iter().skip(2).map(|key| key.as_word().unwrap_or_else(|| key.to_string())) {
+                scope.meaning(&key).ok_or_else(|| no_such_column(create, &key))?;
             }
         }
-        Ok(primary.len())
+        _ => {}
     }
+    Ok(schema)
+}
 
-    fn placement(
-        &self,
-        scope: &Scope,
-        engine: &Engine,
-        entry: &mut tally_cluster::Table,
-        rule: &MergeRule,
-    ) -> Result<Placement> {
-        let key = match entry.properties.get(property::PLACED_BY) {
-            Some(text) => Some(tally_sql::parse_expr(text.as_bytes())?),
-            None => engine.shard_by.clone().or_else(|| engine.order_by.clone()),
-        };
-        entry.properties.extend(key.as_ref().map(|key| (property::PLACED_BY.into(), key.to_string())));
-        let key = self.key(scope, key.as_ref(), "SHARD BY")?;
-        // With no key all rows are equal, so those of an engine that folds equal rows must still meet.
-        Ok(if key.is_empty() && *rule == MergeRule::KeepAll { Placement::Spread } else { Placement::Hash(key) })
+fn bind_key(binder: &impl Binder, scope: &Scope, key: Option<&ast::Expr>, clause: &str) -> Result<Vec<Expr>> {
+    let bind = |member: &ast::Expr| {
+        if is_volatile(member) || has_subquery(member) {
+            bail!(BAD_ARGUMENTS, "{member} may give another value for the same row later");
+        }
+        let bound = scope.bind(binder, member)?;
+        if matches!(bound.data_type.plain(), DataType::AggregateFunction(_)) {
+            bail!(ILLEGAL_COLUMN, "{member} holds aggregate states, which cannot be compared");
+        }
+        Ok(bound)
+    };
+    let members = key.map_or(&[][..], ast::Expr::members);
+    members.iter().map(bind).collect::<Result<_>>().map_err(|error: Error| error.context(format!("In {clause}")))
+}
+
+fn primary_key_len(binder: &impl Binder, scope: &Scope, engine: &Engine, order_by: &[Expr]) -> Result<usize> {
+    let primary = bind_key(binder, scope, engine.primary_key.as_ref().or(engine.order_by.as_ref()), "PRIMARY KEY")?;
+    if !order_by.starts_with(&primary) {
+        bail!(BAD_ARGUMENTS, "The PRIMARY KEY must be the first members of ORDER BY");
     }
+    for sample in bind_key(binder, scope, engine.sample_by.as_ref(), "SAMPLE BY")? {
+        if !primary.contains(&sample) || !sample.data_type.plain().is_unsigned() {
+            bail!(BAD_ARGUMENTS, "SAMPLE BY must be an unsigned integer that is a member of the primary key");
+        }
+    }
+    Ok(primary.len())
+}
+
+fn placement(
+    binder: &impl Binder,
+    scope: &Scope,
+    engine: &Engine,
+    entry: &mut CatalogEntry,
+    rule: &MergeRule,
+) -> Result<Placement> {
+    let key = match entry.properties.get(property::PLACED_BY) {
+        Some(text) => Some(tally_sql::parse_expr(text.as_bytes())?),
+        None => engine.shard_by.clone().or_else(|| engine.order_by.clone()),
+    };
+    entry.properties.extend(key.as_ref().map(|key| (property::PLACED_BY.into(), key.to_string())));
+    let key = bind_key(binder, scope, key.as_ref(), "SHARD BY")?;
+    // With no key all rows are equal, so those of an engine that folds equal rows must still meet.
+    Ok(if key.is_empty() && *rule == MergeRule::KeepAll { Placement::Spread } else { Placement::Hash(key) })
 }
 
 /// The stored columns, without their defaults.
 fn number_columns(
     create: &Create,
-    entry: &mut tally_cluster::Table,
+    entry: &mut CatalogEntry,
     ids: &BTreeMap<String, ColumnId>,
 ) -> Result<Vec<ColumnDef>> {
     let recorded = entry.properties.get(property::NEXT_COLUMN_ID).map_or(Ok(0), |id| id.parse());

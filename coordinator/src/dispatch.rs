@@ -1,0 +1,64 @@
+//! Which code handles each statement.
+
+use tally_cluster::Change;
+use tally_sql::ast::Statement;
+use tally_types::{Error, Result};
+
+use crate::catalog::CatalogView;
+use crate::ddl::{control, create, inspect, lifecycle};
+use crate::environment::Environment;
+use crate::insert::InsertData;
+use crate::output::Output;
+use crate::{alter, insert, select, settings};
+
+/// Runs a statement whose rights have been checked. Only an INSERT reads `data`.
+pub(crate) fn run(env: &Environment, statement: Statement, data: InsertData, output: &mut Output) -> Result<()> {
+    match statement {
+        Statement::Select(query) => select::select(env, &query, output),
+        Statement::Explain(query) => select::explain(env, &query, output),
+        Statement::Insert(statement) => insert::insert(env, statement, data),
+
+        Statement::CreateDatabase { name, if_not_exists } => create::create_database(env, &name, if_not_exists),
+        Statement::DropDatabase { name, if_exists } => lifecycle::drop_database(env, &name, if_exists),
+        Statement::Create(definition) => create::create(env, *definition),
+        Statement::Drop { tables, if_exists, only_views: true, .. } => {
+            commit(env, |catalog| lifecycle::drop_views(catalog, &tables, if_exists))
+        }
+        Statement::Drop { tables, if_exists, temporary, .. } => {
+            lifecycle::drop_tables(env, &tables, if_exists, temporary)
+        }
+        Statement::Detach { table, if_exists } => commit(env, |catalog| lifecycle::detach(catalog, &table, if_exists)),
+        Statement::Attach { table, if_not_exists } => {
+            commit(env, |catalog| lifecycle::attach(catalog, &table, if_not_exists))
+        }
+        Statement::Truncate { table, if_exists } => lifecycle::truncate(env, &table, if_exists),
+        Statement::Rename(pairs) => commit(env, |catalog| lifecycle::rename(catalog, &pairs)),
+        Statement::Exchange(first, second) => commit(env, |catalog| lifecycle::exchange(catalog, &first, &second)),
+
+        Statement::Alter { table, commands } => alter::alter(env, &table, &commands, output),
+        Statement::ExplainAlter { table, commands } => alter::explain_alter(env, &table, &commands, output),
+        Statement::ShowBackup(name) => alter::show_backup(env, &name, output),
+        Statement::Unfreeze(name) => env.cluster.unfreeze(&env.catalog.snapshot, &name),
+
+        Statement::Optimize { table, partition, is_final } => control::optimize(env, &table, &partition, is_final),
+        Statement::Merges { table, enabled } => control::allow_merges(env, table.as_ref(), enabled),
+        Statement::Kill { target, filter, is_test } => control::kill(env, target, filter, is_test, output),
+        Statement::Sync => env.cluster.sync(&env.catalog.snapshot),
+
+        Statement::ShowCreate(table) => inspect::show_create(env, &table, output),
+        Statement::Describe(source) => inspect::describe(env, &source, output),
+        Statement::Exists { table, temporary: true } => output.flag(env.session.is_temporary(&table)),
+        Statement::Exists { table, temporary: false } => output.flag(inspect::exists(&env.catalog, &table)),
+        Statement::ExistsDatabase(name) => output.flag(env.catalog.require_database(&name).is_ok()),
+        Statement::Check(table) => inspect::check_table(env, &table, output),
+
+        Statement::SetGlobal(changes) => commit(env, |_| settings::global_changes(&changes)),
+        Statement::Use(_) | Statement::Set(_) => Err(Error::internal("a change to the session came too far")),
+    }
+}
+
+/// Runs a statement that is nothing but one batch of changes to the catalog.
+fn commit(env: &Environment, decide: impl FnMut(&CatalogView) -> Result<Vec<Change>>) -> Result<()> {
+    env.commit(decide)?;
+    Ok(())
+}
