@@ -91,6 +91,7 @@ impl CatalogView {
         if self.snapshot.table(database, &name.name).is_some() {
             return error!(UNKNOWN_TABLE, "Table {full_name} is detached: ATTACH TABLE brings it back");
         }
+
         let neighbours = self.snapshot.tables().filter(|(other, ..)| *other == database).map(|(_, name, _)| name);
         error!(UNKNOWN_TABLE, "Table {full_name} does not exist{}", suggestion(&name.name, neighbours))
     }
@@ -102,7 +103,8 @@ impl CatalogView {
             if passed.iter().any(|earlier| earlier.entry.id == table.entry.id) {
                 bail!(TOO_DEEP_RECURSION, "Table {} leads back to itself", table.name());
             }
-            passed.push(std::mem::replace(&mut table, self.table(&next)?));
+            passed.push(table);
+            table = self.table(&next)?;
         }
         Ok((passed, table))
     }
@@ -119,6 +121,7 @@ impl CatalogView {
         let database = self.database_of(name);
         check_name(&name.name)?;
         self.require_database(database)?;
+
         if database == SYSTEM_DATABASE {
             bail!(TABLE_IS_READ_ONLY, "The database system takes no tables");
         }

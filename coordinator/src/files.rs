@@ -55,6 +55,7 @@ impl Files {
         Ok(relation)
     }
 
+    /// A file with all that a pipe gives. None for an ordinary file.
     fn copy_of_pipe(&self, path: &str, temp_dir: &Path, ctx: &QueryContext) -> Result<Option<Arc<NamedTempFile>>> {
         const PIECE_BYTES: u64 = 1 << 20;
         if let Some(earlier) = self.0.lock().iter().find(|source| source.path == path) {
@@ -80,15 +81,20 @@ impl Files {
         let source = self.0.lock().get(id as usize).cloned().ok_or_else(|| Error::internal("an unknown input"))?;
         let ctx = ctx.clone();
         Ok(vec![lazy(move || {
-            let ((sender, receiver), settings) = (sync_channel(1), ctx.settings.clone());
+            let (sender, receiver) = sync_channel(1);
+            let settings = ctx.settings.clone();
             std::thread::Builder::new().name("file-reader".into()).stack_size(STACK_BYTES).spawn(move || {
                 if let Err(error) = contain_panic(|| source.send_blocks(&settings, &sender)) {
                     sender.send(Err(error.context(&source.path))).ok();
                 }
             })?;
+
             Ok(stream_from(move || {
                 let block: Option<Block> = receiver.recv().ok().transpose()?;
-                block.iter().try_for_each(|block| ctx.record_read(block.rows, block.byte_size())).map(|()| block)
+                if let Some(block) = &block {
+                    ctx.record_read(block.rows, block.byte_size())?;
+                }
+                Ok(block)
             }))
         })])
     }
@@ -111,7 +117,8 @@ impl InputFile {
 }
 
 fn open(path: &Path) -> Result<tally_formats::Input> {
-    let (opened, path) = (File::open(path), path.display());
+    let opened = File::open(path);
+    let path = path.display();
     match opened {
         Ok(file) => Ok(Box::new(file)),
         Err(cause) if cause.kind() == std::io::ErrorKind::NotFound => {

@@ -44,6 +44,7 @@ impl Default for Options {
 }
 
 impl Options {
+    /// The settings of a profile. The one called `default` need not be configured.
     pub(crate) fn profile(&self, name: &str) -> Result<&[(String, String)]> {
         let found = self.profiles.get(name).map(Vec::as_slice).or((name == "default").then_some(&[]));
         found.ok_or_else(|| error!(THERE_IS_NO_PROFILE, "There is no settings profile '{name}'"))
@@ -54,10 +55,13 @@ impl Options {
         if let Some(settings) = &session.settings {
             return Ok(settings.clone());
         }
+
         let mut settings = Settings::default();
         set_all(&mut settings, self.profile("default")?)?;
         for (name, value) in &catalog.properties {
-            name.strip_prefix(GLOBAL_PREFIX).map_or(Ok(()), |name| settings.set(name, value))?;
+            if let Some(name) = name.strip_prefix(GLOBAL_PREFIX) {
+                settings.set(name, value)?;
+            }
         }
         if let Some(profile) = &session.profile {
             set_all(&mut settings, self.profile(profile)?)?;
@@ -74,6 +78,7 @@ impl Options {
                 _ => set(&mut changed, name, value)?,
             }
         }
+
         if settings.readonly == 1 && changed != *settings {
             bail!(READONLY, "Settings cannot be changed while readonly = 1");
         }

@@ -8,6 +8,7 @@ use tally_types::{Block, Column, DataType, Field, OverflowMode, Result, Schema, 
 
 use crate::request::{ResultHeader, Sink, Statistics};
 
+/// Where a statement writes its result, if it has one.
 pub(crate) struct Output<'a> {
     sink: &'a mut dyn Sink,
     format: String,
@@ -31,26 +32,32 @@ impl<'a> Output<'a> {
         self.rows(names.iter().map(|&name| Field::new(name, DataType::String)).collect(), rows)
     }
 
+    /// Sends the one value that answers EXISTS.
     pub fn flag(&mut self, result: bool) -> Result<()> {
         self.rows(vec![Field::new("result", DataType::UInt8)], &[vec![result.into()]])
     }
 
+    /// Sends a small result.
     pub fn rows(&mut self, schema: Schema, rows: &[Vec<Value>]) -> Result<()> {
         let block = Block::from_rows(&schema, rows);
         self.start(schema)?;
         self.block(block)
     }
 
+    /// Runs a query, and sends its rows, totals and extremes.
     pub fn pipeline(&mut self, schema: Schema, pipeline: Pipeline, has_limit: bool) -> Result<()> {
         let settings = self.ctx.settings.clone();
         let (mut stream, totals) = pipeline.into_stream();
+
         // Most failures come before the first rows, and a client can be told of those in the plainest way.
         let first = stream.next().transpose()?;
         self.start(schema.clone())?;
+
         let mut extremes = None;
         for block in first.map(Ok).into_iter().chain(stream) {
             self.ctx.check()?;
             let mut block = block?;
+
             let room = settings.max_result_rows.saturating_sub(self.statistics.result_rows);
             let is_over = settings.max_result_rows > 0 && block.rows as u64 > room;
             if is_over && settings.result_overflow_mode == OverflowMode::Throw {
@@ -62,6 +69,7 @@ impl<'a> Output<'a> {
             } else if is_over {
                 block = block.slice(0..room as usize);
             }
+
             if settings.extremes && !block.is_empty() {
                 let candidates: Vec<Block> = extremes.take().into_iter().chain([extremes_of(&block)]).collect();
                 extremes = Some(extremes_of(&Block::concat(&candidates)?));
@@ -71,12 +79,16 @@ impl<'a> Output<'a> {
                 return Ok(());
             }
         }
+
         if let Some(row) = totals.map(|totals| totals()).transpose()?.flatten() {
             self.sink.totals(row)?;
         }
         let before_limit = self.statistics.result_rows + self.ctx.progress.counts().cut_rows;
         self.statistics.rows_before_limit = has_limit.then_some(before_limit);
-        extremes.map_or(Ok(()), |rows| self.sink.extremes(rows))
+        if let Some(rows) = extremes {
+            self.sink.extremes(rows)?;
+        }
+        Ok(())
     }
 
     /// Completes the statistics however the statement ended, and the result if it went well.
@@ -84,6 +96,7 @@ impl<'a> Output<'a> {
         self.statistics.counts = self.ctx.progress.counts();
         self.statistics.elapsed = self.ctx.elapsed();
         self.statistics.peak_memory_bytes = self.ctx.memory.peak_bytes() as u64;
+
         outcome?;
         if self.is_started { self.sink.finish(self.statistics) } else { Ok(()) }
     }
@@ -113,11 +126,13 @@ fn column_extremes(column: &Column) -> Column {
     if let Column::Tuple(tuple) = column {
         return Column::tuple(tuple.fields.iter().map(column_extremes).collect(), 2);
     }
+
     let is_nan = |row: usize| match column.split_nulls().1 {
         Column::F32(numbers) => numbers[row].is_nan(),
         Column::F64(numbers) => numbers[row].is_nan(),
         _ => false,
     };
+
     let rows = || (0..column.len()).filter(|&row| !column.is_null(row) && !is_nan(row));
     let order = |a: &usize, b: &usize| -> Ordering { column.compare(*a, column, *b) };
     let fallback = (0..column.len()).find(|&row| !column.is_null(row)).unwrap_or(0);

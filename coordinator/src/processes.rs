@@ -30,6 +30,7 @@ pub(crate) struct Identity {
     pub started_ms: u64,
 }
 
+/// A running statement.
 pub(crate) struct Process {
     pub identity: Identity,
     pub ctx: Arc<QueryContext>,
@@ -43,12 +44,14 @@ impl Process {
     }
 }
 
+/// A statement that has ended.
 pub(crate) struct LogEntry {
     pub identity: Identity,
     pub statistics: Statistics,
     pub error: Option<Error>,
 }
 
+/// The process list and the query log of one coordinator.
 #[derive(Default)]
 pub(crate) struct Processes {
     /// By user and query id, so that one user's ids cannot block another's.
@@ -58,15 +61,17 @@ pub(crate) struct Processes {
 }
 
 /// A statement's place in the list, which it leaves when this is dropped.
-pub(crate) struct Place<'a> {
+pub(crate) struct Admission<'a> {
     processes: &'a Processes,
     key: (String, String),
 }
 
 impl Processes {
-    pub fn admit(&self, process: &Arc<Process>, limit: usize, is_urgent: bool) -> Result<Place<'_>> {
+    /// Lists a statement, once fewer than `limit` others are running. An urgent one may take a spare place.
+    pub fn admit(&self, process: &Arc<Process>, limit: usize, is_urgent: bool) -> Result<Admission<'_>> {
         let key = (process.identity.user.clone(), process.identity.query_id.clone());
         let deadline = Instant::now() + LONGEST_QUEUEING;
+
         let mut running = self.running.lock();
         while running.len() >= limit.saturating_add(if is_urgent { SPARE_PLACES } else { 0 }) {
             process.ctx.check()?;
@@ -75,12 +80,13 @@ impl Processes {
             }
             self.one_ended.wait_for(&mut running, CANCEL_CHECK);
         }
+
         if running.contains_key(&key) {
             bail!(QUERY_WITH_SAME_ID_IS_ALREADY_RUNNING, "A query with id '{}' is already running", key.1);
         }
         running.insert(key.clone(), process.clone());
         metrics::gauge!("tallyhouse_queries_running").increment(1);
-        Ok(Place { processes: self, key })
+        Ok(Admission { processes: self, key })
     }
 
     pub fn running(&self) -> Vec<Arc<Process>> {
@@ -97,6 +103,7 @@ impl Processes {
         Ok(())
     }
 
+    /// Adds to the log, in place of its oldest entry if it is full.
     pub fn record(&self, entry: LogEntry) {
         let mut log = self.log.lock();
         if log.len() == LOG_ENTRIES {
@@ -110,7 +117,7 @@ impl Processes {
     }
 }
 
-impl Drop for Place<'_> {
+impl Drop for Admission<'_> {
     fn drop(&mut self) {
         self.processes.running.lock().remove(&self.key);
         self.processes.one_ended.notify_all();

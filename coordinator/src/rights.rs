@@ -17,6 +17,7 @@ pub(crate) fn check(
         let role = if needed == Role::Admin { "admin" } else { "read-write" };
         bail!(ACCESS_DENIED, "This statement needs the {role} role, which user {} lacks", session.user);
     }
+
     let stops_work = matches!(statement, Statement::Kill { is_test: false, .. });
     if is_read_only_request && (needed > Role::ReadOnly || stops_work) {
         bail!(READONLY, "This request may only read: over HTTP, send a statement that writes with POST");

@@ -9,13 +9,20 @@ pub(crate) const GLOBAL_PREFIX: &str = "setting.";
 pub(crate) const PARAMETER_PREFIX: &str = "param_";
 
 pub(crate) fn set_all(settings: &mut Settings, changes: &[(String, String)]) -> Result<()> {
-    changes.iter().try_for_each(|(name, value)| set(settings, name, value))
+    for (name, value) in changes {
+        set(settings, name, value)?;
+    }
+    Ok(())
 }
 
 /// Changes one setting. The value `DEFAULT` resets it.
 pub(crate) fn set(settings: &mut Settings, name: &str, value: &str) -> Result<()> {
-    let default = (value == "DEFAULT").then(|| settings.describe().into_iter().find(|info| info.name == name));
-    settings.set(name, default.flatten().as_ref().map_or(value, |info| &info.default))
+    if value == "DEFAULT"
+        && let Some(info) = settings.describe().into_iter().find(|info| info.name == name)
+    {
+        return settings.set(name, &info.default);
+    }
+    settings.set(name, value)
 }
 
 /// The catalog changes of SET GLOBAL.
@@ -24,6 +31,7 @@ pub(crate) fn global_changes(changes: &[(String, String)]) -> Result<Vec<Change>
     if let Some((name, _)) = changes.iter().find(|(name, _)| name == "readonly") {
         bail!(BAD_ARGUMENTS, "Nobody could undo a global {name}: put it in a profile");
     }
+
     let change = |(name, value): &(String, String)| Change::SetProperty {
         name: format!("{GLOBAL_PREFIX}{name}"),
         value: (value != "DEFAULT").then(|| value.clone()),

@@ -34,10 +34,15 @@ pub(crate) fn visit_names(expr: &mut Expr, visit: &mut dyn FnMut(&str, &mut Expr
                 visit(name, node);
             }
         }),
-        _ => expr.children_mut().iter_mut().for_each(|child| visit_names(child, visit)),
+        _ => {
+            for child in expr.children_mut() {
+                visit_names(child, visit);
+            }
+        }
     }
 }
 
+/// The names that an expression reads, other than the parameters of its lambdas.
 pub(crate) fn names_in(expr: &Expr) -> BTreeSet<String> {
     let mut names = BTreeSet::new();
     visit_names(&mut expr.clone(), &mut |name, _| names.extend([name.to_string()]));
@@ -63,6 +68,7 @@ pub(crate) fn leftmost_tables<'a>(query: &'a Query, outer_ctes: &[&'a (String, Q
         }
         Query::Select(select) => select,
     };
+
     let ctes: Vec<_> = outer_ctes.iter().copied().chain(&select.ctes).collect();
     match select.from.as_ref().map(|from| &from.source) {
         Some(TableSource::Table(table)) => {
@@ -95,7 +101,10 @@ impl Qualifier<'_> {
     /// The WITH of a UNION's first branch serves the others too.
     fn branches(&mut self, query: &mut Query) {
         match query {
-            Query::Union { left, right, .. } => [left, right].into_iter().for_each(|side| self.branches(side)),
+            Query::Union { left, right, .. } => {
+                self.branches(left);
+                self.branches(right);
+            }
             Query::Select(select) => self.select(select),
         }
     }
@@ -105,21 +114,33 @@ impl Qualifier<'_> {
             self.query(query);
             self.ctes.push(name.clone());
         }
-        select.from.iter_mut().for_each(|from| self.source(&mut from.source));
+
+        if let Some(from) = &mut select.from {
+            self.source(&mut from.source);
+        }
         for join in &mut select.joins {
             match join {
-                JoinClause::Array { arrays, .. } => arrays.iter_mut().for_each(|array| self.expr(array)),
+                JoinClause::Array { arrays, .. } => {
+                    for array in arrays {
+                        self.expr(array);
+                    }
+                }
                 JoinClause::Table(join) => {
                     self.source(&mut join.table.source);
-                    join.on.iter_mut().for_each(|on| self.expr(on));
+                    if let Some(on) = &mut join.on {
+                        self.expr(on);
+                    }
                 }
             }
         }
+
         let lists = [&mut select.with, &mut select.columns, &mut select.group_by].into_iter().flatten();
         let singles = [&mut select.prewhere, &mut select.filter, &mut select.having, &mut select.limit.count];
         let order = select.order_by.iter_mut().map(|item| &mut item.expr);
         let limit_by = select.limit_by.iter_mut().flat_map(|(_, keys)| keys);
-        lists.chain(singles.into_iter().flatten()).chain(order).chain(limit_by).for_each(|expr| self.expr(expr));
+        for expr in lists.chain(singles.into_iter().flatten()).chain(order).chain(limit_by) {
+            self.expr(expr);
+        }
     }
 
     fn source(&mut self, source: &mut TableSource) {
@@ -132,10 +153,14 @@ impl Qualifier<'_> {
             TableSource::Function(name, args) if name == "merge" && args.len() == 1 => {
                 args.insert(0, Expr::string(self.database));
             }
-            TableSource::Function(_, args) => args.iter_mut().for_each(|arg| match arg.as_call() {
-                Some(("currentDatabase", [])) => *arg = Expr::string(self.database),
-                _ => self.expr(arg),
-            }),
+            TableSource::Function(_, args) => {
+                for arg in args {
+                    match arg.as_call() {
+                        Some(("currentDatabase", [])) => *arg = Expr::string(self.database),
+                        _ => self.expr(arg),
+                    }
+                }
+            }
         }
     }
 
@@ -151,6 +176,9 @@ impl Qualifier<'_> {
             }
             _ => {}
         }
-        expr.children_mut().iter_mut().for_each(|child| self.expr(child));
+
+        for child in expr.children_mut() {
+            self.expr(child);
+        }
     }
 }

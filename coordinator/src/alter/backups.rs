@@ -20,11 +20,15 @@ pub(super) fn freeze(
     output: &mut Output,
 ) -> Result<()> {
     let scope = parts_to_freeze(env, table, partition)?;
-    let name = name.map_or_else(|| next_backup_number(env), |name| Ok(name.into()))?;
+    let name = match name {
+        Some(name) => name.to_string(),
+        None => next_backup_number(env)?,
+    };
     let frozen = env.cluster.freeze(&env.catalog.snapshot, &env.shards()?, table.entry.id, scope, &name)?;
     if !env.ctx.settings.alter_partition_verbose_result {
         return Ok(());
     }
+
     let rows = frozen.into_iter().map(|line| {
         let (parts, rows, path) = (line.report.parts.len(), line.report.rows, line.report.path);
         vec![name.as_str().into(), line.shard.into(), line.replica.into(), parts.into(), rows.into(), path.into()]
@@ -59,10 +63,12 @@ fn next_backup_number(env: &Environment) -> Result<String> {
 
 pub(crate) fn show_backup(env: &Environment, name: &str, output: &mut Output) -> Result<()> {
     let row = |backup: &Backup| -> Result<Vec<Value>> {
-        let (frozen, rows) = (&backup.frozen, backup.shards.iter().map(|shard| shard.report.rows).sum::<u64>());
+        let frozen = &backup.frozen;
+        let rows: u64 = backup.shards.iter().map(|shard| shard.report.rows).sum();
         let statement = Table::open(&frozen.database, &frozen.name, &frozen.table)?.statement_for(&env.ctx.settings);
         Ok(vec![frozen.database.as_str().into(), frozen.name.as_str().into(), rows.into(), statement.into()])
     };
+
     let rows = env.cluster.find_backup(&env.catalog.snapshot, name)?.iter().map(row).collect::<Result<Vec<_>>>()?;
     output.rows(parse_fields("database String, table String, rows UInt64, statement String")?, &rows)
 }

@@ -35,6 +35,7 @@ impl<'a> Draft<'a> {
         Draft { env, before, create: before.create.clone(), entry: (*before.entry).clone(), ids, order_by: None }
     }
 
+    /// Edits the definition. A command that changes only rows does nothing here.
     pub fn apply(&mut self, command: &AlterCommand) -> Result<()> {
         match command {
             AlterCommand::ModifyComment(text) => {
@@ -70,6 +71,7 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
+    /// Checks the edited definition as a whole, and gives the table that it makes.
     pub fn finish(mut self) -> Result<Table> {
         if let Some(key) = &self.order_by {
             let is_new = |column: &ColumnDecl| !self.ids.contains_key(&column.name) && column.default.is_none();
@@ -98,6 +100,7 @@ impl<'a> Draft<'a> {
         members(&self.create, name)
     }
 
+    /// Inserts a column where a clause says, or else at the index `otherwise`.
     fn place(&mut self, column: ColumnDecl, position: &ColumnPosition, otherwise: usize) -> Result<()> {
         let index = match position {
             ColumnPosition::Unstated => otherwise,
@@ -114,6 +117,7 @@ impl<'a> Draft<'a> {
             let members = self.members(name);
             return if members.is_empty() { self.position(name).map(drop) } else { self.drop_columns(&members) };
         }
+
         let index = self.position(name)?;
         match change {
             ColumnChange::Rename(new_name) => self.rename(index, new_name)?,
@@ -125,7 +129,8 @@ impl<'a> Draft<'a> {
                     .ok_or_else(|| error!(BAD_ARGUMENTS, "{name} has no default"))?;
             }
             ColumnChange::Modify(changes, position) => {
-                let (old, changes) = (self.create.columns.remove(index), changes.clone());
+                let old = self.create.columns.remove(index);
+                let changes = changes.clone();
                 let column = ColumnDecl {
                     name: old.name,
                     data_type: changes.data_type.or(old.data_type),
@@ -153,6 +158,7 @@ impl<'a> Draft<'a> {
             if let Some(user) = self.create.columns.iter().find(uses_it) {
                 bail!(ILLEGAL_COLUMN, "Column {name} cannot be dropped: the default of {} uses it", user.name);
             }
+
             self.ids.remove(name);
             if let Some(list) = self.column_list().filter(|list| names_in(list).contains(name)) {
                 let others: Vec<_> =
@@ -179,15 +185,21 @@ impl<'a> Draft<'a> {
         if structure(&name) != structure(new_name) {
             bail!(BAD_ARGUMENTS, "RENAME COLUMN cannot move {name} into or out of a Nested structure");
         }
+
         self.create.columns[index].name = new_name.into();
-        let id = self.ids.remove(&name);
-        self.ids.extend(id.map(|id| (new_name.to_string(), id)));
+        if let Some(id) = self.ids.remove(&name) {
+            self.ids.insert(new_name.to_string(), id);
+        }
+
+        // The engine's list of columns and the defaults follow the new name.
         let mut rename = |found: &str, node: &mut ast::Expr| {
             if found == name {
                 *node = ast::Expr::name(new_name);
             }
         };
-        self.column_list().into_iter().for_each(|list| visit_names(list, &mut rename));
+        if let Some(list) = self.column_list() {
+            visit_names(list, &mut rename);
+        }
         for (_, expr) in self.create.columns.iter_mut().filter_map(|column| column.default.as_mut()) {
             visit_names(expr, &mut rename);
         }
@@ -217,6 +229,7 @@ impl<'a> Draft<'a> {
         let Some(last) = own_arguments(old).first().and_then(|functions| functions.members().last()) else {
             return Ok(());
         };
+
         let columns: Vec<String> = match own_arguments(new).get(1) {
             Some(list) => list.members().iter().filter_map(ast::Expr::as_word).collect(),
             None => {
@@ -228,14 +241,18 @@ impl<'a> Draft<'a> {
                 self.create.columns.iter().filter(is_folded).map(|column| column.name.clone()).collect()
             }
         };
+
         let function_of = |name: &String| {
             let kept = earlier.iter().find(|(column, _)| self.ids.get(name) == Some(&column.id));
             kept.map_or(last, |(_, function)| function).clone()
         };
         let mut functions: Vec<_> = columns.iter().map(function_of).collect();
+
+        // The last function repeats, so equal ones at the end need not be written.
         while matches!(&functions[..], [.., a, b] if a == b) {
             functions.pop();
         }
+
         let at = new.args.len() - own_arguments(new).len();
         new.args[at] = if functions.is_empty() { last.clone() } else { tuple_of(functions) };
         Ok(())
@@ -267,25 +284,32 @@ pub(super) fn members(create: &Create, name: &str) -> Vec<String> {
 /// The mutation that converts the columns whose types changed, and the casts that must first be seen to succeed.
 pub(super) fn conversions(before: &Table, after: &Table, zone: &TimeZone) -> (Vec<Action>, Vec<Expr>) {
     let (Some(old), Some(new)) = (&before.entry.schema, &after.entry.schema) else { return Default::default() };
-    let (mut commands, mut texts, mut checks) = (Vec::new(), Vec::new(), Vec::new());
+
+    let mut commands = Vec::new();
+    let mut texts = Vec::new();
+    let mut checks = Vec::new();
     for column in &new.columns {
         let Some(was) = old.column(column.id).filter(|was| was.data_type != column.data_type) else { continue };
         let mut value = Expr::column(was.id, was.data_type.clone());
+
         // NULLs take the column's default, if it can be computed from columns that stay as they are.
         let stays = |id: &ColumnId| old.type_of(*id) == new.type_of(*id) && old.column(*id).is_some();
         let default = column.default.as_ref().filter(|default| default.columns().iter().all(stays));
-        if let (Some(default), true, false) = (default, was.data_type.is_nullable(), column.data_type.is_nullable()) {
+        let loses_nulls = was.data_type.is_nullable() && !column.data_type.is_nullable();
+        if loses_nulls && let Some(default) = default {
             let predicate = Expr::call("isNull", vec![value.clone()], DataType::UInt8);
             let default = checked_cast(default.clone(), &was.data_type, zone);
             value = Expr::call("if", vec![predicate.clone(), default.clone(), value], was.data_type.deeply_plain());
             commands.push(MutationCommand::Update { assignments: vec![(was.id, default)], predicate });
         }
+
         if was.data_type.nullable().deeply_plain() != column.data_type.deeply_plain() {
             checks.push(checked_cast(value, &column.data_type, zone));
         }
         commands.push(MutationCommand::Convert { column: column.id, data_type: column.data_type.clone() });
         texts.push(format!("MODIFY COLUMN {} {}", column.name, column.data_type));
     }
+
     let action = (!commands.is_empty()).then(|| Action::Mutate { commands, scope: Parts::All, text: texts.join(", ") });
     (action.into_iter().collect(), checks)
 }

@@ -65,6 +65,7 @@ pub(crate) fn explain_alter(
         return Err(Error::unsupported("EXPLAIN ALTER of a temporary table"));
     }
     let table = env.catalog.stored_table(name)?;
+
     // A backup's partitions are those of its own key, which the table need not share.
     let (parts, schema) = match commands {
         [AlterCommand::Restore { backup, table: original }] => {
@@ -76,8 +77,12 @@ pub(crate) fn explain_alter(
         }
         _ => return Err(unexplained()),
     };
+
     let mut partitions = BTreeMap::<String, Vec<PartSize>>::new();
-    parts.into_iter().for_each(|part| partitions.entry(part.partition_id.clone()).or_default().push(part));
+    for part in parts {
+        partitions.entry(part.partition_id.clone()).or_default().push(part);
+    }
+
     let zone = &env.ctx.settings.session_timezone;
     let row = |(id, parts): (String, Vec<PartSize>)| {
         let value = parts.first().map(|part| partition_text(part.partition.clone(), &schema, zone)).unwrap_or_default();
@@ -95,12 +100,18 @@ fn affected_parts(
     action: &PartitionAction,
     partition: &Partition,
 ) -> Result<Vec<PartSize>> {
-    let (cluster, shards, id) = (env.cluster, env.shards()?, table.entry.id);
+    let cluster = env.cluster;
+    let shards = env.shards()?;
+    let id = table.entry.id;
     let active = |scope: Parts| cluster.parts_in(&env.catalog.snapshot, &shards, id, &scope).map(sizes);
+
     if let PartitionAction::Freeze { backup } = action {
-        backup.iter().try_for_each(|name| cluster.check_backup_name(&env.catalog.snapshot, &shards, id, name))?;
+        if let Some(name) = backup {
+            cluster.check_backup_name(&env.catalog.snapshot, &shards, id, name)?;
+        }
         return active(parts_to_freeze(env, table, partition)?);
     }
+
     super::require_merge_tree(table, "A partition command")?;
     match action {
         PartitionAction::Detach | PartitionAction::Drop => active(existing_parts(env, table, partition)?),
@@ -115,7 +126,8 @@ fn affected_parts(
 }
 
 fn attachable_parts(env: &Environment, table: &Table, scope: &Parts) -> Result<Vec<PartSize>> {
-    let (shards, mut parts) = (env.shards()?, BTreeMap::new());
+    let shards = env.shards()?;
+    let mut parts = BTreeMap::new();
     for FromReplica { shard, report, .. } in env.cluster.detached_parts(&env.catalog.snapshot, Some(table.entry.id))? {
         if shards.contains(&shard) && scope.includes(&report.name, &report.partition_id, &report.partition) {
             parts.entry((shard, report.name.clone())).or_insert(report);

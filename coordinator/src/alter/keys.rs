@@ -32,6 +32,7 @@ pub(super) fn require_free(table: &Table, name: &str, fate: &str) -> Result<()> 
         _ => &[],
     };
     let mut clauses = roles.iter().chain(&engine.order_by).chain(&engine.partition_by).chain(&engine.shard_by);
+
     let is_key = table.entry.schema.as_ref().is_some_and(|schema| {
         key_columns(schema).into_iter().any(|id| schema.column(id).is_some_and(|column| column.name == name))
     });
@@ -45,9 +46,11 @@ pub(super) fn require_free(table: &Table, name: &str, fate: &str) -> Result<()> 
 pub(super) fn check_key_types(before: &Table, after: &Table) -> Result<()> {
     let (Some(old), Some(new)) = (&before.entry.schema, &after.entry.schema) else { return Ok(()) };
     for column in key_columns(old).into_iter().filter_map(|id| old.column(id)) {
-        let (from, to) = (&column.data_type, &new.type_of(column.id));
+        let from = &column.data_type;
+        let to = &new.type_of(column.id);
         let uses_it = |member: &Expr| member.columns().contains(&column.id);
         let is_computed_from = key_members(old).any(|member| uses_it(member) && member.as_column().is_none());
+
         // The id of a partition spells a Date, and gives the number of anything else.
         let is_date = *from.plain() == DataType::Date || *to.plain() == DataType::Date;
         let may_change_meaning = !(is_computed_from || is_date && old.partition_by.iter().any(uses_it));
@@ -59,6 +62,7 @@ pub(super) fn check_key_types(before: &Table, after: &Table) -> Result<()> {
             );
         }
     }
+
     // A key may go through an ALIAS column, whose expression is as fixed as the key's own.
     let aliases = |table: &Table| {
         let engine = table.create.engine.iter();
@@ -132,6 +136,8 @@ pub(super) fn modify_order_by(
             ),
         }
     }
+
+    // Rows stay where the old key placed them. Only on one shard can the placement follow a shorter key.
     let schema = before.schema()?;
     let kept = &schema.order_by[..schema.order_by.len() - remaining.len()];
     if engine.shard_by.is_none() && placement_key(schema).iter().any(|member| !kept.contains(member)) {
@@ -145,6 +151,7 @@ pub(super) fn modify_order_by(
             );
         }
     }
+
     engine.primary_key = engine.primary_key.take().or(old_key);
     Ok(())
 }

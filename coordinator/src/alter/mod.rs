@@ -44,6 +44,7 @@ pub(crate) fn alter(env: &Environment, name: &TableName, commands: &[AlterComman
     if let Some((table, blocks)) = env.session.temporary(name) {
         return alter_temporary(env, &table, &blocks, commands);
     }
+
     match commands {
         [AlterCommand::Restore { backup, table }] => {
             restore::restore(env, &env.catalog.stored_table(name)?, backup, table.as_ref())
@@ -52,6 +53,7 @@ pub(crate) fn alter(env: &Environment, name: &TableName, commands: &[AlterComman
             partitions::move_parts(env, &env.catalog.stored_table(name)?, action, partition, output)
         }
         _ => {
+            // An ALTER that another overtakes is worked out again from the newer definition.
             let mut current = env.clone();
             for _ in 0..MOST_ATTEMPTS {
                 match try_alter(&current, name, commands) {
@@ -64,14 +66,18 @@ pub(crate) fn alter(env: &Environment, name: &TableName, commands: &[AlterComman
     }
 }
 
+/// Fails with CANNOT_ASSIGN_ALTER if the table's entry has changed since `env` saw it.
 fn try_alter(env: &Environment, name: &TableName, commands: &[AlterCommand]) -> Result<()> {
     let is_structural = commands.iter().any(changes_definition);
     let before = if is_structural { env.catalog.table(name)? } else { env.catalog.stored_table(name)? };
-    let Alteration { after, actions, checks, rehearsal } = alteration(env, &before, commands)?;
-    let (table, shard) = (before.entry.id, env.only_shard()?);
+    let Alteration { after, actions, checks, rehearsal } = plan_alteration(env, &before, commands)?;
+
+    let table = before.entry.id;
+    let shard = env.only_shard()?;
     if is_structural && shard.is_some() {
         bail!(BAD_ARGUMENTS, "A table has one definition on all shards: leave out the setting shard");
     }
+
     let rehearse = |env: &Environment| rehearsal.as_ref().map_or(Ok(()), |plan| rehearsal::rehearse(env, plan));
     rehearse(env)?;
 
@@ -111,7 +117,7 @@ fn try_alter(env: &Environment, name: &TableName, commands: &[AlterCommand]) -> 
     Ok(())
 }
 
-fn alteration(env: &Environment, before: &Table, commands: &[AlterCommand]) -> Result<Alteration> {
+fn plan_alteration(env: &Environment, before: &Table, commands: &[AlterCommand]) -> Result<Alteration> {
     let mut alteration = Alteration { after: before.clone(), actions: Vec::new(), checks: Vec::new(), rehearsal: None };
     let runner = QueryRunner::new(env);
     let zone = &env.ctx.settings.session_timezone;
@@ -147,6 +153,7 @@ fn check_views(env: &Environment, later: &Environment, before: &Table, after: &T
     if after.entry.schema.is_some() && check_insertable(env, before.clone()).is_ok() {
         check_insertable(later, after.clone()).map_err(|error| error.context("The change would break a view"))?;
     }
+
     let (Some(old), Some(new)) = (&before.entry.schema, &after.entry.schema) else { return Ok(()) };
     let renamed = old.columns.iter().filter(|old| new.column(old.id).is_some_and(|new| new.name != old.name));
     for column in renamed {
@@ -164,12 +171,13 @@ fn alter_temporary(
     blocks: &[tally_types::Block],
     commands: &[AlterCommand],
 ) -> Result<()> {
-    let Alteration { after, actions, .. } = alteration(env, before, commands)?;
+    let Alteration { after, actions, .. } = plan_alteration(env, before, commands)?;
     let whole_table = |action: Action| match action {
         Action::Mutate { commands, scope: Parts::All, .. } => Ok(commands),
         _ => Err(error!(BAD_ARGUMENTS, "A temporary table has no partitions")),
     };
     let steps: Vec<MutationCommand> = actions.into_iter().map(whole_table).collect::<Result<Vec<_>>>()?.concat();
+
     let checked = rehearsal::with_checked_defaults(&QueryRunner::new(env), &after)?;
     let schemas = (&**before.schema()?, &checked);
     let altered = blocks.iter().map(|block| alter_block(block, schemas, &steps, &env.ctx.settings));

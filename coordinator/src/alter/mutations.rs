@@ -30,31 +30,34 @@ pub(super) fn action_of(env: &Environment, table: &Table, command: &AlterCommand
             bail!(BAD_ARGUMENTS, "ATTACH, REPLACE, FETCH, FREEZE, RESTORE and DROP DETACHED each need their own ALTER")
         }
         AlterCommand::Delete { predicate, partition } => {
-            let command = MutationCommand::Delete { predicate: Mutator::new(env, table)?.predicate(predicate)? };
+            let command =
+                MutationCommand::Delete { predicate: MutationBuilder::new(env, table)?.predicate(predicate)? };
             (vec![command], partition, format!("DELETE WHERE {predicate}"))
         }
         AlterCommand::Update { assignments, predicate, partition } => {
             let list: Vec<_> = assignments.iter().map(|(name, value)| format!("{name} = {value}")).collect();
-            let command = Mutator::new(env, table)?.update(assignments, predicate)?;
+            let command = MutationBuilder::new(env, table)?.update(assignments, predicate)?;
             (vec![command], partition, format!("UPDATE {} WHERE {predicate}", list.join(", ")))
         }
         AlterCommand::Column { name, if_exists, change } if super::rewrites_rows(command) => {
-            let (members, mutator) = (columns::members(&table.create, name), Mutator::new(env, table)?);
+            let members = columns::members(&table.create, name);
+            let builder = MutationBuilder::new(env, table)?;
             match change {
                 _ if members.is_empty() && *if_exists => return Ok(None),
                 _ if members.is_empty() => return Err(no_such_column(&table.create, name)),
                 ColumnChange::Clear(partition) => {
-                    let clear = |name: &String| Ok(MutationCommand::Clear { column: mutator.changeable(name)?.id });
+                    let clear = |name: &String| Ok(MutationCommand::Clear { column: builder.changeable(name)?.id });
                     (members.iter().map(clear).collect::<Result<_>>()?, partition, format!("CLEAR COLUMN {name}"))
                 }
                 ColumnChange::Materialize(partition) => {
-                    (vec![mutator.materialize(name)?], partition, format!("MATERIALIZE COLUMN {name}"))
+                    (vec![builder.materialize(name)?], partition, format!("MATERIALIZE COLUMN {name}"))
                 }
                 _ => return Ok(None),
             }
         }
         _ => return Ok(None),
     };
+
     let text = if *partition == Partition::All { text } else { format!("{text} (in one partition)") };
     Ok(Some(Action::Mutate { commands, scope: select_parts(&QueryRunner::new(env), table, partition)?, text }))
 }
@@ -69,7 +72,8 @@ fn check_size(expr: &mut Expr) -> Result<()> {
     })
 }
 
-struct Mutator<'a> {
+/// Turns a statement's expressions into the steps of a mutation of one table.
+struct MutationBuilder<'a> {
     env: &'a Environment<'a>,
     table: &'a Table,
     /// Under the statement's settings.
@@ -79,12 +83,12 @@ struct Mutator<'a> {
     scope: Scope,
 }
 
-impl<'a> Mutator<'a> {
+impl<'a> MutationBuilder<'a> {
     fn new(env: &'a Environment<'a>, table: &'a Table) -> Result<Self> {
         let runner = QueryRunner::new(env);
         let in_table = runner.under(&table.shared_settings())?;
         let scope = Scope::new(&in_table, &table.create.columns, &table.schema()?.columns)?.with_virtual_columns();
-        Ok(Mutator { env, table, runner, in_table, scope })
+        Ok(MutationBuilder { env, table, runner, in_table, scope })
     }
 
     /// Binds an expression, running its subqueries and reading the clock now.
@@ -95,9 +99,11 @@ impl<'a> Mutator<'a> {
     /// Runs the subqueries of `expr`, which is already bound, and checks that nothing else in it can vary.
     fn settle(&self, mut bound: Expr, expr: &ast::Expr) -> Result<Expr> {
         self.runner.resolve_sets(&mut bound, &mut self.env.ctx.memory.reserve())?;
-        if bound.any(&|node| {
+
+        let is_volatile = |node: &Expr| {
             node.as_call().is_some_and(|(name, _)| name != "materialize" && tally_functions::is_volatile(name))
-        }) {
+        };
+        if bound.any(&is_volatile) {
             bail!(
                 BAD_ARGUMENTS,
                 "A mutation must give the same result each time it is applied, which {expr} would not"
@@ -110,6 +116,7 @@ impl<'a> Mutator<'a> {
         let mut bound = self.bind(expr)?;
         self.narrow_sets(&mut bound)?;
         check_size(&mut bound)?;
+
         if !bound.data_type.base().is_number() && *bound.data_type.base() != DataType::Nothing {
             bail!(ILLEGAL_TYPE_OF_COLUMN_FOR_FILTER, "WHERE needs a number, and {expr} is {}", bound.data_type);
         }
@@ -119,7 +126,8 @@ impl<'a> Mutator<'a> {
     /// Cuts the large set of a condition `key IN set` down to the keys that the table has now. Keys never change, so
     /// this spares only rows inserted since the mutation began.
     fn narrow_sets(&self, predicate: &mut Expr) -> Result<()> {
-        let (schema, condition) = (self.table.schema()?, predicate.clone());
+        let schema = self.table.schema()?;
+        let condition = predicate.clone();
         match &mut predicate.kind {
             ExprKind::Call { name, args, .. } if name == "and" => {
                 args.iter_mut().try_for_each(|arg| self.narrow_sets(arg))
@@ -129,12 +137,16 @@ impl<'a> Mutator<'a> {
                     && condition.columns().is_subset(&keys::key_columns(schema))
                     && !self.env.session.is_temporary(self.table.name()) =>
             {
-                let (columns, mut members): (Vec<_>, _) = (condition.columns().into_iter().collect(), members.clone());
-                members
-                    .iter_mut()
-                    .for_each(|member| member.renumber(&|id| columns.partition_point(|&known| known < id)));
-                let (table, filter, keys) = (schema.clone(), Some(condition), (0..members.len()).collect());
-                let scan = Scan { table, columns, prewhere: None, filter, is_final: false, shard: None };
+                let columns: Vec<_> = condition.columns().into_iter().collect();
+                let mut members = members.clone();
+                for member in &mut members {
+                    member.renumber(&|id| columns.partition_point(|&known| known < id));
+                }
+
+                let filter = Some(condition);
+                let scan =
+                    Scan { table: schema.clone(), columns, prewhere: None, filter, is_final: false, shard: None };
+                let keys = (0..members.len()).collect();
                 let present = Plan::Distinct { input: Box::new(Plan::Scan(scan).project(members)), keys };
                 *set = tally_exec::concat(&present.types(), &self.runner.collect(present)?)?.flatten().into();
                 Ok(())
@@ -143,8 +155,10 @@ impl<'a> Mutator<'a> {
         }
     }
 
+    /// The stored column of that name, if a mutation may change its values.
     fn changeable(&self, name: &str) -> Result<&'a ColumnDef> {
-        let (schema, name) = (self.table.schema()?, &self.table.column(name)?.name);
+        let schema = self.table.schema()?;
+        let name = &self.table.column(name)?.name;
         let column = schema.columns.iter().find(|column| column.name == *name);
         let column =
             column.ok_or_else(|| error!(CANNOT_UPDATE_COLUMN, "Column {name} is an ALIAS, and stores nothing"))?;
@@ -190,6 +204,7 @@ impl<'a> Mutator<'a> {
                 bail!(DUPLICATE_COLUMN, "Column {name} is assigned twice");
             }
         }
+
         self.add_dependents(&mut values)?;
         let predicate = self.predicate(predicate)?;
         self.check_nested_sizes(&values, &predicate)?;
@@ -218,11 +233,13 @@ impl<'a> Mutator<'a> {
             bail!(BAD_ARGUMENTS, "Column {name} has no expression to materialize");
         };
         let column = self.changeable(name)?;
+
         // Values given to a DEFAULT column are the user's, and only those never stored are to be computed.
         let value = match self.materialized(self.table.column(name)?)? {
             Some(computed) => self.checked(self.settle(computed, expr)?, column)?,
             None => Expr::column(column.id, column.data_type.clone()),
         };
+
         let mut values = BTreeMap::from([(column.id, value)]);
         self.add_dependents(&mut values)?;
         Ok(MutationCommand::Update {
@@ -238,14 +255,15 @@ impl<'a> Mutator<'a> {
             let array = values.get(&column.id).cloned().unwrap_or(Expr::column(column.id, column.data_type.clone()));
             Expr::call("length", vec![array], DataType::UInt64)
         };
-        for column in
-            schema.columns.iter().filter(|column| values.contains_key(&column.id) && nested_prefix(column).is_some())
-        {
-            for sibling in schema
-                .columns
-                .iter()
-                .filter(|other| other.id != column.id && nested_prefix(other) == nested_prefix(column))
-            {
+
+        for column in &schema.columns {
+            if !values.contains_key(&column.id) || nested_prefix(column).is_none() {
+                continue;
+            }
+
+            let is_sibling =
+                |other: &&ColumnDef| other.id != column.id && nested_prefix(other) == nested_prefix(column);
+            for sibling in schema.columns.iter().filter(is_sibling) {
                 let differs = Expr::call("notEquals", vec![length(column), length(sibling)], DataType::UInt8);
                 let (prewhere, filter) = (Some(predicate.clone()), Some(differs));
                 let scan =

@@ -24,6 +24,7 @@ pub(super) fn existing_parts(env: &Environment, table: &Table, partition: &Parti
     Ok(scope)
 }
 
+/// Runs a partition command that moves or copies files.
 pub(super) fn move_parts(
     env: &Environment,
     table: &Table,
@@ -36,7 +37,10 @@ pub(super) fn move_parts(
         return freeze(env, table, partition, backup.as_deref(), output);
     }
     super::require_merge_tree(table, "A partition command")?;
-    let (cluster, shards, id) = (env.cluster, env.shards()?, table.entry.id);
+
+    let cluster = env.cluster;
+    let shards = env.shards()?;
+    let id = table.entry.id;
     let scope = select_parts(&QueryRunner::new(env), table, partition)?;
     let moved = match action {
         PartitionAction::Attach => cluster.attach(&env.catalog.snapshot, &shards, id, scope)?,
@@ -49,6 +53,7 @@ pub(super) fn move_parts(
         PartitionAction::Fetch { from } => return fetch(env, table, scope, from),
         _ => return Err(Error::unsupported("MOVE PARTITION")),
     };
+
     match partition {
         Partition::Part(name) if moved.is_empty() => bail!(BAD_DATA_PART_NAME, "There is no detached part {name}"),
         _ => Ok(()),
@@ -60,18 +65,22 @@ pub(super) fn check_same_structure(source: &Table, target: &Table) -> Result<()>
     let columns = |table: &Table| -> Result<std::collections::BTreeMap<String, DataType>> {
         Ok(table.schema()?.columns.iter().map(|column| (column.name.clone(), column.data_type.clone())).collect())
     };
-    let difference = match () {
-        _ if columns(source)? != columns(target)? => "columns",
-        _ if !have_one_partition_text(source, target) => "partition keys",
-        _ if !are_partitioned_alike(source, target) => "partition keys, since their session_timezone differs",
-        _ if key_text(source, |engine| &engine.order_by) != key_text(target, |engine| &engine.order_by) => {
-            "sorting keys"
-        }
-        _ => return Ok(()),
+
+    let difference = if columns(source)? != columns(target)? {
+        "columns"
+    } else if !have_one_partition_text(source, target) {
+        "partition keys"
+    } else if !are_partitioned_alike(source, target) {
+        "partition keys, since their session_timezone differs"
+    } else if key_text(source, |engine| &engine.order_by) != key_text(target, |engine| &engine.order_by) {
+        "sorting keys"
+    } else {
+        return Ok(());
     };
     bail!(BAD_ARGUMENTS, "Tables {} and {} have different {difference}", source.name(), target.name())
 }
 
+/// Whether two tables put every row in the same partition.
 pub(super) fn are_partitioned_alike(first: &Table, second: &Table) -> bool {
     // The same text may cut rows differently in another time zone.
     have_one_partition_text(first, second) && (first.has_key_settings_of(second) || have_one_bound_key(first, second))

@@ -34,17 +34,22 @@ pub(super) struct Restoration {
 /// Adds a frozen table's rows to `table`. Views are not fed: their own tables have backups of their own.
 pub(super) fn restore(env: &Environment, table: &Table, name: &str, original: Option<&TableName>) -> Result<()> {
     let Restoration { backup, fields, positions, token, .. } = plan_restoration(env, table, name, original)?;
+
     let read = |(shard, positions): (_, Vec<usize>)| {
-        let (cluster, ctx, name) = (env.cluster.clone(), env.ctx.clone(), name.to_string());
+        let cluster = env.cluster.clone();
+        let ctx = env.ctx.clone();
+        let name = name.to_string();
         let rows = lazy(move || Ok(cluster.read_backup(&name, &shard, &ctx)));
         map_blocks(rows, move |block| block.project(&positions))
     };
     let streams: Vec<Stream> = backup.shards.into_iter().zip(positions).map(read).collect();
     let input = Input::selected(fields, Box::new(streams.into_iter().flatten()));
+
     let settings = Settings { insert_deduplication_token: token, ..Settings::clone(&env.ctx.settings) };
     write_rows(&env.with_settings(settings), table, Input { is_ordered: true, feeds_views: false, ..input })
 }
 
+/// Makes all the checks of a restore, and changes nothing.
 pub(super) fn plan_restoration(
     env: &Environment,
     table: &Table,
@@ -54,9 +59,12 @@ pub(super) fn plan_restoration(
     let mut backup = choose_backup(env, name, table, original)?;
     backup.shards.sort_by_key(|shard| shard.report.shard);
     let Some(frozen) = &backup.frozen.table.schema else { bail!(CORRUPTED_DATA, "Backup '{name}' has no schema") };
+
+    // Building a filler checks that the table can take the backup's columns.
     let fields: Schema =
         frozen.columns.iter().map(|column| Field::new(&column.name, column.data_type.clone())).collect();
     Filler::new(&QueryRunner::new(env), table, &fields)?;
+
     let positions = backup.shards.iter().map(|shard| {
         let schema = &shard.report.schema;
         let columns = frozen.columns.iter();
@@ -86,6 +94,7 @@ fn choose_backup(env: &Environment, name: &str, table: &Table, original: Option<
             backup.frozen.name == wanted.name && backup.frozen.database == env.catalog.database_of(wanted)
         });
     }
+
     match <[Backup; 1]>::try_from(tables) {
         Ok([backup]) => Ok(backup),
         Err(_) => bail!(
@@ -103,6 +112,7 @@ fn restore_token(env: &Environment, table: &Table, backup: &str) -> Result<(Stri
     if !given.is_empty() {
         return Ok((given.clone(), is_known(given)?));
     }
+
     let mut number = 1u64;
     while is_known(&format!("restore-{backup}-{number}"))? {
         env.ctx.check()?;
@@ -118,7 +128,9 @@ fn check_partitions_are_free(
     frozen: &[DetachedReport],
 ) -> Result<()> {
     let original = Table::open(&backup.frozen.database, &backup.frozen.name, &backup.frozen.table)?;
-    let (name, stored) = (table.name(), env.cluster.parts(&env.catalog.snapshot, Some(table.entry.id), false)?);
+    let name = table.name();
+    let stored = env.cluster.parts(&env.catalog.snapshot, Some(table.entry.id), false)?;
+
     // Under another key, the backup's ids say nothing of where its rows will go.
     if !stored.is_empty() && !are_partitioned_alike(&original, table) {
         bail!(
@@ -126,6 +138,7 @@ fn check_partitions_are_free(
             "Table {name} has rows, and another partition key than the backup: empty it first"
         );
     }
+
     let ids: BTreeSet<_> = frozen.iter().map(|part| &part.partition_id).collect();
     match stored.iter().map(|line| &line.report.partition_id).find(|id| ids.contains(id)) {
         Some(id) => {

@@ -34,6 +34,7 @@ pub(super) fn alter_block(
             }
         }
     }
+
     let positions = after.columns.iter().map(|column| rows.position(column.id)).collect::<Result<Vec<_>>>()?;
     Ok(rows.block.project(&positions)?.flatten())
 }
@@ -47,10 +48,12 @@ struct AlteredBlock<'a> {
 }
 
 impl AlteredBlock<'_> {
+    /// Where a column is in the block. One that the block lacks is computed and added.
     fn position(&mut self, id: ColumnId) -> Result<usize> {
         if let Some(at) = self.layout.iter().position(|column| column.id == id) {
             return Ok(at);
         }
+
         let column =
             self.after.column(id).ok_or_else(|| error!(UNKNOWN_IDENTIFIER, "A temporary table has no parts"))?;
         let values = match &column.default {
@@ -70,7 +73,10 @@ impl AlteredBlock<'_> {
     }
 
     fn evaluator(&mut self, expr: &Expr) -> Result<Evaluator> {
-        expr.columns().into_iter().try_for_each(|id| self.position(id).map(drop))?;
+        for id in expr.columns() {
+            self.position(id)?;
+        }
+
         let mut expr = expr.clone();
         expr.renumber(&|id| self.layout.iter().position(|column| column.id == id).unwrap_or_default());
         Evaluator::new(&[expr], self.settings)
@@ -88,8 +94,13 @@ impl AlteredBlock<'_> {
 
     fn update(&mut self, assignments: &[(ColumnId, Expr)], predicate: &Expr) -> Result<()> {
         let mask = self.mask(predicate)?;
-        let compute = |(id, expr): &(ColumnId, Expr)| Ok((self.position(*id)?, self.evaluate(expr, Some(&mask))?));
-        for (at, values) in assignments.iter().map(compute).collect::<Result<Vec<_>>>()? {
+
+        // Every assignment reads the rows as they were before any of them.
+        let mut computed = Vec::new();
+        for (id, expr) in assignments {
+            computed.push((self.position(*id)?, self.evaluate(expr, Some(&mask))?));
+        }
+        for (at, values) in computed {
             self.block.columns[at] = overlay(&self.block.columns[at], &mask, &values)?;
         }
         Ok(())

@@ -20,6 +20,7 @@ pub(crate) fn optimize(env: &Environment, name: &TableName, partition: &Partitio
     env.cluster.optimize(&env.catalog.snapshot, &env.shards()?, table.entry.id, scope, is_final, &env.ctx)
 }
 
+/// SYSTEM START or STOP MERGES, of one table or of all.
 pub(crate) fn allow_merges(env: &Environment, name: Option<&TableName>, enabled: bool) -> Result<()> {
     let allow = |catalog: &CatalogView| {
         let tables: Vec<_> = match name {
@@ -28,6 +29,7 @@ pub(crate) fn allow_merges(env: &Environment, name: Option<&TableName>, enabled:
             Some(name) => vec![catalog.stored_table(name)?.entry.id],
             None => catalog.snapshot.tables().filter_map(|(_, _, entry)| Some(entry.schema.as_ref()?.id)).collect(),
         };
+
         let shard = env.at(catalog.clone()).only_shard()?;
         Ok(tables.into_iter().map(|table| Change::Act { table, shard, action: Action::AllowMerges(enabled) }).collect())
     };
@@ -60,9 +62,9 @@ pub(crate) fn kill(
     let mut rows = Vec::new();
     for row in blocks.iter().flat_map(|block| (0..block.rows).map(|row| block.row(row))) {
         let words: Vec<&str> = row.iter().map(|value| value.as_str().unwrap_or_default()).collect();
-        let me = &env.process.identity;
+        let own = &env.process.identity;
         let status = match (target, &words[..]) {
-            (KillTarget::Query { .. }, [id, user, _]) if *id == me.query_id && *user == me.user => continue,
+            (KillTarget::Query { .. }, [id, user, _]) if *id == own.query_id && *user == own.user => continue,
             _ if is_test => "unknown_status",
             (KillTarget::Query { wait }, [id, user, _]) => kill_query(env, id, user, wait)?,
             (KillTarget::Mutation, [database, table, id, _]) => kill_mutation(env, database, table, id)?,
@@ -73,6 +75,7 @@ pub(crate) fn kill(
     output.strings(&[&["kill_status"], columns].concat(), &rows)
 }
 
+/// Gives the query's `kill_status`.
 fn kill_query(env: &Environment, query_id: &str, user: &str, wait: bool) -> Result<&'static str> {
     let processes = env.processes;
     let mut running = processes.running().into_iter();
@@ -83,13 +86,15 @@ fn kill_query(env: &Environment, query_id: &str, user: &str, wait: bool) -> Resu
     if wait { processes.await_end(&process, &env.ctx).map(|()| "finished") } else { Ok("waiting") }
 }
 
+/// Gives the mutation's `kill_status`.
 fn kill_mutation(env: &Environment, database: &str, name: &str, mutation_id: &str) -> Result<&'static str> {
     let table = env.catalog.table(&TableName { database: Some(database.into()), name: name.into() })?.entry.id;
     let id = mutation_id.parse().map_err(tally_types::Error::internal)?;
     let catalog = env.cluster.act(table, None, Action::KillMutation { id })?;
+
     let mutations = env.cluster.mutations(&catalog)?;
-    let lives = mutations
+    let is_unfinished = mutations
         .iter()
         .any(|line| (line.report.table, line.report.id) == (table, id) && !line.report.parts_to_do.is_empty());
-    Ok(if lives { "cant_cancel" } else { "finished" })
+    Ok(if is_unfinished { "cant_cancel" } else { "finished" })
 }

@@ -20,6 +20,7 @@ pub(crate) fn describe(env: &Environment, source: &TableSource, output: &mut Out
         Some(table) => table.create.columns,
         None => QueryRunner::new(env).columns_of(source.clone())?,
     };
+
     let row = |column: &ColumnDecl| {
         let [kind, expr, comment, codec] = column_details(column);
         vec![column.name.as_str().into(), type_of(column).to_string().into(), kind, expr, comment, codec, "".into()]
@@ -41,9 +42,11 @@ pub(crate) fn check_table(env: &Environment, name: &TableName, output: &mut Outp
     let reports =
         env.cluster.check_table(&env.catalog.snapshot, &env.shards()?, env.catalog.stored_table(name)?.entry.id)?;
     let rows = reports.into_iter().map(|line| {
-        let (is_passed, message) = (line.report.problem.is_none(), line.report.problem.unwrap_or_default());
+        let is_passed = line.report.problem.is_none();
+        let message = line.report.problem.unwrap_or_default();
         vec![line.report.part.into(), is_passed.into(), message.into(), line.shard.into(), line.replica.into()]
     });
+
     let schema = vec![
         Field::new("part_path", DataType::String),
         Field::new("is_passed", DataType::UInt8),

@@ -11,6 +11,7 @@ use super::Batch;
 use crate::syntax::is_volatile;
 use crate::table::{Binder, Scope, Table, default_order, nested_prefix, no_such_column, sized_like};
 
+/// Converts an insert's columns to the table's types, computes the others, and checks the rows.
 pub(crate) struct Filler {
     schema: Arc<TableSchema>,
     zone: TimeZone,
@@ -18,6 +19,7 @@ pub(crate) struct Filler {
     steps: Vec<Step>,
 }
 
+/// How one stored column gets its values.
 struct Step {
     position: usize,
     /// The input's column, and its type there.
@@ -34,14 +36,17 @@ struct ColumnDefault {
 
 impl Filler {
     pub fn new(binder: &impl Binder, table: &Table, fields: &[Field]) -> Result<Filler> {
-        let (schema, declared) = (table.schema()?.clone(), &table.create.columns);
+        let schema = table.schema()?.clone();
+        let declared = &table.create.columns;
         let position_of = |name: &str| schema.columns.iter().position(|column| column.name == name);
         if let Some(unknown) = fields.iter().find(|field| position_of(&field.name).is_none()) {
             return Err(no_such_column(&table.create, &unknown.name));
         }
+
         let given = |name: &str| fields.iter().position(|field| field.name == name);
         let in_table = binder.under(&table.shared_settings())?;
         let scope = Scope::new(&in_table, declared, &schema.columns)?;
+
         let mut steps = Vec::new();
         for declaration in default_order(declared)?.into_iter().map(|index| &declared[index]) {
             let Some(position) = position_of(&declaration.name) else { continue };
@@ -65,8 +70,9 @@ impl Filler {
     pub fn unsteady_columns(&self, batches: &[Batch]) -> BTreeSet<ColumnId> {
         let mut unsteady = BTreeSet::new();
         for Step { position, given, default } in &self.steps {
-            let is_computed =
-                given.as_ref().is_none_or(|(index, _)| batches.iter().any(|batch| marks(batch, *index).is_some()));
+            let is_computed = given
+                .as_ref()
+                .is_none_or(|(index, _)| batches.iter().any(|batch| omitted_rows(batch, *index).is_some()));
             let varies =
                 |default: &ColumnDefault| default.is_volatile || default.inputs.iter().any(|id| unsteady.contains(id));
             if is_computed && default.as_ref().is_some_and(varies) {
@@ -76,10 +82,14 @@ impl Filler {
         unsteady
     }
 
+    /// The whole rows of a batch, in the order of the schema's columns.
     pub fn fill(&mut self, batch: &Batch) -> Result<Block> {
-        let (schema, rows) = (&self.schema, batch.block.rows);
+        let schema = &self.schema;
+        let rows = batch.block.rows;
         let mut columns: Vec<Column> =
             schema.columns.iter().map(|column| Column::defaults(&column.data_type, rows)).collect();
+
+        // Convert the given columns, and note the rows that they leave to the default.
         let mut gaps = Vec::new();
         for Step { position, given, .. } in &self.steps {
             let mut missing = None;
@@ -87,10 +97,12 @@ impl Filler {
                 let column = &schema.columns[*position];
                 (columns[*position], missing) = convert(batch.block.column(*index)?, own_type, column, &self.zone)
                     .map_err(|error| error.context(format!("Column {}", column.name)))?;
-                missing = either(missing, marks(batch, *index));
+                missing = either(missing, omitted_rows(batch, *index));
             }
             gaps.push(missing);
         }
+
+        // Compute each default for just those rows, after the defaults that it reads.
         for (Step { position, given, default }, missing) in self.steps.iter_mut().zip(gaps) {
             let Some(default) = default.as_mut().filter(|_| given.is_none() || missing.is_some()) else { continue };
             let inputs = default.inputs.iter().filter_map(|&id| Some(columns[schema.position(id)?].clone()));
@@ -104,6 +116,7 @@ impl Filler {
                 None => computed,
             };
         }
+
         check_nested_sizes(&schema.columns, &columns)?;
         check_flags(schema, &columns)?;
         Ok(Block::new(columns, rows))
@@ -118,10 +131,12 @@ impl ColumnDefault {
     }
 }
 
-fn marks(batch: &Batch, index: usize) -> Option<&[u8]> {
+/// The rows in which the input leaves out one of its columns, if there are any.
+fn omitted_rows(batch: &Batch, index: usize) -> Option<&[u8]> {
     batch.omitted.get(index)?.as_deref()
 }
 
+/// The rows that either mask marks.
 fn either(first: Option<Vec<u8>>, second: Option<&[u8]>) -> Option<Vec<u8>> {
     match (first, second) {
         (Some(first), Some(second)) => Some(first.iter().zip(second).map(|(a, b)| a | b).collect()),
@@ -138,6 +153,7 @@ fn convert(values: &Column, from: &DataType, column: &ColumnDef, zone: &TimeZone
     if !from.is_nullable() || to.is_nullable() {
         return Ok((tally_functions::checked_cast(values, from, to, zone)?, None));
     }
+
     let flat = values.flatten();
     let (Some(nulls), inner) = flat.split_nulls() else { return Err(flat.mismatch("Nullable")) };
     let present: Vec<u8> = nulls.iter().map(|&null| u8::from(null == 0)).collect();
@@ -145,6 +161,7 @@ fn convert(values: &Column, from: &DataType, column: &ColumnDef, zone: &TimeZone
     if !present.contains(&1) {
         return Ok((defaults, Some(nulls.to_vec())));
     }
+
     let converted = tally_functions::checked_cast(&inner.filter(&present), from.base(), to, zone)?;
     Ok((overlay(&defaults, &present, &converted)?, nulls.contains(&1).then(|| nulls.to_vec())))
 }
@@ -154,12 +171,18 @@ pub(crate) fn overlay(base: &Column, marks: &[u8], values: &Column) -> Result<Co
     if values.len() == base.len() {
         return Ok(values.clone());
     }
+
+    // Rows are picked from the two columns laid end to end.
     let mut next = u32::try_from(base.len()).map_err(Error::internal)?;
-    let pick = |(&mark, row): (&u8, u32)| {
-        next += u32::from(mark != 0);
-        if mark == 0 { row } else { next - 1 }
-    };
-    let rows: Vec<u32> = marks.iter().zip(0..).map(pick).collect();
+    let mut rows: Vec<u32> = Vec::with_capacity(marks.len());
+    for (&mark, row) in marks.iter().zip(0u32..) {
+        if mark == 0 {
+            rows.push(row);
+        } else {
+            rows.push(next);
+            next += 1;
+        }
+    }
     Ok(Column::concat(&[base.flatten(), values.flatten()])?.take(&rows))
 }
 
@@ -184,6 +207,7 @@ fn check_flags(schema: &TableSchema, columns: &[Column]) -> Result<()> {
         MergeRule::Replacing { is_deleted: Some(flag), .. } => (flag, [1, 0]),
         _ => return Ok(()),
     };
+
     let Some(position) = schema.position(id) else { return Ok(()) };
     match columns[position].flatten().to_numbers::<i16>()?.iter().find(|value| !valid.contains(value)) {
         Some(value) => bail!(

@@ -64,12 +64,16 @@ struct Attempt<'a> {
     is_whole: bool,
     /// Once shards may have stored it under an automatic token, the next plan must use that again.
     automatic_token: Option<String>,
+    /// An earlier plan has added its rows to the progress.
     is_counted: bool,
 }
 
 pub(crate) fn insert(env: &Environment, insert: Insert, data: InsertData) -> Result<()> {
     let temporary = env.session.temporary(&insert.table);
-    let table = temporary.as_ref().map_or_else(|| env.catalog.table(&insert.table), |(table, _)| Ok(table.clone()))?;
+    let table = match &temporary {
+        Some((table, _)) => table.clone(),
+        None => env.catalog.table(&insert.table)?,
+    };
     let fields = listed_fields(&env.ctx.settings, &table, &insert.columns)?;
 
     let runner = QueryRunner::new(env);
@@ -89,6 +93,7 @@ pub(crate) fn insert(env: &Environment, insert: Insert, data: InsertData) -> Res
             Input { fields, batches: Box::new(reader), is_ordered: true, feeds_views: true }
         }
     };
+
     match temporary {
         Some((table, blocks)) => {
             let blocks = [blocks, gather_rows(env, &table, input)?].concat();
@@ -98,6 +103,7 @@ pub(crate) fn insert(env: &Environment, insert: Insert, data: InsertData) -> Res
     }
 }
 
+/// The columns that an INSERT gives: those that it names, or else all the ordinary ones.
 fn listed_fields(settings: &Settings, table: &Table, names: &[String]) -> Result<Schema> {
     let mut fields = if names.is_empty() { table.ordinary_fields() } else { Vec::new() };
     for name in names {
@@ -110,24 +116,28 @@ fn listed_fields(settings: &Settings, table: &Table, names: &[String]) -> Result
         }
         fields.push(field_of(column));
     }
+
     let is_given = |name: &str| fields.iter().any(|field| field.name == name);
     let mut lacking = table.create.columns.iter().filter(|column| column.default.is_none() && !is_given(&column.name));
-    match lacking.find(|_| settings.strict_insert_defaults) {
-        Some(column) => {
-            bail!(THERE_IS_NO_COLUMN, "Column {} has no DEFAULT, and strict_insert_defaults is on", column.name)
-        }
-        None => Ok(fields),
+    if settings.strict_insert_defaults
+        && let Some(column) = lacking.next()
+    {
+        bail!(THERE_IS_NO_COLUMN, "Column {} has no DEFAULT, and strict_insert_defaults is on", column.name);
     }
+    Ok(fields)
 }
 
 /// Stores rows in a table of the catalog, and all that its views make of them.
 pub(crate) fn write_rows(env: &Environment, table: &Table, mut input: Input) -> Result<()> {
-    let (mut head, mut rows) = (Vec::new(), 0);
+    let mut head = Vec::new();
+    let mut rows = 0;
     while rows <= BATCH_ROWS {
         env.ctx.check()?;
         let Some(batch) = input.batches.next().transpose()? else { break };
         rows += batch.block.rows;
-        head.extend((!batch.block.is_empty()).then_some(batch));
+        if !batch.block.is_empty() {
+            head.push(batch);
+        }
     }
     let mut attempt = Attempt { input, head, is_whole: rows <= BATCH_ROWS, automatic_token: None, is_counted: false };
 
@@ -143,56 +153,77 @@ pub(crate) fn write_rows(env: &Environment, table: &Table, mut input: Input) -> 
     Err(changed_meanwhile(Error::new(REPLAN, "It keeps changing")))
 }
 
+/// Plans an insert under one version of the catalog, writes its rows and commits them.
 fn try_write(env: &Environment, table: Table, attempt: &mut Attempt) -> Result<()> {
     let Attempt { input, head, is_whole, automatic_token, is_counted } = attempt;
     let settings = &env.ctx.settings;
     let (passed, stored) = env.catalog.write_path(table.clone())?;
     let mut target = Target::new(env, table, &input.fields, input.feeds_views)?;
     let unsteady = target.filler.unsteady_columns(head);
+
+    // Decide how shards will know a repeat of this insert.
     let given_token = Some(settings.insert_deduplication_token.clone()).filter(|text| !text.is_empty());
     let is_replicated = stored.create.engine.as_ref().is_some_and(|engine| engine.name.starts_with("Replicated"));
     // Equal input is not a repeat if defaults such as now() make other rows of it.
     let by_content = is_replicated && settings.insert_deduplicate && unsteady.is_empty() && input.feeds_views;
     let known_token = given_token.as_deref().or(automatic_token.as_deref());
     let shard_count = env.cluster.shard_count_for(&env.catalog.snapshot, stored.entry.id, known_token)?;
-    let mut digest =
-        (known_token.is_some() || by_content || (*is_whole && shard_count > 1)).then(|| Digest::new(&input.fields));
-    head.iter().for_each(|batch| digest.iter_mut().for_each(|digest| digest.add(&batch.block)));
+
+    // A token is stored with a digest of its rows. One batch over several shards may get a token further down.
+    let needs_digest = known_token.is_some() || by_content || (*is_whole && shard_count > 1);
+    let mut digest = needs_digest.then(|| Digest::new(&input.fields));
+    if let Some(digest) = &mut digest {
+        for batch in head.iter() {
+            digest.add(&batch.block);
+        }
+    }
 
     let keyless = routing::keyless(head, digest.as_ref().filter(|_| *is_whole), input.is_ordered);
     let mut router = Router::new(env, &passed, &stored, shard_count, &unsteady, keyless)?;
     let options = InsertOptions { tables: target.table_ids(), shard_count, is_placed: router.is_placed };
     let mut writer = Writer::new(env.cluster.insert(&env.catalog.snapshot, options, &env.ctx));
-    let mut pass = |batch: &Batch| {
+
+    let mut write_batch = |batch: &Batch| -> Result<()> {
         env.ctx.check()?;
         let block = target.filler.fill(batch)?;
         if !*is_counted {
             record_written(&env.ctx, &block);
         }
-        let shares = router.split(&batch.block, block)?;
-        shares.into_iter().try_for_each(|(shard, rows)| target.write(env, &mut writer, shard, rows))
+        for (shard, rows) in router.split(&batch.block, block)? {
+            target.write(env, &mut writer, shard, rows)?;
+        }
+        Ok(())
     };
-    head.iter().try_for_each(&mut pass)?;
+
+    // The head is kept for another plan only if it is the whole insert.
+    for batch in head.iter() {
+        write_batch(batch)?;
+    }
     if !*is_whole {
         head.clear();
         for batch in &mut input.batches {
             let batch = batch?;
-            digest.iter_mut().for_each(|digest| digest.add(&batch.block));
-            pass(&batch)?;
+            if let Some(digest) = &mut digest {
+                digest.add(&batch.block);
+            }
+            write_batch(&batch)?;
         }
     }
     target.finish(env, &mut writer)?;
 
+    // Some shards may commit while others ask for a new plan. A token keeps the first from counting it twice.
     if *is_whole && writer.shards.len() > 1 {
         automatic_token.get_or_insert_with(|| UniqueId::generate().to_string());
     }
     let content = digest.as_ref().filter(|_| by_content).map(Digest::token);
     let text = given_token.or(content).or(automatic_token.clone());
     let token = text.zip(digest).map(|(text, digest)| Token { text, digest: digest.short() });
+
     let is_new = writer.shards.is_empty() || writer.insert.commit(token)?;
-    match is_new {
-        true => metrics::counter!("tallyhouse_inserted_rows_total").increment(writer.rows),
-        false => metrics::counter!("tallyhouse_duplicate_inserts_total").increment(1),
+    if is_new {
+        metrics::counter!("tallyhouse_inserted_rows_total").increment(writer.rows);
+    } else {
+        metrics::counter!("tallyhouse_duplicate_inserts_total").increment(1);
     }
     Ok(())
 }

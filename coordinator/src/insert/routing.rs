@@ -24,6 +24,7 @@ pub(super) struct Router {
     pub is_placed: bool,
 }
 
+/// How a row gets the number that picks its shard.
 pub(super) enum Rule {
     /// All rows go where this number does.
     Together(u64),
@@ -64,6 +65,7 @@ impl Router {
             .iter()
             .find(|table| table.kind() == Kind::Distributed)
             .and_then(|table| Some((table, sharding_key(table)?)));
+
         let (rule, is_placed) = match (&schema.placement, env.only_shard()?, distributed_key) {
             (Placement::FirstShard, Some(2..), _) => bail!(BAD_ARGUMENTS, "Table {} lives on shard 1", stored.name()),
             (Placement::FirstShard, ..) => (Rule::Together(0), false),
@@ -99,16 +101,21 @@ impl Router {
                 (first..*next).map(|row| row / BATCH_ROWS as u64).collect()
             }
         };
+
         let mut chosen = vec![Vec::new(); self.shard_count as usize];
         for (number, row) in numbers.into_iter().zip(0u32..) {
             chosen[Placement::shard_of(number, self.shard_count) as usize - 1].push(row);
         }
-        let share = |chosen: &[u32]| if chosen.len() == rows.rows { rows.clone() } else { rows.take(chosen) };
-        Ok((1..)
-            .zip(&chosen)
-            .filter(|(_, chosen)| !chosen.is_empty())
-            .map(|(shard, chosen)| (shard, share(chosen)))
-            .collect())
+
+        let mut shares = Vec::new();
+        for (shard, chosen) in (1u32..).zip(&chosen) {
+            if chosen.is_empty() {
+                continue;
+            }
+            let share = if chosen.len() == rows.rows { rows.clone() } else { rows.take(chosen) };
+            shares.push((shard, share));
+        }
+        Ok(shares)
     }
 }
 
@@ -128,6 +135,8 @@ fn bind_sharding_key(binder: &impl Binder, distributed: &Table, stored: &Table, 
 
 /// Evaluates expressions over column ids on whole rows, as a shard would: whatever the session's settings.
 fn evaluator(schema: &TableSchema, mut exprs: Vec<Expr>) -> Result<Evaluator> {
-    exprs.iter_mut().for_each(|expr| expr.renumber(&|id| schema.position(id).unwrap_or_default()));
+    for expr in &mut exprs {
+        expr.renumber(&|id| schema.position(id).unwrap_or_default());
+    }
     Evaluator::new(&exprs, &Settings::default())
 }

@@ -12,9 +12,9 @@ use crate::environment::Environment;
 use crate::query::{InsertedRows, QueryRunner};
 use crate::table::{Kind, Table, field_of, source_of};
 
-/// Views see rows in lots of this size, or the whole of a shard's share if that is smaller.
-const LOT_ROWS: usize = 1 << 20;
-const LOT_BYTES: usize = 32 << 20;
+/// Views see this many rows at a time, or the whole of a shard's share if that is smaller.
+const VIEW_INPUT_ROWS: usize = 1 << 20;
+const VIEW_INPUT_BYTES: usize = 32 << 20;
 const MOST_VIEWS: usize = 1000;
 
 /// The cluster's side of an insert, and what has gone to it.
@@ -30,29 +30,31 @@ impl Writer {
     }
 }
 
+/// Where rows of one shape go: a table, and the views that follow it.
 pub(super) struct Target {
     pub filler: Filler,
     id: TableId,
     keeps_rows: bool,
     is_on_first_shard: bool,
-    views: Vec<View>,
+    views: Vec<FedView>,
     /// For each shard, the rows that the views have yet to see.
-    lots: BTreeMap<u32, Lot>,
+    pending: BTreeMap<u32, PendingRows>,
 }
 
 #[derive(Default)]
-struct Lot {
+struct PendingRows {
     blocks: Vec<Block>,
     rows: usize,
     bytes: usize,
 }
 
-struct View {
+/// A materialized view, planned for one insert.
+struct FedView {
     table: Table,
     source: TableName,
     /// The table that stores the source's rows.
     stored: Table,
-    /// Prepared. There is none if a subquery reads the inserted rows, so that each lot needs its own.
+    /// Prepared. There is none if a subquery reads the inserted rows, so that each run needs its own.
     plan: Option<Plan>,
     target: Target,
 }
@@ -77,13 +79,15 @@ impl Target {
             keeps_rows: stored.kind() != Kind::Null,
             is_on_first_shard: stored.schema()?.placement == Placement::FirstShard,
             views: Vec::new(),
-            lots: BTreeMap::new(),
+            pending: BTreeMap::new(),
         };
+
         let Some(upstream) = upstream else { return Ok(target) };
         if upstream.contains(&target.id) {
             bail!(TOO_DEEP_RECURSION, "Materialized views lead from {} back to itself", stored.name());
         }
         let upstream = [upstream, &[target.id]].concat();
+
         for source in passed.iter().chain([&stored]) {
             for view in env.catalog.views_of(source.name())? {
                 *view_count += 1;
@@ -91,7 +95,7 @@ impl Target {
                     bail!(TOO_BIG_AST, "One insert may feed at most {MOST_VIEWS} materialized views");
                 }
                 let name = view.name().clone();
-                let planned = View::new(env, view, source.name(), &stored, &upstream, view_count);
+                let planned = FedView::new(env, view, source.name(), &stored, &upstream, view_count);
                 target.views.push(planned.map_err(|error| in_view(&name, error))?);
             }
         }
@@ -109,31 +113,38 @@ impl Target {
         if block.is_empty() {
             return Ok(());
         }
+
         let shard = if self.is_on_first_shard { 1 } else { shard };
         if self.keeps_rows {
             writer.shards.insert(shard);
             writer.rows += block.rows as u64;
             writer.insert.write(shard, self.id, block.clone())?;
         }
+
         if self.views.is_empty() {
             return Ok(());
         }
-        let lot = self.lots.entry(shard).or_default();
-        (lot.rows, lot.bytes) = (lot.rows + block.rows, lot.bytes + block.byte_size());
-        lot.blocks.push(block);
-        if lot.rows < LOT_ROWS && lot.bytes < LOT_BYTES {
+        let pending = self.pending.entry(shard).or_default();
+        pending.rows += block.rows;
+        pending.bytes += block.byte_size();
+        pending.blocks.push(block);
+        if pending.rows < VIEW_INPUT_ROWS && pending.bytes < VIEW_INPUT_BYTES {
             return Ok(());
         }
-        let blocks = std::mem::take(lot).blocks;
+        let blocks = std::mem::take(pending).blocks;
         self.feed(env, writer, shard, &blocks)
     }
 
     /// Gives the views the rows that are still held.
     pub fn finish(&mut self, env: &Environment, writer: &mut Writer) -> Result<()> {
-        for (shard, lot) in std::mem::take(&mut self.lots).into_iter().filter(|(_, lot)| lot.rows > 0) {
-            self.feed(env, writer, shard, &lot.blocks)?;
+        for (shard, pending) in std::mem::take(&mut self.pending).into_iter().filter(|(_, pending)| pending.rows > 0) {
+            self.feed(env, writer, shard, &pending.blocks)?;
         }
-        self.views.iter_mut().try_for_each(|view| view.target.finish(env, writer))
+
+        for view in &mut self.views {
+            view.target.finish(env, writer)?;
+        }
+        Ok(())
     }
 
     fn feed(&mut self, env: &Environment, writer: &mut Writer, shard: u32, blocks: &[Block]) -> Result<()> {
@@ -144,7 +155,7 @@ impl Target {
     }
 }
 
-impl View {
+impl FedView {
     fn new(
         env: &Environment,
         table: Table,
@@ -152,13 +163,14 @@ impl View {
         stored: &Table,
         upstream: &[TableId],
         view_count: &mut usize,
-    ) -> Result<View> {
+    ) -> Result<FedView> {
         let env = &env.for_view(&table)?;
         let no_rows = InsertedRows::new(source, stored, &[]);
-        let (plan, fields) = View::plan(&QueryRunner::over_inserted(env, no_rows.clone()), &table)?;
+        let (plan, fields) = FedView::plan(&QueryRunner::over_inserted(env, no_rows.clone()), &table)?;
+
         let target = Target::plan(env, table.clone(), &fields, Some(upstream), view_count)?;
         let plan = (!no_rows.was_read()).then_some(plan);
-        Ok(View { table, source: source.clone(), stored: stored.clone(), plan, target })
+        Ok(FedView { table, source: source.clone(), stored: stored.clone(), plan, target })
     }
 
     fn plan(runner: &QueryRunner, view: &Table) -> Result<(Plan, Schema)> {
@@ -168,9 +180,13 @@ impl View {
 
     fn feed(&mut self, env: &Environment, writer: &mut Writer, shard: u32, blocks: &[Block]) -> Result<()> {
         let env = &env.for_view(&self.table)?;
-        let over_lot = QueryRunner::over_inserted(env, InsertedRows::new(&self.source, &self.stored, blocks));
-        let plan = self.plan.clone().map_or_else(|| View::plan(&over_lot, &self.table).map(|(plan, _)| plan), Ok)?;
-        for block in over_lot.open_prepared(plan, &env.ctx.for_subquery())?.into_stream().0 {
+        let runner = QueryRunner::over_inserted(env, InsertedRows::new(&self.source, &self.stored, blocks));
+        let plan = match &self.plan {
+            Some(plan) => plan.clone(),
+            None => FedView::plan(&runner, &self.table)?.0,
+        };
+
+        for block in runner.open_prepared(plan, &env.ctx.for_subquery())?.into_stream().0 {
             let rows = self.target.filler.fill(&Batch { block: block?, omitted: Vec::new() })?;
             self.target.write(env, writer, shard, rows)?;
         }
@@ -189,7 +205,8 @@ pub(crate) fn plan_feeding(runner: &QueryRunner, view: &Table) -> Result<(Plan, 
     let columns: Schema = stored.create.columns.iter().map(field_of).collect();
     let (plan, results) = runner.plan_stored(query, Destination::ByName(&columns))?;
 
-    let (mut exprs, mut fields) = (Vec::new(), Vec::new());
+    let mut exprs = Vec::new();
+    let mut fields = Vec::new();
     for column in &stored.schema()?.columns {
         if let Some(index) = results.iter().position(|result| result.name == column.name) {
             exprs.push(Expr::column(index, results[index].data_type.clone()));
@@ -205,8 +222,11 @@ pub(crate) fn check_feeding(env: &Environment, view: &Table) -> Result<()> {
     stored.schema()?;
 
     let runner = QueryRunner::new(&env.for_view(view)?);
-    for result in view.create.query.as_ref().map(|query| runner.plan(query)).transpose()?.unwrap_or_default().1 {
-        stored.column(&result.name).map_err(|error| error.context("Name each result after its column, with AS"))?;
+    if let Some(query) = &view.create.query {
+        let (_, results) = runner.plan(query)?;
+        for result in results {
+            stored.column(&result.name).map_err(|error| error.context("Name each result after its column, with AS"))?;
+        }
     }
 
     match env.catalog.find(&source_of(&view.create)?)? {

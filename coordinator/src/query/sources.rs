@@ -64,6 +64,7 @@ fn permanent(runner: &QueryRunner, name: &TableName, path: &[TableId]) -> Result
     }
 }
 
+/// A table of the catalog, as its engine shows it.
 fn relation(runner: &QueryRunner, table: &Table, path: &[TableId]) -> Result<Relation> {
     if path.len() > MOST_INDIRECTIONS {
         bail!(TOO_DEEP_RECURSION, "Table {} lies behind too many others, or behind itself", table.name());
@@ -75,12 +76,14 @@ fn relation(runner: &QueryRunner, table: &Table, path: &[TableId]) -> Result<Rel
             table.name()
         );
     }
+
     let path = &[path, &[table.entry.id]].concat();
     let declared = |source| Relation { columns: declared_columns(table), source };
     let args = table.create.engine.as_ref().map_or(&[][..], |engine| &engine.args);
     if let Some(target) = table.forwards_to() {
         return Ok(forwarded(table, &target, permanent(runner, &target, path)?));
     }
+
     Ok(match (table.kind(), args, &table.create.query) {
         (Kind::View, _, Some(query)) => {
             declared(Source::View { query: query.clone(), settings: table.query_settings() })
@@ -94,12 +97,14 @@ fn relation(runner: &QueryRunner, table: &Table, path: &[TableId]) -> Result<Rel
     })
 }
 
+/// A table whose rows are read from its own parts.
 fn stored(runner: &QueryRunner, table: &Table) -> Result<Relation> {
     let schema = table.schema()?.clone();
     let mut columns = declared_columns(table);
     for (column, stored) in columns.iter_mut().filter(|column| column.alias.is_none()).zip(&schema.columns) {
         column.id = stored.id;
     }
+
     let sample_by = table.create.engine.as_ref().and_then(|engine| engine.sample_by.as_ref());
     let sample_by = sample_by.map(|key| {
         let in_table = runner.under(&table.key_settings())?;
@@ -125,15 +130,17 @@ fn members(runner: &QueryRunner, database: &Expr, pattern: &Expr, path: &[TableI
         }
     };
     let names = compile(&runner.word(pattern)?)?;
+
     let mut members = Vec::new();
     for (database, name, entry) in runner.catalog().snapshot.tables() {
         if databases.is_match(database) && names.is_match(name) && !entry.detached && !path.contains(&entry.id) {
             members.push((name.to_string(), relation(runner, &Table::open(database, name, entry)?, path)?));
         }
     }
-    for system in crate::system::all().filter(|table| databases.is_match(SYSTEM_DATABASE) && names.is_match(table.name))
-    {
-        members.push((system.name.to_string(), system.open(&runner.env)?));
+    for system in crate::system::all() {
+        if databases.is_match(SYSTEM_DATABASE) && names.is_match(system.name) {
+            members.push((system.name.to_string(), system.open(&runner.env)?));
+        }
     }
     Ok(members)
 }
@@ -151,6 +158,7 @@ fn merged(members: Vec<(String, Relation)>) -> Result<Relation> {
             None => columns.push(TableColumn { alias: None, ..column.clone() }),
         }
     }
+
     if columns.is_empty() {
         bail!(UNKNOWN_TABLE, "No table matches the pattern, so there are no columns to take");
     }
@@ -160,11 +168,18 @@ fn merged(members: Vec<(String, Relation)>) -> Result<Relation> {
 /// The columns of a Distributed table or of a view with TO, over the rows of the table behind it.
 fn forwarded(table: &Table, target: &TableName, mut behind: Relation) -> Relation {
     let mut columns = declared_columns(table);
-    let id_of = |name: &str| {
-        behind.columns.iter().find(|other| other.name == name && other.alias.is_none()).map(|other| other.id)
-    };
-    let mut own = columns.iter_mut().filter(|column| column.alias.is_none());
-    let is_direct = own.all(|column| id_of(&column.name).map(|id| column.id = id).is_some());
+
+    // The rows can be scanned in place only if the table behind stores each of these columns.
+    let mut is_direct = true;
+    for column in columns.iter_mut().filter(|column| column.alias.is_none()) {
+        let Some(stored) = behind.columns.iter().find(|other| other.name == column.name && other.alias.is_none())
+        else {
+            is_direct = false;
+            break;
+        };
+        column.id = stored.id;
+    }
+
     match &mut behind.source {
         Source::Stored(stored) if is_direct => {
             stored.distributed |= table.kind() == Kind::Distributed;
@@ -185,6 +200,7 @@ fn first_row_of_each_key(table: &Table, keys: &[Expr]) -> Result<Relation> {
         let found = schema.columns.iter().position(|column| Some(&column.name) == key.as_word().as_ref());
         found.ok_or_else(|| Error::unsupported(format!("The key {key} of a Join table")))
     };
+
     let columns = schema.columns.iter().map(|column| column.id).collect();
     let scan = Scan { table: schema.clone(), columns, prewhere: None, filter: None, is_final: false, shard: None };
     let keys = keys.iter().map(position).collect::<Result<_>>()?;

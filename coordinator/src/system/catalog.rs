@@ -97,14 +97,17 @@ fn tables(env: &Environment) -> SystemRows {
     let listed = |key: Option<&Expr>| {
         key.into_iter().flat_map(Expr::members).map(Expr::to_string).collect::<Vec<_>>().join(", ")
     };
+
     let tables = visible_tables(env)?;
     let mut rows = Vec::new();
     for table in &tables {
-        let (create, [partition, sorting, primary, sampling]) = (&table.create, keys(table).map(listed));
+        let create = &table.create;
+        let [partition, sorting, primary, sampling] = keys(table).map(listed);
         let placed_by =
             table.entry.properties.get(property::PLACED_BY).map(|text| tally_sql::parse_expr(text.as_bytes()));
         let name = table.name().to_string();
         let views = tables.iter().filter(|view| view.entry.properties.get(property::SOURCE) == Some(&name));
+
         rows.push(row![
             table.database(),
             create.name.name.as_str(),
@@ -124,6 +127,7 @@ fn tables(env: &Environment) -> SystemRows {
             table.entry.id,
         ]);
     }
+
     rows.extend(super::all().map(|table| row![SYSTEM_DATABASE, table.name, "System", false, table.about]));
     Ok(rows)
 }
@@ -143,6 +147,7 @@ fn columns(env: &Environment) -> SystemRows {
             rows.push(row);
         }
     }
+
     for table in super::all() {
         for (column, position) in parse_fields(table.columns)?.iter().map(declaration_of).zip(1u64..) {
             rows.push(row![SYSTEM_DATABASE, table.name, column.name.as_str(), type_of(&column).to_string(), position]);

@@ -13,8 +13,10 @@ use tally_types::{Block, Result, Value};
 use crate::environment::Environment;
 use crate::table::{in_memory, of_plan, parse_fields};
 
+/// A row may leave out its last columns.
 type SystemRows = Result<Vec<Vec<Value>>>;
 
+/// The declaration of a system table.
 pub(crate) struct SystemTable {
     pub name: &'static str,
     pub about: &'static str,
@@ -41,6 +43,7 @@ pub(crate) fn exists(name: &str) -> bool {
 }
 
 impl SystemTable {
+    /// Lists the rows as they are now, for the planner.
     pub fn open(&self, env: &Environment) -> Result<Relation> {
         let fields = parse_fields(self.columns)?;
         Ok(match self.contents {

@@ -59,7 +59,9 @@ pub(super) const TABLES: &[SystemTable] = &[
 
 fn processes(env: &Environment) -> SystemRows {
     let row = |process: &Process| {
-        let (identity, ctx, counts) = (process.identity.clone(), &process.ctx, process.ctx.progress.counts());
+        let identity = process.identity.clone();
+        let ctx = &process.ctx;
+        let counts = ctx.progress.counts();
         row![
             identity.query_id,
             identity.user,
@@ -76,6 +78,7 @@ fn processes(env: &Environment) -> SystemRows {
             identity.text,
         ]
     };
+
     let running = env.processes.running();
     Ok(running
         .iter()
@@ -104,8 +107,9 @@ fn shard_processes(env: &Environment) -> SystemRows {
 
 fn query_log(env: &Environment) -> SystemRows {
     let row = |LogEntry { identity, statistics, error }: &LogEntry| {
-        let (identity, counts, duration_ms) =
-            (identity.clone(), statistics.counts, statistics.elapsed.as_millis() as u64);
+        let identity = identity.clone();
+        let counts = statistics.counts;
+        let duration_ms = statistics.elapsed.as_millis() as u64;
         row![
             if error.is_some() { "ExceptionWhileProcessing" } else { "QueryFinish" },
             (identity.started_ms + duration_ms) / 1000,
@@ -128,6 +132,7 @@ fn query_log(env: &Environment) -> SystemRows {
             error.as_ref().map(ToString::to_string).unwrap_or_default(),
         ]
     };
+
     let log = env.processes.log();
     Ok(log.iter().filter(|entry| env.session.oversees(&entry.identity.user)).map(|entry| row(entry)).collect())
 }

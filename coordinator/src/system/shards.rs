@@ -171,12 +171,14 @@ fn mutations(env: &Environment) -> SystemRows {
     for line in env.cluster.mutations(&env.catalog.snapshot)? {
         by_id.entry((line.report.table, line.report.id)).or_default().push(line);
     }
+
     let row = |lines: Vec<FromReplica<MutationReport>>| {
         let first = &lines.first()?.report;
         let (database, name, _) = env.catalog.snapshot.table_by_id(first.table)?;
         let to_do: Vec<&str> = lines.iter().flat_map(|line| &line.report.parts_to_do).map(String::as_str).collect();
         let failure =
             lines.iter().filter_map(|line| line.report.failure.as_ref()).max_by_key(|failure| failure.time_ms);
+
         let mut row = row![
             database,
             name,
@@ -190,11 +192,9 @@ fn mutations(env: &Environment) -> SystemRows {
             to_do.len(),
             to_do.is_empty(),
         ];
-        row.extend(
-            failure
-                .into_iter()
-                .flat_map(|failure| row![failure.part.as_str(), failure.time_ms / 1000, failure.error.to_string()]),
-        );
+        if let Some(failure) = failure {
+            row.extend(row![failure.part.as_str(), failure.time_ms / 1000, failure.error.to_string()]);
+        }
         Some(row)
     };
     Ok(by_id.into_values().filter_map(row).collect())

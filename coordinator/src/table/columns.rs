@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use tally_plan::{ColumnDef, ColumnId, Expr, ExprKind, PART_COLUMN, PARTITION_ID_COLUMN};
 use tally_sql::ast::{self, ColumnDecl};
-use tally_types::{DataType, Field, Result, bail, error};
+use tally_types::{DataType, Field, Result, bail};
 
 use super::closure::own_settings;
 use super::{Binder, field_of, is_stored, type_of};
@@ -25,7 +25,10 @@ impl Scope {
     /// `binder` has the settings that the table's expressions share.
     pub fn new(binder: &impl Binder, declared: &[ColumnDecl], stored: &[ColumnDef]) -> Result<Scope> {
         let mut scope = Scope { fields: Vec::new(), meanings: Vec::new() };
-        stored.iter().for_each(|column| scope.add(&column.name, Expr::column(column.id, column.data_type.clone())));
+        for column in stored {
+            scope.add(&column.name, Expr::column(column.id, column.data_type.clone()));
+        }
+
         for column in default_order(declared)?.into_iter().map(|index| &declared[index]) {
             if !is_stored(column)
                 && let Some(meaning) = scope.bind_default(binder, column)?
@@ -54,6 +57,7 @@ impl Scope {
         self.meanings.push(meaning);
     }
 
+    /// What a name stands for, over column ids.
     pub fn meaning(&self, name: &str) -> Option<&Expr> {
         self.fields.iter().position(|field| field.name == name).map(|index| &self.meanings[index])
     }
@@ -87,29 +91,40 @@ fn node_count(expr: &Expr) -> usize {
 
 /// The positions of all the columns, each after those that its default names.
 pub(crate) fn default_order(columns: &[ColumnDecl]) -> Result<Vec<usize>> {
-    let needs = |column: &ColumnDecl| {
-        let names = column.default.as_ref().map(|(_, expr)| names_in(expr)).unwrap_or_default();
-        let is_named = |other: &str| {
-            names
-                .iter()
-                .any(|name| name.strip_prefix(other).is_some_and(|rest| rest.is_empty() || rest.starts_with('.')))
-        };
-        (0..if names.is_empty() { 0 } else { columns.len() }).filter(|&index| is_named(&columns[index].name)).collect()
-    };
-    let mut waiting: Vec<(usize, Vec<usize>)> = columns.iter().map(needs).enumerate().collect();
-    let (mut order, mut is_done) = (Vec::new(), vec![false; columns.len()]);
+    let mut waiting: Vec<(usize, Vec<usize>)> =
+        columns.iter().map(|column| named_by_default(column, columns)).enumerate().collect();
+    let mut order = Vec::new();
+    let mut is_done = vec![false; columns.len()];
+
+    // Each pass takes the columns whose needs are met. One that takes none has found a cycle.
     while let Some(&(first, _)) = waiting.first() {
         let before = waiting.len();
         waiting.retain(|(index, needs)| {
-            is_done[*index] = needs.iter().all(|&needed| is_done[needed]);
-            order.extend(is_done[*index].then_some(*index));
-            !is_done[*index]
+            let is_ready = needs.iter().all(|&needed| is_done[needed]);
+            if is_ready {
+                is_done[*index] = true;
+                order.push(*index);
+            }
+            !is_ready
         });
         if waiting.len() == before {
             bail!(CYCLIC_ALIASES, "The default of column {} leads to a cycle of defaults", columns[first].name);
         }
     }
     Ok(order)
+}
+
+/// The positions of the columns that a column's default names, whole or by a member such as `point.x`.
+fn named_by_default(column: &ColumnDecl, columns: &[ColumnDecl]) -> Vec<usize> {
+    let names = column.default.as_ref().map(|(_, expr)| names_in(expr)).unwrap_or_default();
+    if names.is_empty() {
+        return Vec::new();
+    }
+
+    let is_named = |other: &str| {
+        names.iter().any(|name| name.strip_prefix(other).is_some_and(|rest| rest.is_empty() || rest.starts_with('.')))
+    };
+    (0..columns.len()).filter(|&index| is_named(&columns[index].name)).collect()
 }
 
 /// The name of the Nested structure that a column is a member of.
@@ -124,6 +139,7 @@ pub(crate) fn sized_like(column: &ColumnDef, all: &[ColumnDef], has_values: impl
     let (prefix, element) = (nested_prefix(column)?, column.data_type.element()?);
     let siblings = all.iter().filter(|other| has_values(other.id) && nested_prefix(other) == Some(prefix));
     let sibling = siblings.min_by_key(|other| other.id)?;
+
     let kind = ExprKind::MapArrays {
         arrays: vec![Expr::column(sibling.id, sibling.data_type.clone())],
         captures: Vec::new(),
@@ -138,6 +154,7 @@ pub(super) fn complete_columns(binder: &impl Binder, columns: &mut [ColumnDecl])
     if let Some(column) = columns.iter().find(|column| !seen.insert(&column.name)) {
         bail!(DUPLICATE_COLUMN, "Column {} is declared twice", column.name);
     }
+
     let mut known = Vec::new();
     for index in default_order(columns)? {
         let column = &mut columns[index];
@@ -153,6 +170,7 @@ fn complete_column(binder: &impl Binder, column: &mut ColumnDecl, known: &[Field
     if column.default.is_none() {
         column.settings.clear();
     }
+
     if let Some((_, expr)) = &column.default {
         if has_subquery(expr) {
             bail!(BAD_ARGUMENTS, "A default cannot hold a subquery");
@@ -161,7 +179,11 @@ fn complete_column(binder: &impl Binder, column: &mut ColumnDecl, known: &[Field
         let data_type = column.data_type.get_or_insert_with(|| bound.data_type.clone());
         tally_exec::Evaluator::new(&[bound.cast(data_type)], binder.settings())?;
     }
-    column.data_type.as_ref().map(drop).ok_or_else(|| error!(BAD_ARGUMENTS, "It needs a type or a default"))
+
+    if column.data_type.is_none() {
+        bail!(BAD_ARGUMENTS, "It needs a type or a default");
+    }
+    Ok(())
 }
 
 /// Fails for a type that a table cannot keep.

@@ -5,6 +5,7 @@ use tally_types::{Error, Result, Settings, bail, error, suggestion};
 
 use super::Binder;
 
+/// What an engine does with rows. Several engine names may share a kind.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
     MergeTree(Family),
@@ -21,6 +22,7 @@ pub(crate) enum Kind {
     ViewWithTarget,
 }
 
+/// What a MergeTree engine does with rows whose keys are equal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Family {
     Plain,
@@ -73,6 +75,7 @@ impl Kind {
         ENGINES.iter().find(|(known, _)| *known == stem).map(|(_, kind)| *kind)
     }
 
+    /// Whether shards know tables of this kind.
     pub fn has_schema(self) -> bool {
         matches!(self, Kind::MergeTree(_) | Kind::Log | Kind::Set | Kind::Join | Kind::Null)
     }
@@ -85,10 +88,12 @@ pub(crate) fn own_arguments(engine: &Engine) -> &[Expr] {
     &engine.args[engine.args.iter().take(most).take_while(is_text).count()..]
 }
 
+/// The path that a Replicated engine was given, with its macros unexpanded.
 pub(crate) fn replication_path(engine: &Engine) -> Option<String> {
     engine.args.first().filter(|_| own_arguments(engine).len() < engine.args.len())?.as_word()
 }
 
+/// The value that an engine's SETTINGS clause gives last.
 pub(super) fn setting<'a>(engine: &'a Engine, name: &str) -> Option<&'a str> {
     engine.settings.iter().rev().find(|(known, _)| known == name).map(|(_, value)| value.as_str())
 }
@@ -98,6 +103,7 @@ pub(crate) fn normalise_engine(binder: &impl Binder, create: &mut Create) -> Res
     if create.engine.is_none() && create.kind != TableKind::View && create.to.is_none() {
         create.engine = Some(Engine { name: "MergeTree".into(), ..Engine::default() });
     }
+
     let Some(engine) = &mut create.engine else { return Ok(()) };
     let kind = Kind::named(&engine.name).ok_or_else(|| {
         let hint = suggestion(&engine.name, ENGINES.iter().map(|(name, _)| *name));
@@ -107,16 +113,19 @@ pub(crate) fn normalise_engine(binder: &impl Binder, create: &mut Create) -> Res
     if matches!(kind, Kind::MergeTree(_)) {
         return normalise_keys(engine);
     }
+
     let clauses = [&engine.partition_by, &engine.primary_key, &engine.order_by, &engine.sample_by, &engine.shard_by];
     if clauses.into_iter().any(Option::is_some) {
         bail!(BAD_ARGUMENTS, "{} takes no keys: those belong to the MergeTree family", engine.name);
     }
+
     match (kind, &mut engine.args[..]) {
         (Kind::Merge, [pattern]) => {
             engine.args = vec![Expr::string(binder.current_database()), word_literal(binder, pattern)?]
         }
         (Kind::Merge, [database, pattern]) => {
-            (*database, *pattern) = (database_literal(binder, database)?, word_literal(binder, pattern)?);
+            *database = database_literal(binder, database)?;
+            *pattern = word_literal(binder, pattern)?;
         }
         (Kind::Merge, _) => bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "Write Merge(database, 'pattern of tables')"),
         (Kind::Distributed, [cluster, database, table, rest @ ..]) if rest.len() <= 2 => {
@@ -124,8 +133,9 @@ pub(crate) fn normalise_engine(binder: &impl Binder, create: &mut Create) -> Res
             if name != "default" && name != "{cluster}" {
                 bail!(CLUSTER_DOESNT_EXIST, "There is no cluster '{name}'; the cluster is named 'default'");
             }
-            (*cluster, *database, *table) =
-                (Expr::string(name), database_literal(binder, database)?, word_literal(binder, table)?);
+            *cluster = Expr::string(name);
+            *database = database_literal(binder, database)?;
+            *table = word_literal(binder, table)?;
         }
         (Kind::Distributed, _) => {
             bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "Write Distributed(cluster, database, table[, key])")
@@ -171,6 +181,7 @@ fn check_settings(engine: &Engine) -> Result<()> {
     Ok(())
 }
 
+/// Gives a MergeTree engine an ORDER BY clause, from its primary key or from the old syntax.
 fn normalise_keys(engine: &mut Engine) -> Result<()> {
     if engine.order_by.is_none() {
         engine.order_by = engine.primary_key.clone();
@@ -182,6 +193,7 @@ fn normalise_keys(engine: &mut Engine) -> Result<()> {
     if engine.order_by.is_some() {
         return Ok(());
     }
+
     // The old syntax: (date column, [sampling key,] key, granularity, the engine's own arguments).
     let own = own_arguments(engine).to_vec();
     let (date, sample, key, granularity, rest) = match &own[..] {
@@ -190,10 +202,12 @@ fn normalise_keys(engine: &mut Engine) -> Result<()> {
         [date, sample, key, Expr::Literal(Literal::Int(rows)), rest @ ..] => (date, Some(sample), key, rows, rest),
         _ => return Err(missing_key(engine)),
     };
+
     engine.args.truncate(engine.args.len() - own.len());
     engine.args.extend_from_slice(rest);
     engine.partition_by = Some(Expr::call("toYYYYMM", vec![date.clone()]));
-    (engine.order_by, engine.sample_by) = (Some(key.clone()), sample.cloned());
+    engine.order_by = Some(key.clone());
+    engine.sample_by = sample.cloned();
     engine.settings.push(("index_granularity".into(), granularity.to_string()));
     check_settings(engine)
 }

@@ -14,7 +14,7 @@ pub fn keeper_of(catalog: &Catalog, mut id: TableId) -> Result<TableId> {
         let Some((database, name, entry)) = catalog.table_by_id(id) else { return Ok(id) };
         let Some(next) = Table::open(database, name, entry)?.forwards_to() else { return Ok(id) };
         match catalog.table(next.database.as_deref().unwrap_or(database), &next.name) {
-            Some(keeper) => id = keeper.id,
+            Some(behind) => id = behind.id,
             None => bail!(UNKNOWN_TABLE, "Table {database}.{name} stands for {next}, which does not exist"),
         }
     }

@@ -9,6 +9,7 @@ use tally_types::{AggregateSignature, DataType, Result, Value, bail, error};
 use super::engine::setting;
 use super::{Family, nested_prefix, own_arguments};
 
+/// The merge rule that an engine and its arguments ask for.
 pub(super) fn derive(family: Family, engine: &Engine, schema: &TableSchema) -> Result<MergeRule> {
     let column = |arg: &ast::Expr, role: &str, wanted: &str, is_fit: fn(&DataType) -> bool| {
         let column = named(schema, arg)?;
@@ -21,6 +22,7 @@ pub(super) fn derive(family: Family, engine: &Engine, schema: &TableSchema) -> R
         let wrap_on_overflow = setting(engine, "summing_overflow") == Some("wrap");
         MergeRule::Fold(FoldRule { columns, maps, drop_zero_rows, wrap_on_overflow })
     };
+
     Ok(match (family, own_arguments(engine)) {
         (Family::Plain, []) => MergeRule::KeepAll,
         (Family::Aggregating, []) => fold(self_folding(schema)?, Vec::new(), false),
@@ -93,6 +95,7 @@ fn named<'a>(schema: &'a TableSchema, name: &ast::Expr) -> Result<&'a ColumnDef>
     found.ok_or_else(|| error!(NO_SUCH_COLUMN_IN_TABLE, "The engine names {name}, which is not a stored column"))
 }
 
+/// The stored column that an engine names, which must be in no key.
 fn named_value<'a>(schema: &'a TableSchema, name: &ast::Expr) -> Result<&'a ColumnDef> {
     let column = named(schema, name)?;
     if key_columns(schema).contains(&column.id) {
@@ -106,6 +109,7 @@ pub(crate) fn folds_itself(data_type: &DataType) -> bool {
     matches!(data_type, DataType::AggregateFunction(_) | DataType::SimpleAggregateFunction(_))
 }
 
+/// The columns whose types say how they fold.
 fn self_folding(schema: &TableSchema) -> Result<Vec<(ColumnId, ColumnFold)>> {
     let fold = |column: &ColumnDef| match &column.data_type {
         DataType::SimpleAggregateFunction(signature) => folding(signature.as_ref().clone()).map(ColumnFold::Function),
@@ -121,6 +125,7 @@ fn is_summable(data_type: &DataType) -> bool {
     data_type.base().is_number() && *data_type.base() != DataType::Bool
 }
 
+/// The columns that a SummingMergeTree adds up: those `listed`, or else every number outside the keys.
 fn summed(schema: &TableSchema, listed: Option<&ast::Expr>) -> Result<Vec<(ColumnId, ColumnFold)>> {
     let listed = listed.map_or(&[][..], ast::Expr::members);
     let mut chosen = BTreeSet::new();
@@ -135,6 +140,7 @@ fn summed(schema: &TableSchema, listed: Option<&ast::Expr>) -> Result<Vec<(Colum
         }
         chosen.insert(column.id);
     }
+
     let is_summed = |column: &&ColumnDef| {
         is_summable(&column.data_type)
             && !folds_itself(&column.data_type)
@@ -151,6 +157,7 @@ fn summed_maps(schema: &TableSchema) -> Vec<SummedMap> {
             structures.entry(prefix).or_default().push(column);
         }
     }
+
     let table_keys = key_columns(schema);
     let as_map = |members: Vec<&ColumnDef>| {
         let mut map = SummedMap { keys: Vec::new(), values: Vec::new() };
@@ -176,6 +183,7 @@ pub(crate) fn stateless_functions<'a>(
     let args = own_arguments(engine);
     let functions = args.first().map_or(&[][..], ast::Expr::members);
     let Some(last) = functions.last() else { bail!(BAD_ARGUMENTS, "{} needs an aggregate function", engine.name) };
+
     let columns: Vec<&ColumnDef> = match args.get(1) {
         Some(listed) => listed.members().iter().map(|name| named_value(schema, name)).collect::<Result<_>>()?,
         None => value_columns(schema).filter(|column| !folds_itself(&column.data_type)).collect(),
@@ -186,6 +194,7 @@ pub(crate) fn stateless_functions<'a>(
     if functions.len() > columns.len().max(1) {
         bail!(BAD_ARGUMENTS, "{} names {} functions for {} columns", engine.name, functions.len(), columns.len());
     }
+
     let pairs = columns.into_iter().zip(functions.iter().chain(std::iter::repeat(last)).cloned());
     Ok(pairs.filter(|(column, _)| !folds_itself(&column.data_type)).collect())
 }
@@ -196,6 +205,7 @@ fn signature_of(function: &ast::Expr, data_type: &DataType) -> Result<AggregateS
         Some((name, parameters)) => (name.to_string(), parameters),
         None => (function.as_word().ok_or_else(refusal)?, &[][..]),
     };
+
     let value = |parameter: &ast::Expr| match parameter {
         ast::Expr::Literal(Literal::Int(number)) => Ok(Value::Int(*number)),
         ast::Expr::Literal(literal) => literal.as_float().map(Value::Float).ok_or_else(refusal),
@@ -222,6 +232,7 @@ pub(super) fn folding(mut signature: AggregateSignature) -> Result<AggregateSign
     let (name, [stored]) = (&signature.name, &signature.arguments[..]) else {
         bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "{} must be given one type to fold", signature.name);
     };
+
     let function = tally_aggregates::resolve(&signature)
         .map_err(|error| error.context(format!("Use a function that takes {stored}, such as anyLast or max")))?;
     if !function.can_fold_parts() {
@@ -231,6 +242,7 @@ pub(super) fn folding(mut signature: AggregateSignature) -> Result<AggregateSign
              declare the column AggregateFunction({name}, {stored}) and insert {name}State values"
         );
     }
+
     let result = function.result_type.deeply_plain();
     // sumMap widens decimals. A merge narrows them again, and leaves the rows apart where they do not fit.
     let is_narrowed = function.signature.name == "sumMap" && differ_only_in_precision(&result, stored);

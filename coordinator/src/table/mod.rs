@@ -50,6 +50,7 @@ pub(crate) mod property {
     pub const POPULATING: &str = "populating";
 }
 
+/// A table or a view of any engine: its parsed definition and its entry in the catalog.
 #[derive(Clone, Debug)]
 pub(crate) struct Table {
     /// Under the table's present name. Every column has its type.
@@ -58,6 +59,7 @@ pub(crate) struct Table {
 }
 
 impl Table {
+    /// Parses the definition in a catalog entry.
     pub fn open(database: &str, name: &str, entry: &Arc<CatalogEntry>) -> Result<Table> {
         let name = TableName { database: Some(database.into()), name: name.into() };
         let parsed = tally_sql::parse(entry.definition.as_bytes());
@@ -89,6 +91,7 @@ impl Table {
         }
     }
 
+    /// Fails for a table that stores no rows of its own.
     pub fn schema(&self) -> Result<&Arc<TableSchema>> {
         self.entry.schema.as_ref().ok_or_else(|| {
             error!(NOT_IMPLEMENTED, "{} is a {} and stores no rows of its own", self.name(), self.engine_name())
@@ -120,10 +123,12 @@ impl Table {
         Change::PutTable { database: self.database().into(), name: self.name().name.clone(), table: self.entry.clone() }
     }
 
+    /// The change that takes its name out of the catalog.
     pub fn remove(&self) -> Change {
         Change::RemoveTable { database: self.database().into(), name: self.name().name.clone() }
     }
 
+    /// With a changed copy of its entry.
     pub fn edited(mut self, edit: impl FnOnce(&mut CatalogEntry)) -> Table {
         edit(Arc::make_mut(&mut self.entry));
         self
@@ -131,7 +136,11 @@ impl Table {
 
     /// With a newer schema version, so that shards refuse the inserts that were planned before now.
     pub fn fenced(self) -> Table {
-        self.edited(|entry| entry.schema.iter_mut().for_each(|schema| Arc::make_mut(schema).version += 1))
+        self.edited(|entry| {
+            if let Some(schema) = &mut entry.schema {
+                Arc::make_mut(schema).version += 1;
+            }
+        })
     }
 
     /// A materialized view with the table that it follows written into its entry. Any other table stays as it is.
@@ -153,6 +162,7 @@ impl Table {
     }
 }
 
+/// `Nothing` for a column that has yet to be given a type, as none of a [`Table`] has.
 pub(crate) fn type_of(column: &ColumnDecl) -> DataType {
     column.data_type.clone().unwrap_or(DataType::Nothing)
 }
@@ -165,10 +175,12 @@ pub(crate) fn declaration_of(field: &Field) -> ColumnDecl {
     ColumnDecl { name: field.name.clone(), data_type: Some(field.data_type.clone()), ..ColumnDecl::default() }
 }
 
+/// Whether `SELECT *` shows a column and an INSERT may give it: it is neither MATERIALIZED nor an ALIAS.
 pub(crate) fn is_ordinary(column: &ColumnDecl) -> bool {
     matches!(column.default, None | Some((DefaultKind::Default, _)))
 }
 
+/// Whether parts hold a column: it is no ALIAS.
 pub(crate) fn is_stored(column: &ColumnDecl) -> bool {
     !matches!(column.default, Some((DefaultKind::Alias, _)))
 }

@@ -20,6 +20,7 @@ pub(crate) fn select_parts(binder: &impl Binder, table: &Table, partition: &Part
 fn partition_values(binder: &impl Binder, table: &Table, expr: &ast::Expr) -> Result<Vec<Value>> {
     let key = &table.schema()?.partition_by;
     let is_one_tuple = matches!(&key[..], [only] if matches!(only.data_type.plain(), DataType::Tuple(_)));
+
     // A decimal is named by all its digits, since the nearest float may be another partition's.
     let constant = if key.iter().any(|member| member.data_type.base().is_decimal()) {
         let key_type = match (&key[..], expr.as_call()) {
@@ -30,6 +31,7 @@ fn partition_values(binder: &impl Binder, table: &Table, expr: &ast::Expr) -> Re
     } else {
         binder.constant(expr)?
     };
+
     let members: Vec<(Value, DataType)> = match constant {
         (Value::Tuple(values), data_type) if values.len() == 1 || !is_one_tuple => {
             values.into_iter().zip(data_type.members().into_iter().cloned()).collect()
@@ -40,6 +42,7 @@ fn partition_values(binder: &impl Binder, table: &Table, expr: &ast::Expr) -> Re
         let (given, wanted) = (members.len(), key.len());
         bail!(INVALID_PARTITION_VALUE, "The partition key has {wanted} members, and {expr} has {given}");
     }
+
     let zone = &binder.settings().session_timezone;
     // A value that wrapped round into the key's type would name somebody else's rows.
     let convert = |((value, from), to): (&(Value, DataType), &DataType)| match value {

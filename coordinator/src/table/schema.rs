@@ -39,17 +39,22 @@ pub(crate) fn define(
     ids: &BTreeMap<String, ColumnId>,
 ) -> Result<Table> {
     normalise_engine(binder, &mut create)?;
+
     // What is stored must mean the same in every session, and on shards.
     let in_table = binder.with_settings(Settings::default()).under(&key_settings(&create))?;
     complete_columns(&in_table, &mut create.columns)?;
     if !create.columns.iter().any(is_stored) {
         bail!(EMPTY_LIST_OF_COLUMNS_QUERIED, "Table {} needs a column that is not an ALIAS", create.name);
     }
-    if let (Some(engine), true) = (&create.engine, Kind::of(&create).has_schema()) {
+
+    if let Some(engine) = &create.engine
+        && Kind::of(&create).has_schema()
+    {
         entry.schema = Some(Arc::new(derive_schema(&in_table, &create, engine, &mut entry, ids)?));
     }
     entry.definition = create.to_string();
     let entry = Arc::new(entry);
+
     // A definition that could not be read back would leave a table that nothing can use.
     Table::open("", "", &entry)?;
     Ok(Table { create, entry })
@@ -71,6 +76,7 @@ fn derive_schema(
             None => sized_like(column, &columns, |id| id < column.id),
         };
     }
+
     let mut schema = TableSchema {
         id: entry.id,
         version: entry.schema.as_ref().map_or(1, |earlier| earlier.version + 1),
@@ -84,6 +90,7 @@ fn derive_schema(
             .unwrap_or(DEFAULT_GRANULARITY),
         placement: Placement::FirstShard,
     };
+
     match Kind::of(create) {
         Kind::MergeTree(family) => {
             schema.primary_key_len = primary_key_len(binder, &scope, engine, &schema.order_by)?;
@@ -101,6 +108,7 @@ fn derive_schema(
     Ok(schema)
 }
 
+/// The members of a key, over column ids. `clause` names it in errors.
 fn bind_key(binder: &impl Binder, scope: &Scope, key: Option<&ast::Expr>, clause: &str) -> Result<Vec<Expr>> {
     let bind = |member: &ast::Expr| {
         if is_volatile(member) || has_subquery(member) {
@@ -112,6 +120,7 @@ fn bind_key(binder: &impl Binder, scope: &Scope, key: Option<&ast::Expr>, clause
         }
         Ok(bound)
     };
+
     let members = key.map_or(&[][..], ast::Expr::members);
     members.iter().map(bind).collect::<Result<_>>().map_err(|error: Error| error.context(format!("In {clause}")))
 }
@@ -129,6 +138,7 @@ fn primary_key_len(binder: &impl Binder, scope: &Scope, engine: &Engine, order_b
     Ok(primary.len())
 }
 
+/// How rows are spread over shards. The key is recorded in `entry`, so that a later ALTER cannot move it.
 fn placement(
     binder: &impl Binder,
     scope: &Scope,
@@ -140,7 +150,10 @@ fn placement(
         Some(text) => Some(tally_sql::parse_expr(text.as_bytes())?),
         None => engine.shard_by.clone().or_else(|| engine.order_by.clone()),
     };
-    entry.properties.extend(key.as_ref().map(|key| (property::PLACED_BY.into(), key.to_string())));
+    if let Some(key) = &key {
+        entry.properties.insert(property::PLACED_BY.into(), key.to_string());
+    }
+
     let key = bind_key(binder, scope, key.as_ref(), "SHARD BY")?;
     // With no key all rows are equal, so those of an engine that folds equal rows must still meet.
     Ok(if key.is_empty() && *rule == MergeRule::KeepAll { Placement::Spread } else { Placement::Hash(key) })
@@ -154,6 +167,7 @@ fn number_columns(
 ) -> Result<Vec<ColumnDef>> {
     let recorded = entry.properties.get(property::NEXT_COLUMN_ID).map_or(Ok(0), |id| id.parse());
     let mut next_id: ColumnId = recorded.map_err(Error::internal)?;
+
     let mut columns = Vec::new();
     for column in create.columns.iter().filter(|column| is_stored(column)) {
         let data_type = type_of(column);
@@ -162,6 +176,7 @@ fn number_columns(
         next_id = next_id.max(id + 1);
         columns.push(ColumnDef { id, name: column.name.clone(), data_type, default: None });
     }
+
     entry.properties.insert(property::NEXT_COLUMN_ID.into(), next_id.to_string());
     Ok(columns)
 }
