@@ -1,6 +1,6 @@
 //! The catalog as one statement sees it: what names mean, and how tables and views lead to one another.
 //!
-//! Nothing here does I/O. Whatever would change the catalog is given back as a list of changes, for the caller to commit.
+//! Nothing here does I/O. Changes to the catalog are given back as a list, for the caller to commit.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

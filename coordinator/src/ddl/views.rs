@@ -27,7 +27,7 @@ pub(super) fn create_view(env: &Environment, mut create: Create) -> Result<()> {
     env.catalog.qualify(query);
     let results = QueryRunner::new(env).plan(query)?.1;
 
-    // A list of bare names renames the results, which keep their types.
+    // A view has its results' columns, unless it declares its own. A list of bare names only renames them.
     if create.columns.is_empty() {
         create.columns = results.iter().map(declaration_of).collect();
     } else if create.columns.iter().all(|column| column.data_type.is_none() && column.default.is_none()) {
