@@ -76,8 +76,8 @@ impl Scope {
         Ok(Some(before_check(checked).cast_in(&type_of(column), &zone)))
     }
 
-    /// A column's own expression, which fails where the column cannot hold its value. `binder` has the settings that the
-    /// table's expressions share.
+    /// A column's own expression, which fails where the column cannot hold its value. `binder` has the settings that
+    /// the table's expressions share.
     pub fn bind_checked_default(&self, binder: &impl Binder, column: &ColumnDecl) -> Result<Option<Expr>> {
         let Some((_, expr)) = &column.default else { return Ok(None) };
         let binder = binder.under(&own_settings(column))?;
