@@ -8,31 +8,34 @@ use tally_sql::ast::{self, AlterCommand, ColumnChange, ColumnDecl, ColumnPositio
 use tally_types::{DataType, Error, Result, TimeZone, bail, error};
 
 use super::keys;
+use crate::environment::Environment;
 use crate::fitting::checked_cast;
-use crate::run::Run;
+use crate::query::QueryRunner;
 use crate::syntax::{names_in, tuple_of, visit_names};
 use crate::table::{
-    Family, Kind, Table, declaration_of, is_stored, no_such_column, own_arguments, stateless_functions,
+    CatalogEntry, Family, Kind, Table, declaration_of, define, is_stored, no_such_column, own_arguments,
+    stateless_functions,
 };
 
 /// A definition while commands are applied to it.
 pub(super) struct Draft<'a> {
-    run: &'a Run<'a>,
+    env: &'a Environment<'a>,
     before: &'a Table,
     create: Create,
-    entry: tally_cluster::Table,
+    entry: CatalogEntry,
     /// The columns that the table had, by their present names.
     ids: BTreeMap<String, ColumnId>,
     order_by: Option<ast::Expr>,
 }
 
 impl<'a> Draft<'a> {
-    pub fn new(run: &'a Run<'a>, before: &'a Table) -> Self {
+    pub fn new(env: &'a Environment<'a>, before: &'a Table) -> Self {
         let columns = before.entry.schema.iter().flat_map(|schema| &schema.columns);
         let ids = columns.map(|column| (column.name.clone(), column.id)).collect();
-        Draft { run, before, create: before.create.clone(), entry: (*before.entry).clone(), ids, order_by: None }
+        Draft { env, before, create: before.create.clone(), entry: (*before.entry).clone(), ids, order_by: None }
     }
 
+    /// Edits the definition. A command that changes only rows does nothing here.
     pub fn apply(&mut self, command: &AlterCommand) -> Result<()> {
         match command {
             AlterCommand::ModifyComment(text) => {
@@ -68,15 +71,18 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
+    /// Checks the edited definition as a whole, and gives the table that it makes.
     pub fn finish(mut self) -> Result<Table> {
         if let Some(key) = &self.order_by {
             let is_new = |column: &ColumnDecl| !self.ids.contains_key(&column.name) && column.default.is_none();
             let new_columns =
                 self.create.columns.iter().filter(|column| is_new(column)).map(|column| column.name.clone()).collect();
-            keys::modify_order_by(self.run, self.before, key, &new_columns, &mut self.create, &mut self.entry)?;
+            let shard_count = self.env.catalog.snapshot.topology.shard_count();
+            keys::modify_order_by(shard_count, self.before, key, &new_columns, &mut self.create, &mut self.entry)?;
         }
         self.realign_functions()?;
-        let after = self.run.follow_source(self.run.define(self.create, self.entry, &self.ids)?)?;
+
+        let after = define(&QueryRunner::new(self.env), self.create, self.entry, &self.ids)?.with_source_recorded()?;
         keys::check_key_types(self.before, &after)?;
         Ok(after)
     }
@@ -94,6 +100,7 @@ impl<'a> Draft<'a> {
         members(&self.create, name)
     }
 
+    /// Inserts a column where a clause says, or else at the index `otherwise`.
     fn place(&mut self, column: ColumnDecl, position: &ColumnPosition, otherwise: usize) -> Result<()> {
         let index = match position {
             ColumnPosition::Unstated => otherwise,
@@ -110,6 +117,7 @@ impl<'a> Draft<'a> {
             let members = self.members(name);
             return if members.is_empty() { self.position(name).map(drop) } else { self.drop_columns(&members) };
         }
+
         let index = self.position(name)?;
         match change {
             ColumnChange::Rename(new_name) => self.rename(index, new_name)?,
@@ -121,7 +129,8 @@ impl<'a> Draft<'a> {
                     .ok_or_else(|| error!(BAD_ARGUMENTS, "{name} has no default"))?;
             }
             ColumnChange::Modify(changes, position) => {
-                let (old, changes) = (self.create.columns.remove(index), changes.clone());
+                let old = self.create.columns.remove(index);
+                let changes = changes.clone();
                 let column = ColumnDecl {
                     name: old.name,
                     data_type: changes.data_type.or(old.data_type),
@@ -149,6 +158,7 @@ impl<'a> Draft<'a> {
             if let Some(user) = self.create.columns.iter().find(uses_it) {
                 bail!(ILLEGAL_COLUMN, "Column {name} cannot be dropped: the default of {} uses it", user.name);
             }
+
             self.ids.remove(name);
             if let Some(list) = self.column_list().filter(|list| names_in(list).contains(name)) {
                 let others: Vec<_> =
@@ -175,15 +185,21 @@ impl<'a> Draft<'a> {
         if structure(&name) != structure(new_name) {
             bail!(BAD_ARGUMENTS, "RENAME COLUMN cannot move {name} into or out of a Nested structure");
         }
+
         self.create.columns[index].name = new_name.into();
-        let id = self.ids.remove(&name);
-        self.ids.extend(id.map(|id| (new_name.to_string(), id)));
+        if let Some(id) = self.ids.remove(&name) {
+            self.ids.insert(new_name.to_string(), id);
+        }
+
+        // The engine's list of columns and the defaults follow the new name.
         let mut rename = |found: &str, node: &mut ast::Expr| {
             if found == name {
                 *node = ast::Expr::name(new_name);
             }
         };
-        self.column_list().into_iter().for_each(|list| visit_names(list, &mut rename));
+        if let Some(list) = self.column_list() {
+            visit_names(list, &mut rename);
+        }
         for (_, expr) in self.create.columns.iter_mut().filter_map(|column| column.default.as_mut()) {
             visit_names(expr, &mut rename);
         }
@@ -213,6 +229,7 @@ impl<'a> Draft<'a> {
         let Some(last) = own_arguments(old).first().and_then(|functions| functions.members().last()) else {
             return Ok(());
         };
+
         let columns: Vec<String> = match own_arguments(new).get(1) {
             Some(list) => list.members().iter().filter_map(ast::Expr::as_word).collect(),
             None => {
@@ -224,14 +241,18 @@ impl<'a> Draft<'a> {
                 self.create.columns.iter().filter(is_folded).map(|column| column.name.clone()).collect()
             }
         };
+
         let function_of = |name: &String| {
             let kept = earlier.iter().find(|(column, _)| self.ids.get(name) == Some(&column.id));
             kept.map_or(last, |(_, function)| function).clone()
         };
         let mut functions: Vec<_> = columns.iter().map(function_of).collect();
+
+        // The last function repeats, so equal ones at the end need not be written.
         while matches!(&functions[..], [.., a, b] if a == b) {
             functions.pop();
         }
+
         let at = new.args.len() - own_arguments(new).len();
         new.args[at] = if functions.is_empty() { last.clone() } else { tuple_of(functions) };
         Ok(())
@@ -241,8 +262,8 @@ impl<'a> Draft<'a> {
         if self.create.kind != TableKind::MaterializedView {
             bail!(BAD_ARGUMENTS, "MODIFY QUERY belongs to materialized views");
         }
-        self.run.qualify(&mut query);
-        let results = self.run.plan(&query)?.1;
+        self.env.catalog.qualify(&mut query);
+        let results = QueryRunner::new(self.env).plan(&query)?.1;
         if self.create.to.is_some() {
             self.create.columns = results.iter().map(declaration_of).collect();
         }
@@ -263,19 +284,25 @@ pub(super) fn members(create: &Create, name: &str) -> Vec<String> {
 /// The mutation that converts the columns whose types changed, and the casts that must first be seen to succeed.
 pub(super) fn conversions(before: &Table, after: &Table, zone: &TimeZone) -> (Vec<Action>, Vec<Expr>) {
     let (Some(old), Some(new)) = (&before.entry.schema, &after.entry.schema) else { return Default::default() };
-    let (mut commands, mut texts, mut checks) = (Vec::new(), Vec::new(), Vec::new());
+
+    let mut commands = Vec::new();
+    let mut texts = Vec::new();
+    let mut checks = Vec::new();
     for column in &new.columns {
         let Some(was) = old.column(column.id).filter(|was| was.data_type != column.data_type) else { continue };
         let mut value = Expr::column(was.id, was.data_type.clone());
+
         // NULLs take the column's default, if it can be computed from columns that stay as they are.
         let stays = |id: &ColumnId| old.type_of(*id) == new.type_of(*id) && old.column(*id).is_some();
         let default = column.default.as_ref().filter(|default| default.columns().iter().all(stays));
-        if let (Some(default), true, false) = (default, was.data_type.is_nullable(), column.data_type.is_nullable()) {
+        let loses_nulls = was.data_type.is_nullable() && !column.data_type.is_nullable();
+        if loses_nulls && let Some(default) = default {
             let predicate = Expr::call("isNull", vec![value.clone()], DataType::UInt8);
             let default = checked_cast(default.clone(), &was.data_type, zone);
             value = Expr::call("if", vec![predicate.clone(), default.clone(), value], was.data_type.deeply_plain());
             commands.push(MutationCommand::Update { assignments: vec![(was.id, default)], predicate });
         }
+
         // CAST takes any number for a time, so milliseconds would all become the last second of 2106.
         if was.data_type.base().is_integer() && matches!(column.data_type.base(), DataType::DateTime(_)) {
             checks.push(checked_cast(value.clone(), &DataType::UInt32.nullable(), zone));
@@ -286,6 +313,7 @@ pub(super) fn conversions(before: &Table, after: &Table, zone: &TimeZone) -> (Ve
         commands.push(MutationCommand::Convert { column: column.id, data_type: column.data_type.clone() });
         texts.push(format!("MODIFY COLUMN {} {}", column.name, column.data_type));
     }
+
     let action = (!commands.is_empty()).then(|| Action::Mutate { commands, scope: Parts::All, text: texts.join(", ") });
     (action.into_iter().collect(), checks)
 }

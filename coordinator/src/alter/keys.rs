@@ -6,9 +6,8 @@ use tally_plan::{ColumnId, Expr, MergeRule, Placement, TableSchema};
 use tally_sql::ast::{self, Create};
 use tally_types::{DataType, Result, bail};
 
-use crate::run::Run;
 use crate::syntax::names_in;
-use crate::table::{Kind, Table, property};
+use crate::table::{CatalogEntry, Kind, Table, property};
 
 fn placement_key(schema: &TableSchema) -> &[Expr] {
     if let Placement::Hash(key) = &schema.placement { key } else { &[] }
@@ -33,6 +32,7 @@ pub(super) fn require_free(table: &Table, name: &str, fate: &str) -> Result<()> 
         _ => &[],
     };
     let mut clauses = roles.iter().chain(&engine.order_by).chain(&engine.partition_by).chain(&engine.shard_by);
+
     let is_key = table.entry.schema.as_ref().is_some_and(|schema| {
         key_columns(schema).into_iter().any(|id| schema.column(id).is_some_and(|column| column.name == name))
     });
@@ -46,9 +46,11 @@ pub(super) fn require_free(table: &Table, name: &str, fate: &str) -> Result<()> 
 pub(super) fn check_key_types(before: &Table, after: &Table) -> Result<()> {
     let (Some(old), Some(new)) = (&before.entry.schema, &after.entry.schema) else { return Ok(()) };
     for column in key_columns(old).into_iter().filter_map(|id| old.column(id)) {
-        let (from, to) = (&column.data_type, &new.type_of(column.id));
+        let from = &column.data_type;
+        let to = &new.type_of(column.id);
         let uses_it = |member: &Expr| member.columns().contains(&column.id);
         let is_computed_from = key_members(old).any(|member| uses_it(member) && member.as_column().is_none());
+
         // The id of a partition spells a Date, and gives the number of anything else.
         let is_date = *from.plain() == DataType::Date || *to.plain() == DataType::Date;
         let may_change_meaning = !(is_computed_from || is_date && old.partition_by.iter().any(uses_it));
@@ -60,6 +62,7 @@ pub(super) fn check_key_types(before: &Table, after: &Table) -> Result<()> {
             );
         }
     }
+
     // A key may go through an ALIAS column, whose expression is as fixed as the key's own.
     let aliases = |table: &Table| {
         let engine = table.create.engine.iter();
@@ -112,12 +115,12 @@ fn has_the_same_bits(from: &DataType, to: &DataType) -> bool {
 
 /// Stored rows stay sorted under a key that loses last members, or gains members that are equal in all those rows.
 pub(super) fn modify_order_by(
-    run: &Run,
+    shard_count: u32,
     before: &Table,
     key: &ast::Expr,
     new_columns: &BTreeSet<String>,
     create: &mut Create,
-    entry: &mut tally_cluster::Table,
+    entry: &mut CatalogEntry,
 ) -> Result<()> {
     super::require_merge_tree(before, "MODIFY ORDER BY")?;
     let Some(engine) = &mut create.engine else { return Ok(()) };
@@ -133,10 +136,12 @@ pub(super) fn modify_order_by(
             ),
         }
     }
+
+    // Rows stay where the old key placed them. Only on one shard can the placement follow a shorter key.
     let schema = before.schema()?;
     let kept = &schema.order_by[..schema.order_by.len() - remaining.len()];
     if engine.shard_by.is_none() && placement_key(schema).iter().any(|member| !kept.contains(member)) {
-        if run.catalog.topology.shard_count() == 1 {
+        if shard_count == 1 {
             entry.properties.remove(property::PLACED_BY);
         } else if schema.merge_rule != MergeRule::KeepAll {
             bail!(
@@ -146,6 +151,7 @@ pub(super) fn modify_order_by(
             );
         }
     }
+
     engine.primary_key = engine.primary_key.take().or(old_key);
     Ok(())
 }

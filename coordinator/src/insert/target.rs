@@ -1,22 +1,20 @@
 //! A table that an insert writes to, with the tree of materialized views that follow it.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use tally_exec::{Pipeline, Stream};
 use tally_plan::{Expr, Placement, Plan, TableId};
 use tally_planner::Destination;
 use tally_sql::ast::TableName;
 use tally_types::{Block, Error, Field, Result, Schema, bail};
 
 use super::{Batch, Filler};
-use crate::run::Run;
-use crate::table::{Kind, Table, field_of};
+use crate::environment::Environment;
+use crate::query::{InsertedRows, QueryRunner};
+use crate::table::{Kind, Table, field_of, source_of};
 
-/// Views see rows in lots of this size, or the whole of a shard's share if that is smaller.
-const LOT_ROWS: usize = 1 << 20;
-const LOT_BYTES: usize = 32 << 20;
+/// Views see this many rows at a time, or the whole of a shard's share if that is smaller.
+const VIEW_INPUT_ROWS: usize = 1 << 20;
+const VIEW_INPUT_BYTES: usize = 32 << 20;
 const MOST_VIEWS: usize = 1000;
 
 /// The cluster's side of an insert, and what has gone to it.
@@ -32,92 +30,72 @@ impl Writer {
     }
 }
 
+/// Where rows of one shape go: a table, and the views that follow it.
 pub(super) struct Target {
     pub filler: Filler,
     id: TableId,
     keeps_rows: bool,
     is_on_first_shard: bool,
-    views: Vec<View>,
+    views: Vec<FedView>,
     /// For each shard, the rows that the views have yet to see.
-    lots: BTreeMap<u32, Lot>,
+    pending: BTreeMap<u32, PendingRows>,
 }
 
 #[derive(Default)]
-struct Lot {
+struct PendingRows {
     blocks: Vec<Block>,
     rows: usize,
     bytes: usize,
 }
 
-struct View {
+/// A materialized view, planned for one insert.
+struct FedView {
     table: Table,
     source: TableName,
     /// The table that stores the source's rows.
     stored: Table,
-    /// Prepared. There is none if a subquery reads the inserted rows, so that each lot needs its own.
+    /// Prepared. There is none if a subquery reads the inserted rows, so that each run needs its own.
     plan: Option<Plan>,
     target: Target,
 }
 
-/// The rows that a materialized view's query finds wherever it names its source.
-pub(crate) struct Inserted {
-    pub source: TableName,
-    pub table: Table,
-    blocks: Vec<Block>,
-    was_read: AtomicBool,
-}
-
-impl Inserted {
-    fn new(source: &TableName, table: &Table, blocks: &[Block]) -> Arc<Self> {
-        Arc::new(Inserted {
-            source: source.clone(),
-            table: table.clone(),
-            blocks: blocks.to_vec(),
-            was_read: false.into(),
-        })
-    }
-
-    pub fn read(&self) -> Vec<Stream> {
-        self.was_read.store(true, Relaxed);
-        Pipeline::from_blocks(self.blocks.clone()).streams
-    }
-}
-
 impl Target {
-    pub fn new(run: &Run, table: Table, fields: &[Field], with_views: bool) -> Result<Target> {
-        Target::plan(run, table, fields, with_views.then_some(&[]), &mut 0)
+    pub fn new(env: &Environment, table: Table, fields: &[Field], with_views: bool) -> Result<Target> {
+        Target::plan(env, table, fields, with_views.then_some(&[]), &mut 0)
     }
 
     /// `upstream` is the tables that the rows have come through, or nothing if views are to be left out.
     fn plan(
-        run: &Run,
+        env: &Environment,
         table: Table,
         fields: &[Field],
         upstream: Option<&[TableId]>,
         view_count: &mut usize,
     ) -> Result<Target> {
-        let (passed, stored) = run.write_path(table)?;
+        let (passed, stored) = env.catalog.write_path(table)?;
         let mut target = Target {
-            filler: Filler::new(run, &stored, fields)?,
+            filler: Filler::new(&QueryRunner::new(env), &stored, fields)?,
             id: stored.entry.id,
             keeps_rows: stored.kind() != Kind::Null,
             is_on_first_shard: stored.schema()?.placement == Placement::FirstShard,
             views: Vec::new(),
-            lots: BTreeMap::new(),
+            pending: BTreeMap::new(),
         };
+
         let Some(upstream) = upstream else { return Ok(target) };
         if upstream.contains(&target.id) {
             bail!(TOO_DEEP_RECURSION, "Materialized views lead from {} back to itself", stored.name());
         }
         let upstream = [upstream, &[target.id]].concat();
+
         for source in passed.iter().chain([&stored]) {
-            for view in run.views_of(source.name())? {
+            for view in env.catalog.views_of(source.name())? {
                 *view_count += 1;
                 if *view_count > MOST_VIEWS {
                     bail!(TOO_BIG_AST, "One insert may feed at most {MOST_VIEWS} materialized views");
                 }
                 let name = view.name().clone();
-                let planned = View::new(run, view, source.name(), &stored, &upstream, view_count);
+                let planned = FedView::new(env, view, source.name(), &stored, &upstream, view_count);
                 target.views.push(planned.map_err(|error| in_view(&name, error))?);
             }
         }
@@ -131,73 +109,86 @@ impl Target {
     }
 
     /// Takes whole rows that belong on `shard`. What views make of them stays there, so it commits with them.
-    pub fn write(&mut self, run: &Run, writer: &mut Writer, shard: u32, block: Block) -> Result<()> {
+    pub fn write(&mut self, env: &Environment, writer: &mut Writer, shard: u32, block: Block) -> Result<()> {
         if block.is_empty() {
             return Ok(());
         }
+
         let shard = if self.is_on_first_shard { 1 } else { shard };
         if self.keeps_rows {
             writer.shards.insert(shard);
             writer.rows += block.rows as u64;
             writer.insert.write(shard, self.id, block.clone())?;
         }
+
         if self.views.is_empty() {
             return Ok(());
         }
-        let lot = self.lots.entry(shard).or_default();
-        (lot.rows, lot.bytes) = (lot.rows + block.rows, lot.bytes + block.byte_size());
-        lot.blocks.push(block);
-        if lot.rows < LOT_ROWS && lot.bytes < LOT_BYTES {
+        let pending = self.pending.entry(shard).or_default();
+        pending.rows += block.rows;
+        pending.bytes += block.byte_size();
+        pending.blocks.push(block);
+        if pending.rows < VIEW_INPUT_ROWS && pending.bytes < VIEW_INPUT_BYTES {
             return Ok(());
         }
-        let blocks = std::mem::take(lot).blocks;
-        self.feed(run, writer, shard, &blocks)
+        let blocks = std::mem::take(pending).blocks;
+        self.feed(env, writer, shard, &blocks)
     }
 
     /// Gives the views the rows that are still held.
-    pub fn finish(&mut self, run: &Run, writer: &mut Writer) -> Result<()> {
-        for (shard, lot) in std::mem::take(&mut self.lots).into_iter().filter(|(_, lot)| lot.rows > 0) {
-            self.feed(run, writer, shard, &lot.blocks)?;
+    pub fn finish(&mut self, env: &Environment, writer: &mut Writer) -> Result<()> {
+        for (shard, pending) in std::mem::take(&mut self.pending).into_iter().filter(|(_, pending)| pending.rows > 0) {
+            self.feed(env, writer, shard, &pending.blocks)?;
         }
-        self.views.iter_mut().try_for_each(|view| view.target.finish(run, writer))
+
+        for view in &mut self.views {
+            view.target.finish(env, writer)?;
+        }
+        Ok(())
     }
 
-    fn feed(&mut self, run: &Run, writer: &mut Writer, shard: u32, blocks: &[Block]) -> Result<()> {
+    fn feed(&mut self, env: &Environment, writer: &mut Writer, shard: u32, blocks: &[Block]) -> Result<()> {
         for view in &mut self.views {
-            view.feed(run, writer, shard, blocks).map_err(|error| in_view(view.table.name(), error))?;
+            view.feed(env, writer, shard, blocks).map_err(|error| in_view(view.table.name(), error))?;
         }
         Ok(())
     }
 }
 
-impl View {
+impl FedView {
     fn new(
-        run: &Run,
+        env: &Environment,
         table: Table,
         source: &TableName,
         stored: &Table,
         upstream: &[TableId],
         view_count: &mut usize,
-    ) -> Result<View> {
-        let run = &run.for_view(&table)?;
-        let no_rows = Inserted::new(source, stored, &[]);
-        let (plan, fields) = View::plan(&Run { inserted: Some(no_rows.clone()), ..run.clone() }, &table)?;
-        let target = Target::plan(run, table.clone(), &fields, Some(upstream), view_count)?;
-        let plan = (!no_rows.was_read.load(Relaxed)).then_some(plan);
-        Ok(View { table, source: source.clone(), stored: stored.clone(), plan, target })
+    ) -> Result<FedView> {
+        let env = &env.for_view(&table)?;
+        let no_rows = InsertedRows::new(source, stored, &[]);
+        let (plan, fields) = FedView::plan(&QueryRunner::over_inserted(env, no_rows.clone()), &table)?;
+
+        let target = Target::plan(env, table.clone(), &fields, Some(upstream), view_count)?;
+        let plan = (!no_rows.was_read()).then_some(plan);
+        Ok(FedView { table, source: source.clone(), stored: stored.clone(), plan, target })
     }
 
-    fn plan(run: &Run, view: &Table) -> Result<(Plan, Schema)> {
-        run.plan_feeding(view).map(|(plan, fields)| (run.prepare(plan), fields))
+    fn plan(runner: &QueryRunner, view: &Table) -> Result<(Plan, Schema)> {
+        let (plan, fields) = plan_feeding(runner, view)?;
+        Ok((runner.prepare(plan), fields))
     }
 
-    fn feed(&mut self, run: &Run, writer: &mut Writer, shard: u32, blocks: &[Block]) -> Result<()> {
-        let run = &run.for_view(&self.table)?;
-        let over_lot = Run { inserted: Some(Inserted::new(&self.source, &self.stored, blocks)), ..run.clone() };
-        let plan = self.plan.clone().map_or_else(|| View::plan(&over_lot, &self.table).map(|(plan, _)| plan), Ok)?;
-        for block in over_lot.open_prepared(plan, &run.ctx.for_subquery())?.into_stream().0 {
+    fn feed(&mut self, env: &Environment, writer: &mut Writer, shard: u32, blocks: &[Block]) -> Result<()> {
+        let env = &env.for_view(&self.table)?;
+        let runner = QueryRunner::over_inserted(env, InsertedRows::new(&self.source, &self.stored, blocks));
+        let plan = match &self.plan {
+            Some(plan) => plan.clone(),
+            None => FedView::plan(&runner, &self.table)?.0,
+        };
+
+        for block in runner.open_prepared(plan, &env.ctx.for_subquery())?.into_stream().0 {
             let rows = self.target.filler.fill(&Batch { block: block?, omitted: Vec::new() })?;
-            self.target.write(run, writer, shard, rows)?;
+            self.target.write(env, writer, shard, rows)?;
         }
         Ok(())
     }
@@ -207,21 +198,44 @@ fn in_view(name: &TableName, error: Error) -> Error {
     error.context(format!("In materialized view {name}"))
 }
 
-impl Run<'_> {
-    /// Plans a materialized view's query, keeping the results for which its table has columns of the same names.
-    pub fn plan_feeding(&self, view: &Table) -> Result<(Plan, Schema)> {
-        let query = view.create.query.as_ref().ok_or_else(|| Error::internal("a view has no query"))?;
-        let stored = self.write_path(view.clone())?.1;
-        let columns: Schema = stored.create.columns.iter().map(field_of).collect();
-        let (plan, results) = self.plan_stored(query, Destination::ByName(&columns))?;
+/// Plans a materialized view's query, keeping the results for which its table has columns of the same names.
+pub(crate) fn plan_feeding(runner: &QueryRunner, view: &Table) -> Result<(Plan, Schema)> {
+    let query = view.create.query.as_ref().ok_or_else(|| Error::internal("a view has no query"))?;
+    let stored = runner.catalog().write_path(view.clone())?.1;
+    let columns: Schema = stored.create.columns.iter().map(field_of).collect();
+    let (plan, results) = runner.plan_stored(query, Destination::ByName(&columns))?;
 
-        let (mut exprs, mut fields) = (Vec::new(), Vec::new());
-        for column in &stored.schema()?.columns {
-            if let Some(index) = results.iter().position(|result| result.name == column.name) {
-                exprs.push(Expr::column(index, results[index].data_type.clone()));
-                fields.push(results[index].clone());
-            }
+    let mut exprs = Vec::new();
+    let mut fields = Vec::new();
+    for column in &stored.schema()?.columns {
+        if let Some(index) = results.iter().position(|result| result.name == column.name) {
+            exprs.push(Expr::column(index, results[index].data_type.clone()));
+            fields.push(results[index].clone());
         }
-        Ok((plan.project(exprs), fields))
     }
+    Ok((plan.project(exprs), fields))
+}
+
+/// Fails if an insert into a materialized view's source could not be planned, as when views form a cycle.
+pub(crate) fn check_feeding(env: &Environment, view: &Table) -> Result<()> {
+    let stored = env.catalog.write_path(view.clone())?.1;
+    stored.schema()?;
+
+    let runner = QueryRunner::new(&env.for_view(view)?);
+    if let Some(query) = &view.create.query {
+        let (_, results) = runner.plan(query)?;
+        for result in results {
+            stored.column(&result.name).map_err(|error| error.context("Name each result after its column, with AS"))?;
+        }
+    }
+
+    match env.catalog.find(&source_of(&view.create)?)? {
+        Some(source) if env.catalog.stored_table(source.name()).is_ok() => check_insertable(env, source),
+        _ => Ok(()),
+    }
+}
+
+/// Fails if the views that follow a table could not take its rows.
+pub(crate) fn check_insertable(env: &Environment, table: Table) -> Result<()> {
+    Target::new(env, table, &[], true).map(drop)
 }

@@ -4,12 +4,11 @@ use std::collections::HashSet;
 
 use tally_plan::{ColumnDef, ColumnId, Expr, ExprKind, PART_COLUMN, PARTITION_ID_COLUMN};
 use tally_sql::ast::{self, ColumnDecl};
-use tally_types::{DataType, Field, Result, bail, error};
+use tally_types::{DataType, Field, Result, bail};
 
 use super::closure::own_settings;
-use super::{field_of, is_stored, type_of};
+use super::{Binder, field_of, is_stored, type_of};
 use crate::fitting::before_check;
-use crate::run::Run;
 use crate::syntax::{has_subquery, names_in};
 
 /// Bounds the expansion of ALIAS columns that each use the one before several times.
@@ -23,13 +22,16 @@ pub(crate) struct Scope {
 }
 
 impl Scope {
-    /// `run` has the settings that the table's expressions share.
-    pub fn new(run: &Run, declared: &[ColumnDecl], stored: &[ColumnDef]) -> Result<Scope> {
+    /// `binder` has the settings that the table's expressions share.
+    pub fn new(binder: &impl Binder, declared: &[ColumnDecl], stored: &[ColumnDef]) -> Result<Scope> {
         let mut scope = Scope { fields: Vec::new(), meanings: Vec::new() };
-        stored.iter().for_each(|column| scope.add(&column.name, Expr::column(column.id, column.data_type.clone())));
+        for column in stored {
+            scope.add(&column.name, Expr::column(column.id, column.data_type.clone()));
+        }
+
         for column in default_order(declared)?.into_iter().map(|index| &declared[index]) {
             if !is_stored(column)
-                && let Some(meaning) = scope.bind_default(run, column)?
+                && let Some(meaning) = scope.bind_default(binder, column)?
             {
                 if node_count(&meaning) > MOST_EXPANDED_NODES {
                     bail!(TOO_BIG_AST, "The ALIAS column {} expands to too large an expression", column.name);
@@ -55,30 +57,31 @@ impl Scope {
         self.meanings.push(meaning);
     }
 
+    /// What a name stands for, over column ids.
     pub fn meaning(&self, name: &str) -> Option<&Expr> {
         self.fields.iter().position(|field| field.name == name).map(|index| &self.meanings[index])
     }
 
     /// The expression over column ids.
-    pub fn bind(&self, run: &Run, expr: &ast::Expr) -> Result<Expr> {
-        let mut bound = run.bind(expr, &self.fields)?;
+    pub fn bind(&self, binder: &impl Binder, expr: &ast::Expr) -> Result<Expr> {
+        let mut bound = binder.bind(expr, &self.fields)?;
         bound.substitute(&|index, _| self.meanings[index].clone());
         Ok(bound)
     }
 
     /// As [`bind_checked_default`](Self::bind_checked_default), for reads, which must not fail on what is stored.
-    pub fn bind_default(&self, run: &Run, column: &ColumnDecl) -> Result<Option<Expr>> {
-        let Some(checked) = self.bind_checked_default(run, column)? else { return Ok(None) };
+    pub fn bind_default(&self, binder: &impl Binder, column: &ColumnDecl) -> Result<Option<Expr>> {
+        let Some(checked) = self.bind_checked_default(binder, column)? else { return Ok(None) };
         let zone = checked.zone().clone();
         Ok(Some(before_check(checked).cast_in(&type_of(column), &zone)))
     }
 
-    /// A column's own expression, which fails where the column cannot hold its value. `run` has the settings that the
-    /// table's expressions share.
-    pub fn bind_checked_default(&self, run: &Run, column: &ColumnDecl) -> Result<Option<Expr>> {
+    /// A column's own expression, which fails where the column cannot hold its value. `binder` has the settings that
+    /// the table's expressions share.
+    pub fn bind_checked_default(&self, binder: &impl Binder, column: &ColumnDecl) -> Result<Option<Expr>> {
         let Some((_, expr)) = &column.default else { return Ok(None) };
-        let run = run.under(&own_settings(column))?;
-        self.bind(&run, &tally_planner::for_column(expr, &type_of(column))).map(Some)
+        let binder = binder.under(&own_settings(column))?;
+        self.bind(&binder, &tally_planner::for_column(expr, &type_of(column))).map(Some)
     }
 }
 
@@ -88,29 +91,40 @@ fn node_count(expr: &Expr) -> usize {
 
 /// The positions of all the columns, each after those that its default names.
 pub(crate) fn default_order(columns: &[ColumnDecl]) -> Result<Vec<usize>> {
-    let needs = |column: &ColumnDecl| {
-        let names = column.default.as_ref().map(|(_, expr)| names_in(expr)).unwrap_or_default();
-        let is_named = |other: &str| {
-            names
-                .iter()
-                .any(|name| name.strip_prefix(other).is_some_and(|rest| rest.is_empty() || rest.starts_with('.')))
-        };
-        (0..if names.is_empty() { 0 } else { columns.len() }).filter(|&index| is_named(&columns[index].name)).collect()
-    };
-    let mut waiting: Vec<(usize, Vec<usize>)> = columns.iter().map(needs).enumerate().collect();
-    let (mut order, mut is_done) = (Vec::new(), vec![false; columns.len()]);
+    let mut waiting: Vec<(usize, Vec<usize>)> =
+        columns.iter().map(|column| named_by_default(column, columns)).enumerate().collect();
+    let mut order = Vec::new();
+    let mut is_done = vec![false; columns.len()];
+
+    // Each pass takes the columns whose needs are met. One that takes none has found a cycle.
     while let Some(&(first, _)) = waiting.first() {
         let before = waiting.len();
         waiting.retain(|(index, needs)| {
-            is_done[*index] = needs.iter().all(|&needed| is_done[needed]);
-            order.extend(is_done[*index].then_some(*index));
-            !is_done[*index]
+            let is_ready = needs.iter().all(|&needed| is_done[needed]);
+            if is_ready {
+                is_done[*index] = true;
+                order.push(*index);
+            }
+            !is_ready
         });
         if waiting.len() == before {
             bail!(CYCLIC_ALIASES, "The default of column {} leads to a cycle of defaults", columns[first].name);
         }
     }
     Ok(order)
+}
+
+/// The positions of the columns that a column's default names, whole or by a member such as `point.x`.
+fn named_by_default(column: &ColumnDecl, columns: &[ColumnDecl]) -> Vec<usize> {
+    let names = column.default.as_ref().map(|(_, expr)| names_in(expr)).unwrap_or_default();
+    if names.is_empty() {
+        return Vec::new();
+    }
+
+    let is_named = |other: &str| {
+        names.iter().any(|name| name.strip_prefix(other).is_some_and(|rest| rest.is_empty() || rest.starts_with('.')))
+    };
+    (0..columns.len()).filter(|&index| is_named(&columns[index].name)).collect()
 }
 
 /// The name of the Nested structure that a column is a member of.
@@ -125,6 +139,7 @@ pub(crate) fn sized_like(column: &ColumnDef, all: &[ColumnDef], has_values: impl
     let (prefix, element) = (nested_prefix(column)?, column.data_type.element()?);
     let siblings = all.iter().filter(|other| has_values(other.id) && nested_prefix(other) == Some(prefix));
     let sibling = siblings.min_by_key(|other| other.id)?;
+
     let kind = ExprKind::MapArrays {
         arrays: vec![Expr::column(sibling.id, sibling.data_type.clone())],
         captures: Vec::new(),
@@ -133,38 +148,42 @@ pub(crate) fn sized_like(column: &ColumnDef, all: &[ColumnDef], has_values: impl
     Some(Expr { kind, data_type: column.data_type.clone() })
 }
 
-impl Run<'_> {
-    /// Checks the declarations, and gives a type to each that has only a default.
-    pub fn complete_columns(&self, columns: &mut [ColumnDecl]) -> Result<()> {
-        let mut seen = HashSet::new();
-        if let Some(column) = columns.iter().find(|column| !seen.insert(&column.name)) {
-            bail!(DUPLICATE_COLUMN, "Column {} is declared twice", column.name);
-        }
-        let mut known = Vec::new();
-        for index in default_order(columns)? {
-            let column = &mut columns[index];
-            let name = column.name.clone();
-            self.complete_column(column, &known).map_err(|error| error.context(format!("Column {name}")))?;
-            known.push(field_of(column));
-        }
-        Ok(())
+/// Checks the declarations, and gives a type to each that has only a default.
+pub(super) fn complete_columns(binder: &impl Binder, columns: &mut [ColumnDecl]) -> Result<()> {
+    let mut seen = HashSet::new();
+    if let Some(column) = columns.iter().find(|column| !seen.insert(&column.name)) {
+        bail!(DUPLICATE_COLUMN, "Column {} is declared twice", column.name);
     }
 
-    fn complete_column(&self, column: &mut ColumnDecl, known: &[Field]) -> Result<()> {
-        column.comment.take_if(|comment| comment.is_empty());
-        if column.default.is_none() {
-            column.settings.clear();
-        }
-        if let Some((_, expr)) = &column.default {
-            if has_subquery(expr) {
-                bail!(BAD_ARGUMENTS, "A default cannot hold a subquery");
-            }
-            let bound = self.under(&own_settings(column))?.bind(expr, known)?;
-            let data_type = column.data_type.get_or_insert_with(|| bound.data_type.clone());
-            tally_exec::Evaluator::new(&[bound.cast(data_type)], &self.ctx.settings)?;
-        }
-        column.data_type.as_ref().map(drop).ok_or_else(|| error!(BAD_ARGUMENTS, "It needs a type or a default"))
+    let mut known = Vec::new();
+    for index in default_order(columns)? {
+        let column = &mut columns[index];
+        let name = column.name.clone();
+        complete_column(binder, column, &known).map_err(|error| error.context(format!("Column {name}")))?;
+        known.push(field_of(column));
     }
+    Ok(())
+}
+
+fn complete_column(binder: &impl Binder, column: &mut ColumnDecl, known: &[Field]) -> Result<()> {
+    column.comment.take_if(|comment| comment.is_empty());
+    if column.default.is_none() {
+        column.settings.clear();
+    }
+
+    if let Some((_, expr)) = &column.default {
+        if has_subquery(expr) {
+            bail!(BAD_ARGUMENTS, "A default cannot hold a subquery");
+        }
+        let bound = binder.under(&own_settings(column))?.bind(expr, known)?;
+        let data_type = column.data_type.get_or_insert_with(|| bound.data_type.clone());
+        tally_exec::Evaluator::new(&[bound.cast(data_type)], binder.settings())?;
+    }
+
+    if column.data_type.is_none() {
+        bail!(BAD_ARGUMENTS, "It needs a type or a default");
+    }
+    Ok(())
 }
 
 /// Fails for a type that a table cannot keep.
