@@ -15,14 +15,11 @@ pub(crate) fn has_subquery(expr: &Expr) -> bool {
 
 /// Whether it calls a function such as `now` or `rand`.
 pub(crate) fn is_volatile(expr: &Expr) -> bool {
-    // The planner makes constants of these, which hold for one statement only.
-    const CLOCKS: [&str; 3] = ["now", "today", "yesterday"];
     let varies = |name: &str| {
-        tally_functions::is_volatile(name)
-            || CLOCKS.contains(&tally_functions::spelling(name))
+        tally_functions::volatility(name).is_some_and(|volatility| volatility != tally_functions::Volatility::Immutable)
             || tally_planner::gives_the_user(name)
     };
-    any_node(expr, &|node| node.as_call().is_some_and(|(name, _)| name != "materialize" && varies(name)))
+    any_node(expr, &|node| node.as_call().is_some_and(|(name, _)| varies(name)))
 }
 
 /// Visits each name that no lambda binds, with its parts joined by dots.

@@ -125,7 +125,7 @@ impl Binder<'_, '_> {
         self.context.count_nodes(inner_types(&result_type, 0)?)?;
         let constant = |arg: &Arg| match &arg.constant {
             Some(value) => Some(Column::constant(&arg.data_type, value, 1)),
-            None => (name == "toTypeName").then(|| Column::defaults(&arg.data_type, 1)),
+            None => function.reads_only_types().then(|| Column::defaults(&arg.data_type, 1)),
         };
         let unfolds = args.iter().any(|arg| arg.columns().range(UNFOLDED..PARAMETERS).next().is_some());
         let constants = described

@@ -198,18 +198,13 @@ fn compared_with(function: &str, args: &[Expr]) -> Vec<(usize, DataType)> {
 
 /// The type that an argument is bound for, if its digits reach a result that is bound for `target`.
 fn argument_target<'t>(function: &str, position: usize, count: usize, target: &'t DataType) -> Option<&'t DataType> {
-    let is_last = position + 1 == count;
     let is_passed_on = match (function, target) {
         // After IN, a list in round brackets is an array too.
         ("array" | "tuple", DataType::Array(element)) => return Some(element),
         ("tuple", DataType::Tuple(fields)) => return fields.get(position).map(|field| &field.data_type),
         ("map", DataType::Map(key, value)) => return Some(if position.is_multiple_of(2) { key } else { value }),
-        ("if" | "multiIf", _) => position % 2 == 1 || is_last,
-        ("caseWithExpression", _) => position > 0 && position.is_multiple_of(2) || is_last,
-        ("plus" | "minus" | "multiply" | "negate" | "abs" | "least" | "greatest", _) => true,
-        ("coalesce" | "ifNull" | "toNullable" | "assumeNotNull" | "materialize", _) => true,
-        ("nullIf" | "sum" | "sumIf" | "min" | "max" | "any" | "anyLast" | "argMin" | "argMax", _) => position == 0,
-        _ => false,
+        ("sum" | "sumIf" | "min" | "max" | "any" | "anyLast" | "argMin" | "argMax", _) => position == 0,
+        _ => tally_functions::passed_on(function).includes(position, count),
     };
     is_passed_on.then_some(target)
 }

@@ -97,7 +97,9 @@ impl<'a> Mutator<'a> {
     fn settle(&self, mut bound: Expr, expr: &ast::Expr) -> Result<Expr> {
         self.run.resolve_sets(&mut bound, &mut self.run.ctx.memory.reserve())?;
         if bound.any(&|node| {
-            node.as_call().is_some_and(|(name, _)| name != "materialize" && tally_functions::is_volatile(name))
+            node.as_call().is_some_and(|(name, _)| {
+                tally_functions::volatility(name) == Some(tally_functions::Volatility::PerCall)
+            })
         }) {
             bail!(
                 BAD_ARGUMENTS,

@@ -33,36 +33,6 @@ fn the_page_of_settings_is_current() {
 }
 
 #[test]
-fn the_page_of_functions_is_current() {
-    let row = |names: &str, usage: &str, about: &str| {
-        let quoted = |names: Vec<&str>| names.iter().map(|name| format!("`{name}`")).collect::<Vec<_>>().join(", ");
-        let names: Vec<&str> = names.split_whitespace().collect();
-        let aliases = tally_functions::ALIASES.iter().filter(|(name, _)| names.contains(name));
-        let aliases = quoted(aliases.flat_map(|(_, aliases)| aliases.split(' ')).collect());
-        format!("| {} | `{usage}` | {} | {aliases} |\n", quoted(names), about.replace('|', "\\|"))
-    };
-    let section = |title: &str, rows: String| {
-        format!("\n### {title}\n\n| function | arguments | result | also called |\n|---|---|---|---|\n{rows}")
-    };
-    let family = |(title, entries): &(&str, &[tally_functions::Entry])| {
-        let rows = entries
-            .iter()
-            .map(|entry| row(&entry.names().collect::<Vec<_>>().join(" "), entry.usage, entry.description));
-        section(title, rows.collect())
-    };
-    let forms = tally_planner::FORMS.iter().map(|(names, usage, about)| row(names, usage, about)).collect();
-    let families: String = tally_functions::FAMILIES.iter().map(family).collect();
-    check_reference("functions.md", families + &section("Sets, lambdas and rows", forms));
-}
-
-#[test]
-fn every_alias_names_a_function() {
-    for (name, aliases) in tally_functions::ALIASES {
-        assert!(aliases.split(' ').all(|alias| tally_functions::spelling(alias) == *name), "{name}");
-    }
-}
-
-#[test]
 fn no_real_setting_is_listed_as_ignored() {
     assert_eq!(IGNORED_SETTINGS.iter().find(|name| Settings::NAMES.contains(name)), None);
 }

@@ -138,10 +138,10 @@ fn settings(run: &Run) -> Rows {
 }
 
 fn functions(_: &Run) -> Rows {
-    let entries = tally_functions::FAMILIES.iter().flat_map(|family| family.1);
-    let scalars = entries.flat_map(|entry| entry.names().map(|name| row![name, false, entry.usage, entry.description]));
-    let aliases = tally_functions::ALIASES.iter().flat_map(|(name, aliases)| {
-        aliases.split(' ').map(move |alias| row![alias, false, "", format!("Another name of {name}.")])
+    let scalars = tally_functions::declarations()
+        .map(|function| row![function.name, false, function.signature, function.description]);
+    let aliases = tally_functions::declarations().flat_map(|function| {
+        function.aliases.iter().map(move |&alias| row![alias, false, "", format!("Another name of {}.", function.name)])
     });
     let forms = tally_planner::FORMS
         .iter()

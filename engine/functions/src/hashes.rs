@@ -4,24 +4,63 @@ use md5::{Digest, Md5};
 use tally_types::key::mix;
 use tally_types::{Column, DataType, Native, Result, match_number};
 
-use crate::call::{Bound, Call, Entry, bound, entry, flat};
+use crate::call::{Bound, Call, bound, flat};
+use crate::cast::{is_numeric, relayout};
+use crate::declaration::{Declaration, MANY, declare};
 use crate::operands::unary;
 
-pub const FUNCTIONS: &[Entry] = &[
-    entry("intHash32", "(x)", "A 32-bit hash of an integer.", |c| {
-        c.require(crate::cast::is_numeric(c.type_of(0)))?;
-        bound(DataType::UInt32, |args, _| unary(&args[0], |x: u64| int_hash_32(x) as u32))
-    }),
-    entry("intHash64", "(x)", "A 64-bit hash of an integer.", |c| {
-        c.require(crate::cast::is_numeric(c.type_of(0)))?;
-        bound(DataType::UInt64, |args, _| unary(&args[0], int_hash_64))
-    }),
-    entry("cityHash64 sipHash64 xxHash32 xxHash64", "([x, ...])", "A hash of any values.", hash),
-    entry("MD5", "(s)", "The MD5 digest, as FixedString(16).", |c| {
-        c.expect("s")?;
-        flat(DataType::FixedString(16), |args, _| Ok(Column::Str(args[0].strings()?.iter().map(Md5::digest).collect())))
-    }),
+pub(crate) const FUNCTIONS: &[Declaration] = &[
+    declare("intHash32", integer_hash_32)
+        .takes("(x)", 1..=1)
+        .gives_arbitrary_bits()
+        .about("A 32-bit hash of an integer.")
+        .example("intHash32(42)", "1228623923"),
+    declare("intHash64", integer_hash_64)
+        .takes("(x)", 1..=1)
+        .gives_arbitrary_bits()
+        .about("A 64-bit hash of an integer.")
+        .example("intHash64(42)", "11490350930367293593"),
+    declare("cityHash64", |call| hash(call, CITY_HASH_64, DataType::UInt64))
+        .takes("([x, ...])", 0..=MANY)
+        .gives_arbitrary_bits()
+        .about("The 64-bit CityHash of any values.")
+        .example("cityHash64('a', 1)", "11051256024482834174"),
+    declare("sipHash64", |call| hash(call, SIP_HASH_64, DataType::UInt64))
+        .takes("([x, ...])", 0..=MANY)
+        .gives_arbitrary_bits()
+        .about("The 64-bit SipHash of any values.")
+        .example("sipHash64('a', 1)", "4250079515201205511"),
+    declare("xxHash32", |call| hash(call, XX_HASH_32, DataType::UInt32))
+        .takes("([x, ...])", 0..=MANY)
+        .gives_arbitrary_bits()
+        .about("The 32-bit xxHash of any values.")
+        .example("xxHash32('a', 1)", "3392091522"),
+    declare("xxHash64", |call| hash(call, XX_HASH_64, DataType::UInt64))
+        .takes("([x, ...])", 0..=MANY)
+        .gives_arbitrary_bits()
+        .about("The 64-bit xxHash of any values.")
+        .example("xxHash64('a', 1)", "5185765559643626421"),
+    declare("MD5", md5_digest)
+        .takes("(s)", 1..=1)
+        .gives_arbitrary_bits()
+        .about("The MD5 digest, as FixedString(16).")
+        .example("hex(MD5('a'))", "0CC175B9C0F1B6A831C399E269772661"),
 ];
+
+fn integer_hash_32(call: &Call) -> Bound {
+    call.require(is_numeric(call.type_of(0)))?;
+    bound(DataType::UInt32, |args, _| unary(&args[0], |x: u64| int_hash_32(x) as u32))
+}
+
+fn integer_hash_64(call: &Call) -> Bound {
+    call.require(is_numeric(call.type_of(0)))?;
+    bound(DataType::UInt64, |args, _| unary(&args[0], int_hash_64))
+}
+
+fn md5_digest(call: &Call) -> Bound {
+    call.expect("s")?;
+    flat(DataType::FixedString(16), |args, _| Ok(Column::Str(args[0].strings()?.iter().map(Md5::digest).collect())))
+}
 
 fn int_hash_64(key: u64) -> u64 {
     mix(key ^ 0x4CF2_D2BA_AE6D_A887)
@@ -56,6 +95,7 @@ pub fn value_bytes(column: &Column, row: usize) -> &[u8] {
     match_number!(column, values => of_number(values, row), Column::Str(strings) => strings.get(row), _ => &[])
 }
 
+/// A hash of bytes, and how it extends to values of any type and to several of them.
 #[derive(Clone, Copy)]
 struct Hasher {
     of_bytes: fn(&[u8]) -> u64,
@@ -113,33 +153,35 @@ impl Hasher {
     }
 }
 
-fn hash(c: &Call) -> Bound {
+const XX_HASH_64: Hasher = Hasher {
+    of_bytes: |bytes| twox_hash::XxHash64::oneshot(0, bytes),
+    combine: city_combine,
+    of_length: int_hash_64,
+    of_null: 0xc58a_d2da_03d9_a871,
+    mixes_numbers: false,
+};
+
+const XX_HASH_32: Hasher = Hasher {
+    of_bytes: |bytes| twox_hash::XxHash32::oneshot(0, bytes).into(),
+    combine: |a, b| int_hash_32(a) ^ b,
+    of_length: int_hash_32,
+    of_null: XX_HASH_64.of_null & 0xFFFF_FFFF,
+    mixes_numbers: false,
+};
+
+const CITY_HASH_64: Hasher = Hasher { of_bytes: naive_cityhash::cityhash64, mixes_numbers: true, ..XX_HASH_64 };
+
+const SIP_HASH_64: Hasher =
+    Hasher { of_bytes: sip, combine: |a, b| sip(&(u128::from(b) << 64 | u128::from(a)).to_le_bytes()), ..XX_HASH_64 };
+
+fn hash(call: &Call, hasher: Hasher, result: DataType) -> Bound {
     const OF_NOTHING: u64 = 0xe28d_bde7_fe22_e41c;
-    let xx = Hasher {
-        of_bytes: |bytes| twox_hash::XxHash64::oneshot(0, bytes),
-        combine: city_combine,
-        of_length: int_hash_64,
-        of_null: 0xc58a_d2da_03d9_a871,
-        mixes_numbers: false,
-    };
-    let hasher = match c.name {
-        "cityHash64" => Hasher { of_bytes: naive_cityhash::cityhash64, mixes_numbers: true, ..xx },
-        "sipHash64" => {
-            Hasher { of_bytes: sip, combine: |a, b| sip(&(u128::from(b) << 64 | u128::from(a)).to_le_bytes()), ..xx }
-        }
-        "xxHash32" => Hasher {
-            of_bytes: |bytes| twox_hash::XxHash32::oneshot(0, bytes).into(),
-            combine: |a, b| int_hash_32(a) ^ b,
-            of_length: int_hash_32,
-            of_null: xx.of_null & 0xFFFF_FFFF,
-            ..xx
-        },
-        _ => xx,
-    };
-    let result = if c.name == "xxHash32" { DataType::UInt32 } else { DataType::UInt64 };
-    let types = c.types();
+    let types = call.types();
     flat(result.clone(), move |args, rows| {
-        let hashes = args.iter().zip(&types).try_fold(None, |so_far, (arg, given)| hasher.fold(arg, given, so_far))?;
-        crate::cast::relayout(&hashes.unwrap_or(vec![OF_NOTHING; rows]).into(), &result)
+        let mut hashes = None;
+        for (arg, data_type) in args.iter().zip(&types) {
+            hashes = hasher.fold(arg, data_type, hashes)?;
+        }
+        relayout(&hashes.unwrap_or_else(|| vec![OF_NOTHING; rows]).into(), &result)
     })
 }

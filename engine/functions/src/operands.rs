@@ -2,6 +2,18 @@
 
 use tally_types::{Buffer, Column, Native, Result, StrBuilder, StrColumn, bail, match_number};
 
+use crate::call::check_size;
+
+/// A loop over two columns, chosen once for their type.
+pub type BinaryKernel = fn(&Column, &Column) -> Result<Column>;
+
+/// An end of a string or an array. It starts on the left.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Side {
+    Left,
+    Right,
+}
+
 /// Applies `operation` to two number columns, converted to `T`. A constant operand gets a loop of its own.
 #[inline]
 pub fn binary<T: Native, R: Native>(left: &Column, right: &Column, operation: impl Fn(T, T) -> R) -> Result<Column> {
@@ -23,6 +35,7 @@ pub fn binary<T: Native, R: Native>(left: &Column, right: &Column, operation: im
     }))
 }
 
+/// Applies `operation` to a number column, converted to `T`.
 #[inline]
 pub fn unary<T: Native, R: Native>(column: &Column, mut operation: impl FnMut(T) -> R) -> Result<Column> {
     Ok(column.to_numbers::<T>()?.iter().map(|&value| operation(value)).collect::<Vec<R>>().into())
@@ -38,7 +51,7 @@ pub fn strings(rows: usize, mut write: impl FnMut(usize, &mut Vec<u8>) -> Result
     let mut out = StrBuilder::with_capacity(rows, 16 * rows);
     for row in 0..rows {
         write(row, &mut out.bytes)?;
-        crate::call::check_size(out.bytes.len() as u128)?;
+        check_size(out.bytes.len() as u128)?;
         out.end_row();
     }
     Ok(out.finish().into())
@@ -90,14 +103,21 @@ pub fn truth(column: &Column) -> Result<Buffer<u8>> {
 
 /// Row `i` of the result is row `i` of `choices[picks[i]]`.
 pub fn choose(choices: &[Column], picks: impl Iterator<Item = usize>) -> Result<Column> {
-    let (mut sources, mut places) = (Vec::new(), Vec::new());
+    // The choices are laid end to end. A constant takes one row there, and a mask of zero sends every row to it.
+    let mut sources = Vec::new();
+    let mut places = Vec::new();
     for choice in choices {
         let base = sources.iter().map(Column::len).sum::<usize>() as u32;
         let is_constant = matches!(choice, Column::Const(_));
         places.push((base, if is_constant { 0 } else { u32::MAX }));
         sources.push(if is_constant { choice.repeat_first(1) } else { choice.clone() }.flatten());
     }
-    let rows: Vec<u32> = picks.zip(0u32..).map(|(pick, row)| places[pick].0 + (row & places[pick].1)).collect();
+
+    let locate = |(pick, row): (usize, u32)| {
+        let (base, row_mask) = places[pick];
+        base + (row & row_mask)
+    };
+    let rows: Vec<u32> = picks.zip(0u32..).map(locate).collect();
     Ok(Column::concat(&sources)?.take(&rows))
 }
 
@@ -107,10 +127,11 @@ pub fn arrays(
     rows: usize,
     mut pick: impl FnMut(usize, &mut Vec<u32>) -> Result<()>,
 ) -> Result<Column> {
-    let (mut offsets, mut picked) = (vec![0], Vec::new());
+    let mut offsets = vec![0];
+    let mut picked = Vec::new();
     for row in 0..rows {
         pick(row, &mut picked)?;
-        crate::call::check_size(picked.len() as u128)?;
+        check_size(picked.len() as u128)?;
         offsets.push(picked.len() as u64);
     }
     Ok(Column::array(offsets, values.take(&picked)))
@@ -122,5 +143,7 @@ pub fn slice_range(size: usize, start: i128, length: i128) -> std::ops::Range<us
     let size = size as i128;
     let first = if start > 0 { start - 1 } else { size + start };
     let end = if length < 0 { size + length } else { first.saturating_add(length) };
-    first.clamp(0, size) as usize..end.clamp(first.clamp(0, size), size) as usize
+
+    let first = first.clamp(0, size);
+    first as usize..end.clamp(first, size) as usize
 }

@@ -6,12 +6,28 @@
 use tally_types::{DataType, TimeZone};
 
 use crate::Arg;
+use crate::registry::find_canonical;
 
 /// Recorded with whatever is stored by a key's values. Raise it when a call that may be in a key changes its result.
 ///
 /// Revision 0 rounded and moved times to the first of a repeated hour, counted minutes on the wall clock, wrapped dates
 /// and times at the ends of their types, and compared and converted floats and decimals by way of Float64.
 pub const REVISION: u32 = 1;
+
+/// What a function does to dates and times that revision 0 did differently.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Revised {
+    /// It moves them forward or back.
+    Moves,
+    /// It rounds them down.
+    Rounds,
+    /// It gives an instant, though as a plain number.
+    GivesInstant,
+    /// It may give the Date of a time.
+    ConvertsToDate,
+    /// It counts the boundaries of a unit between two of them.
+    CountsBoundaries,
+}
 
 /// Whether a call may have had another result before [`REVISION`]. It errs towards yes.
 pub fn is_revised(name: &str, args: &[Arg], result: &DataType) -> bool {
@@ -33,19 +49,24 @@ pub fn is_revised(name: &str, args: &[Arg], result: &DataType) -> bool {
     let has_date = has(|given| *given == DataType::Date);
     let has_time = has(|given| matches!(given, DataType::DateTime(_)));
     let has_wide = has(|given| matches!(given, DataType::Date32 | DataType::DateTime64(..)));
-    let moves = name.starts_with("add") || name.starts_with("subtract") || matches!(name, "plus" | "minus");
-    if moves || has_wide || has_date && has_time {
+    let revised = find_canonical(name).and_then(|declaration| declaration.revised);
+    if revised == Some(Revised::Moves) || has_wide || has_date && has_time {
         return true;
     }
 
     // What is left takes only Dates, or only DateTimes.
-    let gives_time = matches!(result, DataType::DateTime(_) | DataType::DateTime64(..)) || name == "toUnixTimestamp";
+    let gives_time =
+        matches!(result, DataType::DateTime(_) | DataType::DateTime64(..)) || revised == Some(Revised::GivesInstant);
     if has_date && gives_time {
         return true;
     }
-    let rounds = name.starts_with("toStartOf") || name == "dateTrunc";
-    let converts_to_date = matches!(name, "toDate" | "CAST") && *result == DataType::Date;
-    (rounds && gives_time || converts_to_date || name == "dateDiff") && names_a_zone(args, &given)
+    let differed_in_zones = match revised {
+        Some(Revised::Rounds) => gives_time,
+        Some(Revised::ConvertsToDate) => *result == DataType::Date,
+        Some(Revised::CountsBoundaries) => true,
+        Some(Revised::Moves | Revised::GivesInstant) | None => false,
+    };
+    differed_in_zones && names_a_zone(args, &given)
 }
 
 fn push_scalars<'a>(data_type: &'a DataType, scalars: &mut Vec<&'a DataType>) {

@@ -19,10 +19,12 @@ pub(crate) fn number_type(signed: bool, float: bool, bytes: usize) -> DataType {
     }
 }
 
+/// The bytes that one value takes, or zero if that varies.
 pub(crate) fn width(data_type: &DataType) -> usize {
     data_type.fixed_width().unwrap_or(0)
 }
 
+/// The type that ClickHouse gives to values of all these types, as the branches of `if` or the sides of a UNION.
 pub fn common_supertype(types: &[DataType]) -> Result<DataType> {
     supertype(&types.iter().collect::<Vec<_>>()).ok_or_else(|| {
         let names: Vec<String> = types.iter().map(DataType::to_string).collect();
@@ -43,9 +45,11 @@ fn widened(common: &DataType, a: &DataType, b: &DataType) -> DataType {
     if a == b || *a == Nothing || *b == Nothing {
         return common.clone();
     }
+
     let members = common.base().members();
     let member = |index: usize| widened(members[index], a.members()[index].base(), b.members()[index].base());
     let gains_digits = a.scale() != b.scale();
+
     let wide = match (common.base(), a, b) {
         (Array(_), ..) => DataType::array(member(0)),
         (Map(..), ..) => Map(Box::new(member(0)), Box::new(member(1))),
@@ -70,6 +74,8 @@ fn supertype(types: &[&DataType]) -> Option<DataType> {
     if all(&|other| other == first) {
         return Some(first.clone());
     }
+
+    // Nullable stays if any type has it, and LowCardinality if all do.
     if !all(&|other| other.base() == other) {
         let inner = supertype(&types.iter().map(|data_type| data_type.base()).collect::<Vec<_>>())?;
         let is_low = all(&|other| matches!(other, LowCardinality(_)));
@@ -80,11 +86,13 @@ fn supertype(types: &[&DataType]) -> Option<DataType> {
             inner.can_be_nullable().then(|| inner.nullable())
         };
     }
+
     let same_shape = |other: &DataType| {
         std::mem::discriminant(other) == std::mem::discriminant(first) && other.members().len() == first.members().len()
     };
     let member =
         |index: usize| supertype(&types.iter().map(|data_type| data_type.members()[index]).collect::<Vec<_>>());
+
     match first {
         Array(_) if all(&same_shape) => Some(DataType::array(member(0)?)),
         Map(..) if all(&same_shape) => Some(Map(Box::new(member(0)?), Box::new(member(1)?))),
@@ -139,23 +147,37 @@ fn number_supertype(types: &[&DataType]) -> Option<DataType> {
     let widest = |test: fn(&DataType) -> bool| {
         types.iter().filter(|data_type| test(data_type)).map(|data_type| width(data_type)).max()
     };
-    let (unsigned, signed) =
-        (widest(DataType::is_unsigned), widest(|t| t.is_signed_integer() || t.enum_values().is_some()));
-    let integer = unsigned.max(signed).unwrap_or(0);
-    match (widest(DataType::is_decimal), widest(DataType::is_float), signed) {
-        (Some(_), Some(_), _) => None,
-        (Some(bytes), ..) => {
-            let scale = types.iter().map(|data_type| data_type.scale()).max()?;
-            let digits = scale + [0, 3, 5, 0, 10, 0, 0, 0, 19][integer];
-            let precision =
-                [(4, 9), (8, 18), (16, 38)].into_iter().find(|&(size, most)| size >= bytes && most >= digits)?.1;
-            Some(DataType::Decimal { precision, scale })
-        }
-        (_, Some(bytes), _) => (integer < 8).then(|| number_type(true, true, bytes.max(2 * integer))),
-        (_, _, Some(bytes)) => Some(bytes.max(2 * unsigned.unwrap_or(0)))
-            .filter(|bytes| *bytes <= 8)
-            .map(|bytes| number_type(true, false, bytes)),
+    let unsigned_bytes = widest(DataType::is_unsigned);
+    let signed_bytes = widest(|given| given.is_signed_integer() || given.enum_values().is_some());
+    let integer_bytes = unsigned_bytes.max(signed_bytes).unwrap_or(0);
+    let float_bytes = widest(DataType::is_float);
 
-        _ => Some(number_type(false, false, integer)),
+    if let Some(decimal_bytes) = widest(DataType::is_decimal) {
+        if float_bytes.is_some() {
+            return None;
+        }
+        let scale = types.iter().map(|data_type| data_type.scale()).max()?;
+        return decimal_supertype(decimal_bytes, scale, integer_bytes);
     }
+
+    // A float holds the integers of half its width exactly, and a signed integer the unsigned ones.
+    if let Some(float_bytes) = float_bytes {
+        return (integer_bytes < 8).then(|| number_type(true, true, float_bytes.max(2 * integer_bytes)));
+    }
+    if let Some(signed_bytes) = signed_bytes {
+        let bytes = signed_bytes.max(2 * unsigned_bytes.unwrap_or(0));
+        return (bytes <= 8).then(|| number_type(true, false, bytes));
+    }
+    Some(number_type(false, false, integer_bytes))
+}
+
+/// The narrowest decimal of at least `decimal_bytes` that has room for the scale beside an integer's digits.
+fn decimal_supertype(decimal_bytes: usize, scale: u8, integer_bytes: usize) -> Option<DataType> {
+    const DIGITS_BY_INTEGER_BYTES: [u8; 9] = [0, 3, 5, 0, 10, 0, 0, 0, 19];
+    const BYTES_AND_PRECISIONS: [(usize, u8); 3] = [(4, 9), (8, 18), (16, 38)];
+
+    let digits = scale + DIGITS_BY_INTEGER_BYTES[integer_bytes];
+    let (_, precision) =
+        BYTES_AND_PRECISIONS.into_iter().find(|&(bytes, precision)| bytes >= decimal_bytes && precision >= digits)?;
+    Some(DataType::Decimal { precision, scale })
 }

@@ -75,8 +75,7 @@ pub fn holds_time(data_type: &DataType) -> bool {
 
 /// False only where it is certain. A needless yes may cost a query the use of a key; a wrong no changes its answer.
 fn may_read_zone(name: &str, args: &[Expr], result: &DataType) -> bool {
-    // It reads text or a day as a time, and its types do not show that.
-    if name == "toUnixTimestamp" {
+    if tally_functions::reads_zone(name) {
         return true;
     }
     if !holds_time(result) && !args.iter().any(|arg| holds_time(&arg.data_type)) {

@@ -2,7 +2,7 @@
 //!
 //! `x < 5` may hold where the lowest `x` is below 5, so a comparison is simply evaluated on the ranges' ends, for all
 //! granules at once and by the same functions that will test the rows. The same goes for `f(x) < 5`, if `f` is declared
-//! [monotonic](tally_functions::MONOTONIC).
+//! [monotonic](tally_functions::rise).
 
 use tally_exec::Evaluator;
 use tally_exec::stored_keys::{described, is_revised};

@@ -24,7 +24,8 @@ pub fn size(expr: &Expr) -> usize {
 /// Whether computing it twice, or for other rows, gives the same values.
 pub fn is_stable(expr: &Expr) -> bool {
     !expr.any(&|node| {
-        node.as_call().is_some_and(|(name, _)| name != "materialize" && tally_functions::is_volatile(name))
+        node.as_call()
+            .is_some_and(|(name, _)| tally_functions::volatility(name) == Some(tally_functions::Volatility::PerCall))
     })
 }
 

@@ -9,8 +9,12 @@ pub use fit::{always_fits, checked_cast, holds_exact_numbers};
 pub(crate) use numbers::{is_numeric, relayout};
 
 use tally_types::text::{Printer, Reader, Style};
-use tally_types::{AggregateSignature, Column, ColumnBuilder, DataType, Error, Result, TimeZone, bail, error};
+use tally_types::{
+    AggregateSignature, Column, ColumnBuilder, DataType, Error, Result, TimeZone, TupleField, bail, error,
+};
 
+use crate::arrays::columns::zip;
+use crate::call::check_size;
 use crate::operands::strings;
 
 /// What becomes of a number that the new type cannot hold.
@@ -133,13 +137,19 @@ struct Caster<'a> {
 }
 
 impl Caster<'_> {
+    /// Marks a row that cannot be converted, or fails the whole cast.
     fn fail(&mut self, row: usize, error: impl FnOnce() -> Error) -> Result<()> {
-        self.failed.as_mut().map(|failed| failed[row] = 1).ok_or_else(error)
+        let Some(failed) = &mut self.failed else { return Err(error()) };
+        failed[row] = 1;
+        Ok(())
     }
 
+    /// Takes a flat column. The first arm that fits decides.
     fn convert(&mut self, column: &Column, from: &DataType, to: &DataType) -> Result<Column> {
         use DataType::*;
-        let (from, to, rows) = (from.plain(), to.plain(), column.len());
+        let (from, to) = (from.plain(), to.plain());
+        let rows = column.len();
+
         Ok(match (from, to) {
             _ if from == to => column.clone(),
             (Nothing, _) | (_, Nothing) => Column::defaults(to, rows).flatten(),
@@ -170,23 +180,14 @@ impl Caster<'_> {
             }
             (Array(_) | Map(..), Array(_) | Map(..)) => self.elements(column, from, to)?,
             (Tuple(_), Map(key, value)) if from.members().len() == 2 => {
-                let (members, fields) = (from.members(), column.fields()?);
+                let members = from.members();
+                let fields = column.fields()?;
                 let keys = self.convert(&fields[0], members[0], &DataType::array((**key).clone()))?;
-                crate::array_building::zip(&[
-                    keys,
-                    self.convert(&fields[1], members[1], &DataType::array((**value).clone()))?,
-                ])?
+                let values = self.convert(&fields[1], members[1], &DataType::array((**value).clone()))?;
+                zip(&[keys, values])?
             }
             (Tuple(sources), Tuple(targets)) if sources.len() == targets.len() => {
-                let by_name = |target: &tally_types::TupleField| {
-                    sources.iter().position(|source| source.name.is_some() && source.name == target.name)
-                };
-                let order =
-                    targets.iter().map(by_name).collect::<Option<Vec<_>>>().unwrap_or((0..targets.len()).collect());
-                let fields = column.fields()?;
-                let field =
-                    |(index, to): (usize, &DataType)| self.convert(&fields[index], &sources[index].data_type, to);
-                Column::tuple(order.into_iter().zip(to.members()).map(field).collect::<Result<_>>()?, rows)
+                self.members(column, sources, targets)?
             }
             _ if is_numeric(from) && is_numeric(to) => match self.rule {
                 Rule::Wrap => self.numbers(column, from, to)?,
@@ -194,6 +195,21 @@ impl Caster<'_> {
             },
             _ => bail!(CANNOT_CONVERT_TYPE, "Cannot convert {from} to {to}"),
         })
+    }
+
+    /// Members go by name if every target's name is among the sources, and otherwise by position.
+    fn members(&mut self, column: &Column, sources: &[TupleField], targets: &[TupleField]) -> Result<Column> {
+        let by_name =
+            |target: &TupleField| sources.iter().position(|source| source.name.is_some() && source.name == target.name);
+        let named_order: Option<Vec<usize>> = targets.iter().map(by_name).collect();
+        let order = named_order.unwrap_or_else(|| (0..targets.len()).collect());
+
+        let fields = column.fields()?;
+        let mut converted = Vec::new();
+        for (index, target) in order.into_iter().zip(targets) {
+            converted.push(self.convert(&fields[index], &sources[index].data_type, &target.data_type)?);
+        }
+        Ok(Column::tuple(converted, column.len()))
     }
 
     fn nullable(&mut self, column: &Column, from: &DataType, to: &DataType) -> Result<Column> {
@@ -240,9 +256,10 @@ impl Caster<'_> {
     }
 
     fn parse(&mut self, column: &Column, to: &DataType) -> Result<Column> {
-        crate::call::check_size(
-            column.len() as u128 * to.fixed_width().filter(|_| to.is_string()).unwrap_or(0) as u128,
-        )?;
+        // Padding to a FixedString may take far more memory than the text did.
+        let padded_bytes = to.fixed_width().filter(|_| to.is_string()).unwrap_or(0);
+        check_size(column.len() as u128 * padded_bytes as u128)?;
+
         let reader = match self.rule {
             Rule::Wrap => Reader::new(&at_full_width(to), self.zone),
             Rule::Fit => Reader::new(to, self.zone),
@@ -260,16 +277,17 @@ impl Caster<'_> {
     }
 
     fn elements(&mut self, column: &Column, from: &DataType, to: &DataType) -> Result<Column> {
-        let (array, element) =
-            (column.arrays()?, |data_type: &DataType| data_type.element().unwrap_or(DataType::Nothing));
+        let array = column.arrays()?;
+        let element = |data_type: &DataType| data_type.element().unwrap_or(DataType::Nothing);
         let failed = self.failed.as_ref().map(|_| vec![0; array.values.len()]);
         let mut inner = Caster { zone: self.zone, rule: self.rule, failed };
         let values = inner.convert(&array.values, &element(from), &element(to))?;
-        if let Some((failed, bad_elements)) = self.failed.as_mut().zip(inner.failed) {
-            failed
-                .iter_mut()
-                .zip(array.ranges())
-                .for_each(|(failed, range)| *failed |= u8::from(bad_elements[range].contains(&1)));
+
+        // One bad element fails its whole array.
+        if let Some((bad_rows, bad_elements)) = self.failed.as_mut().zip(inner.failed) {
+            for (is_bad, range) in bad_rows.iter_mut().zip(array.ranges()) {
+                *is_bad |= u8::from(bad_elements[range].contains(&1));
+            }
         }
         Ok(Column::array(array.offsets.clone(), values))
     }

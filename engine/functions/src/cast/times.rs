@@ -5,8 +5,8 @@ use tally_types::{Column, DataType, Result, TimeZone};
 
 use super::{cast_leniently, relayout};
 use crate::comparison_type;
+use crate::dates::wall::{limits, ticks_per_second};
 use crate::operands::unary;
-use crate::wall::{limits, ticks_per_second};
 
 /// From any date or time to a Date, a Date32 or a DateTime.
 pub(super) fn saturating(column: &Column, from: &DataType, to: &DataType, clock: &Clock) -> Result<Column> {

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use tally_exec::Evaluator;
 use tally_exec::stored_keys::described;
-use tally_functions::{MONOTONIC, Rise, rise};
+use tally_functions::{Rise, monotonic_functions, rise};
 use tally_plan::Expr;
 use tally_types::{Block, Column, DataType, Settings, Value};
 
@@ -20,21 +20,19 @@ fn what_is_declared_monotonic_never_falls() {
         values.retain(|value| !value.is_null());
         values.sort();
 
-        for declared in MONOTONIC {
-            for name in declared.names.split_whitespace() {
-                let Some(call) = sampler.call_with_constants(declared, name, &subject) else { continue };
-                let args = described(call.as_call().unwrap().1);
-                if let Some(rise) = rise(name, &args, &call.data_type, call.zone()) {
-                    check(&call, &rise, &subject.data_type, &values, seed);
-                    checked.insert(name);
-                }
+        for (name, argument) in monotonic_functions() {
+            let Some(call) = sampler.call_with_constants(name, argument, &subject) else { continue };
+            let args = described(call.as_call().unwrap().1);
+            if let Some(rise) = rise(name, &args, &call.data_type, call.zone()) {
+                check(&call, &rise, &subject.data_type, &values, seed);
+                checked.insert(name);
             }
         }
     }
 
-    // A name that is misspelt, or never holds, would pass unseen.
+    // A claim that never holds would pass unseen.
     if crate::seeds().count() >= 300 {
-        let declared = MONOTONIC.iter().flat_map(|declared| declared.names.split_whitespace());
+        let declared = monotonic_functions().into_iter().map(|(name, _)| name);
         assert_eq!(checked, declared.collect());
     }
 }

@@ -4,7 +4,7 @@ use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use tally_exec::stored_keys::described;
-use tally_functions::{MONOTONIC, Monotonic};
+use tally_functions::monotonic_functions;
 use tally_plan::Expr;
 use tally_types::time::{CALENDAR_SECONDS, Change, Clock, SECONDS_PER_DAY as DAY};
 use tally_types::{DataType, IntervalUnit, Settings, TimeZone, Value};
@@ -138,21 +138,20 @@ impl Sampler {
         Some(Expr::call(name, args, function.result_type().clone()).in_zone(&self.zone))
     }
 
-    /// The named function of `subject`, with constants of any shape that it takes.
-    pub fn call_with_constants(&mut self, declared: &Monotonic, name: &str, subject: &Expr) -> Option<Expr> {
+    /// The named function with `subject` at position `argument`, and constants of any shape that it takes.
+    pub fn call_with_constants(&mut self, name: &str, argument: usize, subject: &Expr) -> Option<Expr> {
         (0..30).find_map(|_| {
-            let count = self.random.random_range(declared.argument..3);
+            let count = self.random.random_range(argument..3);
             let mut args: Vec<Expr> = (0..count).map(|_| self.constant(&subject.data_type)).collect();
-            args.insert(declared.argument, subject.clone());
+            args.insert(argument, subject.clone());
             self.call(name, args)
         })
     }
 
     /// A function of `subject` that is monotonic for some arguments, though perhaps not for these.
     pub fn declared_call(&mut self, subject: &Expr) -> Option<Expr> {
-        let declared = MONOTONIC.choose(&mut self.random)?;
-        let name = self.pick(&declared.names.split_whitespace().collect::<Vec<_>>());
-        self.call_with_constants(declared, name, subject)
+        let (name, argument) = *monotonic_functions().choose(&mut self.random)?;
+        self.call_with_constants(name, argument, subject)
     }
 
     fn constant(&mut self, subject: &DataType) -> Expr {

@@ -1,0 +1,5 @@
+//! The functions that change a value's type. The conversions themselves are in [`crate::cast`](mod@crate::cast).
+
+pub(crate) mod casts;
+pub(crate) mod intervals;
+pub(crate) mod parsing;

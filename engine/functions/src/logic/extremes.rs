@@ -1,0 +1,64 @@
+//! The least and the greatest of several values.
+
+use std::cmp::Ordering;
+
+use tally_types::{Column, DataType};
+
+use crate::call::{Bound, Call, bound};
+use crate::cast::relayout;
+use crate::common_supertype;
+use crate::declaration::{Declaration, MANY, Nulls, PassedOn, declare};
+use crate::operands::choose;
+
+pub(crate) const FUNCTIONS: &[Declaration] = &[
+    declare("least", |call| extreme(call, Ordering::Less, DataType::Int64))
+        .takes("(a, ...)", 1..=MANY)
+        .nulls(Nulls::Seen)
+        .keeps_low_cardinality()
+        .passes_on(PassedOn::All)
+        .about("The least argument that is not NULL.")
+        .example("least(3, NULL, 2)", "2"),
+    declare("greatest", |call| extreme(call, Ordering::Greater, DataType::UInt64))
+        .takes("(a, ...)", 1..=MANY)
+        .nulls(Nulls::Seen)
+        .keeps_low_cardinality()
+        .passes_on(PassedOn::All)
+        .about("The greatest argument that is not NULL.")
+        .example("greatest(3, NULL, 2)", "3"),
+];
+
+/// `mixed_result` is the result type for integers without a common type: of an Int64 and a UInt64, the lesser always
+/// fits the one, and the greater the other.
+fn extreme(call: &Call, wanted: Ordering, mixed_result: DataType) -> Bound {
+    let (common, narrowed) = match common_supertype(&call.types()) {
+        Ok(common) => (common, None),
+        Err(error) if !call.all_types(DataType::is_number) => return Err(error),
+        Err(_) if call.any_type(DataType::is_float) => (DataType::Float64, None),
+        Err(_) => {
+            let narrowed = call.all_types(DataType::is_integer).then_some(mixed_result);
+            (DataType::Decimal { precision: 38, scale: 0 }, narrowed)
+        }
+    };
+
+    let targets = vec![common.clone(); call.args.len()];
+    let kernel = bound(narrowed.clone().unwrap_or(common), move |args, rows| {
+        let chosen = choose(args, (0..rows).map(|row| best_argument(args, row, wanted)))?;
+        match &narrowed {
+            Some(narrowed) => relayout(&chosen, narrowed),
+            None => Ok(chosen),
+        }
+    });
+    call.with_casts(targets, kernel)
+}
+
+/// The position of the row's extreme value. It is that of a NULL only if all are NULL.
+#[inline]
+fn best_argument(args: &[Column], row: usize, wanted: Ordering) -> usize {
+    let mut best = 0;
+    for (index, arg) in args.iter().enumerate().skip(1) {
+        if !arg.is_null(row) && (args[best].is_null(row) || arg.compare(row, &args[best], row) == wanted) {
+            best = index;
+        }
+    }
+    best
+}

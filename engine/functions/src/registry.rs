@@ -1,0 +1,138 @@
+//! The families of functions, and the lookup of a function's properties by its name.
+
+use std::collections::HashMap;
+use std::sync::LazyLock;
+
+use crate::declaration::{Declaration, Lambda, PassedOn, Volatility};
+use crate::{arrays, conversion, dates, hashes, logic, numbers, states, text, tuples, utilities};
+
+/// The functions that share a page of the manual.
+pub struct Family {
+    pub title: &'static str,
+    /// The page is `docs/functions/<page>.md`.
+    pub page: &'static str,
+    tables: &'static [&'static [Declaration]],
+}
+
+impl Family {
+    /// Its functions, in the order of its page.
+    pub fn declarations(&self) -> impl Iterator<Item = &'static Declaration> + use<> {
+        self.tables.iter().copied().flatten()
+    }
+}
+
+/// Every function, by family.
+pub const FAMILIES: &[Family] = &[
+    Family {
+        title: "Arithmetic",
+        page: "arithmetic",
+        tables: &[numbers::arithmetic::FUNCTIONS, numbers::bits::FUNCTIONS],
+    },
+    Family {
+        title: "Comparison and logic",
+        page: "comparison",
+        tables: &[logic::comparison::FUNCTIONS, logic::connectives::FUNCTIONS, logic::extremes::FUNCTIONS],
+    },
+    Family { title: "Conditions and NULL", page: "conditions", tables: &[logic::conditional::FUNCTIONS] },
+    Family {
+        title: "Mathematics and rounding",
+        page: "mathematics",
+        tables: &[numbers::math::FUNCTIONS, numbers::rounding::FUNCTIONS],
+    },
+    Family {
+        title: "Conversion",
+        page: "conversion",
+        tables: &[conversion::casts::FUNCTIONS, conversion::parsing::FUNCTIONS, conversion::intervals::FUNCTIONS],
+    },
+    Family {
+        title: "Dates and times",
+        page: "dates",
+        tables: &[
+            dates::parts::FUNCTIONS,
+            dates::rounding::FUNCTIONS,
+            dates::format::FUNCTIONS,
+            dates::clock::FUNCTIONS,
+        ],
+    },
+    Family { title: "Date arithmetic", page: "date-arithmetic", tables: &[dates::arithmetic::FUNCTIONS] },
+    Family {
+        title: "Strings",
+        page: "strings",
+        tables: &[text::strings::FUNCTIONS, text::encoding::FUNCTIONS, text::urls::FUNCTIONS],
+    },
+    Family { title: "Searching and replacing", page: "searching", tables: &[text::patterns::FUNCTIONS] },
+    Family { title: "Hashes", page: "hashes", tables: &[hashes::FUNCTIONS] },
+    Family { title: "Building arrays", page: "building-arrays", tables: &[arrays::building::FUNCTIONS] },
+    Family {
+        title: "Searching and folding arrays",
+        page: "folding-arrays",
+        tables: &[arrays::searching::FUNCTIONS, arrays::folding::FUNCTIONS],
+    },
+    Family { title: "Tuples and maps", page: "tuples-and-maps", tables: &[tuples::FUNCTIONS] },
+    Family { title: "Aggregate states", page: "aggregate-states", tables: &[states::FUNCTIONS] },
+    Family { title: "Utilities", page: "utilities", tables: &[utilities::FUNCTIONS] },
+];
+
+/// Every function, in the order of the manual.
+pub fn declarations() -> impl Iterator<Item = &'static Declaration> {
+    FAMILIES.iter().flat_map(Family::declarations)
+}
+
+/// By every name and alias, in lower case.
+static BY_NAME: LazyLock<HashMap<String, &Declaration>> = LazyLock::new(|| {
+    let mut by_name = HashMap::new();
+    for declaration in declarations() {
+        for name in std::iter::once(&declaration.name).chain(declaration.aliases) {
+            let earlier = by_name.insert(name.to_lowercase(), declaration);
+            assert!(earlier.is_none(), "two functions are called {name}");
+        }
+    }
+    by_name
+});
+
+/// The function with this name or alias, in any case.
+pub(crate) fn find(name: &str) -> Option<&'static Declaration> {
+    BY_NAME.get(&name.to_lowercase()).copied()
+}
+
+/// The function whose canonical name is exactly this, as in a plan.
+pub(crate) fn find_canonical(name: &str) -> Option<&'static Declaration> {
+    find(name).filter(|declaration| declaration.name == name)
+}
+
+/// A function's canonical name, or the name itself if there is no such function.
+pub fn spelling(name: &str) -> &str {
+    find(name).map_or(name, |declaration| declaration.name)
+}
+
+/// Whether a name is that of a function whose calls are never folded: one that varies with each call, or one that
+/// hides a constant. [`volatility`] tells the two apart.
+pub fn is_volatile(name: &str) -> bool {
+    find(name).is_some_and(|declaration| !declaration.may_fold())
+}
+
+/// For how long a function's result holds. `None` if no scalar function has the name.
+pub fn volatility(name: &str) -> Option<Volatility> {
+    find(name).map(|declaration| declaration.volatility)
+}
+
+/// Whether a name is that of a hash or a random number, any of whose bits serve as well as the others.
+pub fn gives_arbitrary_bits(name: &str) -> bool {
+    find(name).is_some_and(|declaration| declaration.gives_arbitrary_bits)
+}
+
+/// Whether a function may read the session's zone even where none of its types is a date or a time.
+pub fn reads_zone(name: &str) -> bool {
+    find(name).is_some_and(|declaration| declaration.reads_zone)
+}
+
+/// The arguments whose digits reach the function's result.
+pub fn passed_on(name: &str) -> PassedOn {
+    find(name).map_or(PassedOn::Nothing, |declaration| declaration.passed_on)
+}
+
+/// For the canonical name of a function that may take a lambda, whether it also needs the first array itself.
+pub fn takes_lambda(name: &str) -> Option<bool> {
+    let lambda = find_canonical(name)?.lambda?;
+    Some(lambda == Lambda::ResultsAndArray)
+}

@@ -1,0 +1,117 @@
+//! The reference of scalar functions is true: its examples give their results, and its pages say what the code declares.
+//! `UPDATE_DOCS=1` rewrites the pages.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use tally_functions::{FAMILIES, Family, declarations, spelling};
+
+use crate::server;
+
+#[test]
+fn every_example_gives_its_result() {
+    let server = server();
+    let http = server.http.with("session_timezone", "UTC");
+
+    let mut wrong = Vec::new();
+    for function in declarations() {
+        let example = &function.example;
+        let answer = http.try_query(format!("SELECT {} FORMAT TSVRaw", example.expression));
+        if answer.as_deref().map(str::trim_end) != Ok(example.result) {
+            wrong.push(format!("{} gives {answer:?}, not {}", example.expression, example.result));
+        }
+    }
+    assert!(wrong.is_empty(), "{wrong:#?}");
+}
+
+#[test]
+fn every_declaration_is_complete() {
+    for function in declarations() {
+        let name = function.name;
+        assert!(function.description.ends_with('.'), "{name} needs a sentence");
+        assert!(function.example.expression.contains(&format!("{name}(")), "{name} needs an example that calls it");
+        for alias in function.aliases {
+            assert_eq!(spelling(alias), name);
+        }
+
+        // The signature that people read agrees with the number of arguments that is enforced.
+        let signature = function.signature;
+        assert!(signature.starts_with('('), "{name} needs a signature");
+        let required = count_words(signature.split('[').next().unwrap());
+        let most = if signature.contains("...") { usize::MAX } else { count_words(signature) };
+        assert_eq!(function.arity, required..=most, "{name}{signature}");
+    }
+}
+
+fn count_words(text: &str) -> usize {
+    text.split(|letter: char| !letter.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).count()
+}
+
+#[test]
+fn the_pages_of_the_families_are_current() {
+    let folder = docs().join("functions");
+    let mut pages = Vec::new();
+    for family in FAMILIES {
+        let path = folder.join(format!("{}.md", family.page));
+        check_page(&path, &family_page(family));
+        pages.push(path);
+    }
+
+    for entry in fs::read_dir(&folder).unwrap() {
+        let path = entry.unwrap().path();
+        assert!(pages.contains(&path), "{} belongs to no family: remove it", path.display());
+    }
+}
+
+#[test]
+fn the_index_is_current() {
+    const HEADING: &str = "## Reference\n";
+    let path = docs().join("functions.md");
+    let text = fs::read_to_string(&path).unwrap();
+    let introduction = text.split_once(HEADING).unwrap().0;
+
+    let mut page = format!("{introduction}{HEADING}\n| family | functions |\n|---|---|\n");
+    for family in FAMILIES {
+        let names: Vec<&str> = family.declarations().map(|function| function.name).collect();
+        page += &format!("| [{}](functions/{}.md) | {} |\n", family.title, family.page, quoted(&names));
+    }
+
+    page += "\n### Sets, lambdas and rows\n\n| function | arguments | result |\n|---|---|---|\n";
+    for (names, signature, description) in tally_planner::FORMS {
+        let names: Vec<&str> = names.split(' ').collect();
+        page += &format!("| {} | `{signature}` | {description} |\n", quoted(&names));
+    }
+    check_page(&path, &page);
+}
+
+fn family_page(family: &Family) -> String {
+    let mut page = format!("# {}\n\n", family.title);
+    page +=
+        "Generated from `engine/functions`. [Functions](../functions.md) has the rules that hold for all of them.\n";
+
+    for function in family.declarations() {
+        page += &format!("\n## {0}\n\n`{0}{1}`", function.name, function.signature);
+        if !function.aliases.is_empty() {
+            page += &format!(", also called {}", quoted(function.aliases));
+        }
+        page += &format!("\n\n{}\n", function.description);
+        page += &format!("\n```sql\nSELECT {}\n-- {}\n```\n", function.example.expression, function.example.result);
+    }
+    page
+}
+
+fn quoted(names: &[&str]) -> String {
+    format!("`{}`", names.join("`, `"))
+}
+
+fn docs() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("docs")
+}
+
+fn check_page(path: &Path, current: &str) {
+    if std::env::var_os("UPDATE_DOCS").is_some() {
+        fs::write(path, current).unwrap();
+    }
+    let is_current = fs::read_to_string(path).is_ok_and(|text| text == current);
+    assert!(is_current, "{} is out of date: run this test with UPDATE_DOCS=1", path.display());
+}
