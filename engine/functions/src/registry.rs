@@ -60,7 +60,11 @@ pub const FAMILIES: &[Family] = &[
         page: "strings",
         tables: &[text::strings::FUNCTIONS, text::encoding::FUNCTIONS, text::urls::FUNCTIONS],
     },
-    Family { title: "Searching and replacing", page: "searching", tables: &[text::patterns::FUNCTIONS] },
+    Family {
+        title: "Searching and replacing",
+        page: "searching",
+        tables: &[text::patterns::FUNCTIONS, text::replacing::FUNCTIONS, text::splitting::FUNCTIONS],
+    },
     Family { title: "Hashes", page: "hashes", tables: &[hashes::FUNCTIONS] },
     Family { title: "Building arrays", page: "building-arrays", tables: &[arrays::building::FUNCTIONS] },
     Family {

@@ -3,6 +3,8 @@
 pub(crate) mod encoding;
 pub(crate) mod patterns;
 mod re2;
+pub(crate) mod replacing;
+pub(crate) mod splitting;
 pub(crate) mod strings;
 pub(crate) mod urls;
 

@@ -1,14 +1,15 @@
-//! Searching, splitting and replacing in strings.
+//! Searching in strings, for text, LIKE patterns and regular expressions.
 
 use memchr::memmem;
 use regex::bytes::{Captures, Regex};
-use tally_types::{Column, DataType, Result, StrBuilder, StrColumn, bail};
+use tally_types::{Column, DataType, Result, StrColumn};
 
+use super::splitting::string_arrays;
 use super::{Counting, character_starts, re2};
 use crate::arrays;
-use crate::call::{Bound, Call, bound, check_size};
+use crate::call::{Bound, Call, bound};
 use crate::declaration::{Declaration, declare};
-use crate::operands::{Side, Strings, integers_or, numbers, strings};
+use crate::operands::{Side, Strings, integers_or, numbers};
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("like", |call| matches(call, Syntax::Like, Wanted::Match))
@@ -63,44 +64,18 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .takes("(s, regex)", 2..=2)
         .about("All matches, or the first group of each.")
         .example("extractAll('a=1, b=22', '[0-9]+')", "['1','22']"),
-    declare("replaceOne", |call| replace(call, Needle::Text, Occurrences::First))
-        .takes("(s, old, new)", 3..=3)
-        .about("Replaces the first occurrence.")
-        .example("replaceOne('a-b-c', '-', '+')", "a+b-c"),
-    declare("replaceAll", |call| replace(call, Needle::Text, Occurrences::All))
-        .aliases(&["replace"])
-        .takes("(s, old, new)", 3..=3)
-        .about("Replaces every occurrence.")
-        .example("replaceAll('a-b-c', '-', '+')", "a+b+c"),
-    declare("replaceRegexpOne", |call| replace(call, Needle::Regex, Occurrences::First))
-        .takes("(s, regex, new)", 3..=3)
-        .about("Replaces the first match; `\\1` in `new` is a group.")
-        .example("replaceRegexpOne('a1b22', '[0-9]+', '#')", "a#b22"),
-    declare("replaceRegexpAll", |call| replace(call, Needle::Regex, Occurrences::All))
-        .aliases(&["REGEXP_REPLACE"])
-        .takes("(s, regex, new)", 3..=3)
-        .about("Replaces every match; `\\1` in `new` is a group.")
-        .example("replaceRegexpAll('a1b22', '([0-9]+)', '<\\\\1>')", "a<1>b<22>"),
-    declare("splitByChar", split_by_char)
-        .takes("(separator, s[, most])", 2..=3)
-        .about("The pieces between separators of one byte.")
-        .example("splitByChar(',', 'a,b,c')", "['a','b','c']"),
-    declare("splitByString", split)
-        .takes("(separator, s[, most])", 2..=3)
-        .about("The pieces between separators.")
-        .example("splitByString('::', 'a::b')", "['a','b']"),
 ];
 
 /// The language of a pattern.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Syntax {
+pub(super) enum Syntax {
     Like,
     LikeInAnyCase,
     Regex,
 }
 
 impl Syntax {
-    fn compile(self, pattern: &[u8]) -> Result<Regex> {
+    pub(super) fn compile(self, pattern: &[u8]) -> Result<Regex> {
         match self {
             Syntax::Like => re2::compile(&like_to_regex(pattern), false),
             Syntax::LikeInAnyCase => re2::compile(&like_to_regex(pattern), true),
@@ -123,16 +98,9 @@ enum Case {
 }
 
 #[derive(Clone, Copy)]
-enum Occurrences {
+pub(super) enum Occurrences {
     First,
     All,
-}
-
-/// What a replacement looks for.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Needle {
-    Text,
-    Regex,
 }
 
 fn like_to_regex(pattern: &[u8]) -> Vec<u8> {
@@ -154,7 +122,7 @@ fn like_to_regex(pattern: &[u8]) -> Vec<u8> {
 }
 
 /// Compiles the pattern of each row, or only once while it stays the same.
-struct Patterns<'a> {
+pub(super) struct Patterns<'a> {
     patterns: Strings<'a>,
     syntax: Syntax,
     last: Option<(&'a [u8], Regex)>,
@@ -162,12 +130,12 @@ struct Patterns<'a> {
 
 impl<'a> Patterns<'a> {
     /// `known` is the compiled form of a constant pattern.
-    fn new(column: &'a Column, syntax: Syntax, known: &Option<Regex>) -> Result<Self> {
+    pub(super) fn new(column: &'a Column, syntax: Syntax, known: &Option<Regex>) -> Result<Self> {
         let patterns = Strings::of(column)?;
         Ok(Patterns { patterns, syntax, last: known.clone().map(|regex| (patterns.get(0), regex)) })
     }
 
-    fn get(&mut self, row: usize) -> Result<&Regex> {
+    pub(super) fn get(&mut self, row: usize) -> Result<&Regex> {
         let pattern = self.patterns.get(row);
         let regex = match self.last.take() {
             Some((last, regex)) if last == pattern => regex,
@@ -177,7 +145,7 @@ impl<'a> Patterns<'a> {
     }
 }
 
-fn constant_pattern<'a>(call: &'a Call) -> Option<&'a [u8]> {
+pub(super) fn constant_pattern<'a>(call: &'a Call) -> Option<&'a [u8]> {
     call.args[1].constant.as_ref()?.as_bytes()
 }
 
@@ -291,19 +259,8 @@ fn find(text: &[u8], part: &[u8], skipped: usize, counting: Counting, case: Case
     })
 }
 
-/// An array of strings for each row, which `push` adds.
-fn string_arrays(rows: usize, mut push: impl FnMut(usize, &mut StrBuilder)) -> Result<Column> {
-    let mut offsets = vec![0];
-    let mut pieces = StrBuilder::default();
-    for row in 0..rows {
-        push(row, &mut pieces);
-        offsets.push(pieces.len() as u64);
-    }
-    Ok(Column::array(offsets, pieces.finish().into()))
-}
-
 /// What a group matched, which is nothing if it took no part.
-fn group_text<'a>(captures: &Captures<'a>, group: usize) -> &'a [u8] {
+pub(super) fn group_text<'a>(captures: &Captures<'a>, group: usize) -> &'a [u8] {
     captures.get(group).map_or(&[][..], |found| found.as_bytes())
 }
 
@@ -329,115 +286,5 @@ fn extract(call: &Call, occurrences: Occurrences) -> Bound {
                 }
             }),
         }
-    })
-}
-
-fn replace(call: &Call, needle: Needle, occurrences: Occurrences) -> Bound {
-    call.expect("s")?;
-    let most = match occurrences {
-        Occurrences::First => 1,
-        Occurrences::All => usize::MAX,
-    };
-    let known = match (needle, constant_pattern(call)) {
-        (Needle::Regex, Some(pattern)) => Some(Syntax::Regex.compile(pattern)?),
-        _ => None,
-    };
-
-    bound(DataType::String, move |args, rows| {
-        let texts = Strings::of(&args[0])?;
-        let olds = Strings::of(&args[1])?;
-        let news = Strings::of(&args[2])?;
-        let mut patterns = Patterns::new(&args[1], Syntax::Regex, &known)?;
-
-        strings(rows, |row, out| {
-            let (text, old, new) = (texts.get(row), olds.get(row), news.get(row));
-            if old.is_empty() {
-                out.extend(text);
-                return Ok(());
-            }
-            match needle {
-                Needle::Text => replace_text(text, old, new, most, out),
-                Needle::Regex => replace_matches(text, patterns.get(row)?, new, most, out),
-            }
-        })
-    })
-}
-
-fn replace_text(text: &[u8], old: &[u8], new: &[u8], most: usize, out: &mut Vec<u8>) -> Result<()> {
-    let mut done = 0;
-    for at in memmem::find_iter(text, old).take(most) {
-        out.extend(&text[done..at]);
-        out.extend(new);
-        check_size(out.len() as u128)?;
-        done = at + old.len();
-    }
-    out.extend(&text[done..]);
-    Ok(())
-}
-
-fn replace_matches(text: &[u8], regex: &Regex, template: &[u8], most: usize, out: &mut Vec<u8>) -> Result<()> {
-    let mut done = 0;
-    for captures in regex.captures_iter(text).take(most) {
-        // An empty match at the very end does not count if the match before it reached there.
-        let whole = captures.get_match().range();
-        if whole.is_empty() && whole.start == text.len() && done == text.len() && !text.is_empty() {
-            break;
-        }
-        out.extend(&text[done..whole.start]);
-        expand(template, &captures, out)?;
-        done = whole.end;
-    }
-    out.extend(&text[done..]);
-    Ok(())
-}
-
-/// Appends a replacement, in which `\0` to `\9` stand for groups.
-fn expand(template: &[u8], captures: &Captures, out: &mut Vec<u8>) -> Result<()> {
-    let mut bytes = template.iter().copied();
-    while let Some(byte) = bytes.next() {
-        let escaped = if byte == b'\\' { bytes.next() } else { None };
-        match escaped {
-            Some(digit @ b'0'..=b'9') => {
-                let group = usize::from(digit - b'0');
-                if group >= captures.len() {
-                    bail!(BAD_ARGUMENTS, "The replacement names group {group}, which the pattern lacks");
-                }
-                out.extend(group_text(captures, group));
-            }
-            Some(other) => out.push(other),
-            None => out.push(byte),
-        }
-    }
-    check_size(out.len() as u128)
-}
-
-fn split_by_char(call: &Call) -> Bound {
-    call.expect("ssi")?;
-    call.require(call.constant(0)?.as_bytes().is_some_and(|separator| separator.len() == 1))?;
-    split(call)
-}
-
-fn split(call: &Call) -> Bound {
-    call.expect("ssi")?;
-    let separator = call.constant(0)?.as_bytes().unwrap_or_default().to_vec();
-    let most = usize::try_from(call.integer_or(2, 0)?).ok().filter(|most| *most > 0).unwrap_or(usize::MAX);
-
-    bound(DataType::array(DataType::String), move |args, rows| {
-        let texts = Strings::of(&args[1])?;
-        string_arrays(rows, |row, pieces| {
-            let text = texts.get(row);
-            if separator.is_empty() {
-                for byte in text.chunks(1).take(most) {
-                    pieces.push(byte);
-                }
-                return;
-            }
-
-            let mut start = 0;
-            for end in memmem::find_iter(text, &separator).chain([text.len()]).take(most) {
-                pieces.push(&text[start..end]);
-                start = end + separator.len();
-            }
-        })
     })
 }
