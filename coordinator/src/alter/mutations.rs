@@ -101,7 +101,9 @@ impl<'a> MutationBuilder<'a> {
         self.runner.resolve_sets(&mut bound, &mut self.env.ctx.memory.reserve())?;
 
         let is_volatile = |node: &Expr| {
-            node.as_call().is_some_and(|(name, _)| name != "materialize" && tally_functions::is_volatile(name))
+            node.as_call().is_some_and(|(name, _)| {
+                tally_functions::volatility(name) == Some(tally_functions::Volatility::PerCall)
+            })
         };
         if bound.any(&is_volatile) {
             bail!(
