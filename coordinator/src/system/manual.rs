@@ -19,7 +19,7 @@ fn check_reference(page: &str, reference: String) {
 fn the_page_of_settings_is_current() {
     let row = |info: tally_types::SettingInfo| {
         let default = if info.default.is_empty() { "empty".into() } else { format!("`{}`", info.default) };
-        format!("| `{}` | {} | {default} | {} |\n", info.name, info.kind, info.description)
+        format!("| `{}` | {} | {default} | {} |\n", info.name, info.kind, info.description.replace('|', "\\|"))
     };
     let rows: String = Settings::default().describe().into_iter().map(row).collect();
     let ignored: Vec<_> = IGNORED_SETTINGS.iter().map(|name| format!("`{name}`")).collect();
