@@ -10,6 +10,7 @@ mod faults;
 mod grpc;
 mod http;
 mod main_job;
+mod manual;
 mod metrics;
 mod moving_data;
 mod old_data;
