@@ -11,6 +11,7 @@ mod function_reference;
 mod grpc;
 mod http;
 mod main_job;
+mod manual;
 mod metrics;
 mod moving_data;
 mod old_data;
