@@ -5,6 +5,7 @@ mod inference;
 mod output;
 mod round_trip;
 mod saved_files;
+mod stored_parts;
 
 use std::io::Cursor;
 
