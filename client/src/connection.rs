@@ -19,10 +19,25 @@ use tonic::Streaming;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint};
 
 const INPUT_CHUNK_BYTES: usize = 1 << 20;
-const RETRIES: u32 = 6;
+const MAX_REPLY_BYTES: usize = 1 << 30;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(20);
+
+const INSERT_RETRIES: u32 = 6;
+
+/// The errors after which an insert is sent again: it may have been stored, or may succeed on another try.
+const RETRYABLE_CODES: [Code; 5] = [
+    Code::NETWORK_ERROR,
+    Code::UNKNOWN_STATUS_OF_INSERT,
+    Code::ALL_CONNECTION_TRIES_FAILED,
+    Code::TOO_FEW_LIVE_REPLICAS,
+    Code::TIMEOUT_EXCEEDED,
+];
+
 /// The most that a coordinator allows.
 const SESSION_IDLE_SECONDS: u32 = 3600;
 
+/// Where a [`Client`] connects, and as whom.
 #[derive(Clone, Default)]
 pub struct ClientOptions {
     /// The coordinators' `host:port`. The first that answers is used until it fails.
@@ -38,6 +53,7 @@ pub struct ClientOptions {
     pub authority: Option<Vec<u8>>,
 }
 
+/// One SQL statement, with its output format and settings. Any string converts into one.
 #[derive(Clone, Debug, Default)]
 pub struct Statement {
     pub sql: String,
@@ -52,18 +68,22 @@ impl<T: Into<String>> From<T> for Statement {
     }
 }
 
+/// Runs statements on one of a cluster's coordinators, and moves on to the next when that one fails.
 pub struct Client {
     options: ClientOptions,
     endpoints: Vec<Endpoint>,
     /// The coordinator in use, and the connection to it.
     current: AtomicUsize,
     channel: tokio::sync::Mutex<Option<Channel>>,
+    /// Whether the server has opened the session, so that its loss must be reported.
     has_session: Arc<AtomicBool>,
 }
 
+/// The error for a failed call: with the server's code if it gave one, and otherwise `NETWORK_ERROR`.
 pub(crate) fn network(problem: tonic::Status) -> Error {
-    let stated = problem.metadata().get(tally_proto::EXCEPTION_CODE).and_then(|code| code.to_str().ok()?.parse().ok());
-    Error::new(stated.map_or(Code::NETWORK_ERROR, Code), problem.message())
+    let header = problem.metadata().get(tally_proto::EXCEPTION_CODE);
+    let stated_code = header.and_then(|code| code.to_str().ok()?.parse().ok());
+    Error::new(stated_code.map_or(Code::NETWORK_ERROR, Code), problem.message())
 }
 
 /// Whether a call failed before anything was sent.
@@ -72,30 +92,42 @@ fn never_began(problem: &tonic::Status) -> bool {
     causes.any(|cause| cause.is::<tonic::ConnectError>())
 }
 
-/// The server's text already has the code in front and its name behind.
-fn refusal(reply: Reply) -> Result<Reply> {
+/// Turns a reply that carries an exception into an error.
+fn check_reply(reply: Reply) -> Result<Reply> {
     let Some(exception) = &reply.exception else { return Ok(reply) };
-    let (code, text) = (Code(exception.code), exception.display_text.as_str());
+    let code = Code(exception.code);
+
+    // The server's text has the code in front and its name behind, which printing the error would add again.
+    let text = exception.display_text.as_str();
     let text = text.strip_prefix(&format!("Code: {}. ", code.0)).unwrap_or(text);
-    Err(Error::new(code, text.strip_suffix(&format!(" ({})", code.name())).unwrap_or(text)))
+    let text = text.strip_suffix(&format!(" ({})", code.name())).unwrap_or(text);
+    Err(Error::new(code, text))
+}
+
+/// With the PEM text of an `authority`, the endpoint uses TLS.
+fn endpoint(address: &str, authority: Option<&[u8]>) -> Result<Endpoint, tonic::transport::Error> {
+    let scheme = if authority.is_some() { "https" } else { "http" };
+    let endpoint = Endpoint::from_shared(format!("{scheme}://{address}"))?
+        .connect_timeout(CONNECT_TIMEOUT)
+        .http2_keep_alive_interval(KEEP_ALIVE_INTERVAL);
+
+    match authority {
+        Some(pem) => endpoint.tls_config(ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem))),
+        None => Ok(endpoint),
+    }
 }
 
 impl Client {
     /// Connects when first used.
     pub fn new(options: ClientOptions) -> Result<Client> {
-        let endpoint = |address: &String| {
-            let scheme = if options.authority.is_some() { "https" } else { "http" };
-            let endpoint =
-                Endpoint::from_shared(format!("{scheme}://{address}"))?.connect_timeout(Duration::from_secs(5));
-            let endpoint = endpoint.http2_keep_alive_interval(Duration::from_secs(20));
-            match &options.authority {
-                Some(pem) => endpoint.tls_config(ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem))),
-                None => Ok(endpoint),
-            }
-        };
-        let endpoints = options.addresses.iter().map(endpoint).collect::<Result<_, _>>();
-        let endpoints = endpoints
-            .map_err(|problem| error!(BAD_ARGUMENTS, "Cannot use the addresses {:?}: {problem}", options.addresses))?;
+        let mut endpoints = Vec::new();
+        for address in &options.addresses {
+            let endpoint = endpoint(address, options.authority.as_deref()).map_err(|problem| {
+                error!(BAD_ARGUMENTS, "Cannot use the addresses {:?}: {problem}", options.addresses)
+            })?;
+            endpoints.push(endpoint);
+        }
+
         Ok(Client { options, endpoints, current: 0.into(), channel: None.into(), has_session: Arc::default() })
     }
 
@@ -103,21 +135,24 @@ impl Client {
         &self.options
     }
 
+    /// The open connection, or a new one to the first coordinator that answers. Each is tried once.
     pub(crate) async fn channel(&self) -> Result<Channel> {
-        let mut channel = self.channel.lock().await;
-        for _ in 0..self.endpoints.len() {
-            if channel.is_none() {
-                *channel = self.endpoints[self.current.load(Relaxed) % self.endpoints.len()].connect().await.ok();
-                self.current.fetch_add(channel.is_none().into(), Relaxed);
-            }
+        let mut open = self.channel.lock().await;
+        if let Some(channel) = open.as_ref() {
+            return Ok(channel.clone());
         }
-        channel.clone().ok_or_else(|| {
-            error!(
-                NETWORK_ERROR,
-                "Cannot connect to {}; is a server running there?",
-                self.options.addresses.join(" or ")
-            )
-        })
+
+        for _ in 0..self.endpoints.len() {
+            let endpoint = &self.endpoints[self.current.load(Relaxed) % self.endpoints.len()];
+            if let Ok(channel) = endpoint.connect().await {
+                *open = Some(channel.clone());
+                return Ok(channel);
+            }
+            self.current.fetch_add(1, Relaxed);
+        }
+
+        let addresses = self.options.addresses.join(" or ");
+        Err(error!(NETWORK_ERROR, "Cannot connect to {addresses}; is a server running there?"))
     }
 
     /// Runs a statement, streaming `input` to it and its result back. Dropping the stream cancels it.
@@ -142,17 +177,19 @@ impl Client {
             next_query_info: input.is_some(),
             ..QueryInfo::default()
         };
-        let (replies, sender) = match self.call(first.clone()).await? {
+
+        let outcome = match self.call(first.clone()).await? {
             Err(problem) if never_began(&problem) => self.call(first).await?,
             outcome => outcome,
-        }
-        .map_err(network)?;
+        };
+        let (replies, sender) = outcome.map_err(network)?;
         if let Some(input) = input {
             std::thread::spawn(move || send_input(input, &sender));
         }
+
         let has_session = self.has_session.clone();
         Ok(replies.map(move |reply| {
-            let reply = refusal(reply.map_err(network)?);
+            let reply = check_reply(reply.map_err(network)?);
             match &reply {
                 Ok(_) => has_session.store(true, Relaxed),
                 Err(problem) if problem.code == Code::SESSION_NOT_FOUND => has_session.store(false, Relaxed),
@@ -167,16 +204,23 @@ impl Client {
         let (sender, later) = tokio::sync::mpsc::channel(2);
         let mut request = tonic::Request::new(futures::stream::iter([first]).chain(ReceiverStream::new(later)));
         request.metadata_mut().insert(tally_proto::INLINE_TOTALS, 1.into());
-        let mut service = ClickHouseClient::new(self.channel().await?).max_decoding_message_size(1 << 30);
+
+        let mut service = ClickHouseClient::new(self.channel().await?).max_decoding_message_size(MAX_REPLY_BYTES);
         let outcome = service.execute_query_with_stream_io(request).await;
-        if outcome.is_err() && self.channel.lock().await.take().is_some() {
-            self.current.fetch_add(1, Relaxed);
+        if outcome.is_err() {
+            // Of several calls that fail together, only the one that closes the connection moves on.
+            let closed = self.channel.lock().await.take();
+            if closed.is_some() {
+                self.current.fetch_add(1, Relaxed);
+            }
         }
+
         Ok(outcome.map(|replies| (replies.into_inner(), sender)))
     }
 
     async fn collect(&self, statement: Statement, input: Option<Box<dyn Read + Send>>) -> Result<Vec<u8>> {
-        let (mut replies, mut output) = (std::pin::pin!(self.stream(statement, input).await?), Vec::new());
+        let mut replies = std::pin::pin!(self.stream(statement, input).await?);
+        let mut output = Vec::new();
         while let Some(reply) = replies.next().await.transpose()? {
             output.extend(reply.output);
         }
@@ -192,24 +236,21 @@ impl Client {
     ///
     /// Every attempt carries the same token, a new one unless the statement's settings give it, so the rows count once.
     pub async fn insert(&self, statement: impl Into<Statement>, data: impl Into<Bytes>) -> Result<()> {
-        const UNDECIDED: [Code; 5] = [
-            Code::NETWORK_ERROR,
-            Code::UNKNOWN_STATUS_OF_INSERT,
-            Code::ALL_CONNECTION_TRIES_FAILED,
-            Code::TOO_FEW_LIVE_REPLICAS,
-            Code::TIMEOUT_EXCEEDED,
-        ];
-        let (mut statement, data, mut attempt) = (statement.into(), data.into(), 0);
-        statement
-            .settings
-            .entry("insert_deduplication_token".into())
-            .or_insert_with(|| uuid::Uuid::new_v4().to_string());
+        let mut statement: Statement = statement.into();
+        let data: Bytes = data.into();
+        let token = statement.settings.entry("insert_deduplication_token".into());
+        token.or_insert_with(|| uuid::Uuid::new_v4().to_string());
+
+        let mut retries = 0;
         loop {
-            match self.collect(statement.clone(), Some(Box::new(std::io::Cursor::new(data.clone())))).await {
-                Err(problem) if attempt < RETRIES && UNDECIDED.contains(&problem.code) => attempt += 1,
-                outcome => return outcome.map(drop),
+            let input = Box::new(std::io::Cursor::new(data.clone()));
+            let Err(problem) = self.collect(statement.clone(), Some(input)).await else { return Ok(()) };
+            if retries == INSERT_RETRIES || !RETRYABLE_CODES.contains(&problem.code) {
+                return Err(problem);
             }
-            tokio::time::sleep(Duration::from_millis(50 << attempt)).await;
+
+            retries += 1;
+            tokio::time::sleep(Duration::from_millis(50 << retries)).await;
         }
     }
 }
@@ -219,12 +260,16 @@ fn send_input(mut input: Box<dyn Read + Send>, sender: &Sender<QueryInfo>) {
     loop {
         let mut data = Vec::new();
         let read = input.by_ref().take(INPUT_CHUNK_BYTES as u64).read_to_end(&mut data);
-        let (next_query_info, cancel) = (matches!(read, Ok(INPUT_CHUNK_BYTES)), read.is_err());
-        if sender
-            .blocking_send(QueryInfo { input_data: data.into(), next_query_info, cancel, ..QueryInfo::default() })
-            .is_err()
-            || !next_query_info
-        {
+        let may_have_more = matches!(read, Ok(INPUT_CHUNK_BYTES));
+
+        let message = QueryInfo {
+            input_data: data.into(),
+            next_query_info: may_have_more,
+            cancel: read.is_err(),
+            ..QueryInfo::default()
+        };
+        let call_has_ended = sender.blocking_send(message).is_err();
+        if call_has_ended || !may_have_more {
             return;
         }
     }

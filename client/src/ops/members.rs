@@ -5,7 +5,7 @@ use tally_proto::admin::membership_change::Change;
 use tally_proto::admin::{Empty, Member, MembershipChange, NewShard, Replica};
 use tally_types::{Result, bail};
 
-use super::progress::{Meter, POLL, Unit};
+use super::progress::{POLL_INTERVAL, ProgressMeter, Unit};
 use super::report::{Report, confirm};
 use super::{Operator, Trial, partitions};
 use crate::connection::network;
@@ -58,23 +58,34 @@ impl Node {
 }
 
 fn report(replicas: &[Replica]) -> Report {
-    let row = |r: &Replica| {
-        let state = if r.problem.is_empty() { "ready" } else { &r.problem };
-        let counts = [r.lag, r.parts, r.bytes, r.disk_free_bytes].map(|count| json!(count));
-        [[json!(r.shard), json!(r.address), json!(state), json!(r.leader)], counts].concat()
-    };
     let columns = &["shard", "address", "state", "leader", "lag", "parts", "bytes", "disk_free_bytes"];
-    Report { columns, rows: replicas.iter().map(row).collect() }
+    let mut rows = Vec::new();
+    for replica in replicas {
+        let state = if replica.problem.is_empty() { "ready" } else { &replica.problem };
+        rows.push(vec![
+            json!(replica.shard),
+            json!(replica.address),
+            json!(state),
+            json!(replica.leader),
+            json!(replica.lag),
+            json!(replica.parts),
+            json!(replica.bytes),
+            json!(replica.disk_free_bytes),
+        ]);
+    }
+    Report { columns, rows }
 }
 
 impl Operator<'_> {
     pub(super) async fn status(&mut self) -> Result<()> {
         let replicas = self.replicas().await?;
         report(&replicas).print(self.common.output)?;
-        match replicas.iter().filter(|replica| !replica.problem.is_empty()).count() {
-            0 => Ok(()),
-            unhealthy => bail!(TOO_FEW_LIVE_REPLICAS, "Unhealthy replicas: {unhealthy}"),
+
+        let unhealthy = replicas.iter().filter(|replica| !replica.problem.is_empty()).count();
+        if unhealthy > 0 {
+            bail!(TOO_FEW_LIVE_REPLICAS, "Unhealthy replicas: {unhealthy}");
         }
+        Ok(())
     }
 
     pub(super) async fn replica(&mut self, verb: &ReplicaVerb) -> Result<()> {
@@ -105,37 +116,48 @@ impl Operator<'_> {
         if trial.dry_run {
             return self.explain(Change::AddShard(shard)).await;
         }
+
         confirm("Add a shard? It cannot be removed again.", self.common.yes)?;
         self.admin.add_shard(self.signed(shard)?).await.map_err(network)?;
         report(&self.replicas().await?).print(self.common.output)
     }
 
     async fn replicas(&mut self) -> Result<Vec<Replica>> {
-        Ok(self.admin.status(self.signed(Empty {})?).await.map_err(network)?.into_inner().replicas)
+        let request = self.signed(Empty {})?;
+        let response = self.admin.status(request).await.map_err(network)?;
+        Ok(response.into_inner().replicas)
     }
 
+    /// Prints the partitions that a change of members would affect.
     async fn explain(&mut self, change: Change) -> Result<()> {
         let request = self.signed(MembershipChange { change: Some(change) })?;
         let affected = self.admin.explain_membership(request).await.map_err(network)?.into_inner().partitions;
-        partitions::report(affected).print_trial(self.common.output)
+        partitions::report(affected).print_dry_run(self.common.output)
     }
 
+    /// Waits until a new replica is healthy, showing how much of its shard it has copied.
     async fn await_replica(&mut self, Node { shard, address, .. }: &Node) -> Result<()> {
-        let (meter, mut silent_polls) = (Meter::new("Copying", Unit::Bytes), 0);
+        let meter = ProgressMeter::new("Copying", Unit::Bytes);
+        let mut silent_polls = 0;
         loop {
             let replicas = self.replicas().await?;
-            let Some(new) = replicas.iter().find(|replica| replica.address == *address) else {
+            let Some(added) = replicas.iter().find(|replica| replica.address == *address) else {
                 bail!(ABORTED, "{address} was taken out of shard {shard} meanwhile");
             };
-            silent_polls = if new.problem == tally_proto::UNREACHABLE { silent_polls + 1 } else { 0 };
-            if new.problem.is_empty() {
+            if added.problem.is_empty() {
                 return Ok(());
-            } else if silent_polls > MOST_SILENT_POLLS {
+            }
+
+            silent_polls = if added.problem == tally_proto::UNREACHABLE { silent_polls + 1 } else { 0 };
+            if silent_polls > MOST_SILENT_POLLS {
                 bail!(UNFINISHED, "{address} is a replica of shard {shard}, but has stopped answering");
             }
-            let total = replicas.iter().filter(|replica| replica.shard == *shard).map(|replica| replica.bytes).max();
-            meter.show(new.bytes.saturating_sub(new.missing_bytes), total.unwrap_or_default());
-            tokio::time::sleep(POLL).await;
+
+            let peers = replicas.iter().filter(|replica| replica.shard == *shard);
+            let total_bytes = peers.map(|replica| replica.bytes).max().unwrap_or_default();
+            let copied_bytes = added.bytes.saturating_sub(added.missing_bytes);
+            meter.show(copied_bytes, total_bytes);
+            tokio::time::sleep(POLL_INTERVAL).await;
         }
     }
 }

@@ -10,7 +10,7 @@ mod report;
 use report::Output;
 use tally_proto::admin::Table;
 use tally_proto::admin::admin_client::AdminClient;
-use tally_types::{Result, error};
+use tally_types::{Result, bail};
 use tonic::transport::Channel;
 
 use crate::Client;
@@ -60,6 +60,7 @@ pub enum Command {
     Status(Common),
 }
 
+/// A connection for one ops command: `admin` for the `Admin` service, and `client` for SQL.
 struct Operator<'a> {
     client: Client,
     admin: AdminClient<Channel>,
@@ -69,37 +70,37 @@ struct Operator<'a> {
 impl Operator<'_> {
     async fn connect(common: &Common) -> Result<Operator<'_>> {
         let client = Client::new(common.connect.options()?)?;
-        Ok(Operator { admin: AdminClient::new(client.channel().await?), client, common })
+        let admin = AdminClient::new(client.channel().await?);
+        Ok(Operator { client, admin, common })
     }
 
     /// A request with the user's credentials.
     fn signed<T>(&self, message: T) -> Result<tonic::Request<T>> {
-        let (mut request, options) = (tonic::Request::new(message), self.client.options());
-        for (key, value) in [("x-clickhouse-user", &options.user), ("x-clickhouse-key", &options.password)] {
-            request.metadata_mut().insert(
-                key,
-                value
-                    .as_bytes()
-                    .try_into()
-                    .map_err(|_| error!(BAD_ARGUMENTS, "Credentials cannot hold control characters"))?,
-            );
+        let options = self.client.options();
+        let mut request = tonic::Request::new(message);
+        for (key, text) in [("x-clickhouse-user", &options.user), ("x-clickhouse-key", &options.password)] {
+            let Ok(value) = text.as_bytes().try_into() else {
+                bail!(BAD_ARGUMENTS, "Credentials cannot hold control characters");
+            };
+            request.metadata_mut().insert(key, value);
         }
         Ok(request)
     }
 
     /// `db.table` or `table`; with none, every table of `--database`, or of the cluster.
     fn table(&self, text: Option<&String>) -> Table {
-        let database = self.client.options().database.clone();
-        match text.map(|text| (text, text.split_once('.'))) {
-            Some((_, Some((database, name)))) => Table { database: database.into(), name: name.into() },
-            Some((name, None)) => {
-                Table { database: if database.is_empty() { "default".into() } else { database }, name: name.clone() }
-            }
-            None => Table { database, name: String::new() },
+        let chosen_database = self.client.options().database.clone();
+        let Some(text) = text else { return Table { database: chosen_database, name: String::new() } };
+
+        match text.split_once('.') {
+            Some((database, name)) => Table { database: database.into(), name: name.into() },
+            None if chosen_database.is_empty() => Table { database: "default".into(), name: text.clone() },
+            None => Table { database: chosen_database, name: text.clone() },
         }
     }
 }
 
+/// Connects, runs the command, and prints its outcome.
 pub async fn run(command: &Command) -> Result<()> {
     match command {
         Command::Partition(noun) => Operator::connect(&noun.common).await?.partition(&noun.verb).await,

@@ -4,7 +4,7 @@ use serde_json::json;
 use tally_proto::admin::Mutation;
 use tally_types::{Result, bail, quote_string};
 
-use super::progress::{Meter, POLL, Unit};
+use super::progress::{POLL_INTERVAL, ProgressMeter, Unit};
 use super::report::{Report, confirm};
 use super::{Operator, Trial};
 use crate::connection::network;
@@ -33,12 +33,21 @@ pub enum Verb {
 }
 
 fn report(mutations: Vec<Mutation>) -> Report {
-    let row = |m: Mutation| {
-        let to_do = [m.parts_to_do, m.rows_to_do, m.bytes_to_do].map(|count| json!(count));
-        [&[json!(m.database), json!(m.table), json!(m.id), json!(m.command)][..], &to_do, &[json!(m.failure)]].concat()
-    };
     let columns = &["database", "table", "id", "command", "parts_to_do", "rows_to_do", "bytes_to_do", "failure"];
-    Report { columns, rows: mutations.into_iter().map(row).collect() }
+    let mut rows = Vec::new();
+    for mutation in mutations {
+        rows.push(vec![
+            json!(mutation.database),
+            json!(mutation.table),
+            json!(mutation.id),
+            json!(mutation.command),
+            json!(mutation.parts_to_do),
+            json!(mutation.rows_to_do),
+            json!(mutation.bytes_to_do),
+            json!(mutation.failure),
+        ]);
+    }
+    Report { columns, rows }
 }
 
 impl Operator<'_> {
@@ -51,11 +60,14 @@ impl Operator<'_> {
     }
 
     async fn mutations(&mut self, table: Option<&String>) -> Result<Vec<Mutation>> {
-        Ok(self.admin.list_mutations(self.signed(self.table(table))?).await.map_err(network)?.into_inner().mutations)
+        let request = self.signed(self.table(table))?;
+        let response = self.admin.list_mutations(request).await.map_err(network)?;
+        Ok(response.into_inner().mutations)
     }
 
     async fn await_mutations(&mut self, table: Option<&String>) -> Result<()> {
-        let (meter, mut most_rows) = (Meter::new("Rewriting", Unit::Rows), 0);
+        let meter = ProgressMeter::new("Rewriting", Unit::Rows);
+        let mut most_rows = 0;
         loop {
             let mut unfinished = self.mutations(table).await?;
             unfinished.retain(|mutation| mutation.parts_to_do > 0);
@@ -65,24 +77,29 @@ impl Operator<'_> {
             if unfinished.is_empty() {
                 return Ok(());
             }
+
+            // The server tells only what is left, so the most that was ever left stands for the whole.
             let rows_left: u64 = unfinished.iter().map(|mutation| mutation.rows_to_do).sum();
             most_rows = rows_left.max(most_rows);
             meter.show(most_rows - rows_left, most_rows);
-            tokio::time::sleep(POLL).await;
+            tokio::time::sleep(POLL_INTERVAL).await;
         }
     }
 
     async fn kill_mutation(&mut self, table: &String, id: u64, trial: &Trial) -> Result<()> {
         let mut found = self.mutations(Some(table)).await?;
         found.retain(|mutation| mutation.id == id && mutation.parts_to_do > 0);
-        // The name that was given may only stand for the table that has the mutation.
         let Some(mutation) = found.first() else { bail!(BAD_ARGUMENTS, "{table} has no running mutation {id}") };
-        let (database, name) = (quote_string(&mutation.database), quote_string(&mutation.table));
+
+        // The name that was given may only stand for the table that has the mutation.
+        let database = quote_string(&mutation.database);
+        let name = quote_string(&mutation.table);
         let sql = format!("KILL MUTATION WHERE database = {database} AND table = {name} AND mutation_id = '{id}'");
         if trial.dry_run {
             self.client.query(format!("{sql} TEST")).await?;
-            return report(found).print_trial(self.common.output);
+            return report(found).print_dry_run(self.common.output);
         }
+
         confirm(&format!("Stop mutation {id} of {table}?"), self.common.yes)?;
         if self.client.query(sql).await?.starts_with(b"cant_cancel") {
             bail!(ABORTED, "Mutation {id} changes a column's type, so it cannot be stopped");

@@ -5,13 +5,15 @@ use tally_proto::admin::partition_change::Action;
 use tally_proto::admin::{Partition, PartitionChange, Table};
 use tally_types::{Code, Result, quote_string};
 
-use super::progress::{Meter, Unit};
+use super::progress::{ProgressMeter, Unit};
 use super::report::{Report, confirm};
 use super::{Operator, Trial};
 use crate::connection::network;
 
 /// Starts the name of a backup that was given none. The time follows, in Unix seconds.
 const TIMED_PREFIX: &str = "auto-";
+
+const SECONDS_PER_DAY: u64 = 86_400;
 
 #[derive(clap::Args)]
 pub struct Target {
@@ -85,12 +87,21 @@ pub enum Verb {
 }
 
 pub(super) fn report(partitions: Vec<Partition>) -> Report {
-    let row = |p: Partition| {
-        let names = [json!(p.database), json!(p.table), json!(p.id), json!(p.value), json!(p.detached)];
-        names.into_iter().chain([p.parts, p.rows, p.bytes].map(|count| json!(count))).collect()
-    };
     let columns = &["database", "table", "id", "value", "detached", "parts", "rows", "bytes"];
-    Report { columns, rows: partitions.into_iter().map(row).collect() }
+    let mut rows = Vec::new();
+    for partition in partitions {
+        rows.push(vec![
+            json!(partition.database),
+            json!(partition.table),
+            json!(partition.id),
+            json!(partition.value),
+            json!(partition.detached),
+            json!(partition.parts),
+            json!(partition.rows),
+            json!(partition.bytes),
+        ]);
+    }
+    Report { columns, rows }
 }
 
 fn change(action: Action, table: Table, id: &str, argument: &str) -> PartitionChange {
@@ -105,48 +116,57 @@ fn change(action: Action, table: Table, id: &str, argument: &str) -> PartitionCh
 
 impl Operator<'_> {
     pub(super) async fn partition(&mut self, verb: &Verb) -> Result<()> {
-        let of = |action, target: &Target, from| change(action, self.table(Some(&target.table)), &target.id, from);
+        let change_of =
+            |action, target: &Target, from| change(action, self.table(Some(&target.table)), &target.id, from);
         let (change, trial) = match verb {
             Verb::List { table } => return report(self.list(table.as_ref()).await?).print(self.common.output),
             Verb::Freeze(freeze) => return self.freeze(freeze).await,
-            Verb::Detach(target) => (of(Action::Detach, target, ""), &target.trial),
-            Verb::Attach(target) => (of(Action::Attach, target, ""), &target.trial),
-            Verb::Drop(target) => (of(Action::Drop, target, ""), &target.trial),
-            Verb::Fetch { target, from } => (of(Action::Fetch, target, from), &target.trial),
+            Verb::Detach(target) => (change_of(Action::Detach, target, ""), &target.trial),
+            Verb::Attach(target) => (change_of(Action::Attach, target, ""), &target.trial),
+            Verb::Drop(target) => (change_of(Action::Drop, target, ""), &target.trial),
+            Verb::Fetch { target, from } => (change_of(Action::Fetch, target, from), &target.trial),
             Verb::Restore { table, from, original, token, trial } => {
                 let original = original.as_ref().map(|original| self.table(Some(original)));
                 let restore = change(Action::Restore, self.table(Some(table)), "", from);
                 (PartitionChange { original, token: token.clone().unwrap_or_default(), ..restore }, trial)
             }
         };
-        let affected = self.rehearse(&change).await?;
+
+        let affected = self.dry_run(&change).await?;
         if trial.dry_run {
-            return report(affected).print_trial(self.common.output);
+            return report(affected).print_dry_run(self.common.output);
         }
+
         if let Verb::Detach(Target { table, id, .. }) | Verb::Drop(Target { table, id, .. }) = verb {
-            let (action, rows) = (change.action().as_str_name(), affected.iter().map(|partition| partition.rows));
-            confirm(&format!("{action} partition {id} of {table}, with {} rows?", rows.sum::<u64>()), self.common.yes)?;
+            let action = change.action().as_str_name();
+            let rows: u64 = affected.iter().map(|partition| partition.rows).sum();
+            confirm(&format!("{action} partition {id} of {table}, with {rows} rows?"), self.common.yes)?;
         }
-        report(self.carry_out(change, &affected).await?).print(self.common.output)
+        report(self.apply(change, &affected).await?).print(self.common.output)
     }
 
     async fn list(&mut self, table: Option<&String>) -> Result<Vec<Partition>> {
-        Ok(self.admin.list_partitions(self.signed(self.table(table))?).await.map_err(network)?.into_inner().partitions)
+        let request = self.signed(self.table(table))?;
+        let response = self.admin.list_partitions(request).await.map_err(network)?;
+        Ok(response.into_inner().partitions)
     }
 
-    async fn rehearse(&mut self, change: &PartitionChange) -> Result<Vec<Partition>> {
+    /// Has the server check a change, and gives the partitions that it would affect.
+    async fn dry_run(&mut self, change: &PartitionChange) -> Result<Vec<Partition>> {
         let request = self.signed(PartitionChange { dry_run: true, ..change.clone() })?;
         Ok(self.admin.change_partitions(request).await.map_err(network)?.into_inner().partitions)
     }
 
-    /// Shows its progress against what the rehearsal found.
-    async fn carry_out(&mut self, change: PartitionChange, expected: &[Partition]) -> Result<Vec<Partition>> {
+    /// Makes a change, and shows its progress against the partitions that its dry run found.
+    async fn apply(&mut self, change: PartitionChange, expected: &[Partition]) -> Result<Vec<Partition>> {
         let (unit, column, total) = match change.action() {
             Action::Fetch => (Unit::Bytes, "read_bytes", expected.iter().map(|partition| partition.bytes).sum()),
             Action::Restore => (Unit::Rows, "written_rows", expected.iter().map(|partition| partition.rows).sum()),
             _ => (Unit::Time, "0", 0),
         };
-        let (meter, query_id) = (Meter::new(change.action().as_str_name(), unit), uuid::Uuid::new_v4().to_string());
+        let meter = ProgressMeter::new(change.action().as_str_name(), unit);
+
+        let query_id = uuid::Uuid::new_v4().to_string();
         let request = self.signed(PartitionChange { query_id: query_id.clone(), ..change })?;
         tokio::select! {
             answer = self.admin.change_partitions(request) => Ok(answer.map_err(network)?.into_inner().partitions),
@@ -161,13 +181,16 @@ impl Operator<'_> {
             Some(table) => vec![self.table(Some(table))],
             None => self.tables_with_rows().await?,
         };
-        let freeze = |table| change(Action::Freeze, table, id.as_deref().unwrap_or_default(), &name);
-        let (mut changes, mut affected) = (Vec::new(), Vec::new());
+        let is_all_tables = table.is_none();
+
         // Every table is checked before any is frozen, so that a refusal leaves no half of a backup.
-        for change in tables.into_iter().map(freeze) {
-            match self.rehearse(&change).await {
+        let mut changes = Vec::new();
+        let mut affected = Vec::new();
+        for table in tables {
+            let change = change(Action::Freeze, table, id.as_deref().unwrap_or_default(), &name);
+            match self.dry_run(&change).await {
                 // One that is detached, or was dropped meanwhile, must not cost the others their backup.
-                Err(problem) if table.is_none() && problem.code == Code::UNKNOWN_TABLE => {
+                Err(problem) if is_all_tables && problem.code == Code::UNKNOWN_TABLE => {
                     eprintln!("Left out of the backup: {}.", problem.message)
                 }
                 outcome => {
@@ -176,21 +199,27 @@ impl Operator<'_> {
                 }
             }
         }
+
         if changes.is_empty() {
             eprintln!("No table has rows, so there is nothing to back up.");
         } else if !trial.dry_run {
             affected.clear();
             for change in &changes {
-                affected.extend(self.carry_out(change.clone(), &[]).await?);
+                affected.extend(self.apply(change.clone(), &[]).await?);
             }
             eprintln!("The backup is named {name}.");
         }
+
         // Old backups go only when a new one takes their place.
-        if let Some(days) = keep_days.filter(|_| !changes.is_empty()) {
-            self.delete_backups_before(now_seconds.saturating_sub(u64::from(days) * 86_400), trial).await?;
+        if let Some(days) = *keep_days
+            && !changes.is_empty()
+        {
+            let cutoff_seconds = now_seconds.saturating_sub(u64::from(days) * SECONDS_PER_DAY);
+            self.delete_backups_before(cutoff_seconds, trial).await?;
         }
-        let print = if trial.dry_run { Report::print_trial } else { Report::print };
-        print(report(affected), self.common.output)
+
+        let report = report(affected);
+        if trial.dry_run { report.print_dry_run(self.common.output) } else { report.print(self.common.output) }
     }
 
     async fn tables_with_rows(&mut self) -> Result<Vec<Table>> {

@@ -8,7 +8,7 @@ use tally_types::quote_string;
 
 use crate::Client;
 
-pub const POLL: Duration = Duration::from_millis(300);
+pub const POLL_INTERVAL: Duration = Duration::from_millis(300);
 
 #[derive(Clone, Copy)]
 pub enum Unit {
@@ -18,11 +18,11 @@ pub enum Unit {
     Time,
 }
 
-/// Cleared when it is dropped.
-pub struct Meter(ProgressBar);
+/// A bar or a spinner, which is cleared when it is dropped.
+pub struct ProgressMeter(ProgressBar);
 
-impl Meter {
-    pub fn new(what: &str, unit: Unit) -> Meter {
+impl ProgressMeter {
+    pub fn new(what: &str, unit: Unit) -> ProgressMeter {
         let template = match unit {
             Unit::Rows => "{msg} {wide_bar} {human_pos} of {human_len} rows, {elapsed}",
             Unit::Bytes => "{msg} {wide_bar} {bytes} of {total_bytes}, {elapsed}",
@@ -30,7 +30,7 @@ impl Meter {
         };
         let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_spinner());
         let bar = ProgressBar::no_length().with_style(style).with_finish(ProgressFinish::AndClear);
-        Meter(bar.with_message(what.to_string()))
+        ProgressMeter(bar.with_message(what.to_string()))
     }
 
     pub fn show(&self, done: u64, total: u64) {
@@ -45,11 +45,13 @@ impl Meter {
         let sql = format!("SELECT {column} FROM system.processes WHERE query_id = {}", quote_string(query_id));
         let mut done = 0;
         while !self.0.is_hidden() {
-            tokio::time::sleep(POLL).await;
+            tokio::time::sleep(POLL_INTERVAL).await;
             let answer = client.query(&sql).await.unwrap_or_default();
             done = String::from_utf8_lossy(&answer).trim().parse().unwrap_or(done);
             self.show(done, total);
         }
+
+        // With no terminal there is nothing to show, so the server is not asked.
         std::future::pending().await
     }
 }

@@ -4,6 +4,7 @@ mod outfile;
 mod remote;
 mod terminal;
 
+use std::collections::HashMap;
 use std::io::{IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};
 
@@ -25,29 +26,34 @@ pub struct ShellArgs {
     #[arg(long, short)]
     pub format: Option<String>,
     /// The value of `{NAME:Type}` in every statement; may be repeated
-    #[arg(long, value_name = "NAME=VALUE", value_parser = assignment)]
+    #[arg(long, value_name = "NAME=VALUE", value_parser = parse_assignment)]
     pub param: Vec<(String, String)>,
     /// A setting for every statement, which only a SETTINGS clause overrides; may be repeated
-    #[arg(long, value_name = "NAME=VALUE", value_parser = assignment)]
+    #[arg(long, value_name = "NAME=VALUE", value_parser = parse_assignment)]
     pub set: Vec<(String, String)>,
     /// Scripts for ClickHouse pass it. Several statements are always allowed.
     #[arg(long, short = 'n', hide = true)]
     pub multiquery: bool,
 }
 
-fn assignment(text: &str) -> Result<(String, String), &'static str> {
+fn parse_assignment(text: &str) -> Result<(String, String), &'static str> {
     text.split_once('=').map(|(name, value)| (name.into(), value.into())).ok_or("write NAME=VALUE")
 }
 
 impl ShellArgs {
+    /// The statement with the format, settings and parameters that the flags give.
     fn statement(&self, sql: String, default_format: &str) -> Statement {
-        let parameters = self.param.iter().map(|(name, value)| (format!("param_{name}"), value.clone()));
+        let mut settings: HashMap<String, String> = self.set.iter().cloned().collect();
+        for (name, value) in &self.param {
+            settings.insert(format!("param_{name}"), value.clone());
+        }
+
         let format = self.format.as_deref().unwrap_or(default_format).into();
-        Statement { sql, format, settings: self.set.iter().cloned().chain(parameters).collect() }
+        Statement { sql, format, settings }
     }
 }
 
-/// Rows read so far, and the estimate of all.
+/// Is told a statement's progress: the rows read so far, and the estimate of all.
 pub type Watcher<'a> = &'a (dyn Fn(u64, u64) + Sync);
 
 /// Where statements run: on a server, or in this process.
@@ -64,14 +70,25 @@ pub trait Backend {
 
 /// A script stops at its first error. A terminal session goes on.
 pub fn run(args: &ShellArgs, backend: &mut dyn Backend) -> Result<()> {
-    let (scripts, stdin_is_free) = match &args.queries_file {
-        _ if !args.query.is_empty() => (args.query.clone(), true),
-        Some(path) => (vec![read_file(path).map_err(|problem| problem.context(path.display()))?], true),
-        None if std::io::stdin().is_terminal() => return terminal::session(backend, args),
-        None => (vec![read_script(Box::new(std::io::stdin()))?], false),
+    // Standard input can hold an INSERT's data, unless it holds the script.
+    let mut has_input = !std::io::stdin().is_terminal();
+    let scripts = if !args.query.is_empty() {
+        args.query.clone()
+    } else if let Some(path) = &args.queries_file {
+        vec![read_file(path).map_err(|problem| problem.context(path.display()))?]
+    } else if std::io::stdin().is_terminal() {
+        return terminal::session(backend, args);
+    } else {
+        has_input = false;
+        vec![read_script(Box::new(std::io::stdin()))?]
     };
-    let has_input = stdin_is_free && !std::io::stdin().is_terminal();
-    scripts.iter().flat_map(|script| statements(script)).try_for_each(|sql| run_one(backend, &sql, args, has_input))
+
+    for script in &scripts {
+        for sql in statements(script) {
+            run_one(backend, &sql, args, has_input)?;
+        }
+    }
+    Ok(())
 }
 
 fn read_file(path: &Path) -> Result<String> {
@@ -93,23 +110,39 @@ fn statements(script: &str) -> Vec<String> {
         .collect()
 }
 
+/// Whether this is an INSERT that takes data, with none after it.
 fn lacks_data(sql: &str) -> bool {
-    matches!(tally_sql::parse(sql.as_bytes()).map(|parsed| parsed.statement),
-        Ok(tally_sql::ast::Statement::Insert(Insert { source: InsertSource::Data { offset, .. }, .. })) if sql.as_bytes()[offset..].trim_ascii().is_empty())
+    let Ok(parsed) = tally_sql::parse(sql.as_bytes()) else { return false };
+    match parsed.statement {
+        tally_sql::ast::Statement::Insert(Insert { source: InsertSource::Data { offset, .. }, .. }) => {
+            sql.as_bytes()[offset..].trim_ascii().is_empty()
+        }
+        _ => false,
+    }
 }
 
+/// Runs a statement, and writes its result to standard output or to its INTO OUTFILE.
 fn run_one(backend: &mut dyn Backend, sql: &str, args: &ShellArgs, has_input: bool) -> Result<()> {
-    let input = (has_input && lacks_data(sql)).then(|| Box::new(std::io::stdin()) as Box<dyn Read + Send>);
-    let (sql, path) = tally_sql::take_outfile(sql);
-    let is_shown = path.is_none() && std::io::stdout().is_terminal();
-    let statement = args.statement(sql, if is_shown { "PrettyCompact" } else { "TabSeparated" });
-    let bar = terminal::ProgressLine::new();
-    let watcher = |read, total| bar.show(read, total);
-    let Some(path) = path else { return backend.run(statement, input, &mut bar.above(Stdout), &watcher) };
-    let has_format = tally_sql::parse(statement.sql.as_bytes()).is_ok_and(|parsed| parsed.format.is_some());
+    let input: Option<Box<dyn Read + Send>> =
+        if has_input && lacks_data(sql) { Some(Box::new(std::io::stdin())) } else { None };
+
+    let (sql, outfile_path) = tally_sql::take_outfile(sql);
+    let goes_to_terminal = outfile_path.is_none() && std::io::stdout().is_terminal();
+    let default_format = if goes_to_terminal { "PrettyCompact" } else { "TabSeparated" };
+    let statement = args.statement(sql, default_format);
+
+    let progress = terminal::ProgressLine::new();
+    let watcher = |read, total| progress.show(read, total);
+    let Some(path) = outfile_path else { return backend.run(statement, input, &mut progress.above(Stdout), &watcher) };
+
+    let has_format_clause = tally_sql::parse(statement.sql.as_bytes()).is_ok_and(|parsed| parsed.format.is_some());
     outfile::write(&path, |file| backend.run(statement, input, file, &watcher))?;
-    let suggested = tally_formats::format_of_path(&path).filter(|format| *format != "TabSeparated");
-    if let Some(format) = suggested.filter(|_| !has_format && args.format.is_none()) {
+
+    let chose_format = has_format_clause || args.format.is_some();
+    if !chose_format
+        && let Some(format) = tally_formats::format_of_path(&path)
+        && format != "TabSeparated"
+    {
         eprintln!("{path} is TabSeparated, the default. For what its name suggests, add FORMAT {format}.");
     }
     Ok(())

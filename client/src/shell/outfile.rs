@@ -12,10 +12,21 @@ struct Outfile {
     compressor: Option<Compressor>,
 }
 
+impl Outfile {
+    /// Writes what the compressor still holds.
+    fn finish(mut self) -> Result<()> {
+        if let Some(compressor) = self.compressor {
+            self.file.write_all(&compressor.finish(&[])?)?;
+        }
+        Ok(())
+    }
+}
+
 impl Write for Outfile {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let Some(compressor) = &mut self.compressor else { return self.file.write(bytes) };
-        self.file.write_all(&compressor.push(bytes)?).map(|()| bytes.len())
+        self.file.write_all(&compressor.push(bytes)?)?;
+        Ok(bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -27,15 +38,17 @@ impl Write for Outfile {
 pub(super) fn write(path: &str, produce: impl FnOnce(&mut (dyn Write + Send)) -> Result<()>) -> Result<()> {
     let compressor = Codec::of_path(Path::new(path)).map(|codec| Compressor::new(codec, 0)).transpose()?;
     let file = match File::create_new(path) {
+        Ok(file) => file,
         Err(problem) if problem.kind() == io::ErrorKind::AlreadyExists => {
             bail!(CANNOT_OPEN_FILE, "{path} exists; remove it, or name another file")
         }
-        other => other.map_err(|problem| Error::from(problem).context(path))?,
+        Err(problem) => return Err(Error::from(problem).context(path)),
     };
+
     let mut out = Outfile { file, compressor };
-    let outcome = produce(&mut out).and_then(|()| match out.compressor {
-        Some(compressor) => Ok(out.file.write_all(&compressor.finish(&[])?)?),
-        None => Ok(()),
-    });
-    outcome.inspect_err(|_| _ = std::fs::remove_file(path))
+    let outcome = produce(&mut out).and_then(|()| out.finish());
+    if outcome.is_err() {
+        _ = std::fs::remove_file(path);
+    }
+    outcome
 }

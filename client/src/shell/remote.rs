@@ -12,7 +12,7 @@ use tokio::time::sleep;
 use super::{Backend, Watcher};
 use crate::{Client, ClientOptions, Statement};
 
-const NO_CHANGE: &str = "SELECT 1";
+const NO_OP_STATEMENT: &str = "SELECT 1";
 
 #[derive(clap::Args, Clone)]
 pub struct ConnectArgs {
@@ -36,15 +36,19 @@ pub struct ConnectArgs {
     pub tls_ca: Option<PathBuf>,
 }
 
+/// `host:port` for a name or an IP address of either family, which may bring a port of its own.
 fn address(host: &str, default_port: u16) -> String {
-    match host.rsplit_once(':') {
-        _ if host.parse::<std::net::Ipv6Addr>().is_ok() => format!("[{host}]:{default_port}"),
-        Some((_, port)) if !port.ends_with(']') => host.into(),
-        _ => format!("{host}:{default_port}"),
+    if host.parse::<std::net::Ipv6Addr>().is_ok() {
+        return format!("[{host}]:{default_port}");
     }
+
+    // The last colon of `[::1]` is part of the address.
+    let has_port = host.contains(':') && !host.ends_with(']');
+    if has_port { host.into() } else { format!("{host}:{default_port}") }
 }
 
 impl ConnectArgs {
+    /// The options that these flags give, with no session. It reads the certificate authority's file.
     pub fn options(&self) -> Result<ClientOptions> {
         Ok(ClientOptions {
             addresses: self.host.iter().map(|host| address(host, self.port)).collect(),
@@ -57,6 +61,7 @@ impl ConnectArgs {
     }
 }
 
+/// Runs the shell's statements on a server, all in one session.
 pub struct Remote {
     client: Client,
     runtime: Handle,
@@ -69,8 +74,11 @@ impl Remote {
     pub fn new(args: &ConnectArgs, runtime: Handle) -> Result<Remote> {
         let options =
             ClientOptions { session_id: uuid::Uuid::new_v4().to_string(), database: String::new(), ..args.options()? };
-        let choose = |database: &String| format!("USE {}", tally_types::quote_name(database));
-        let opening = args.database.as_ref().map_or(NO_CHANGE.into(), choose);
+        let opening = match &args.database {
+            Some(database) => format!("USE {}", tally_types::quote_name(database)),
+            None => NO_OP_STATEMENT.into(),
+        };
+
         let remote = Remote { client: Client::new(options)?, runtime, opening };
         if args.database.is_some() {
             remote.runtime.block_on(remote.client.query(&remote.opening))?;
@@ -78,10 +86,33 @@ impl Remote {
         Ok(remote)
     }
 
+    /// Runs a statement, and passes its output and its progress on as they come.
+    async fn relay(
+        &self,
+        statement: Statement,
+        input: Option<Box<dyn Read + Send>>,
+        out: &mut (dyn Write + Send),
+        watcher: Watcher<'_>,
+    ) -> Result<()> {
+        let mut replies = std::pin::pin!(self.client.stream(statement, input).await?);
+        let mut read_rows = 0;
+        let mut total_rows = 0;
+
+        while let Some(reply) = replies.next().await.transpose()? {
+            if let Some(progress) = reply.progress {
+                read_rows += progress.read_rows;
+                total_rows += progress.total_rows_to_read;
+                watcher(read_rows, total_rows);
+            }
+            out.write_all(&reply.output)?;
+        }
+        Ok(out.flush()?)
+    }
+
     /// A statement that was cancelled holds the session until it has stopped.
     async fn await_session(&self) {
         for _ in 0..100 {
-            match self.client.query(NO_CHANGE).await {
+            match self.client.query(NO_OP_STATEMENT).await {
                 Err(problem) if problem.code == Code::SESSION_IS_LOCKED => sleep(Duration::from_millis(50)).await,
                 _ => return,
             }
@@ -97,23 +128,13 @@ impl Backend for Remote {
         out: &mut (dyn Write + Send),
         watcher: Watcher,
     ) -> Result<()> {
-        let receive = async {
-            let (mut replies, mut read, mut total) =
-                (std::pin::pin!(self.client.stream(statement, input).await?), 0, 0);
-            while let Some(reply) = replies.next().await.transpose()? {
-                if let Some(progress) = reply.progress {
-                    (read, total) = (read + progress.read_rows, total + progress.total_rows_to_read);
-                    watcher(read, total);
-                }
-                out.write_all(&reply.output)?;
-            }
-            Ok(out.flush()?)
-        };
         self.runtime.block_on(async {
             let outcome: Result<()> = tokio::select! {
-                outcome = receive => outcome,
+                outcome = self.relay(statement, input, out, watcher) => outcome,
                 _ = tokio::signal::ctrl_c() => Err(error!(QUERY_WAS_CANCELLED, "The query was cancelled")),
             };
+
+            // Leave the session ready for the next statement.
             match outcome.as_ref().map_err(|problem| problem.code) {
                 Err(Code::QUERY_WAS_CANCELLED) => self.await_session().await,
                 Err(Code::SESSION_NOT_FOUND) => {

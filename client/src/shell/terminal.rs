@@ -5,6 +5,7 @@ use std::io::Write;
 use std::time::{Duration, Instant};
 
 use indicatif::{HumanCount, ProgressBar};
+use rustyline::Editor;
 use rustyline::error::ReadlineError;
 use rustyline::history::FileHistory;
 use tally_types::{Error, Result};
@@ -16,7 +17,7 @@ const KEYWORDS: &str = "SELECT FROM WHERE GROUP ORDER HAVING LIMIT JOIN USING DI
     VALUES CREATE TABLE TABLES DATABASE DATABASES MATERIALIZED VIEW ENGINE PARTITION ALTER DROP OPTIMIZE SHOW DESCRIBE EXPLAIN \
     MergeTree SummingMergeTree StatelessAggregatingMergeTree";
 
-const NAMES: &str = "SELECT name FROM system.functions UNION ALL SELECT name FROM system.tables UNION ALL SELECT name FROM system.columns";
+const NAMES_QUERY: &str = "SELECT name FROM system.functions UNION ALL SELECT name FROM system.tables UNION ALL SELECT name FROM system.columns";
 
 /// A line on standard error, if that is a terminal, once a statement has run for a moment.
 pub struct ProgressLine {
@@ -43,52 +44,57 @@ impl ProgressLine {
 
     /// A writer whose output does not mix with the line.
     pub fn above(&self, out: impl Write + Send) -> impl Write + Send {
-        struct Above<W>(ProgressBar, W);
-        impl<W: Write> Write for Above<W> {
-            fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
-                if self.0.position() == 0 { self.1.write(bytes) } else { self.0.suspend(|| self.1.write(bytes)) }
-            }
-
-            fn flush(&mut self) -> std::io::Result<()> {
-                self.1.flush()
-            }
-        }
-        Above(self.bar.clone(), out)
+        AboveProgress { bar: self.bar.clone(), out }
     }
 }
 
-struct Words(BTreeSet<String>);
+struct AboveProgress<W> {
+    bar: ProgressBar,
+    out: W,
+}
 
-impl rustyline::completion::Completer for Words {
+impl<W: Write> Write for AboveProgress<W> {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        let has_progress = self.bar.position() > 0;
+        if has_progress { self.bar.suspend(|| self.out.write(bytes)) } else { self.out.write(bytes) }
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        self.out.flush()
+    }
+}
+
+/// The words that Tab completes: keywords, and the names of functions, tables and columns.
+struct Completions(BTreeSet<String>);
+
+impl rustyline::completion::Completer for Completions {
     type Candidate = String;
 
     fn complete(&self, line: &str, at: usize, _: &rustyline::Context<'_>) -> rustyline::Result<(usize, Vec<String>)> {
-        let start = line[..at].trim_end_matches(|c: char| c.is_alphanumeric() || c == '_').len();
-        let typed = line[start..at].to_lowercase();
-        Ok((
-            start,
-            self.0
-                .iter()
-                .filter(|word| !typed.is_empty() && word.to_lowercase().starts_with(&typed))
-                .cloned()
-                .collect(),
-        ))
+        let word_start = line[..at].trim_end_matches(|c: char| c.is_alphanumeric() || c == '_').len();
+        let typed = line[word_start..at].to_lowercase();
+        if typed.is_empty() {
+            return Ok((word_start, Vec::new()));
+        }
+
+        let candidates = self.0.iter().filter(|word| word.to_lowercase().starts_with(&typed));
+        Ok((word_start, candidates.cloned().collect()))
     }
 }
 
-impl rustyline::hint::Hinter for Words {
+impl rustyline::hint::Hinter for Completions {
     type Hint = String;
 }
-impl rustyline::highlight::Highlighter for Words {}
-impl rustyline::validate::Validator for Words {}
-impl rustyline::Helper for Words {}
+impl rustyline::highlight::Highlighter for Completions {}
+impl rustyline::validate::Validator for Completions {}
+impl rustyline::Helper for Completions {}
 
-impl Words {
-    fn load(backend: &mut dyn Backend) -> Result<Words> {
+impl Completions {
+    fn load(backend: &mut dyn Backend) -> Result<Completions> {
         let mut names = Vec::new();
-        backend.run(NAMES.into(), None, &mut names, &|_, _| {})?;
+        backend.run(NAMES_QUERY.into(), None, &mut names, &|_, _| {})?;
         let names = String::from_utf8_lossy(&names);
-        Ok(Words(names.lines().chain(KEYWORDS.split_whitespace()).map(String::from).collect()))
+        Ok(Completions(names.lines().chain(KEYWORDS.split_whitespace()).map(String::from).collect()))
     }
 }
 
@@ -97,39 +103,61 @@ fn may_change_names(script: &str) -> bool {
     ["CREATE", "ALTER", "RENAME", "DROP"].iter().any(|word| script.contains(word))
 }
 
+/// A script is complete when more text would start a new statement.
+fn is_complete(script: &str) -> bool {
+    !script.is_empty() && statements(&format!("{script}SELECT 1")).len() > statements(script).len()
+}
+
+/// Reads lines until they end a statement. Gives nothing when the user leaves.
+fn read_statements(editor: &mut Editor<Completions, FileHistory>) -> Result<Option<String>> {
+    let mut script = String::new();
+    while !is_complete(&script) {
+        let prompt = if script.is_empty() { "tallyhouse> " } else { "         -> " };
+        match editor.readline(prompt) {
+            Ok(line) if script.is_empty() && matches!(line.trim().trim_end_matches(';'), "exit" | "quit") => {
+                return Ok(None);
+            }
+            Ok(line) if script.is_empty() && line.trim().is_empty() => {}
+            Ok(line) => {
+                script.push_str(&line);
+                script.push('\n');
+            }
+            Err(ReadlineError::Interrupted) => script.clear(),
+            Err(ReadlineError::Eof) => return Ok(None),
+            Err(problem) => return Err(Error::internal(problem)),
+        }
+    }
+    Ok(Some(script))
+}
+
+/// Prompts for statements and runs them, until the user leaves.
 pub fn session(backend: &mut dyn Backend, args: &ShellArgs) -> Result<()> {
-    let words = Words::load(backend)?;
-    let mut editor = rustyline::Editor::<Words, FileHistory>::new().map_err(Error::internal)?;
-    editor.set_helper(Some(words));
+    let completions = Completions::load(backend)?;
+    let mut editor = Editor::<Completions, FileHistory>::new().map_err(Error::internal)?;
+    editor.set_helper(Some(completions));
+
     // The shell works without a history: the file may be missing or read-only.
     let history = std::env::home_dir().unwrap_or_default().join(".tallyhouse_history");
     _ = editor.load_history(&history);
+
     writeln!(Stdout, "End a statement with ';'. Tab completes, Ctrl-C cancels, Ctrl-D leaves.")?;
-    let mut text = String::new();
-    loop {
-        match editor.readline(if text.is_empty() { "tallyhouse> " } else { "         -> " }) {
-            Ok(line) if text.is_empty() && matches!(line.trim().trim_end_matches(';'), "exit" | "quit") => {
-                return Ok(());
-            }
-            Ok(line) if text.is_empty() && line.trim().is_empty() => {}
-            Ok(line) => text += &(line + "\n"),
-            Err(ReadlineError::Interrupted) => text.clear(),
-            Err(ReadlineError::Eof) => return Ok(()),
-            Err(problem) => return Err(Error::internal(problem)),
+    while let Some(script) = read_statements(&mut editor)? {
+        if editor.add_history_entry(script.trim_end()).is_ok() {
+            _ = editor.append_history(&history);
         }
-        // It is complete when more text would start a new statement.
-        if !text.is_empty() && statements(&format!("{text}SELECT 1")).len() > statements(&text).len() {
-            _ = editor.add_history_entry(text.trim_end()).and_then(|_| editor.append_history(&history));
-            let started = Instant::now();
-            match statements(&text).iter().try_for_each(|sql| run_one(backend, sql, args, false)) {
-                Ok(()) => writeln!(Stdout, "\nDone in {:.3} s.\n", started.elapsed().as_secs_f64())?,
-                Err(problem) => eprintln!("{problem}\n"),
-            }
-            if may_change_names(&std::mem::take(&mut text))
-                && let Ok(words) = Words::load(backend)
-            {
-                editor.set_helper(Some(words));
-            }
+
+        let started = Instant::now();
+        let outcome = statements(&script).iter().try_for_each(|sql| run_one(backend, sql, args, false));
+        match outcome {
+            Ok(()) => writeln!(Stdout, "\nDone in {:.3} s.\n", started.elapsed().as_secs_f64())?,
+            Err(problem) => eprintln!("{problem}\n"),
+        }
+
+        if may_change_names(&script)
+            && let Ok(completions) = Completions::load(backend)
+        {
+            editor.set_helper(Some(completions));
         }
     }
+    Ok(())
 }
