@@ -14,12 +14,14 @@ use tally_coordinator::{Coordinator, Role};
 use tally_types::{Error, Result, bail, error};
 
 const SCHEME: &str = "pbkdf2-sha256";
+const SALT_BYTES: usize = 16;
+const HASH_BYTES: usize = 32;
 const ROUNDS: NonZeroU32 = NonZeroU32::new(600_000).unwrap();
 
 /// Guessing passwords can keep no more cores busy than this.
 const CONCURRENT_CHECKS: usize = 1;
 
-/// With no users, `default` is an admin with no password.
+/// Who may connect, and over what. With no users, `default` is an admin with no password.
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Access {
@@ -27,6 +29,7 @@ pub struct Access {
     pub tls: Option<Tls>,
 }
 
+/// A user as the configuration file defines one.
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct User {
@@ -34,10 +37,11 @@ pub struct User {
     pub password_hash: String,
     /// `read-only`, `read-write` or `admin`.
     pub role: String,
+    /// The profile of settings that the user's sessions start with.
     pub profile: Option<String>,
 }
 
-/// PEM files.
+/// The PEM files of the certificate that clients see.
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Tls {
@@ -45,6 +49,7 @@ pub struct Tls {
     pub key: PathBuf,
 }
 
+/// The contents of the files that [`Tls`] names.
 pub(crate) struct Pem {
     pub certificate: Vec<u8>,
     pub key: Vec<u8>,
@@ -65,8 +70,10 @@ fn no_randomness(_: ring::error::Unspecified) -> Error {
 
 /// A salted, slow hash for a user's `password_hash`.
 pub fn hash_password(password: &str) -> Result<String> {
-    let (mut salt, mut hash) = ([0; 16], [0; 32]);
+    let mut salt = [0; SALT_BYTES];
     SystemRandom::new().fill(&mut salt).map_err(no_randomness)?;
+
+    let mut hash = [0; HASH_BYTES];
     pbkdf2::derive(pbkdf2::PBKDF2_HMAC_SHA256, ROUNDS, &salt, password.as_bytes(), &mut hash);
     Ok(format!("{SCHEME}:{ROUNDS}:{}:{}", BASE64.encode(salt), BASE64.encode(hash)))
 }
@@ -81,7 +88,7 @@ struct PasswordHash {
 impl PasswordHash {
     fn parse(text: &str) -> Option<Self> {
         let [SCHEME, rounds, salt, hash] = text.split(':').collect::<Vec<_>>()[..] else { return None };
-        let hash = BASE64.decode(hash).ok().filter(|hash| hash.len() == 32)?;
+        let hash = BASE64.decode(hash).ok().filter(|hash| hash.len() == HASH_BYTES)?;
         Some(PasswordHash { rounds: rounds.parse().ok()?, salt: BASE64.decode(salt).ok()?, hash })
     }
 
@@ -105,32 +112,49 @@ struct Account {
     accepted: OnceLock<hmac::Tag>,
 }
 
+/// Checks names and passwords.
 pub(crate) struct Users {
     accounts: BTreeMap<String, Account>,
     digest_key: hmac::Key,
     checks: Arc<tokio::sync::Semaphore>,
 }
 
+impl Account {
+    fn new(name: &str, user: &User, coordinator: &Coordinator) -> Result<Self> {
+        let role = match user.role.as_str() {
+            "read-only" => Role::ReadOnly,
+            "read-write" => Role::ReadWrite,
+            "admin" => Role::Admin,
+            _ => bail!(INVALID_CONFIG_PARAMETER, "The role must be read-only, read-write or admin"),
+        };
+        let Some(password) = PasswordHash::parse(&user.password_hash) else {
+            bail!(INVALID_CONFIG_PARAMETER, "password_hash must come from `tallyhouse hash-password`");
+        };
+
+        // A bad profile must stop the start, and not the user's first statement.
+        coordinator.session(name, role, user.profile.as_deref())?;
+
+        let caller = Caller { name: name.into(), role, profile: user.profile.clone() };
+        Ok(Account { caller, password, accepted: OnceLock::new() })
+    }
+
+    /// Whether this password has passed the slow check before.
+    fn has_accepted(&self, password: &str, digest_key: &hmac::Key) -> bool {
+        self.accepted.get().is_some_and(|digest| hmac::verify(digest_key, password.as_bytes(), digest.as_ref()).is_ok())
+    }
+}
+
 impl Users {
     pub fn new(access: &Access, coordinator: &Coordinator) -> Result<Self> {
-        let account = |name: &String, user: &User| {
-            let role = match user.role.as_str() {
-                "read-only" => Role::ReadOnly,
-                "read-write" => Role::ReadWrite,
-                "admin" => Role::Admin,
-                _ => bail!(INVALID_CONFIG_PARAMETER, "The role must be read-only, read-write or admin"),
-            };
-            let password = PasswordHash::parse(&user.password_hash).ok_or_else(|| {
-                error!(INVALID_CONFIG_PARAMETER, "password_hash must come from `tallyhouse hash-password`")
-            })?;
-            coordinator.session(name, role, user.profile.as_deref())?;
-            let caller = Caller { name: name.clone(), role, profile: user.profile.clone() };
-            Ok((name.clone(), Account { caller, password, accepted: OnceLock::new() }))
-        };
-        let accounts = access.users.iter();
-        let accounts = accounts.map(|(name, user)| account(name, user).map_err(|e| e.context(format!("User {name}"))));
+        let mut accounts = BTreeMap::new();
+        for (name, user) in &access.users {
+            let account =
+                Account::new(name, user, coordinator).map_err(|error| error.context(format!("User {name}")))?;
+            accounts.insert(name.clone(), account);
+        }
+
         Ok(Users {
-            accounts: accounts.collect::<Result<_>>()?,
+            accounts,
             digest_key: hmac::Key::generate(hmac::HMAC_SHA256, &SystemRandom::new()).map_err(no_randomness)?,
             checks: Arc::new(tokio::sync::Semaphore::new(CONCURRENT_CHECKS)),
         })
@@ -139,23 +163,43 @@ impl Users {
     /// An empty name is `default`. An unknown name fails as a wrong password does, and takes as long.
     pub async fn authenticate(&self, name: &str, password: &str) -> Result<Caller> {
         let name = if name.is_empty() { "default" } else { name };
-        let account = self.accounts.get(name);
-        let Some(checked) = account.or(self.accounts.values().next()) else {
-            let caller = Caller { name: name.into(), role: Role::Admin, profile: None };
-            return (name == "default" && password.is_empty()).then_some(caller).ok_or_else(refusal);
+        let Some(any_account) = self.accounts.values().next() else {
+            // With no users, only `default` is let in, and with no password.
+            if name == "default" && password.is_empty() {
+                return Ok(Caller { name: name.into(), role: Role::Admin, profile: None });
+            }
+            return Err(refusal());
         };
-        let is_known = |tag: &hmac::Tag| hmac::verify(&self.digest_key, password.as_bytes(), tag.as_ref()).is_ok();
-        let known = || account.filter(|account| account.accepted.get().is_some_and(is_known));
-        if let Some(account) = known() {
+
+        let account = self.accounts.get(name);
+        let already_accepted = || account.filter(|account| account.has_accepted(password, &self.digest_key));
+        if let Some(account) = already_accepted() {
             return Ok(account.caller.clone());
         }
+
+        // Another request may have had the same password checked while this one waited for its turn.
         let turn = self.checks.clone().acquire_owned().await.map_err(Error::internal)?;
-        let (hash, given) = (checked.password.clone(), password.to_string());
-        let check = move || (hash.matches(&given), drop(turn)).0;
-        let matches = known().is_some() || tokio::task::spawn_blocking(check).await.map_err(Error::internal)?;
-        let account = account.filter(|_| matches).ok_or_else(refusal)?;
-        account.accepted.get_or_init(|| hmac::sign(&self.digest_key, password.as_bytes()));
-        Ok(account.caller.clone())
+        if let Some(account) = already_accepted() {
+            return Ok(account.caller.clone());
+        }
+
+        // An unknown name is checked against another user's hash, only to take the same time.
+        let hash = account.unwrap_or(any_account).password.clone();
+        let given = password.to_string();
+        let check = tokio::task::spawn_blocking(move || {
+            // The turn lasts as long as the work, even if the client leaves.
+            let _turn = turn;
+            hash.matches(&given)
+        });
+        let matches = check.await.map_err(Error::internal)?;
+
+        match account {
+            Some(account) if matches => {
+                account.accepted.get_or_init(|| hmac::sign(&self.digest_key, password.as_bytes()));
+                Ok(account.caller.clone())
+            }
+            _ => Err(refusal()),
+        }
     }
 }
 

@@ -8,7 +8,7 @@ use futures::StreamExt;
 use futures::stream::BoxStream;
 use tally_coordinator::{ExternalTable, QueryHandle};
 use tally_formats::Input;
-use tally_types::{Error, Result, Schema, Settings, bail, error};
+use tally_types::{Result, Schema, Settings, bail, error};
 use tokio::runtime::Handle;
 
 /// How long a client may send nothing, or take nothing, in the middle of a statement.
@@ -25,16 +25,20 @@ pub(crate) struct Waiter {
 }
 
 impl Waiter {
+    /// Fails if the statement is cancelled meanwhile, or the future takes over [`IDLE_SECONDS`].
     pub fn wait<T>(&self, future: impl Future<Output = T>) -> Result<T> {
-        const LOOKS_PER_SECOND: u64 = 5;
+        const CHECKS_PER_SECOND: u64 = 5;
+        const CHECK_INTERVAL: Duration = Duration::from_millis(1000 / CHECKS_PER_SECOND);
+
         self.runtime.block_on(async {
             let mut future = std::pin::pin!(future);
-            for _ in 0..IDLE_SECONDS * LOOKS_PER_SECOND {
-                let pause = Duration::from_millis(1000 / LOOKS_PER_SECOND);
-                if let Ok(value) = tokio::time::timeout(pause, &mut future).await {
+            for _ in 0..IDLE_SECONDS * CHECKS_PER_SECOND {
+                if let Ok(value) = tokio::time::timeout(CHECK_INTERVAL, &mut future).await {
                     return Ok(value);
                 }
-                self.handle.cancellation.reason().cloned().map_or(Ok(()), Err)?;
+                if let Some(reason) = self.handle.cancellation.reason() {
+                    return Err(reason.clone());
+                }
             }
             bail!(TIMEOUT_EXCEEDED, "The client has been idle for {IDLE_SECONDS} seconds")
         })
@@ -42,17 +46,18 @@ impl Waiter {
 
     /// The pieces as one stream of bytes.
     pub fn reader(&self, pieces: BoxStream<'static, Result<Bytes>>) -> Input {
-        Box::new(Pieces { pieces: pieces.fuse().boxed(), piece: Bytes::new(), waiter: self.clone() })
+        Box::new(StreamReader { pieces: pieces.fuse().boxed(), piece: Bytes::new(), waiter: self.clone() })
     }
 }
 
-struct Pieces {
+struct StreamReader {
     pieces: BoxStream<'static, Result<Bytes>>,
+    /// What is left of the piece that came last.
     piece: Bytes,
     waiter: Waiter,
 }
 
-impl Read for Pieces {
+impl Read for StreamReader {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
         while self.piece.is_empty() {
             let Some(piece) = self.waiter.wait(self.pieces.next())? else { return Ok(0) };
@@ -75,29 +80,33 @@ impl ExternalTables {
     /// Adds rows to the table of that name. `schema` counts only the first time.
     pub fn add(&mut self, name: &str, schema: Schema, format: &str, data: Input, settings: &Settings) -> Result<()> {
         let name = if name.is_empty() { "_data" } else { name };
-        let position = self.tables.iter().position(|table| table.name == name).unwrap_or_else(|| {
+        let format = if format.is_empty() { "TabSeparated" } else { format };
+
+        let position = self.tables.iter().position(|table| table.name == name).unwrap_or(self.tables.len());
+        if position == self.tables.len() {
             self.tables.push(ExternalTable { name: name.into(), schema, blocks: Vec::new() });
-            self.tables.len() - 1
-        });
+        }
+
+        self.read_rows(position, format, data, settings)
+            .map_err(|error| error.context(format!("External table {name}")))
+    }
+
+    fn read_rows(&mut self, position: usize, format: &str, data: Input, settings: &Settings) -> Result<()> {
         let ExternalTable { schema, blocks, .. } = &mut self.tables[position];
-        let read = || {
-            if schema.is_empty() {
-                bail!(BAD_ARGUMENTS, "Its columns are not given");
+        if schema.is_empty() {
+            bail!(BAD_ARGUMENTS, "Its columns are not given");
+        }
+
+        let no_expressions =
+            |_: &[u8], _: &tally_types::DataType| Err(error!(BAD_ARGUMENTS, "Expected a literal of the column's type"));
+        for input in tally_formats::read(format, data, schema, settings, &no_expressions)? {
+            let block = input?.block;
+            self.bytes += block.byte_size();
+            if self.bytes > MAX_EXTERNAL_BYTES {
+                bail!(TOO_MANY_BYTES, "It is over {} MiB; insert it into a table", MAX_EXTERNAL_BYTES >> 20);
             }
-            let format = if format.is_empty() { "TabSeparated" } else { format };
-            let no_expressions = |_: &[u8], _: &tally_types::DataType| {
-                Err(error!(BAD_ARGUMENTS, "Expected a literal of the column's type"))
-            };
-            for input in tally_formats::read(format, data, schema, settings, &no_expressions)? {
-                let block = input?.block;
-                self.bytes += block.byte_size();
-                if self.bytes > MAX_EXTERNAL_BYTES {
-                    bail!(TOO_MANY_BYTES, "It is over {} MiB; insert it into a table", MAX_EXTERNAL_BYTES >> 20);
-                }
-                blocks.push(block);
-            }
-            Ok(())
-        };
-        read().map_err(|error: Error| error.context(format!("External table {name}")))
+            blocks.push(block);
+        }
+        Ok(())
     }
 }

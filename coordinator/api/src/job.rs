@@ -26,6 +26,7 @@ static THREADS: LazyLock<io::Result<Runtime>> = LazyLock::new(|| {
     pool.thread_name("statement").thread_stack_size(tally_exec::STACK_BYTES).max_blocking_threads(16_384).build()
 });
 
+/// What a statement tells its interface, in this order.
 pub(crate) enum Event {
     Started(ResultHeader),
     Output(Bytes),
@@ -55,50 +56,58 @@ pub(crate) enum Protocol {
 }
 
 impl Delivery {
+    /// The compression to use. HTTP's `Accept-Encoding` is only an offer, which a setting takes up.
     pub fn compression(self, settings: &Settings) -> Option<(Codec, u32)> {
-        let is_asked_for = |codec| codec == Codec::Blocks || matches!(self.protocol, Protocol::Grpc { .. });
-        self.compression.filter(|&(codec, _)| is_asked_for(codec) || settings.enable_http_compression)
+        let (codec, level) = self.compression?;
+        let is_demanded = codec == Codec::Blocks || matches!(self.protocol, Protocol::Grpc { .. });
+        (is_demanded || settings.enable_http_compression).then_some((codec, level))
     }
 }
 
-/// Dropping it cancels the statement.
+/// A running statement. Dropping it cancels the statement.
 pub(crate) struct Job {
     events: mpsc::Receiver<Event>,
     pub handle: QueryHandle,
-    _hold: CancelOnDrop,
+    _cancel_on_drop: CancelOnDrop,
 }
 
 impl Job {
-    /// `prepare` runs on that thread, where it may wait for the client.
+    /// Runs the request that `prepare` makes. `prepare` runs on the statement's thread, where it may wait for the client.
     pub fn start(
         service: Arc<Service>,
         mut lease: Lease,
         delivery: Delivery,
         prepare: impl FnOnce(&Service, &Session, &Waiter) -> Result<Request> + Send + 'static,
     ) -> Result<Job> {
-        let (handle, (sender, events)) = (QueryHandle::default(), mpsc::channel(QUEUED_EVENTS));
+        let handle = QueryHandle::default();
+        let (sender, events) = mpsc::channel(QUEUED_EVENTS);
         let waiter = Waiter { runtime: tokio::runtime::Handle::current(), handle: handle.clone() };
+
         let run = move || {
-            let outlet = Outlet { sender: sender.clone(), waiter: waiter.clone() };
-            let mut sink = EventSink { outlet, delivery, result: None, blocks: 0 };
+            let event_sender = EventSender { sender: sender.clone(), waiter: waiter.clone() };
+            let mut sink = EventSink { event_sender, delivery, result: None, blocks: 0 };
             let outcome = tally_exec::contain_panic(|| {
                 let session = lease.session()?;
                 let request = Request { handle: waiter.handle.clone(), ..prepare(&service, session, &waiter)? };
                 service.coordinator.execute(session, request, &mut sink)
             });
+
+            // The client may send the session's next statement as soon as it hears that this one has ended.
             drop(lease);
             if let Err(error) = &outcome {
                 // If the client has gone, there is no one to tell.
                 _ = sink.write_error(error);
             }
+
             let last = Event::Finished { outcome, blocks: sink.blocks };
             // A client that has stopped reading must not hold the thread.
             if let Err(mpsc::error::TrySendError::Full(last)) = sender.try_send(last) {
                 waiter.runtime.spawn(async move { sender.send(last).await.is_ok() });
             }
         };
+
         THREADS.as_ref().map_err(Error::internal)?.spawn_blocking(run);
-        Ok(Job { events, _hold: CancelOnDrop(handle.clone()), handle })
+        Ok(Job { events, _cancel_on_drop: CancelOnDrop(handle.clone()), handle })
     }
 
     pub async fn next(&mut self) -> Event {
@@ -121,34 +130,42 @@ pub(crate) fn query_id(given: String) -> String {
     if given.is_empty() { uuid::Uuid::new_v4().to_string() } else { given }
 }
 
+/// Sends events to the interface, and blocks while its queue is full.
 #[derive(Clone)]
-struct Outlet {
+struct EventSender {
     sender: mpsc::Sender<Event>,
     waiter: Waiter,
 }
 
-impl Outlet {
+impl EventSender {
     fn send(&self, event: Event) -> Result<()> {
-        self.waiter.wait(self.sender.send(event))?.map_err(|_| error!(QUERY_WAS_CANCELLED, "The client has gone away"))
+        let sent = self.waiter.wait(self.sender.send(event))?;
+        sent.map_err(|_| error!(QUERY_WAS_CANCELLED, "The client has gone away"))
     }
 }
 
 /// Sends what is written as output. Flushing it ends the compressed stream.
 struct OutputPipe {
-    outlet: Outlet,
+    event_sender: EventSender,
     compressor: Option<Compressor>,
 }
 
 impl OutputPipe {
     fn send(&self, bytes: Vec<u8>) -> Result<()> {
         let bytes = Bytes::from(bytes);
-        bytes.chunks(MAX_PIECE_BYTES).try_for_each(|piece| self.outlet.send(Event::Output(bytes.slice_ref(piece))))
+        for piece in bytes.chunks(MAX_PIECE_BYTES) {
+            self.event_sender.send(Event::Output(bytes.slice_ref(piece)))?;
+        }
+        Ok(())
     }
 }
 
 impl Write for OutputPipe {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let ready = self.compressor.as_mut().map_or_else(|| Ok(bytes.to_vec()), |compressor| compressor.push(bytes))?;
+        let ready = match &mut self.compressor {
+            Some(compressor) => compressor.push(bytes)?,
+            None => bytes.to_vec(),
+        };
         self.send(ready)?;
         Ok(bytes.len())
     }
@@ -159,15 +176,22 @@ impl Write for OutputPipe {
     }
 }
 
+/// A result whose header has been sent.
+struct OpenResult {
+    header: ResultHeader,
+    sink: FormatSink<OutputPipe>,
+}
+
+/// Turns a statement's result into events.
 struct EventSink {
-    outlet: Outlet,
+    event_sender: EventSender,
     delivery: Delivery,
-    result: Option<(ResultHeader, FormatSink<OutputPipe>)>,
+    result: Option<OpenResult>,
     blocks: u64,
 }
 
 impl EventSink {
-    fn result(&mut self) -> Result<&mut (ResultHeader, FormatSink<OutputPipe>)> {
+    fn result(&mut self) -> Result<&mut OpenResult> {
         self.result.as_mut().ok_or_else(|| Error::internal("rows came before their header"))
     }
 
@@ -177,56 +201,65 @@ impl EventSink {
 
     /// Ends the output with an error, as ClickHouse writes one. It goes through the compressor, like the rows.
     fn write_error(&mut self, error: &Error) -> io::Result<()> {
-        let (Protocol::Http { exception_tag }, Some((_, sink))) = (self.delivery.protocol, self.result.take()) else {
-            return Ok(());
-        };
-        let (mut pipe, message, tag) = (sink.into_inner(), format!("{error}\n"), format!("{exception_tag:016x}"));
+        let Some(result) = self.result.take() else { return Ok(()) };
+        let Protocol::Http { exception_tag } = self.delivery.protocol else { return Ok(()) };
+
+        let message = format!("{error}\n");
+        let tag = format!("{exception_tag:016x}");
         let text = format!("\r\n__exception__\r\n{tag}\r\n{message}{} {tag}\r\n__exception__\r\n", message.len());
+
+        let mut pipe = result.sink.into_inner();
         pipe.write_all(text.as_bytes())?;
         pipe.flush()
     }
 
+    /// Sends totals or extremes as a whole result of their own, formatted and compressed like the rows.
     fn send_apart(&mut self, block: Block, event: fn(Bytes) -> Event) -> Result<()> {
-        let (mut sink, result_rows) = (FormatSink::new(Vec::new()), block.rows as u64);
-        let header = self.result()?.0.clone();
+        let header = self.result()?.header.clone();
+        let result_rows = block.rows as u64;
+
+        let mut sink = FormatSink::new(Vec::new());
         sink.start(&header)?;
         sink.block(block)?;
         sink.finish(&Statistics { result_rows, ..Statistics::default() })?;
+
         let bytes = match self.compressor(&header)? {
             Some(compressor) => compressor.finish(&sink.into_inner())?,
             None => sink.into_inner(),
         };
-        self.outlet.send(event(bytes.into()))
+        self.event_sender.send(event(bytes.into()))
     }
 }
 
 impl Sink for EventSink {
     fn start(&mut self, header: &ResultHeader) -> Result<()> {
-        self.outlet.send(Event::Started(header.clone()))?;
-        let sink = FormatSink::new(OutputPipe { outlet: self.outlet.clone(), compressor: self.compressor(header)? });
-        self.result.insert((header.clone(), sink)).1.start(header)
+        self.event_sender.send(Event::Started(header.clone()))?;
+
+        let pipe = OutputPipe { event_sender: self.event_sender.clone(), compressor: self.compressor(header)? };
+        let result = self.result.insert(OpenResult { header: header.clone(), sink: FormatSink::new(pipe) });
+        result.sink.start(header)
     }
 
     fn block(&mut self, block: Block) -> Result<()> {
         self.blocks += 1;
-        self.result()?.1.block(block)
+        self.result()?.sink.block(block)
     }
 
     fn totals(&mut self, row: Block) -> Result<()> {
         match self.delivery.protocol {
             Protocol::Grpc { has_inline_totals: false } => self.send_apart(row, Event::Totals),
-            _ => self.result()?.1.totals(row),
+            _ => self.result()?.sink.totals(row),
         }
     }
 
     fn extremes(&mut self, rows: Block) -> Result<()> {
         match self.delivery.protocol {
             Protocol::Grpc { has_inline_totals: false } => self.send_apart(rows, Event::Extremes),
-            _ => self.result()?.1.extremes(rows),
+            _ => self.result()?.sink.extremes(rows),
         }
     }
 
     fn finish(&mut self, statistics: &Statistics) -> Result<()> {
-        self.result()?.1.finish(statistics)
+        self.result()?.sink.finish(statistics)
     }
 }

@@ -26,6 +26,7 @@ use tokio_util::sync::CancellationToken;
 /// How long running statements get to finish at shutdown.
 const DRAIN_TIME: Duration = Duration::from_secs(20);
 
+/// Where [`serve`] listens, and whom it lets in.
 pub struct Config {
     pub listen: IpAddr,
     pub http_port: u16,
@@ -61,15 +62,18 @@ pub async fn serve(config: Config, coordinator: Coordinator, shutdown: Cancellat
             config.listen
         );
     }
+
     for profile in coordinator.options().profiles.keys() {
         // A misspelt setting must stop the start, and not every later statement.
         let tried = coordinator.session("default", tally_coordinator::Role::ReadOnly, Some(profile));
         tried.map_err(|error| error.context(format!("Profile {profile}")))?;
     }
+
     let users = access::Users::new(&config.access, &coordinator)?;
     let tls = config.access.tls.as_ref().map(Tls::load).transpose()?;
     let trusts_loopback = is_open && config.listen.is_loopback();
     let service = Arc::new(Service { coordinator, users, sessions: Arc::default(), trusts_loopback });
+
     let http = bind((config.listen, config.http_port).into(), "HTTP").await?;
     let grpc = bind((config.listen, config.grpc_port).into(), "gRPC").await?;
     tracing::info!(http = %http.local_addr()?, grpc = %grpc.local_addr()?, tls = tls.is_some(), "listening");

@@ -15,6 +15,7 @@ const MAX_TIMEOUT_SECONDS: u64 = 3600;
 const MAX_SESSIONS: usize = 100_000;
 const MAX_ID_BYTES: usize = 256;
 
+/// The session that a request asks for.
 #[derive(Default)]
 pub(crate) struct SessionChoice {
     /// Empty for a session that ends with the request.
@@ -22,6 +23,7 @@ pub(crate) struct SessionChoice {
     pub must_exist: bool,
     /// Zero is the default.
     pub timeout_seconds: u64,
+    /// End the session after this statement.
     pub close: bool,
 }
 
@@ -36,7 +38,7 @@ impl Slot {
     }
 }
 
-/// By user and id.
+/// The named sessions, by user and id.
 #[derive(Default)]
 pub(crate) struct Sessions(Mutex<HashMap<(String, String), Slot>>);
 
@@ -48,6 +50,7 @@ pub(crate) struct Lease {
 }
 
 impl Sessions {
+    /// Takes the chosen session for one statement, and opens it if it is new or has expired.
     pub fn lease(self: &Arc<Self>, coordinator: &Coordinator, caller: &Caller, choice: SessionChoice) -> Result<Lease> {
         if choice.timeout_seconds > MAX_TIMEOUT_SECONDS || choice.id.len() > MAX_ID_BYTES {
             bail!(
@@ -55,32 +58,41 @@ impl Sessions {
                 "A session may idle for {MAX_TIMEOUT_SECONDS} seconds, and its id has {MAX_ID_BYTES} bytes, at most"
             );
         }
-        let mut session = Box::new(coordinator.session(&caller.name, caller.role, caller.profile.as_deref())?);
-        if !choice.id.is_empty() {
-            let (mut slots, key) = (self.0.lock(), (caller.name.clone(), choice.id.clone()));
-            let now = Instant::now();
-            match slots.get(&key).filter(|slot| !slot.has_expired(now)) {
-                Some(Slot::Busy) => bail!(SESSION_IS_LOCKED, "Session {} is running another statement", choice.id),
-                None if choice.must_exist => bail!(SESSION_NOT_FOUND, "Session {} does not exist", choice.id),
-                None if slots.len() >= MAX_SESSIONS => {
-                    bail!(TOO_MANY_SIMULTANEOUS_QUERIES, "{MAX_SESSIONS} sessions are open; reuse or close some")
-                }
-                _ => {}
+
+        // Made first, since a failure after the claim would leave the slot busy for ever.
+        let fresh = Box::new(coordinator.session(&caller.name, caller.role, caller.profile.as_deref())?);
+        let kept = if choice.id.is_empty() { None } else { self.claim(&caller.name, &choice)? };
+        Ok(Lease { session: Some(kept.unwrap_or(fresh)), choice, sessions: self.clone() })
+    }
+
+    /// Marks a named session as busy, and gives its state if it has one that has not expired.
+    fn claim(&self, user: &str, choice: &SessionChoice) -> Result<Option<Box<Session>>> {
+        let key = (user.to_string(), choice.id.clone());
+        let mut slots = self.0.lock();
+        let now = Instant::now();
+
+        match slots.get(&key).filter(|slot| !slot.has_expired(now)) {
+            Some(Slot::Busy) => bail!(SESSION_IS_LOCKED, "Session {} is running another statement", choice.id),
+            None if choice.must_exist => bail!(SESSION_NOT_FOUND, "Session {} does not exist", choice.id),
+            None if slots.len() >= MAX_SESSIONS => {
+                bail!(TOO_MANY_SIMULTANEOUS_QUERIES, "{MAX_SESSIONS} sessions are open; reuse or close some")
             }
-            if let Some(Slot::Idle { session: kept, until }) = slots.insert(key, Slot::Busy)
-                && until > now
-            {
-                session = kept;
-            }
+            Some(Slot::Idle { .. }) | None => {}
         }
-        Ok(Lease { session: Some(session), choice, sessions: self.clone() })
+
+        match slots.insert(key, Slot::Busy) {
+            Some(Slot::Idle { session, until }) if until > now => Ok(Some(session)),
+            _ => Ok(None),
+        }
     }
 
     /// Frees the temporary tables of the sessions that have idled too long.
     pub async fn expire_forever(&self) {
         loop {
             tokio::time::sleep(Duration::from_secs(1)).await;
-            let (mut slots, now) = (self.0.lock(), Instant::now());
+
+            let mut slots = self.0.lock();
+            let now = Instant::now();
             slots.retain(|_, slot| !slot.has_expired(now));
             metrics::gauge!("tallyhouse_sessions").set(slots.len() as f64);
         }
@@ -95,14 +107,21 @@ impl Lease {
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        let Some(session) = self.session.take().filter(|_| !self.choice.id.is_empty()) else { return };
+        let Some(session) = self.session.take() else { return };
+        if self.choice.id.is_empty() {
+            return;
+        }
+
         let key = (session.user().to_string(), std::mem::take(&mut self.choice.id));
-        let seconds =
+        let idle_seconds =
             if self.choice.timeout_seconds == 0 { DEFAULT_TIMEOUT_SECONDS } else { self.choice.timeout_seconds };
+
         let mut slots = self.sessions.0.lock();
-        match self.choice.close {
-            true => slots.remove(&key),
-            false => slots.insert(key, Slot::Idle { session, until: Instant::now() + Duration::from_secs(seconds) }),
-        };
+        if self.choice.close {
+            slots.remove(&key);
+        } else {
+            let until = Instant::now() + Duration::from_secs(idle_seconds);
+            slots.insert(key, Slot::Idle { session, until });
+        }
     }
 }

@@ -23,8 +23,9 @@ impl<W: Write> FormatSink<W> {
     }
 
     fn write(&mut self, piece: impl FnOnce(&mut Writer, &mut Vec<u8>) -> Result<()>) -> Result<()> {
+        let writer = self.writer.as_mut().ok_or_else(|| Error::internal("rows came before their header"))?;
         self.buffer.clear();
-        piece(self.writer.as_mut().ok_or_else(|| Error::internal("rows came before their header"))?, &mut self.buffer)?;
+        piece(writer, &mut self.buffer)?;
         Ok(self.out.write_all(&self.buffer)?)
     }
 }

@@ -4,6 +4,7 @@ mod admin;
 mod replies;
 mod request;
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,6 +22,7 @@ use tonic::transport::server::TcpIncoming;
 use tonic::transport::{Identity, Server, ServerTlsConfig};
 use tonic::{Request, Response, Status, Streaming};
 use tonic_health::ServingStatus;
+use tonic_health::server::HealthReporter;
 
 use crate::Service;
 use crate::access::Pem;
@@ -43,10 +45,12 @@ pub(crate) async fn serve(
         let refuse = |cause| error!(INVALID_CONFIG_PARAMETER, "Cannot use the TLS certificate: {cause}");
         server = server.tls_config(config).map_err(refuse)?;
     }
+
     let mut queries = ClickHouseServer::new(Queries(service.clone())).max_decoding_message_size(MAX_MESSAGE_BYTES);
     for encoding in [CompressionEncoding::Gzip, CompressionEncoding::Zstd] {
         queries = queries.accept_compressed(encoding).send_compressed(encoding);
     }
+
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(tally_proto::DESCRIPTORS)
@@ -54,33 +58,40 @@ pub(crate) async fn serve(
     };
     let (reporter, health) = tonic_health::server::health_reporter();
     reporter.set_service_status("", ServingStatus::NotServing).await;
-    let report_health = async {
-        loop {
-            let is_ready = !shutdown.is_cancelled() && service.coordinator.is_ready().await;
-            metrics::gauge!("tallyhouse_coordinator_ready").set(f64::from(is_ready));
-            let status = if is_ready { ServingStatus::Serving } else { ServingStatus::NotServing };
-            for name in ["", tally_proto::clickhouse::click_house_server::SERVICE_NAME] {
-                reporter.set_service_status(name, status).await;
-            }
-            tokio::time::sleep(Duration::from_millis(if is_ready { 2000 } else { 200 })).await;
-        }
-    };
+
     let serving = server
-        .add_service(InterceptedService::new(queries, screen))
-        .add_service(InterceptedService::new(AdminServer::new(admin::Operations(service.clone())), screen))
+        .add_service(InterceptedService::new(queries, screen_request))
+        .add_service(InterceptedService::new(AdminServer::new(admin::Operations(service.clone())), screen_request))
         .add_service(health)
         .add_service(reflection().build_v1().map_err(Error::internal)?)
         .add_service(reflection().build_v1alpha().map_err(Error::internal)?)
         .serve_with_incoming_shutdown(TcpIncoming::from(listener).with_nodelay(Some(true)), shutdown.cancelled());
     tokio::select! {
         outcome = serving => outcome.map_err(|cause| error!(NETWORK_ERROR, "The gRPC server failed: {cause}")),
-        never = report_health => never,
+        never = report_health(&reporter, &service, &shutdown) => match never {},
+    }
+}
+
+/// Keeps the health service and the readiness gauge up to date, until it is dropped.
+async fn report_health(reporter: &HealthReporter, service: &Service, shutdown: &CancellationToken) -> Infallible {
+    loop {
+        let is_ready = !shutdown.is_cancelled() && service.coordinator.is_ready().await;
+        metrics::gauge!("tallyhouse_coordinator_ready").set(f64::from(is_ready));
+
+        // The empty name stands for the whole server.
+        let status = if is_ready { ServingStatus::Serving } else { ServingStatus::NotServing };
+        for name in ["", tally_proto::clickhouse::click_house_server::SERVICE_NAME] {
+            reporter.set_service_status(name, status).await;
+        }
+
+        let pause_ms = if is_ready { 2000 } else { 200 };
+        tokio::time::sleep(Duration::from_millis(pause_ms)).await;
     }
 }
 
 /// Refuses browsers, and leaves replies uncompressed unless the request is compressed: clients offer to decompress
 /// even where it would only slow them.
-fn screen(mut request: Request<()>) -> Result<Request<()>, Status> {
+fn screen_request(mut request: Request<()>) -> Result<Request<()>, Status> {
     let metadata = request.metadata_mut();
     if metadata.contains_key("origin") {
         return Err(Status::permission_denied("A web page may not call this service"));
@@ -94,6 +105,7 @@ fn screen(mut request: Request<()>) -> Result<Request<()>, Status> {
 type Answer<T> = Result<Response<T>, Status>;
 type Replies = BoxStream<'static, Result<Reply, Status>>;
 
+/// The `ClickHouse` service. Its four methods differ only in which directions stream.
 struct Queries(Arc<Service>);
 
 impl Queries {
@@ -109,7 +121,7 @@ impl Queries {
     }
 }
 
-fn only(request: Request<QueryInfo>) -> Request<impl Stream<Item = Result<QueryInfo, Status>>> {
+fn as_stream(request: Request<QueryInfo>) -> Request<impl Stream<Item = Result<QueryInfo, Status>>> {
     request.map(|message| stream::iter([Ok(message)]))
 }
 
@@ -119,15 +131,17 @@ impl ClickHouse for Queries {
     type ExecuteQueryWithStreamIOStream = Replies;
 
     async fn execute_query(&self, request: Request<QueryInfo>) -> Answer<Reply> {
-        Ok(Response::new(replies::merge(self.run(only(request)).await).await))
+        let replies = self.run(as_stream(request)).await;
+        Ok(Response::new(replies::merge(replies).await))
     }
 
     async fn execute_query_with_stream_input(&self, request: Request<Streaming<QueryInfo>>) -> Answer<Reply> {
-        Ok(Response::new(replies::merge(self.run(request).await).await))
+        let replies = self.run(request).await;
+        Ok(Response::new(replies::merge(replies).await))
     }
 
     async fn execute_query_with_stream_output(&self, request: Request<QueryInfo>) -> Answer<Replies> {
-        Ok(Response::new(self.run(only(request)).await.map(Ok).boxed()))
+        Ok(Response::new(self.run(as_stream(request)).await.map(Ok).boxed()))
     }
 
     async fn execute_query_with_stream_io(&self, request: Request<Streaming<QueryInfo>>) -> Answer<Replies> {

@@ -27,10 +27,13 @@ fn reply_to(event: Event, sends_columns: bool) -> Reply {
     let mut reply = Reply::default();
     match event {
         Event::Started(result) => {
-            let columns = result.schema.into_iter().filter(|_| sends_columns);
-            reply.output_columns =
-                columns.map(|field| NameAndType { name: field.name, r#type: field.data_type.to_string() }).collect();
-            (reply.output_format, reply.time_zone) = (result.format, result.settings.session_timezone.name().into());
+            reply.output_format = result.format;
+            reply.time_zone = result.settings.session_timezone.name().into();
+            if sends_columns {
+                for field in result.schema {
+                    reply.output_columns.push(NameAndType { name: field.name, r#type: field.data_type.to_string() });
+                }
+            }
         }
         Event::Output(bytes) => reply.output = bytes,
         Event::Totals(bytes) => reply.totals = bytes,
@@ -60,14 +63,19 @@ pub(super) fn stream(call: Call) -> impl Stream<Item = Reply> {
         let (mut call, reported) = state?;
         loop {
             let event = tokio::time::timeout(PROGRESS_INTERVAL, call.job.next()).await.ok();
+
+            // A reply carries only the progress since the one before.
             let counts = call.job.handle.progress.counts();
-            let progress = Some(progress(counts.since(&reported))).filter(|new| *new != Progress::default());
-            if event.is_none() && progress.is_none() {
+            let increase = progress(counts.since(&reported));
+            let has_progress = increase != Progress::default();
+            if event.is_none() && !has_progress {
                 continue;
             }
+
             let continues = !matches!(event, Some(Event::Finished { .. }));
-            let reply = event.map(|event| reply_to(event, call.sends_columns)).unwrap_or_default();
-            let reply = Reply { progress, query_id: std::mem::take(&mut call.query_id), ..reply };
+            let mut reply = event.map(|event| reply_to(event, call.sends_columns)).unwrap_or_default();
+            reply.progress = has_progress.then_some(increase);
+            reply.query_id = std::mem::take(&mut call.query_id);
             return Some((reply, continues.then_some((call, counts))));
         }
     })
@@ -75,7 +83,8 @@ pub(super) fn stream(call: Call) -> impl Stream<Item = Reply> {
 
 /// All the replies as one.
 pub(super) async fn merge(mut replies: impl Stream<Item = Reply> + Unpin) -> Reply {
-    let (mut all, mut output) = (Reply::default(), Vec::new());
+    let mut all = Reply::default();
+    let mut output = Vec::new();
     while let Some(reply) = replies.next().await {
         output.extend_from_slice(&reply.output);
         if output.len() > MAX_MESSAGE_BYTES {
@@ -83,6 +92,7 @@ pub(super) async fn merge(mut replies: impl Stream<Item = Reply> + Unpin) -> Rep
             let error = error!(TOO_MANY_BYTES, "The result is over {limit} MiB; call a method that streams its output");
             return Reply { query_id: all.query_id, ..failure(&error) };
         }
+
         if let Some(new) = reply.progress {
             let sum = all.progress.get_or_insert_default();
             sum.read_rows += new.read_rows;
@@ -91,6 +101,7 @@ pub(super) async fn merge(mut replies: impl Stream<Item = Reply> + Unpin) -> Rep
             sum.written_rows += new.written_rows;
             sum.written_bytes += new.written_bytes;
         }
+
         // Each of these is set in one reply at most.
         all.query_id += &reply.query_id;
         all.time_zone += &reply.time_zone;
@@ -98,7 +109,11 @@ pub(super) async fn merge(mut replies: impl Stream<Item = Reply> + Unpin) -> Rep
         all.output_columns.extend(reply.output_columns);
         all.totals = all.totals.max(reply.totals);
         all.extremes = all.extremes.max(reply.extremes);
-        (all.stats, all.exception, all.cancelled) = (reply.stats, reply.exception, reply.cancelled);
+
+        // The last reply tells the outcome.
+        all.stats = reply.stats;
+        all.exception = reply.exception;
+        all.cancelled = reply.cancelled;
     }
     Reply { output: output.into(), ..all }
 }

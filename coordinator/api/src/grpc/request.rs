@@ -8,7 +8,7 @@ use futures::StreamExt;
 use futures::stream::{self, BoxStream};
 use tally_coordinator::{QueryHandle, Request, Session};
 use tally_formats::{Codec, Input};
-use tally_proto::clickhouse::{ExternalTable, NameAndType, QueryInfo};
+use tally_proto::clickhouse::{ExternalTable, QueryInfo};
 use tally_types::{DataType, Error, Field, Result, Settings, bail, error};
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
@@ -35,10 +35,12 @@ fn cut_short() -> Error {
     error!(CANNOT_READ_ALL_DATA, "The call ended before a message without next_query_info")
 }
 
+/// Authenticates the call by its first message, and starts the statement that this holds.
 pub(super) async fn start(service: &Arc<Service>, mut messages: Messages, metadata: &MetadataMap) -> Result<Call> {
     let has_inline_totals = metadata.contains_key(tally_proto::INLINE_TOTALS);
     let traceparent =
         metadata.get(tally_cluster::trace::HEADER).and_then(|value| Some(value.to_str().ok()?.to_string()));
+
     let first = messages.next().await.ok_or_else(cut_short)?;
     let mut first = first.map_err(|status| error!(CANNOT_READ_ALL_DATA, "{}", status.message()))?;
     if !first.jwt.is_empty() {
@@ -48,11 +50,13 @@ pub(super) async fn start(service: &Arc<Service>, mut messages: Messages, metada
     if first.cancel {
         bail!(QUERY_WAS_CANCELLED, "The query was cancelled");
     }
+
     if first.transport_compression_type != "stream_gzip" {
         Codec::named(&first.transport_compression_type)?;
     }
     let level = first.output_compression_level.max(0) as u32;
     let compression = Codec::named(&first.output_compression_type)?.map(|codec| (codec, level));
+
     let session = SessionChoice {
         id: first.session_id.clone(),
         must_exist: first.session_check,
@@ -60,13 +64,16 @@ pub(super) async fn start(service: &Arc<Service>, mut messages: Messages, metada
         close: false,
     };
     let lease = service.sessions.lease(&service.coordinator, &caller, session)?;
+
     first.query_id = job::query_id(first.query_id);
-    let (query_id, sends_columns, (sender, later)) =
-        (first.query_id.clone(), first.send_output_columns, mpsc::channel(2));
+    let query_id = first.query_id.clone();
+    let sends_columns = first.send_output_columns;
+    let (sender, later) = mpsc::channel(2);
     let delivery = Delivery { protocol: Protocol::Grpc { has_inline_totals }, compression };
     let job = Job::start(service.clone(), lease, delivery, move |service, session, waiter| {
         Ok(Request { traceparent, ..prepare(first, later, service, session, waiter)? })
     })?;
+
     let listener = AbortOnDropHandle::new(tokio::spawn(listen(messages, sender, job.handle.clone())));
     Ok(Call { job, query_id, sends_columns, _listener: listener })
 }
@@ -90,15 +97,51 @@ fn decompressed(input: Input, compression: &str) -> Result<Input> {
 }
 
 fn add_table(tables: &mut ExternalTables, table: ExternalTable, mut settings: Settings) -> Result<()> {
-    let field = |(column, number): (&NameAndType, usize)| {
-        let name = if column.name.is_empty() { format!("_{number}") } else { column.name.clone() };
-        Ok(Field::new(name, DataType::parse(&column.r#type)?))
-    };
-    let schema = table.columns.iter().zip(1..).map(field).collect::<Result<_>>()?;
-    table.settings.iter().try_for_each(|(name, value)| settings.set(name, value))?;
+    let mut schema = Vec::new();
+    for (index, column) in table.columns.iter().enumerate() {
+        let name = if column.name.is_empty() { format!("_{}", index + 1) } else { column.name.clone() };
+        schema.push(Field::new(name, DataType::parse(&column.r#type)?));
+    }
+
+    for (name, value) in &table.settings {
+        settings.set(name, value)?;
+    }
+
     let compression = if table.data.is_empty() { "" } else { &table.compression_type };
     let data = decompressed(Box::new(Cursor::new(table.data)), compression)?;
     tables.add(&table.name, schema, &table.format, data, &settings)
+}
+
+/// Why no more messages come, although the last one promised another.
+fn interruption(handle: &QueryHandle) -> Error {
+    handle.cancellation.reason().cloned().unwrap_or_else(cut_short)
+}
+
+/// The input data of the remaining messages, with the delimiter before each one's. `messages` is `None` if none follow.
+fn remaining_input(
+    messages: Option<mpsc::Receiver<QueryInfo>>,
+    delimiter: Bytes,
+    handle: QueryHandle,
+) -> BoxStream<'static, Result<Bytes>> {
+    // It ends with the message that promises no other, or with `None` if that one never comes.
+    let promised = stream::unfold(messages, async |messages| {
+        let mut messages = messages?;
+        let next = messages.recv().await;
+        let continues = next.as_ref().is_some_and(|next| next.next_query_info);
+        Some((next, continues.then_some(messages)))
+    });
+
+    let pieces = promised.flat_map(move |next| {
+        stream::iter(match next {
+            None => vec![Err(interruption(&handle))],
+            Some(next) if !next.external_tables.is_empty() => {
+                vec![Err(error!(BAD_ARGUMENTS, "External tables must come before input_data"))]
+            }
+            Some(next) if next.input_data.is_empty() => Vec::new(),
+            Some(next) => vec![Ok(delimiter.clone()), Ok(next.input_data)],
+        })
+    });
+    pieces.boxed()
 }
 
 /// Takes in the external tables, which end where the input begins.
@@ -110,10 +153,11 @@ fn prepare(
     waiter: &Waiter,
 ) -> Result<Request> {
     let settings: Vec<_> = first.settings.into_iter().collect();
-    let (mut tables, mut data, mut continues) = (first.external_tables, first.input_data, first.next_query_info);
+
     let mut external = ExternalTables::default();
-    let handle = waiter.handle.clone();
-    let stopped = move || handle.cancellation.reason().cloned().unwrap_or_else(cut_short);
+    let mut tables = first.external_tables;
+    let mut data = first.input_data;
+    let mut continues = first.next_query_info;
     loop {
         for table in tables {
             add_table(&mut external, table, service.coordinator.settings(session, &settings)?)?;
@@ -121,29 +165,17 @@ fn prepare(
         if !continues || !data.is_empty() {
             break;
         }
-        let next = waiter.wait(later.recv())?.ok_or_else(&stopped)?;
-        (tables, data, continues) = (next.external_tables, next.input_data, next.next_query_info);
+
+        let next = waiter.wait(later.recv())?.ok_or_else(|| interruption(&waiter.handle))?;
+        tables = next.external_tables;
+        data = next.input_data;
+        continues = next.next_query_info;
     }
 
     let compression = if data.is_empty() { "" } else { &first.input_compression_type };
-    let delimiter = first.input_data_delimiter;
-    let rest = stream::unfold(continues.then_some(later), async |later| {
-        let mut later = later?;
-        let next = later.recv().await;
-        let continues = next.as_ref().is_some_and(|next| next.next_query_info);
-        Some((next, continues.then_some(later)))
-    });
-    let rest = rest.flat_map(move |next| {
-        stream::iter(match next {
-            None => vec![Err(stopped())],
-            Some(next) if !next.external_tables.is_empty() => {
-                vec![Err(error!(BAD_ARGUMENTS, "External tables must come before input_data"))]
-            }
-            Some(next) if next.input_data.is_empty() => Vec::new(),
-            Some(next) => vec![Ok(delimiter.clone()), Ok(next.input_data)],
-        })
-    });
-    let input = waiter.reader(stream::iter([Ok::<Bytes, _>(data)]).chain(rest).boxed());
+    let rest = remaining_input(continues.then_some(later), first.input_data_delimiter, waiter.handle.clone());
+    let input = waiter.reader(stream::iter([Ok(data)]).chain(rest).boxed());
+
     Ok(Request {
         query: first.query.into(),
         input: Some(decompressed(input, compression)?),

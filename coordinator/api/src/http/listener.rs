@@ -29,6 +29,7 @@ fn acceptor(pem: &Pem) -> Result<TlsAcceptor, Box<dyn std::error::Error>> {
     #[allow(deprecated, reason = "rustls deprecates ring for its lack of post-quantum ciphers, but gRPC uses it too")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let chain = CertificateDer::pem_slice_iter(&pem.certificate).collect::<Result<_, _>>()?;
+
     let config = rustls::ServerConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()
@@ -50,6 +51,7 @@ impl axum::serve::Listener for Listener {
 
     async fn accept(&mut self) -> (Self::Io, SocketAddr) {
         loop {
+            // A handshake that fails or times out just drops its connection.
             tokio::select! {
                 (stream, peer) = axum::serve::Listener::accept(&mut self.tcp), if self.handshakes.len() < MAX_HANDSHAKES => {
                     _ = stream.set_nodelay(true);

@@ -30,7 +30,7 @@ const HELD_BYTES: usize = 1 << 20;
 const MAX_HELD_BYTES: usize = 256 << 20;
 
 /// Parameters that drivers send, and that change nothing here.
-const IGNORED: [&str; 5] = [
+const IGNORED_PARAMETERS: [&str; 5] = [
     "quota_key",
     "stacktrace",
     "send_progress_in_http_headers",
@@ -56,7 +56,7 @@ impl SharedBody {
     }
 }
 
-/// Each method takes the parameters that it knows. Those left at the end are settings.
+/// An HTTP request that is being read. Each method takes the parameters that it knows. Those left at the end are settings.
 pub(super) struct Call {
     head: Parts,
     /// The `query` parameter, whose strings and data need not be UTF-8.
@@ -80,10 +80,12 @@ impl Call {
             files: Vec::new(),
             query_id: String::new(),
         };
+
         for pair in pairs.split('&').filter(|pair| !pair.is_empty()) {
             let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
             call.set(&percent_decode_str(name).decode_utf8_lossy(), percent_decode_str(value).collect())?;
         }
+
         call.query_id = job::query_id(call.take_or_header("query_id", "x-clickhouse-query-id").unwrap_or_default());
         Ok(call)
     }
@@ -118,17 +120,15 @@ impl Call {
     pub fn credentials(&mut self) -> Result<(String, String)> {
         let name = self.take_or_header("user", "x-clickhouse-user");
         let password = self.take_or_header("password", "x-clickhouse-key");
-        let Some(authorization) = self.header("authorization").filter(|_| name.is_none() && password.is_none()) else {
-            return Ok((name.unwrap_or_default(), password.unwrap_or_default()));
-        };
-        let basic = || {
-            let (_, encoded) =
-                authorization.split_once(' ').filter(|(scheme, _)| scheme.eq_ignore_ascii_case("basic"))?;
-            let text =
-                String::from_utf8(base64::engine::general_purpose::STANDARD.decode(encoded.trim()).ok()?).ok()?;
-            text.split_once(':').map(|(name, password)| (name.into(), password.into()))
-        };
-        basic().ok_or_else(|| error!(AUTHENTICATION_FAILED, "The Authorization header must use the Basic scheme"))
+
+        if name.is_none()
+            && password.is_none()
+            && let Some(authorization) = self.header("authorization")
+        {
+            return parse_basic_authorization(&authorization)
+                .ok_or_else(|| error!(AUTHENTICATION_FAILED, "The Authorization header must use the Basic scheme"));
+        }
+        Ok((name.unwrap_or_default(), password.unwrap_or_default()))
     }
 
     /// The files of a form are external tables, and its other fields are parameters.
@@ -136,11 +136,13 @@ impl Call {
         if !self.header("content-type").is_some_and(|kind| kind.starts_with("multipart/form-data")) {
             return Ok(());
         }
+
         let request = axum::extract::Request::from_parts(self.head.clone(), Body::from_stream(body.pieces()));
         let mut form = Multipart::from_request(request, &()).await.map_err(bad_request)?;
         let refuse = |cause: axum::extract::multipart::MultipartError| {
             bad_request(format!("{} (a form may take {} MiB)", cause.body_text(), MAX_EXTERNAL_BYTES >> 20))
         };
+
         while let Some(field) = form.next_field().await.map_err(refuse)? {
             let name = field.name().unwrap_or_default().to_string();
             let is_described =
@@ -165,17 +167,17 @@ impl Call {
 
     pub fn delivery(&mut self) -> Result<Delivery> {
         let level = self.take_number("http_zlib_compression_level")?.min(9) as u32;
-        let accepted = self.header("accept-encoding").unwrap_or_default().replace(' ', "");
-        let is_accepted = |codec: &Codec| {
-            let mut offers = accepted.split(',').map(|offer| offer.split_once(";q=").unwrap_or((offer, "1")));
-            offers.any(|(name, weight)| name == codec.name() && weight.parse() != Ok(0.0))
+        let codec = if self.take_number("compress")? != 0 {
+            Some(Codec::Blocks)
+        } else {
+            preferred_codec(&self.header("accept-encoding").unwrap_or_default())
         };
-        let codec = [Codec::Zstd, Codec::Lz4, Codec::Gzip, Codec::Deflate].into_iter().find(is_accepted);
-        let codec = if self.take_number("compress")? != 0 { Some(Codec::Blocks) } else { codec };
+
         let protocol = Protocol::Http { exception_tag: uuid::Uuid::new_v4().as_u64_pair().1 };
         Ok(Delivery { protocol, compression: codec.map(|codec| (codec, level)) })
     }
 
+    /// How much output to hold back before the status is sent.
     pub fn held_bytes(&mut self) -> Result<usize> {
         let asked = (self.take_number("buffer_size")? as usize).clamp(HELD_BYTES, MAX_HELD_BYTES);
         Ok(if self.take_number("wait_end_of_query")? != 0 { MAX_HELD_BYTES } else { asked })
@@ -189,6 +191,7 @@ impl Call {
         if self.take_number("decompress")? != 0 {
             body = Codec::Blocks.decompress(body)?;
         }
+
         let (query, input) = split_statement(std::mem::take(&mut self.statement), body)?;
         let mut request = Request {
             query,
@@ -199,19 +202,25 @@ impl Call {
             traceparent: self.header(tally_cluster::trace::HEADER),
             ..Request::default()
         };
+
+        // A file's own parameters must be taken before the rest become settings, under which the file is then read.
         let mut files = Vec::new();
         for (name, data) in std::mem::take(&mut self.files) {
             let mut take = |key: &str| self.parameters.remove(&format!("{name}_{key}"));
-            let (format, types) = (take("format").unwrap_or_default(), take("types"));
-            files.push((parse_columns(take("structure").or(types))?, format, name, data));
+            let format = take("format").unwrap_or_default();
+            let types = take("types");
+            let schema = parse_columns(take("structure").or(types))?;
+            files.push((schema, format, name, data));
         }
+
         for (name, value) in self.parameters {
-            match name.strip_prefix("param_") {
-                Some(parameter) => _ = request.parameters.insert(parameter.into(), value),
-                None if IGNORED.contains(&name.as_str()) => {}
-                None => request.settings.push((name, value)),
+            if let Some(parameter) = name.strip_prefix("param_") {
+                request.parameters.insert(parameter.into(), value);
+            } else if !IGNORED_PARAMETERS.contains(&name.as_str()) {
+                request.settings.push((name, value));
             }
         }
+
         let mut external = ExternalTables::default();
         for (schema, format, name, data) in files {
             let settings = service.coordinator.settings(session, &request.settings)?;
@@ -219,6 +228,33 @@ impl Call {
         }
         Ok(Request { query_id: self.query_id, external_tables: external.tables, ..request })
     }
+}
+
+/// The name and password in `Basic <base64 of name:password>`.
+fn parse_basic_authorization(header: &str) -> Option<(String, String)> {
+    let (scheme, encoded) = header.split_once(' ')?;
+    if !scheme.eq_ignore_ascii_case("basic") {
+        return None;
+    }
+
+    let decoded = base64::engine::general_purpose::STANDARD.decode(encoded.trim()).ok()?;
+    let text = String::from_utf8(decoded).ok()?;
+    let (name, password) = text.split_once(':')?;
+    Some((name.into(), password.into()))
+}
+
+/// The first of our codecs that an `Accept-Encoding` header offers. Its weights count only where they are zero.
+fn preferred_codec(accept_encoding: &str) -> Option<Codec> {
+    let offers = accept_encoding.replace(' ', "");
+    let mut accepted = Vec::new();
+    for offer in offers.split(',') {
+        let (name, weight) = offer.split_once(";q=").unwrap_or((offer, "1"));
+        if weight.parse() != Ok(0.0) {
+            accepted.push(name);
+        }
+    }
+
+    [Codec::Zstd, Codec::Lz4, Codec::Gzip, Codec::Deflate].into_iter().find(|codec| accepted.contains(&codec.name()))
 }
 
 /// Where the data starts, if this is an INSERT that takes data.
@@ -237,9 +273,13 @@ fn split_statement(mut text: Vec<u8>, mut body: Input) -> Result<(Vec<u8>, Optio
         }
         text.push(b'\n');
     }
-    if (&mut body).take(MAX_STATEMENT_BYTES as u64).read_to_end(&mut text)? < MAX_STATEMENT_BYTES {
+
+    let read_bytes = (&mut body).take(MAX_STATEMENT_BYTES as u64).read_to_end(&mut text)?;
+    if read_bytes < MAX_STATEMENT_BYTES {
         return Ok((text, None));
     }
+
+    // The body goes on, which is allowed only if an INSERT's data has begun.
     if data_offset(&text).is_none_or(|offset| offset == text.len()) {
         bail!(SYNTAX_ERROR, "The statement is malformed, or over {} MiB before any data", MAX_STATEMENT_BYTES >> 20);
     }
@@ -252,8 +292,11 @@ fn parse_columns(text: Option<String>) -> Result<Schema> {
     let DataType::Tuple(members) = DataType::parse(&format!("Tuple({text})"))? else {
         bail!(BAD_ARGUMENTS, "'{text}' is not a list of columns");
     };
-    let field = |(member, number): (tally_types::TupleField, usize)| {
-        Field::new(member.name.unwrap_or_else(|| format!("_{number}")), member.data_type)
-    };
-    Ok(members.into_iter().zip(1..).map(field).collect())
+
+    let mut schema = Schema::new();
+    for (index, member) in members.into_iter().enumerate() {
+        let name = member.name.unwrap_or_else(|| format!("_{}", index + 1));
+        schema.push(Field::new(name, member.data_type));
+    }
+    Ok(schema)
 }

@@ -61,6 +61,7 @@ pub(super) fn failure(error: &Error) -> Response {
     response
 }
 
+/// The JSON object of the `X-ClickHouse-Summary` header, whose numbers are strings.
 fn summary(statistics: &Statistics) -> String {
     let counts = &statistics.counts;
     let figures = [
@@ -74,23 +75,27 @@ fn summary(statistics: &Statistics) -> String {
         ("elapsed_ns", statistics.elapsed.as_nanos() as u64),
         ("memory_usage", statistics.peak_memory_bytes),
     ];
-    format!("{{{}}}", figures.map(|(name, figure)| format!("\"{name}\":\"{figure}\"")).join(","))
+    let members = figures.map(|(name, figure)| format!("\"{name}\":\"{figure}\""));
+    format!("{{{}}}", members.join(","))
 }
 
 /// Answers when the statement ends or has written `held_bytes`, whichever is first.
 pub(super) async fn respond(mut job: Job, delivery: Delivery, held_bytes: usize) -> Result<Response> {
-    let (mut headers, mut held) = (HeaderMap::new(), Vec::new());
+    let mut headers = HeaderMap::new();
     set(&mut headers, "content-type", "text/plain; charset=UTF-8");
     set(&mut headers, "x-content-type-options", "nosniff");
     set(&mut headers, "x-clickhouse-server-display-name", "tallyhouse");
+
+    let mut held = Vec::new();
     while held.len() < held_bytes {
         match job.next().await {
             Event::Started(result) => {
                 set(&mut headers, "content-type", tally_formats::content_type(&result.format)?);
                 set(&mut headers, "x-clickhouse-format", &result.format);
                 set(&mut headers, "x-clickhouse-timezone", result.settings.session_timezone.name());
-                if let Some((codec, _)) =
-                    delivery.compression(&result.settings).filter(|(codec, _)| *codec != Codec::Blocks)
+                // ClickHouse's own compressed blocks are no encoding that HTTP knows.
+                if let Some((codec, _)) = delivery.compression(&result.settings)
+                    && codec != Codec::Blocks
                 {
                     set(&mut headers, "content-encoding", codec.name());
                 }
@@ -102,17 +107,20 @@ pub(super) async fn respond(mut job: Job, delivery: Delivery, held_bytes: usize)
             }
         }
     }
+
+    // The result is too long to hold, so the status goes now and the rest streams.
     let so_far = Statistics { counts: job.handle.progress.counts(), ..Statistics::default() };
     set(&mut headers, "x-clickhouse-summary", &summary(&so_far));
     if let Protocol::Http { exception_tag } = delivery.protocol {
         set(&mut headers, "x-clickhouse-exception-tag", &format!("{exception_tag:016x}"));
     }
-    Ok((headers, Body::from_stream(stream::iter([Ok(held.into())]).chain(rest(job)))).into_response())
+    let output = stream::iter([Ok(held.into())]).chain(remaining_output(job));
+    Ok((headers, Body::from_stream(output)).into_response())
 }
 
 /// Once the status has gone, an error ends the output with its text and then breaks the response off, so that even a
 /// client that does not look for the text cannot take part of a result for the whole.
-fn rest(job: Job) -> impl Stream<Item = Result<Bytes>> {
+fn remaining_output(job: Job) -> impl Stream<Item = Result<Bytes>> {
     stream::unfold(Some(job), async |job| {
         let mut job = job?;
         match job.next().await {

@@ -15,14 +15,18 @@ fn quoted(table: &Table) -> Result<String> {
     Ok(format!("{}.{}", quote_name(&table.database), quote_name(&table.name)))
 }
 
+/// The ALTER TABLE that makes a change.
 fn statement(change: &PartitionChange) -> Result<String> {
-    let (table, action) = (quoted(&change.table.clone().unwrap_or_default())?, change.action());
+    let table = quoted(&change.table.clone().unwrap_or_default())?;
+    let action = change.action();
     if action != Action::Restore && (change.original.is_some() || !change.token.is_empty()) {
         bail!(BAD_ARGUMENTS, "Only RESTORE takes an original table or a token");
     }
-    let (partition, argument) =
-        (format!("PARTITION ID {}", quote_string(&change.partition_id)), quote_string(&change.argument));
-    let command = match (action, change.partition_id.is_empty()) {
+
+    let partition = format!("PARTITION ID {}", quote_string(&change.partition_id));
+    let argument = quote_string(&change.argument);
+    let is_whole_table = change.partition_id.is_empty();
+    let command = match (action, is_whole_table) {
         (Action::Freeze, true) => format!("FREEZE WITH NAME {argument}"),
         (Action::Freeze, false) => format!("FREEZE {partition} WITH NAME {argument}"),
         (Action::Restore, true) => match &change.original {
@@ -51,38 +55,46 @@ fn explained(row: &[Value], detached: bool) -> Option<Partition> {
     })
 }
 
+/// Makes a change, unless it is a dry run, and gives the partitions that it affects.
 pub fn change_partitions(
     coordinator: &Coordinator,
     session: &mut Session,
     change: PartitionChange,
     handle: QueryHandle,
 ) -> Result<Partitions> {
-    let (sql, action) = (statement(&change)?, change.action());
+    let sql = statement(&change)?;
+    let action = change.action();
     let token = (!change.token.is_empty()).then(|| ("insert_deduplication_token".to_string(), change.token));
     let request = |sql: String| Request { settings: token.iter().cloned().collect(), ..Request::new(sql) };
 
     let mut explanation = Rows::default();
     coordinator.execute(session, request(format!("EXPLAIN {sql}")), &mut explanation)?;
-    let rows = explanation.blocks.iter().flat_map(|block| (0..block.rows).map(|row| block.row(row)));
-    let partitions: Option<Vec<_>> =
-        rows.map(|row| explained(&row, matches!(action, Action::Attach | Action::Fetch))).collect();
-    let partitions = partitions.ok_or_else(|| Error::internal("EXPLAIN ALTER has other columns"))?;
+
+    let is_detached = matches!(action, Action::Attach | Action::Fetch);
+    let mut partitions = Vec::new();
+    for block in &explanation.blocks {
+        for row in 0..block.rows {
+            let partition = explained(&block.row(row), is_detached);
+            partitions.push(partition.ok_or_else(|| Error::internal("EXPLAIN ALTER has other columns"))?);
+        }
+    }
+
     // In SQL this is no error. An operator who names a partition has most likely mistyped it.
     if partitions.is_empty() && !change.partition_id.is_empty() {
-        let (Table { database, name }, id) = (change.table.unwrap_or_default(), change.partition_id);
+        let Table { database, name } = change.table.unwrap_or_default();
+        let id = change.partition_id;
         let kind = if action == Action::Attach { "detached partition" } else { "partition" };
         bail!(PARTITION_DOESNT_EXIST, "{database}.{name} has no {kind} with the id '{id}'");
     }
+
     if !change.dry_run {
-        coordinator.execute(
-            session,
-            Request { query_id: change.query_id, handle, ..request(sql) },
-            &mut Rows::default(),
-        )?;
+        let alter = Request { query_id: change.query_id, handle, ..request(sql) };
+        coordinator.execute(session, alter, &mut Rows::default())?;
     }
     Ok(Partitions { partitions })
 }
 
+/// Checks a change of members, and gives the partitions that the replica would copy or give up.
 pub fn explain_membership(coordinator: &Coordinator, change: MembershipChange) -> Result<Partitions> {
     let cluster = coordinator.cluster();
     let shard = match change.change {
@@ -91,6 +103,7 @@ pub fn explain_membership(coordinator: &Coordinator, change: MembershipChange) -
         Some(Change::AddShard(new)) => return cluster.check_new_shard(&new.addresses).map(|_| Partitions::default()),
         None => bail!(BAD_ARGUMENTS, "The request names no change"),
     };
+
     let mut held = listings::partitions(coordinator, &Table::default(), Some(shard))?;
     held.partitions.retain(|partition| !partition.detached);
     Ok(held)

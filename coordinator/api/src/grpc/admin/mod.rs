@@ -31,6 +31,7 @@ fn status(error: Error) -> Status {
 }
 
 impl Operations {
+    /// Authenticates the caller, and runs `action` in a session of theirs on a thread that may block.
     async fn run<M: Send + 'static, R: Send + 'static>(
         &self,
         request: Request<M>,
@@ -39,13 +40,15 @@ impl Operations {
         let credential = |key| {
             String::from_utf8_lossy(request.metadata().get(key).map_or(&[], |value| value.as_bytes())).into_owned()
         };
-        let (user, password) = (credential("x-clickhouse-user"), credential("x-clickhouse-key"));
-        let (caller, coordinator) =
-            (self.0.users.authenticate(&user, &password).await.map_err(status)?, self.0.coordinator.clone());
+        let user = credential("x-clickhouse-user");
+        let password = credential("x-clickhouse-key");
+        let caller = self.0.users.authenticate(&user, &password).await.map_err(status)?;
+
+        let coordinator = self.0.coordinator.clone();
         let mut session = coordinator.session(&caller.name, caller.role, caller.profile.as_deref()).map_err(status)?;
-        let outcome =
-            tokio::task::spawn_blocking(move || action(&coordinator, &mut session, request.into_inner())).await;
-        outcome.map_err(Error::internal).flatten().map(Response::new).map_err(status)
+        let task = tokio::task::spawn_blocking(move || action(&coordinator, &mut session, request.into_inner()));
+        let outcome = task.await.map_err(Error::internal).flatten();
+        outcome.map(Response::new).map_err(status)
     }
 }
 
@@ -57,7 +60,7 @@ impl Admin for Operations {
 
     async fn change_partitions(&self, request: Request<PartitionChange>) -> Answer<Partitions> {
         let handle = QueryHandle::default();
-        let _hold = CancelOnDrop(handle.clone());
+        let _cancel_on_drop = CancelOnDrop(handle.clone());
         self.run(request, |coordinator, session, change| {
             changes::change_partitions(coordinator, session, change, handle)
         })
