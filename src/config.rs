@@ -14,6 +14,7 @@ macro_rules! options {
     ($($(#[$doc:meta])* $name:ident: $kind:ty, $variable:literal;)*) => {
         /// Each option is declared once, as a flag, a variable and a key of the file.
         #[derive(clap::Args, Clone, Default, Deserialize)]
+        #[allow(rustdoc::bare_urls, reason = "the fields' comments are the text of --help")]
         #[serde(default, deny_unknown_fields)]
         pub struct Config {
             /// A TOML file with these same options, and users and profiles
@@ -33,6 +34,7 @@ macro_rules! options {
         }
 
         impl Config {
+            /// Takes from `file` whatever `self` leaves open.
             fn over(self, file: Config) -> Config {
                 Config { file: self.file, $($name: self.$name.or(file.$name),)* ..file }
             }
@@ -81,6 +83,7 @@ options! {
     otlp_endpoint: String, "TALLYHOUSE_OTLP_ENDPOINT";
 }
 
+/// The error for an option that cannot be used.
 pub fn invalid(problem: impl std::fmt::Display) -> Error {
     error!(INVALID_CONFIG_PARAMETER, "{problem}")
 }
@@ -96,10 +99,22 @@ pub fn host_name() -> String {
 /// The `TALLYHOUSE_*` variables that no command reads. They are not refused, since Kubernetes sets some by itself.
 pub fn unknown_variables() -> Vec<String> {
     let program = <crate::Command as clap::CommandFactory>::command();
-    let known: Vec<_> =
-        program.get_subcommands().flat_map(clap::Command::get_arguments).filter_map(clap::Arg::get_env).collect();
-    let names = std::env::vars_os().map(|(name, _)| name).filter(|name| !known.contains(&name.as_os_str()));
-    names.filter_map(|name| name.into_string().ok()).filter(|name| name.starts_with("TALLYHOUSE_")).collect()
+    let arguments = program.get_subcommands().flat_map(clap::Command::get_arguments);
+    let known: Vec<_> = arguments.filter_map(clap::Arg::get_env).collect();
+
+    let mut unknown = Vec::new();
+    for (name, _) in std::env::vars_os() {
+        let Some(text) = name.to_str() else { continue };
+        if text.starts_with("TALLYHOUSE_") && !known.contains(&name.as_os_str()) {
+            unknown.push(text.to_string());
+        }
+    }
+    unknown
+}
+
+fn is_host_and_port(address: &str) -> bool {
+    let Some((host, port)) = address.rsplit_once(':') else { return false };
+    !host.is_empty() && port.parse::<u16>().is_ok_and(|port| port != 0)
 }
 
 impl Config {
@@ -119,13 +134,11 @@ impl Config {
     fn with_file(self) -> Result<Config> {
         let Some(path) = &self.file else { return Ok(self) };
         let text = read(path)?;
+
         // The parser's own message quotes the line, which may hold a secret.
         let file = toml::from_slice(&text).map_err(|problem| {
-            let line = 1 + text
-                .iter()
-                .take(problem.span().map_or(0, |span| span.start))
-                .filter(|&&byte| byte == b'\n')
-                .count();
+            let offset = problem.span().map_or(0, |span| span.start);
+            let line = 1 + text.iter().take(offset).filter(|&&byte| byte == b'\n').count();
             invalid(format!("{}, line {line}: {}", path.display(), problem.message()))
         })?;
         Ok(self.over(file))
@@ -148,24 +161,30 @@ impl Config {
     pub fn node_socket(&self, address: &str) -> SocketAddr {
         let own_ip = address.parse::<SocketAddr>().ok().map(|own| own.ip());
         let own_port = address.rsplit(':').next().and_then(|port| port.parse().ok());
-        SocketAddr::new(
-            self.listen.or(own_ip).unwrap_or(self.listen()),
-            self.node_port.or(own_port).unwrap_or_default(),
-        )
+
+        let ip = self.listen.or(own_ip).unwrap_or(self.listen());
+        let port = self.node_port.or(own_port).unwrap_or_default();
+        SocketAddr::new(ip, port)
     }
 
     /// Each shard's addresses.
     pub fn shards(&self) -> Result<Vec<Vec<String>>> {
-        let text = self
-            .topology
-            .as_ref()
-            .ok_or_else(|| invalid("Give --topology, such as 'a:9200,b:9200,c:9200;d:9200,e:9200,f:9200'"))?;
-        let address =
-            |entry: &str| match entry.trim().rsplit_once(':').map(|(host, port)| (host.len(), port.parse::<u16>())) {
-                Some((1.., Ok(1..))) => Ok(entry.trim().to_string()),
-                _ => Err(invalid(format!("'{entry}' in the topology is not host:port"))),
-            };
-        text.split(';').map(|shard| shard.split(',').map(address).collect()).collect()
+        let Some(topology) = &self.topology else {
+            return Err(invalid("Give --topology, such as 'a:9200,b:9200,c:9200;d:9200,e:9200,f:9200'"));
+        };
+
+        let mut shards = Vec::new();
+        for shard in topology.split(';') {
+            let mut addresses = Vec::new();
+            for entry in shard.split(',') {
+                if !is_host_and_port(entry.trim()) {
+                    return Err(invalid(format!("'{entry}' in the topology is not host:port")));
+                }
+                addresses.push(entry.trim().to_string());
+            }
+            shards.push(addresses);
+        }
+        Ok(shards)
     }
 
     /// This node's shard, from 1, and its address.
@@ -175,39 +194,52 @@ impl Config {
             Some(address) => entry == address,
             None => entry.split([':', '.']).next() == host.split('.').next(),
         };
+
         let mut found = Vec::new();
         for (entries, shard) in self.shards()?.into_iter().zip(1..) {
             found.extend(entries.into_iter().filter(is_mine).map(|entry| (shard, entry)));
         }
+
         let name = self.address.as_ref().unwrap_or(&host);
-        match (found.pop(), found.pop()) {
-            (Some(only), None) => Ok(only),
-            (None, _) => Err(invalid(format!("The topology has no entry for {name}; give --address"))),
+        match found.as_slice() {
+            [only] => Ok(only.clone()),
+            [] => Err(invalid(format!("The topology has no entry for {name}; give --address"))),
             _ => Err(invalid(format!("The topology has several entries for {name}; give each node its own --address"))),
         }
     }
 
+    /// How the cluster's processes know each other. It reads the certificate's files.
     pub fn security(&self) -> Result<Security> {
-        let tls = |dir: &PathBuf| {
-            Ok::<_, Error>(MutualTls {
+        let tls = match &self.cluster_tls_dir {
+            Some(dir) => Some(MutualTls {
                 authority: read(&dir.join("ca.crt"))?,
                 certificate: read(&dir.join("tls.crt"))?,
                 key: read(&dir.join("tls.key"))?,
-            })
+            }),
+            None => None,
         };
-        Ok(Security { secret: self.cluster_secret.clone(), tls: self.cluster_tls_dir.as_ref().map(tls).transpose()? })
+        Ok(Security { secret: self.cluster_secret.clone(), tls })
     }
 
+    /// A new budget for the whole process: as configured, or 80% of what it may use.
     pub fn memory(&self) -> Arc<MemoryBudget> {
         let share = || crate::limits::memory_bytes(Path::new("/")).map_or(0, |bytes| bytes / 10 * 8);
         MemoryBudget::root(self.max_server_memory_usage.unwrap_or_else(share) as usize)
     }
 
+    /// Each profile's settings, with their values as text.
     pub fn setting_profiles(&self) -> BTreeMap<String, Vec<(String, String)>> {
-        let setting = |(name, value): (&String, &toml::Value)| {
-            (name.clone(), value.as_str().map_or_else(|| value.to_string(), String::from))
-        };
-        self.profiles.iter().map(|(name, settings)| (name.clone(), settings.iter().map(setting).collect())).collect()
+        let mut profiles = BTreeMap::new();
+        for (profile, values) in &self.profiles {
+            let mut settings = Vec::new();
+            for (name, value) in values {
+                // Printing a string would put TOML's quotes round it.
+                let text = value.as_str().map_or_else(|| value.to_string(), String::from);
+                settings.push((name.clone(), text));
+            }
+            profiles.insert(profile.clone(), settings);
+        }
+        profiles
     }
 }
 

@@ -41,38 +41,53 @@ fn replace_file(path: &Path, text: &str) -> Result<()> {
 /// Free ports from below the range that outgoing connections take theirs from, so that none takes a stopped node's.
 fn free_addresses(count: usize, reserved: [u16; 2]) -> Result<Vec<String>> {
     const PORTS: std::ops::Range<u16> = 22_000..32_000;
+
+    // Launchers that start together begin their searches far apart.
     let start = (std::process::id() as usize * 101) % PORTS.len();
     let candidates = PORTS.cycle().skip(start).take(PORTS.len()).filter(|port| !reserved.contains(port));
     let free = candidates.filter(|&port| TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok());
+
     let addresses: Vec<String> = free.take(count).map(|port| format!("127.0.0.1:{port}")).collect();
-    if addresses.len() < count { Err(invalid(format!("There are not {count} free ports"))) } else { Ok(addresses) }
+    if addresses.len() < count {
+        return Err(invalid(format!("There are not {count} free ports")));
+    }
+    Ok(addresses)
 }
 
 /// The nodes' addresses are their names, so they are picked once and kept.
-fn topology(dir: &Path, config: &Config, shards: usize, replicas: usize) -> Result<Config> {
+fn with_topology(dir: &Path, config: &Config, shards: usize, replicas: usize) -> Result<Config> {
     let path = dir.join("topology");
     if !path.exists() {
         let addresses = free_addresses(shards * replicas, config.client_ports())?;
-        replace_file(&path, &addresses.chunks(replicas).map(|shard| shard.join(",")).collect::<Vec<_>>().join(";"))?;
+        let shard_lists: Vec<String> = addresses.chunks(replicas).map(|shard| shard.join(",")).collect();
+        replace_file(&path, &shard_lists.join(";"))?;
     }
-    let config = Config { topology: Some(String::from_utf8_lossy(&read(&path)?).into()), ..config.clone() };
-    let found = config.shards()?;
-    if (found.len(), found[0].len()) != (shards, replicas) {
-        let (shards, replicas) = (found.len(), found[0].len());
+
+    let topology = String::from_utf8_lossy(&read(&path)?).into_owned();
+    let config = Config { topology: Some(topology), ..config.clone() };
+
+    let stored = config.shards()?;
+    let stored_shards = stored.len();
+    let stored_replicas = stored[0].len();
+    if stored_shards != shards || stored_replicas != replicas {
+        let dir = dir.display();
         return Err(invalid(format!(
-            "{} holds a cluster made with --shards {shards} --replicas {replicas}",
-            dir.display()
+            "{dir} holds a cluster made with --shards {stored_shards} --replicas {stored_replicas}"
         )));
     }
     Ok(config)
 }
 
+/// `--name value`, or nothing if there is no value.
 fn flag(name: &str, value: Option<impl ToString>) -> Vec<String> {
-    value.map_or(Vec::new(), |value| vec![format!("--{name}"), value.to_string()])
+    match value {
+        Some(value) => vec![format!("--{name}"), value.to_string()],
+        None => Vec::new(),
+    }
 }
 
-fn processes(dir: &Path, config: &Config) -> Result<Vec<Process>> {
-    let program = std::env::current_exe()?.display().to_string();
+/// The flags that every child gets.
+fn shared_flags(config: &Config) -> Result<Vec<String>> {
     let file = config.file.as_ref().map(std::path::absolute).transpose()?;
     let shared = [
         flag("topology", config.topology.as_ref()),
@@ -87,12 +102,21 @@ fn processes(dir: &Path, config: &Config) -> Result<Vec<Process>> {
         flag("log", config.log.as_ref()),
         flag("log-json", config.log_json),
     ];
-    let process = |role: &'static str, data_dir: &Path, own: Vec<String>| {
-        let command =
-            [vec![program.clone(), role.into()], flag("data-dir", Some(data_dir.display())), own, shared.concat()]
-                .concat();
+    Ok(shared.concat())
+}
+
+/// The nodes, and then the coordinator. None has a pid yet.
+fn plan_processes(dir: &Path, config: &Config) -> Result<Vec<Process>> {
+    let program = std::env::current_exe()?.display().to_string();
+    let shared = shared_flags(config)?;
+    let process = |role: &'static str, data_dir: &Path, own_flags: Vec<String>| {
+        let mut command = vec![program.clone(), role.into()];
+        command.extend(flag("data-dir", Some(data_dir.display())));
+        command.extend(own_flags);
+        command.extend_from_slice(&shared);
         Process { role, shard: None, replica: None, pid: 0, data_dir: None, command }
     };
+
     let mut all = Vec::new();
     for (addresses, shard) in config.shards()?.iter().zip(1..) {
         for (address, replica) in addresses.iter().zip(1..) {
@@ -107,6 +131,7 @@ fn processes(dir: &Path, config: &Config) -> Result<Vec<Process>> {
             });
         }
     }
+
     let own = [
         flag("listen", config.listen),
         flag("http-port", config.http_port),
@@ -123,41 +148,57 @@ pub async fn run(config: &Config, shards: usize, replicas: usize, stop: Cancella
     let dir = config.data_dir().canonicalize()?;
     let lock = std::fs::File::create(dir.join("cluster.lock"))?;
     lock.try_lock().map_err(|_| invalid(format!("Another cluster is running in {}", dir.display())))?;
+
     // Nodes without a coordinator would look like a cluster that never gets ready.
     for port in config.client_ports() {
         let socket = SocketAddr::new(config.listen(), port);
         TcpListener::bind(socket).map_err(|problem| invalid(format!("Cannot listen on {socket}: {problem}")))?;
     }
-    let (mut processes, mut watchers) =
-        (processes(&dir, &topology(&dir, config, shards, replicas)?)?, tokio::task::JoinSet::new());
+
+    let config = with_topology(&dir, config, shards, replicas)?;
+    let mut processes = plan_processes(&dir, &config)?;
+    let mut watchers = tokio::task::JoinSet::new();
     for process in &mut processes {
-        let mut command = Command::new(&process.command[0]);
-        // A secret stays off the command line, which every user of the machine can read.
-        command
-            .args(&process.command[1..])
-            .envs(config.cluster_secret.iter().map(|secret| ("TALLYHOUSE_CLUSTER_SECRET", secret)));
-        let child = command.stdin(Stdio::null()).kill_on_drop(true).spawn()?;
+        let child = spawn(process, config.cluster_secret.as_deref())?;
         process.pid = child.id().unwrap_or(0);
         watchers.spawn(watch(child, process.role, stop.clone()));
     }
+
     let listing =
         serde_json::to_string_pretty(&serde_json::json!({ "processes": processes })).map_err(Error::internal)?;
     replace_file(&dir.join("cluster.json"), &listing)?;
+
     stop.cancelled().await;
     watchers.join_all().await;
     Ok(())
 }
 
+fn spawn(process: &Process, cluster_secret: Option<&str>) -> Result<Child> {
+    let mut command = Command::new(&process.command[0]);
+    command.args(&process.command[1..]).stdin(Stdio::null()).kill_on_drop(true);
+
+    // A secret stays off the command line, which every user of the machine can read.
+    if let Some(secret) = cluster_secret {
+        command.env("TALLYHOUSE_CLUSTER_SECRET", secret);
+    }
+    Ok(command.spawn()?)
+}
+
+/// Reports a child that ends by itself, and ends it at `stop`.
 async fn watch(mut child: Child, role: &str, stop: CancellationToken) {
     let pid = child.id();
-    if let Some(status) = stop.run_until_cancelled(child.wait()).await {
-        return tracing::warn!(
-            pid,
-            "A {role} has ended: {}",
-            status.map_or_else(|problem| problem.to_string(), |status| status.to_string())
-        );
+    if let Some(outcome) = stop.run_until_cancelled(child.wait()).await {
+        let ending = match outcome {
+            Ok(status) => status.to_string(),
+            Err(problem) => problem.to_string(),
+        };
+        tracing::warn!(pid, "A {role} has ended: {ending}");
+        return;
     }
+
     // It may have ended just now, and dropping the child kills one that will not.
-    _ = pid.and_then(|pid| Pid::from_raw(pid as i32)).map(|pid| kill_process(pid, Signal::TERM));
+    if let Some(pid) = pid.and_then(|pid| Pid::from_raw(pid as i32)) {
+        _ = kill_process(pid, Signal::TERM);
+    }
     _ = tokio::time::timeout(STOP_TIMEOUT, child.wait()).await;
 }

@@ -11,19 +11,25 @@ fn number_in(path: &Path) -> Option<u64> {
 /// cgroups. `root` is the root of the file system.
 pub fn memory_bytes(root: &Path) -> Option<u64> {
     let groups = std::fs::read_to_string(root.join("proc/self/cgroup")).unwrap_or_default();
-    let limit = |line: &str| {
-        let (controllers, group) = line.split_once(':')?.1.split_once(':')?;
-        let (mount, file) = match controllers {
-            "" => ("sys/fs/cgroup", "memory.max"),
-            "memory" => ("sys/fs/cgroup/memory", "memory.limit_in_bytes"),
-            _ => return None,
-        };
-        // In a container the group itself is often mounted as the top, which is the last of these.
-        let ancestors = Path::new(group.trim_start_matches('/')).ancestors();
-        ancestors.filter_map(|group| number_in(&root.join(mount).join(group).join(file))).min()
+    let cgroup_limits = groups.lines().filter_map(|line| cgroup_limit_bytes(root, line));
+    let machine_bytes = number_in(&root.join("proc/meminfo")).map(|kib| kib * 1024);
+    cgroup_limits.chain(machine_bytes).min()
+}
+
+/// The tightest memory limit on the group in a line of `/proc/self/cgroup`, which reads `id:controllers:group`.
+fn cgroup_limit_bytes(root: &Path, line: &str) -> Option<u64> {
+    let (_id, rest) = line.split_once(':')?;
+    let (controllers, group) = rest.split_once(':')?;
+    let (mount, file) = match controllers {
+        // Version 2 names no controllers.
+        "" => ("sys/fs/cgroup", "memory.max"),
+        "memory" => ("sys/fs/cgroup/memory", "memory.limit_in_bytes"),
+        _ => return None,
     };
-    let machine = number_in(&root.join("proc/meminfo")).map(|kib| kib * 1024);
-    groups.lines().filter_map(limit).chain(machine).min()
+
+    // In a container the group itself is often mounted as the top, which is the last of these.
+    let ancestors = Path::new(group.trim_start_matches('/')).ancestors();
+    ancestors.filter_map(|group| number_in(&root.join(mount).join(group).join(file))).min()
 }
 
 pub fn resident_bytes() -> Option<u64> {

@@ -26,30 +26,42 @@ pub struct LocalArgs {
     shell: ShellArgs,
 }
 
+/// Starts a node and a coordinator in this process, and runs the shell on them.
 pub fn run(args: &LocalArgs, runtime: &Handle) -> Result<()> {
-    let (scratch, memory) = (tempfile::tempdir()?, Config::default().memory());
+    let scratch = tempfile::tempdir()?;
+    let memory = Config::default().memory();
+
+    // Tables in a temporary folder need not survive a crash.
+    let is_durable = args.data_dir.is_some();
     let dir = args.data_dir.clone().unwrap_or(scratch.path().join("data"));
-    let config = NodeConfig { memory: memory.clone(), sync: args.data_dir.is_some(), ..NodeConfig::standalone(dir) };
+    let config = NodeConfig { memory: memory.clone(), sync: is_durable, ..NodeConfig::standalone(dir) };
     let node = runtime.block_on(Node::start(config))?;
+
     let options = Options { memory, allow_files: true, temp_dir: scratch.path().into(), ..Options::default() };
     let coordinator = Coordinator::new(Cluster::local(node.clone(), runtime.clone()), options);
-    let mut local =
-        Local { session: coordinator.session("default", Role::Admin, None)?, coordinator, runtime: runtime.clone() };
-    let choose = |database| {
-        local.run(format!("USE {}", tally_types::quote_name(database)).into(), None, &mut Vec::new(), &|_, _| {})
-    };
-    let outcome = args.database.as_deref().map_or(Ok(()), choose).and_then(|()| shell::run(&args.shell, &mut local));
+    let session = coordinator.session("default", Role::Admin, None)?;
+    let mut backend = LocalBackend { coordinator, session, runtime: runtime.clone() };
+
+    let outcome = run_shell(args, &mut backend);
     runtime.block_on(node.shutdown());
     outcome
 }
 
-struct Local {
+fn run_shell(args: &LocalArgs, backend: &mut LocalBackend) -> Result<()> {
+    if let Some(database) = &args.database {
+        let sql = format!("USE {}", tally_types::quote_name(database));
+        backend.run(sql.into(), None, &mut Vec::new(), &|_, _| {})?;
+    }
+    shell::run(&args.shell, backend)
+}
+
+struct LocalBackend {
     coordinator: Coordinator,
     session: Session,
     runtime: Handle,
 }
 
-impl Backend for Local {
+impl Backend for LocalBackend {
     fn run(
         &mut self,
         statement: Statement,
@@ -60,16 +72,21 @@ impl Backend for Local {
         let default_format = Some(statement.format).filter(|format| !format.is_empty());
         let settings = statement.settings.into_iter().collect();
         let request = Request { input, default_format, settings, ..Request::new(statement.sql) };
-        let (handle, finished) = (request.handle.clone(), tokio_util::sync::CancellationToken::new());
+
+        // The statement blocks this thread, so another listens for Ctrl-C and reports progress.
+        let handle = request.handle.clone();
+        let finished = tokio_util::sync::CancellationToken::new();
         let watch = async {
             loop {
                 tokio::select! {
                     _ = tokio::signal::ctrl_c() => handle.cancellation.cancel(),
                     () = tokio::time::sleep(std::time::Duration::from_millis(100)) => {}
                 }
-                watcher(handle.progress.counts().read_rows, handle.progress.counts().total_rows_to_read);
+                let counts = handle.progress.counts();
+                watcher(counts.read_rows, counts.total_rows_to_read);
             }
         };
+
         std::thread::scope(|scope| {
             scope.spawn(|| self.runtime.block_on(finished.run_until_cancelled(watch)));
             let _stop_watching = finished.drop_guard_ref();

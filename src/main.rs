@@ -96,13 +96,17 @@ fn run(command: Command, runtime: &Handle) -> Result<()> {
     }
 }
 
+/// Prepares the process, and runs the command on a thread whose stack holds the deepest expressions.
 fn start(command: Command) -> Result<()> {
     limits::allow_many_files();
-    allocator::look_after_memory(!matches!(command, Command::Coordinator(_)))?;
+    let scans = !matches!(command, Command::Coordinator(_));
+    allocator::look_after_memory(scans)?;
+
     let runtime =
         tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(tally_exec::STACK_BYTES).build()?;
     let handle = runtime.handle().clone();
     let main = std::thread::Builder::new().stack_size(tally_exec::STACK_BYTES).spawn(move || run(command, &handle))?;
+
     let outcome = main.join().map_err(|_| Error::internal("the main thread panicked"));
     runtime.shutdown_background();
     outcome?

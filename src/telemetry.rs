@@ -28,6 +28,7 @@ impl Drop for Traces {
     }
 }
 
+/// Exports spans to a collector, under the role's name and the node's address or the host's name.
 fn provider(endpoint: &str, config: &Config, role: &str) -> Result<SdkTracerProvider> {
     if !endpoint.starts_with("http://") {
         return Err(invalid(
@@ -35,6 +36,7 @@ fn provider(endpoint: &str, config: &Config, role: &str) -> Result<SdkTracerProv
         ));
     }
     let exporter = SpanExporter::builder().with_tonic().with_endpoint(endpoint).build().map_err(invalid)?;
+
     let instance = match config.identity() {
         Ok((_, address)) if role == "node" => address,
         _ => host_name(),
@@ -49,6 +51,7 @@ fn provider(endpoint: &str, config: &Config, role: &str) -> Result<SdkTracerProv
 pub fn start(config: &Config, role: &str) -> Result<Traces> {
     let provider = config.otlp_endpoint.as_ref().map(|endpoint| provider(endpoint, config, role)).transpose()?;
     opentelemetry::global::set_text_map_propagator(TraceContextPropagator::new());
+
     // Whatever the log level, so that `warn` neither stops the traces nor takes the ids from the warnings.
     let is_own_span =
         |found: &Metadata| found.is_span() && *found.level() <= Level::INFO && found.target().starts_with("tally");
@@ -57,6 +60,7 @@ pub fn start(config: &Config, role: &str) -> Result<Traces> {
         let layer = tracing_opentelemetry::layer().with_tracer(provider.tracer("tallyhouse"));
         layer.with_location(false).with_threads(false).with_filter(own_spans())
     });
+
     let text = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal());
     let logs = match config.log_json {
         Some(true) => text.json().flatten_event(true).with_current_span(false).boxed(),
@@ -64,6 +68,7 @@ pub fn start(config: &Config, role: &str) -> Result<Traces> {
     };
     let level = EnvFilter::try_new(config.log.as_deref().unwrap_or("info"));
     let level = level.map_err(|problem| invalid(format!("Cannot use the option log: {problem}")))?;
+
     tracing_subscriber::registry()
         .with(logs.with_filter(level.or(own_spans())))
         .with(spans)
