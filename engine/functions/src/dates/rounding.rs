@@ -126,7 +126,7 @@ fn floor(value: i64, step: i64, origin: i64) -> i64 {
 fn start_of(call: &Call, unit: IntervalUnit, count: i64) -> Bound {
     call.expect("ts")?;
     let result = if unit <= IntervalUnit::Day { DataType::DateTime(call.named_zone(0)?) } else { DataType::Date };
-    Rounding { wall: Wall::of(call, 0, call.clock(0)?)?, index: 0, result }.to_named_period(unit, count)
+    Rounding { wall: Wall::of(call, 0, call.clock(0)?)?, index: 0, result }.down_to_named_period(unit, count)
 }
 
 fn start_of_week(call: &Call) -> Bound {
@@ -145,7 +145,7 @@ fn truncate(call: &Call) -> Bound {
         (false, true) => DataType::Date32,
         (false, false) => DataType::Date,
     };
-    Rounding { wall: Wall::of(call, 1, call.clock(1)?)?, index: 1, result }.to_named_period(unit, 1)
+    Rounding { wall: Wall::of(call, 1, call.clock(1)?)?, index: 1, result }.down_to_named_period(unit, 1)
 }
 
 fn start_of_interval(call: &Call) -> Bound {
@@ -161,7 +161,7 @@ fn start_of_interval(call: &Call) -> Bound {
     };
     let rounding = Rounding { wall: Wall::of(call, 0, call.clock(0)?)?, index: 0, result };
     if call.args.get(2).is_none_or(|arg| arg.data_type.is_string()) {
-        return rounding.to_period(unit, count);
+        return rounding.down_to_period(unit, count);
     }
 
     let step = unit.seconds().ok_or_else(|| call.refusal())? * count;
@@ -197,15 +197,15 @@ impl Rounding {
     }
 
     /// Like [`to_period`](Self::to_period), but a DateTime's first day is 1970-01-01, as a Date's is.
-    fn to_named_period(self, unit: IntervalUnit, count: i64) -> Bound {
+    fn down_to_named_period(self, unit: IntervalUnit, count: i64) -> Bound {
         if unit == IntervalUnit::Day && matches!(self.result, DataType::DateTime(_)) {
             return self.on_wall_clock(DAY, |wall| floor(wall, DAY, 0).max(0));
         }
-        self.to_period(unit, count)
+        self.down_to_period(unit, count)
     }
 
-    fn to_period(self, unit: IntervalUnit, count: i64) -> Bound {
-        let Some(unit_seconds) = unit.seconds() else { return self.to_months(unit, count) };
+    fn down_to_period(self, unit: IntervalUnit, count: i64) -> Bound {
+        let Some(unit_seconds) = unit.seconds() else { return self.down_to_months(unit, count) };
         let step = unit_seconds * count;
         match unit {
             IntervalUnit::Week => self.on_wall_clock(DAY, move |wall| floor(wall, step, FIRST_MONDAY)),
@@ -214,12 +214,12 @@ impl Rounding {
             IntervalUnit::Hour if count > 1 => {
                 self.on_wall_clock(HOUR, move |wall| floor(wall, step, floor(wall, DAY, 0)))
             }
-            _ if self.takes_time() => self.to_short_period(unit_seconds, step),
+            _ if self.takes_time() => self.down_to_short_period(unit_seconds, step),
             _ => self.on_wall_clock(DAY, move |wall| floor(wall, step, 0)),
         }
     }
 
-    fn to_months(self, unit: IntervalUnit, count: i64) -> Bound {
+    fn down_to_months(self, unit: IntervalUnit, count: i64) -> Bound {
         let step = unit.months() * count;
         let origin = if unit == IntervalUnit::Year { 0 } else { 1900 * 12 };
         self.on_wall_clock(DAY, move |wall| {
@@ -231,7 +231,7 @@ impl Rounding {
 
     /// One hour, or any number of minutes or seconds. They are counted from 1970 where the zone's offsets allow it,
     /// and otherwise from the start of the day.
-    fn to_short_period(self, unit_seconds: i64, step: i64) -> Bound {
+    fn down_to_short_period(self, unit_seconds: i64, step: i64) -> Bound {
         let clock = self.wall.clock.clone();
         if clock.is_utc() {
             return self.in_elapsed_time(unit_seconds, move |at| floor(at.instant, step, 0));
