@@ -9,7 +9,7 @@ use tally_testkit::files_under;
 
 use crate::command_line::run;
 
-const VERSIONS: [u32; 1] = [1];
+const VERSIONS: [u32; 2] = [1, 2];
 
 fn unpack(version: u32) -> tempfile::TempDir {
     unpack_archive(&format!("format-{version}"))
