@@ -19,20 +19,22 @@ pub struct Interner {
     /// From a value's hash to its number.
     slots: Slots,
     pub(crate) seed: u64,
-    dictionaries: Vec<Known>,
+    dictionaries: Vec<KnownDictionary>,
     /// Whether it may number entries that no row has used.
     is_eager: bool,
     /// How many it has numbered so, for its owner to reset.
     pub(crate) unasked: usize,
     /// The values as they last were asked for.
     shared: Option<Arc<Column>>,
-    /// How many values there were when they last were asked for, and the rows copied out since there were that many.
-    copied: (usize, usize),
+    /// How many values there were when they last were asked for.
+    len_when_asked: usize,
+    /// The rows copied out since there were that many.
+    rows_copied: usize,
 }
 
 /// A dictionary that has been met.
 #[derive(Default)]
-struct Known {
+struct KnownDictionary {
     entries: Weak<Column>,
     rows_seen: usize,
     /// For each entry, its number or `EMPTY`. Empty until enough rows have come to repay its room.
@@ -40,6 +42,7 @@ struct Known {
 }
 
 impl Interner {
+    /// An interner for values of this type, with none yet.
     pub fn new(data_type: &DataType) -> Self {
         Interner {
             data_type: data_type.clone(),
@@ -50,7 +53,8 @@ impl Interner {
             is_eager: false,
             unasked: 0,
             shared: None,
-            copied: (0, 0),
+            len_when_asked: 0,
+            rows_copied: 0,
         }
     }
 
@@ -59,6 +63,7 @@ impl Interner {
         Interner { is_eager: true, ..self }
     }
 
+    /// The number of distinct values.
     pub fn len(&self) -> usize {
         self.values.len()
     }
@@ -67,6 +72,7 @@ impl Interner {
         self.values.is_empty()
     }
 
+    /// The memory that it holds.
     pub fn byte_size(&self) -> usize {
         let dictionaries: usize = self.dictionaries.iter().map(|known| 4 * known.numbers.len()).sum();
         self.values.bytes.capacity() + 8 * self.values.offsets.capacity() + self.slots.byte_size() + dictionaries
@@ -87,28 +93,38 @@ impl Interner {
     fn number_codes(&mut self, dict: &DictColumn, out: &mut Vec<u32>) {
         const WANTED: u32 = EMPTY - 1;
         const ENTRIES_PER_ROW_SEEN: usize = 16;
-        let (position, entries) = (self.remember(&dict.values), dict.values.len());
+
+        // Until a dictionary has had enough rows to repay a table of its entries, each row is looked up.
+        let position = self.remember(&dict.values);
+        let entries = dict.values.len();
         let known = &mut self.dictionaries[position];
         known.rows_seen += dict.codes.len();
         if known.rows_seen * ENTRIES_PER_ROW_SEEN < entries {
             return self.number_entries(&dict.values, &dict.codes, out);
         }
+
         // Taking all the rest at once ends the misses, which would otherwise trickle in with every batch.
         let takes_all = self.is_eager && known.rows_seen >= entries / 2;
         let mut numbers = std::mem::take(&mut known.numbers);
         numbers.resize(entries, EMPTY);
         if translate(&dict.codes, &numbers, out) {
             let used = if takes_all { (0..entries as u32).collect() } else { dict.codes.clone() };
-            let (mut codes, mut found) = (vec![0; used.len() + 1], 0);
+
+            // Gather the codes that have no number yet. `WANTED` marks one as gathered.
+            let mut codes = vec![0; used.len() + 1];
+            let mut found = 0;
             for &code in used.iter() {
                 let number = &mut numbers[code as usize];
                 codes[found] = code;
                 found += usize::from(*number == EMPTY);
                 *number = WANTED.min(*number);
             }
+
             let before = self.len();
             self.number_entries(&dict.values, &codes[..found], out);
-            self.unasked += if takes_all { self.len() - before } else { 0 };
+            if takes_all {
+                self.unasked += self.len() - before;
+            }
             codes.iter().zip(out.iter()).for_each(|(&code, &number)| numbers[code as usize] = number);
             translate(&dict.codes, &numbers, out);
         }
@@ -126,19 +142,21 @@ impl Interner {
 
     /// A dictionary's place among those known. One that nobody holds cannot come again, and is dropped.
     fn remember(&mut self, entries: &Arc<Column>) -> usize {
-        self.dictionaries.iter().rposition(|known| known.entries.as_ptr() == Arc::as_ptr(entries)).unwrap_or_else(
-            || {
-                self.dictionaries.retain(|known| known.entries.strong_count() > 0);
-                self.dictionaries.truncate(DICTIONARIES_KEPT - 1);
-                self.dictionaries.push(Known { entries: Arc::downgrade(entries), ..Known::default() });
-                self.dictionaries.len() - 1
-            },
-        )
+        let is_same = |known: &KnownDictionary| known.entries.as_ptr() == Arc::as_ptr(entries);
+        if let Some(position) = self.dictionaries.iter().rposition(is_same) {
+            return position;
+        }
+
+        self.dictionaries.retain(|known| known.entries.strong_count() > 0);
+        self.dictionaries.truncate(DICTIONARIES_KEPT - 1);
+        self.dictionaries.push(KnownDictionary { entries: Arc::downgrade(entries), ..KnownDictionary::default() });
+        self.dictionaries.len() - 1
     }
 
     /// Each step is a loop of its own, so that the cache misses of many rows overlap.
     fn look_up(&mut self, strings: &[&[u8]], out: &mut Vec<u32>) {
-        let (known, mut firsts) = (self.len(), Vec::new());
+        let known = self.len();
+        let mut firsts = Vec::new();
         loop {
             let hashes: Vec<u64> = strings.iter().map(|string| hash(string, self.seed)).collect();
             self.slots.number(&hashes, out, &mut firsts);
@@ -146,6 +164,8 @@ impl Interner {
             if firsts.len() == strings.len() {
                 return;
             }
+
+            // The rows that were found by their hashes must be compared.
             let found: Vec<&[u8]> = out.iter().map(|&number| self.values.get(number as usize)).collect();
             let fetched = found.iter().enumerate().map(|(row, value)| {
                 found.get(row + 16).into_iter().flat_map(|ahead| ahead.first()).for_each(prefetch);
@@ -154,6 +174,7 @@ impl Interner {
             if fetched.zip(strings).all(|(value, string)| same_bytes(value, string)) {
                 return;
             }
+
             // Two values share a hash: take the batch back, and hash everything anew.
             self.values.offsets.truncate(known + 1);
             self.values.bytes.truncate(self.values.offsets[known] as usize);
@@ -170,6 +191,7 @@ impl Interner {
             let entries = self.find(&dict.values);
             return dict.codes.iter().map(|&code| entries[code as usize]).collect();
         }
+
         let strings = bytes_of(&column.flatten());
         let mut found = self.slots.find(&strings.iter().map(|string| hash(string, self.seed)).collect::<Vec<_>>());
         for (number, string) in found.iter_mut().zip(strings.iter()) {
@@ -188,11 +210,17 @@ impl Interner {
     /// The values with these numbers: over the same dictionary for as long as there is no new value.
     pub(crate) fn column(&mut self, codes: Buffer<u32>) -> Result<Column> {
         const ENTRIES_WORTH_COPYING_PER_ROW: usize = 4;
-        let rows = codes.len() + if self.copied.0 == self.len() { self.copied.1 } else { 0 };
-        self.copied = (self.len(), rows);
+
+        if self.len_when_asked != self.len() {
+            self.len_when_asked = self.len();
+            self.rows_copied = 0;
+        }
+        self.rows_copied += codes.len();
+
+        // A dictionary is a copy of all values, which only enough rows repay.
         let values = match self.shared.take().filter(|values| values.len() == self.len()) {
             Some(values) => values,
-            None if self.len() <= ENTRIES_WORTH_COPYING_PER_ROW * rows => Arc::new(self.values()?),
+            None if self.len() <= ENTRIES_WORTH_COPYING_PER_ROW * self.rows_copied => Arc::new(self.values()?),
             None => return self.decode(codes.iter().map(|&code| self.values.get(code as usize)).collect()),
         };
         self.shared = Some(values.clone());
@@ -218,13 +246,14 @@ impl Interner {
     }
 }
 
-/// Says whether any code has no number yet.
+/// Replaces `out` with each code's number, and says whether any has none yet.
 fn translate(codes: &[u32], numbers: &[u32], out: &mut Vec<u32>) -> bool {
     out.clear();
     out.extend(codes.iter().map(|&code| numbers[code as usize]));
     with_avx2(|| out.iter().fold(0, |highest, &number| number.max(highest)) == EMPTY)
 }
 
+/// Strings as they are, and other types in their key encoding.
 fn bytes_of(flat: &Column) -> StrColumn {
     match flat {
         Column::Str(strings) => strings.clone(),

@@ -11,6 +11,7 @@ fn code_of<T: Native>(value: T) -> u64 {
     if T::IS_FLOAT { value.as_f64().to_bits() } else { value.sort_bits() as u64 }
 }
 
+/// The number that has this code.
 #[inline(always)]
 pub fn value_of<T: Native>(code: u64) -> T {
     if T::IS_FLOAT { T::from_f64(f64::from_bits(code)) } else { code.wrapping_sub(code_of(T::default())).convert() }
@@ -58,6 +59,7 @@ impl Field {
         all <= self.mask()
     }
 
+    /// Widens the range to take in these codes.
     fn cover(&mut self, codes: impl Iterator<Item = u64>) {
         let start = self.range.unwrap_or((u64::MAX, 0));
         let (low, high) = codes.fold(start, |(low, high), code| (low.min(code), high.max(code)));
@@ -65,6 +67,7 @@ impl Field {
     }
 }
 
+/// Where each field of a key lies in its words.
 #[derive(Clone)]
 pub struct Layout {
     fields: Vec<Field>,
@@ -86,8 +89,12 @@ impl Layout {
     /// Packs one column of numbers for each field, and says whether they all fitted.
     pub fn pack(&self, columns: &[Column], rows: usize, words: &mut Words) -> Result<bool> {
         words.resize(self.fields.last().map_or(1, |last| last.word + 1), Vec::new());
-        words.iter_mut().for_each(|word| word.resize(rows, 0));
-        let (mut fitted, mut previous) = (true, None);
+        for word in words.iter_mut() {
+            word.resize(rows, 0);
+        }
+
+        let mut fitted = true;
+        let mut previous = None;
         for (field, column) in self.fields.iter().zip(columns) {
             let is_first = previous.replace(field.word) != Some(field.word);
             fitted &= match_number!(column, values => field.pack(values, &mut words[field.word], is_first),
@@ -98,20 +105,21 @@ impl Layout {
     }
 
     /// Sets the number of each row that [`pack`](Self::pack) could not fit to [`EMPTY`].
-    pub fn strike_misfits(&self, columns: &[Column], numbers: &mut [u32]) {
-        fn strike<T: Native>(base: u64, mask: u64, values: &[T], numbers: &mut [u32]) {
+    pub fn mark_misfits(&self, columns: &[Column], numbers: &mut [u32]) {
+        fn mark_field<T: Native>(base: u64, mask: u64, values: &[T], numbers: &mut [u32]) {
             let mark = |value: T| if code_of(value).wrapping_sub(base) > mask { EMPTY } else { 0 };
             with_avx2(|| numbers.iter_mut().zip(values).for_each(|(number, &value)| *number |= mark(value)));
         }
         for (field, column) in self.fields.iter().zip(columns) {
-            match_number!(column, values => strike(field.base, field.mask(), values, numbers), _ => {});
+            match_number!(column, values => mark_field(field.base, field.mask(), values, numbers), _ => {});
         }
     }
 
     /// One field's codes, converted.
     pub fn unpack<T>(&self, field: usize, words: &Words, convert: impl Fn(u64) -> T) -> Vec<T> {
         let field = self.fields[field];
-        let (shift, mask) = (field.shift % u64::BITS, field.mask());
+        let shift = field.shift % u64::BITS;
+        let mask = field.mask();
         words[field.word].iter().map(|word| convert((word >> shift & mask).wrapping_add(field.base))).collect()
     }
 
@@ -130,22 +138,32 @@ impl Layout {
 
     /// Places the fields. With `roomy` they share out the spare bits, so that their ranges seldom outgrow them.
     pub fn arrange(&mut self, roomy: bool) {
-        let (mut word, mut used) = (0, 0);
+        // Fill the words in order. No field straddles two.
+        let mut word = 0;
+        let mut used = 0;
         for field in &mut self.fields {
             field.bits = field.tight_bits();
             if used + field.bits > u64::BITS {
-                (word, used) = (word + 1, 0);
+                word += 1;
+                used = 0;
             }
-            (field.word, used) = (word, used + field.bits);
+            field.word = word;
+            used += field.bits;
         }
+
         for fields in self.fields.chunk_by_mut(|a, b| a.word == b.word) {
             let spare = u64::BITS - fields.iter().map(|field| field.bits).sum::<u32>();
-            let (extra, mut shift) = (if roomy { spare / fields.len() as u32 } else { 0 }, 0);
+            let extra = if roomy { spare / fields.len() as u32 } else { 0 };
+            let mut shift = 0;
+
             // The first key takes the top bits, so that sorted rows walk an array in order.
             for field in fields.iter_mut().rev() {
                 let (low, high) = field.range.unwrap_or_default();
                 let fell = low < field.base;
-                (field.bits, field.shift) = (field.bits + extra, shift);
+                field.bits += extra;
+                field.shift = shift;
+
+                // Leave room below the range too, unless it is tight and has only ever risen.
                 let slack = field.mask() - (high - low);
                 field.base = low.saturating_sub(if fell || roomy { slack / 2 } else { 0 });
                 field.base = field.base.min(u64::MAX - field.mask());

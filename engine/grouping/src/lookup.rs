@@ -4,7 +4,7 @@ use tally_types::cpu::with_avx2;
 use tally_types::{Block, Column, DataType, Result, bail};
 
 use crate::ABSENT;
-use crate::hashed::Hashed;
+use crate::hashed::HashIndex;
 use crate::keys::Key;
 use crate::layout::{Layout, Words};
 
@@ -29,7 +29,7 @@ enum Index {
         numbers: Vec<u32>,
     },
     Hashed {
-        index: Hashed,
+        index: HashIndex,
         groups: Words,
     },
 }
@@ -41,6 +41,7 @@ pub struct Lookup {
     index: Index,
 }
 
+/// A word's rank among those present, from 1, or 0 if it is absent. It has no branch.
 #[inline(always)]
 fn rank(cells: &[Cell], word: u64) -> usize {
     let (cell, bit) = (cells[(word / 32) as usize & (cells.len() - 1)], word % 32);
@@ -54,21 +55,29 @@ impl Lookup {
         if rows.rows >= ABSENT as usize - 1 {
             bail!(SET_SIZE_LIMIT_EXCEEDED, "A set or the right side of a join can hold at most {ABSENT} rows");
         }
-        let (mut keys, mut fields): (Vec<Key>, _) = (Key::all(types), Vec::new());
-        keys.iter_mut().zip(&rows.columns).for_each(|(key, column)| key.encode(column, &mut fields));
-        let (mut layout, mut words) = (Layout::new(fields.len()), Vec::new());
+
+        let mut keys = Key::all(types);
+        let mut fields = Vec::new();
+        for (key, column) in keys.iter_mut().zip(&rows.columns) {
+            key.encode(column, &mut fields);
+        }
+
+        // All keys are known, so the layout needs no room to spare.
+        let mut layout = Layout::new(fields.len());
+        let mut words = Vec::new();
         layout.cover(&fields, &vec![Vec::new()]);
         layout.arrange(false);
         layout.pack(&fields, rows.rows, &mut words)?;
-        let span = 1u64.checked_shl(layout.tight_bits());
-        let (index, numbers) =
-            match span.filter(|span| *span <= FREE_BITMAP_BITS + BITMAP_BITS_PER_KEY * rows.rows as u64) {
-                Some(span) => ranked(&words[0], span),
-                None => hashed(&words),
-            };
+
+        let most_bitmap_bits = FREE_BITMAP_BITS + BITMAP_BITS_PER_KEY * rows.rows as u64;
+        let (index, numbers) = match 1u64.checked_shl(layout.tight_bits()) {
+            Some(span) if span <= most_bitmap_bits => ranked(&words[0], span),
+            _ => hashed(&words),
+        };
         Ok((Lookup { keys, layout, index }, numbers))
     }
 
+    /// The number of distinct keys.
     pub fn len(&self) -> usize {
         match &self.index {
             Index::Ranked { numbers, .. } => numbers.len() - 1,
@@ -80,6 +89,7 @@ impl Lookup {
         self.len() == 0
     }
 
+    /// The memory that it holds.
     pub fn byte_size(&self) -> usize {
         let index = match &self.index {
             Index::Ranked { cells, numbers } => size_of_val(cells.as_slice()) + 4 * numbers.len(),
@@ -90,9 +100,13 @@ impl Lookup {
 
     /// Each row's number, or [`ABSENT`].
     pub fn find(&self, columns: &[Column], rows: usize) -> Result<Vec<u32>> {
-        let (mut fields, mut words) = (Vec::new(), Vec::new());
-        self.keys.iter().zip(columns).for_each(|(key, column)| key.encode_known(column, &mut fields));
+        let mut fields = Vec::new();
+        for (key, column) in self.keys.iter().zip(columns) {
+            key.encode_known(column, &mut fields);
+        }
+        let mut words = Vec::new();
         let fitted = self.layout.pack(&fields, rows, &mut words)?;
+
         let mut found = match &self.index {
             Index::Hashed { index, groups } => index.find(&words, groups),
             Index::Ranked { cells, numbers } => {
@@ -105,22 +119,29 @@ impl Lookup {
                 found
             }
         };
+
+        // A key outside the layout was packed into some other word, which may be present.
         if !fitted {
-            self.layout.strike_misfits(&fields, &mut found);
+            self.layout.mark_misfits(&fields, &mut found);
         }
         Ok(found)
     }
 }
 
+/// A bitmap of words below `span`, and each row's number.
 fn ranked(words: &[u64], span: u64) -> (Index, Vec<u32>) {
     let mut cells = vec![Cell::default(); span.div_ceil(32) as usize];
     words.iter().for_each(|word| cells[(word / 32) as usize].bits |= 1 << (word % 32));
+
     let mut len = 0;
     for cell in &mut cells {
         cell.before = len;
         len += cell.bits.count_ones();
     }
-    let (mut numbers, mut next) = (vec![ABSENT; len as usize + 1], 0);
+
+    // A word gets the next number when it is first met. `ABSENT` is higher than any.
+    let mut numbers = vec![ABSENT; len as usize + 1];
+    let mut next = 0;
     let number = |&word: &u64| {
         let number = &mut numbers[rank(&cells, word)];
         *number = next.min(*number);
@@ -131,14 +152,20 @@ fn ranked(words: &[u64], span: u64) -> (Index, Vec<u32>) {
     (Index::Ranked { cells, numbers }, row_numbers)
 }
 
+/// A hash table of the keys, and each row's number.
 fn hashed(words: &Words) -> (Index, Vec<u32>) {
-    let (mut groups, rows) = (vec![Vec::new(); words.len()], words[0].len());
-    let (mut index, mut numbers, mut out) = (Hashed::new(&groups), Vec::with_capacity(rows), Vec::new());
+    let rows = words[0].len();
+    let mut groups = vec![Vec::new(); words.len()];
+    let mut index = HashIndex::new(&groups);
+
+    let mut numbers = Vec::with_capacity(rows);
+    let mut out = Vec::new();
     for start in (0..rows).step_by(BATCH_ROWS) {
         let batch = words.iter().map(|word| word[start..rows.min(start + BATCH_ROWS)].to_vec()).collect();
         index.number(&batch, &mut groups, &mut out);
         numbers.extend_from_slice(&out);
     }
+
     index.slots.add_filter();
     (Index::Hashed { index, groups }, numbers)
 }

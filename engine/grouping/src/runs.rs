@@ -14,11 +14,13 @@ pub fn long_runs(keys: &[Column], rows: usize) -> Option<Vec<u32>> {
     if rows <= SAMPLE_ROWS {
         return None;
     }
-    starts(keys, SAMPLE_ROWS)?;
-    starts(keys, rows).map(|marks| selected_rows(&marks))
+
+    mark_run_starts(keys, SAMPLE_ROWS)?;
+    mark_run_starts(keys, rows).map(|marks| selected_rows(&marks))
 }
 
-fn starts(keys: &[Column], rows: usize) -> Option<Vec<u8>> {
+/// Marks with 1 each of the first `rows` rows that starts a run. `None` if the runs are short, or cannot be told.
+fn mark_run_starts(keys: &[Column], rows: usize) -> Option<Vec<u8>> {
     let mut marks = vec![0; rows];
     marks[0] = 1;
     for key in keys {
@@ -28,12 +30,18 @@ fn starts(keys: &[Column], rows: usize) -> Option<Vec<u8>> {
             _ => return None,
         );
     }
+
     let runs = with_avx2(|| marks.iter().map(|&mark| u32::from(mark)).sum::<u32>());
     (runs as usize * MIN_MEAN_ROWS <= rows).then_some(marks)
 }
 
 /// Not for floats, whose two zeros are equal as numbers and differ as keys.
 fn mark_changes<T: Native>(values: &[T], marks: &mut [u8]) -> Option<()> {
+    if T::IS_FLOAT {
+        return None;
+    }
+
     let mark = |((mark, before), value): ((&mut u8, &T), &T)| *mark |= u8::from(before != value);
-    (!T::IS_FLOAT).then(|| with_avx2(|| marks[1..].iter_mut().zip(values).zip(&values[1..]).for_each(mark)))
+    with_avx2(|| marks[1..].iter_mut().zip(values).zip(&values[1..]).for_each(mark));
+    Some(())
 }

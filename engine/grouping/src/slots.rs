@@ -4,6 +4,7 @@ use std::hash::BuildHasher;
 
 use tally_types::cpu::{prefetch, with_avx2};
 
+/// The number in a vacant slot, and of a word that is not found.
 pub const EMPTY: u32 = u32::MAX;
 
 /// How many rows ahead a slot is fetched, so that cache misses overlap.
@@ -25,6 +26,7 @@ pub struct Slots {
     len: usize,
     /// Random, so that no input can be made to collide.
     seed: u64,
+    /// Where the probe of each word of the batch starts, kept for its room.
     homes: Vec<usize>,
     /// Once no more words will come: eight bits for each slot, set where a word hashes. It spares most misses a probe.
     filter: Vec<u64>,
@@ -76,15 +78,23 @@ impl Slots {
     /// Replaces `out` with the number of each word, and `firsts` with the rows that got new numbers.
     pub fn number(&mut self, words: &[u64], out: &mut Vec<u32>, firsts: &mut Vec<u32>) {
         self.reserve(words.len());
-        let (slots, seed, known) = (self.slots.as_mut_slice(), self.seed, self.len);
+        let slots = self.slots.as_mut_slice();
+        let seed = self.seed;
+        let known = self.len;
         let mask = slots.len() - 1;
+
+        // The padding lets the last rows prefetch like the others.
         self.homes.clear();
         self.homes.extend(words.iter().map(|&word| home(word, seed, mask + 1)));
         self.homes.extend([0; PREFETCH_ROWS]);
         self.homes[..PREFETCH_ROWS].iter().for_each(|&at| prefetch(&slots[at & mask]));
+
         out.resize(words.len(), 0);
         firsts.resize(words.len(), 0);
-        let (rows, mut added) = (firsts.as_mut_slice(), 0);
+        let rows = firsts.as_mut_slice();
+        let mut added = 0;
+
+        // Every row writes its slot and its place in `firsts`, new or not, which spares an unpredictable branch.
         let homes = self.homes.iter().zip(&self.homes[PREFETCH_ROWS..]);
         for (row, ((out, &word), (&home, &ahead))) in out.iter_mut().zip(words).zip(homes).enumerate() {
             prefetch(&slots[ahead & mask]);
@@ -95,6 +105,7 @@ impl Slots {
             rows[added] = row as u32;
             added += usize::from(found == EMPTY);
         }
+
         firsts.truncate(added);
         self.len += added;
     }
@@ -111,8 +122,13 @@ impl Slots {
 
     /// The number of each word, or [`EMPTY`].
     pub fn find(&self, words: &[u64]) -> Vec<u32> {
-        let (slots, filter, seed) = (self.slots.as_slice(), self.filter.as_slice(), self.seed);
-        let (mut rows, mut count): (Vec<u32>, _) = ((0..words.len() as u32).collect(), words.len());
+        let slots = self.slots.as_slice();
+        let filter = self.filter.as_slice();
+        let seed = self.seed;
+
+        // Only the rows that pass the filter are probed.
+        let mut rows: Vec<u32> = (0..words.len() as u32).collect();
+        let mut count = words.len();
         if !filter.is_empty() {
             count = with_avx2(
                 #[inline(always)]
@@ -127,7 +143,9 @@ impl Slots {
                 },
             );
         }
-        let (rows, mut found) = (&rows[..count], vec![EMPTY; words.len()]);
+
+        let rows = &rows[..count];
+        let mut found = vec![EMPTY; words.len()];
         let home_of = |row: u32| home(words[row as usize], seed, slots.len());
         for (index, &row) in rows.iter().enumerate() {
             rows.get(index + PREFETCH_ROWS).into_iter().for_each(|&ahead| prefetch(&slots[home_of(ahead)]));
@@ -153,6 +171,7 @@ impl Slots {
         self.slots[at] = slot;
     }
 
+    /// Grows the table so that it is at most half full with this many more words.
     fn reserve(&mut self, more: usize) {
         let wanted = (2 * (self.len + more)).next_power_of_two();
         if wanted > self.slots.len() {

@@ -4,7 +4,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use tally_types::{Block, Column, DataType, StrColumn, Value};
 
-use crate::hashed::Hashed;
+use crate::hashed::HashIndex;
 use crate::{ABSENT, Grouper, Interner, Lookup, long_runs};
 
 const TYPES: [&str; 9] =
@@ -87,7 +87,7 @@ proptest! {
 #[test]
 fn keys_whose_hashes_collide_stay_apart() {
     let (mut groups, mut out) = (vec![Vec::new(); 2], Vec::new());
-    let mut index = Hashed::new(&groups);
+    let mut index = HashIndex::new(&groups);
     index.seed = 0;
     index.number(&vec![vec![0, 9], vec![0, 9]], &mut groups, &mut out);
     assert_eq!(index.find(&vec![vec![1, 9], vec![0, 9]], &groups), [ABSENT, 1]);
