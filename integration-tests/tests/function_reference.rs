@@ -1,9 +1,10 @@
-//! The reference of scalar functions is true: its examples give their results, and its pages say what the code declares.
-//! `UPDATE_DOCS=1` rewrites the pages.
+//! The reference of scalar and aggregate functions is true: its examples give their results, and its pages say what the
+//! code declares. `UPDATE_DOCS=1` rewrites the pages.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use tally_aggregates::{COMBINATORS, Name};
 use tally_functions::{FAMILIES, Family, declarations, spelling};
 
 use crate::server;
@@ -13,12 +14,25 @@ fn every_example_gives_its_result() {
     let server = server();
     let http = server.http.with("session_timezone", "UTC");
 
-    let mut wrong = Vec::new();
+    let mut examples = Vec::new();
     for function in declarations() {
-        let example = &function.example;
-        let answer = http.try_query(format!("SELECT {} FORMAT TSVRaw", example.expression));
-        if answer.as_deref().map(str::trim_end) != Ok(example.result) {
-            wrong.push(format!("{} gives {answer:?}, not {}", example.expression, example.result));
+        examples.push((function.example.expression, function.example.result));
+    }
+    for form in tally_planner::FORMS {
+        examples.push((form.example.expression, form.example.result));
+    }
+    for function in tally_aggregates::declarations() {
+        examples.push((function.example.expression, function.example.result));
+    }
+    for combinator in COMBINATORS {
+        examples.push((combinator.example.expression, combinator.example.result));
+    }
+
+    let mut wrong = Vec::new();
+    for (expression, result) in examples {
+        let answer = http.try_query(format!("SELECT {expression} FORMAT TSVRaw"));
+        if answer.as_deref().map(str::trim_end) != Ok(result) {
+            wrong.push(format!("{expression} gives {answer:?}, not {result}"));
         }
     }
     assert!(wrong.is_empty(), "{wrong:#?}");
@@ -43,6 +57,32 @@ fn every_declaration_is_complete() {
     }
 }
 
+#[test]
+fn every_aggregate_declaration_is_complete() {
+    for function in tally_aggregates::declarations() {
+        let name = function.name;
+        assert!(function.description.ends_with('.'), "{name} needs a sentence");
+        assert!(function.example.expression.contains(&format!("{name}(")), "{name} needs an example that calls it");
+
+        // No other function has taken one of its names.
+        for spelling in function.names() {
+            assert_eq!(Name::parse(&spelling.to_uppercase()).unwrap().to_string(), name);
+        }
+
+        // The signature that people read shows parameters if, and only if, they are accepted.
+        let signature = function.signature;
+        assert!(signature.ends_with(')'), "{name} needs a signature");
+        let shows_parameters = signature.contains(")(") || signature.contains(")](");
+        assert_eq!(function.takes_parameters, shows_parameters, "{name}{signature}");
+    }
+
+    for combinator in COMBINATORS {
+        let suffix = combinator.suffix;
+        assert!(combinator.description.ends_with('.'), "{suffix} needs a sentence");
+        assert!(combinator.example.expression.contains(&format!("{suffix}(")), "{suffix} needs an example of its use");
+    }
+}
+
 fn count_words(text: &str) -> usize {
     text.split(|letter: char| !letter.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).count()
 }
@@ -56,6 +96,10 @@ fn the_pages_of_the_families_are_current() {
         check_page(&path, &family_page(family));
         pages.push(path);
     }
+
+    let path = folder.join("aggregates.md");
+    check_page(&path, &aggregates_page());
+    pages.push(path);
 
     for entry in fs::read_dir(&folder).unwrap() {
         let path = entry.unwrap().path();
@@ -76,10 +120,11 @@ fn the_index_is_current() {
         page += &format!("| [{}](functions/{}.md) | {} |\n", family.title, family.page, quoted(&names));
     }
 
-    page += "\n### Sets, lambdas and rows\n\n| function | arguments | result |\n|---|---|---|\n";
-    for (names, signature, description) in tally_planner::FORMS {
-        let names: Vec<&str> = names.split(' ').collect();
-        page += &format!("| {} | `{signature}` | {description} |\n", quoted(&names));
+    page += "\n### Sets, lambdas and rows\n\n| function | arguments | result | example |\n|---|---|---|---|\n";
+    for form in tally_planner::FORMS {
+        let names: Vec<&str> = form.names.split(' ').collect();
+        let example = format!("`SELECT {}` gives `{}`", form.example.expression, form.example.result);
+        page += &format!("| {} | `{}` | {} | {example} |\n", quoted(&names), form.signature, form.description);
     }
     check_page(&path, &page);
 }
@@ -95,9 +140,35 @@ fn family_page(family: &Family) -> String {
             page += &format!(", also called {}", quoted(function.aliases));
         }
         page += &format!("\n\n{}\n", function.description);
-        page += &format!("\n```sql\nSELECT {}\n-- {}\n```\n", function.example.expression, function.example.result);
+        page += &example_block(function.example.expression, function.example.result);
     }
     page
+}
+
+fn aggregates_page() -> String {
+    let mut page = String::from("# Aggregate functions and combinators\n\n");
+    page += "Generated from `engine/aggregates`. [Aggregate functions](../aggregates.md) has their common rules.\n";
+
+    page += "\n## Functions\n";
+    for function in tally_aggregates::declarations() {
+        page += &format!("\n### {0}\n\n`{0}{1}`", function.name, function.signature);
+        if !function.aliases.is_empty() {
+            page += &format!(", also called {}", quoted(function.aliases));
+        }
+        page += &format!("\n\n{}\n", function.description);
+        page += &example_block(function.example.expression, function.example.result);
+    }
+
+    page += "\n## Combinators\n";
+    for combinator in COMBINATORS {
+        page += &format!("\n### -{}\n\n{}\n", combinator.suffix, combinator.description);
+        page += &example_block(combinator.example.expression, combinator.example.result);
+    }
+    page
+}
+
+fn example_block(expression: &str, result: &str) -> String {
+    format!("\n```sql\nSELECT {expression}\n-- {result}\n```\n")
 }
 
 fn quoted(names: &[&str]) -> String {

@@ -1,22 +1,75 @@
 //! Binding calls: scalar, aggregate and higher-order functions, and the few that only the planner knows.
 
-use tally_functions::Arg;
+use tally_functions::{Arg, Example};
 use tally_plan::{AggregateCall, Expr, ExprKind};
 use tally_sql::ast;
 use tally_types::{AggregateSignature, Column, DataType, Result, bail, error};
 
 use crate::binder::{AGGREGATES, Binder, GROUPING_SET, PARAMETERS, UNFOLDED};
 
-/// The functions that only the planner knows: their names, how they are called, and what they give.
-pub const FORMS: &[(&str, &str, &str)] = &[
-    ("in notIn globalIn globalNotIn", "(x, set)", "`x [GLOBAL] [NOT] IN set`."),
-    ("exists", "(query)", "Whether the subquery has a row."),
-    ("arrayMap", "(lambda, a, ...)", "The lambda's result for each element."),
-    ("arrayJoin unnest", "(a)", "One row for each element."),
-    ("untuple", "(t)", "Each member as a column or an argument of its own."),
-    ("grouping", "(key, ...)", "A bit for each key that the row's grouping set leaves out."),
-    (CURRENT_DATABASE, "()", "The current database."),
-    (CURRENT_USER, "()", "The user who runs the statement."),
+/// A function that only the planner knows.
+pub struct Form {
+    /// Its names, with spaces between them.
+    pub names: &'static str,
+    pub signature: &'static str,
+    /// What it gives, as Markdown.
+    pub description: &'static str,
+    pub example: Example,
+}
+
+/// The functions that only the planner knows.
+pub const FORMS: &[Form] = &[
+    Form {
+        names: "in notIn globalIn globalNotIn",
+        signature: "(x, set)",
+        description: "`x [GLOBAL] [NOT] IN set`.",
+        example: Example { expression: "2 IN (1, 2)", result: "1" },
+    },
+    Form {
+        names: "exists",
+        signature: "(query)",
+        description: "Whether the subquery has a row.",
+        example: Example { expression: "exists(SELECT 1 FROM numbers(0))", result: "0" },
+    },
+    Form {
+        names: "arrayMap",
+        signature: "(lambda, a, ...)",
+        description: "The lambda's result for each element.",
+        example: Example { expression: "arrayMap(x -> x * 2, [1, 2])", result: "[2,4]" },
+    },
+    Form {
+        names: "arrayJoin unnest",
+        signature: "(a)",
+        description: "One row for each element.",
+        example: Example { expression: "sum(arrayJoin([1, 2, 3]))", result: "6" },
+    },
+    Form {
+        names: "untuple",
+        signature: "(t)",
+        description: "Each member as a column or an argument of its own.",
+        example: Example { expression: "plus(untuple((1, 2)))", result: "3" },
+    },
+    Form {
+        names: "grouping",
+        signature: "(key, ...)",
+        description: "A bit for each key that the row's grouping set leaves out.",
+        example: Example {
+            expression: "grouping(number) AS g FROM numbers(1) GROUP BY ROLLUP(number) ORDER BY g DESC LIMIT 1",
+            result: "1",
+        },
+    },
+    Form {
+        names: CURRENT_DATABASE,
+        signature: "()",
+        description: "The current database.",
+        example: Example { expression: "currentDatabase()", result: "default" },
+    },
+    Form {
+        names: CURRENT_USER,
+        signature: "()",
+        description: "The user who runs the statement.",
+        example: Example { expression: "currentUser()", result: "default" },
+    },
 ];
 
 const CURRENT_DATABASE: &str = "currentDatabase current_database current_schema database schema";

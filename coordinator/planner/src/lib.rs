@@ -19,7 +19,7 @@ mod split;
 mod subqueries;
 mod table_functions;
 
-pub use calls::{FORMS, gives_the_user};
+pub use calls::{FORMS, Form, gives_the_user};
 pub use catalog::{Alias, Catalog, Source, Stored, Table, TableColumn};
 pub use exact::{Destination, for_column};
 pub use explain::explain;

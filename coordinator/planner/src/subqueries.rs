@@ -169,16 +169,17 @@ impl Binder<'_, '_> {
 
     /// Makes NULL of each aggregate that does not count and whose type allows it, as SQL has them over no rows.
     fn nullify_aggregates(&self, expr: &mut ast::Expr, sources: &[Select]) {
-        let name = match expr {
-            ast::Expr::Call { name, .. } if tally_aggregates::is_aggregate(name) => name.to_lowercase(),
-            _ => {
-                for child in expr.children_mut() {
-                    self.nullify_aggregates(child, sources);
-                }
-                return;
-            }
+        let aggregate = match expr {
+            ast::Expr::Call { name, .. } => tally_aggregates::Name::parse(name),
+            _ => None,
         };
-        if name.starts_with("count") || name.starts_with("uniq") {
+        let Some(aggregate) = aggregate else {
+            for child in expr.children_mut() {
+                self.nullify_aggregates(child, sources);
+            }
+            return;
+        };
+        if aggregate.is_count() {
             return;
         }
 

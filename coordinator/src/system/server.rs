@@ -155,8 +155,9 @@ fn functions(_: &Environment) -> SystemRows {
     });
     let forms = tally_planner::FORMS
         .iter()
-        .flat_map(|&(names, usage, about)| names.split(' ').map(move |name| row![name, false, usage, about]));
-    let aggregates = tally_aggregates::descriptions()
-        .flat_map(|(names, usage, about)| names.split_whitespace().map(move |name| row![name, true, usage, about]));
+        .flat_map(|form| form.names.split(' ').map(move |name| row![name, false, form.signature, form.description]));
+    let aggregates = tally_aggregates::declarations().flat_map(|function| {
+        function.names().map(move |name| row![name, true, function.signature, function.description])
+    });
     Ok(scalars.chain(aliases).chain(forms).chain(aggregates).collect())
 }

@@ -235,7 +235,7 @@ pub(super) fn folding(mut signature: AggregateSignature) -> Result<AggregateSign
 
     let function = tally_aggregates::resolve(&signature)
         .map_err(|error| error.context(format!("Use a function that takes {stored}, such as anyLast or max")))?;
-    if !function.can_fold_parts() {
+    if !function.name.can_fold_parts() {
         bail!(
             BAD_ARGUMENTS,
             "{name} would give different results as parts merge in different groupings: \
@@ -245,9 +245,9 @@ pub(super) fn folding(mut signature: AggregateSignature) -> Result<AggregateSign
 
     let result = function.result_type.deeply_plain();
     // sumMap widens decimals. A merge narrows them again, and leaves the rows apart where they do not fit.
-    let is_narrowed = function.signature.name == "sumMap" && differ_only_in_precision(&result, stored);
+    let is_narrowed = function.name.is_narrowed_in_merges() && differ_only_in_precision(&result, stored);
     if result != *stored && !is_narrowed {
-        let or_wrap = if function.signature.name == "sum" { ", or use sumWithOverflow" } else { "" };
+        let or_wrap = function.name.wrapping_variant().map(|other| format!(", or use {other}")).unwrap_or_default();
         bail!(TYPE_MISMATCH, "{name} of {stored} gives {result}: declare the column {result}{or_wrap}");
     }
     Ok(AggregateSignature { name: function.signature.name.clone(), ..signature })

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::ops::Range;
+use std::sync::Arc;
 
 use tally_types::{ArrayColumn, Column, DataType, Result};
 
@@ -12,15 +13,14 @@ use crate::AggregateFunction;
 pub enum Groups<'a> {
     /// This many rows, all of group 0.
     One(usize),
+    /// The group of each row.
     Each(&'a [u32]),
     /// Run `i` is the rows `bounds[i]..bounds[i + 1]`, all of `groups[i]`. The bounds start at 0.
-    Runs {
-        bounds: &'a [u32],
-        groups: &'a [u32],
-    },
+    Runs { bounds: &'a [u32], groups: &'a [u32] },
 }
 
 impl<'a> Groups<'a> {
+    /// The number of rows in the batch.
     pub fn rows(self) -> usize {
         match self {
             Groups::One(rows) => rows,
@@ -33,7 +33,7 @@ impl<'a> Groups<'a> {
     pub fn numbers(self) -> Cow<'a, [u32]> {
         match self {
             Groups::Each(numbers) => numbers.into(),
-            _ => {
+            Groups::One(_) | Groups::Runs { .. } => {
                 let mut numbers = Vec::new();
                 self.for_each_run(|group, rows| numbers.resize(rows.end, group as u32));
                 numbers.into()
@@ -63,6 +63,7 @@ impl<'a> Groups<'a> {
 pub trait Accumulator: Send {
     /// Makes room for `groups` groups; it never shrinks.
     fn resize(&mut self, groups: usize);
+    /// Folds a batch of rows into their groups' states.
     fn update(&mut self, groups: Groups, args: &[Column]) -> Result<()>;
     /// Whether `update` also takes strings as dictionary codes.
     fn takes_codes(&self) -> bool {
@@ -72,40 +73,51 @@ pub trait Accumulator: Send {
     fn merge(&mut self, groups: Groups, states: &Column) -> Result<()>;
     /// One state for each group, leaving no groups.
     fn take_states(&mut self) -> Result<Column>;
+    /// The memory that the states hold.
     fn byte_size(&self) -> usize;
 }
 
 /// Several accumulators over the same rows, with a tuple for a state.
-struct Together(Vec<Box<dyn Accumulator>>);
+struct TupleAccumulator(Vec<Box<dyn Accumulator>>);
 
 /// The function that gives a tuple of the results of `members`.
-pub(crate) fn together(members: Vec<AggregateFunction>) -> AggregateFunction {
+pub(crate) fn tuple_of(members: Vec<AggregateFunction>) -> AggregateFunction {
     let state_type = DataType::tuple(members.iter().map(|member| member.state_type.clone()));
     let result_type = DataType::tuple(members.iter().map(|member| member.result_type.clone()));
-    let makers = members.clone();
-    let mut function =
-        AggregateFunction::new(state_type, move || Together(makers.iter().map(|m| m.accumulator()).collect()));
+
+    let prototypes = members.clone();
+    let make = move || TupleAccumulator(prototypes.iter().map(AggregateFunction::accumulator).collect());
+    let mut function = AggregateFunction::new(state_type, make);
     function.first_state_type = DataType::tuple(members.iter().map(|member| member.first_state_type.clone()));
     if members.len() > 1 && members.iter().all(|member| member.terms.len() == 1) {
         function.terms = members.iter().map(|member| member.terms[0]).collect();
     }
+
     function.then(result_type, move |states| {
         let results = members.iter().zip(states.fields()?).map(|(member, states)| member.finish(states));
         Ok(Column::tuple(results.collect::<Result<_>>()?, states.len()))
     })
 }
 
-impl Accumulator for Together {
+impl Accumulator for TupleAccumulator {
     fn resize(&mut self, groups: usize) {
-        self.0.iter_mut().for_each(|member| member.resize(groups));
+        for member in &mut self.0 {
+            member.resize(groups);
+        }
     }
 
     fn update(&mut self, groups: Groups, args: &[Column]) -> Result<()> {
-        self.0.iter_mut().try_for_each(|member| member.update(groups, args))
+        for member in &mut self.0 {
+            member.update(groups, args)?;
+        }
+        Ok(())
     }
 
     fn merge(&mut self, groups: Groups, states: &Column) -> Result<()> {
-        self.0.iter_mut().zip(states.fields()?).try_for_each(|(member, states)| member.merge(groups, states))
+        for (member, states) in self.0.iter_mut().zip(states.fields()?) {
+            member.merge(groups, states)?;
+        }
+        Ok(())
     }
 
     fn take_states(&mut self) -> Result<Column> {
@@ -120,25 +132,25 @@ impl Accumulator for Together {
 }
 
 /// An accumulator whose rows pass through `feed` first.
-struct Fed<F> {
+struct WithInput<F> {
     inner: Box<dyn Accumulator>,
     feed: F,
 }
 
 /// The same function with the same states, fed its rows in another way.
-pub(crate) fn fed(
+pub(crate) fn with_input(
     inner: AggregateFunction,
     feed: impl Fn(&mut dyn Accumulator, Groups, &[Column]) -> Result<()> + Clone + Send + Sync + 'static,
 ) -> AggregateFunction {
     let make = inner.make.clone();
     AggregateFunction {
-        make: std::sync::Arc::new(move || Box::new(Fed { inner: make(), feed: feed.clone() })),
+        make: Arc::new(move || Box::new(WithInput { inner: make(), feed: feed.clone() })),
         terms: Vec::new(),
         ..inner
     }
 }
 
-impl<F: Fn(&mut dyn Accumulator, Groups, &[Column]) -> Result<()> + Send> Accumulator for Fed<F> {
+impl<F: Fn(&mut dyn Accumulator, Groups, &[Column]) -> Result<()> + Send> Accumulator for WithInput<F> {
     fn resize(&mut self, groups: usize) {
         self.inner.resize(groups);
     }
@@ -165,9 +177,10 @@ pub(crate) fn update_rows(inner: &mut dyn Accumulator, groups: Groups, args: &[C
     let args: Vec<Column> = args.iter().map(|arg| arg.take(rows)).collect();
     match groups {
         Groups::One(_) => inner.update(Groups::One(rows.len()), &args),
-        _ => {
+        Groups::Each(_) | Groups::Runs { .. } => {
             let all = groups.numbers();
-            inner.update(Groups::Each(&rows.iter().map(|&row| all[row as usize]).collect::<Vec<_>>()), &args)
+            let chosen: Vec<u32> = rows.iter().map(|&row| all[row as usize]).collect();
+            inner.update(Groups::Each(&chosen), &args)
         }
     }
 }
@@ -194,10 +207,11 @@ pub(crate) fn compacting(
 ) -> AggregateFunction {
     let make = inner.make.clone();
     let make = move || Box::new(Compacting { inner: make(), compact: compact.clone(), groups: 0, credit: 0 }) as _;
-    AggregateFunction { make: std::sync::Arc::new(make), ..inner }
+    AggregateFunction { make: Arc::new(make), ..inner }
 }
 
 impl<F: Fn(&ArrayColumn) -> Result<Column>> Compacting<F> {
+    /// Makes way for this many more elements, by compacting first if the credit does not cover them.
     fn spend(&mut self, elements: usize) -> Result<()> {
         const LEAST_CREDIT: usize = 32 * 1024;
         if elements > self.credit {
@@ -206,6 +220,7 @@ impl<F: Fn(&ArrayColumn) -> Result<Column>> Compacting<F> {
             self.inner.merge(Groups::Each(&Vec::from_iter(0..self.groups as u32)), &states)?;
             self.credit = LEAST_CREDIT + self.groups + states.arrays()?.values.len();
         }
+
         self.credit = self.credit.saturating_sub(elements);
         Ok(())
     }

@@ -3,10 +3,25 @@
 use tally_types::{ArrayColumn, Column, DataType, Result};
 
 use crate::AggregateFunction;
-use crate::accumulator::{compacting, fed};
-use crate::bag::{bag, offsets};
-use crate::quantiles::Levels;
-use crate::registry::Call;
+use crate::accumulator::{compacting, with_input};
+use crate::declaration::{Call, Declaration, StateFits, declare};
+use crate::lists::{offsets, value_lists};
+use crate::quantiles::{LevelCount, Levels};
+
+pub(crate) const FUNCTIONS: &[Declaration] = &[
+    declare("quantileTDigest", |call| quantile_digest(call, LevelCount::One))
+        .aliases(&["medianTDigest"])
+        .takes_parameters("[(level)](x)")
+        .state_fits(StateFits::UnscaledArguments)
+        .about("A quantile from a t-digest, best at the tails.")
+        .example("quantileTDigest(0.5)(number) FROM numbers(5)", "2"),
+    declare("quantilesTDigest", |call| quantile_digest(call, LevelCount::Several))
+        .takes_parameters("(level, ...)(x)")
+        .state_fits(StateFits::UnscaledArguments)
+        .shares_states_with("quantileTDigest")
+        .about("Several of `quantileTDigest`.")
+        .example("quantilesTDigest(0.5, 0.9)(number) FROM numbers(5)", "[2,4]"),
+];
 
 /// The share of all values that a centroid at the median may hold.
 const WIDEST_SHARE: f64 = 0.01;
@@ -17,13 +32,18 @@ struct Centroid {
     weight: f64,
 }
 
-pub(crate) fn quantile_digest(call: &Call, several: bool) -> Option<AggregateFunction> {
-    let levels = Levels::of(call, several, 1)?;
-    let centroids = compacting(bag(&DataType::tuple([DataType::Float64, DataType::Float64]), usize::MAX), compress);
-    let function = fed(centroids, |centroids, groups, args| {
-        let (means, rows) = (Column::F64(args[0].to_numbers()?), args[0].len());
+fn quantile_digest(call: &Call, level_count: LevelCount) -> Option<AggregateFunction> {
+    let levels = Levels::of(call, level_count, 1)?;
+
+    // Each value comes in as a centroid of weight 1.
+    let centroid_type = DataType::tuple([DataType::Float64, DataType::Float64]);
+    let centroids = compacting(value_lists(&centroid_type, usize::MAX), compress);
+    let function = with_input(centroids, |centroids, groups, args| {
+        let means = Column::F64(args[0].to_numbers()?);
+        let rows = args[0].len();
         centroids.update(groups, &[Column::tuple(vec![means, vec![1.0; rows].into()], rows)])
     });
+
     let output = levels.interpolated_type(DataType::Float32);
     Some(levels.finish(function, output, |digests, levels| {
         let results = |digest: Vec<Centroid>| levels.iter().map(move |&level| quantile(&digest, level));
@@ -31,9 +51,12 @@ pub(crate) fn quantile_digest(call: &Call, several: bool) -> Option<AggregateFun
     }))
 }
 
+/// Each group's centroids in the order of their means, without NaN.
 fn sorted_digests(digests: &ArrayColumn) -> Result<impl Iterator<Item = Vec<Centroid>>> {
     let fields = digests.values.fields()?;
-    let (means, weights) = (fields[0].numbers::<f64>()?, fields[1].numbers::<f64>()?);
+    let means = fields[0].numbers::<f64>()?;
+    let weights = fields[1].numbers::<f64>()?;
+
     Ok(digests.ranges().map(|rows| {
         let centroids = rows.map(|row| Centroid { mean: means[row], weight: weights[row] });
         let mut digest: Vec<Centroid> = centroids.filter(|centroid| !centroid.mean.is_nan()).collect();
@@ -42,24 +65,30 @@ fn sorted_digests(digests: &ArrayColumn) -> Result<impl Iterator<Item = Vec<Cent
     }))
 }
 
+/// Joins neighbouring centroids for as long as they stay within the weight that their level allows.
 fn compress(digests: &ArrayColumn) -> Result<Column> {
-    let (mut sizes, mut kept) = (Vec::new(), Vec::<Centroid>::new());
+    let mut sizes = Vec::new();
+    let mut kept: Vec<Centroid> = Vec::new();
     for mut digest in sorted_digests(digests)? {
-        let (total, mut before) = (digest.iter().map(|centroid| centroid.weight).sum::<f64>(), 0.0);
+        let total: f64 = digest.iter().map(|centroid| centroid.weight).sum();
+        let mut before = 0.0;
         digest.dedup_by(|next, last| {
             let weight = last.weight + next.weight;
             let [low, high] = [before / total, (before + weight) / total].map(|level| level * (1.0 - level));
             let gap = if next.mean == last.mean { 0.0 } else { next.mean - last.mean };
             let joins = gap.is_finite() && weight <= total * WIDEST_SHARE * 4.0 * low.min(high);
-            match joins {
-                true => *last = Centroid { mean: last.mean + gap * next.weight / weight, weight },
-                false => before += last.weight,
+            if joins {
+                *last = Centroid { mean: last.mean + gap * next.weight / weight, weight };
+            } else {
+                before += last.weight;
             }
             joins
         });
+
         sizes.push(digest.len() as u64);
         kept.append(&mut digest);
     }
+
     let (means, weights): (Vec<f64>, Vec<f64>) = kept.iter().map(|centroid| (centroid.mean, centroid.weight)).unzip();
     Ok(Column::array(offsets(sizes), Column::tuple(vec![means.into(), weights.into()], kept.len())))
 }
@@ -68,10 +97,12 @@ fn compress(digests: &ArrayColumn) -> Result<Column> {
 fn quantile(digest: &[Centroid], level: f64) -> f64 {
     let wanted = level * digest.iter().map(|centroid| centroid.weight).sum::<f64>();
     let margin = |centroid: &Centroid| if centroid.weight == 1.0 { 0.5 } else { 0.0 };
+
     let mut middle = digest.first().map_or(0.0, |first| first.weight / 2.0);
     for (low, high) in digest.iter().zip(digest.iter().skip(1)) {
         let next_middle = middle + (low.weight + high.weight) / 2.0;
-        let (from, to) = (middle + margin(low), next_middle - margin(high));
+        let from = middle + margin(low);
+        let to = next_middle - margin(high);
         if wanted <= from {
             return low.mean;
         }

@@ -5,7 +5,7 @@ use tally_types::sort::{SortOrder, sorted_rows};
 use tally_types::{ArrayColumn, Block, Column, DataType, Result, selected_rows};
 
 use crate::accumulator::element_groups;
-use crate::bag::{arrays_by_owner, offsets};
+use crate::lists::{arrays_by_owner, offsets};
 use crate::{Accumulator, AggregateFunction, Groups};
 
 struct Keyed {
@@ -28,7 +28,8 @@ pub(crate) fn keyed(keys: &[DataType], inner: Option<AggregateFunction>, most: u
     let state_type = entries(inner.as_ref().map(|inner| &inner.state_type));
     let first_state_type = entries(inner.as_ref().map(|inner| &inner.first_state_type));
 
-    let (key_count, pair) = (keys.len(), [&[DataType::UInt32], keys].concat());
+    let key_count = keys.len();
+    let pair = [&[DataType::UInt32], keys].concat();
     let function = AggregateFunction::new(state_type, move || Keyed {
         pairs: Grouper::new(&pair),
         key_count,
@@ -40,16 +41,23 @@ pub(crate) fn keyed(keys: &[DataType], inner: Option<AggregateFunction>, most: u
     AggregateFunction { first_state_type, ..function }
 }
 
-type Feed = fn(&mut dyn Accumulator, Groups, &[Column]) -> Result<()>;
+/// Passes the columns after the keys to the inner accumulator, as rows or as states.
+type FeedInner = fn(&mut dyn Accumulator, Groups, &[Column]) -> Result<()>;
 
 impl Keyed {
-    fn add(&mut self, groups: Vec<u32>, columns: &[Column], feed: Feed) -> Result<()> {
+    fn add(&mut self, groups: Vec<u32>, columns: &[Column], feed: FeedInner) -> Result<()> {
+        // A group that is full takes no more rows. One that fills up within this batch is cut in `take_states`.
         let is_limited = self.most < usize::MAX;
-        let open = is_limited.then(|| groups.iter().map(|&group| u8::from(self.sizes[group as usize] < self.most)));
-        let open: Option<Vec<u8>> = open.map(Iterator::collect);
-        let rows = Block::from_columns([&[groups.into()], columns].concat());
-        let rows = open.map_or(rows.clone(), |open| rows.filter(&open));
-        let ((pairs, values), mut next) = (rows.columns.split_at(1 + self.key_count), self.pairs.len() as u32);
+        let has_room = |&group: &u32| u8::from(self.sizes[group as usize] < self.most);
+        let open: Option<Vec<u8>> = is_limited.then(|| groups.iter().map(has_room).collect());
+        let mut rows = Block::from_columns([&[groups.into()], columns].concat());
+        if let Some(open) = open {
+            rows = rows.filter(&open);
+        }
+
+        // New pairs are numbered in order, so a pair is new where it has the next number.
+        let (pairs, values) = rows.columns.split_at(1 + self.key_count);
+        let mut next = self.pairs.len() as u32;
         self.pairs.number(pairs, rows.rows, &mut self.numbers)?;
         if is_limited {
             for (&group, &number) in pairs[0].numbers::<u32>()?.iter().zip(&self.numbers) {
@@ -57,6 +65,7 @@ impl Keyed {
                 next += u32::from(number == next);
             }
         }
+
         let Some(inner) = &mut self.inner else { return Ok(()) };
         inner.resize(self.pairs.len());
         feed(&mut **inner, Groups::Each(&self.numbers), values)
@@ -86,9 +95,14 @@ impl Accumulator for Keyed {
     fn take_states(&mut self) -> Result<Column> {
         let mut fields = self.pairs.take_keys()?;
         let owners = fields.remove(0);
-        fields.extend(self.inner.as_mut().map(|inner| inner.take_states()).transpose()?);
-        let (entries, groups) = (Column::tuple(fields, owners.len()), std::mem::take(&mut self.sizes).len());
-        first_elements(arrays_by_owner(owners.numbers()?, groups, entries).arrays()?, self.most)
+        if let Some(inner) = &mut self.inner {
+            fields.push(inner.take_states()?);
+        }
+
+        let entries = Column::tuple(fields, owners.len());
+        let group_count = std::mem::take(&mut self.sizes).len();
+        let arrays = arrays_by_owner(owners.numbers()?, group_count, entries);
+        first_elements(arrays.arrays()?, self.most)
     }
 
     fn byte_size(&self) -> usize {

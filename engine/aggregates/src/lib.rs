@@ -2,30 +2,40 @@
 //!
 //! A function's state is a column of an ordinary type, one row for each group. That one form is what shards send,
 //! what spills to disk, and, behind a version byte, what an `AggregateFunction` column stores.
+//!
+//! Each function is one [`Declaration`], in the file of its accumulator. Other crates ask its [`Name`] what it is like,
+//! and do not compare spellings.
 
 mod accumulator;
-mod bag;
+mod accumulator_set;
 mod combinators;
 mod decimal_sum;
+mod declaration;
 mod digest;
-mod ensemble;
 mod extremes;
+mod interleaved;
 mod keyed;
+mod lists;
 mod maps;
 mod moments;
+mod name;
 mod quantiles;
 mod registry;
 mod sets;
 mod state;
+mod suffixes;
 mod sums;
-mod tallies;
 mod uniq;
 
 use std::sync::Arc;
 
 pub use accumulator::{Accumulator, Groups};
-pub use ensemble::{Ensemble, Feed};
-pub use registry::{descriptions, is_aggregate, resolve};
+pub use accumulator_set::{AccumulatorSet, Feed};
+pub use declaration::{Declaration, Example};
+use declaration::{OnlyNulls, StateFits};
+pub use name::Name;
+pub use registry::{declarations, is_aggregate, resolve};
+pub use suffixes::{COMBINATORS, Combinator};
 use tally_types::{AggregateSignature, Column, DataType, Result};
 
 type Finish = Arc<dyn Fn(&Column) -> Result<Column> + Send + Sync>;
@@ -35,14 +45,15 @@ type Finish = Arc<dyn Fn(&Column) -> Result<Column> + Send + Sync>;
 pub struct AggregateFunction {
     /// With the name in its canonical spelling.
     pub signature: Arc<AggregateSignature>,
+    /// The same name, parsed.
+    pub name: Name,
     pub result_type: DataType,
+    /// The type of a column of states.
     pub state_type: DataType,
     /// The fields of a stored state of version 1, in which sumMap kept decimals as narrow as it was given them.
     first_state_type: DataType,
-    /// Over nullable arguments, no values at all give the usual empty result instead of NULL.
-    never_null: bool,
     /// What the state is, if it is only counts and sums of the first argument: one, or a tuple of several.
-    terms: Vec<tallies::Term>,
+    terms: Vec<interleaved::Term>,
     make: Arc<dyn Fn() -> Box<dyn Accumulator> + Send + Sync>,
     finish: Finish,
 }
@@ -52,10 +63,10 @@ impl AggregateFunction {
     fn new<A: Accumulator + 'static>(state_type: DataType, make: impl Fn() -> A + Send + Sync + 'static) -> Self {
         AggregateFunction {
             signature: Arc::new(AggregateSignature { name: String::new(), parameters: vec![], arguments: vec![] }),
+            name: Name::anonymous(),
             result_type: state_type.clone(),
             first_state_type: state_type.clone(),
             state_type,
-            never_null: false,
             terms: Vec::new(),
             make: Arc::new(move || Box::new(make())),
             finish: Arc::new(|states| Ok(states.clone())),
@@ -73,10 +84,6 @@ impl AggregateFunction {
         self.then(data_type.clone(), move |results| sums::converted(results, &data_type))
     }
 
-    fn never_null(self) -> Self {
-        AggregateFunction { never_null: true, ..self }
-    }
-
     /// An accumulator with no groups yet.
     pub fn accumulator(&self) -> Box<dyn Accumulator> {
         (self.make)()
@@ -91,13 +98,15 @@ impl AggregateFunction {
     pub fn accumulate(&self, groups: &[u32], count: usize, args: &[Column]) -> Result<Column> {
         let mut accumulator = self.accumulator();
         accumulator.resize(count);
-        accumulator.update(Groups::Each(groups), &args.iter().map(Column::flatten).collect::<Vec<_>>())?;
+
+        let flat: Vec<Column> = args.iter().map(Column::flatten).collect();
+        accumulator.update(Groups::Each(groups), &flat)?;
         accumulator.take_states()
     }
 
     /// Whether the order of the rows can change the result by more than rounding or sampling does.
     pub fn depends_on_order(&self) -> bool {
-        ["any", "arg", "groupArray", "groupUniqArray", "topK"].iter().any(|stem| self.signature.name.starts_with(stem))
+        self.name.depends_on_order()
     }
 
     /// Whether a state stays the same size however many rows it has seen.
@@ -111,19 +120,30 @@ impl AggregateFunction {
     /// For a function of distinct rows: the one that gives the same result if each is fed only once.
     pub fn without_distinct(&self) -> Option<AggregateFunction> {
         let signature = &*self.signature;
-        if signature.name == "uniqExact" {
-            let is_nullable = signature.arguments.iter().any(DataType::is_nullable);
-            let count = if is_nullable { combinators::skip_nulls(sums::count()) } else { sums::count() };
-            return Some(AggregateFunction { signature: self.signature.clone(), ..count });
+        if self.name.is_exact_distinct_count() {
+            let mut count = sums::count();
+            if signature.arguments.iter().any(DataType::is_nullable) {
+                count = combinators::skip_nulls(count, OnlyNulls::GiveEmptyResult);
+            }
+            return Some(AggregateFunction { signature: self.signature.clone(), name: self.name.clone(), ..count });
         }
-        let name = signature.name.strip_suffix("Distinct")?.to_string();
+
+        let name = self.name.strip(&suffixes::DISTINCT)?.to_string();
         resolve(&AggregateSignature { name, ..signature.clone() }).ok()
     }
 
-    /// Whether applying it to its own results gives the same answer however the rows were grouped, as a merge needs.
-    pub fn can_fold_parts(&self) -> bool {
-        const FOLDING: &str = "sum sumWithOverflow min max any anyLast groupBitAnd groupBitOr groupBitXor \
-            groupArrayArray groupUniqArrayArray sumMap minMap maxMap";
-        FOLDING.split_whitespace().any(|name| name == self.signature.name)
+    /// Functions with the same family and `state_type` can merge each other's states, however they were fed and
+    /// whatever their arguments. `None` if its states are tied to its own arguments.
+    pub fn portable_state_family(&self) -> Option<String> {
+        let unconditional = self.name.without_conditions();
+        let name = unconditional.strip(&suffixes::ARRAY).unwrap_or(unconditional);
+
+        let is_portable = match name.declaration.state_fits {
+            StateFits::OwnArguments => false,
+            StateFits::UnscaledArguments => self.signature.arguments.iter().all(|argument| argument.scale() == 0),
+            // Other combinators, such as `ForEach`, have states of their own.
+            StateFits::AnyArguments => name.is_bare(),
+        };
+        is_portable.then(|| name.state_family())
     }
 }

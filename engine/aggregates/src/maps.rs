@@ -2,44 +2,86 @@
 
 use tally_types::{Column, DataType, Result};
 
-use crate::AggregateFunction;
-use crate::accumulator::{element_groups, fed, together};
+use crate::accumulator::{element_groups, tuple_of, with_input};
 use crate::combinators::{skip_nulls, update_elements};
+use crate::declaration::{Call, Declaration, Folding, OnlyNulls, declare};
 use crate::extremes::{Pick, pick};
 use crate::keyed::{keyed, marked_elements, sorted_by};
-use crate::registry::Call;
 use crate::sums::sum;
+use crate::{Accumulator, AggregateFunction, Groups};
+
+pub(crate) const FUNCTIONS: &[Declaration] = &[
+    declare("sumMap", |call| by_key(call, None))
+        .takes("(keys, values, ...)")
+        .only_nulls(OnlyNulls::GiveEmptyResult)
+        .folds(Folding::Directly)
+        .narrowed_in_merges()
+        .about("The sum for each key.")
+        .example("sumMap([number % 2], [number]) FROM numbers(5)", "([0,1],[6,4])"),
+    declare("minMap", |call| by_key(call, Some(Pick::Min)))
+        .takes("(keys, values, ...)")
+        .only_nulls(OnlyNulls::GiveEmptyResult)
+        .folds(Folding::Directly)
+        .about("The least value for each key.")
+        .example("minMap([number % 2], [number + 10]) FROM numbers(5)", "([0,1],[10,11])"),
+    declare("maxMap", |call| by_key(call, Some(Pick::Max)))
+        .takes("(keys, values, ...)")
+        .only_nulls(OnlyNulls::GiveEmptyResult)
+        .folds(Folding::Directly)
+        .about("The greatest value for each key.")
+        .example("maxMap([number % 2], [number + 10]) FROM numbers(5)", "([0,1],[14,13])"),
+];
 
 /// Sums, unless `extreme` says what to pick.
-pub(crate) fn by_key(call: &Call, extreme: Option<Pick>) -> Option<AggregateFunction> {
-    let whole = call.only().filter(|only| matches!(only, DataType::Tuple(_) | DataType::Map(..)));
-    let is_map = matches!(whole, Some(DataType::Map(..)));
-    let members = whole.map_or(call.arguments.iter().collect(), DataType::members);
-    let element = |member: &&DataType| if is_map { Some((*member).clone()) } else { member.element() };
-    let elements = members.iter().map(element).collect::<Option<Vec<_>>>().filter(|types| types.len() > 1)?;
-    let function = |(index, value): (usize, &DataType)| {
-        let function = of_values(value, extreme)?;
-        Some(fed(function, move |inner, groups, args| inner.update(groups, &args[index..=index])))
+fn by_key(call: &Call, extreme: Option<Pick>) -> Option<AggregateFunction> {
+    let is_map = matches!(call.only(), Some(DataType::Map(..)));
+    let entry_types = entry_types(call)?;
+    let (key_type, value_types) = entry_types.split_first().filter(|(_, values)| !values.is_empty())?;
+
+    // Each array of values has a function of its own, which sees only that array.
+    let mut functions = Vec::new();
+    for (index, value_type) in value_types.iter().enumerate() {
+        let function = of_values(value_type, extreme)?;
+        functions.push(with_input(function, move |inner, groups, args| inner.update(groups, &args[index..=index])));
+    }
+    let values = tuple_of(functions);
+
+    let types: Vec<DataType> = [key_type].into_iter().chain(values.result_type.members()).cloned().collect();
+    let result_type = if is_map {
+        DataType::Map(Box::new(types[0].clone()), Box::new(types[1].clone()))
+    } else {
+        DataType::tuple(types.into_iter().map(DataType::array))
     };
-    let values = together(elements[1..].iter().enumerate().map(function).collect::<Option<_>>()?);
-    let types: Vec<DataType> = [&elements[0]].into_iter().chain(values.result_type.members()).cloned().collect();
-    let result_type = match is_map {
-        true => DataType::Map(Box::new(types[0].clone()), Box::new(types[1].clone())),
-        false => DataType::tuple(types.into_iter().map(DataType::array)),
-    };
-    let entries = fed(keyed(&elements[..1], Some(values.clone()), usize::MAX), |keyed, groups, args| match args {
-        [Column::Array(map)] => keyed.update(crate::Groups::Each(&element_groups(groups, map)), map.values.fields()?),
-        [Column::Tuple(arrays)] => update_elements(keyed, groups, &arrays.fields),
-        arrays => update_elements(keyed, groups, arrays),
-    });
+
+    let entries = keyed(std::slice::from_ref(key_type), Some(values.clone()), usize::MAX);
     let finish = move |states: &Column| {
         let sorted = sorted_by(states.arrays()?, 0, false)?;
-        let (fields, count) = (sorted.values.fields()?, sorted.values.len());
-        let results = Column::tuple([&fields[..1], values.finish(&fields[1])?.fields()?].concat(), count);
-        let maps = Column::array(sorted.offsets.clone(), results);
+        let fields = sorted.values.fields()?;
+        let results = values.finish(&fields[1])?;
+
+        let finished = Column::tuple([&fields[..1], results.fields()?].concat(), sorted.values.len());
+        let maps = Column::array(sorted.offsets.clone(), finished);
         if is_map { Ok(maps) } else { parallel_arrays(maps, extreme.is_none()) }
     };
-    Some(entries.then(result_type, finish).never_null())
+    Some(with_input(entries, update_entries).then(result_type, finish))
+}
+
+/// The type of the keys, and then those of the values.
+fn entry_types(call: &Call) -> Option<Vec<DataType>> {
+    match call.arguments {
+        [map @ DataType::Map(..)] => Some(map.members().into_iter().cloned().collect()),
+        [arrays @ DataType::Tuple(_)] => arrays.members().into_iter().map(DataType::element).collect(),
+        arrays => arrays.iter().map(DataType::element).collect(),
+    }
+}
+
+/// Feeds each key with its values as a row.
+fn update_entries(entries: &mut dyn Accumulator, groups: Groups, args: &[Column]) -> Result<()> {
+    match args {
+        [Column::Array(map)] => entries.update(Groups::Each(&element_groups(groups, map)), map.values.fields()?),
+        [Column::Tuple(arrays)] => update_elements(entries, groups, &arrays.fields),
+        arrays => update_elements(entries, groups, arrays),
+    }
 }
 
 /// What folds the values of one key. It skips NULLs.
@@ -53,9 +95,10 @@ fn of_values(value: &DataType, extreme: Option<Pick>) -> Option<AggregateFunctio
         }
         None => sum(&call)?,
     };
-    Some(if value.is_nullable() { skip_nulls(function.never_null()) } else { function })
+    Some(if value.is_nullable() { skip_nulls(function, OnlyNulls::GiveEmptyResult) } else { function })
 }
 
+/// Turns arrays of entries into a tuple of arrays. `drop_zeros` leaves out the keys whose values are all zero.
 fn parallel_arrays(mut maps: Column, drop_zeros: bool) -> Result<Column> {
     if drop_zeros {
         let entries = maps.arrays()?;

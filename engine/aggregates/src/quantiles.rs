@@ -3,28 +3,80 @@
 use tally_types::key::mix;
 use tally_types::{Column, DataType, Native, Result, Value, match_number};
 
-use crate::bag::{bag, offsets};
+use crate::declaration::{Call, Declaration, StateFits, declare};
 use crate::keyed::{keyed, sorted_by};
-use crate::registry::Call;
+use crate::lists::{offsets, value_lists};
 use crate::sums::{converted, sum_as};
 use crate::{Accumulator, AggregateFunction, Groups};
+
+pub(crate) const FUNCTIONS: &[Declaration] = &[
+    declare("quantile", |call| quantile_sampled(call, LevelCount::One))
+        .aliases(&["median"])
+        .takes_parameters("[(level)](x)")
+        .state_fits(StateFits::UnscaledArguments)
+        .about("An interpolated quantile, of a sample beyond 16,384 values.")
+        .example("quantile(0.5)(number) FROM numbers(4)", "1.5"),
+    declare("quantiles", |call| quantile_sampled(call, LevelCount::Several))
+        .takes_parameters("(level, ...)(x)")
+        .state_fits(StateFits::UnscaledArguments)
+        .shares_states_with("quantile")
+        .about("Several of `quantile`.")
+        .example("quantiles(0.25, 0.5)(number) FROM numbers(4)", "[0.75,1.5]"),
+    declare("quantileExact", |call| quantile_exact(call, LevelCount::One))
+        .aliases(&["medianExact"])
+        .takes_parameters("[(level)](x)")
+        .state_fits(StateFits::UnscaledArguments)
+        .about("A quantile that is one of the values.")
+        .example("quantileExact(0.5)(number) FROM numbers(4)", "2"),
+    declare("quantilesExact", |call| quantile_exact(call, LevelCount::Several))
+        .takes_parameters("(level, ...)(x)")
+        .state_fits(StateFits::UnscaledArguments)
+        .shares_states_with("quantileExact")
+        .about("Several of `quantileExact`.")
+        .example("quantilesExact(0.25, 0.5)(number) FROM numbers(4)", "[1,2]"),
+    declare("quantileExactWeighted", |call| quantile_weighted(call, LevelCount::One))
+        .aliases(&["medianExactWeighted"])
+        .takes_parameters("[(level)](x, weight)")
+        .state_fits(StateFits::UnscaledArguments)
+        .about("A weighted quantile.")
+        .example("quantileExactWeighted(0.5)(number, number) FROM numbers(5)", "3"),
+    declare("quantilesExactWeighted", |call| quantile_weighted(call, LevelCount::Several))
+        .takes_parameters("(level, ...)(x, weight)")
+        .state_fits(StateFits::UnscaledArguments)
+        .shares_states_with("quantileExactWeighted")
+        .about("Several weighted quantiles.")
+        .example("quantilesExactWeighted(0.25, 0.5)(number, number) FROM numbers(5)", "[2,3]"),
+];
+
+/// Whether a function takes one level and gives a value, or takes several and gives an array.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum LevelCount {
+    One,
+    Several,
+}
 
 /// What a quantile function is asked for.
 pub(crate) struct Levels {
     levels: Vec<f64>,
-    /// One result for each level, as an array.
-    several: bool,
+    level_count: LevelCount,
     pub input: DataType,
 }
 
 impl Levels {
-    pub fn of(call: &Call, several: bool, arguments: usize) -> Option<Levels> {
+    /// Reads the levels of a call that must have this many arguments. The one level defaults to the median.
+    pub fn of(call: &Call, level_count: LevelCount, arguments: usize) -> Option<Levels> {
         let level = |value: &Value| value.as_f64().filter(|level| (0.0..=1.0).contains(level));
         let mut levels = call.parameters.iter().map(level).collect::<Option<Vec<_>>>()?;
-        levels.extend((levels.is_empty() && !several).then_some(0.5));
+        if levels.is_empty() && level_count == LevelCount::One {
+            levels.push(0.5);
+        }
+
         let input = call.arguments.first().filter(|input| input.is_number() || input.is_date_or_time())?.clone();
-        let fits = call.arguments.len() == arguments && (levels.len() == 1 || (several && !levels.is_empty()));
-        fits.then_some(Levels { levels, several, input })
+        let levels_fit = match level_count {
+            LevelCount::One => levels.len() == 1,
+            LevelCount::Several => !levels.is_empty(),
+        };
+        (levels_fit && call.arguments.len() == arguments).then_some(Levels { levels, level_count, input })
     }
 
     /// `float` for plain numbers, since a result may lie between two of them; otherwise the input's type.
@@ -39,10 +91,16 @@ impl Levels {
         output: DataType,
         results: fn(&Column, &[f64]) -> Result<Column>,
     ) -> AggregateFunction {
-        function.then(if self.several { DataType::array(output.clone()) } else { output.clone() }, move |states| {
+        let gives_arrays = self.level_count == LevelCount::Several;
+        let result_type = if gives_arrays { DataType::array(output.clone()) } else { output.clone() };
+
+        function.then(result_type, move |states| {
             let results = converted(&results(states, &self.levels)?, &output)?;
+            if !gives_arrays {
+                return Ok(results);
+            }
             let sizes = std::iter::repeat_n(self.levels.len() as u64, states.len());
-            Ok(if self.several { Column::array(offsets(sizes), results) } else { results })
+            Ok(Column::array(offsets(sizes), results))
         })
     }
 }
@@ -53,10 +111,12 @@ fn select<T: Native>(values: &mut [T], rank: usize) -> (T, &[T]) {
     (*value, above)
 }
 
-pub(crate) fn quantile_exact(call: &Call, several: bool) -> Option<AggregateFunction> {
-    fn results<T: Native>(bags: &tally_types::ArrayColumn, all: &[T], levels: &[f64]) -> Column {
-        let (mut results, mut values) = (Vec::new(), Vec::new());
-        for group in bags.ranges() {
+/// Keeps every value.
+fn quantile_exact(call: &Call, level_count: LevelCount) -> Option<AggregateFunction> {
+    fn results<T: Native>(lists: &tally_types::ArrayColumn, all: &[T], levels: &[f64]) -> Column {
+        let mut results = Vec::new();
+        let mut values = Vec::new();
+        for group in lists.ranges() {
             values.clear();
             values.extend(all[group].iter().filter(|value| !T::IS_FLOAT || !value.as_f64().is_nan()));
             results.extend(levels.iter().map(|level| match values.len() {
@@ -66,31 +126,38 @@ pub(crate) fn quantile_exact(call: &Call, several: bool) -> Option<AggregateFunc
         }
         results.into()
     }
-    let levels = Levels::of(call, several, 1)?;
+
+    let levels = Levels::of(call, level_count, 1)?;
     let input = levels.input.clone();
-    Some(levels.finish(bag(&input, usize::MAX), input, |bags, levels| {
-        let bags = bags.arrays()?;
-        match_number!(&*bags.values, all => Ok(results(bags, all, levels)), other => Err(other.mismatch("numbers")))
+    Some(levels.finish(value_lists(&input, usize::MAX), input, |lists, levels| {
+        let lists = lists.arrays()?;
+        match_number!(&*lists.values, all => Ok(results(lists, all, levels)), other => Err(other.mismatch("numbers")))
     }))
 }
 
 /// The second argument says how many times each value counts.
-pub(crate) fn quantile_weighted(call: &Call, several: bool) -> Option<AggregateFunction> {
+fn quantile_weighted(call: &Call, level_count: LevelCount) -> Option<AggregateFunction> {
     fn result<T: Native>(values: &[T], weights: &[u64], level: f64) -> T {
         let count = values.partition_point(|value| !value.as_f64().is_nan());
         let total: u128 = weights[..count].iter().map(|&weight| u128::from(weight)).sum();
-        let (wanted, mut reached) = ((level * total as f64).ceil() as u128, 0);
+        let wanted = (level * total as f64).ceil() as u128;
+
+        let mut reached = 0;
         let position = weights[..count].iter().position(|&weight| {
             reached += u128::from(weight);
             reached >= wanted
         });
         position.or(count.checked_sub(1)).map_or(T::from_f64(f64::NAN), |position| values[position])
     }
-    let levels = Levels::of(call, several, 2).filter(|_| call.arguments[1].is_integer())?;
-    let (input, weights) = (levels.input.clone(), keyed(&call.arguments[..1], sum_as(DataType::UInt64), usize::MAX));
+
+    let levels = Levels::of(call, level_count, 2).filter(|_| call.arguments[1].is_integer())?;
+    let input = levels.input.clone();
+    let weights = keyed(&call.arguments[..1], sum_as(DataType::UInt64), usize::MAX);
     Some(levels.finish(weights, input, |states, levels| {
         let sorted = sorted_by(states.arrays()?, 0, false)?;
-        let (values, weights) = (&sorted.values.fields()?[0], sorted.values.fields()?[1].numbers::<u64>()?);
+        let values = &sorted.values.fields()?[0];
+        let weights = sorted.values.fields()?[1].numbers::<u64>()?;
+
         let asked = sorted.ranges().flat_map(|group| levels.iter().map(move |&level| (group.clone(), level)));
         match_number!(values, values => {
             Ok(asked.map(|(at, level)| result(&values[at.clone()], &weights[at], level)).collect::<Vec<_>>().into())
@@ -98,6 +165,7 @@ pub(crate) fn quantile_weighted(call: &Call, several: bool) -> Option<AggregateF
     }))
 }
 
+/// A sample that grows past this many values is halved.
 const MOST_SAMPLED: usize = 16 * 1024;
 
 /// Each value is in it with a chance of one in `2^halvings`.
@@ -127,6 +195,7 @@ struct Samples {
 }
 
 impl Samples {
+    /// Drops values at random until the group's sample has been halved this many times.
     fn thin(&mut self, group: usize, halvings: u8) {
         let sample = &mut self.groups[group];
         if let Some(tosses @ 1..) = halvings.checked_sub(sample.halvings) {
@@ -162,8 +231,10 @@ impl Accumulator for Samples {
     }
 
     fn merge(&mut self, groups: Groups, states: &Column) -> Result<()> {
-        let (halvings, arrays) = (states.fields()?[0].numbers::<u8>()?, states.fields()?[1].arrays()?);
+        let halvings = states.fields()?[0].numbers::<u8>()?;
+        let arrays = states.fields()?[1].arrays()?;
         let values = arrays.values.numbers::<f64>()?;
+
         for ((&group, &halvings), rows) in groups.numbers().iter().zip(halvings).zip(arrays.ranges()) {
             self.thin(group as usize, halvings);
             values[rows].iter().for_each(|&value| self.offer(group as usize, value, halvings));
@@ -184,20 +255,24 @@ impl Accumulator for Samples {
     }
 }
 
-pub(crate) fn quantile_sampled(call: &Call, several: bool) -> Option<AggregateFunction> {
+/// Interpolates between the two nearest values of a uniform sample.
+fn quantile_sampled(call: &Call, level_count: LevelCount) -> Option<AggregateFunction> {
     fn between(values: &mut [f64], level: f64) -> f64 {
         let Some(last) = values.len().checked_sub(1) else { return f64::NAN };
         let position = level * last as f64;
-        let ((low, above), share) = (select(values, position as usize), position.fract());
+        let (low, above) = select(values, position as usize);
+        let share = position.fract();
         let high = above.iter().copied().reduce(f64::min).unwrap_or(low);
         if share == 0.0 || low == high { low } else { low * (1.0 - share) + high * share }
     }
-    let levels = Levels::of(call, several, 1)?;
+
+    let levels = Levels::of(call, level_count, 1)?;
     let state = DataType::tuple([DataType::UInt8, DataType::array(DataType::Float64)]);
     let output = levels.interpolated_type(DataType::Float64);
     Some(levels.finish(AggregateFunction::new(state, Samples::default), output, |states, levels| {
         let samples = states.fields()?[1].arrays()?;
-        let (mut values, mut results) = (samples.values.numbers::<f64>()?.to_vec(), Vec::new());
+        let mut values = samples.values.numbers::<f64>()?.to_vec();
+        let mut results = Vec::new();
         for group in samples.ranges() {
             results.extend(levels.iter().map(|&level| between(&mut values[group.clone()], level)));
         }

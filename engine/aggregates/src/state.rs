@@ -14,6 +14,7 @@ impl AggregateFunction {
         if self.state_type == self.first_state_type { FIRST_VERSION } else { LATEST_VERSION }
     }
 
+    /// The stored form of each state.
     pub fn serialize(&self, states: &Column) -> Column {
         let version = self.state_version();
         let mut out = StrBuilder::with_capacity(states.len(), states.byte_size());

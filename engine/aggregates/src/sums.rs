@@ -3,11 +3,52 @@
 use tally_types::cpu::with_avx2;
 use tally_types::{Column, DataType, Native, Result, match_native_type};
 
-use crate::accumulator::together;
+use crate::accumulator::tuple_of;
 use crate::decimal_sum::decimal_sum;
-use crate::registry::Call;
-use crate::tallies::Term;
+use crate::declaration::{Call, Counting, Declaration, Digits, Folding, OnlyNulls, StateFits, declare};
+use crate::interleaved::Term;
 use crate::{Accumulator, AggregateFunction, Groups};
+
+pub(crate) const FUNCTIONS: &[Declaration] = &[
+    declare("count", |call| (call.arguments.len() < 2).then(count))
+        .takes("([x])")
+        .only_nulls(OnlyNulls::GiveEmptyResult)
+        .counts(Counting::Yes)
+        .state_fits(StateFits::AnyArguments)
+        .about("The number of rows, or of values that are not NULL.")
+        .example("count(nullIf(number, 2)) FROM numbers(5)", "4"),
+    declare("sum", sum)
+        .takes("(x)")
+        .folds(Folding::Directly)
+        .digits(Digits::PassedOnUnderIfToo)
+        .wrapping_variant("sumWithOverflow")
+        .about("The sum, in the widest type of its kind.")
+        .example("sum(number) FROM numbers(5)", "10"),
+    declare("sumWithOverflow", sum_with_overflow)
+        .takes("(x)")
+        .folds(Folding::Directly)
+        .about("The sum in the argument's own type, wrapping round.")
+        .example("sumWithOverflow(toUInt8(100)) FROM numbers(5)", "244"),
+    declare("avg", avg).takes("(x)").about("The mean.").example("avg(number) FROM numbers(4)", "1.5"),
+    declare("groupBitAnd", |call| bits(call, u64::MAX, |a, b| a & b))
+        .aliases(&["BIT_AND", "bitwise_and_agg"])
+        .takes("(x)")
+        .folds(Folding::Directly)
+        .about("Bitwise AND.")
+        .example("groupBitAnd(arrayJoin([12, 10]))", "8"),
+    declare("groupBitOr", |call| bits(call, 0, |a, b| a | b))
+        .aliases(&["BIT_OR", "bitwise_or_agg"])
+        .takes("(x)")
+        .folds(Folding::Directly)
+        .about("Bitwise OR.")
+        .example("groupBitOr(arrayJoin([12, 10]))", "14"),
+    declare("groupBitXor", |call| bits(call, 0, |a, b| a ^ b))
+        .aliases(&["BIT_XOR", "bitwise_xor_agg"])
+        .takes("(x)")
+        .folds(Folding::Directly)
+        .about("Bitwise XOR.")
+        .example("groupBitXor(arrayJoin([12, 10]))", "6"),
+];
 
 /// Fewer rows are folded strictly in order, so that a small sum of floats is the one that anybody would compute.
 pub(crate) const LANES_FROM_ROWS: usize = 1024;
@@ -31,6 +72,7 @@ fn fold<T: Native>(
 }
 
 impl<T: Native, F: Fn(T, T) -> T + Copy> Fold<T, F> {
+    /// Folds each value into its group's state, by the loop that suits the batch.
     pub fn add<S: Native>(&mut self, groups: Groups, values: &[S]) {
         match groups {
             _ if values.len() < LANES_FROM_ROWS => self.scatter(&groups.numbers(), values),
@@ -43,23 +85,28 @@ impl<T: Native, F: Fn(T, T) -> T + Copy> Fold<T, F> {
 
     #[inline(never)]
     fn scatter<S: Native>(&mut self, groups: &[u32], values: &[S]) {
-        let (operation, states) = (self.operation, self.states.as_mut_slice());
+        let operation = self.operation;
+        let states = self.states.as_mut_slice();
         for (&group, value) in groups.iter().zip(values) {
             states[group as usize] = operation(states[group as usize], value.convert());
         }
     }
 
+    /// Neighbouring rows go to different copies of the states, which are folded together at the end.
     fn scatter_in_lanes<S: Native>(&mut self, groups: &[u32], values: &[S]) {
         const LANES: usize = 8;
-        let (operation, mut lanes) = (self.operation, [[self.identity; FEW_GROUPS]; LANES]);
-        let ((groups, other_groups), (values, other_values)) =
-            (groups.as_chunks::<LANES>(), values.as_chunks::<LANES>());
+        let operation = self.operation;
+        let mut lanes = [[self.identity; FEW_GROUPS]; LANES];
+
+        let (groups, other_groups) = groups.as_chunks::<LANES>();
+        let (values, other_values) = values.as_chunks::<LANES>();
         for (groups, values) in groups.iter().zip(values) {
             for lane in 0..LANES {
                 let state = &mut lanes[lane][groups[lane] as usize % FEW_GROUPS];
                 *state = operation(*state, values[lane].convert());
             }
         }
+
         for lane in &lanes {
             self.states.iter_mut().zip(lane).for_each(|(state, &part)| *state = operation(*state, part));
         }
@@ -67,7 +114,9 @@ impl<T: Native, F: Fn(T, T) -> T + Copy> Fold<T, F> {
     }
 
     fn add_runs<S: Native>(&mut self, bounds: &[u32], groups: &[u32], values: &[S]) {
-        let (operation, identity, states) = (self.operation, self.identity, self.states.as_mut_slice());
+        let operation = self.operation;
+        let identity = self.identity;
+        let states = self.states.as_mut_slice();
         with_avx2(
             #[inline(always)]
             move || {
@@ -117,13 +166,15 @@ pub(crate) fn fold_slice<T: Native, S: Native>(
     operation: impl Fn(T, T) -> T,
 ) -> T {
     const LANES: usize = 8;
-    let ((chunks, rest), mut lanes) = (values.as_chunks::<LANES>(), [identity; LANES]);
+    let (chunks, rest) = values.as_chunks::<LANES>();
+    let mut lanes = [identity; LANES];
     for chunk in chunks {
         (0..LANES).for_each(|lane| lanes[lane] = operation(lanes[lane], chunk[lane].convert()));
     }
     rest.iter().fold(lanes.into_iter().fold(start, &operation), |state, value| operation(state, value.convert()))
 }
 
+/// Integers wrap round.
 #[inline(always)]
 pub(crate) fn add<T: Native>(a: T, b: T) -> T {
     if T::IS_FLOAT { T::from_f64(a.as_f64() + b.as_f64()) } else { T::from_i128(a.as_i128().wrapping_add(b.as_i128())) }
@@ -131,9 +182,10 @@ pub(crate) fn add<T: Native>(a: T, b: T) -> T {
 
 struct Count<F>(Fold<u64, F>);
 
+/// Counts rows, whatever the arguments.
 pub(crate) fn count() -> AggregateFunction {
     let make = || Count(Fold { states: Vec::new(), identity: 0, operation: add::<u64> });
-    AggregateFunction { terms: vec![Term::Count], ..AggregateFunction::new(DataType::UInt64, make).never_null() }
+    AggregateFunction { terms: vec![Term::Count], ..AggregateFunction::new(DataType::UInt64, make) }
 }
 
 impl<F: Fn(u64, u64) -> u64 + Copy + Send> Accumulator for Count<F> {
@@ -189,7 +241,7 @@ pub(crate) fn sum(call: &Call) -> Option<AggregateFunction> {
     }
 }
 
-pub(crate) fn sum_with_overflow(call: &Call) -> Option<AggregateFunction> {
+fn sum_with_overflow(call: &Call) -> Option<AggregateFunction> {
     sum_as(without_bool(call.only().filter(|data_type| data_type.is_number())?))
 }
 
@@ -197,25 +249,35 @@ fn without_bool(data_type: &DataType) -> DataType {
     if *data_type == DataType::Bool { DataType::UInt8 } else { data_type.clone() }
 }
 
-/// The mean of dates or times is one too, rounded to the nearest.
-pub(crate) fn avg(call: &Call) -> Option<AggregateFunction> {
-    let input = call.only()?.clone();
+fn avg(call: &Call) -> Option<AggregateFunction> {
+    let input = call.only()?;
     if input.is_date_or_time() {
-        let sum = sum_as(DataType::Decimal { precision: DataType::MAX_DECIMAL_PRECISION, scale: 0 })?;
-        return Some(together(vec![sum, count()]).then(input.clone(), move |pairs| {
-            let (sums, counts) = (pairs.fields()?[0].numbers::<i128>()?, pairs.fields()?[1].numbers::<u64>()?);
-            let mean = |(&sum, &count): (&i128, &u64)| {
-                let count = i128::from(count.max(1));
-                let (floor, twice_rest) = (sum.div_euclid(count), 2 * sum.rem_euclid(count));
-                floor + i128::from(twice_rest > count || (twice_rest == count && floor % 2 != 0))
-            };
-            converted(&sums.iter().zip(counts).map(mean).collect::<Vec<_>>().into(), &input)
-        }));
+        return avg_of_times(input.clone());
     }
+
     let unit = 10f64.powi(input.scale().into());
-    Some(together(vec![sum(call)?, count()]).then(DataType::Float64, move |pairs| {
-        let (sums, counts) = (pairs.fields()?[0].to_numbers::<f64>()?, pairs.fields()?[1].numbers::<u64>()?);
+    Some(tuple_of(vec![sum(call)?, count()]).then(DataType::Float64, move |pairs| {
+        let sums = pairs.fields()?[0].to_numbers::<f64>()?;
+        let counts = pairs.fields()?[1].numbers::<u64>()?;
         Ok(sums.iter().zip(counts).map(|(sum, &count)| sum / unit / count as f64).collect::<Vec<_>>().into())
+    }))
+}
+
+/// The mean of dates or times is one too, rounded to the nearest, and at a tie to the even one.
+fn avg_of_times(input: DataType) -> Option<AggregateFunction> {
+    let sum = sum_as(DataType::Decimal { precision: DataType::MAX_DECIMAL_PRECISION, scale: 0 })?;
+    Some(tuple_of(vec![sum, count()]).then(input.clone(), move |pairs| {
+        let sums = pairs.fields()?[0].numbers::<i128>()?;
+        let counts = pairs.fields()?[1].numbers::<u64>()?;
+
+        let mean = |(&sum, &count): (&i128, &u64)| {
+            let count = i128::from(count.max(1));
+            let floor = sum.div_euclid(count);
+            let twice_rest = 2 * sum.rem_euclid(count);
+            floor + i128::from(twice_rest > count || (twice_rest == count && floor % 2 != 0))
+        };
+        let means: Vec<i128> = sums.iter().zip(counts).map(mean).collect();
+        converted(&means.into(), &input)
     }))
 }
 
@@ -225,7 +287,7 @@ pub(crate) fn converted(numbers: &Column, data_type: &DataType) -> Result<Column
 }
 
 /// Folds in 64 bits, and narrows at the end.
-pub(crate) fn bits(
+fn bits(
     call: &Call,
     identity: u64,
     operation: impl Fn(u64, u64) -> u64 + Copy + Send + Sync + 'static,

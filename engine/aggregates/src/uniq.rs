@@ -9,15 +9,37 @@ use tally_types::cpu::prefetch;
 use tally_types::key::hash_rows;
 use tally_types::{Column, DataType, Result};
 
-use crate::bag::offsets;
-use crate::registry::Call;
+use crate::declaration::{Call, Counting, Declaration, OnlyNulls, declare};
+use crate::lists::offsets;
 use crate::{Accumulator, AggregateFunction, Groups};
+
+pub(crate) const FUNCTIONS: &[Declaration] = &[
+    declare("uniq", uniq)
+        .takes("(x, ...)")
+        .only_nulls(OnlyNulls::GiveEmptyResult)
+        .counts(Counting::Yes)
+        .about("Distinct values: exact to 65,536, and within 2% beyond.")
+        .example("uniq(number % 3) FROM numbers(5)", "3"),
+    declare("uniqCombined", uniq)
+        .takes_parameters("[(precision)](x, ...)")
+        .only_nulls(OnlyNulls::GiveEmptyResult)
+        .counts(Counting::Yes)
+        .about("The same as `uniq`.")
+        .example("uniqCombined(number % 3) FROM numbers(5)", "3"),
+    declare("uniqHLL12", uniq)
+        .takes("(x, ...)")
+        .only_nulls(OnlyNulls::GiveEmptyResult)
+        .counts(Counting::Yes)
+        .about("The same as `uniq`.")
+        .example("uniqHLL12(number % 3) FROM numbers(5)", "3"),
+];
 
 const MOST_HASHES: usize = 1 << 16;
 
 /// How many rows ahead a slot is fetched, so that cache misses overlap.
 const PREFETCH_ROWS: usize = 16;
 
+/// One group's hashes: those that end in `zero_bits` zero bits.
 #[derive(Clone, Default)]
 struct Sample {
     zero_bits: u8,
@@ -32,6 +54,7 @@ impl Sample {
         hash.trailing_zeros() >= self.zero_bits.into()
     }
 
+    /// The slot where the search for a hash starts.
     #[inline]
     fn home(&self, hash: u64) -> usize {
         (hash >> 40) as usize & self.slots.len().wrapping_sub(1)
@@ -77,9 +100,10 @@ impl Sample {
         if !self.admits(hash) {
             return;
         }
-        match self.len < MOST_HASHES.min(self.slots.len() * 5 / 8) {
-            true => self.place(hash),
-            false => self.add_to_full(hash),
+        if self.len < MOST_HASHES.min(self.slots.len() * 5 / 8) {
+            self.place(hash);
+        } else {
+            self.add_to_full(hash);
         }
     }
 
@@ -96,36 +120,50 @@ impl Sample {
 struct Samples {
     groups: Vec<Sample>,
     table_bytes: usize,
-    /// The dictionary met last, the rows that it has had, and the hashes of its entries once those rows repay them.
-    dictionary: Option<(Arc<Column>, usize, Vec<u64>)>,
+    last_dictionary: Option<KnownDictionary>,
 }
 
-pub(crate) fn uniq(call: &Call) -> Option<AggregateFunction> {
-    call.arguments.first()?;
+/// A dictionary of strings that batches have come in.
+struct KnownDictionary {
+    entries: Arc<Column>,
+    rows_seen: usize,
+    /// The hash of each entry. Empty until enough rows have come to repay them.
+    hashes: Vec<u64>,
+}
+
+fn uniq(call: &Call) -> Option<AggregateFunction> {
+    if call.arguments.is_empty() {
+        return None;
+    }
+
     let state = DataType::tuple([DataType::UInt8, DataType::array(DataType::UInt64)]);
     let estimates = |states: &Column| {
         let samples = states.fields()?[0].numbers::<u8>()?.iter().zip(states.fields()?[1].arrays()?.ranges());
         Ok(samples.map(|(&bits, hashes)| (hashes.len() as u64).unbounded_shl(bits.into())).collect::<Vec<_>>().into())
     };
-    Some(AggregateFunction::new(state, Samples::default).then(DataType::UInt64, estimates).never_null())
+    Some(AggregateFunction::new(state, Samples::default).then(DataType::UInt64, estimates))
 }
 
 impl Samples {
     fn hashes(&mut self, args: &[Column], rows: usize) -> Vec<u64> {
         const ENTRIES_PER_ROW_SEEN: usize = 8;
         let [Column::Dict(dict)] = args else { return hash_rows(args, rows) };
-        self.dictionary.take_if(|known| !Arc::ptr_eq(&known.0, &dict.values));
-        let (entries, rows_seen, hashes) = self.dictionary.get_or_insert_with(|| (dict.values.clone(), 0, Vec::new()));
+
+        self.last_dictionary.take_if(|known| !Arc::ptr_eq(&known.entries, &dict.values));
+        let fresh = || KnownDictionary { entries: dict.values.clone(), rows_seen: 0, hashes: Vec::new() };
+        let KnownDictionary { entries, rows_seen, hashes } = self.last_dictionary.get_or_insert_with(fresh);
         *rows_seen += rows;
         if *rows_seen * ENTRIES_PER_ROW_SEEN < entries.len() {
             return hash_rows(args, rows);
         }
+
         if hashes.is_empty() {
             *hashes = hash_rows(std::slice::from_ref(entries), entries.len());
         }
         dict.codes.iter().map(|&code| hashes[code as usize]).collect()
     }
 
+    /// Changes a group's sample, and keeps count of the memory.
     #[inline]
     fn change(&mut self, group: usize, change: impl FnOnce(&mut Sample)) {
         let sample = &mut self.groups[group];
@@ -146,12 +184,16 @@ impl Accumulator for Samples {
 
     fn update(&mut self, groups: Groups, args: &[Column]) -> Result<()> {
         let groups = groups.numbers();
-        let (mut rows, mut count) = (vec![(0, 0); groups.len()], 0);
+
+        // Gather the rows that their samples admit first, so that only their slots are fetched.
+        let mut rows = vec![(0, 0); groups.len()];
+        let mut count = 0;
         for (&group, hash) in groups.iter().zip(self.hashes(args, groups.len())) {
             let hash = if hash == 0 { u64::MAX } else { hash };
             rows[count] = (group as usize, hash);
             count += usize::from(self.groups[group as usize].admits(hash));
         }
+
         for (row, &(group, hash)) in rows[..count].iter().enumerate() {
             if let Some(&(group, hash)) = rows.get(row + PREFETCH_ROWS) {
                 self.groups[group].slots.get(self.groups[group].home(hash)).into_iter().for_each(prefetch);
@@ -162,8 +204,10 @@ impl Accumulator for Samples {
     }
 
     fn merge(&mut self, groups: Groups, states: &Column) -> Result<()> {
-        let (zero_bits, arrays) = (states.fields()?[0].numbers::<u8>()?, states.fields()?[1].arrays()?);
+        let zero_bits = states.fields()?[0].numbers::<u8>()?;
+        let arrays = states.fields()?[1].arrays()?;
         let hashes = arrays.values.numbers::<u64>()?;
+
         for ((&group, &zero_bits), rows) in groups.numbers().iter().zip(zero_bits).zip(arrays.ranges()) {
             self.change(group as usize, |sample| {
                 // Many hashes in the order of another table would pile up in one that is too small for them.
@@ -178,15 +222,17 @@ impl Accumulator for Samples {
     }
 
     fn take_states(&mut self) -> Result<Column> {
-        let (samples, mut hashes) = (std::mem::take(self).groups, Vec::new());
+        let samples = std::mem::take(self).groups;
         let sizes = offsets(samples.iter().map(|sample| sample.len as u64));
         let zero_bits: Vec<u8> = samples.iter().map(|sample| sample.zero_bits).collect();
-        hashes.reserve(sizes[samples.len()] as usize);
+
+        let mut hashes = Vec::with_capacity(sizes[samples.len()] as usize);
         for mut sample in samples {
             let mut slots = std::mem::take(&mut sample.slots);
             sample.sift(&mut slots);
             hashes.append(&mut slots);
         }
+
         let rows = zero_bits.len();
         Ok(Column::tuple(vec![zero_bits.into(), Column::array(sizes, hashes.into())], rows))
     }

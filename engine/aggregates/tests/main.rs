@@ -1,6 +1,6 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use tally_aggregates::{AggregateFunction, Ensemble, Feed, Groups, descriptions, is_aggregate, resolve};
+use tally_aggregates::{AccumulatorSet, AggregateFunction, Feed, Groups, declarations, resolve};
 use tally_types::key::mix;
 use tally_types::{AggregateSignature, Code, Column, DataType, StrColumn, Value};
 
@@ -49,8 +49,10 @@ const ARGUMENTS: &[&[&str]] = &[
 /// Every function, bare and under each combinator, with each list of arguments that it takes.
 fn catalogue() -> Vec<AggregateFunction> {
     let mut all = Vec::new();
-    for (names, usage, _) in descriptions() {
-        let (stem, before) = (names.split(' ').next().unwrap(), all.len());
+    for declaration in declarations() {
+        let stem = declaration.name;
+        let usage = declaration.signature;
+        let before = all.len();
         let parameters = match usage {
             _ if usage.contains("level") => vec![0.3.into()],
             _ if usage.contains("(n)") => vec![3.into()],
@@ -112,7 +114,7 @@ fn long_batches_fold_alike_however_their_groups_are_given() {
 }
 
 #[test]
-fn an_ensemble_gives_what_its_functions_give_alone() {
+fn an_accumulator_set_gives_what_its_functions_give_alone() {
     let names = ["sum", "count", "avg", "max", "sumOrNull", "sumWithOverflow", "avgOrNull", "sumDistinct"];
     let types = ["Int8", "Float32", "Int32", "UInt32", "Int64", "Float64", "Nullable(UInt64)", "Decimal(9, 0)"];
     let all: Vec<_> = types.iter().flat_map(|of| names.map(|name| function(name, &[], &[of]).unwrap())).collect();
@@ -121,13 +123,13 @@ fn an_ensemble_gives_what_its_functions_give_alone() {
     let args = |function: &AggregateFunction| vec![Column::from_values(&function.signature.arguments[0], &values)];
     for groups in [Groups::Each(&each), Groups::One(1500), Groups::Runs { bounds: &[0, 9, 1500], groups: &[4, 1] }] {
         for functions in (1..6).map(|count| &all[..count]).chain([&all[8..11], &all]) {
-            let (mut ensemble, count) = (Ensemble::new(functions), if functions.len() == 3 { 20_000 } else { 5 });
-            ensemble.resize(count);
-            ensemble.add(groups, &Vec::from_iter(functions.iter().map(args).map(Feed::Arguments))).unwrap();
-            let states = Vec::from_iter(ensemble.take_states().unwrap().into_iter().map(Feed::States));
-            ensemble.resize(count);
-            ensemble.add(Groups::Each(&Vec::from_iter(0..count as u32)), &states).unwrap();
-            for (function, states) in functions.iter().zip(ensemble.take_states().unwrap()) {
+            let (mut set, count) = (AccumulatorSet::new(functions), if functions.len() == 3 { 20_000 } else { 5 });
+            set.resize(count);
+            set.add(groups, &Vec::from_iter(functions.iter().map(args).map(Feed::Arguments))).unwrap();
+            let states = Vec::from_iter(set.take_states().unwrap().into_iter().map(Feed::States));
+            set.resize(count);
+            set.add(Groups::Each(&Vec::from_iter(0..count as u32)), &states).unwrap();
+            for (function, states) in functions.iter().zip(set.take_states().unwrap()) {
                 let alone = function.accumulate(&groups.numbers(), count, &args(function)).unwrap();
                 assert!(states == alone, "{}", function.signature);
             }
@@ -211,24 +213,4 @@ fn a_map_state_grows_with_its_keys_and_not_its_rows() {
         result_of("sumMap", &[], &["Array(UInt32)"; 2], &args),
         Value::Tuple(vec![pair(0, 1), pair(100_000, 100_000)])
     );
-}
-
-#[test]
-fn the_manual_lists_every_function() {
-    let row = |(names, usage, about): (&str, &str, &str)| {
-        let (name, aliases) = names.split_once(' ').unwrap_or((names, ""));
-        let aliases: Vec<String> = aliases.split_whitespace().map(|alias| format!("`{alias}`")).collect();
-        assert!(is_aggregate(name));
-        format!("| `{name}{usage}` | {about} | {} |\n", aliases.join(", "))
-    };
-    let table =
-        format!("| function | result | also called |\n|---|---|---|\n{}", descriptions().map(row).collect::<String>());
-    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/aggregates.md");
-    let page = std::fs::read_to_string(path).unwrap();
-    let start = page.find("| function |").unwrap();
-    let current = [&page[..start], &table, &page[start + page[start..].find("\n\n").unwrap() + 1..]].concat();
-    if std::env::var_os("UPDATE_DOCS").is_some() {
-        return std::fs::write(path, current).unwrap();
-    }
-    assert!(page == current, "docs/aggregates.md is out of date: run this test with UPDATE_DOCS=1");
 }

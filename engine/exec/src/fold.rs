@@ -319,7 +319,7 @@ impl Folds {
                 let states = function.accumulate(&groups, firsts.len(), &[values])?;
                 let mut results = function.finish(&states)?;
                 // sumMap gives wider decimals than its column may have.
-                if function.signature.name == "sumMap" {
+                if function.name.is_narrowed_in_merges() {
                     results = checked_cast(&results, &function.result_type, data_type, &TimeZone::UTC)?;
                 }
                 folded[*index] = Some(results);

@@ -123,12 +123,7 @@ fn supertype(types: &[&DataType]) -> Option<DataType> {
 fn state_layout(data_type: &DataType) -> Option<(String, DataType)> {
     let DataType::AggregateFunction(signature) = data_type else { return None };
     let function = tally_aggregates::resolve(signature).ok()?;
-    let name = function.signature.name.trim_end_matches("If");
-    let name = name.strip_suffix("Array").filter(|stem| tally_aggregates::is_aggregate(stem)).unwrap_or(name);
-    // A count's state is the same whatever it has counted, but a set of hashes, for one, is not.
-    let is_alike = name == "count"
-        || name.starts_with("quantile") && signature.arguments.iter().all(|argument| argument.scale() == 0);
-    is_alike.then(|| (name.replace("quantiles", "quantile"), function.state_type.clone()))
+    Some((function.portable_state_family()?, function.state_type))
 }
 
 fn time_supertype(types: &[&DataType]) -> DataType {

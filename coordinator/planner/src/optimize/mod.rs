@@ -67,11 +67,9 @@ fn need_only(plan: &mut Plan, rows: u64) {
 /// `count(DISTINCT x) GROUP BY k` counts the groups of `GROUP BY k, x`, which run in parallel and can spill.
 fn count_distinct_as_groups(outer: &mut Aggregate) {
     let [call] = outer.calls.as_mut_slice() else { return };
-    if call.signature.name != "uniqExact"
-        || call.args.len() != 1
-        || outer.with_totals
-        || !outer.grouping_sets.is_empty()
-    {
+    let counts_distinct =
+        tally_aggregates::Name::parse(&call.signature.name).is_some_and(|name| name.is_exact_distinct_count());
+    if !counts_distinct || call.args.len() != 1 || outer.with_totals || !outer.grouping_sets.is_empty() {
         return;
     }
     let keys = [outer.keys.clone(), call.args.clone()].concat();

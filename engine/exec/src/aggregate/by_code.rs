@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use tally_aggregates::{Ensemble, Groups};
+use tally_aggregates::{AccumulatorSet, Groups};
 use tally_grouping::long_runs;
 use tally_types::cpu::with_avx2;
 use tally_types::{Block, Buffer, Column, DictColumn, Result, selected_rows};
@@ -25,7 +25,7 @@ pub struct ByCode<'a> {
     dictionaries: Vec<Arc<Column>>,
     /// With these dictionaries.
     rows_seen: usize,
-    states: Ensemble,
+    states: AccumulatorSet,
     /// Whether each slot has had a row. Empty while the rows go to the table.
     used: Vec<u8>,
     all_used_below: usize,
@@ -36,7 +36,7 @@ impl<'a> ByCode<'a> {
     pub fn new(shape: &'a Shape) -> Option<Self> {
         let suits = !shape.key_types.is_empty()
             && shape.functions.iter().all(|function| function.has_small_state() && !function.depends_on_order());
-        let states = suits.then(|| Ensemble::new(&shape.functions))?;
+        let states = suits.then(|| AccumulatorSet::new(&shape.functions))?;
         Some(ByCode { shape, dictionaries: Vec::new(), rows_seen: 0, states, used: Vec::new(), all_used_below: 0 })
     }
 
@@ -100,7 +100,7 @@ impl<'a> ByCode<'a> {
             });
             stride *= count;
         }
-        let states = std::mem::replace(&mut self.states, Ensemble::new(&self.shape.functions)).take_states()?;
+        let states = std::mem::replace(&mut self.states, AccumulatorSet::new(&self.shape.functions)).take_states()?;
         columns.extend(states.into_iter().map(|all| if all.len() == slots.len() { all } else { all.take(&slots) }));
         table.add(Kind::Groups, &Block::new(columns, slots.len()))
     }

@@ -36,7 +36,7 @@ impl Passes {
         for (call, function) in spec.calls.iter().zip(functions) {
             if let Some(plain) = function.without_distinct().filter(|_| distinct.is_some()) {
                 // Counting needs to see the values only to skip NULLs.
-                let is_count = function.signature.name == "uniqExact";
+                let is_count = function.name.is_exact_distinct_count();
                 let is_blind = is_count && !call.args.iter().any(|arg| arg.data_type.is_nullable());
                 second
                     .inputs

@@ -1,6 +1,6 @@
 //! Groups and their states.
 
-use tally_aggregates::{AggregateFunction, Ensemble, Feed, Groups};
+use tally_aggregates::{AccumulatorSet, AggregateFunction, Feed, Groups};
 use tally_grouping::{Grouper, long_runs};
 use tally_types::{Block, Column, DataType, Error, Reservation, Result};
 
@@ -52,7 +52,7 @@ impl Shape {
 pub struct Table {
     grouper: Grouper,
     key_count: usize,
-    states: Ensemble,
+    states: AccumulatorSet,
     inputs: Vec<Input>,
     numbers: Vec<u32>,
     len: usize,
@@ -64,7 +64,7 @@ impl Table {
         Table {
             grouper: Grouper::new(&shape.key_types),
             key_count: shape.key_types.len(),
-            states: Ensemble::new(&shape.functions),
+            states: AccumulatorSet::new(&shape.functions),
             inputs: shape.inputs.clone(),
             numbers: Vec::new(),
             len: 0,

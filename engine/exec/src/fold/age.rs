@@ -4,6 +4,7 @@
 //! merged part has rows from before and after those of another partition's part. So where a key can span partitions,
 //! each row carries its age: the block number of its insert, and then its row number in that insert.
 
+use tally_aggregates::Name;
 use tally_plan::{ColumnFold, ColumnId, MergeRule, TableSchema};
 use tally_types::DataType;
 
@@ -35,9 +36,10 @@ pub fn columns(table: &TableSchema) -> &'static [ColumnId] {
 
 /// Whether a column keeps the value of the last row.
 pub(super) fn takes_last(fold: &ColumnFold, data_type: &DataType) -> bool {
+    let keeps_last_row = |name: &str| Name::parse_canonical(name).is_some_and(|name| name.keeps_last_row());
     match (fold, data_type) {
-        (ColumnFold::Function(signature), _) => signature.name.starts_with("anyLast"),
-        (ColumnFold::MergeStates, DataType::AggregateFunction(signature)) => signature.name.starts_with("anyLast"),
+        (ColumnFold::Function(signature), _) => keeps_last_row(&signature.name),
+        (ColumnFold::MergeStates, DataType::AggregateFunction(signature)) => keeps_last_row(&signature.name),
         _ => false,
     }
 }

@@ -248,8 +248,7 @@ impl Caster<'_> {
     /// Brings the states of a function over one type to those over another, such as a sum of another scale.
     fn states(&mut self, column: &Column, from: &AggregateSignature, to: &AggregateSignature) -> Result<Column> {
         let (source, target) = (tally_aggregates::resolve(from)?, tally_aggregates::resolve(to)?);
-        let is_same_function =
-            source.signature.name.trim_end_matches("If") == target.signature.name.trim_end_matches("If");
+        let is_same_function = source.name.without_conditions() == target.name.without_conditions();
         if !is_same_function || source.state_type == target.state_type {
             target.deserialize(column)?;
             return Ok(column.clone());

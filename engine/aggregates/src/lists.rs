@@ -3,13 +3,23 @@
 use tally_types::{Column, ColumnBuilder, DataType, Result};
 
 use crate::accumulator::element_groups;
-use crate::registry::Call;
+use crate::declaration::{Call, Declaration, Folding, OnlyNulls, RowOrder, declare};
 use crate::{Accumulator, AggregateFunction, Groups};
 
+pub(crate) const FUNCTIONS: &[Declaration] = &[declare("groupArray", group_array)
+    .aliases(&["array_agg"])
+    .takes_parameters("[(n)](x)")
+    .only_nulls(OnlyNulls::GiveEmptyResult)
+    .row_order(RowOrder::Matters)
+    .folds(Folding::UnderArray)
+    .about("The values, or the first n.")
+    .example("groupArray(3)(number) FROM numbers(5)", "[0,1,2]")];
+
 /// All groups' values in one column, in the order of their arrival.
-struct Bag {
+struct ValueLists {
     values: ColumnBuilder,
     empty: ColumnBuilder,
+    /// The group of each value.
     owners: Vec<u32>,
     /// Counted only if there is a limit.
     sizes: Vec<usize>,
@@ -17,22 +27,24 @@ struct Bag {
 }
 
 /// The function that gives each group's first `most` values as an array.
-pub(crate) fn bag(element: &DataType, most: usize) -> AggregateFunction {
+pub(crate) fn value_lists(element: &DataType, most: usize) -> AggregateFunction {
     let empty = ColumnBuilder::new(element);
-    let make = move || Bag { values: empty.clone(), empty: empty.clone(), owners: Vec::new(), sizes: Vec::new(), most };
+    let make =
+        move || ValueLists { values: empty.clone(), empty: empty.clone(), owners: Vec::new(), sizes: Vec::new(), most };
     AggregateFunction::new(DataType::array(element.clone()), make)
 }
 
-pub(crate) fn group_array(call: &Call) -> Option<AggregateFunction> {
-    Some(bag(call.only()?, call.size(usize::MAX)?).never_null())
+fn group_array(call: &Call) -> Option<AggregateFunction> {
+    Some(value_lists(call.only()?, call.size(usize::MAX)?))
 }
 
-impl Bag {
+impl ValueLists {
     fn add(&mut self, groups: &[u32], values: &Column) -> Result<()> {
         if self.most == usize::MAX {
             self.owners.extend_from_slice(groups);
             return self.values.extend(values, 0..groups.len());
         }
+
         let mut kept = Vec::new();
         for (&group, row) in groups.iter().zip(0..) {
             if self.sizes[group as usize] < self.most {
@@ -45,7 +57,7 @@ impl Bag {
     }
 }
 
-impl Accumulator for Bag {
+impl Accumulator for ValueLists {
     fn resize(&mut self, groups: usize) {
         self.sizes.resize(groups, 0);
     }
@@ -55,12 +67,15 @@ impl Accumulator for Bag {
     }
 
     fn merge(&mut self, groups: Groups, states: &Column) -> Result<()> {
-        self.add(&element_groups(groups, states.arrays()?), &states.arrays()?.values)
+        let lists = states.arrays()?;
+        self.add(&element_groups(groups, lists), &lists.values)
     }
 
     fn take_states(&mut self) -> Result<Column> {
         let values = std::mem::replace(&mut self.values, self.empty.clone()).finish();
-        Ok(arrays_by_owner(&std::mem::take(&mut self.owners), std::mem::take(&mut self.sizes).len(), values))
+        let owners = std::mem::take(&mut self.owners);
+        let group_count = std::mem::take(&mut self.sizes).len();
+        Ok(arrays_by_owner(&owners, group_count, values))
     }
 
     fn byte_size(&self) -> usize {
@@ -86,7 +101,10 @@ pub(crate) fn arrays_by_owner(owners: &[u32], count: usize, values: Column) -> C
     if owners.is_sorted() {
         return Column::array(offsets, values);
     }
-    let (mut next, mut order) = (offsets.clone(), vec![0; owners.len()]);
+
+    // A counting sort, which keeps the order of each owner's values.
+    let mut next = offsets.clone();
+    let mut order = vec![0; owners.len()];
     for (&owner, row) in owners.iter().zip(0..) {
         order[next[owner as usize] as usize] = row;
         next[owner as usize] += 1;

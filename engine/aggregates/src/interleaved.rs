@@ -18,12 +18,15 @@ pub(crate) enum Term {
 /// The most integers, and the most floats, that one pass over the rows adds.
 const TERMS_PER_PASS: usize = 4;
 
+/// How many rows ahead a group's cells are fetched, so that cache misses overlap.
 const PREFETCH_ROWS: usize = 24;
 
-pub(crate) struct Tallies {
+/// The terms of several functions, a group after another.
+pub(crate) struct InterleavedSums {
     terms: Vec<Term>,
     /// For each group its integers, and then the bits of its floats.
     cells: Vec<u64>,
+    /// What a count adds, kept from batch to batch.
     ones: Buffer<u64>,
 }
 
@@ -35,9 +38,9 @@ struct Places {
     floats: usize,
 }
 
-impl Tallies {
+impl InterleavedSums {
     pub fn new(terms: Vec<Term>) -> Self {
-        Tallies { terms, cells: Vec::new(), ones: Vec::new().into() }
+        InterleavedSums { terms, cells: Vec::new(), ones: Vec::new().into() }
     }
 
     pub fn resize(&mut self, groups: usize) {
@@ -50,7 +53,10 @@ impl Tallies {
 
     /// Adds one column to each term, or else ones.
     pub fn add(&mut self, groups: Groups, columns: &[Option<&Column>]) -> Result<()> {
-        let (mut integers, mut floats, rows) = (Vec::new(), Vec::new(), groups.rows());
+        // Signed and unsigned sums wrap alike, so every integer term is added as a `u64`.
+        let rows = groups.rows();
+        let mut integers = Vec::new();
+        let mut floats = Vec::new();
         for (term, column) in self.terms.iter().zip(columns) {
             match (term, column) {
                 (_, None) if self.ones.len() >= rows => integers.push(self.ones.slice(0, rows)),
@@ -65,15 +71,22 @@ impl Tallies {
                 (_, Some(column)) => integers.push(column.to_numbers::<u64>()?),
             }
         }
-        let (stride, cells) = (self.terms.len(), self.cells.as_mut_slice());
+
+        let stride = self.terms.len();
+        let cells = self.cells.as_mut_slice();
         let Groups::Each(groups) = groups else {
             add_runs(cells, stride, groups, &integers, &floats);
             return Ok(());
         };
+
+        // Each pass is compiled for its numbers of terms, so that its inner loops unroll.
         for done in (0..integers.len().max(floats.len())).step_by(TERMS_PER_PASS) {
-            let (first_integer, first_float) = (done.min(integers.len()), done.min(floats.len()));
+            let first_integer = done.min(integers.len());
+            let first_float = done.min(floats.len());
             let places = Places { stride, integers: first_integer, floats: integers.len() + first_float };
-            let (integers, floats) = (&integers[first_integer..], &floats[first_float..]);
+            let integers = &integers[first_integer..];
+            let floats = &floats[first_float..];
+
             let passes = [passes::<0>, passes::<1>, passes::<2>, passes::<3>, passes::<4>];
             let pass = passes[integers.len().min(TERMS_PER_PASS)]()[floats.len().min(TERMS_PER_PASS)];
             pass(cells, &places, groups, integers, floats);
@@ -83,18 +96,23 @@ impl Tallies {
 
     /// One column for each term, leaving no groups.
     pub fn take(&mut self) -> Vec<Column> {
-        let (mut next_integer, mut next_float) =
-            (0.., self.terms.iter().filter(|term| **term != Term::Float).count()..);
-        let column = |term: &Term| {
-            let place = if *term == Term::Float { next_float.next() } else { next_integer.next() }.unwrap_or_default();
+        let mut next_integer = 0;
+        let mut next_float = self.terms.iter().filter(|term| **term != Term::Float).count();
+
+        let mut columns: Vec<Column> = Vec::with_capacity(self.terms.len());
+        for &term in &self.terms {
+            let next = if term == Term::Float { &mut next_float } else { &mut next_integer };
+            let place = *next;
+            *next += 1;
+
             let cells = self.cells.chunks_exact(self.terms.len()).map(|cells| cells[place]);
-            match term {
+            columns.push(match term {
                 Term::Count | Term::Unsigned => cells.collect::<Vec<_>>().into(),
                 Term::Signed => cells.map(u64::cast_signed).collect::<Vec<_>>().into(),
                 Term::Float => cells.map(f64::from_bits).collect::<Vec<_>>().into(),
-            }
-        };
-        let columns = self.terms.iter().map(column).collect();
+            });
+        }
+
         self.cells.clear();
         columns
     }
@@ -106,6 +124,7 @@ fn widened<T: Native>(values: &[T]) -> Buffer<u64> {
 
 type Pass = fn(&mut [u64], &Places, &[u32], &[Buffer<u64>], &[Buffer<f64>]);
 
+/// The passes over `I` integer columns, indexed by the number of float columns.
 fn passes<const I: usize>() -> [Pass; TERMS_PER_PASS + 1] {
     [pass::<I, 0>, pass::<I, 1>, pass::<I, 2>, pass::<I, 3>, pass::<I, 4>]
 }
@@ -122,6 +141,8 @@ fn pass<const I: usize, const F: usize>(
     let rows = groups.len();
     let integers: [&[u64]; I] = std::array::from_fn(|term| &integers[term][..rows]);
     let floats: [&[f64]; F] = std::array::from_fn(|term| &floats[term][..rows]);
+
+    // Prefetching pays only once the cells outgrow the cache.
     let fetching_rows = if size_of_val(cells) > CACHED_BYTES { rows.saturating_sub(PREFETCH_ROWS) } else { 0 };
     for (row, &ahead) in groups.iter().skip(PREFETCH_ROWS).take(fetching_rows).enumerate() {
         prefetch(&cells[ahead as usize * places.stride]);
@@ -151,6 +172,7 @@ fn add_row<const I: usize, const F: usize>(
     }
 }
 
+/// Adds all terms where the rows come in runs of one group.
 fn add_runs(cells: &mut [u64], stride: usize, groups: Groups, integers: &[Buffer<u64>], floats: &[Buffer<f64>]) {
     let is_short = groups.rows() < crate::sums::LANES_FROM_ROWS;
     groups.for_each_run(|group, rows| {
