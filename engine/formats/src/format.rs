@@ -22,6 +22,7 @@ pub(crate) enum Dialect {
     Raw,
 }
 
+/// The lines that a Pretty format draws around its cells.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Grid {
     Full,
@@ -65,10 +66,13 @@ static FORMATS: std::sync::LazyLock<Vec<(String, Format)>> = std::sync::LazyLock
         ];
         all.extend(family.map(|(stem, format)| (format!("{stem}{suffix}"), format)));
     }
+
+    // These suffixes are accepted, and change nothing.
     for suffix in ["", "NoEscapes", "MonoBlock", "NoEscapesMonoBlock"] {
         let family = [("Pretty", Grid::Full), ("PrettyCompact", Grid::Compact), ("PrettySpace", Grid::Space)];
         all.extend(family.map(|(stem, grid)| (format!("{stem}{suffix}"), Format::Pretty(grid))));
     }
+
     let single = [
         ("Values", Format::Values),
         ("JSON", Format::Json),
@@ -89,10 +93,11 @@ static FORMATS: std::sync::LazyLock<Vec<(String, Format)>> = std::sync::LazyLock
 
 impl Format {
     pub(crate) fn named(name: &str) -> Result<Format> {
-        FORMATS.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|found| found.1).ok_or_else(|| {
-            let hint = suggestion(name, FORMATS.iter().map(|(known, _)| known.as_str()));
-            error!(UNKNOWN_FORMAT, "Unknown format '{name}'{hint}")
-        })
+        if let Some((_, format)) = FORMATS.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)) {
+            return Ok(*format);
+        }
+        let hint = suggestion(name, FORMATS.iter().map(|(known, _)| known.as_str()));
+        Err(error!(UNKNOWN_FORMAT, "Unknown format '{name}'{hint}"))
     }
 
     pub(crate) fn for_input(name: &str) -> Result<Format> {
@@ -126,6 +131,7 @@ pub struct FormatInfo {
     pub is_input: bool,
 }
 
+/// Every name of every format, aliases included.
 pub fn formats() -> impl Iterator<Item = FormatInfo> {
     FORMATS.iter().map(|(name, format)| FormatInfo { name, is_input: format.is_input() })
 }

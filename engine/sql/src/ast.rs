@@ -24,6 +24,7 @@ impl Literal {
     }
 }
 
+/// An expression. Operators and keyword forms such as CASE are calls of the functions that they stand for.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Expr {
     Literal(Literal),
@@ -61,6 +62,7 @@ pub enum StarStep {
 }
 
 impl Expr {
+    /// A bare `*`.
     pub fn star() -> Expr {
         Expr::Star { qualifier: Vec::new(), steps: Vec::new() }
     }
@@ -81,6 +83,7 @@ impl Expr {
         Expr::Name(vec![name.into()])
     }
 
+    /// The function's name and its arguments, if this is a call.
     pub fn as_call(&self) -> Option<(&str, &[Expr])> {
         if let Expr::Call { name, args, .. } = self { Some((name, args)) } else { None }
     }
@@ -123,6 +126,7 @@ impl Expr {
 /// Names and values, the values without their quotes.
 pub type SettingList = Vec<(String, String)>;
 
+/// A SELECT, or a UNION of queries.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Query {
     Select(Box<Select>),
@@ -163,6 +167,7 @@ pub struct Select {
     pub settings: SettingList,
 }
 
+/// The form of GROUP BY, which decides what its list of expressions means.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Grouping {
     #[default]
@@ -196,6 +201,7 @@ pub struct TableName {
     pub name: String,
 }
 
+/// What FROM or JOIN reads, with its alias and modifiers.
 #[derive(Clone, Debug, PartialEq)]
 pub struct TableRef {
     pub source: TableSource,
@@ -251,6 +257,7 @@ pub enum JoinKind {
     Cross,
 }
 
+/// Which of a row's matches a join keeps.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Strictness {
     All,
@@ -259,6 +266,7 @@ pub enum Strictness {
     Anti,
 }
 
+/// The keyword before a column's expression.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DefaultKind {
     Default,
@@ -266,6 +274,7 @@ pub enum DefaultKind {
     Alias,
 }
 
+/// A column as CREATE or ALTER declares it. What the statement leaves out is empty.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct ColumnDecl {
     pub name: String,
@@ -278,6 +287,7 @@ pub struct ColumnDecl {
     pub settings: SettingList,
 }
 
+/// The ENGINE clause, with the keys and settings that follow it.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Engine {
     pub name: String,
@@ -299,6 +309,7 @@ pub enum TableKind {
     MaterializedView,
 }
 
+/// CREATE of a table or a view.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Create {
     pub kind: TableKind,
@@ -337,6 +348,7 @@ pub enum InsertSource {
     Select(Query),
 }
 
+/// The rows that a command applies to: a partition, a part, or the whole table.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Partition {
     All,
@@ -345,6 +357,7 @@ pub enum Partition {
     Part(String),
 }
 
+/// Where ADD COLUMN or MODIFY COLUMN puts the column.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum ColumnPosition {
     #[default]

@@ -26,6 +26,7 @@ fn is_word_byte(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || byte == b'_' || byte == b'$' || byte >= 0x80
 }
 
+/// Where the run of wanted bytes that starts at `from` ends.
 fn skip(text: &[u8], from: usize, wanted: impl Fn(u8) -> bool) -> usize {
     from + text[from..].iter().take_while(|&&byte| wanted(byte)).count()
 }
@@ -40,12 +41,14 @@ fn word_end(text: &[u8], start: usize) -> usize {
 
 /// The token at or after `from`. `previous` decides what a dot means: `t.1.2` has no fraction in it.
 pub fn next_token(text: &[u8], from: usize, previous: Option<&Token>) -> Token {
-    let start = match skip_blanks(text, from) {
-        Some(start) => start,
-        None => return Token { kind: Kind::Invalid("a comment is not closed"), start: from, end: text.len() },
+    let Some(start) = skip_blanks(text, from) else {
+        return Token { kind: Kind::Invalid("a comment is not closed"), start: from, end: text.len() };
     };
+
+    // The last byte of the previous token, if no blank lies between the two.
     let touching = previous.filter(|token| token.end == start).map(|token| text[token.end - 1]);
     let after_value = touching.is_some_and(|byte| is_word_byte(byte) || b")]`\"".contains(&byte));
+
     let (kind, end) = match &text[start..] {
         [] => (Kind::End, start),
         [b'0'..=b'9', ..] if touching == Some(b'.') => {
@@ -55,6 +58,7 @@ pub fn next_token(text: &[u8], from: usize, previous: Option<&Token>) -> Token {
         [b'.', b'0'..=b'9', ..] if !after_value => word_or_number(text, start, number_end(text, start)),
         [b'\'' | b'"' | b'`', ..] => quoted(text, start),
         [b'x' | b'X' | b'b' | b'B', b'\'', ..] => spelled_bytes(text, start),
+        // The opening curly quotes, single and double, in UTF-8.
         [0xE2, 0x80, 0x98, ..] => enclosed(text, start + 3, "’".as_bytes(), Kind::Str),
         [0xE2, 0x80, 0x9C, ..] => {
             enclosed(text, start + 3, "”".as_bytes(), |name| Kind::QuotedName(String::from_utf8_lossy(&name).into()))
@@ -66,14 +70,17 @@ pub fn next_token(text: &[u8], from: usize, previous: Option<&Token>) -> Token {
     Token { kind, start, end }
 }
 
+/// Passes over spaces and comments. `None` if a comment is not closed.
 fn skip_blanks(text: &[u8], mut at: usize) -> Option<usize> {
     loop {
         match &text[at..] {
             [byte, ..] if byte.is_ascii_whitespace() => at += 1,
+            // A byte order mark.
             [0xEF, 0xBB, 0xBF, ..] => at += 3,
             rest if rest.starts_with(NO_BREAK_SPACE) => at += NO_BREAK_SPACE.len(),
             [b'-', b'-', ..] | [b'#', b' ' | b'!', ..] | [b'/', b'/', ..] => at = skip(text, at, |byte| byte != b'\n'),
             [b'/', b'*', ..] => {
+                // Block comments nest.
                 let mut depth = 0;
                 loop {
                     match text.get(at..at + 2)? {
@@ -92,6 +99,7 @@ fn skip_blanks(text: &[u8], mut at: usize) -> Option<usize> {
 }
 
 fn number_end(text: &[u8], start: usize) -> usize {
+    // Hexadecimal or binary, perhaps with a binary exponent.
     if matches!(&text[start..], [b'0', b'x' | b'X' | b'b' | b'B', digit, ..] if digit.is_ascii_hexdigit()) {
         let end = skip(text, start + 2, |byte| byte.is_ascii_hexdigit() || byte == b'.' || byte == b'_');
         return match &text[end..] {
@@ -99,6 +107,8 @@ fn number_end(text: &[u8], start: usize) -> usize {
             _ => end,
         };
     }
+
+    // An underscore belongs to the number only before a digit.
     let digits = |mut at: usize| loop {
         at = skip(text, at, |byte| byte.is_ascii_digit());
         match &text[at..] {
@@ -110,6 +120,7 @@ fn number_end(text: &[u8], start: usize) -> usize {
     if text.get(end) == Some(&b'.') {
         end = digits(end + 1);
     }
+
     match &text[end..] {
         [b'e' | b'E', b'0'..=b'9', ..] => digits(end + 1),
         [b'e' | b'E', b'+' | b'-', b'0'..=b'9', ..] => digits(end + 2),
@@ -123,8 +134,11 @@ fn word_or_number(text: &[u8], start: usize, end: usize) -> (Kind, usize) {
     if goes_on && !text[start..end].contains(&b'.') { (Kind::Word, word_end(text, start)) } else { (Kind::Number, end) }
 }
 
+/// A string or a quoted name, with its backslash escapes and doubled quotes decoded.
 fn quoted(text: &[u8], start: usize) -> (Kind, usize) {
-    let (mark, mut at, mut out) = (text[start], start + 1, Vec::new());
+    let mark = text[start];
+    let mut at = start + 1;
+    let mut out = Vec::new();
     loop {
         match &text[at..] {
             [] => return (Kind::Invalid("a quote is not closed"), at),
@@ -145,13 +159,15 @@ fn quoted(text: &[u8], start: usize) -> (Kind, usize) {
 
 /// `x'4142'` or `b'01000001'`.
 fn spelled_bytes(text: &[u8], start: usize) -> (Kind, usize) {
-    let (radix, width) = if text[start].eq_ignore_ascii_case(&b'x') { (16, 2) } else { (2, 8) };
+    let (radix, digits_per_byte) = if text[start].eq_ignore_ascii_case(&b'x') { (16, 2) } else { (2, 8) };
     let end = skip(text, start + 2, |byte| char::from(byte).is_digit(radix));
     if text.get(end) != Some(&b'\'') {
         return (Kind::Invalid("a string of digits holds something else"), end);
     }
+
+    // Digits are grouped from the right, so only the first byte may have fewer.
     let add = |total: u32, digit: &u8| total * radix + char::from(*digit).to_digit(radix).unwrap_or(0);
-    let bytes = text[start + 2..end].rchunks(width).rev().map(|digits| digits.iter().fold(0, add) as u8);
+    let bytes = text[start + 2..end].rchunks(digits_per_byte).rev().map(|digits| digits.iter().fold(0, add) as u8);
     (Kind::Str(bytes.collect()), end + 1)
 }
 

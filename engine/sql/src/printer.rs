@@ -23,8 +23,12 @@ fn path(parts: &[String]) -> String {
     parts.iter().map(|part| identifier(part)).collect::<Vec<_>>().join(".")
 }
 
+/// Writes ` KEYWORD body`, or nothing if there is no body.
 fn clause(f: &mut Formatter<'_>, keyword: &str, body: Option<impl Display>) -> Result {
-    body.map_or(Ok(()), |body| write!(f, " {keyword} {body}"))
+    match body {
+        Some(body) => write!(f, " {keyword} {body}"),
+        None => Ok(()),
+    }
 }
 
 fn list_clause<T: Display>(f: &mut Formatter<'_>, keyword: &str, items: &[T]) -> Result {
@@ -44,6 +48,7 @@ fn assignments(settings: &SettingList) -> Vec<String> {
     settings.iter().map(|(name, text)| format!("{} = {}", quote_name(name), value(text))).collect()
 }
 
+/// The keyword that an enum's variant is named after.
 fn upper(word: impl std::fmt::Debug) -> String {
     format!("{word:?}").to_uppercase()
 }
@@ -55,6 +60,7 @@ impl Display for Literal {
             Literal::Bool(value) => write!(f, "{value}"),
             Literal::Int(number) => write!(f, "{number}"),
             Literal::Float(number) => {
+                // ClickHouse writes a whole float as `1.`.
                 let text = format!("{number:?}").to_lowercase();
                 f.write_str(text.strip_suffix('0').filter(|text| text.ends_with('.')).unwrap_or(&text))
             }
@@ -76,7 +82,10 @@ impl Display for Expr {
                 let is_bare = !matches!(steps.first(), Some(StarStep::Matching(_) | StarStep::Only(_)));
                 let dot = if qualifier.is_empty() { "" } else { "." };
                 write!(f, "{}{dot}{}", path(qualifier), if is_bare { "*" } else { "" })?;
-                steps.iter().try_for_each(|step| step.fmt(f))
+                for step in steps {
+                    step.fmt(f)?;
+                }
+                Ok(())
             }
             Expr::Call { name, args, .. } if name == "array" => write!(f, "[{}]", list(args)),
             Expr::Call { name, args, .. } if name == "tuple" && args.len() > 1 => write!(f, "({})", list(args)),
@@ -165,11 +174,15 @@ impl Display for Select {
         if !with.is_empty() {
             write!(f, "WITH {with} ")?;
         }
+
         write!(f, "SELECT {}{}", if self.distinct { "DISTINCT " } else { "" }, list(&self.columns))?;
         clause(f, "FROM", self.from.as_ref())?;
-        self.joins.iter().try_for_each(|join| join.fmt(f))?;
+        for join in &self.joins {
+            join.fmt(f)?;
+        }
         clause(f, "PREWHERE", self.prewhere.as_ref())?;
         clause(f, "WHERE", self.filter.as_ref())?;
+
         match self.grouping {
             Grouping::Plain => list_clause(f, "GROUP BY", &self.group_by)?,
             Grouping::All => f.write_str(" GROUP BY ALL")?,
@@ -178,6 +191,7 @@ impl Display for Select {
         }
         flag(f, "WITH TOTALS", self.with_totals)?;
         clause(f, "HAVING", self.having.as_ref())?;
+
         list_clause(f, "ORDER BY", &self.order_by)?;
         if let Some((limit, keys)) = &self.limit_by {
             write!(f, "{limit} BY {}", list(keys))?;
@@ -220,6 +234,7 @@ impl Display for TableRef {
             TableSource::Function(name, args) => write!(f, "{}({})", quote_name(name), list(args))?,
             TableSource::Subquery(query) => write!(f, "({query})")?,
         }
+
         clause(f, "AS", self.alias.as_deref().map(quote_name))?;
         let names = list(self.column_names.iter().map(|name| quote_name(name)));
         flag(f, &format!("({names})"), !names.is_empty())?;
@@ -232,12 +247,15 @@ impl Display for JoinClause {
     fn fmt(&self, f: &mut Formatter<'_>) -> Result {
         match self {
             JoinClause::Array { left, arrays } => {
-                flag(f, "LEFT", *left).and_then(|()| list_clause(f, "ARRAY JOIN", arrays))
+                flag(f, "LEFT", *left)?;
+                list_clause(f, "ARRAY JOIN", arrays)
             }
             JoinClause::Table(join) => {
                 flag(f, "GLOBAL", join.global)?;
                 flag(f, "NATURAL", join.natural)?;
-                join.strictness.map_or(Ok(()), |strictness| flag(f, &upper(strictness), true))?;
+                if let Some(strictness) = join.strictness {
+                    flag(f, &upper(strictness), true)?;
+                }
                 write!(f, " {} JOIN {}", upper(join.kind), join.table)?;
                 clause(f, "USING", (!join.using.is_empty()).then(|| format!("({})", list(&join.using))))?;
                 clause(f, "ON", join.on.as_ref())
@@ -255,8 +273,13 @@ impl Display for DefaultKind {
 impl Display for ColumnDecl {
     fn fmt(&self, f: &mut Formatter<'_>) -> Result {
         f.write_str(&identifier(&self.name))?;
-        self.data_type.as_ref().map_or(Ok(()), |data_type| write!(f, " {data_type}"))?;
-        self.default.as_ref().map_or(Ok(()), |(kind, expr)| write!(f, " {kind} {}", Operand(expr)))?;
+        if let Some(data_type) = &self.data_type {
+            write!(f, " {data_type}")?;
+        }
+        if let Some((kind, expr)) = &self.default {
+            write!(f, " {kind} {}", Operand(expr))?;
+        }
+
         clause(f, "COMMENT", self.comment.as_deref().map(quote_string))?;
         flag(f, &format!("CODEC({})", list(&self.codec)), !self.codec.is_empty())?;
         flag(f, &format!("SETTINGS ({})", list(assignments(&self.settings))), !self.settings.is_empty())
@@ -269,6 +292,7 @@ impl Display for Engine {
         if !self.args.is_empty() {
             write!(f, "({})", list(&self.args))?;
         }
+
         clause(f, "PARTITION BY", self.partition_by.as_ref().map(Operand))?;
         clause(f, "PRIMARY KEY", self.primary_key.as_ref().map(Operand))?;
         clause(f, "ORDER BY", self.order_by.as_ref().map(Operand))?;
@@ -287,6 +311,7 @@ impl Display for Create {
             TableKind::View => "VIEW",
             TableKind::MaterializedView => "MATERIALIZED VIEW",
         };
+
         write!(f, "CREATE {kind} {}", self.name)?;
         clause(f, "TO", self.to.as_ref())?;
         flag(f, &format!("({})", list(&self.columns)), !self.columns.is_empty())?;

@@ -21,14 +21,19 @@ fn check_type(data_type: &DataType) -> Result<()> {
 
 /// Refuses numbers that their type has no meaning for, such as one that is no member of its enum.
 fn check_values(column: &Column, data_type: &DataType) -> Result<()> {
-    let ((nulls, values), base) = (column.split_nulls(), data_type.base());
+    let (nulls, values) = column.split_nulls();
+    let base = data_type.base();
     match (values, base.element()) {
         (Column::Array(array), Some(element)) => return check_values(&array.values, &element),
         (Column::Tuple(tuple), _) => {
-            return tuple.fields.iter().zip(base.members()).try_for_each(|(field, member)| check_values(field, member));
+            for (field, member) in tuple.fields.iter().zip(base.members()) {
+                check_values(field, member)?;
+            }
+            return Ok(());
         }
         _ => {}
     }
+
     let Some(range) = base.integer_range() else { return Ok(()) };
     let is_valid = |number: i128| {
         range.contains(&number) && base.enum_values().is_none_or(|members| members.name_of(number as i16).is_some())
@@ -37,7 +42,10 @@ fn check_values(column: &Column, data_type: &DataType) -> Result<()> {
     let invalid = match_number!(values, numbers => {
         numbers.iter().map(|number| number.as_i128()).enumerate().find(|&(row, number)| !is_valid(number) && is_present(row))
     }, _ => None);
-    invalid.map_or(Ok(()), |(_, number)| Err(error!(INCORRECT_DATA, "{number} is not a value of {base}")))
+    if let Some((_, number)) = invalid {
+        return Err(error!(INCORRECT_DATA, "{number} is not a value of {base}"));
+    }
+    Ok(())
 }
 
 /// Columns as the data typed them, each with its place in `schema`, as a block of that schema.
@@ -50,6 +58,8 @@ fn into_block(
     let mut given = Vec::new();
     for (place, data_type, column) in columns {
         let Some(place) = place else { continue };
+
+        // A dictionary's entries stand for its rows, but an unused entry need not be a member of an enum.
         let stored = if let Column::Dict(dict) = &column { &dict.values } else { &column };
         let checked = if data_type.base().enum_values().is_some() { &column.flatten() } else { stored };
         check_values(checked, &data_type).map_err(|error| error.context(format!("Column {}", schema[place].name)))?;

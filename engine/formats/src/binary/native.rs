@@ -80,15 +80,21 @@ fn read_column(wire: &mut Wire, data_type: &DataType, rows: u64) -> Result<Colum
     })
 }
 
+/// A LowCardinality column: flags, the entries, and then a code for each row.
 fn read_dictionary(wire: &mut Wire, inner: &DataType, rows: u64) -> Result<Column> {
-    let (flags, entries) = (u64::from_le_bytes(wire.array()?), u64::from_le_bytes(wire.array()?));
+    let flags = u64::from_le_bytes(wire.array()?);
+    let entries = u64::from_le_bytes(wire.array()?);
     if flags & SHARED_DICTIONARY != 0 {
         bail!(INCORRECT_DATA, "A LowCardinality column refers to a shared dictionary");
     }
+
+    // In a Nullable dictionary, code zero is NULL.
     let mut values = read_column(wire, inner.base(), entries)?;
     if inner.is_nullable() {
         values = Column::nullable((0..entries).map(|code| u8::from(code == 0)).collect::<Vec<_>>(), values);
     }
+
+    // The low byte of the flags gives the width of the codes.
     let code_types = [DataType::UInt8, DataType::UInt16, DataType::UInt32, DataType::UInt64];
     let malformed = || error!(INCORRECT_DATA, "The codes of a LowCardinality column are malformed");
     let code_type = code_types.get(flags as usize & 0xff).ok_or_else(malformed)?;
@@ -96,6 +102,7 @@ fn read_dictionary(wire: &mut Wire, inner: &DataType, rows: u64) -> Result<Colum
         return Err(malformed());
     }
     let codes = read_column(wire, code_type, rows)?;
+
     // The rows may be flattened, and then take what their entries do.
     let widths: Vec<u64> = match values.split_nulls().1 {
         Column::Str(strings) => strings.iter().map(|entry| entry.len() as u64).collect(),
@@ -108,16 +115,20 @@ fn read_dictionary(wire: &mut Wire, inner: &DataType, rows: u64) -> Result<Colum
 
 fn read_block(wire: &mut Wire) -> Result<(Schema, Block)> {
     wire.taken_bytes = 0;
-    let (count, rows) = (wire.varint()?, wire.varint()?);
+    let count = wire.varint()?;
+    let rows = wire.varint()?;
     if count > MAX_COLUMNS || (count == 0 && rows > 0) {
         bail!(INCORRECT_DATA, "A block cannot have {count} columns");
     }
-    let (mut schema, mut columns) = (Vec::new(), Vec::new());
+
+    let mut schema = Vec::new();
+    let mut columns = Vec::new();
     for _ in 0..count {
         let field = Field::new(wire.text()?, DataType::parse(&wire.text()?)?);
         let mut read = || {
             check_type(&field.data_type)?;
-            for _ in 0..if rows == 0 { 0 } else { dictionary_count(&field.data_type) } {
+            let versions = if rows == 0 { 0 } else { dictionary_count(&field.data_type) };
+            for _ in 0..versions {
                 if u64::from_le_bytes(wire.array()?) != DICTIONARY_VERSION {
                     bail!(INCORRECT_DATA, "A LowCardinality column is of an unknown version");
                 }
@@ -135,26 +146,32 @@ pub(crate) fn schema(input: Input) -> Result<Schema> {
 }
 
 pub(crate) fn read(input: Input, schema: &[Field], settings: &Settings) -> Blocks<'static> {
-    let (mut wire, names) = (Wire::new(input), Names::new(schema, settings));
-    let (schema, settings) = (schema.to_vec(), settings.clone());
+    let mut wire = Wire::new(input);
+    let names = Names::new(schema, settings);
+    let schema = schema.to_vec();
+    let settings = settings.clone();
     let mut next = move || {
         if wire.at_end()? {
             return Ok(None);
         }
+
         let (given, block) = read_block(&mut wire)?;
         let places = names.resolve_all(&given.iter().map(|field| &field.name).collect::<Vec<_>>())?;
         let columns = places.into_iter().zip(given).zip(block.columns);
         let columns = columns.map(|((place, field), column)| (place, field.data_type, column)).collect();
         into_block(columns, block.rows, &schema, &settings).map(Some)
     };
+
     Box::new(std::iter::from_fn(move || next().transpose()))
 }
 
 fn write_column(column: &Column, data_type: &DataType, out: &mut Vec<u8>) -> Result<()> {
-    let (data_type, rows) = (on_the_wire(data_type), column.len());
+    let data_type = on_the_wire(data_type);
+    let rows = column.len();
     if let DataType::LowCardinality(inner) = data_type {
         return write_dictionary(column, inner, out);
     }
+
     match &column.flatten() {
         Column::Nullable(nullable) => {
             out.extend_from_slice(&nullable.nulls);
@@ -165,8 +182,9 @@ fn write_column(column: &Column, data_type: &DataType, out: &mut Vec<u8>) -> Res
             write_column(&array.values, &data_type.element().ok_or_else(|| column.mismatch("scalars"))?, out)?;
         }
         Column::Tuple(tuple) if !tuple.fields.is_empty() => {
-            let mut members = tuple.fields.iter().zip(data_type.members());
-            members.try_for_each(|(field, member)| write_column(field, member, out))?;
+            for (field, member) in tuple.fields.iter().zip(data_type.members()) {
+                write_column(field, member, out)?;
+            }
         }
         Column::Str(strings) => strings.iter().for_each(|string| put_string(data_type, string, out)),
         _ if *data_type == DataType::Nothing => out.resize(out.len() + rows, NO_VALUE),
@@ -182,10 +200,16 @@ fn write_dictionary(column: &Column, inner: &DataType, out: &mut Vec<u8>) -> Res
     if column.is_empty() {
         return Ok(());
     }
-    let (mut entries, mut entry) = (Vec::new(), Vec::new());
+
+    // Code zero is kept for NULL, with a default value as its entry.
+    let mut entries = Vec::new();
+    let mut entry = Vec::new();
     let first_code = u32::from(inner.is_nullable());
     write_column(&Column::defaults(inner.base(), first_code as usize), inner.base(), &mut entries)?;
-    let (mut known, mut codes) = (HashMap::<Vec<u8>, u32>::new(), Vec::with_capacity(column.len()));
+
+    // Each distinct value gets the next code, and its entry, when it is first met.
+    let mut known = HashMap::<Vec<u8>, u32>::new();
+    let mut codes = Vec::with_capacity(column.len());
     for row in 0..column.len() {
         if column.is_null(row) {
             codes.push(0);
@@ -201,6 +225,8 @@ fn write_dictionary(column: &Column, inner: &DataType, out: &mut Vec<u8>) -> Res
             code
         }));
     }
+
+    // Codes take 1, 2 or 4 bytes: two to the power that the flags state.
     let count = u64::from(first_code) + known.len() as u64;
     let width_power = u64::from(count > 1 << 8) + u64::from(count > 1 << 16);
     out.extend([OWN_DICTIONARY | width_power, count].map(u64::to_le_bytes).as_flattened());
@@ -236,10 +262,13 @@ impl Output for NativeOutput {
         }
         put_varint(self.schema.len(), out);
         put_varint(block.rows, out);
+
         for (field, column) in self.schema.iter().zip(&block.columns) {
             put_text(&field.name, out);
             put_text(&field.data_type.to_string(), out);
-            out.extend((self.revision >= REVISION_OF_COLUMN_MARKS).then_some(0));
+            if self.revision >= REVISION_OF_COLUMN_MARKS {
+                out.push(0);
+            }
             if !block.is_empty() {
                 out.extend(DICTIONARY_VERSION.to_le_bytes().repeat(dictionary_count(&field.data_type)));
                 write_column(column, &field.data_type, out)?;

@@ -16,7 +16,8 @@ use crate::output::Output;
 
 fn read_number<T: Native>(wire: &mut Wire) -> Result<T> {
     let bytes = &mut [0; 16][..size_of::<T>()];
-    wire.fill(bytes).map(|()| T::from_bytes(bytes))
+    wire.fill(bytes)?;
+    Ok(T::from_bytes(bytes))
 }
 
 /// The type of a member of an Array, a Map or a Tuple. A Map stands for its own pairs.
@@ -83,7 +84,10 @@ pub(crate) fn schema(input: Input, header: Header) -> Result<Schema> {
 
 pub(crate) fn read(input: Input, header: Header, schema: &[Field], settings: &Settings) -> Result<Blocks<'static>> {
     let mut wire = Wire::new(input);
-    let (mut places, mut fields): (Vec<_>, _) = ((0..schema.len()).map(Some).collect(), schema.to_vec());
+
+    // The columns of the data, and the place of each in the schema. Without a header they are the schema's own.
+    let mut places: Vec<_> = (0..schema.len()).map(Some).collect();
+    let mut fields = schema.to_vec();
     if header != Header::None && !wire.at_end()? {
         let (names, types) = read_header(&mut wire, header)?;
         places = Names::new(schema, settings).resolve_all(&names)?;
@@ -95,8 +99,13 @@ pub(crate) fn read(input: Input, header: Header, schema: &[Field], settings: &Se
             fields.push(Field::new(name, data_type.clone()));
         }
     }
-    fields.iter().try_for_each(|field| check_type(&field.data_type))?;
-    let (schema, settings, mut earlier_rows) = (schema.to_vec(), settings.clone(), 0);
+    for field in &fields {
+        check_type(&field.data_type)?;
+    }
+
+    let schema = schema.to_vec();
+    let settings = settings.clone();
+    let mut earlier_rows = 0;
     let mut next = move || {
         let mut builders: Vec<_> = fields.iter().map(|field| ColumnBuilder::new(&field.data_type)).collect();
         let mut rows = 0;
@@ -111,10 +120,14 @@ pub(crate) fn read(input: Input, header: Header, schema: &[Field], settings: &Se
                 bail!(INCORRECT_DATA, "The rows take no bytes, yet there is data");
             }
         }
+
         earlier_rows += rows;
+        if rows == 0 {
+            return Ok(None);
+        }
         let columns = places.iter().zip(&fields).zip(builders);
         let columns = columns.map(|((place, field), builder)| (*place, field.data_type.clone(), builder.finish()));
-        (rows > 0).then(|| into_block(columns.collect(), rows, &schema, &settings)).transpose()
+        into_block(columns.collect(), rows, &schema, &settings).map(Some)
     };
     Ok(Box::new(std::iter::from_fn(move || next().transpose())))
 }
@@ -147,7 +160,9 @@ pub(crate) struct RowBinaryOutput {
 
 impl RowBinaryOutput {
     pub fn new(header: Header, schema: &[Field]) -> Result<Self> {
-        schema.iter().try_for_each(|field| check_type(&field.data_type))?;
+        for field in schema {
+            check_type(&field.data_type)?;
+        }
         Ok(RowBinaryOutput { header, schema: schema.to_vec() })
     }
 }
@@ -156,10 +171,14 @@ impl Output for RowBinaryOutput {
     fn header(&mut self, out: &mut Vec<u8>) -> Result<()> {
         if self.header >= Header::Names {
             put_varint(self.schema.len(), out);
-            self.schema.iter().for_each(|field| put_text(&field.name, out));
+            for field in &self.schema {
+                put_text(&field.name, out);
+            }
         }
         if self.header == Header::NamesAndTypes {
-            self.schema.iter().for_each(|field| put_text(&field.data_type.to_string(), out));
+            for field in &self.schema {
+                put_text(&field.data_type.to_string(), out);
+            }
         }
         Ok(())
     }

@@ -41,6 +41,7 @@ impl Wire {
         Ok(bytes)
     }
 
+    /// Reads `count` items of `width` bytes onto the end of `out`.
     pub fn append(&mut self, count: u64, width: usize, out: &mut Vec<u8>) -> Result<()> {
         let bytes = self.claim(count, width)?;
         if let Some(ready) = self.input.buffer().get(..bytes) {
@@ -71,6 +72,7 @@ impl Wire {
         length.ok_or_else(|| error!(INCORRECT_DATA, "A length is malformed"))
     }
 
+    /// A name or a type: a string that is read as UTF-8.
     pub fn text(&mut self) -> Result<String> {
         let mut text = Vec::new();
         self.string(&DataType::String, &mut text)?;
@@ -103,11 +105,13 @@ pub(super) fn put_text(text: &str, out: &mut Vec<u8>) {
     put_string(&DataType::String, text.as_bytes(), out);
 }
 
+/// Writes a value that is held as bytes, after its length unless the type fixes that.
 pub(super) fn put_string(base: &DataType, bytes: &[u8], out: &mut Vec<u8>) {
     let width = base.fixed_width().unwrap_or_else(|| {
         put_varint(bytes.len(), out);
         bytes.len()
     });
+
     let start = out.len();
     out.extend_from_slice(bytes);
     // What lies under a NULL may be of any length.

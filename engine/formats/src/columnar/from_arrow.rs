@@ -38,8 +38,12 @@ fn natural_type(arrow: &ArrowType) -> Result<DataType> {
         A::Date32 => DataType::Date32,
         A::Date64 => DataType::DateTime64(3, None),
         A::Timestamp(unit, zone) => {
-            let units = [TimeUnit::Second, TimeUnit::Millisecond, TimeUnit::Microsecond];
-            let scale = 3 * units.iter().position(|known| known == unit).unwrap_or(3) as u8;
+            let scale = match unit {
+                TimeUnit::Second => 0,
+                TimeUnit::Millisecond => 3,
+                TimeUnit::Microsecond => 6,
+                TimeUnit::Nanosecond => 9,
+            };
             DataType::DateTime64(scale, zone.as_ref().and_then(|name| TimeZone::named(name).ok()))
         }
         A::Dictionary(_, values) => return natural_type(values),
@@ -69,8 +73,10 @@ pub(super) fn natural_schema(schema: &arrow_schema::Schema) -> Result<Schema> {
     schema.fields().iter().map(field).collect()
 }
 
+/// The offsets of a slice of a list, counted from zero, and the range of the values that they cover.
 fn rebased<T: Native>(offsets: &[T]) -> (Vec<u64>, std::ops::Range<usize>) {
-    let (first, last) = (offsets[0].as_usize(), offsets[offsets.len() - 1].as_usize());
+    let first = offsets[0].as_usize();
+    let last = offsets[offsets.len() - 1].as_usize();
     (offsets.iter().map(|offset| (offset.as_usize() - first) as u64).collect(), first..last)
 }
 
@@ -95,8 +101,10 @@ fn checked_codes(dictionary: &dyn AnyDictionaryArray, values: &Column) -> Result
         Column::I32(codes) => codes.into_inner().into(),
         other => other.to_numbers()?,
     };
+
     let known = codes.iter().filter(|&&code| (code as usize) < values.len());
     match values.split_nulls().1 {
+        // Even if every row took the whole dictionary, the batch would fit.
         _ if values.byte_size().saturating_mul(codes.len()) <= MAX_BLOCK_BYTES => {}
         Column::Str(entries) => check_shared_bytes(known.map(|&code| entries.get(code as usize).len()))?,
         Column::Array(_) | Column::Tuple(_) => check_shared_bytes(known.map(|&code| values.take(&[code]).byte_size()))?,
@@ -108,8 +116,10 @@ fn checked_codes(dictionary: &dyn AnyDictionaryArray, values: &Column) -> Result
 /// The array in `data_type`, which is its natural type, or that type without Nullable.
 fn to_column(array: &ArrayRef, data_type: &DataType) -> Result<Column> {
     use ArrowType as A;
-    let (base, rows) = (data_type.base(), array.len());
+    let base = data_type.base();
+    let rows = array.len();
     let through = |simpler: ArrowType| to_column(&arrow_cast::cast(array, &simpler)?, data_type);
+
     let values = match array.data_type() {
         A::Null => return Ok(Column::defaults(data_type, rows).flatten()),
         A::Dictionary(_, values) => {
@@ -141,6 +151,7 @@ fn to_column(array: &ArrayRef, data_type: &DataType) -> Result<Column> {
             Column::tuple(members.map(|(array, member)| to_column(array, member)).collect::<Result<_>>()?, rows)
         }
         primitive => {
+            // Take the buffer in Arrow's width, and then bring the numbers to ours.
             let data = array.to_data();
             let stored = match primitive {
                 A::Decimal32(..) => &DataType::Int32,
@@ -155,11 +166,14 @@ fn to_column(array: &ArrayRef, data_type: &DataType) -> Result<Column> {
             match_native_type!(base, T => T::into_column(numbers.to_numbers::<T>()?), _ => return unknown())
         }
     };
+
     if !data_type.is_nullable() {
         return Ok(values);
     }
-    let nulls =
-        array.nulls().map_or_else(|| vec![0; rows], |valid| valid.iter().map(|valid| u8::from(!valid)).collect());
+    let nulls = match array.nulls() {
+        Some(validity) => validity.iter().map(|is_valid| u8::from(!is_valid)).collect(),
+        None => vec![0; rows],
+    };
     Ok(Column::nullable(nulls, values))
 }
 
@@ -192,6 +206,7 @@ impl Converter {
             if array.logical_null_count() == 0 {
                 from = from.base().clone();
             }
+
             let column = match array.as_any_dictionary_opt() {
                 Some(dictionary) if from == DataType::String => self.dictionary(index, dictionary)?,
                 _ => to_column(array, &from)?,

@@ -40,16 +40,23 @@ fn malformed(cause: impl std::fmt::Display) -> Error {
 /// Checks what a batch will take once it is decompressed.
 fn check_batch(batch: arrow_ipc::RecordBatch, body: &[u8]) -> Result<()> {
     within_limit(batch.length())?;
-    batch.nodes().into_iter().flatten().try_for_each(|node| within_limit(node.length()).map(drop))?;
+    for node in batch.nodes().into_iter().flatten() {
+        within_limit(node.length())?;
+    }
+
+    // A compressed buffer starts with the size of its contents.
     let size = |buffer: &arrow_ipc::Buffer| {
         let stated =
             body.get(usize::try_from(buffer.offset()).ok()?..)?.first_chunk().filter(|_| buffer.length() > 0)?;
         batch.compression().map(|_| i64::from_le_bytes(*stated).max(0))
     };
-    within_limit(batch.buffers().into_iter().flatten().filter_map(size).fold(0, i64::saturating_add)).map(drop)
+    let total_bytes = batch.buffers().into_iter().flatten().filter_map(size).fold(0, i64::saturating_add);
+    within_limit(total_bytes)?;
+    Ok(())
 }
 
 impl Messages {
+    /// Reads as far as the schema, which empty data does not have.
     fn open(input: Input) -> Result<(Self, Option<SchemaRef>)> {
         let mut messages = Messages {
             input: BufReader::new(input),
@@ -58,6 +65,8 @@ impl Messages {
             unread: Default::default(),
             ended: false,
         };
+
+        // A file starts with a magic word, padded with zeros. In a stream these bytes belong to the first message.
         let mut start = Vec::new();
         (&mut messages.input).take(6).read_to_end(&mut start)?;
         messages.is_file = start == b"ARROW1";
@@ -67,6 +76,8 @@ impl Messages {
         while messages.is_file && messages.input.fill_buf()?.first() == Some(&0) {
             messages.input.consume(1);
         }
+
+        // The first message is the schema, which the decoder must see too.
         let Some(first) = messages.frame()? else { return Ok((messages, None)) };
         let schema = arrow_ipc::root_as_message(&first[8..]).map_err(malformed)?.header_as_schema();
         let schema =
@@ -87,12 +98,16 @@ impl Messages {
         if !self.is_file && self.input.fill_buf()?.is_empty() {
             return Ok(None);
         }
+
+        // A message starts with a mark and the length of its metadata.
         let mut frame = Vec::new();
         self.append(8, &mut frame)?;
         let Some((&CONTINUATION, &[a, b, c, d])) = frame.split_first_chunk() else {
             return Err(malformed("a message lacks its mark"));
         };
         let length = within_limit(i32::from_le_bytes([a, b, c, d]).into())?;
+
+        // A length of zero ends the stream. Only a file has anything after that: its index.
         if length == 0 {
             if self.is_file {
                 std::io::copy(&mut self.input, &mut std::io::sink())?;
@@ -100,12 +115,17 @@ impl Messages {
             }
             return if self.input.fill_buf()?.is_empty() { Ok(None) } else { Err(malformed("data follows its end")) };
         }
+
+        // The metadata gives the length of the body.
         self.append(length, &mut frame)?;
         let body_length = within_limit(arrow_ipc::root_as_message(&frame[8..]).map_err(malformed)?.bodyLength())?;
         self.append(body_length, &mut frame)?;
+
         let message = arrow_ipc::root_as_message(&frame[8..8 + length]).map_err(malformed)?;
         let batch = message.header_as_record_batch().or_else(|| message.header_as_dictionary_batch()?.data());
-        batch.map_or(Ok(()), |batch| check_batch(batch, &frame[8 + length..]))?;
+        if let Some(batch) = batch {
+            check_batch(batch, &frame[8 + length..])?;
+        }
         Ok(Some(frame))
     }
 
@@ -126,7 +146,11 @@ impl Messages {
 }
 
 pub(crate) fn schema(input: Input) -> Result<Schema> {
-    guarded(|| natural_schema(&*Messages::open(input)?.1.ok_or_else(|| malformed("it is empty"))?))
+    guarded(|| {
+        let (_, schema) = Messages::open(input)?;
+        let schema = schema.ok_or_else(|| malformed("it is empty"))?;
+        natural_schema(&schema)
+    })
 }
 
 pub(crate) fn read(input: Input, schema: &[Field], settings: &Settings) -> Result<Blocks<'static>> {

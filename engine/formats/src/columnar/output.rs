@@ -32,12 +32,15 @@ impl ColumnarOutput {
         let mapping = Mapping {
             schema: schema.to_vec(),
             zone: settings.session_timezone.clone(),
-            strings_are_text: match is_parquet {
-                true => settings.output_format_parquet_string_as_string,
-                false => settings.output_format_arrow_string_as_string,
+            strings_are_text: if is_parquet {
+                settings.output_format_parquet_string_as_string
+            } else {
+                settings.output_format_arrow_string_as_string
             },
             has_seconds: !is_parquet,
         };
+
+        // The Arrow schema is that of an empty batch.
         let schema = mapping.batch(&Block::empty(schema))?.schema();
         let encoder = match format {
             Format::Parquet => {

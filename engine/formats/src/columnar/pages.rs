@@ -27,7 +27,8 @@ fn malformed() -> Error {
 
 fn byte(input: &mut impl Read) -> Result<u8> {
     let mut byte = [0];
-    input.read_exact(&mut byte).map_err(|_| malformed()).map(|()| byte[0])
+    input.read_exact(&mut byte).map_err(|_| malformed())?;
+    Ok(byte[0])
 }
 
 fn varint(input: &mut impl Read) -> Result<u64> {
@@ -35,7 +36,11 @@ fn varint(input: &mut impl Read) -> Result<u64> {
 }
 
 fn skip(input: &mut impl Read, bytes: u64) -> Result<()> {
-    (std::io::copy(&mut input.take(bytes), &mut std::io::sink())? == bytes).then_some(()).ok_or_else(malformed)
+    let skipped = std::io::copy(&mut input.take(bytes), &mut std::io::sink())?;
+    if skipped != bytes {
+        return Err(malformed());
+    }
+    Ok(())
 }
 
 #[derive(Default)]
@@ -53,12 +58,15 @@ impl Header {
     fn read(&mut self, input: &mut impl Read, path: &[u64]) -> Result<()> {
         let mut id = 0u64;
         loop {
+            // A field starts with a byte: the step from the last field's id in its high half, its type in the low.
             let mark = byte(input)?;
             id = match (mark, mark >> 4) {
                 (0, _) => return Ok(()),
                 (_, 0) => varint(input)? / 2,
                 (_, step) => id.saturating_add(step.into()),
             };
+
+            // The types: 1 and 2 are booleans, 4, 5 and 6 integers of 16, 32 and 64 bits, 8 bytes, and 12 a struct.
             let path = [path, &[id]].concat();
             match (mark & 0xf, &path[..]) {
                 (5, _) => self.note(&path, varint(input)?)?,
@@ -72,6 +80,7 @@ impl Header {
         }
     }
 
+    /// Keeps an integer field of the header, if it is one that decides how much memory the page takes.
     fn note(&mut self, path: &[u64], zigzag: u64) -> Result<()> {
         let size = match path {
             [2] => &mut self.bytes,
@@ -85,7 +94,12 @@ impl Header {
             }
             _ => return Ok(()),
         };
-        *size = zigzag.is_multiple_of(2).then_some(zigzag / 2).ok_or_else(malformed)?;
+
+        // In zigzag encoding the odd numbers are the negative ones.
+        if !zigzag.is_multiple_of(2) {
+            return Err(malformed());
+        }
+        *size = zigzag / 2;
         Ok(())
     }
 
@@ -93,21 +107,29 @@ impl Header {
         if self.bytes.max(self.stored_bytes) > MOST_BYTES || self.values > MOST_VALUES {
             bail!(TOO_LARGE_ARRAY_SIZE, "A Parquet page is over {} MiB, or is malformed", MOST_BYTES >> 20);
         }
+
         let most_bytes = match codec {
             Compression::UNCOMPRESSED => self.stored_bytes,
             Compression::SNAPPY | Compression::LZ4 | Compression::LZ4_RAW => self.stored_bytes * BEST_LZ_RATIO,
             _ => MOST_BYTES,
         };
         // The entries of a dictionary are plain values, of a byte or more.
-        (self.bytes <= most_bytes && self.dictionary_entries <= self.bytes).then_some(()).ok_or_else(malformed)
+        if self.bytes > most_bytes || self.dictionary_entries > self.bytes {
+            return Err(malformed());
+        }
+        Ok(())
     }
 }
 
 /// Passes over integers in DELTA_BINARY_PACKED, of which there may be `most`.
 fn skip_packed(input: &mut &[u8], most: u32) -> Result<()> {
-    let (block_values, miniblocks, count) = (varint(input)?, varint(input)?, varint(input)?);
+    let block_values = varint(input)?;
+    let miniblocks = varint(input)?;
+    let count = varint(input)?;
     let step = block_values.checked_div(miniblocks).filter(|step| (1..=MOST_VALUES).contains(step));
     let step = step.filter(|_| count <= most.into()).ok_or_else(malformed)?;
+
+    // The first value stands alone. Each block then has its least delta, and a bit width for each miniblock.
     varint(input)?;
     let mut left = count.saturating_sub(1);
     while left > 0 {
@@ -123,13 +145,17 @@ fn skip_packed(input: &mut &[u8], most: u32) -> Result<()> {
     Ok(())
 }
 
+/// Checks that a page's packed lists of lengths state no more values than the page has.
 fn check_packed_lengths(page: &Page, chunk: &ColumnChunkMetaData) -> Result<()> {
     let lists = match page.encoding() {
         Encoding::DELTA_LENGTH_BYTE_ARRAY => 1,
         Encoding::DELTA_BYTE_ARRAY => 2,
         _ => return Ok(()),
     };
-    let (mut rest, column) = (&page.buffer()[..], chunk.column_descr());
+
+    // Pass over the repetition and definition levels, which come before the values.
+    let mut rest = &page.buffer()[..];
+    let column = chunk.column_descr();
     match page {
         Page::DataPageV2 { def_levels_byte_len, rep_levels_byte_len, .. } => {
             skip(&mut rest, u64::from(*def_levels_byte_len) + u64::from(*rep_levels_byte_len))?
@@ -143,21 +169,32 @@ fn check_packed_lengths(page: &Page, chunk: &ColumnChunkMetaData) -> Result<()> 
         }
         Page::DictionaryPage { .. } => return Err(malformed()),
     }
-    // A page of NULLs may end with its levels.
-    (0..lists).try_for_each(|_| if rest.is_empty() { Ok(()) } else { skip_packed(&mut rest, page.num_values()) })
+
+    for _ in 0..lists {
+        // A page of NULLs may end with its levels.
+        if rest.is_empty() {
+            break;
+        }
+        skip_packed(&mut rest, page.num_values())?;
+    }
+    Ok(())
 }
 
 /// Reads every page header of one column in one row group.
 pub(super) fn check_chunk(file: &(impl ChunkReader + Clone + 'static), chunk: &ColumnChunkMetaData) -> Result<()> {
     let (mut at, length) = chunk.byte_range();
-    let (end, mut has_packed_lengths) = (at.saturating_add(length), false);
+    let end = at.saturating_add(length);
+    let mut has_packed_lengths = false;
     while at < end {
-        let (mut input, mut header) = (file.get_read(at).map_err(refusal)?.take(end - at), Header::default());
+        let mut input = file.get_read(at).map_err(refusal)?.take(end - at);
+        let mut header = Header::default();
         header.read(&mut input, &[])?;
         header.check(chunk.compression())?;
         has_packed_lengths |= header.has_packed_lengths;
         at = (end - input.limit()).saturating_add(header.stored_bytes);
     }
+
+    // Those counts lie inside the pages, which must be decompressed to see them.
     if has_packed_lengths {
         for page in SerializedPageReader::new(Arc::new(file.clone()), chunk, 0, None).map_err(refusal)? {
             check_packed_lengths(&page.map_err(refusal)?, chunk)?;

@@ -53,7 +53,9 @@ impl Spool {
 
 impl Read for Spool {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
-        self.file.read_at(out, self.at).inspect(|count| self.at += *count as u64)
+        let count = self.file.read_at(out, self.at)?;
+        self.at += count as u64;
+        Ok(count)
     }
 }
 
@@ -99,6 +101,7 @@ fn keeping_dictionaries(metadata: ArrowReaderMetadata) -> ArrowReaderMetadata {
             _ => (**field).clone(),
         }
     };
+
     let schema = arrow_schema::Schema::new(metadata.schema().fields().iter().map(field).collect::<Vec<_>>());
     let options = ArrowReaderOptions::new().with_schema(Arc::new(schema));
     ArrowReaderMetadata::try_new(metadata.metadata().clone(), options).unwrap_or(metadata)
@@ -116,14 +119,18 @@ struct Decoder {
 }
 
 impl Decoder {
+    /// Sends the blocks of one row group, and then the mark of its end.
     fn decode(&mut self, group: usize, out: &SyncSender<Decoded>) -> Result<()> {
         let send = |decoded| out.send(Ok(decoded)).map_err(|_| error!(ABORTED, "The reader has stopped"));
+
+        // Check the sizes that the pages state before the library acts on them.
         for (leaf, chunk) in self.metadata.metadata().row_group(group).columns().iter().enumerate() {
             if self.projection.leaf_included(leaf) {
                 let column = || format!("Row group {}, column {}", group + 1, chunk.column_path().string());
                 check_chunk(&self.spool, chunk).map_err(|error| error.context(column()))?;
             }
         }
+
         let batches = ParquetRecordBatchReaderBuilder::new_with_metadata(self.spool.clone(), self.metadata.clone())
             .with_projection(self.projection.clone())
             .with_row_groups(vec![group])
@@ -141,6 +148,8 @@ pub(crate) fn read(input: Input, schema: &[Field], settings: &Settings) -> Resul
     if spool.length == 0 {
         return Ok(Box::new(std::iter::empty()));
     }
+
+    // Only the columns that have a place in the schema are decoded.
     let metadata = keeping_dictionaries(spool.metadata()?);
     let names: Vec<&String> = metadata.schema().fields().iter().map(|field| field.name()).collect();
     let mut places = Names::new(schema, settings).resolve_all(&names)?;
@@ -148,20 +157,30 @@ pub(crate) fn read(input: Input, schema: &[Field], settings: &Settings) -> Resul
         ProjectionMask::roots(metadata.parquet_schema(), (0..places.len()).filter(|&at| places[at].is_some()));
     places.retain(Option::is_some);
 
+    // The threads take the row groups in turn, each with a queue of its own.
     let groups = metadata.metadata().num_row_groups();
     let threads = settings.threads().min(MAX_THREADS).min(groups);
     let decoder = Decoder { spool, metadata, projection, converter: Converter::new(schema, places, settings) };
     let start = |first: usize| -> Result<Receiver<Decoded>> {
-        let (mut decoder, (out, decoded)) = (decoder.clone(), sync_channel(QUEUED_BATCHES));
+        let mut decoder = decoder.clone();
+        let (out, decoded) = sync_channel(QUEUED_BATCHES);
         std::thread::Builder::new().name("parquet".into()).spawn(move || {
-            if let Err(error) = guarded(|| (first..groups).step_by(threads).try_for_each(|at| decoder.decode(at, &out)))
-            {
+            let decode_groups = || {
+                for group in (first..groups).step_by(threads) {
+                    decoder.decode(group, &out)?;
+                }
+                Ok(())
+            };
+            if let Err(error) = guarded(decode_groups) {
                 _ = out.send(Err(error));
             }
         })?;
         Ok(decoded)
     };
-    let (queues, mut group) = ((0..threads).map(start).collect::<Result<Vec<_>>>()?, 0);
+    let queues = (0..threads).map(start).collect::<Result<Vec<_>>>()?;
+
+    // Reading the queues in the same turns restores the file's order.
+    let mut group = 0;
     Ok(Box::new(std::iter::from_fn(move || {
         while group < groups {
             match queues[group % threads].recv().unwrap_or_else(|_| Err(Error::internal("a decoder has stopped"))) {

@@ -29,6 +29,7 @@ fn field(name: impl Into<String>, array: &ArrayRef, data_type: &DataType) -> Arr
     }
 }
 
+/// Our offsets in the 32 bits of Arrow's ordinary strings and lists.
 fn short_offsets(offsets: &[u64]) -> Result<OffsetBuffer<i32>> {
     let offsets = offsets.iter().map(|&offset| i32::try_from(offset)).collect::<Result<Vec<_>, _>>();
     let offsets =
@@ -38,7 +39,8 @@ fn short_offsets(offsets: &[u64]) -> Result<OffsetBuffer<i32>> {
 
 impl Mapping {
     pub fn batch(&self, block: &Block) -> Result<RecordBatch> {
-        let (mut fields, mut arrays) = (Vec::new(), Vec::new());
+        let mut fields = Vec::new();
+        let mut arrays = Vec::new();
         for (Field { name, data_type }, column) in self.schema.iter().zip(&block.columns) {
             let array = self.array(&column.flatten(), data_type).map_err(|e| e.context(format!("Column {name}")))?;
             fields.push(field(name, &array, data_type));
@@ -48,9 +50,11 @@ impl Mapping {
     }
 
     fn array(&self, column: &Column, data_type: &DataType) -> Result<ArrayRef> {
-        let ((marks, column), base) = (column.split_nulls(), data_type.base());
+        let (marks, column) = column.split_nulls();
+        let base = data_type.base();
         let nulls: Option<NullBuffer> = marks.map(|marks| marks.iter().map(|&mark| mark == 0).collect());
         let is_present = |row: usize| marks.is_none_or(|marks| marks[row] == 0);
+
         Ok(match (column, base) {
             (_, DataType::Nothing) => Arc::new(NullArray::new(column.len())),
             (Column::U8(marks), DataType::Bool) => {
@@ -88,6 +92,7 @@ impl Mapping {
                     None,
                 )?)
             }
+            // A Map, which is held as an array of pairs.
             (Column::Array(array), _) => {
                 let entries = self.members(&array.values, base, |index| ["key", "value"][index.min(1)].into())?;
                 let field = ArrowField::new("entries", ArrowType::Struct(entries.fields().clone()), false);
@@ -113,7 +118,8 @@ impl Mapping {
     }
 
     fn members(&self, tuple: &Column, base: &DataType, name: impl Fn(usize) -> String) -> Result<StructArray> {
-        let (mut fields, mut arrays) = (Vec::new(), Vec::new());
+        let mut fields = Vec::new();
+        let mut arrays = Vec::new();
         for (index, (column, member)) in tuple.fields()?.iter().zip(base.members()).enumerate() {
             arrays.push(self.array(column, member)?);
             fields.push(field(name(index), &arrays[index], member));
@@ -129,6 +135,7 @@ impl Mapping {
                 return Ok((ArrowType::Decimal128(*precision, *scale as i8), Column::I128(column.to_numbers()?)));
             }
             DataType::DateTime(_) | DataType::DateTime64(..) => {
+                // Arrow's units go by thousands: take the coarsest that loses no digit.
                 let thousands = base.scale().div_ceil(3).clamp(u8::from(!self.has_seconds), 3);
                 let units = [TimeUnit::Second, TimeUnit::Millisecond, TimeUnit::Microsecond, TimeUnit::Nanosecond];
                 let factor = 10i64.pow((3 * thousands).saturating_sub(base.scale()).into());

@@ -50,6 +50,7 @@ impl BlockWriter {
         self.ready
     }
 
+    /// Compresses what is pending into one block.
     fn seal(&mut self) {
         let compressed = lz4_flex::block::compress(&self.pending);
         let sizes = [HEADER_BYTES + compressed.len(), self.pending.len()].map(|bytes| (bytes as u32).to_le_bytes());
@@ -71,10 +72,13 @@ impl BlockReader {
 
     /// Takes memory as bytes arrive, and never on the word of a header alone.
     fn next_block(&mut self) -> io::Result<Option<Vec<u8>>> {
-        let (mut block, cut_short) = (Vec::new(), || io::Error::other("it ends inside a block"));
+        let cut_short = || io::Error::other("it ends inside a block");
+        let mut block = Vec::new();
         if self.input.by_ref().take((CHECKSUM_BYTES + HEADER_BYTES) as u64).read_to_end(&mut block)? == 0 {
             return Ok(None);
         }
+
+        // The header is the method's byte, and two sizes of four bytes each.
         let Some(&[method, a, b, c, d, e, f, g, h]) = block.get(CHECKSUM_BYTES..) else { return Err(cut_short()) };
         let [block_bytes, content_bytes] = [[a, b, c, d], [e, f, g, h]].map(|size| u32::from_le_bytes(size) as usize);
         if ![STORED, LZ4, ZSTD].contains(&method) {
@@ -83,14 +87,19 @@ impl BlockReader {
         if !(HEADER_BYTES..=MOST_BYTES).contains(&block_bytes) || content_bytes > MOST_BYTES {
             return Err(io::Error::other(format!("a block's size is wrong, or over {} MiB", MOST_BYTES >> 20)));
         }
+
         self.input.by_ref().take((block_bytes - HEADER_BYTES) as u64).read_to_end(&mut block)?;
         let (stated, block) = block.split_at(CHECKSUM_BYTES);
         if block.len() < block_bytes {
             return Err(cut_short());
-        } else if checksum(block) != stated {
+        }
+        if checksum(block) != stated {
             return Err(io::Error::other("a block fails its checksum"));
         }
-        let (payload, mut contents) = (&block[HEADER_BYTES..], Vec::new());
+
+        // An LZ4 block that states an impossible size is left empty, and so fails the check below.
+        let payload = &block[HEADER_BYTES..];
+        let mut contents = Vec::new();
         match method {
             LZ4 if content_bytes <= payload.len().saturating_mul(BEST_LZ4_RATIO) => {
                 contents = lz4_flex::block::decompress(payload, content_bytes).map_err(io::Error::other)?

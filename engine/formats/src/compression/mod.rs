@@ -10,6 +10,7 @@ use tally_types::{Error, Result, bail, error};
 
 use crate::Input;
 
+/// A way to compress a whole stream, such as a file or the body of a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Codec {
     Gzip,
@@ -36,6 +37,7 @@ impl Codec {
         }))
     }
 
+    /// By a file's extension. `None` if that names no codec.
     pub fn of_path(path: &Path) -> Option<Codec> {
         Codec::named(path.extension()?.to_str()?).ok()?
     }
@@ -55,6 +57,7 @@ impl Codec {
         }
     }
 
+    /// The name that messages use.
     pub fn name(self) -> &'static str {
         match self {
             Codec::Gzip => "gzip",
@@ -78,6 +81,7 @@ impl Codec {
     }
 }
 
+/// Names the codec in a decoder's errors. Our own errors, from the stream beneath, pass unchanged.
 struct Decompressed {
     codec: Codec,
     decoder: Input,

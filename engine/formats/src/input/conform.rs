@@ -17,7 +17,10 @@ pub(crate) type Conformed = (Column, Option<Vec<u8>>);
 /// Puts each column in its place in the schema. Those that the data lacks are omitted.
 pub(crate) fn assemble(schema: &[Field], rows: usize, given: Vec<(usize, Conformed)>) -> InputBlock {
     let mut places = vec![None; schema.len()];
-    given.into_iter().for_each(|(column, conformed)| places[column] = Some(conformed));
+    for (place, conformed) in given {
+        places[place] = Some(conformed);
+    }
+
     let fill = |(place, field): (Option<Conformed>, &Field)| {
         place.unwrap_or_else(|| (Column::defaults(&field.data_type, rows), Some(vec![1; rows])))
     };
@@ -28,6 +31,7 @@ pub(crate) fn assemble(schema: &[Field], rows: usize, given: Vec<(usize, Conform
 /// Converts a whole column of a table.
 pub(crate) fn conform_field(column: &Column, from: &DataType, to: &Field, settings: &Settings) -> Result<Conformed> {
     let converted = || {
+        // A NULL for a column that cannot hold one stands for the column's default.
         let mut omitted = None;
         if from.is_nullable() && !to.data_type.is_nullable() {
             omitted = column.flatten().split_nulls().0.filter(|nulls| nulls.contains(&1)).map(|nulls| nulls.to_vec());
@@ -40,6 +44,7 @@ pub(crate) fn conform_field(column: &Column, from: &DataType, to: &Field, settin
     converted().map_err(|error| error.context(format!("Column {}", to.name)))
 }
 
+/// Converts a column between types. A NULL that `to` cannot hold becomes the type's default value.
 pub(super) fn conform(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> Result<Column> {
     let rows = column.len();
     if from.deeply_plain() == to.deeply_plain() {
@@ -48,16 +53,20 @@ pub(super) fn conform(column: &Column, from: &DataType, to: &DataType, zone: &Ti
     if from.base() == to.base() && to.is_nullable() {
         return cast(column, from, to, zone);
     }
+
     let flat = column.flatten();
     let (nulls, values) = flat.split_nulls();
     if let Some(nulls) = nulls.filter(|nulls| nulls.contains(&1)) {
         // What lies under a NULL is arbitrary, so it must not be converted.
         let present: Vec<u32> = (0..rows as u32).filter(|&row| nulls[row as usize] == 0).collect();
         let converted = conform(&values.take(&present), from.base(), to, zone)?;
+
+        // Each row takes its converted value, or the one default that follows them all.
         let mut sources = vec![present.len() as u32; rows];
         present.iter().zip(0..).for_each(|(&row, source)| sources[row as usize] = source);
         return Ok(Column::concat(&[converted.flatten(), Column::defaults(to, 1).flatten()])?.take(&sources));
     }
+
     let converted = match (from.base(), to.base()) {
         (DataType::Nothing, _) => return Ok(Column::defaults(to, rows)),
         (from, to) if let Some((from, to)) = from.element().zip(to.element()) => {
@@ -65,10 +74,13 @@ pub(super) fn conform(column: &Column, from: &DataType, to: &DataType, zone: &Ti
             Column::array(array.offsets.clone(), conform(&array.values, &from, &to, zone)?)
         }
         (DataType::Tuple(sources), DataType::Tuple(targets)) if sources.len() == targets.len() => {
+            // Members are matched by name if every target has a namesake, and otherwise by position.
             let by_name =
                 |name: &Option<String>| sources.iter().position(|source| name.is_some() && source.name == *name);
             let order: Option<Vec<usize>> = targets.iter().map(|target| by_name(&target.name)).collect();
-            let (order, fields) = (order.unwrap_or_else(|| (0..targets.len()).collect()), values.fields()?);
+            let order = order.unwrap_or_else(|| (0..targets.len()).collect());
+            let fields = values.fields()?;
+
             let members = order.into_iter().zip(targets);
             let members =
                 members.map(|(at, target)| conform(&fields[at], &sources[at].data_type, &target.data_type, zone));
@@ -79,13 +91,15 @@ pub(super) fn conform(column: &Column, from: &DataType, to: &DataType, zone: &Ti
     Ok(if to.is_nullable() { Column::nullable(vec![0; rows], converted) } else { converted })
 }
 
+/// Converts values that are neither NULL nor made of other values.
 fn scalars(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> Result<Column> {
     use DataType::*;
     match (from, to) {
         _ if from == to => Ok(column.clone()),
         (FixedString(16), Uuid) | (String | FixedString(_), String | AggregateFunction(_)) => Ok(column.clone()),
         (String, _) => {
-            let (reader, mut out) = (Reader::new(to, zone).strict(), ColumnBuilder::new(to));
+            let reader = Reader::new(to, zone).strict();
+            let mut out = ColumnBuilder::new(to);
             for text in column.strings()?.iter() {
                 reader.read(text, &mut out).ok_or_else(|| reader.refusal(text))?;
             }
@@ -106,21 +120,29 @@ fn scalars(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> 
         _ if from.is_integer() && to.is_integer() => narrow(column, from, to),
         _ if to.is_integer() || (from.is_number() && matches!(to, Date | Date32 | DateTime(_))) => {
             let (converted, failed) = cast_exactly(column, from, to, zone)?;
-            failed.iter().position(|&mark| mark != 0).map_or(Ok(converted), |row| Err(misfit(column, row, from, to)))
+            match failed.iter().position(|&mark| mark != 0) {
+                Some(row) => Err(misfit(column, row, from, to)),
+                None => Ok(converted),
+            }
         }
         // A cast allows more digits than the type declares.
         (_, Decimal { .. }) => narrow(&cast(column, from, to, zone)?, to, to),
         (Float64, Float32) => {
             let overflows = |number: &f64| number.is_finite() && (*number as f32).is_infinite();
-            let row = column.numbers::<f64>()?.iter().position(overflows);
-            row.map_or_else(|| cast(column, from, to, zone), |row| Err(misfit(column, row, from, to)))
+            match column.numbers::<f64>()?.iter().position(overflows) {
+                Some(row) => Err(misfit(column, row, from, to)),
+                None => cast(column, from, to, zone),
+            }
         }
         // Milliseconds, taken for seconds, would be a time beyond the year 9999.
         (_, DateTime64(..)) if from.is_number() => {
             let days = Date32.integer_range().unwrap_or(0..=0);
             let is_outside = |seconds: &f64| !days.contains(&((seconds / SECONDS_PER_DAY as f64).floor() as i128));
-            let row = cast(column, from, &Float64, zone)?.numbers::<f64>()?.iter().position(is_outside);
-            row.map_or_else(|| cast(column, from, to, zone), |row| Err(misfit(column, row, from, to)))
+            let first_outside = cast(column, from, &Float64, zone)?.numbers::<f64>()?.iter().position(is_outside);
+            match first_outside {
+                Some(row) => Err(misfit(column, row, from, to)),
+                None => cast(column, from, to, zone),
+            }
         }
         _ => cast(column, from, to, zone),
     }

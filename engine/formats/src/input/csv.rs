@@ -77,7 +77,9 @@ impl Splitter {
 
     /// The first records in the window, each with where it ends, up to any that is malformed.
     pub fn sample(self, source: &Source, most: usize) -> Vec<(Vec<Vec<u8>>, usize)> {
-        let (mut records, mut cells, mut end) = (Vec::new(), Vec::new(), 0);
+        let mut records = Vec::new();
+        let mut cells = Vec::new();
+        let mut end = 0;
         while records.len() < most {
             let text = &source.window()[end..];
             let Ok(Some(length)) = self.split(text, source.ended(), &mut cells) else { break };
@@ -93,6 +95,7 @@ impl Splitter {
         if text.is_empty() {
             return Ok(None);
         }
+
         let mut at = 0;
         loop {
             let cell = match self.dialect {
@@ -106,6 +109,8 @@ impl Splitter {
                 }
                 None => return Ok(None),
             }
+
+            // A delimiter or the end of the line must follow the cell.
             match &text[at..] {
                 [next, ..] if *next == self.delimiter => at += 1,
                 [] | [b'\r'] if !ended => return Ok(None),
@@ -136,13 +141,17 @@ impl Splitter {
             let end = *at - text[start..*at].iter().rev().take_while(is_padding).count();
             return Some(Cell { range: start..end, quoted: false, escaped: false });
         }
-        let (mut end, mut escaped) = (start + 1, false);
+
+        // The cell ends at the first quote that is not doubled.
+        let mut end = start + 1;
+        let mut escaped = false;
         loop {
             end += memchr::memchr(b'"', &text[end..])?;
             if text.get(end + 1) != Some(&b'"') {
                 break;
             }
-            (end, escaped) = (end + 2, true);
+            end += 2;
+            escaped = true;
         }
         *at = end + 1 + text[end + 1..].iter().take_while(is_padding).count();
         Some(Cell { range: start + 1..end, quoted: true, escaped })
@@ -150,12 +159,16 @@ impl Splitter {
 
     #[inline]
     fn tsv_cell(self, text: &[u8], at: &mut usize) -> Cell {
-        let (start, mut escaped) = (*at, false);
+        let start = *at;
+        let mut escaped = false;
         while let Some(&byte) = text.get(*at) {
             match byte {
                 b'\n' => break,
                 b'\r' if self.return_ends_line || text.get(*at + 1).is_none_or(|&next| next == b'\n') => break,
-                b'\\' if self.dialect == Dialect::Tsv => (*at, escaped) = (text.len().min(*at + 2), true),
+                b'\\' if self.dialect == Dialect::Tsv => {
+                    *at = text.len().min(*at + 2);
+                    escaped = true;
+                }
                 _ if byte == self.delimiter => break,
                 _ => *at += 1,
             }
@@ -170,8 +183,10 @@ impl Splitter {
         if !cell.escaped {
             return Cow::Borrowed(raw);
         }
+
         let mut text = Vec::with_capacity(raw.len());
         if cell.quoted {
+            // Keep the second quote of each pair.
             let mut is_second = true;
             text.extend(raw.iter().filter(|&&byte| {
                 is_second ^= byte == b'"';
@@ -184,6 +199,7 @@ impl Splitter {
     }
 }
 
+/// The text that stands for NULL in this dialect.
 pub(crate) fn null_text(dialect: Dialect, settings: &Settings) -> &str {
     match dialect {
         Dialect::Csv => &settings.format_csv_null_representation,

@@ -29,9 +29,11 @@ pub(super) struct Delimited {
 
 /// The cells of a record, but for the empty ones at its end.
 pub(super) fn used(cells: &[Vec<u8>]) -> &[Vec<u8>] {
-    &cells[..cells.iter().rposition(|cell| !cell.trim_ascii().is_empty()).map_or(0, |last| last + 1)]
+    let last_used = cells.iter().rposition(|cell| !cell.trim_ascii().is_empty());
+    &cells[..last_used.map_or(0, |last| last + 1)]
 }
 
+/// How many cells a value takes when each member of a tuple has its own.
 fn spread_width(data_type: &DataType) -> usize {
     match data_type.base() {
         DataType::Tuple(members) => members.iter().map(|member| spread_width(&member.data_type)).sum(),
@@ -81,28 +83,35 @@ impl Delimited {
         settings: &Settings,
     ) -> Result<Self> {
         let names = Names::new(schema, settings);
-        let detects = if dialect == Dialect::Csv {
+        let detects_header = if dialect == Dialect::Csv {
             settings.input_format_csv_detect_header
         } else {
             settings.input_format_tsv_detect_header
         };
+
         let mut candidates = Splitter::candidates(&mut source, dialect, settings)?;
         // Some tools quote the cells of tab-separated files. Only a header can show that.
         if dialect == Dialect::Tsv && header != Header::None {
             candidates.extend(Splitter::candidates(&mut source, Dialect::Csv, settings)?);
         }
+
+        // A splitter's score is how many columns its header names, and then whether the first row has a cell a column.
+        let has_header = header != Header::None;
         let judge = |&splitter: &Splitter| {
             let sample = splitter.sample(&source, HEADER_SEARCH_ROWS);
-            let found = find_header(&sample, &names, header != Header::None).filter(|&(position, _)| {
-                header != Header::None || (detects && !may_be_data(&sample[position].0, schema, settings))
+            let found = find_header(&sample, &names, has_header).filter(|&(position, _)| {
+                has_header || (detects_header && !may_be_data(&sample[position].0, schema, settings))
             });
             let first = sample.iter().position(|(cells, _)| !used(cells).is_empty());
             let fits = splitter.dialect == dialect && first.is_some_and(|first| sample[first].0.len() == schema.len());
-            let position = found.map(|found| found.0).or(first.filter(|_| header != Header::None));
-            ((found.map(|found| found.1), fits), splitter, position)
+            let named_columns = found.map(|(_, named)| named);
+            let position = found.map(|(position, _)| position).or(first.filter(|_| has_header));
+            ((named_columns, fits), splitter, position)
         };
+
         // A lone column has no delimiter to find, and a wrong one would hide a row with too many cells.
         let tried = if schema.len() == 1 && header == Header::None { 1 } else { candidates.len() };
+        // Of equal scores the last wins, so reversing prefers the likeliest splitter.
         let best = candidates[..tried].iter().rev().map(judge).max_by_key(|judged| judged.0);
         let (_, splitter, position) = best.ok_or_else(|| Error::internal("no delimiter to try"))?;
 
@@ -120,6 +129,8 @@ impl Delimited {
         if let Some(position) = position.or((header != Header::None).then_some(0)) {
             parser.read_header(position, header, &names, schema, settings)?;
         }
+
+        // These depend on which columns the header chose.
         let read = || parser.columns.iter().map(|column| column.map(|column| &schema[column]));
         parser.spread_width = read().map(|field| field.map_or(1, |field| spread_width(&field.data_type))).sum();
         parser.keeps_blank_lines = parser.columns.len() == 1 && read().flatten().all(can_be_empty);
@@ -141,18 +152,27 @@ impl Delimited {
         schema: &[Field],
         settings: &Settings,
     ) -> Result<()> {
-        (0..position).try_for_each(|_| self.take_record().map(drop))?;
+        // Pass over any title above the header.
+        for _ in 0..position {
+            self.take_record()?;
+        }
+
         let line = self.source.line();
         let mut cells = self.take_record()?;
-        schema.iter().for_each(|field| gather_names(&mut cells, field));
+        for field in schema {
+            gather_names(&mut cells, field);
+        }
         if settings.input_format_with_names_use_header && !used(&cells).is_empty() {
             self.columns = names.resolve_all(used(&cells)).map_err(|error| error.context(format!("Line {line}")))?;
         }
+
+        // A row of types may follow the names.
         let is_type = |cell: &Vec<u8>| DataType::parse(&String::from_utf8_lossy(cell)).is_ok();
         let has_types = self.splitter.sample(&self.source, 1).iter().any(|(cells, _)| cells.iter().all(is_type));
         if header == Header::NamesAndTypes && !has_types && !self.source.window().is_empty() {
             return Err(error!(INCORRECT_DATA, "Line {}: a row of types must follow the names", self.source.line()));
         }
+
         // Where every column is text, even a row of type names may be data.
         let only_strings = schema.iter().all(|field| field.data_type.base().is_string());
         if header == Header::NamesAndTypes || (header == Header::None && has_types && !only_strings) {
@@ -180,6 +200,7 @@ impl Delimited {
             cells.omit();
             return Ok(());
         }
+
         cells.check_encoding(raw)?;
         // The escapes in a TabSeparated array belong to its strings.
         if cells.is_composite && !cell.quoted {
@@ -193,7 +214,9 @@ impl Delimited {
         if let DataType::Tuple(members) = data_type.base() {
             literal.push(b'(');
             for (index, member) in members.iter().enumerate() {
-                literal.extend((index > 0).then_some(b','));
+                if index > 0 {
+                    literal.push(b',');
+                }
                 self.gather(&member.data_type, record, literal);
             }
             literal.push(b')');
@@ -219,13 +242,17 @@ impl Delimited {
     }
 
     fn read_record(&self, length: usize, columns: &mut [Cells]) -> Result<()> {
-        let (found, wanted) = (self.record.len(), self.columns.len());
+        // A row may have more cells than columns only if its tuples are spread, or the extra cells are empty.
+        let found = self.record.len();
+        let wanted = self.columns.len();
         let is_spread = self.splitter.dialect == Dialect::Csv && found == self.spread_width;
         if !is_spread && (found < wanted || self.record[wanted..].iter().any(|cell| !cell.range.is_empty())) {
-            let (line, row) = (self.source.line(), shown(&self.source.window()[..length]));
+            let line = self.source.line();
+            let row = shown(&self.source.window()[..length]);
             let hint = self.other_format_hint();
             return Err(error!(INCORRECT_DATA, "Line {line}: expected {wanted} cells, found {found}, in {row}{hint}"));
         }
+
         let mut record = self.record.iter();
         for column in &self.columns {
             let Some(cells) = column.map(|column| &mut columns[column]) else {

@@ -32,8 +32,9 @@ fn first_fit<'a>(texts: impl Iterator<Item = &'a [u8]> + Clone, types: &[DataTyp
         };
         has_shape && read_value(text, data_type, &TimeZone::UTC).is_ok()
     };
-    let any = texts.clone().next().is_some();
-    let found = types.iter().find(|data_type| any && texts.clone().all(|text| fits(text, data_type)));
+
+    let has_texts = texts.clone().next().is_some();
+    let found = types.iter().find(|data_type| has_texts && texts.clone().all(|text| fits(text, data_type)));
     found.cloned().unwrap_or(DataType::String)
 }
 
@@ -41,6 +42,7 @@ const NUMBERS: [DataType; 4] = [DataType::Bool, DataType::Int64, DataType::UInt6
 const TIMES: [DataType; 4] =
     [DataType::Date, DataType::Date32, DataType::DateTime(None), DataType::DateTime64(9, None)];
 
+/// The schema that a header of names and types states.
 fn declared(names: &[Vec<u8>], types: &[Vec<u8>]) -> Result<Schema> {
     let field = |(name, data_type): (&Vec<u8>, &Vec<u8>)| {
         Ok(Field::new(String::from_utf8_lossy(name), DataType::parse(&String::from_utf8_lossy(data_type))?))
@@ -48,6 +50,7 @@ fn declared(names: &[Vec<u8>], types: &[Vec<u8>]) -> Result<Schema> {
     names.iter().zip(types).map(field).collect()
 }
 
+/// The header's name for a column, or else `c1`, `c2` and so on.
 fn name_at(names: &[Vec<u8>], column: usize) -> String {
     names.get(column).map_or_else(|| format!("c{}", column + 1), |name| String::from_utf8_lossy(name).trim().into())
 }
@@ -55,6 +58,7 @@ fn name_at(names: &[Vec<u8>], column: usize) -> String {
 pub(super) fn delimited(mut source: Source, dialect: Dialect, header: Header, settings: &Settings) -> Result<Schema> {
     while source.window().len() < SAMPLE_BYTES && source.fill()? {}
     let candidates = Splitter::candidates(&mut source, dialect, settings)?;
+
     // The right delimiter gives many rows the same width, of more than one cell.
     let judge = |splitter: &Splitter| {
         let sample = splitter.sample(&source, 2 * HEADER_SEARCH_ROWS);
@@ -63,6 +67,8 @@ pub(super) fn delimited(mut source: Source, dialect: Dialect, header: Header, se
     };
     let splitter = candidates.into_iter().rev().max_by_key(judge).ok_or_else(no_rows)?;
     let width = judge(&splitter).map_or(1, |(_, width)| width);
+
+    // Blank rows, and titles above the table, say nothing about its columns.
     let sample = splitter.sample(&source, SAMPLE_ROWS).into_iter().map(|row| row.0);
     let is_title = |row: &Vec<Vec<u8>>| row.len() < width || used(row).len() < width.min(2);
     let rows: Vec<_> = sample.filter(|row| !used(row).is_empty()).skip_while(is_title).collect();
@@ -71,12 +77,15 @@ pub(super) fn delimited(mut source: Source, dialect: Dialect, header: Header, se
         return declared(first, rest.first().ok_or_else(no_rows)?);
     }
 
-    let (null, types) = (null_text(dialect, settings).as_bytes(), [NUMBERS, TIMES].concat());
+    let null = null_text(dialect, settings).as_bytes();
+    let types = [NUMBERS, TIMES].concat();
     let type_at = |rows: &[Vec<Vec<u8>>], column: usize| {
         let cells = rows.iter().filter_map(|row| row.get(column)).map(Vec::as_slice);
         first_fit(cells.filter(|cell| !cell.is_empty() && *cell != null), &types)
     };
     let is_text = |rows, column| type_at(rows, column) == DataType::String;
+
+    // A first row of text above a column that is not text is a header.
     let detects = match dialect {
         Dialect::Csv => settings.input_format_csv_detect_header,
         _ => settings.input_format_tsv_detect_header,
@@ -84,10 +93,10 @@ pub(super) fn delimited(mut source: Source, dialect: Dialect, header: Header, se
     let looks_like_header = (0..used(first).len())
         .all(|column| !first[column].is_empty() && is_text(&rows[..1], column))
         && (0..width).any(|column| !is_text(rest, column));
-    let (names, data, width) = match header == Header::Names || (detects && looks_like_header) {
-        true => (used(first), rest, used(first).len()),
-        false => (&[][..], &rows[..], width),
-    };
+
+    let has_header = header == Header::Names || (detects && looks_like_header);
+    let (names, data, width) =
+        if has_header { (used(first), rest, used(first).len()) } else { (&[][..], &rows[..], width) };
     Ok((0..width).map(|column| Field::new(name_at(names, column), type_at(data, column).nullable())).collect())
 }
 
@@ -96,13 +105,17 @@ pub(super) fn json(source: Source, format: Format) -> Result<Schema> {
     if !rows.types.is_empty() {
         return declared(&rows.names, &rows.types);
     }
-    let (mut sample, mut bytes) = (Vec::new(), 0);
+
+    let mut sample = Vec::new();
+    let mut bytes = 0;
     while sample.len() < SAMPLE_ROWS && bytes < SAMPLE_BYTES {
         let Some(length) = rows.next()? else { break };
         sample.push(rows.source.window()[..length].to_vec());
         rows.source.consume(length);
         bytes += length;
     }
+
+    // Gather the values under each name, in the order in which the names first appear.
     let mut columns: Vec<(String, Vec<&[u8]>)> = Vec::new();
     let mut positions = std::collections::HashMap::new();
     for row in &sample {
@@ -118,6 +131,7 @@ pub(super) fn json(source: Source, format: Format) -> Result<Schema> {
             columns[column].1.push(member.raw);
         }
     }
+
     if columns.is_empty() {
         return Err(no_rows());
     }
@@ -128,6 +142,7 @@ pub(super) fn json(source: Source, format: Format) -> Result<Schema> {
 fn json_type(mut values: Vec<&[u8]>, depth: usize) -> Result<DataType> {
     values.retain(|raw| *raw != b"null");
     let all_start_with = |mark: &[u8]| !values.is_empty() && values.iter().all(|raw| raw.starts_with(mark));
+
     if all_start_with(b"[") && depth < MAX_DEPTH {
         let arrays = values.iter().map(|raw| members(raw)).collect::<Result<Vec<_>>>()?;
         let elements = arrays.into_iter().flatten().map(|member| member.raw).collect();

@@ -18,10 +18,12 @@ pub(super) struct Json {
 
 impl Json {
     pub fn open(source: Source, format: Format, schema: &[Field], settings: &Settings) -> Result<Self> {
-        let (rows, names) = (JsonRows::open(source, format)?, Names::new(schema, settings));
-        let columns = match rows.names.is_empty() || !settings.input_format_with_names_use_header {
-            true => (0..schema.len()).map(Some).collect(),
-            false => names.resolve_all(&rows.names)?,
+        let rows = JsonRows::open(source, format)?;
+        let names = Names::new(schema, settings);
+        let columns = if rows.names.is_empty() || !settings.input_format_with_names_use_header {
+            (0..schema.len()).map(Some).collect()
+        } else {
+            names.resolve_all(&rows.names)?
         };
         Ok(Json { rows, names, columns })
     }
@@ -30,13 +32,16 @@ impl Json {
         let members = members(row).map_err(|error| self.rows.locate(error))?;
         let by_position = row.starts_with(b"[");
         if by_position && members.len() != self.columns.len() {
-            let (wanted, found) = (self.columns.len(), members.len());
+            let wanted = self.columns.len();
+            let found = members.len();
             let error = error!(INCORRECT_DATA, "expected {wanted} values, found {found}, in {}", shown(row));
             return Err(self.rows.locate(error));
         }
+
         for (position, Member { key, raw }) in members.iter().enumerate() {
             let column = match columns.get(position) {
                 _ if by_position => self.columns[position],
+                // Keys usually come in the columns' order, which spares a lookup.
                 Some(cells) if cells.field.name.as_bytes() == &**key => Some(position),
                 _ => self.names.resolve(key).map_err(|error| self.rows.locate(error))?,
             };
@@ -52,6 +57,7 @@ fn read_value(raw: &[u8], cells: &mut Cells) -> Result<()> {
         bail!(INCORRECT_DATA, "The row has it twice");
     }
     cells.check_encoding(raw)?;
+
     match raw {
         b"null" => cells.null(),
         [b'[' | b'{', ..] if cells.is_composite => {
@@ -63,6 +69,7 @@ fn read_value(raw: &[u8], cells: &mut Cells) -> Result<()> {
     }
 }
 
+/// The text of a JSON value. For a column of numbers, `true` and `false` are 1 and 0.
 fn scalar<'a>(raw: &'a [u8], data_type: &DataType) -> Result<std::borrow::Cow<'a, [u8]>> {
     match raw {
         b"true" if data_type.base().is_number() => Ok(b"1".into()),
@@ -77,6 +84,8 @@ fn write_literal(raw: &[u8], data_type: &DataType, out: &mut Vec<u8>) -> Result<
         out.extend(b"NULL");
         return Ok(());
     }
+
+    // The items of the literal: a key if it is a map, the value's JSON, and the value's type.
     let is_object = raw.starts_with(b"{");
     let items: Vec<(Option<Vec<u8>>, _, _)> = match data_type.base() {
         DataType::Array(element) if !is_object => {
@@ -87,12 +96,16 @@ fn write_literal(raw: &[u8], data_type: &DataType, out: &mut Vec<u8>) -> Result<
         }
         DataType::Tuple(fields) => {
             let given = members(raw)?;
-            let find = |position: usize| match is_object {
-                true => given
-                    .iter()
-                    .find(|member| fields[position].name.as_ref().is_some_and(|name| name.as_bytes() == &*member.key)),
-                false => given.get(position),
+            let find = |position: usize| {
+                if is_object {
+                    let name = fields[position].name.as_ref()?;
+                    given.iter().find(|member| name.as_bytes() == &*member.key)
+                } else {
+                    given.get(position)
+                }
             };
+
+            // An object may leave members out, but an array must have them all.
             let matched = (0..fields.len()).filter_map(find).count();
             if matched != given.len() || (!is_object && matched != fields.len()) {
                 bail!(INCORRECT_DATA, "{} does not have the members of {data_type}", shown(raw));
@@ -103,9 +116,12 @@ fn write_literal(raw: &[u8], data_type: &DataType, out: &mut Vec<u8>) -> Result<
         DataType::Array(_) | DataType::Map(..) => bail!(INCORRECT_DATA, "Cannot read {} as {data_type}", shown(raw)),
         _ => return scalar(raw, data_type).map(|text| escape(&text, Style::Quoted, out)),
     };
+
     out.push(b'[');
     for (index, (key, raw, data_type)) in items.into_iter().enumerate() {
-        out.extend((index > 0).then_some(b','));
+        if index > 0 {
+            out.push(b',');
+        }
         if let Some(key) = key {
             escape(&key, Style::Quoted, out);
             out.push(b':');

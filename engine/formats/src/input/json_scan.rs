@@ -21,12 +21,19 @@ fn malformed(text: &[u8]) -> Error {
 
 /// The length of the value that starts `text`, if it ends there.
 fn value_length(text: &[u8]) -> Option<usize> {
-    let (mut at, mut depth) = (0, 0usize);
+    let mut at = 0;
+    let mut depth = 0usize;
     loop {
         match *text.get(at)? {
             b'"' => at += quoted_length(&text[at..])?,
-            b'[' | b'{' => (at, depth) = (at + 1, depth + 1),
-            b']' | b'}' if depth > 0 => (at, depth) = (at + 1, depth - 1),
+            b'[' | b'{' => {
+                at += 1;
+                depth += 1;
+            }
+            b']' | b'}' if depth > 0 => {
+                at += 1;
+                depth -= 1;
+            }
             _ if depth == 0 => return text.iter().position(|byte| matches!(byte, b',' | b':' | b']' | b'}' | ..=b' ')),
             _ => at += 1,
         }
@@ -52,6 +59,7 @@ pub(super) fn text_of(raw: &[u8]) -> Result<Cow<'_, [u8]>> {
     }
 }
 
+/// Takes the value at the start of `rest`, and the spaces after it.
 fn take_value<'a>(rest: &mut &'a [u8]) -> Result<&'a [u8]> {
     let length = value_length(rest).filter(|length| *length > 0).ok_or_else(|| malformed(rest))?;
     let (value, after) = rest.split_at(length);
@@ -66,6 +74,8 @@ pub(super) fn members(raw: &[u8]) -> Result<Vec<Member<'_>>> {
         [b'[', .., b']'] => (false, raw[1..].trim_ascii_start()),
         _ => return Err(error!(INCORRECT_DATA, "Expected a JSON array or object, found {}", shown(raw))),
     };
+
+    // The last byte of `rest` is the closing bracket.
     let mut members = Vec::with_capacity(16);
     while rest.len() > 1 {
         let mut key = Cow::default();
@@ -138,13 +148,19 @@ impl JsonRows {
     fn enter_document(&mut self) -> Result<()> {
         self.source.consume(1);
         self.in_document = true;
+
         while let Some(key) = self.take_key()? {
             if key == b"\"data\"" && self.peek()? == Some(b'[') {
                 self.enter_array();
                 return Ok(());
             }
+
+            // Of what comes before the rows, only `meta` matters: it lists the columns.
             let value = self.take_raw()?;
-            for column in if key == b"\"meta\"" { members(&value)? } else { Vec::new() } {
+            if key != b"\"meta\"" {
+                continue;
+            }
+            for column in members(&value)? {
                 for member in members(column.raw)? {
                     match &*member.key {
                         b"name" => self.names.push(text_of(member.raw)?.into()),
@@ -163,6 +179,7 @@ impl JsonRows {
             self.source.consume(1);
             return Ok(None);
         }
+
         let key = self.take_raw()?;
         if self.peek()? != Some(b':') {
             return Err(self.locate(malformed(self.source.window())));
@@ -171,6 +188,7 @@ impl JsonRows {
         Ok(Some(key))
     }
 
+    /// Takes the next value, as it is written.
     fn take_raw(&mut self) -> Result<Vec<u8>> {
         self.peek()?;
         let length = self.value_length()?;
@@ -179,6 +197,7 @@ impl JsonRows {
         Ok(raw)
     }
 
+    /// Takes a row of a header: an array of names, or of types.
     fn take_strings(&mut self) -> Result<Vec<Vec<u8>>> {
         if self.peek()?.is_none() {
             return Ok(Vec::new());
@@ -186,6 +205,7 @@ impl JsonRows {
         members(&self.take_raw()?)?.iter().map(|member| Ok(text_of(member.raw)?.into())).collect()
     }
 
+    /// Reads on until the window holds the whole of the next value, and gives its length.
     fn value_length(&mut self) -> Result<usize> {
         loop {
             match value_length(self.source.window()) {
@@ -206,11 +226,13 @@ impl JsonRows {
                 Some(b']') if self.in_array => {
                     self.source.consume(1);
                     self.in_array = false;
+                    // Pass over whatever the document has after its rows.
                     while self.in_document && self.take_key()?.is_some() {
                         self.take_raw()?;
                     }
                     self.in_document = false;
                 }
+                // A statement's semicolon, or the Ctrl-Z with which DOS ended a file.
                 Some(b';' | 0x1a) if !self.in_array => self.source.consume(1),
                 None if !self.in_array => return Ok(None),
                 _ => return self.value_length().map(Some),
@@ -218,6 +240,7 @@ impl JsonRows {
         }
     }
 
+    /// Adds the current line to an error.
     pub fn locate(&self, error: Error) -> Error {
         error.context(format!("Line {}", self.source.line()))
     }

@@ -21,6 +21,7 @@ use crate::{binary, columnar};
 use rows::Batches;
 use source::Source;
 
+/// A stream of data in some format, perhaps compressed.
 pub type Input = Box<dyn Read + Send>;
 
 /// Gives the value and the type of an expression in Values that is no plain literal, given its column's type.
@@ -56,11 +57,10 @@ pub fn read<'a>(
             let parser = delimited::Delimited::open(Source::text(input, settings)?, dialect, header, schema, settings)?;
             Box::new(Batches::new(parser, schema, settings))
         }
-        Format::Values => Box::new(Batches::new(
-            values::Values::new(Source::text(input, settings)?, evaluate, settings),
-            schema,
-            settings,
-        )),
+        Format::Values => {
+            let parser = values::Values::new(Source::text(input, settings)?, evaluate, settings);
+            Box::new(Batches::new(parser, schema, settings))
+        }
         // Any bytes may start a row, so these are never taken for a compressed stream's.
         Format::RowBinary(header) => binary::row_binary::read(input, header, schema, settings)?,
         Format::Native => binary::native::read(input, schema, settings),
@@ -113,8 +113,11 @@ impl Iterator for Reader<'_> {
     type Item = Result<InputBlock>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        let next = self.blocks.as_mut()?.find(|next| !next.as_ref().is_ok_and(|input| input.block.is_empty()));
+        let is_empty = |next: &Result<InputBlock>| next.as_ref().is_ok_and(|input| input.block.is_empty());
+        let next = self.blocks.as_mut()?.find(|next| !is_empty(next));
         let next = next.map(|input| self.check_states(input?));
+
+        // Nothing more is read after an error, or after the end.
         if !matches!(next, Some(Ok(_))) {
             self.blocks = None;
         }

@@ -21,7 +21,8 @@ fn loosely(name: &[u8]) -> String {
 impl Names {
     pub fn new(schema: &[Field], settings: &Settings) -> Self {
         let names: Vec<String> = schema.iter().map(|field| field.name.clone()).collect();
-        let (mut exact, mut loose) = (HashMap::new(), HashMap::new());
+        let mut exact = HashMap::new();
+        let mut loose = HashMap::new();
         for (column, name) in names.iter().enumerate() {
             exact.insert(name.clone().into_bytes(), column);
             loose.entry(loosely(name.as_bytes())).and_modify(|taken| *taken = None).or_insert(Some(column));
@@ -29,6 +30,7 @@ impl Names {
         Names { names, exact, loose, skip_unknown: settings.input_format_skip_unknown_fields }
     }
 
+    /// The column of exactly this name, or else the only one that matches it loosely.
     pub fn find(&self, name: &[u8]) -> Option<usize> {
         self.exact.get(name).copied().or_else(|| *self.loose.get(&loosely(name))?)
     }
@@ -51,10 +53,15 @@ impl Names {
     /// For each name of a header, its column.
     pub fn resolve_all(&self, header: &[impl AsRef<[u8]>]) -> Result<Vec<Option<usize>>> {
         let columns = header.iter().map(|name| self.resolve(name.as_ref())).collect::<Result<Vec<_>>>()?;
+
         let mut seen = vec![false; self.names.len()];
-        if let Some(&twice) = columns.iter().flatten().find(|&&column| std::mem::replace(&mut seen[column], true)) {
-            bail!(DUPLICATE_COLUMN, "The data has the column {} twice", self.names[twice]);
+        for &column in columns.iter().flatten() {
+            if seen[column] {
+                bail!(DUPLICATE_COLUMN, "The data has the column {} twice", self.names[column]);
+            }
+            seen[column] = true;
         }
+
         if !header.is_empty() && !seen.contains(&true) {
             bail!(INCORRECT_DATA, "The data has none of the columns {}", self.names.join(", "));
         }

@@ -49,6 +49,7 @@ impl Cells {
         }
     }
 
+    /// Whether the row being read has given this column a value.
     pub fn is_filled(&self) -> bool {
         self.builder.len() > self.rows
     }
@@ -65,11 +66,14 @@ impl Cells {
         self.omitted.push(1);
     }
 
+    /// Stores NULL, or the column's default if the type has no NULL and the settings allow that.
     pub fn null(&mut self) -> Result<()> {
-        match self.field.data_type.is_nullable() {
-            true => self.reader.push_default(&mut self.builder),
-            false if self.null_as_default => self.omit(),
-            false => return Err(null_refusal(&self.field.data_type)),
+        if self.field.data_type.is_nullable() {
+            self.reader.push_default(&mut self.builder);
+        } else if self.null_as_default {
+            self.omit();
+        } else {
+            return Err(null_refusal(&self.field.data_type));
         }
         Ok(())
     }
@@ -98,6 +102,7 @@ impl Cells {
         self.unusual_text(text)
     }
 
+    /// Reads text that is not in the type's usual spelling. Blank text leaves the value to the default.
     #[cold]
     fn unusual_text(&mut self, text: &[u8]) -> Result<()> {
         self.undo();
@@ -106,6 +111,7 @@ impl Cells {
             self.omit();
             return Ok(());
         }
+
         respelt.and_then(|usual| self.reader.read(usual.as_bytes(), &mut self.builder)).ok_or_else(|| {
             let mut refusal = self.reader.refusal(text);
             refusal.message += self.spelling.hint(text, &self.field.data_type);
@@ -131,6 +137,7 @@ pub(crate) fn shown(text: &[u8]) -> String {
     quote_string(&String::from_utf8_lossy(text[..text.len().min(100)].trim_ascii_end()))
 }
 
+/// The rows of a parser, a block at a time.
 pub(crate) struct Batches<P> {
     parser: P,
     cells: Vec<Cells>,
@@ -145,13 +152,17 @@ impl<P: RowParser> Batches<P> {
     }
 
     fn next_block(&mut self) -> Result<InputBlock> {
-        let (mut rows, mut bytes) = (0, 0);
+        let mut rows = 0;
+        let mut bytes = 0;
         while rows < self.block_rows && bytes < BLOCK_BYTES {
             let Some(taken) = self.parser.parse_row(&mut self.cells)? else {
                 self.ended = true;
                 break;
             };
-            (rows, bytes) = (rows + 1, bytes + taken);
+            rows += 1;
+            bytes += taken;
+
+            // Columns that the row did not mention take their defaults.
             for cells in &mut self.cells {
                 if !cells.is_filled() {
                     cells.omit();
@@ -159,13 +170,16 @@ impl<P: RowParser> Batches<P> {
                 cells.rows = rows;
             }
         }
+
+        // Hand over each column, and leave it empty for the next block.
         let finish = |cells: &mut Cells| {
             cells.rows = 0;
             let omitted = (!cells.omitted.is_empty()).then(|| {
                 cells.omitted.resize(rows, 0);
                 std::mem::take(&mut cells.omitted)
             });
-            (std::mem::replace(&mut cells.builder, ColumnBuilder::new(&cells.field.data_type)).finish(), omitted)
+            let builder = std::mem::replace(&mut cells.builder, ColumnBuilder::new(&cells.field.data_type));
+            (builder.finish(), omitted)
         };
         let (columns, omitted) = self.cells.iter_mut().map(finish).unzip();
         Ok(InputBlock { block: Block::new(columns, rows), omitted })

@@ -41,6 +41,7 @@ impl Source {
         Ok(source)
     }
 
+    /// The bytes that have been read and not yet consumed.
     #[inline]
     pub fn window(&self) -> &[u8] {
         &self.buffer[self.start..]
@@ -67,12 +68,17 @@ impl Source {
         if self.ended {
             return Ok(false);
         }
+
+        // Drop what has been consumed, keeping count of its lines.
         self.dropped_lines = self.line() - 1;
-        self.buffer.drain(..std::mem::take(&mut self.start));
+        self.buffer.drain(..self.start);
+        self.start = 0;
         if self.buffer.len() >= MAX_RECORD_BYTES {
-            let (line, mebibytes) = (self.line(), MAX_RECORD_BYTES >> 20);
+            let line = self.line();
+            let mebibytes = MAX_RECORD_BYTES >> 20;
             bail!(TOO_LARGE_STRING_SIZE, "Line {line}: the row is over {mebibytes} MiB long, or has an open quote");
         }
+
         let wanted = self.buffer.len().max(READ_BYTES);
         self.buffer.reserve(wanted);
         self.ended = (&mut self.input).take(wanted as u64).read_to_end(&mut self.buffer)? < wanted;
@@ -106,10 +112,12 @@ pub(crate) fn decompressed(input: Input) -> Result<Input> {
     }
 }
 
+/// The stream as UTF-8. A byte-order mark decides its encoding, then `label`, then the look of its first bytes.
 pub(super) fn in_utf8(input: Input, label: &str) -> Result<Input> {
     if label.eq_ignore_ascii_case("binary") {
         return Ok(input);
     }
+
     let (start, input) = peek(input)?;
     let encoding = match start.as_slice() {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
@@ -123,6 +131,7 @@ pub(super) fn in_utf8(input: Input, label: &str) -> Result<Input> {
         [0, 1..=127, 0, 1..=127, 0, 1..=127, ..] => UTF_16BE,
         _ => UTF_8,
     };
+
     if encoding == UTF_8 {
         return Ok(input);
     }
@@ -143,15 +152,19 @@ impl Read for Transcoder {
             let Some(decoder) = &mut self.decoder else { break };
             let mut raw = Vec::new();
             let last = (&mut self.input).take(READ_BYTES as u64).read_to_end(&mut raw)? < READ_BYTES;
+
             let mut text = vec![0; decoder.max_utf8_buffer_length(raw.len()).unwrap_or_default()];
             let (result, _, written) = decoder.decode_to_utf8_without_replacement(&raw, &mut text, last);
             if result != DecoderResult::InputEmpty {
                 let name = decoder.encoding().name();
                 return Err(error!(INCORRECT_DATA, "The data is not valid {name}; check input_format_encoding").into());
             }
+
             text.truncate(written);
             self.decoded = Cursor::new(text);
-            self.decoder.take_if(|_| last);
+            if last {
+                self.decoder = None;
+            }
         }
         self.decoded.read(out)
     }

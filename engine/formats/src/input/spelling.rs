@@ -35,6 +35,7 @@ impl Spelling {
         }
     }
 
+    /// A number without its grouping marks, and with a point for its decimal mark.
     fn number(self, text: &str, is_integer: bool) -> Option<String> {
         const SPACES: [char; 3] = [' ', '\u{a0}', '\u{202f}'];
         let text = text.replace('\u{2212}', "-");
@@ -44,6 +45,8 @@ impl Spelling {
             DecimalMark::Comma => (',', '.'),
         };
         let (whole, fraction) = text.split_once(point).unwrap_or((&text, ""));
+
+        // Marks in the whole part must set off groups of three digits.
         let groups: Vec<&str> = whole.split(|mark| mark == grouping || SPACES.contains(&mark)).collect();
         let first_digits = groups[0].trim_start_matches(['-', '+']);
         let is_grouped = (1..=3).contains(&first_digits.len())
@@ -52,12 +55,14 @@ impl Spelling {
         if (groups.len() > 1 && !is_grouped) || (whole.is_empty() && fraction.is_empty()) {
             return None;
         }
+
         // `2.0` is how a column of floats holds an integer, but `2.000` may be two thousand.
         let may_be_grouped = self.decimal_mark == DecimalMark::Unset && fraction.len() == 3;
         let is_whole = fraction.is_empty() || (is_integer && !may_be_grouped && fraction.bytes().all(|b| b == b'0'));
         Some(if is_whole { groups.concat() } else { format!("{}.{fraction}", groups.concat()) })
     }
 
+    /// A date whose year comes last, with its year first. `None` unless a setting gives the order of the rest.
     fn date(self, text: &str) -> Option<String> {
         let ([first, second, year], time) = year_last(text)?;
         match self.date_order {
@@ -69,7 +74,8 @@ impl Spelling {
 
     /// The end of a message about refused text, naming the setting that would decide it.
     pub fn hint(self, text: &[u8], data_type: &DataType) -> &'static str {
-        let (text, base) = (String::from_utf8_lossy(text), data_type.base());
+        let text = String::from_utf8_lossy(text);
+        let base = data_type.base();
         let has_digits = text.contains(|character: char| character.is_ascii_digit());
         if base.is_date_or_time() && self.date_order == DateOrder::Unset && year_last(text.trim()).is_some() {
             ". To say whether the day or the month comes first, set input_format_date_order to 'dmy' or 'mdy'"
@@ -86,10 +92,15 @@ impl Spelling {
 /// `1e+05` or `2.404E+03` as digits, if it is whole. A spreadsheet writes numbers of twelve digits so, and rounds them.
 fn whole_power(text: &str) -> Option<String> {
     const FINEST_SCALE: u8 = 20;
-    let (fine, unit) = (read_decimal(text.as_bytes(), FINEST_SCALE)?, 10i128.pow(FINEST_SCALE.into()));
+    let scaled = read_decimal(text.as_bytes(), FINEST_SCALE)?;
+    let unit = 10i128.pow(FINEST_SCALE.into());
+    let whole = scaled / unit;
+
+    // A number too small for the scale reads as zero, but is not whole.
     let is_zero = text.parse() == Ok(0.0);
-    (fine % unit == 0 && (fine != 0 || is_zero) && (fine / unit).abs() < 10i128.pow(11))
-        .then(|| (fine / unit).to_string())
+    let is_whole = scaled % unit == 0 && (scaled != 0 || is_zero);
+    let may_be_rounded = whole.abs() >= 10i128.pow(11);
+    (is_whole && !may_be_rounded).then(|| whole.to_string())
 }
 
 /// Whether it could be `1.234` for 1234.

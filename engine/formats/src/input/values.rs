@@ -43,18 +43,25 @@ pub(super) fn quoted_length(text: &[u8]) -> Option<usize> {
 /// Finds the items of the row that starts `text`, and gives its length if it has ended.
 fn split_row(text: &[u8], items: &mut Vec<Range<usize>>) -> Option<usize> {
     items.clear();
-    let (mut at, mut start, mut depth) = (1, 1, 0usize);
+    let mut at = 1;
+    let mut start = 1;
+    let mut depth = 0usize;
     loop {
         match *text.get(at)? {
             b'\'' | b'"' | b'`' => at += quoted_length(&text[at..])? - 1,
             b'-' | b'/' => at += comment_length(&text[at..])?.saturating_sub(1),
             b'(' | b'[' | b'{' => depth += 1,
             b')' if depth == 0 => {
-                items.extend((!text[start..at].trim_ascii().is_empty()).then_some(start..at));
+                if !text[start..at].trim_ascii().is_empty() {
+                    items.push(start..at);
+                }
                 return Some(at + 1);
             }
             b')' | b']' | b'}' => depth = depth.saturating_sub(1),
-            b',' if depth == 0 => items.push(std::mem::replace(&mut start, at + 1)..at),
+            b',' if depth == 0 => {
+                items.push(start..at);
+                start = at + 1;
+            }
             _ => {}
         }
         at += 1;
@@ -75,6 +82,7 @@ impl<'a> Values<'a> {
                 (b';', _) => 1,
                 _ if window.starts_with("\u{feff}".as_bytes()) => 3,
                 (_, Some(length @ 1..)) => length,
+                // A comment may go on in data that has not been read yet.
                 (_, None) if !self.source.ended() => self.source.fill().map(|_| 0)?,
                 (_, None) if window.starts_with(b"--") || window.starts_with(b"#") => window.len(),
                 _ => bail!(
@@ -99,23 +107,29 @@ impl<'a> Values<'a> {
             cells.omit();
             return Ok(());
         }
+
+        // Most items are literals of the column's type, which need no evaluation.
         cells.check_encoding(text)?;
         let mut rest = text;
         if cells.reader.read_quoted(&mut rest, &mut cells.builder).is_some() && rest.is_empty() {
             return Ok(());
         }
         cells.undo();
+
         // As an expression, a refused string would become NULL in a Nullable column.
         if text.starts_with(b"'") && quoted_length(text) == Some(text.len()) {
             let mut string = Vec::new();
             tally_types::text::unescape(&text[1..text.len() - 1], &mut string);
             return cells.text(&string);
         }
+
+        // Anything else is an expression.
         let (value, own_type) = (self.evaluate)(text, &cells.field.data_type)?;
         if value.is_null() {
             return cells.null();
         }
-        let (from, to) = (own_type.base(), cells.field.data_type.base());
+        let from = own_type.base();
+        let to = cells.field.data_type.base();
         cells.builder.push_value(&conform(&Column::from_values(from, [&value]), from, to, &self.zone)?.value(0));
         Ok(())
     }
@@ -126,21 +140,28 @@ impl RowParser for Values<'_> {
         if !self.seek_row()? {
             return Ok(None);
         }
+
+        // Read on until the window holds the whole row.
         let length = loop {
             match split_row(self.source.window(), &mut self.items) {
                 Some(length) => break length,
                 None if self.source.fill()? => {}
                 None => {
-                    let (line, row) = (self.source.line(), shown(self.source.window()));
+                    let line = self.source.line();
+                    let row = shown(self.source.window());
                     bail!(SYNTAX_ERROR, "Line {line}: a bracket or a quote is never closed in {row}")
                 }
             }
         };
+
         let row = &self.source.window()[..length];
         if self.items.len() != columns.len() {
-            let (line, wanted, found) = (self.source.line(), columns.len(), self.items.len());
+            let line = self.source.line();
+            let wanted = columns.len();
+            let found = self.items.len();
             bail!(SYNTAX_ERROR, "Line {line}: expected {wanted} values, found {found}, in {}", shown(row));
         }
+
         for (item, cells) in self.items.iter().zip(columns) {
             self.read_item(row[item.clone()].trim_ascii(), cells)
                 .map_err(|error| cells.locate(error, "Line", self.source.line()))?;

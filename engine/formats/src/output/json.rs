@@ -36,11 +36,13 @@ impl Document {
         let is_compact = format == Format::JsonCompact;
         let layout = |indent: &str| {
             let marks = [format!("{{\n{indent}\t"), format!(",\n{indent}\t"), format!("\n{indent}}}")];
-            match is_compact {
-                true => RowLayout::new(schema, settings, Style::Json, ["[", ", ", "]"], None),
-                false => RowLayout::new(schema, settings, Style::Json, [&marks[0], &marks[1], &marks[2]], Some(": ")),
+            if is_compact {
+                RowLayout::new(schema, settings, Style::Json, ["[", ", ", "]"], None)
+            } else {
+                RowLayout::new(schema, settings, Style::Json, [&marks[0], &marks[1], &marks[2]], Some(": "))
             }
         };
+
         Document {
             schema: schema.to_vec(),
             nested: layout("\t\t"),
@@ -53,7 +55,8 @@ impl Document {
     }
 
     fn close_data(&mut self, out: &mut Vec<u8>) {
-        if !std::mem::replace(&mut self.data_closed, true) {
+        if !self.data_closed {
+            self.data_closed = true;
             out.extend(b"\n\t]");
         }
     }
@@ -84,7 +87,8 @@ impl Output for Document {
 
     fn block(&mut self, block: &Block, out: &mut Vec<u8>) -> Result<()> {
         for row in 0..block.rows {
-            out.extend(if std::mem::replace(&mut self.has_rows, true) { ",\n\t\t" } else { "\t\t" }.bytes());
+            out.extend(if self.has_rows { ",\n\t\t" } else { "\t\t" }.bytes());
+            self.has_rows = true;
             write_valid(&self.nested, block, row, out);
         }
         Ok(())
@@ -97,6 +101,7 @@ impl Output for Document {
             self.write_key("\t", "totals", out);
             return write_valid(&self.totals, block, 0, out);
         }
+
         out.extend(b"\t\"extremes\":\n\t{\n");
         for (row, (key, after)) in (0..block.rows).zip([("min", ",\n"), ("max", "\n\t}")]) {
             self.write_key("\t\t", key, out);
@@ -111,8 +116,11 @@ impl Output for Document {
         if let Some(rows) = summary.rows_before_limit {
             write!(out, ",\n\n\t\"rows_before_limit_at_least\": {rows}")?;
         }
+
         if self.with_statistics {
-            let (seconds, rows, bytes) = (summary.elapsed.as_secs_f64(), summary.read_rows, summary.read_bytes);
+            let seconds = summary.elapsed.as_secs_f64();
+            let rows = summary.read_rows;
+            let bytes = summary.read_bytes;
             write!(out, ",\n\n\t\"statistics\":\n\t{{\n\t\t\"elapsed\": {seconds},\n")?;
             write!(out, "\t\t\"rows_read\": {rows},\n\t\t\"bytes_read\": {bytes}\n\t}}")?;
         }

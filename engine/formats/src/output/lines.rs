@@ -30,6 +30,7 @@ impl RowLayout {
             piece
         };
         let pieces = schema.iter().enumerate().map(piece).chain([close.into()]).collect();
+
         let delimiter = between.bytes().next().unwrap_or(b',');
         let adapt = |printer: Printer| printer.with(delimiter, settings.output_format_json_quote_64bit_integers);
         RowLayout {
@@ -52,6 +53,7 @@ impl RowLayout {
         out.extend_from_slice(&self.pieces[self.printers.len()]);
     }
 
+    /// Writes a row of a header: names, or types.
     fn write_texts(&self, texts: impl Iterator<Item = String>, out: &mut Vec<u8>) {
         for (index, text) in texts.enumerate() {
             out.extend_from_slice(if index == 0 { &self.pieces[0] } else { self.between.as_bytes() });
@@ -86,6 +88,7 @@ impl Lines {
             Format::JsonCompactEachRow(_) => layout(Style::Json, ["[", ", ", "]\n"], None),
             _ => layout(Style::Quoted, ["(", ",", ")"], None),
         };
+
         let schema = match format {
             Format::Delimited(Dialect::Csv, _) => schema.iter().flat_map(spread).collect(),
             _ => schema.to_vec(),
@@ -108,9 +111,10 @@ impl Output for Lines {
 
     fn block(&mut self, block: &Block, out: &mut Vec<u8>) -> Result<()> {
         for row in 0..block.rows {
-            if std::mem::replace(&mut self.has_rows, true) && self.format == Format::Values {
+            if self.has_rows && self.format == Format::Values {
                 out.push(b',');
             }
+            self.has_rows = true;
             self.layout.write(block, row, out);
         }
         Ok(())
@@ -119,7 +123,9 @@ impl Output for Lines {
     fn extra(&mut self, _extra: Extra, block: &Block, out: &mut Vec<u8>) {
         if matches!(self.format, Format::Delimited(..)) {
             out.push(b'\n');
-            (0..block.rows).for_each(|row| self.layout.write(block, row, out));
+            for row in 0..block.rows {
+                self.layout.write(block, row, out);
+            }
         }
     }
 }

@@ -83,6 +83,7 @@ impl Writer {
         Ok(Writer { output })
     }
 
+    /// Writes what comes before the rows.
     pub fn header(&mut self, out: &mut Vec<u8>) -> Result<()> {
         self.output.header(out)
     }
@@ -91,6 +92,7 @@ impl Writer {
         self.output.block(block, out)
     }
 
+    /// One row: that of WITH TOTALS.
     pub fn totals(&mut self, row: &Block, out: &mut Vec<u8>) -> Result<()> {
         self.output.extra(Extra::Totals, row, out);
         Ok(())
@@ -102,6 +104,7 @@ impl Writer {
         Ok(())
     }
 
+    /// Ends the result, and writes any rows that the format has held back.
     pub fn finish(&mut self, summary: &Summary, out: &mut Vec<u8>) -> Result<()> {
         self.output.finish(summary, out)
     }

@@ -55,11 +55,10 @@ impl Pretty {
     /// One line of the table. `marks` open it, part its cells and close it.
     fn line<'a>(&self, cells: impl Iterator<Item = &'a str>, widths: &[usize], fill: &str, marks: [&str; 3]) -> String {
         let pad = |((text, width), field): ((&str, &usize), &Field)| {
-            let (padding, base) = (fill.repeat(width.saturating_sub(text.width())), field.data_type.base());
-            match base.is_number() || base.is_date_or_time() {
-                true => format!("{fill}{padding}{text}{fill}"),
-                false => format!("{fill}{text}{padding}{fill}"),
-            }
+            let padding = fill.repeat(width.saturating_sub(text.width()));
+            let base = field.data_type.base();
+            let aligns_right = base.is_number() || base.is_date_or_time();
+            if aligns_right { format!("{fill}{padding}{text}{fill}") } else { format!("{fill}{text}{padding}{fill}") }
         };
         let cells: Vec<String> = cells.zip(widths).zip(&self.schema).map(pad).collect();
         format!("{}{}{}\n", marks[0], cells.join(marks[1]), marks[2])
@@ -71,10 +70,13 @@ impl Pretty {
             widest.unwrap_or_default().min(MAX_PAD_WIDTH).max(field.name.width())
         };
         let widths: Vec<usize> = self.schema.iter().enumerate().map(width).collect();
+
+        // The margin holds the rows' numbers.
         let margin = if self.numbers_rows { rows.len().to_string().len() + 2 } else { 0 };
         let mut put = |label: &str, line: String| _ = write!(out, "{label:>margin$}{line}");
         let names = |fill, marks| self.line(self.schema.iter().map(|field| field.name.as_str()), &widths, fill, marks);
         let rule = |fill, marks| self.line(std::iter::repeat(""), &widths, fill, marks);
+
         match self.grid {
             Grid::Full => {
                 put("", rule("━", ["┏", "┳", "┓"]));
@@ -84,11 +86,14 @@ impl Pretty {
             Grid::Compact => put("", names("─", ["┌", "┬", "┐"])),
             Grid::Space => put("", names(" ", ["", " ", "\n"])),
         }
+
         let marks = if self.grid == Grid::Space { ["", " ", ""] } else { ["│"; 3] };
         for (index, row) in rows.iter().enumerate() {
             if index > 0 && self.grid == Grid::Full {
                 put("", rule("─", ["├", "┼", "┤"]));
             }
+
+            // A value with line breaks takes several lines, of which only the first is numbered.
             let mut label = if self.numbers_rows { format!("{}. ", index + 1) } else { String::new() };
             let mut lines: Vec<_> = row.iter().map(|text| text.split('\n').peekable()).collect();
             while lines.iter_mut().any(|lines| lines.peek().is_some()) {
@@ -96,13 +101,15 @@ impl Pretty {
                 put(&std::mem::take(&mut label), self.line(cells, &widths, " ", marks));
             }
         }
+
         if self.grid != Grid::Space {
             put("", rule("─", ["└", "┴", "┘"]));
         }
     }
 
     fn flush(&mut self, out: &mut Vec<u8>) {
-        let (rows, seen_rows) = (std::mem::take(&mut self.held), std::mem::take(&mut self.seen_rows));
+        let rows = std::mem::take(&mut self.held);
+        let seen_rows = std::mem::take(&mut self.seen_rows);
         if !rows.is_empty() {
             self.write_table(&rows, out);
         }
@@ -166,7 +173,9 @@ impl Vertical {
 impl Output for Vertical {
     fn block(&mut self, block: &Block, out: &mut Vec<u8>) -> Result<()> {
         for row in 0..block.rows {
-            out.extend((self.rows > 0).then_some(b'\n'));
+            if self.rows > 0 {
+                out.push(b'\n');
+            }
             self.rows += 1;
             self.write_row(&format!("Row {}", self.rows), block, row, out);
         }
@@ -175,7 +184,11 @@ impl Output for Vertical {
 
     fn extra(&mut self, extra: Extra, block: &Block, out: &mut Vec<u8>) {
         let titles: &[&str] = if extra == Extra::Totals { &["Totals"] } else { &["Min", "Max"] };
-        out.extend((!std::mem::replace(&mut self.has_extras, true)).then_some(b'\n'));
+        if !self.has_extras {
+            out.push(b'\n');
+            self.has_extras = true;
+        }
+
         for (row, title) in (0..block.rows).zip(titles) {
             out.push(b'\n');
             self.write_row(title, block, row, out);

@@ -10,9 +10,12 @@ impl Parser<'_> {
     pub(super) fn alter(&mut self) -> Result<(TableName, Vec<AlterCommand>)> {
         self.expect("TABLE")?;
         let table = self.table_on_cluster()?;
-        let command = |parser: &mut Self| match parser.eat("(") {
-            true => parser.alter_command().and_then(|command| parser.expect(")").map(|()| command)),
-            false => parser.alter_command(),
+        let command = |parser: &mut Self| {
+            if parser.eat("(") {
+                parser.alter_command().and_then(|command| parser.expect(")").map(|()| command))
+            } else {
+                parser.alter_command()
+            }
         };
         Ok((table, self.list(command)?))
     }
@@ -20,7 +23,9 @@ impl Parser<'_> {
     fn alter_command(&mut self) -> Result<AlterCommand> {
         Ok(match () {
             _ if self.eat("ADD COLUMN") => {
-                let (if_not_exists, start) = (self.eat("IF NOT EXISTS"), self.at);
+                // The name is read twice: a Nested column declares several columns under it.
+                let if_not_exists = self.eat("IF NOT EXISTS");
+                let start = self.at;
                 let name = self.column_name()?;
                 self.at = start;
                 AlterCommand::AddColumn {
@@ -62,6 +67,7 @@ impl Parser<'_> {
         self.mutated_rows().map(|(partition, predicate)| AlterCommand::Delete { predicate, partition })
     }
 
+    /// `[IN PARTITION p] WHERE condition`.
     fn mutated_rows(&mut self) -> Result<(Partition, Expr)> {
         let partition = self.after("IN", Self::partition)?.unwrap_or(Partition::All);
         self.expect("WHERE")?;
@@ -75,11 +81,14 @@ impl Parser<'_> {
         Ok(self.after("AFTER", Self::column_name)?.map_or(ColumnPosition::Unstated, ColumnPosition::After))
     }
 
+    /// `verb COLUMN [IF EXISTS] name ...`, for every verb but ADD.
     fn column_change(&mut self) -> Result<AlterCommand> {
         let verb = self.name()?.to_uppercase();
         self.expect("COLUMN")?;
-        let (if_exists, start) = (self.eat("IF EXISTS"), self.at);
+        let if_exists = self.eat("IF EXISTS");
+        let start = self.at;
         let name = self.column_name()?;
+
         let change = match verb.as_str() {
             "DROP" => ColumnChange::Drop,
             "CLEAR" => ColumnChange::Clear(self.after("IN", Self::partition)?.unwrap_or(Partition::All)),
@@ -94,9 +103,7 @@ impl Parser<'_> {
                 let comment = ColumnDecl { comment: Some(self.string()?), ..ColumnDecl::default() };
                 ColumnChange::Modify(comment, ColumnPosition::Unstated)
             }
-            "MODIFY"
-                if ["REMOVE DEFAULT", "REMOVE MATERIALIZED", "REMOVE ALIAS"].iter().any(|words| self.eat(words)) =>
-            {
+            "MODIFY" if self.eat_any(&["REMOVE DEFAULT", "REMOVE MATERIALIZED", "REMOVE ALIAS"]) => {
                 ColumnChange::RemoveDefault
             }
             "ALTER" if self.eat("TYPE") => {
@@ -104,6 +111,7 @@ impl Parser<'_> {
                 ColumnChange::Modify(retyped, self.column_position()?)
             }
             "MODIFY" => {
+                // The name is the start of a whole declaration.
                 self.at = start;
                 let [column] = self.columns()?.try_into().map_err(|_| Error::unsupported("MODIFY COLUMN to Nested"))?;
                 ColumnChange::Modify(column, self.column_position()?)
@@ -122,6 +130,7 @@ impl Parser<'_> {
             let words = format!("{} {}", self.name()?, String::from_utf8_lossy(self.spelling(0)));
             return Err(Error::unsupported(format!("ALTER TABLE ... {}", words.trim().to_uppercase())));
         };
+
         self.expect(verb)?;
         let partition = self.partition()?;
         let action = match verb {

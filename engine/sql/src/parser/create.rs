@@ -8,11 +8,13 @@ use crate::ast::*;
 impl Parser<'_> {
     pub(super) fn create(&mut self) -> Result<Statement> {
         if self.eat("DATABASE") {
-            let (if_not_exists, name) = (self.eat("IF NOT EXISTS"), self.name()?);
+            let if_not_exists = self.eat("IF NOT EXISTS");
+            let name = self.name()?;
             self.on_cluster()?;
             self.after("ENGINE", Self::engine_name)?;
             return Ok(Statement::CreateDatabase { name, if_not_exists });
         }
+
         let or_replace = self.eat("OR REPLACE");
         self.create_table(or_replace)
     }
@@ -25,10 +27,13 @@ impl Parser<'_> {
             ("MATERIALIZED VIEW", TableKind::MaterializedView),
         ]);
         let kind = kind.ok_or_else(|| self.expected("TABLE, VIEW, MATERIALIZED VIEW or DATABASE"))?;
-        let (if_not_exists, name) = (self.eat("IF NOT EXISTS"), self.table_name()?);
+
+        let if_not_exists = self.eat("IF NOT EXISTS");
+        let name = self.table_name()?;
         // ClickHouse's dumps name each table's UUID, which means nothing here.
         self.after("UUID", Self::string)?;
         self.on_cluster()?;
+
         let mut create = Create { kind, name, if_not_exists, or_replace, ..Create::default() };
         create.to = self.after("TO", Self::table_name)?;
         let mut key = Vec::new();
@@ -36,6 +41,8 @@ impl Parser<'_> {
             create.columns = self.list_until(")", |parser| parser.table_element(&mut key))?.concat();
         }
         self.create_tail(&mut create)?;
+
+        // A primary key among the columns belongs to the engine.
         if !key.is_empty() {
             let engine = create.engine.get_or_insert_with(|| Engine { name: "MergeTree".into(), ..Engine::default() });
             engine.primary_key = Some(Expr::call("tuple", key));
@@ -43,11 +50,10 @@ impl Parser<'_> {
         Ok(Statement::Create(Box::new(create)))
     }
 
+    /// The clauses after the columns, in any order.
     fn create_tail(&mut self, create: &mut Create) -> Result<()> {
         loop {
-            if create.engine.is_none()
-                && ["ENGINE", "ORDER BY", "PARTITION BY", "PRIMARY KEY"].iter().any(|word| self.sees(word))
-            {
+            if create.engine.is_none() && self.sees_any(&["ENGINE", "ORDER BY", "PARTITION BY", "PRIMARY KEY"]) {
                 create.engine = Some(self.engine()?);
             } else if self.eat("EMPTY") {
                 create.empty = true;
@@ -57,7 +63,7 @@ impl Parser<'_> {
                 create.comment = Some(self.string()?);
             } else if !self.eat("AS") {
                 return Ok(());
-            } else if ["SELECT", "WITH", "("].iter().any(|word| self.sees(word)) {
+            } else if self.sees_any(&["SELECT", "WITH", "("]) {
                 create.query = Some(self.query()?);
             } else {
                 create.like = Some(self.table_source()?);
@@ -65,15 +71,19 @@ impl Parser<'_> {
         }
     }
 
+    /// One item between a table's brackets: gives the columns that it declares, and adds to the primary `key`.
     fn table_element(&mut self, key: &mut Vec<Expr>) -> Result<Vec<ColumnDecl>> {
         if self.eat("PRIMARY KEY") {
             key.extend_from_slice(self.bare_expr()?.members());
             return Ok(Vec::new());
         }
+
+        // In `index UInt8,` the word is a column's name.
         let ends_column = self.is_at(2, ",") || self.is_at(2, ")");
         if let Some(word) = ["INDEX", "CONSTRAINT", "PROJECTION"].iter().find(|word| !ends_column && self.sees(word)) {
             return Err(Error::unsupported(format!("A table's {word}")));
         }
+
         let columns = self.columns()?;
         if self.eat("PRIMARY KEY") {
             key.extend(columns.iter().map(|column| Expr::name(&column.name)));
@@ -86,9 +96,11 @@ impl Parser<'_> {
         let mut column = ColumnDecl { name: self.column_name()?, ..ColumnDecl::default() };
         let nested = self.sees("Nested (");
         let clauses = ["DEFAULT", "MATERIALIZED", "ALIAS", "COMMENT", "CODEC", "FIRST", "AFTER", "REMOVE", "SETTINGS"];
-        if self.is_name(0) && !clauses.iter().any(|word| self.sees(word)) {
+        if self.is_name(0) && !self.sees_any(&clauses) {
             column.data_type = Some(self.data_type()?);
         }
+
+        // The clauses come in any order.
         let kinds = [
             ("DEFAULT", DefaultKind::Default),
             ("MATERIALIZED", DefaultKind::Materialized),
@@ -112,6 +124,8 @@ impl Parser<'_> {
                 break;
             }
         }
+
+        // Each member of a Nested column becomes an array named `column.member`.
         let Some(DataType::Tuple(members)) = column.data_type.as_ref().and_then(DataType::element).filter(|_| nested)
         else {
             return Ok(vec![column]);
@@ -141,7 +155,6 @@ impl Parser<'_> {
             let clause = match () {
                 _ if self.eat("PARTITION BY") => &mut engine.partition_by,
                 _ if self.eat("PRIMARY KEY") => &mut engine.primary_key,
-
                 _ if self.eat("SAMPLE BY") => &mut engine.sample_by,
                 _ if self.eat("SHARD BY") => &mut engine.shard_by,
                 _ if self.sees("TTL") => return Err(Error::unsupported("TTL")),
@@ -149,6 +162,7 @@ impl Parser<'_> {
             };
             *clause = Some(self.bare_expr()?);
         }
+
         engine.settings = self.optional_settings()?;
         Ok(engine)
     }
@@ -157,9 +171,11 @@ impl Parser<'_> {
     fn sorting_key(&mut self) -> Result<Expr> {
         let member = |parser: &mut Self| {
             let key = parser.bare_expr()?;
-            parser.eat_one_of(&[("ASC", ()), ("DESC", ())]);
+            parser.eat_any(&["ASC", "DESC"]);
             Ok(key)
         };
+
+        // `(a DESC, b)` is no expression, so it is read again as a list.
         let start = self.at;
         member(self).or_else(|error| {
             self.at = start;

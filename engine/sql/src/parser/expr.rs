@@ -6,6 +6,8 @@ use super::Parser;
 use crate::ast::{Expr, Literal, Query, TableSource};
 use crate::lexer::Kind;
 
+// How tightly operators bind, from the weakest to the strongest.
+
 const TERNARY: u8 = 1;
 const OR: u8 = 2;
 const AND: u8 = 3;
@@ -18,6 +20,7 @@ const SUM: u8 = 9;
 const PRODUCT: u8 = 10;
 const SIGN: u8 = 11;
 
+/// Each operator's spelling, its strength, and the function that it calls.
 const INFIX: &[(&str, u8, &str)] = &[
     ("OR", OR, "or"),
     ("AND", AND, "and"),
@@ -74,11 +77,13 @@ impl Parser<'_> {
         })
     }
 
+    /// `AS name`, or a name alone that is not reserved.
     pub(super) fn alias(&mut self) -> Result<Option<String>> {
         let bare = self.is_name(0) && !RESERVED.split_whitespace().any(|word| self.is_at(0, word));
         if bare || self.eat("AS") { self.name().map(Some) } else { Ok(None) }
     }
 
+    /// An expression without an alias.
     pub(super) fn bare_expr(&mut self) -> Result<Expr> {
         let start = self.at;
         match self.lambda_parameters() {
@@ -90,6 +95,7 @@ impl Parser<'_> {
         }
     }
 
+    /// Takes `x ->` or `(x, y) ->`. After `None`, the caller must move the cursor back.
     fn lambda_parameters(&mut self) -> Option<Vec<String>> {
         let bracketed = self.eat("(");
         let mut names = Vec::new();
@@ -99,13 +105,18 @@ impl Parser<'_> {
                 break;
             }
         }
-        (!names.is_empty() && (!bracketed || self.eat(")")) && self.eat("->")).then_some(names)
+
+        if names.is_empty() || (bracketed && !self.eat(")")) {
+            return None;
+        }
+        self.eat("->").then_some(names)
     }
 
     /// An expression whose operators bind at least as tightly as `weakest`.
     pub(super) fn operators(&mut self, weakest: u8) -> Result<Expr> {
         self.nested(|parser| {
             let mut left = parser.prefixed()?;
+            // The function at the top of `left`, if further operands may join its arguments.
             let mut chain = "";
             loop {
                 let found = INFIX.iter().find(|(phrase, strength, _)| *strength >= weakest && parser.sees(phrase));
@@ -114,13 +125,17 @@ impl Parser<'_> {
                     if strength == COMPARISON
                         && let Some(is_all) = parser.quantifier()
                     {
-                        (left, chain) = (quantified(left, name, is_all, parser.bracketed_query()?)?, "");
+                        left = quantified(left, name, is_all, parser.bracketed_query()?)?;
+                        chain = "";
                         parser.deepen()?;
                         continue;
                     }
+
                     let right = parser.operators(strength + 1)?;
                     // These take any number of arguments, so a long chain of one of them stays shallow.
-                    if let (Expr::Call { args, .. }, true) = (&mut left, name == chain) {
+                    if name == chain
+                        && let Expr::Call { args, .. } = &mut left
+                    {
                         args.push(right);
                         continue;
                     }
@@ -128,7 +143,10 @@ impl Parser<'_> {
                     chain = if matches!(strength, OR | AND | CONCAT) { name } else { "" };
                 } else {
                     match parser.irregular_operator(&left, weakest)? {
-                        Some(wrapped) => (left, chain) = (wrapped, ""),
+                        Some(wrapped) => {
+                            left = wrapped;
+                            chain = "";
+                        }
                         None => return Ok(left),
                     }
                 }
@@ -140,7 +158,10 @@ impl Parser<'_> {
     /// Whether it is ALL or ANY, if one of them and a subquery come next.
     fn quantifier(&mut self) -> Option<bool> {
         let has_subquery = self.is_at(1, "(") && (self.is_at(2, "SELECT") || self.is_at(2, "WITH"));
-        has_subquery.then(|| self.eat_one_of(&[("ALL", true), ("ANY", false), ("SOME", false)]))?
+        if !has_subquery {
+            return None;
+        }
+        self.eat_one_of(&[("ALL", true), ("ANY", false), ("SOME", false)])
     }
 
     /// What follows IS or IS NOT.
@@ -148,6 +169,8 @@ impl Parser<'_> {
         if self.eat("NULL") || self.eat("UNKNOWN") {
             return Ok(Expr::call(if negated { "isNotNull" } else { "isNull" }, vec![left.clone()]));
         }
+
+        // The other tests are all `isNotDistinctFrom`, or its negation.
         let (right, negated) = match self.eat_one_of(&[("TRUE", true), ("FALSE", false)]) {
             Some(truth) => (Expr::Literal(Literal::Bool(truth)), negated),
             None => (self.expect("DISTINCT FROM").and_then(|()| self.operators(CONCAT))?, !negated),
@@ -156,6 +179,7 @@ impl Parser<'_> {
         Ok(if negated { Expr::call("not", vec![same]) } else { same })
     }
 
+    /// IS, BETWEEN or `? :` applied to `left`, if one is next and binds at least as tightly as `weakest`.
     fn irregular_operator(&mut self, left: &Expr, weakest: u8) -> Result<Option<Expr>> {
         let with_left = |name: &str, rest: Vec<Expr>| Expr::call(name, [vec![left.clone()], rest].concat());
         if weakest <= IS
@@ -163,6 +187,7 @@ impl Parser<'_> {
         {
             return self.is_test(left, negated).map(Some);
         }
+
         let between =
             [("BETWEEN", ["and", "greaterOrEquals", "lessOrEquals"]), ("NOT BETWEEN", ["or", "less", "greater"])];
         if weakest <= BETWEEN
@@ -177,6 +202,7 @@ impl Parser<'_> {
             let high = self.operators(COMPARISON)?;
             return Ok(Some(Expr::call(both, vec![with_left(above, vec![low]), with_left(below, vec![high])])));
         }
+
         if weakest <= TERNARY && self.eat("?") {
             let then = self.operators(TERNARY)?;
             self.expect(":")?;
@@ -185,6 +211,7 @@ impl Parser<'_> {
         Ok(None)
     }
 
+    /// An operand, with any NOT or sign before it.
     fn prefixed(&mut self) -> Result<Expr> {
         if self.eat("NOT") {
             return Ok(Expr::call("not", vec![self.operators(NOT)?]));
@@ -192,6 +219,8 @@ impl Parser<'_> {
         if self.eat("+") {
             return self.operators(SIGN);
         }
+
+        // A minus before a number is part of the literal.
         let is_number = *self.kind(1) == Kind::Number || self.is_at(1, "inf");
         if !is_number && self.eat("-") {
             return Ok(Expr::call("negate", vec![self.operators(SIGN)?]));
@@ -199,6 +228,7 @@ impl Parser<'_> {
         self.suffixed()
     }
 
+    /// An operand, with any `[index]`, `::Type` and `.member` after it.
     fn suffixed(&mut self) -> Result<Expr> {
         let start = self.token(0).start;
         let mut expr = self.primary()?;
@@ -228,10 +258,12 @@ impl Parser<'_> {
         }
     }
 
+    /// An operand without operators: a literal, a name, a call, or something in brackets.
     pub(super) fn primary(&mut self) -> Result<Expr> {
         if let Some(special) = self.special_form()? {
             return Ok(special);
         }
+
         match self.kind(0).clone() {
             Kind::Str(bytes) => {
                 self.at += 1;
@@ -248,6 +280,7 @@ impl Parser<'_> {
             _ if self.sees_subquery() => Ok(Expr::Subquery(Box::new(self.bracketed_query()?))),
             _ if self.eat("(") => {
                 let mut members = self.list_until(")", Self::expr)?;
+                // `(x)` is only brackets, but `(x,)` is a tuple.
                 let trailing_comma = self.text[self.tokens[self.at - 2].start] == b',';
                 Ok(if members.len() == 1 && !trailing_comma { members.remove(0) } else { Expr::call("tuple", members) })
             }
@@ -265,10 +298,11 @@ impl Parser<'_> {
             Some(("0b", digits)) => u64::from_str_radix(digits, 2),
             _ => text.parse(),
         };
-        let literal = match (
-            integer.map(|number| i128::from(number) * sign),
-            text.parse::<f64>().ok().or_else(|| hex_float(&text)),
-        ) {
+        let integer = integer.map(|number| i128::from(number) * sign);
+        let float = text.parse::<f64>().ok().or_else(|| hex_float(&text));
+
+        // An integer that fits neither Int64 nor UInt64 is read as a float.
+        let literal = match (integer, float) {
             (Ok(number), _) if number >= i64::MIN.into() => Literal::Int(number),
             (_, Some(number)) if loses_digits(&text, number) => {
                 Literal::LongNumber(if sign < 0 { format!("-{text}") } else { text })
@@ -280,6 +314,7 @@ impl Parser<'_> {
         Ok(Expr::Literal(literal))
     }
 
+    /// A name with dots, which may end in `*` or `COLUMNS(...)`.
     fn compound_name(&mut self) -> Result<Expr> {
         let mut parts = vec![self.name()?];
         while self.sees(".") && self.is_name(1) {
@@ -294,12 +329,16 @@ impl Parser<'_> {
     }
 
     fn call(&mut self) -> Result<Expr> {
-        let (mut name, mut parameters) = (self.name()?, Vec::new());
+        let mut name = self.name()?;
+        let mut parameters = Vec::new();
         let mut args = self.arguments(&mut name)?;
+        // In `quantile(0.5)(x)`, the first list turns out to be the parameters.
         if self.sees("(") {
             parameters = std::mem::replace(&mut args, self.arguments(&mut name)?);
         }
+
         self.eat("IGNORE NULLS");
+        // `f(x) FILTER (WHERE c)` is `fIf(x, c)`.
         if self.eat("FILTER ( WHERE") {
             args.retain(|arg| !matches!(arg, Expr::Star { .. }));
             args.push(self.expr()?);
@@ -312,11 +351,14 @@ impl Parser<'_> {
         Ok(Expr::Call { name, parameters, args })
     }
 
+    /// A call's list in brackets. DISTINCT at its start becomes a suffix of the function's `name`.
     fn arguments(&mut self, name: &mut String) -> Result<Vec<Expr>> {
         if self.sees("( SELECT") || self.sees("( WITH") {
             return Ok(vec![Expr::Subquery(Box::new(self.bracketed_query()?))]);
         }
+
         self.expect("(")?;
+        // A word that is a whole argument is a column's name, not a keyword.
         if !self.is_at(1, ")") && !self.is_at(1, ",") {
             if self.eat("DISTINCT") {
                 name.push_str("Distinct");
@@ -324,6 +366,7 @@ impl Parser<'_> {
             self.eat("ALL");
         }
         let mut args = self.list_until(")", Self::expr)?;
+
         // In `f(x, y -> x + y, a, b)` the names before the lambda are its parameters too.
         let names: Vec<String> = args
             .iter()
@@ -350,6 +393,8 @@ fn hex_float(text: &str) -> Option<f64> {
         .chars()
         .chain(fraction.chars())
         .try_fold(0.0, |number, digit| Some(16.0 * number + f64::from(digit.to_digit(16)?)))?;
+
+    // Each digit of the fraction is four bits.
     let exponent = f64::from(exponent.parse::<i32>().ok()?) - 4.0 * fraction.len() as f64;
     // In two steps, since the power alone may underflow.
     Some(number * (exponent / 2.0).floor().exp2() * (exponent / 2.0).ceil().exp2())

@@ -38,36 +38,48 @@ pub fn parse_with(text: &[u8], parameters: &BTreeMap<String, String>) -> Result<
     }
 }
 
+/// Parses text that is one expression and nothing more.
 pub fn parse_expr(text: &[u8]) -> Result<Expr> {
     let mut parser = Parser::new(text);
     let expr = parser.expr()?;
-    parser.end().map(|()| expr)
+    parser.end()?;
+    Ok(expr)
 }
 
+/// Parses text that is one SELECT, or a UNION of them, and nothing more.
 pub fn parse_query(text: &[u8]) -> Result<Query> {
     let mut parser = Parser::new(text);
     let query = parser.query()?;
-    parser.end().map(|()| query)
+    parser.end()?;
+    Ok(query)
 }
 
 /// The name in the `{name:Identifier}` that starts with this token, and where that ends.
 fn identifier_parameter(text: &[u8], open: &Token) -> Option<(String, usize)> {
+    // The token after this one, provided that this one is spelled so.
     let after = |token: &Token, spelling: &[u8]| {
         (&text[token.start..token.end] == spelling).then(|| next_token(text, token.end, None))
     };
+
     let name = after(open, b"{").filter(|name| name.kind == Kind::Word)?;
-    let close = after(&after(&next_token(text, name.end, None), b":")?, b"Identifier")?;
-    (&text[close.start..close.end] == b"}")
-        .then(|| (String::from_utf8_lossy(&text[name.start..name.end]).into(), close.end))
+    let colon = next_token(text, name.end, None);
+    let type_name = after(&colon, b":")?;
+    let close = after(&type_name, b"Identifier")?;
+    if &text[close.start..close.end] != b"}" {
+        return None;
+    }
+    Some((String::from_utf8_lossy(&text[name.start..name.end]).into(), close.end))
 }
 
 struct Parser<'a> {
     text: &'a [u8],
     /// The tokens read so far. Reading only on demand keeps the lexer out of inline data.
     tokens: Vec<Token>,
+    /// The index in `tokens` of the next token to take.
     at: usize,
     depth: usize,
     parameters: Option<&'a BTreeMap<String, String>>,
+    /// The last `{name:Identifier}` met that has no value.
     unset_parameter: Option<String>,
 }
 
@@ -76,6 +88,7 @@ impl<'a> Parser<'a> {
         Parser { text, tokens: Vec::new(), at: 0, depth: 0, parameters: None, unset_parameter: None }
     }
 
+    /// The token that lies `ahead` places after the next one.
     fn token(&mut self, ahead: usize) -> &Token {
         while self.tokens.len() <= self.at + ahead {
             let previous = self.tokens.last();
@@ -91,6 +104,7 @@ impl<'a> Parser<'a> {
         &self.tokens[self.at + ahead]
     }
 
+    /// A parameter's value. One that has none is noted, and stands as its own name.
     fn value_of(&mut self, parameter: String) -> String {
         let value = self.parameters.and_then(|parameters| parameters.get(&parameter)).cloned();
         value.unwrap_or_else(|| self.unset_parameter.insert(parameter).clone())
@@ -119,6 +133,7 @@ impl<'a> Parser<'a> {
         phrase.split(' ').enumerate().all(|(ahead, word)| self.is_at(ahead, word))
     }
 
+    /// Takes the phrase if it is next, and says whether it was.
     fn eat(&mut self, phrase: &str) -> bool {
         let found = self.sees(phrase);
         if found {
@@ -129,7 +144,27 @@ impl<'a> Parser<'a> {
 
     /// Takes the first of the phrases that is next, and gives what it stands for.
     fn eat_one_of<T: Copy>(&mut self, choices: &[(&str, T)]) -> Option<T> {
-        choices.iter().find(|(phrase, _)| self.eat(phrase)).map(|choice| choice.1)
+        for &(phrase, meaning) in choices {
+            if self.eat(phrase) {
+                return Some(meaning);
+            }
+        }
+        None
+    }
+
+    /// Whether one of the phrases is next.
+    fn sees_any(&mut self, phrases: &[&str]) -> bool {
+        phrases.iter().any(|phrase| self.sees(phrase))
+    }
+
+    /// Takes the first of the phrases that is next, and says whether there was one.
+    fn eat_any(&mut self, phrases: &[&str]) -> bool {
+        for phrase in phrases {
+            if self.eat(phrase) {
+                return true;
+            }
+        }
+        false
     }
 
     fn expect(&mut self, phrase: &str) -> Result<()> {
@@ -141,11 +176,13 @@ impl<'a> Parser<'a> {
         if self.eat(phrase) { item(self).map(Some) } else { Ok(None) }
     }
 
+    /// A syntax error at the next token.
     fn expected(&mut self, what: &str) -> Error {
         let Token { kind, start, .. } = self.token(0).clone();
         let line = 1 + self.text[..start].iter().filter(|&&byte| byte == b'\n').count();
         let column = 1 + self.text[..start].iter().rev().take_while(|&&byte| byte != b'\n').count();
         let near = String::from_utf8_lossy(&self.text[start..self.text.len().min(start + 30)]);
+
         let problem = match kind {
             Kind::Invalid(reason) => reason.to_string(),
             Kind::End => format!("expected {what}, but the statement ends"),
@@ -159,6 +196,7 @@ impl<'a> Parser<'a> {
         if *self.kind(0) == Kind::End { Ok(()) } else { Err(self.expected("the end of the statement")) }
     }
 
+    /// Counts one more level of the tree against [`MAX_DEPTH`].
     fn deepen(&mut self) -> Result<()> {
         self.depth += 1;
         if self.depth > MAX_DEPTH {
@@ -238,24 +276,28 @@ impl<'a> Parser<'a> {
     }
 
     fn settings(&mut self) -> Result<SettingList> {
-        self.list(|parser| {
-            let name = parser.name()?;
-            if parser.sees(",") || parser.sees(";") || *parser.kind(0) == Kind::End {
-                return Ok((name, "true".into()));
+        self.list(Self::setting)
+    }
+
+    /// `name = value`, or a name alone, which switches the setting on.
+    fn setting(&mut self) -> Result<(String, String)> {
+        let name = self.name()?;
+        if self.sees(",") || self.sees(";") || *self.kind(0) == Kind::End {
+            return Ok((name, "true".into()));
+        }
+
+        self.expect("=")?;
+        let sign = if self.eat("-") { "-" } else { "" };
+        let value = match self.kind(0) {
+            Kind::Str(_) => self.string()?,
+            Kind::Number => {
+                let digits = self.spelling(0);
+                self.at += 1;
+                String::from_utf8_lossy(digits).into_owned()
             }
-            parser.expect("=")?;
-            let sign = if parser.eat("-") { "-" } else { "" };
-            let value = match parser.kind(0) {
-                Kind::Str(_) => parser.string()?,
-                Kind::Number => {
-                    parser.at += 1;
-                    let Token { start, end, .. } = parser.tokens[parser.at - 1];
-                    String::from_utf8_lossy(&parser.text[start..end]).into_owned()
-                }
-                _ => parser.name()?,
-            };
-            Ok((name, format!("{sign}{value}")))
-        })
+            _ => self.name()?,
+        };
+        Ok((name, format!("{sign}{value}")))
     }
 
     fn optional_settings(&mut self) -> Result<SettingList> {
@@ -264,25 +306,31 @@ impl<'a> Parser<'a> {
 
     /// Finds where a type's name ends, and leaves its grammar to [`DataType::parse`].
     fn data_type(&mut self) -> Result<DataType> {
-        let (mut text, mut open) = (self.name()?, 0);
+        // Standard SQL spells some string types in several words.
+        let mut text = self.name()?;
         if text.eq_ignore_ascii_case("NATIONAL") {
             text = self.name()?;
         }
         if self.eat("VARYING") || self.eat("LARGE OBJECT") {
             text = "String".into();
         }
-        while open > 0 || (self.sees("(") && !text.ends_with(')')) {
+
+        // Copy the arguments, up to the bracket that closes them.
+        let mut open_brackets = 0;
+        while open_brackets > 0 || (self.sees("(") && !text.ends_with(')')) {
             if matches!(self.kind(0), Kind::End | Kind::Invalid(_)) {
                 return Err(self.expected("')'"));
             }
-            open += i32::from(self.sees("(")) - i32::from(self.sees(")"));
+            open_brackets += i32::from(self.sees("(")) - i32::from(self.sees(")"));
             if self.token(0).start > self.offset() {
                 text.push(' ');
             }
             text.push_str(&String::from_utf8_lossy(self.spelling(0)));
             self.at += 1;
         }
-        self.eat_one_of(&[("PRECISION", ()), ("SIGNED", ())]);
+
+        // Of the words that may follow a type, only UNSIGNED changes it.
+        self.eat_any(&["PRECISION", "SIGNED"]);
         let data_type = DataType::parse(&text)?;
         if data_type.is_signed_integer() && self.eat("UNSIGNED") {
             DataType::parse(&format!("U{data_type}"))

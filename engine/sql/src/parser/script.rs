@@ -19,12 +19,19 @@ pub fn split_script(mut text: &[u8]) -> Vec<&[u8]> {
             return statements;
         }
         text = &text[first.start..];
-        let length = data_start(text).map_or_else(|| sql_length(text), |start| data_end(text, start));
-        statements.extend((length > 0).then(|| &text[..length]));
+
+        let length = match data_start(text) {
+            Some(start) => data_end(text, start),
+            None => sql_length(text),
+        };
+        if length > 0 {
+            statements.push(&text[..length]);
+        }
         text = text.get(length + 1..).unwrap_or_default();
     }
 }
 
+/// The length of the SQL before the next semicolon, or before the end.
 fn sql_length(text: &[u8]) -> usize {
     let mut token = next_token(text, 0, None);
     while token.kind != Kind::End && &text[token.start..token.end] != b";" {
@@ -33,10 +40,14 @@ fn sql_length(text: &[u8]) -> usize {
     token.start
 }
 
-/// Values is left out, since it is written as SQL is.
+/// Where the inline data starts, if the text is an INSERT that has some. Values is left out, since it is written as
+/// SQL is.
 fn data_start(text: &[u8]) -> Option<usize> {
     let mut parser = Parser::new(text);
-    match parser.sees("INSERT").then(|| parser.command())? {
+    if !parser.sees("INSERT") {
+        return None;
+    }
+    match parser.command() {
         Ok(Statement::Insert(Insert { source: InsertSource::Data { format, offset }, .. })) => {
             (!format.eq_ignore_ascii_case("Values") && !parser.sees(";")).then_some(offset)
         }
@@ -44,6 +55,7 @@ fn data_start(text: &[u8]) -> Option<usize> {
     }
 }
 
+/// The position of the semicolon that ends inline data, or the end of the text.
 fn data_end(text: &[u8], start: usize) -> usize {
     let first_line_end = (start.saturating_sub(1)..text.len()).find(|&at| text[at] == b'\n').unwrap_or(text.len());
     let ends_data = |at: usize| {
@@ -54,15 +66,17 @@ fn data_end(text: &[u8], start: usize) -> usize {
         if !next.first().is_none_or(may_begin) {
             return false;
         }
+
         let mut parser = Parser::new(rest);
         let Token { kind, start, end } = parser.token(0).clone();
         let has_verb =
             VERBS.split(' ').any(|verb| parser.sees(verb)) && rest.get(end).is_some_and(u8::is_ascii_whitespace);
         // Within a row of several lines of data, what looks like a statement is a cell.
         let is_between_rows = at < first_line_end || matches!(text[at - 1], b'\n' | b'}' | b']');
-        kind == Kind::End
-            || (has_verb && (rest[..start].contains(&b'\n') || (is_between_rows && is_whole_statement(rest))))
+        let starts_line = rest[..start].contains(&b'\n');
+        kind == Kind::End || (has_verb && (starts_line || (is_between_rows && is_whole_statement(rest))))
     };
+
     (start..text.len()).find(|&at| text[at] == b';' && ends_data(at)).unwrap_or(text.len())
 }
 

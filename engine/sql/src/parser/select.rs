@@ -13,6 +13,7 @@ impl Parser<'_> {
             while parser.eat("UNION") {
                 parser.deepen()?;
                 let distinct = parser.eat_one_of(&[("ALL", false), ("DISTINCT", true)]);
+
                 // What a bare UNION means makes no difference below a DISTINCT one.
                 let mut earlier = Some(&mut left).filter(|_| distinct == Some(true));
                 while let Some(Query::Union { left, distinct, .. }) = earlier {
@@ -36,9 +37,12 @@ impl Parser<'_> {
         if !self.is_at(1, "(") {
             return self.is_at(1, "SELECT") || self.is_at(1, "WITH");
         }
-        let (mut ahead, mut open) = (2, 1);
-        while open > 0 && !self.spelling(ahead).is_empty() {
-            open += i32::from(self.is_at(ahead, "(")) - i32::from(self.is_at(ahead, ")"));
+
+        // After two opening brackets, only a UNION behind the inner pair shows that the outer one holds a query.
+        let mut ahead = 2;
+        let mut open_brackets = 1;
+        while open_brackets > 0 && !self.spelling(ahead).is_empty() {
+            open_brackets += i32::from(self.is_at(ahead, "(")) - i32::from(self.is_at(ahead, ")"));
             ahead += 1;
         }
         self.is_at(ahead, "UNION")
@@ -50,21 +54,29 @@ impl Parser<'_> {
         self.expect(")").map(|()| query)
     }
 
+    /// One SELECT, or a query in brackets.
     fn query_term(&mut self) -> Result<Query> {
         if self.sees("(") {
             return self.bracketed_query();
         }
+
+        // FROM may come before SELECT as well as after its columns.
         let mut select = Box::<Select>::default();
         if self.eat("WITH") {
             self.list(|parser| parser.with_item(&mut select))?;
         }
         self.from(&mut select)?;
         self.expect("SELECT")?;
+
+        // `DISTINCT ON (keys)` is `LIMIT 1 BY keys`.
         select.distinct = self.eat_one_of(&[("DISTINCT", true), ("ALL", false)]).unwrap_or(false);
         if select.distinct && self.eat("ON (") {
             let one = Limit { count: Some(Expr::int(1)), ..Limit::default() };
-            (select.distinct, select.limit_by) = (false, Some((one, self.list_until(")", Self::expr)?)));
+            select.distinct = false;
+            select.limit_by = Some((one, self.list_until(")", Self::expr)?));
         }
+
+        // TOP may also be a column's name, and the columns may end with a comma.
         let has_top =
             self.is_at(0, "TOP") && (*self.kind(1) == Kind::Number || self.is_at(1, "(") && self.is_at(3, ")"));
         let top = if has_top { self.after("TOP", Self::primary)? } else { None };
@@ -72,6 +84,7 @@ impl Parser<'_> {
         while self.eat(",") && !self.sees("FROM") {
             select.columns.push(self.select_item()?);
         }
+
         if select.from.is_none() {
             self.from(&mut select)?;
         }
@@ -80,6 +93,8 @@ impl Parser<'_> {
         self.group_by(&mut select)?;
         select.having = self.after("HAVING", Self::expr)?;
         select.order_by = self.after("ORDER BY", |parser| parser.list(Self::order_item))?.unwrap_or_default();
+
+        // Only a BY after it shows that the first LIMIT was a LIMIT BY.
         select.limit = self.limit()?;
         if self.eat("BY") {
             select.limit_by = Some((select.limit, self.list(Self::expr)?));
@@ -88,10 +103,12 @@ impl Parser<'_> {
         if top.is_some() && std::mem::replace(&mut select.limit.count, top).is_some() {
             return Err(self.expected("either TOP or LIMIT"));
         }
+
         select.settings = self.optional_settings()?;
         Ok(Query::Select(select))
     }
 
+    /// FROM and its joins, if they are next.
     fn from(&mut self, select: &mut Select) -> Result<()> {
         select.from = self.after("FROM", Self::table_ref)?;
         while let Some(join) = self.join_clause()? {
@@ -112,6 +129,7 @@ impl Parser<'_> {
             && [")", "AS", "("].iter().zip(ahead + 1..).all(|(word, at)| self.is_at(at, word))
     }
 
+    /// One item of WITH: a named query, with or without names for its columns, or an expression.
     fn with_item(&mut self, select: &mut Select) -> Result<()> {
         if self.is_name(0) && self.is_at(1, "AS") && self.is_at(2, "(") {
             let name = self.name()?;
@@ -141,6 +159,7 @@ impl Parser<'_> {
                 None => (Grouping::Plain, self.list(Self::expr)?),
             };
         }
+
         if let Some(grouping) = self.eat_one_of(&[("WITH ROLLUP", Grouping::Rollup), ("WITH CUBE", Grouping::Cube)]) {
             select.grouping = grouping;
         }
@@ -163,15 +182,18 @@ impl Parser<'_> {
     fn limit(&mut self) -> Result<Limit> {
         let mut limit = Limit { count: self.after("LIMIT", Self::expr)?, ..Limit::default() };
         if limit.count.is_some() && self.eat(",") {
+            // In `LIMIT offset, count`, the first number was the offset.
             limit.offset = limit.count.replace(self.expr()?);
         } else {
             limit.offset = self.after("OFFSET", Self::expr)?;
         }
-        let rows = [("ROWS", ()), ("ROW", ())];
-        self.eat_one_of(&rows);
+
+        // Standard SQL's `OFFSET n ROWS FETCH FIRST m ROWS ONLY`.
+        let row_words = ["ROWS", "ROW"];
+        self.eat_any(&row_words);
         if limit.count.is_none() && (self.eat("FETCH FIRST") || self.eat("FETCH NEXT")) {
             limit.count = Some(self.expr()?);
-            self.eat_one_of(&rows);
+            self.eat_any(&row_words);
             self.eat("ONLY");
         }
         limit.with_ties = self.eat("WITH TIES");
@@ -179,7 +201,11 @@ impl Parser<'_> {
     }
 
     pub(super) fn table_source(&mut self) -> Result<TableSource> {
-        self.at += usize::from(self.sees("view ("));
+        // `view(query)` is the query in brackets.
+        if self.sees("view (") {
+            self.at += 1;
+        }
+
         if self.eat("( VALUES") {
             return Ok(TableSource::Function("values".into(), self.list_until(")", Self::expr)?));
         }
@@ -195,7 +221,8 @@ impl Parser<'_> {
     }
 
     fn table_ref(&mut self) -> Result<TableRef> {
-        let (source, alias) = (self.table_source()?, self.alias()?);
+        let source = self.table_source()?;
+        let alias = self.alias()?;
         let column_names =
             if alias.is_some() && self.eat("(") { self.list_until(")", Self::name)? } else { Vec::new() };
         let is_final = self.eat("FINAL");
@@ -209,8 +236,13 @@ impl Parser<'_> {
     fn ratio(&mut self) -> Result<Ratio> {
         let top = self.decimal()?;
         let bottom = self.after("/", Self::decimal)?.unwrap_or(Ratio(1, 1));
-        let ratio = top.0.checked_mul(bottom.1).zip(top.1.checked_mul(bottom.0).filter(|&divisor| divisor > 0));
-        ratio.map(|(top, bottom)| Ratio(top, bottom)).ok_or_else(|| self.expected("a ratio"))
+
+        let numerator = top.0.checked_mul(bottom.1);
+        let denominator = top.1.checked_mul(bottom.0);
+        match (numerator, denominator) {
+            (Some(numerator), Some(denominator @ 1..)) => Ok(Ratio(numerator, denominator)),
+            _ => Err(self.expected("a ratio")),
+        }
     }
 
     fn decimal(&mut self) -> Result<Ratio> {
@@ -222,6 +254,7 @@ impl Parser<'_> {
             let power = 10u64.checked_pow(exponent.unsigned_abs())?;
             Some(if exponent < 0 { Ratio(number, power) } else { Ratio(number.checked_mul(power)?, 1) })
         };
+
         let ratio = exact(&String::from_utf8_lossy(self.spelling(0))).ok_or_else(|| self.expected("a number"))?;
         self.at += 1;
         Ok(ratio)
@@ -233,6 +266,8 @@ impl Parser<'_> {
         {
             return Ok(Some(JoinClause::Array { left, arrays: self.list(Self::select_item)? }));
         }
+
+        // The strictness may stand on either side of the kind: `ANY LEFT JOIN` or `LEFT ANY JOIN`.
         let start = self.at;
         let strictnesses = [
             ("ALL", Strictness::All),
@@ -240,7 +275,8 @@ impl Parser<'_> {
             ("SEMI", Strictness::Semi),
             ("ANTI", Strictness::Anti),
         ];
-        let (global, natural) = (self.eat("GLOBAL"), self.eat("NATURAL"));
+        let global = self.eat("GLOBAL");
+        let natural = self.eat("NATURAL");
         let before = self.eat_one_of(&strictnesses);
         let kind = self.eat_one_of(&[
             ("INNER", JoinKind::Inner),
@@ -250,6 +286,7 @@ impl Parser<'_> {
             ("CROSS", JoinKind::Cross),
         ]);
         let strictness = before.or_else(|| self.eat_one_of(&strictnesses));
+
         if let Some(word) = ["ASOF", "PASTE"].iter().find(|word| self.sees(word)) {
             return Err(Error::unsupported(format!("{word} JOIN")));
         }
@@ -261,6 +298,8 @@ impl Parser<'_> {
             (false, ..) if self.eat(",") => JoinKind::Cross,
             (false, ..) => return Ok(None),
         };
+
+        // Every join but a natural or a cross one needs a condition.
         let mut join =
             Join { global, kind, strictness, table: self.table_ref()?, on: None, using: Vec::new(), natural };
         if natural {

@@ -12,6 +12,7 @@ fn interval_unit(word: &[u8]) -> Option<IntervalUnit> {
 }
 
 impl Parser<'_> {
+    /// The special form that is next, if any. Takes nothing otherwise.
     pub(super) fn special_form(&mut self) -> Result<Option<Expr>> {
         if self.eat("{") {
             return self.braces().map(Some);
@@ -19,9 +20,13 @@ impl Parser<'_> {
         if *self.kind(0) != Kind::Word {
             return Ok(None);
         }
+
+        // Most of these words may also name a column, so the token after them decides.
         let word = String::from_utf8_lossy(self.spelling(0)).to_uppercase();
-        let (bracket, string) = (self.is_at(1, "("), matches!(self.kind(1), Kind::Str(_)));
+        let bracket = self.is_at(1, "(");
+        let string = matches!(self.kind(1), Kind::Str(_));
         let operand = bracket || self.is_at(1, "-") || !matches!(self.kind(1), Kind::Symbol | Kind::End);
+
         let rule: fn(&mut Self) -> Result<Expr> = match word.as_str() {
             "NULL" => |_| Ok(Expr::Literal(Literal::Null)),
             "TRUE" => |_| Ok(Expr::Literal(Literal::Bool(true))),
@@ -43,6 +48,7 @@ impl Parser<'_> {
             },
             _ => return Ok(None),
         };
+
         self.at += 1;
         rule(self).map(Some)
     }
@@ -55,6 +61,7 @@ impl Parser<'_> {
             let data_type = self.data_type()?;
             return self.expect("}").map(|()| Expr::Parameter(name, data_type));
         }
+
         let pairs = self.list_until("}", |parser| {
             let key = parser.bare_expr()?;
             parser.expect(":")?;
@@ -67,6 +74,7 @@ impl Parser<'_> {
         let subject = if self.sees("WHEN") { None } else { Some(self.expr()?) };
         let name = if subject.is_some() { "caseWithExpression" } else { "multiIf" };
         let mut args = Vec::from_iter(subject);
+
         self.expect("WHEN")?;
         loop {
             args.push(self.expr()?);
@@ -76,6 +84,7 @@ impl Parser<'_> {
                 break;
             }
         }
+
         args.push(self.after("ELSE", Self::expr)?.unwrap_or(Expr::Literal(Literal::Null)));
         self.expect("END").map(|()| Expr::call(name, args))
     }
@@ -83,11 +92,13 @@ impl Parser<'_> {
     fn interval(&mut self) -> Result<Expr> {
         let call = |unit: IntervalUnit, count| Ok(Expr::call(format!("toInterval{unit:?}"), vec![count]));
         if matches!(self.kind(0), Kind::Str(_)) {
+            // `INTERVAL '2 day'`, or `INTERVAL '2' DAY`.
             let text = self.string()?;
             let (count, unit) = text.trim().split_once(' ').unwrap_or((&text, ""));
             let count = Expr::int(count.parse::<i64>().map_err(|_| self.expected("a whole number of units"))?.into());
             return call(interval_unit(unit.trim().as_bytes()).map_or_else(|| self.unit(), Ok)?, count);
         }
+
         let count = self.operators(CONCAT)?;
         call(self.unit()?, count)
     }
@@ -101,10 +112,13 @@ impl Parser<'_> {
     fn cast(&mut self) -> Result<Expr> {
         self.expect("(")?;
         let mut value = self.bare_expr()?;
+
+        // The value may have an alias of its own, as in `CAST(x AS y AS Int8)` or `CAST(x AS y, 'Int8')`.
         let has_alias = !self.sees("AS") || self.is_at(2, "AS") || self.is_at(2, ",");
         if has_alias && let Some(alias) = self.alias()? {
             value = Expr::Alias(Box::new(value), alias);
         }
+
         let target = match self.after("AS", Self::data_type)? {
             Some(data_type) => Expr::string(data_type.to_string()),
             None => self.expect(",").and_then(|()| self.select_item())?,
@@ -112,6 +126,7 @@ impl Parser<'_> {
         self.expect(")").map(|()| Expr::call("CAST", vec![value, target]))
     }
 
+    /// `EXTRACT(unit FROM time)`, or the ordinary function `extract`.
     fn extract(&mut self) -> Result<Expr> {
         self.expect("(")?;
         if !self.is_at(1, "FROM") {
@@ -120,6 +135,7 @@ impl Parser<'_> {
         if self.eat("EPOCH FROM") {
             return Ok(Expr::call("toUnixTimestamp", self.list_until(")", Self::select_item)?));
         }
+
         let name = match self.unit()? {
             IntervalUnit::Day => "toDayOfMonth".into(),
             IntervalUnit::Week => "toISOWeek".into(),
@@ -133,7 +149,9 @@ impl Parser<'_> {
     fn leading_unit(&mut self) -> Result<Option<IntervalUnit>> {
         self.expect("(")?;
         let unit = interval_unit(self.spelling(0)).filter(|_| self.is_at(1, ","));
-        self.at += 2 * usize::from(unit.is_some());
+        if unit.is_some() {
+            self.at += 2;
+        }
         Ok(unit)
     }
 
@@ -145,7 +163,8 @@ impl Parser<'_> {
     /// `(unit, count, time)` or `(time, interval)`.
     fn date_shift(&mut self, operator: &str) -> Result<Expr> {
         let start = self.at;
-        let (unit, args) = (self.leading_unit()?, self.list_until(")", Self::select_item)?);
+        let unit = self.leading_unit()?;
+        let args = self.list_until(")", Self::select_item)?;
         match (unit, <[Expr; 2]>::try_from(args)) {
             (Some(unit), Ok([count, time])) => {
                 Ok(Expr::call(operator, vec![time, Expr::call(format!("toInterval{unit:?}"), vec![count])]))
@@ -161,6 +180,7 @@ impl Parser<'_> {
     fn position(&mut self) -> Result<Expr> {
         self.expect("(")?;
         let mut args = self.list_until(")", Self::select_item)?;
+        // `POSITION(needle IN haystack)` has been read as one call of `in`.
         if let [Expr::Call { name, args: sides, .. }] = &mut args[..]
             && name == "in"
         {
@@ -184,6 +204,7 @@ impl Parser<'_> {
         else {
             return Ok(Expr::call("trimBoth", self.list_until(")", Self::expr)?));
         };
+
         let characters = if self.sees("FROM") { Expr::string(" ") } else { self.select_item()? };
         self.expect("FROM")?;
         Ok(Expr::call(name, [self.list_until(")", Self::select_item)?, vec![characters]].concat()))

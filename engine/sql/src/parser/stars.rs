@@ -29,6 +29,7 @@ impl Parser<'_> {
         if self.sees("EXCEPT SELECT") || self.sees("EXCEPT ( SELECT") {
             return Ok(None);
         }
+
         let rule: fn(&mut Self) -> Result<StarStep> = match () {
             _ if self.eat("EXCEPT") => Self::except,
             _ if self.eat("REPLACE") => Self::replace,
@@ -42,7 +43,10 @@ impl Parser<'_> {
     fn maybe_bracketed<T>(&mut self, rule: impl FnOnce(&mut Self, bool) -> Result<T>) -> Result<T> {
         let bracketed = self.eat("(");
         let inside = rule(self, bracketed)?;
-        if bracketed { self.expect(")").map(|()| inside) } else { Ok(inside) }
+        if bracketed {
+            self.expect(")")?;
+        }
+        Ok(inside)
     }
 
     fn except(&mut self) -> Result<StarStep> {
@@ -66,11 +70,13 @@ impl Parser<'_> {
         Ok(StarStep::Replace { pairs: pairs?, strict })
     }
 
+    /// What follows APPLY: a lambda, or a function's name, which stands for a lambda that calls it.
     fn applied(&mut self) -> Result<StarStep> {
         let name = self.name()?;
         if self.eat("->") {
             return Ok(StarStep::Apply { parameter: name, body: self.bare_expr()? });
         }
+
         let parameters = self.after("(", |parser| parser.list_until(")", Self::expr))?.unwrap_or_default();
         Ok(StarStep::Apply {
             parameter: "x".into(),

@@ -8,27 +8,34 @@ use crate::lexer::Kind;
 
 impl Parser<'_> {
     pub(super) fn statement(&mut self) -> Result<Parsed> {
-        let statement = match ["SELECT", "WITH", "FROM", "("].iter().any(|word| self.sees(word)) {
-            true => Statement::Select(self.query()?),
-            false => self.command()?,
+        let statement = if self.sees_any(&["SELECT", "WITH", "FROM", "("]) {
+            Statement::Select(self.query()?)
+        } else {
+            self.command()?
         };
         let mut parsed = Parsed { statement, format: None, settings: Vec::new() };
+
+        // What follows is the INSERT's data, which is not SQL.
         if matches!(&parsed.statement, Statement::Insert(Insert { source: InsertSource::Data { .. }, .. })) {
             return Ok(parsed);
         }
         if self.sees("INTO OUTFILE") {
             bail!(INTO_OUTFILE_NOT_ALLOWED, "INTO OUTFILE is not supported; redirect the client's output instead");
         }
+
+        // SETTINGS may stand on either side of FORMAT.
         parsed.settings = self.optional_settings()?;
         parsed.format = self.after("FORMAT", Self::name)?;
         parsed.settings.extend(self.optional_settings()?);
         self.end().map(|()| parsed)
     }
 
+    /// Any statement but a query.
     pub(super) fn command(&mut self) -> Result<Statement> {
         if *self.kind(0) != Kind::Word {
             return Err(self.expected("a statement"));
         }
+
         let verb = self.name()?.to_uppercase();
         Ok(match verb.as_str() {
             "INSERT" => Statement::Insert(self.insert()?),
@@ -86,9 +93,10 @@ impl Parser<'_> {
             }
             "DESCRIBE" | "DESC" => {
                 self.eat("TABLE");
-                Statement::Describe(match self.sees("SELECT") {
-                    true => TableSource::Subquery(Box::new(self.query()?)),
-                    false => self.table_source()?,
+                Statement::Describe(if self.sees("SELECT") {
+                    TableSource::Subquery(Box::new(self.query()?))
+                } else {
+                    self.table_source()?
                 })
             }
             "KILL" => self.kill()?,
@@ -110,8 +118,10 @@ impl Parser<'_> {
         let is_query = self.eat_one_of(&[("QUERY", true), ("MUTATION", false)]);
         let is_query = is_query.ok_or_else(|| self.expected("QUERY or MUTATION"))?;
         self.on_cluster()?;
+
         self.expect("WHERE")?;
-        let (filter, wait) = (self.bare_expr()?, self.eat_one_of(&[("SYNC", true), ("ASYNC", false)]) == Some(true));
+        let filter = self.bare_expr()?;
+        let wait = self.eat_one_of(&[("SYNC", true), ("ASYNC", false)]) == Some(true);
         let target = if is_query { KillTarget::Query { wait } } else { KillTarget::Mutation };
         Ok(Statement::Kill { target, filter, is_test: self.eat("TEST") })
     }
@@ -134,7 +144,7 @@ impl Parser<'_> {
     fn target(&mut self, guard: &str) -> Result<(bool, TableName)> {
         self.eat("TEMPORARY");
         if self.is_name(1) {
-            self.eat_one_of(&[("TABLE", ()), ("VIEW", ()), ("MATERIALIZED VIEW", ())]);
+            self.eat_any(&["TABLE", "VIEW", "MATERIALIZED VIEW"]);
         }
         Ok((self.eat(guard), self.table_on_cluster()?))
     }
@@ -147,37 +157,41 @@ impl Parser<'_> {
 
     fn drop(&mut self) -> Result<Statement> {
         let statement = if self.eat("DATABASE") {
-            let (if_exists, name) = (self.eat("IF EXISTS"), self.name()?);
+            let if_exists = self.eat("IF EXISTS");
+            let name = self.name()?;
             self.on_cluster().map(|()| Statement::DropDatabase { name, if_exists })?
         } else {
-            let (temporary, only_views) = (self.sees("TEMPORARY"), self.sees("VIEW") || self.sees("MATERIALIZED VIEW"));
+            let temporary = self.sees("TEMPORARY");
+            let only_views = self.sees("VIEW") || self.sees("MATERIALIZED VIEW");
             let (if_exists, first) = self.target("IF EXISTS")?;
             let others = self.after(",", |parser| parser.list(Self::table_on_cluster))?.unwrap_or_default();
             Statement::Drop { tables: [vec![first], others].concat(), if_exists, temporary, only_views }
         };
-        self.eat_one_of(&[("SYNC", ()), ("NO DELAY", ())]);
+
+        self.eat_any(&["SYNC", "NO DELAY"]);
         Ok(statement)
     }
 
     fn insert(&mut self) -> Result<Insert> {
         self.expect("INTO")?;
+        // TABLE is optional, and may also be the table's name.
         if !["VALUES", "FORMAT", "SELECT", "("].iter().any(|word| self.is_at(1, word)) {
             self.eat("TABLE");
         }
         let table = self.table_name()?;
+
         let listed = !self.eat("( * )") && !self.sees_subquery() && self.eat("(");
         let columns = if listed { self.list_until(")", Self::column_name)? } else { Vec::new() };
         let settings = self.optional_settings()?;
+
         let source = if self.eat("VALUES") {
             InsertSource::Data { format: "Values".into(), offset: self.offset() }
         } else if let Some(format) = self.after("FORMAT", Self::name)? {
             // The data starts on the next line, or after the spaces if it shares this one.
             let rest = &self.text[self.offset()..];
             let spaces = rest.iter().take_while(|&&byte| matches!(byte, b' ' | b'\t' | b'\r')).count();
-            InsertSource::Data {
-                format,
-                offset: self.offset() + spaces + usize::from(rest.get(spaces) == Some(&b'\n')),
-            }
+            let line_end = usize::from(rest.get(spaces) == Some(&b'\n'));
+            InsertSource::Data { format, offset: self.offset() + spaces + line_end }
         } else {
             InsertSource::Select(self.query()?)
         };
@@ -192,9 +206,11 @@ impl Parser<'_> {
         if self.eat("BACKUP") {
             return self.string().map(Statement::ShowBackup);
         }
-        let (table, mut filter) = if self.eat("PROCESSLIST") {
+        if self.eat("PROCESSLIST") {
             return crate::parse_query(b"SELECT * FROM system.processes ORDER BY elapsed DESC").map(Statement::Select);
-        } else if self.eat("DATABASES") {
+        }
+
+        let (table, mut filter) = if self.eat("DATABASES") {
             ("databases", "1".to_string())
         } else if self.eat("TEMPORARY TABLES") {
             ("tables", "is_temporary".to_string())
@@ -207,6 +223,8 @@ impl Parser<'_> {
             };
             ("tables", format!("database = {database}"))
         };
+
+        // The statement's own conditions narrow the list further.
         if let Some(operator) = ["LIKE", "ILIKE", "NOT LIKE", "NOT ILIKE"].into_iter().find(|words| self.eat(words)) {
             filter = format!("{filter} AND name {operator} {}", quote_string(&self.string()?));
         }
@@ -214,19 +232,21 @@ impl Parser<'_> {
             filter = format!("{filter} AND {condition}");
         }
         let limit = self.after("LIMIT", Self::bare_expr)?.map_or(String::new(), |rows| format!("LIMIT {rows}"));
-        crate::parse_query(format!("SELECT name FROM system.{table} WHERE {filter} ORDER BY name {limit}").as_bytes())
-            .map(Statement::Select)
+
+        let query = format!("SELECT name FROM system.{table} WHERE {filter} ORDER BY name {limit}");
+        crate::parse_query(query.as_bytes()).map(Statement::Select)
     }
 
     fn system(&mut self) -> Result<Statement> {
         if self.eat("UNFREEZE WITH NAME") {
             return self.string().map(Statement::Unfreeze);
         }
+
         let enabled = self.eat_one_of(&[("START MERGES", true), ("STOP MERGES", false)]);
-        if enabled.is_none() && !["SYNC REPLICA", "FLUSH DISTRIBUTED", "FLUSH LOGS"].iter().any(|words| self.eat(words))
-        {
+        if enabled.is_none() && !self.eat_any(&["SYNC REPLICA", "FLUSH DISTRIBUTED", "FLUSH LOGS"]) {
             return Err(Error::unsupported("This SYSTEM statement"));
         }
+
         self.on_cluster()?;
         let table = if self.is_name(0) { Some(self.table_name()?) } else { None };
         Ok(enabled.map_or(Statement::Sync, |enabled| Statement::Merges { table, enabled }))
