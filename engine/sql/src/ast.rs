@@ -156,12 +156,14 @@ pub struct Select {
     pub from: Option<TableRef>,
     pub joins: Vec<JoinClause>,
     pub prewhere: Option<Expr>,
+    /// WHERE.
     pub filter: Option<Expr>,
     pub group_by: Vec<Expr>,
     pub grouping: Grouping,
     pub with_totals: bool,
     pub having: Option<Expr>,
     pub order_by: Vec<OrderItem>,
+    /// `LIMIT n BY keys`, or DISTINCT ON.
     pub limit_by: Option<(Limit, Vec<Expr>)>,
     pub limit: Limit,
     pub settings: SettingList,

@@ -7,7 +7,7 @@ use parquet::file::properties::WriterProperties;
 use tally_types::{Block, Field, Result, Settings};
 
 use super::parquet::refusal;
-use super::to_arrow::Mapping;
+use super::to_arrow::ArrowMapping;
 use crate::Summary;
 use crate::format::Format;
 use crate::output::Output;
@@ -22,14 +22,14 @@ enum Encoder {
 }
 
 pub(crate) struct ColumnarOutput {
-    mapping: Mapping,
+    mapping: ArrowMapping,
     encoder: Encoder,
 }
 
 impl ColumnarOutput {
     pub fn new(format: Format, schema: &[Field], settings: &Settings) -> Result<Self> {
         let is_parquet = format == Format::Parquet;
-        let mapping = Mapping {
+        let mapping = ArrowMapping {
             schema: schema.to_vec(),
             zone: settings.session_timezone.clone(),
             strings_are_text: if is_parquet {

@@ -14,12 +14,12 @@ use tally_types::{Error, Result, bail, error};
 use super::parquet::refusal;
 use crate::input::source::MAX_BLOCK_BYTES;
 
-const MOST_BYTES: u64 = MAX_BLOCK_BYTES as u64;
+const MAX_PAGE_BYTES: u64 = MAX_BLOCK_BYTES as u64;
 /// The length of each may take four bytes.
-const MOST_VALUES: u64 = MOST_BYTES / 4;
+const MAX_PAGE_VALUES: u64 = MAX_PAGE_BYTES / 4;
 /// Of Snappy and LZ4, whose output is cleared before it is decoded. Other codecs take memory as they produce it.
 const BEST_LZ_RATIO: u64 = 256;
-const DEEPEST_HEADER: usize = 4;
+const MAX_HEADER_DEPTH: usize = 4;
 
 fn malformed() -> Error {
     error!(INCORRECT_DATA, "A Parquet page is malformed")
@@ -44,7 +44,7 @@ fn skip(input: &mut impl Read, bytes: u64) -> Result<()> {
 }
 
 #[derive(Default)]
-struct Header {
+struct PageHeader {
     stored_bytes: u64,
     bytes: u64,
     values: u64,
@@ -53,7 +53,7 @@ struct Header {
     has_packed_lengths: bool,
 }
 
-impl Header {
+impl PageHeader {
     /// Reads a struct in Thrift's compact protocol. `path` is the ids of the fields that it lies in.
     fn read(&mut self, input: &mut impl Read, path: &[u64]) -> Result<()> {
         let mut id = 0u64;
@@ -69,8 +69,8 @@ impl Header {
             // The types: 1 and 2 are booleans, 4, 5 and 6 integers of 16, 32 and 64 bits, 8 bytes, and 12 a struct.
             let path = [path, &[id]].concat();
             match (mark & 0xf, &path[..]) {
-                (5, _) => self.note(&path, varint(input)?)?,
-                (12, _) if path.len() < DEEPEST_HEADER => self.read(input, &path)?,
+                (5, _) => self.record_field(&path, varint(input)?)?,
+                (12, _) if path.len() < MAX_HEADER_DEPTH => self.read(input, &path)?,
                 (_, [..=8] | [5 | 7 | 8, 1]) => return Err(malformed()),
                 (1 | 2, _) => {}
                 (4 | 6, _) => _ = varint(input)?,
@@ -81,7 +81,7 @@ impl Header {
     }
 
     /// Keeps an integer field of the header, if it is one that decides how much memory the page takes.
-    fn note(&mut self, path: &[u64], zigzag: u64) -> Result<()> {
+    fn record_field(&mut self, path: &[u64], zigzag: u64) -> Result<()> {
         let size = match path {
             [2] => &mut self.bytes,
             [3] => &mut self.stored_bytes,
@@ -104,14 +104,14 @@ impl Header {
     }
 
     fn check(&self, codec: Compression) -> Result<()> {
-        if self.bytes.max(self.stored_bytes) > MOST_BYTES || self.values > MOST_VALUES {
-            bail!(TOO_LARGE_ARRAY_SIZE, "A Parquet page is over {} MiB, or is malformed", MOST_BYTES >> 20);
+        if self.bytes.max(self.stored_bytes) > MAX_PAGE_BYTES || self.values > MAX_PAGE_VALUES {
+            bail!(TOO_LARGE_ARRAY_SIZE, "A Parquet page is over {} MiB, or is malformed", MAX_PAGE_BYTES >> 20);
         }
 
         let most_bytes = match codec {
             Compression::UNCOMPRESSED => self.stored_bytes,
             Compression::SNAPPY | Compression::LZ4 | Compression::LZ4_RAW => self.stored_bytes * BEST_LZ_RATIO,
-            _ => MOST_BYTES,
+            _ => MAX_PAGE_BYTES,
         };
         // The entries of a dictionary are plain values, of a byte or more.
         if self.bytes > most_bytes || self.dictionary_entries > self.bytes {
@@ -126,7 +126,7 @@ fn skip_packed(input: &mut &[u8], most: u32) -> Result<()> {
     let block_values = varint(input)?;
     let miniblocks = varint(input)?;
     let count = varint(input)?;
-    let step = block_values.checked_div(miniblocks).filter(|step| (1..=MOST_VALUES).contains(step));
+    let step = block_values.checked_div(miniblocks).filter(|step| (1..=MAX_PAGE_VALUES).contains(step));
     let step = step.filter(|_| count <= most.into()).ok_or_else(malformed)?;
 
     // The first value stands alone. Each block then has its least delta, and a bit width for each miniblock.
@@ -187,7 +187,7 @@ pub(super) fn check_chunk(file: &(impl ChunkReader + Clone + 'static), chunk: &C
     let mut has_packed_lengths = false;
     while at < end {
         let mut input = file.get_read(at).map_err(refusal)?.take(end - at);
-        let mut header = Header::default();
+        let mut header = PageHeader::default();
         header.read(&mut input, &[])?;
         header.check(chunk.compression())?;
         has_packed_lengths |= header.has_packed_lengths;

@@ -11,7 +11,7 @@ use arrow_schema::{DataType as ArrowType, Field as ArrowField, Fields, TimeUnit}
 use tally_types::{Block, Column, DataType, Field, Result, Schema, TimeZone, error, match_number};
 
 /// How one result maps to Arrow.
-pub(super) struct Mapping {
+pub(super) struct ArrowMapping {
     pub schema: Schema,
     pub zone: TimeZone,
     /// Whether String is text. If not, it is binary.
@@ -37,7 +37,7 @@ fn short_offsets(offsets: &[u64]) -> Result<OffsetBuffer<i32>> {
     Ok(OffsetBuffer::new(offsets.into()))
 }
 
-impl Mapping {
+impl ArrowMapping {
     pub fn batch(&self, block: &Block) -> Result<RecordBatch> {
         let mut fields = Vec::new();
         let mut arrays = Vec::new();

@@ -16,7 +16,7 @@ const ZSTD: u8 = 0x90;
 /// The contents of each block that is written, but the last.
 const WRITTEN_BYTES: usize = 1 << 20;
 /// The most that a block which is read may take, compressed or not. Drivers send about a MiB.
-const MOST_BYTES: usize = 256 << 20;
+const MAX_READ_BYTES: usize = 256 << 20;
 /// LZ4 cannot do better.
 const BEST_LZ4_RATIO: usize = 255;
 
@@ -84,8 +84,8 @@ impl BlockReader {
         if ![STORED, LZ4, ZSTD].contains(&method) {
             return Err(io::Error::other("it is not made of such blocks, or they use another method than LZ4 or zstd"));
         }
-        if !(HEADER_BYTES..=MOST_BYTES).contains(&block_bytes) || content_bytes > MOST_BYTES {
-            return Err(io::Error::other(format!("a block's size is wrong, or over {} MiB", MOST_BYTES >> 20)));
+        if !(HEADER_BYTES..=MAX_READ_BYTES).contains(&block_bytes) || content_bytes > MAX_READ_BYTES {
+            return Err(io::Error::other(format!("a block's size is wrong, or over {} MiB", MAX_READ_BYTES >> 20)));
         }
 
         self.input.by_ref().take((block_bytes - HEADER_BYTES) as u64).read_to_end(&mut block)?;

@@ -74,7 +74,7 @@ impl Codec {
             Codec::Gzip => Box::new(flate2::read::MultiGzDecoder::new(input)),
             Codec::Deflate => Box::new(flate2::read::ZlibDecoder::new(input)),
             Codec::Zstd => Box::new(zstd::Decoder::new(input)?),
-            Codec::Lz4 => Box::new(Lz4Frames(lz4_flex::frame::FrameDecoder::new(Unending(BufReader::new(input))))),
+            Codec::Lz4 => Box::new(Lz4Frames(lz4_flex::frame::FrameDecoder::new(EndIsError(BufReader::new(input))))),
             Codec::Blocks => Box::new(BlockReader::new(input)),
         };
         Ok(Box::new(Decompressed { codec: self, decoder }))
@@ -97,12 +97,12 @@ impl Read for Decompressed {
 }
 
 /// The LZ4 decoder stops at each frame's end, and takes a stream cut between two blocks for a whole one.
-struct Lz4Frames(lz4_flex::frame::FrameDecoder<Unending>);
+struct Lz4Frames(lz4_flex::frame::FrameDecoder<EndIsError>);
 
 /// A stream whose end is an error to whoever reads into it.
-struct Unending(BufReader<Input>);
+struct EndIsError(BufReader<Input>);
 
-impl Read for Unending {
+impl Read for EndIsError {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
         match self.0.read(out)? {
             0 if !out.is_empty() => Err(io::Error::other("it ends inside a frame")),

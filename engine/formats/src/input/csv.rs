@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use tally_types::{DataType, Field, Result, Settings, TupleField, bail};
 
-use super::rows::shown;
+use super::rows::excerpt;
 use super::source::Source;
 use crate::format::Dialect;
 
@@ -33,7 +33,7 @@ pub(crate) fn csv_delimiter(settings: &Settings) -> Result<u8> {
     match settings.format_csv_delimiter.as_bytes() {
         b"\\t" => Ok(b'\t'),
         &[delimiter] if !b"\"\r\n".contains(&delimiter) => Ok(delimiter),
-        other => bail!(BAD_ARGUMENTS, "format_csv_delimiter must be one character, not {}", shown(other)),
+        other => bail!(BAD_ARGUMENTS, "format_csv_delimiter must be one character, not {}", excerpt(other)),
     }
 }
 
@@ -105,7 +105,7 @@ impl Splitter {
             match cell {
                 Some(cell) => cells.push(cell),
                 None if ended => {
-                    bail!(CANNOT_PARSE_QUOTED_STRING, "The quote in {} is never closed", shown(&text[at..]))
+                    bail!(CANNOT_PARSE_QUOTED_STRING, "The quote in {} is never closed", excerpt(&text[at..]))
                 }
                 None => return Ok(None),
             }
@@ -121,7 +121,7 @@ impl Splitter {
                     CANNOT_PARSE_QUOTED_STRING,
                     "Cell {} goes on after its closing quote, with {}: write a quote inside a cell twice",
                     cells.len(),
-                    shown(rest.split(|&byte| byte == b'\n').next().unwrap_or_default())
+                    excerpt(rest.split(|&byte| byte == b'\n').next().unwrap_or_default())
                 ),
             }
         }

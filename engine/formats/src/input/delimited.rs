@@ -5,7 +5,7 @@ use tally_types::{DataType, Error, Field, Result, Settings, error};
 
 use super::csv::{Cell, Splitter, null_text, spread};
 use super::names::Names;
-use super::rows::{Cells, RowParser, shown};
+use super::rows::{ColumnCells, RowParser, excerpt};
 use super::source::Source;
 use crate::format::{Dialect, Header};
 
@@ -28,7 +28,7 @@ pub(super) struct Delimited {
 }
 
 /// The cells of a record, but for the empty ones at its end.
-pub(super) fn used(cells: &[Vec<u8>]) -> &[Vec<u8>] {
+pub(super) fn used_cells(cells: &[Vec<u8>]) -> &[Vec<u8>] {
     let last_used = cells.iter().rposition(|cell| !cell.trim_ascii().is_empty());
     &cells[..last_used.map_or(0, |last| last + 1)]
 }
@@ -54,7 +54,7 @@ fn gather_names(header: &mut Vec<Vec<u8>>, field: &Field) {
 fn find_header(sample: &[(Vec<Vec<u8>>, usize)], names: &Names, is_promised: bool) -> Option<(usize, usize)> {
     let mut widest = 0;
     for (position, (cells, _)) in sample.iter().enumerate() {
-        let cells = used(cells);
+        let cells = used_cells(cells);
         let known = cells.iter().filter(|cell| names.find(cell).is_some()).count();
         let is_header = if is_promised { known > 0 } else { known == cells.len() && known > 0 };
         if is_header && cells.len() > widest {
@@ -67,7 +67,7 @@ fn find_header(sample: &[(Vec<Vec<u8>>, usize)], names: &Names, is_promised: boo
 
 /// Whether a row of column names could also be a row of values. The table's own header, of several names, is not.
 fn may_be_data(cells: &[Vec<u8>], schema: &[Field], settings: &Settings) -> bool {
-    let is_exact = schema.len() > 1 && used(cells).iter().eq(schema.iter().map(|field| field.name.as_bytes()));
+    let is_exact = schema.len() > 1 && used_cells(cells).iter().eq(schema.iter().map(|field| field.name.as_bytes()));
     let is_value = |(cell, field): (&Vec<u8>, &Field)| {
         cell.is_empty() || read_value(cell.trim_ascii(), &field.data_type, &settings.session_timezone).is_ok()
     };
@@ -102,7 +102,7 @@ impl Delimited {
             let found = find_header(&sample, &names, has_header).filter(|&(position, _)| {
                 has_header || (detects_header && !may_be_data(&sample[position].0, schema, settings))
             });
-            let first = sample.iter().position(|(cells, _)| !used(cells).is_empty());
+            let first = sample.iter().position(|(cells, _)| !used_cells(cells).is_empty());
             let fits = splitter.dialect == dialect && first.is_some_and(|first| sample[first].0.len() == schema.len());
             let named_columns = found.map(|(_, named)| named);
             let position = found.map(|(position, _)| position).or(first.filter(|_| has_header));
@@ -162,8 +162,9 @@ impl Delimited {
         for field in schema {
             gather_names(&mut cells, field);
         }
-        if settings.input_format_with_names_use_header && !used(&cells).is_empty() {
-            self.columns = names.resolve_all(used(&cells)).map_err(|error| error.context(format!("Line {line}")))?;
+        if settings.input_format_with_names_use_header && !used_cells(&cells).is_empty() {
+            self.columns =
+                names.resolve_all(used_cells(&cells)).map_err(|error| error.context(format!("Line {line}")))?;
         }
 
         // A row of types may follow the names.
@@ -191,7 +192,7 @@ impl Delimited {
     }
 
     #[inline]
-    fn read_cell(&self, cell: &Cell, cells: &mut Cells) -> Result<()> {
+    fn read_cell(&self, cell: &Cell, cells: &mut ColumnCells) -> Result<()> {
         let raw = &self.source.window()[cell.range.clone()];
         if !cell.quoted && raw == self.null {
             return cells.null();
@@ -241,14 +242,14 @@ impl Delimited {
         }
     }
 
-    fn read_record(&self, length: usize, columns: &mut [Cells]) -> Result<()> {
+    fn read_record(&self, length: usize, columns: &mut [ColumnCells]) -> Result<()> {
         // A row may have more cells than columns only if its tuples are spread, or the extra cells are empty.
         let found = self.record.len();
         let wanted = self.columns.len();
         let is_spread = self.splitter.dialect == Dialect::Csv && found == self.spread_width;
         if !is_spread && (found < wanted || self.record[wanted..].iter().any(|cell| !cell.range.is_empty())) {
             let line = self.source.line();
-            let row = shown(&self.source.window()[..length]);
+            let row = excerpt(&self.source.window()[..length]);
             let hint = self.other_format_hint();
             return Err(error!(INCORRECT_DATA, "Line {line}: expected {wanted} cells, found {found}, in {row}{hint}"));
         }
@@ -273,7 +274,7 @@ impl Delimited {
 }
 
 impl RowParser for Delimited {
-    fn parse_row(&mut self, cells: &mut [Cells]) -> Result<Option<usize>> {
+    fn parse_row(&mut self, cells: &mut [ColumnCells]) -> Result<Option<usize>> {
         while let Some(length) = self.splitter.next(&mut self.source, &mut self.record)? {
             if self.is_blank() {
                 self.source.consume(length);

@@ -4,8 +4,9 @@ use tally_types::text::read_value;
 use tally_types::{DataType, Error, Field, Result, Schema, Settings, TimeZone, error};
 
 use super::csv::{Splitter, null_text};
-use super::delimited::{HEADER_SEARCH_ROWS, used};
-use super::json_scan::{JsonRows, members, text_of};
+use super::delimited::{HEADER_SEARCH_ROWS, used_cells};
+use super::json_rows::JsonRows;
+use super::json_scan::{members, text_of};
 use super::source::Source;
 use crate::format::{Dialect, Format, Header};
 
@@ -70,8 +71,8 @@ pub(super) fn delimited(mut source: Source, dialect: Dialect, header: Header, se
 
     // Blank rows, and titles above the table, say nothing about its columns.
     let sample = splitter.sample(&source, SAMPLE_ROWS).into_iter().map(|row| row.0);
-    let is_title = |row: &Vec<Vec<u8>>| row.len() < width || used(row).len() < width.min(2);
-    let rows: Vec<_> = sample.filter(|row| !used(row).is_empty()).skip_while(is_title).collect();
+    let is_title = |row: &Vec<Vec<u8>>| row.len() < width || used_cells(row).len() < width.min(2);
+    let rows: Vec<_> = sample.filter(|row| !used_cells(row).is_empty()).skip_while(is_title).collect();
     let (first, rest) = rows.split_first().ok_or_else(no_rows)?;
     if header == Header::NamesAndTypes {
         return declared(first, rest.first().ok_or_else(no_rows)?);
@@ -90,13 +91,13 @@ pub(super) fn delimited(mut source: Source, dialect: Dialect, header: Header, se
         Dialect::Csv => settings.input_format_csv_detect_header,
         _ => settings.input_format_tsv_detect_header,
     };
-    let looks_like_header = (0..used(first).len())
+    let looks_like_header = (0..used_cells(first).len())
         .all(|column| !first[column].is_empty() && is_text(&rows[..1], column))
         && (0..width).any(|column| !is_text(rest, column));
 
     let has_header = header == Header::Names || (detects && looks_like_header);
     let (names, data, width) =
-        if has_header { (used(first), rest, used(first).len()) } else { (&[][..], &rows[..], width) };
+        if has_header { (used_cells(first), rest, used_cells(first).len()) } else { (&[][..], &rows[..], width) };
     Ok((0..width).map(|column| Field::new(name_at(names, column), type_at(data, column).nullable())).collect())
 }
 

@@ -3,9 +3,10 @@
 use tally_types::text::{Style, escape};
 use tally_types::{DataType, Field, Result, Settings, bail, error};
 
-use super::json_scan::{JsonRows, Member, members, text_of};
+use super::json_rows::JsonRows;
+use super::json_scan::{Member, members, text_of};
 use super::names::Names;
-use super::rows::{Cells, RowParser, shown};
+use super::rows::{ColumnCells, RowParser, excerpt};
 use super::source::Source;
 use crate::format::Format;
 
@@ -28,13 +29,13 @@ impl Json {
         Ok(Json { rows, names, columns })
     }
 
-    fn read_row(&self, row: &[u8], columns: &mut [Cells]) -> Result<()> {
+    fn read_row(&self, row: &[u8], columns: &mut [ColumnCells]) -> Result<()> {
         let members = members(row).map_err(|error| self.rows.locate(error))?;
         let by_position = row.starts_with(b"[");
         if by_position && members.len() != self.columns.len() {
             let wanted = self.columns.len();
             let found = members.len();
-            let error = error!(INCORRECT_DATA, "expected {wanted} values, found {found}, in {}", shown(row));
+            let error = error!(INCORRECT_DATA, "expected {wanted} values, found {found}, in {}", excerpt(row));
             return Err(self.rows.locate(error));
         }
 
@@ -52,7 +53,7 @@ impl Json {
     }
 }
 
-fn read_value(raw: &[u8], cells: &mut Cells) -> Result<()> {
+fn read_value(raw: &[u8], cells: &mut ColumnCells) -> Result<()> {
     if cells.is_filled() {
         bail!(INCORRECT_DATA, "The row has it twice");
     }
@@ -108,12 +109,12 @@ fn write_literal(raw: &[u8], data_type: &DataType, out: &mut Vec<u8>) -> Result<
             // An object may leave members out, but an array must have them all.
             let matched = (0..fields.len()).filter_map(find).count();
             if matched != given.len() || (!is_object && matched != fields.len()) {
-                bail!(INCORRECT_DATA, "{} does not have the members of {data_type}", shown(raw));
+                bail!(INCORRECT_DATA, "{} does not have the members of {data_type}", excerpt(raw));
             }
             let item = |at| (None, find(at).map_or(&b"null"[..], |member| member.raw), &fields[at].data_type);
             (0..fields.len()).map(item).collect()
         }
-        DataType::Array(_) | DataType::Map(..) => bail!(INCORRECT_DATA, "Cannot read {} as {data_type}", shown(raw)),
+        DataType::Array(_) | DataType::Map(..) => bail!(INCORRECT_DATA, "Cannot read {} as {data_type}", excerpt(raw)),
         _ => return scalar(raw, data_type).map(|text| escape(&text, Style::Quoted, out)),
     };
 
@@ -133,7 +134,7 @@ fn write_literal(raw: &[u8], data_type: &DataType, out: &mut Vec<u8>) -> Result<
 }
 
 impl RowParser for Json {
-    fn parse_row(&mut self, cells: &mut [Cells]) -> Result<Option<usize>> {
+    fn parse_row(&mut self, cells: &mut [ColumnCells]) -> Result<Option<usize>> {
         let Some(length) = self.rows.next()? else { return Ok(None) };
         self.read_row(&self.rows.source.window()[..length], cells)?;
         self.rows.source.consume(length);

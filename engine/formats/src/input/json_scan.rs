@@ -1,13 +1,11 @@
-//! Cuts JSON into rows, and rows into the raw text of their members. Numbers stay text, so no digit is lost.
+//! Cuts JSON values into the raw text of their members. Numbers stay text, so no digit is lost.
 
 use std::borrow::Cow;
 
 use tally_types::{Error, Result, error};
 
-use super::rows::shown;
-use super::source::Source;
+use super::rows::excerpt;
 use super::values::quoted_length;
-use crate::format::Format;
 
 /// One member of an object or, without a key, one element of an array.
 pub(super) struct Member<'a> {
@@ -15,12 +13,12 @@ pub(super) struct Member<'a> {
     pub raw: &'a [u8],
 }
 
-fn malformed(text: &[u8]) -> Error {
-    error!(INCORRECT_DATA, "Malformed JSON at {}", shown(text))
+pub(super) fn malformed(text: &[u8]) -> Error {
+    error!(INCORRECT_DATA, "Malformed JSON at {}", excerpt(text))
 }
 
 /// The length of the value that starts `text`, if it ends there.
-fn value_length(text: &[u8]) -> Option<usize> {
+pub(super) fn value_length(text: &[u8]) -> Option<usize> {
     let mut at = 0;
     let mut depth = 0usize;
     loop {
@@ -51,7 +49,7 @@ pub(super) fn text_of(raw: &[u8]) -> Result<Cow<'_, [u8]>> {
             let bytes = serde_json::from_slice::<serde_bytes::ByteBuf>(raw).map_err(|_| malformed(raw))?;
             // Half of a surrogate pair comes out as bytes that are no text.
             if std::str::from_utf8(&bytes).is_err() && std::str::from_utf8(raw).is_ok() {
-                return Err(error!(INCORRECT_DATA, "{} escapes half of a surrogate pair", shown(raw)));
+                return Err(error!(INCORRECT_DATA, "{} escapes half of a surrogate pair", excerpt(raw)));
             }
             Ok(Cow::Owned(bytes.into_vec()))
         }
@@ -60,7 +58,7 @@ pub(super) fn text_of(raw: &[u8]) -> Result<Cow<'_, [u8]>> {
 }
 
 /// Takes the value at the start of `rest`, and the spaces after it.
-fn take_value<'a>(rest: &mut &'a [u8]) -> Result<&'a [u8]> {
+pub(super) fn take_value<'a>(rest: &mut &'a [u8]) -> Result<&'a [u8]> {
     let length = value_length(rest).filter(|length| *length > 0).ok_or_else(|| malformed(rest))?;
     let (value, after) = rest.split_at(length);
     *rest = after.trim_ascii_start();
@@ -72,7 +70,7 @@ pub(super) fn members(raw: &[u8]) -> Result<Vec<Member<'_>>> {
     let (has_keys, mut rest) = match raw {
         [b'{', .., b'}'] => (true, raw[1..].trim_ascii_start()),
         [b'[', .., b']'] => (false, raw[1..].trim_ascii_start()),
-        _ => return Err(error!(INCORRECT_DATA, "Expected a JSON array or object, found {}", shown(raw))),
+        _ => return Err(error!(INCORRECT_DATA, "Expected a JSON array or object, found {}", excerpt(raw))),
     };
 
     // The last byte of `rest` is the closing bracket.
@@ -89,159 +87,4 @@ pub(super) fn members(raw: &[u8]) -> Result<Vec<Member<'_>>> {
         }
     }
     Ok(members)
-}
-
-/// The rows of any JSON format: one after another, in an array, or in the `data` of a document.
-pub(super) struct JsonRows {
-    pub source: Source,
-    /// The names and the types that the data declares, if it does.
-    pub names: Vec<Vec<u8>>,
-    pub types: Vec<Vec<u8>>,
-    in_array: bool,
-    in_document: bool,
-}
-
-impl JsonRows {
-    pub fn open(source: Source, format: Format) -> Result<Self> {
-        use crate::format::Header;
-        let mut rows = JsonRows { source, names: Vec::new(), types: Vec::new(), in_array: false, in_document: false };
-        match (format, rows.peek()?) {
-            (Format::JsonCompactEachRow(header), _) => {
-                rows.names = if header >= Header::Names { rows.take_strings()? } else { Vec::new() };
-                rows.types = if header == Header::NamesAndTypes { rows.take_strings()? } else { Vec::new() };
-            }
-            (_, Some(b'[')) => rows.enter_array(),
-            (Format::Json | Format::JsonCompact, Some(b'{')) if rows.starts_document() => rows.enter_document()?,
-            _ => {}
-        }
-        Ok(rows)
-    }
-
-    fn peek(&mut self) -> Result<Option<u8>> {
-        self.source.peek_past(|byte| byte.is_ascii_whitespace() || byte == b',')
-    }
-
-    fn enter_array(&mut self) {
-        self.source.consume(1);
-        self.in_array = true;
-    }
-
-    /// Whether the object has an array of rows under `meta` or `data`, with only a document's keys before it.
-    /// Otherwise it is itself a row.
-    fn starts_document(&self) -> bool {
-        const OTHER_KEYS: [&str; 5] = ["rows", "rows_before_limit_at_least", "statistics", "totals", "extremes"];
-        let mut rest = self.source.window()[1..].trim_ascii_start();
-        while let Ok(key) = take_value(&mut rest).and_then(text_of) {
-            rest = rest.strip_prefix(b":").unwrap_or(rest).trim_ascii_start();
-            if matches!(&*key, b"meta" | b"data") {
-                let first = rest.strip_prefix(b"[").and_then(|items| items.trim_ascii_start().first());
-                return matches!(first, Some(b'{' | b'[' | b']'));
-            }
-            if !OTHER_KEYS.iter().any(|other| other.as_bytes() == &*key) || take_value(&mut rest).is_err() {
-                break;
-            }
-            rest = rest.strip_prefix(b",").unwrap_or(rest).trim_ascii_start();
-        }
-        false
-    }
-
-    fn enter_document(&mut self) -> Result<()> {
-        self.source.consume(1);
-        self.in_document = true;
-
-        while let Some(key) = self.take_key()? {
-            if key == b"\"data\"" && self.peek()? == Some(b'[') {
-                self.enter_array();
-                return Ok(());
-            }
-
-            // Of what comes before the rows, only `meta` matters: it lists the columns.
-            let value = self.take_raw()?;
-            if key != b"\"meta\"" {
-                continue;
-            }
-            for column in members(&value)? {
-                for member in members(column.raw)? {
-                    match &*member.key {
-                        b"name" => self.names.push(text_of(member.raw)?.into()),
-                        b"type" => self.types.push(text_of(member.raw)?.into()),
-                        _ => {}
-                    }
-                }
-            }
-        }
-        Err(error!(INCORRECT_DATA, "The JSON document has no array named data"))
-    }
-
-    /// The next key of the document, or `None` past its end.
-    fn take_key(&mut self) -> Result<Option<Vec<u8>>> {
-        if self.peek()? == Some(b'}') {
-            self.source.consume(1);
-            return Ok(None);
-        }
-
-        let key = self.take_raw()?;
-        if self.peek()? != Some(b':') {
-            return Err(self.locate(malformed(self.source.window())));
-        }
-        self.source.consume(1);
-        Ok(Some(key))
-    }
-
-    /// Takes the next value, as it is written.
-    fn take_raw(&mut self) -> Result<Vec<u8>> {
-        self.peek()?;
-        let length = self.value_length()?;
-        let raw = self.source.window()[..length].to_vec();
-        self.source.consume(length);
-        Ok(raw)
-    }
-
-    /// Takes a row of a header: an array of names, or of types.
-    fn take_strings(&mut self) -> Result<Vec<Vec<u8>>> {
-        if self.peek()?.is_none() {
-            return Ok(Vec::new());
-        }
-        members(&self.take_raw()?)?.iter().map(|member| Ok(text_of(member.raw)?.into())).collect()
-    }
-
-    /// Reads on until the window holds the whole of the next value, and gives its length.
-    fn value_length(&mut self) -> Result<usize> {
-        loop {
-            match value_length(self.source.window()) {
-                Some(length @ 1..) => return Ok(length),
-                None if self.source.fill()? => {}
-                _ => {
-                    let rest = shown(self.source.window());
-                    return Err(self.locate(error!(INCORRECT_DATA, "The JSON is cut short or malformed at {rest}")));
-                }
-            }
-        }
-    }
-
-    /// The length of the row that now starts the source's window, for the caller to consume.
-    pub fn next(&mut self) -> Result<Option<usize>> {
-        loop {
-            match self.peek()? {
-                Some(b']') if self.in_array => {
-                    self.source.consume(1);
-                    self.in_array = false;
-                    // Pass over whatever the document has after its rows.
-                    while self.in_document && self.take_key()?.is_some() {
-                        self.take_raw()?;
-                    }
-                    self.in_document = false;
-                }
-                // A statement's semicolon, or the Ctrl-Z with which DOS ended a file.
-                Some(b';' | 0x1a) if !self.in_array => self.source.consume(1),
-                None if !self.in_array => return Ok(None),
-                _ => return self.value_length().map(Some),
-            }
-        }
-    }
-
-    /// Adds the current line to an error.
-    pub fn locate(&self, error: Error) -> Error {
-        error.context(format!("Line {}", self.source.line()))
-    }
 }

@@ -2,9 +2,11 @@
 
 pub(crate) mod conform;
 pub(crate) mod csv;
+mod decode;
 mod delimited;
 mod infer;
 mod json;
+mod json_rows;
 mod json_scan;
 pub(crate) mod names;
 pub(crate) mod rows;
@@ -64,8 +66,8 @@ pub fn read<'a>(
         // Any bytes may start a row, so these are never taken for a compressed stream's.
         Format::RowBinary(header) => binary::row_binary::read(input, header, schema, settings)?,
         Format::Native => binary::native::read(input, schema, settings),
-        Format::Arrow | Format::ArrowStream => columnar::ipc::read(source::decompressed(input)?, schema, settings)?,
-        Format::Parquet => columnar::parquet::read(source::decompressed(input)?, schema, settings)?,
+        Format::Arrow | Format::ArrowStream => columnar::ipc::read(decode::decompressed(input)?, schema, settings)?,
+        Format::Parquet => columnar::parquet::read(decode::decompressed(input)?, schema, settings)?,
         json => {
             let parser = json::Json::open(Source::text(input, settings)?, json, schema, settings)?;
             Box::new(Batches::new(parser, schema, settings))
@@ -77,7 +79,7 @@ pub fn read<'a>(
 /// The whole of a text file as UTF-8, by the rules for data. Bytes that are not UTF-8 and bear no mark stay as they are.
 pub fn read_text(input: Input) -> Result<Vec<u8>> {
     let mut text = Vec::new();
-    source::in_utf8(source::decompressed(input)?, "")?.read_to_end(&mut text)?;
+    decode::in_utf8(decode::decompressed(input)?, "")?.read_to_end(&mut text)?;
     Ok(text)
 }
 
@@ -90,8 +92,8 @@ pub fn infer_schema(format: &str, input: Input, settings: &Settings) -> Result<S
         Format::Values => Err(Error::unsupported("Inferring the columns of Values")),
         Format::RowBinary(header) => binary::row_binary::schema(input, header),
         Format::Native => binary::native::schema(input),
-        Format::Arrow | Format::ArrowStream => columnar::ipc::schema(source::decompressed(input)?),
-        Format::Parquet => columnar::parquet::schema(source::decompressed(input)?),
+        Format::Arrow | Format::ArrowStream => columnar::ipc::schema(decode::decompressed(input)?),
+        Format::Parquet => columnar::parquet::schema(decode::decompressed(input)?),
         json => infer::json(Source::text(input, settings)?, json),
     }
 }

@@ -7,13 +7,13 @@ use tally_types::{Field, Result, Settings, bail, quote_string, suggestion};
 pub(crate) struct Names {
     names: Vec<String>,
     exact: HashMap<Vec<u8>, usize>,
-    /// `None` where two columns differ only in what [`loosely`] drops.
+    /// `None` where two columns differ only in what [`loose_form`] drops.
     loose: HashMap<String, Option<usize>>,
     skip_unknown: bool,
 }
 
 /// Without case, spaces, hyphens and underscores, so that `Unit Price` is `unit_price`.
-fn loosely(name: &[u8]) -> String {
+fn loose_form(name: &[u8]) -> String {
     let kept = |character: &char| !character.is_whitespace() && !"_-\u{feff}\u{200b}".contains(*character);
     String::from_utf8_lossy(name).to_lowercase().chars().filter(kept).collect()
 }
@@ -25,14 +25,14 @@ impl Names {
         let mut loose = HashMap::new();
         for (column, name) in names.iter().enumerate() {
             exact.insert(name.clone().into_bytes(), column);
-            loose.entry(loosely(name.as_bytes())).and_modify(|taken| *taken = None).or_insert(Some(column));
+            loose.entry(loose_form(name.as_bytes())).and_modify(|taken| *taken = None).or_insert(Some(column));
         }
         Names { names, exact, loose, skip_unknown: settings.input_format_skip_unknown_fields }
     }
 
     /// The column of exactly this name, or else the only one that matches it loosely.
     pub fn find(&self, name: &[u8]) -> Option<usize> {
-        self.exact.get(name).copied().or_else(|| *self.loose.get(&loosely(name))?)
+        self.exact.get(name).copied().or_else(|| *self.loose.get(&loose_form(name))?)
     }
 
     /// The column, or `None` for a name that the settings say to skip.

@@ -16,11 +16,11 @@ pub(crate) fn block_rows(settings: &Settings) -> usize {
 
 pub(crate) trait RowParser {
     /// Fills the cells of one row and gives the bytes that it took, or `None` at the end.
-    fn parse_row(&mut self, cells: &mut [Cells]) -> Result<Option<usize>>;
+    fn parse_row(&mut self, cells: &mut [ColumnCells]) -> Result<Option<usize>>;
 }
 
 /// One column of the block being read.
-pub(crate) struct Cells {
+pub(crate) struct ColumnCells {
     pub field: Field,
     pub reader: Reader,
     pub builder: ColumnBuilder,
@@ -33,10 +33,10 @@ pub(crate) struct Cells {
     spelling: Spelling,
 }
 
-impl Cells {
+impl ColumnCells {
     fn new(field: &Field, settings: &Settings) -> Self {
         let base = field.data_type.base();
-        Cells {
+        ColumnCells {
             field: field.clone(),
             reader: Reader::new(&field.data_type, &settings.session_timezone).strict(),
             builder: ColumnBuilder::new(&field.data_type),
@@ -86,7 +86,7 @@ impl Cells {
                 INCORRECT_DATA,
                 "{} is not UTF-8: set input_format_encoding to the data's code page, such as 'windows-1252', or to \
                  'binary' to store the bytes as they are",
-                shown(raw)
+                excerpt(raw)
             );
         }
         Ok(())
@@ -133,21 +133,21 @@ pub(crate) fn null_refusal(data_type: &DataType) -> Error {
 }
 
 /// The start of some data, quoted for a message.
-pub(crate) fn shown(text: &[u8]) -> String {
+pub(crate) fn excerpt(text: &[u8]) -> String {
     quote_string(&String::from_utf8_lossy(text[..text.len().min(100)].trim_ascii_end()))
 }
 
 /// The rows of a parser, a block at a time.
 pub(crate) struct Batches<P> {
     parser: P,
-    cells: Vec<Cells>,
+    cells: Vec<ColumnCells>,
     block_rows: usize,
     ended: bool,
 }
 
 impl<P: RowParser> Batches<P> {
     pub fn new(parser: P, schema: &[Field], settings: &Settings) -> Self {
-        let cells = schema.iter().map(|field| Cells::new(field, settings)).collect();
+        let cells = schema.iter().map(|field| ColumnCells::new(field, settings)).collect();
         Batches { parser, cells, block_rows: block_rows(settings), ended: false }
     }
 
@@ -172,7 +172,7 @@ impl<P: RowParser> Batches<P> {
         }
 
         // Hand over each column, and leave it empty for the next block.
-        let finish = |cells: &mut Cells| {
+        let finish = |cells: &mut ColumnCells| {
             cells.rows = 0;
             let omitted = (!cells.omitted.is_empty()).then(|| {
                 cells.omitted.resize(rows, 0);

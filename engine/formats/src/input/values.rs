@@ -6,7 +6,7 @@ use tally_types::{Column, Result, Settings, TimeZone, bail};
 
 use super::Evaluate;
 use super::conform::conform;
-use super::rows::{Cells, RowParser, shown};
+use super::rows::{ColumnCells, RowParser, excerpt};
 use super::source::Source;
 
 pub(super) struct Values<'a> {
@@ -90,7 +90,7 @@ impl<'a> Values<'a> {
                     "Line {}: expected {}, found {}",
                     self.source.line(),
                     if self.closed { "nothing after the semicolon" } else { "a row in brackets" },
-                    shown(window)
+                    excerpt(window)
                 ),
             };
             self.closed |= next == b';';
@@ -99,7 +99,7 @@ impl<'a> Values<'a> {
         Ok(false)
     }
 
-    fn read_item(&self, text: &[u8], cells: &mut Cells) -> Result<()> {
+    fn read_item(&self, text: &[u8], cells: &mut ColumnCells) -> Result<()> {
         if text.eq_ignore_ascii_case(b"null") {
             return cells.null();
         }
@@ -136,7 +136,7 @@ impl<'a> Values<'a> {
 }
 
 impl RowParser for Values<'_> {
-    fn parse_row(&mut self, columns: &mut [Cells]) -> Result<Option<usize>> {
+    fn parse_row(&mut self, columns: &mut [ColumnCells]) -> Result<Option<usize>> {
         if !self.seek_row()? {
             return Ok(None);
         }
@@ -148,7 +148,7 @@ impl RowParser for Values<'_> {
                 None if self.source.fill()? => {}
                 None => {
                     let line = self.source.line();
-                    let row = shown(self.source.window());
+                    let row = excerpt(self.source.window());
                     bail!(SYNTAX_ERROR, "Line {line}: a bracket or a quote is never closed in {row}")
                 }
             }
@@ -159,7 +159,7 @@ impl RowParser for Values<'_> {
             let line = self.source.line();
             let wanted = columns.len();
             let found = self.items.len();
-            bail!(SYNTAX_ERROR, "Line {line}: expected {wanted} values, found {found}, in {}", shown(row));
+            bail!(SYNTAX_ERROR, "Line {line}: expected {wanted} values, found {found}, in {}", excerpt(row));
         }
 
         for (item, cells) in self.items.iter().zip(columns) {

@@ -3,6 +3,7 @@
 mod json;
 mod lines;
 mod pretty;
+mod vertical;
 
 use std::time::Duration;
 
@@ -72,7 +73,7 @@ impl Writer {
             }
             Format::Json | Format::JsonCompact => Box::new(json::Document::new(format, schema, settings)),
             Format::Pretty(grid) => Box::new(pretty::Pretty::new(grid, schema, settings)),
-            Format::Vertical => Box::new(pretty::Vertical::new(schema, settings)),
+            Format::Vertical => Box::new(vertical::Vertical::new(schema, settings)),
             Format::Null => Box::new(Discard),
             Format::RowBinary(header) => Box::new(RowBinaryOutput::new(header, schema)?),
             Format::Native => Box::new(NativeOutput::new(schema, settings)?),

@@ -3,6 +3,8 @@
 mod alter;
 mod create;
 mod expr;
+mod from;
+mod numbers;
 mod script;
 mod select;
 mod special_forms;

@@ -23,24 +23,27 @@ impl Parser<'_> {
 
         // Most of these words may also name a column, so the token after them decides.
         let word = String::from_utf8_lossy(self.spelling(0)).to_uppercase();
-        let bracket = self.is_at(1, "(");
-        let string = matches!(self.kind(1), Kind::Str(_));
-        let operand = bracket || self.is_at(1, "-") || !matches!(self.kind(1), Kind::Symbol | Kind::End);
+        let bracket_follows = self.is_at(1, "(");
+        let string_follows = matches!(self.kind(1), Kind::Str(_));
+        let operand_follows =
+            bracket_follows || self.is_at(1, "-") || !matches!(self.kind(1), Kind::Symbol | Kind::End);
 
         let rule: fn(&mut Self) -> Result<Expr> = match word.as_str() {
             "NULL" => |_| Ok(Expr::Literal(Literal::Null)),
             "TRUE" => |_| Ok(Expr::Literal(Literal::Bool(true))),
             "FALSE" => |_| Ok(Expr::Literal(Literal::Bool(false))),
-            "CASE" if operand || self.is_at(1, "[") => Self::case,
-            "INTERVAL" if operand && !self.is_at(1, "FROM") && !self.is_at(1, "AS") => Self::interval,
-            "DATE" if string => |parser| Ok(Expr::call("toDate", vec![Expr::string(parser.string()?)])),
-            "TIMESTAMP" if string => |parser| Ok(Expr::call("toDateTime", vec![Expr::string(parser.string()?)])),
-            "CAST" if bracket => Self::cast,
-            "EXTRACT" if bracket => Self::extract,
-            "SUBSTRING" if bracket => Self::substring,
-            "POSITION" if bracket => Self::position,
-            "TRIM" if bracket => Self::trim,
-            _ if bracket => match word.replace('_', "").as_str() {
+            "CASE" if operand_follows || self.is_at(1, "[") => Self::case,
+            "INTERVAL" if operand_follows && !self.is_at(1, "FROM") && !self.is_at(1, "AS") => Self::interval,
+            "DATE" if string_follows => |parser| Ok(Expr::call("toDate", vec![Expr::string(parser.string()?)])),
+            "TIMESTAMP" if string_follows => {
+                |parser| Ok(Expr::call("toDateTime", vec![Expr::string(parser.string()?)]))
+            }
+            "CAST" if bracket_follows => Self::cast,
+            "EXTRACT" if bracket_follows => Self::extract,
+            "SUBSTRING" if bracket_follows => Self::substring,
+            "POSITION" if bracket_follows => Self::position,
+            "TRIM" if bracket_follows => Self::trim,
+            _ if bracket_follows => match word.replace('_', "").as_str() {
                 "DATEDIFF" | "TIMESTAMPDIFF" => Self::date_diff,
                 "DATEADD" | "TIMESTAMPADD" => |parser| parser.date_shift("plus"),
                 "DATESUB" | "TIMESTAMPSUB" => |parser| parser.date_shift("minus"),
