@@ -10,6 +10,7 @@ use tally_types::{Error, Result, bail, error};
 
 use crate::Input;
 
+/// A way to compress a whole stream, such as a file or the body of a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Codec {
     Gzip,
@@ -36,6 +37,7 @@ impl Codec {
         }))
     }
 
+    /// By a file's extension. `None` if that names no codec.
     pub fn of_path(path: &Path) -> Option<Codec> {
         Codec::named(path.extension()?.to_str()?).ok()?
     }
@@ -55,6 +57,7 @@ impl Codec {
         }
     }
 
+    /// The name that messages use.
     pub fn name(self) -> &'static str {
         match self {
             Codec::Gzip => "gzip",
@@ -71,13 +74,14 @@ impl Codec {
             Codec::Gzip => Box::new(flate2::read::MultiGzDecoder::new(input)),
             Codec::Deflate => Box::new(flate2::read::ZlibDecoder::new(input)),
             Codec::Zstd => Box::new(zstd::Decoder::new(input)?),
-            Codec::Lz4 => Box::new(Lz4Frames(lz4_flex::frame::FrameDecoder::new(Unending(BufReader::new(input))))),
+            Codec::Lz4 => Box::new(Lz4Frames(lz4_flex::frame::FrameDecoder::new(EndIsError(BufReader::new(input))))),
             Codec::Blocks => Box::new(BlockReader::new(input)),
         };
         Ok(Box::new(Decompressed { codec: self, decoder }))
     }
 }
 
+/// Names the codec in a decoder's errors. Our own errors, from the stream beneath, pass unchanged.
 struct Decompressed {
     codec: Codec,
     decoder: Input,
@@ -93,12 +97,12 @@ impl Read for Decompressed {
 }
 
 /// The LZ4 decoder stops at each frame's end, and takes a stream cut between two blocks for a whole one.
-struct Lz4Frames(lz4_flex::frame::FrameDecoder<Unending>);
+struct Lz4Frames(lz4_flex::frame::FrameDecoder<EndIsError>);
 
 /// A stream whose end is an error to whoever reads into it.
-struct Unending(BufReader<Input>);
+struct EndIsError(BufReader<Input>);
 
-impl Read for Unending {
+impl Read for EndIsError {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
         match self.0.read(out)? {
             0 if !out.is_empty() => Err(io::Error::other("it ends inside a frame")),

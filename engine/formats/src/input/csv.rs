@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use tally_types::{DataType, Field, Result, Settings, TupleField, bail};
 
-use super::rows::shown;
+use super::rows::excerpt;
 use super::source::Source;
 use crate::format::Dialect;
 
@@ -33,7 +33,7 @@ pub(crate) fn csv_delimiter(settings: &Settings) -> Result<u8> {
     match settings.format_csv_delimiter.as_bytes() {
         b"\\t" => Ok(b'\t'),
         &[delimiter] if !b"\"\r\n".contains(&delimiter) => Ok(delimiter),
-        other => bail!(BAD_ARGUMENTS, "format_csv_delimiter must be one character, not {}", shown(other)),
+        other => bail!(BAD_ARGUMENTS, "format_csv_delimiter must be one character, not {}", excerpt(other)),
     }
 }
 
@@ -77,7 +77,9 @@ impl Splitter {
 
     /// The first records in the window, each with where it ends, up to any that is malformed.
     pub fn sample(self, source: &Source, most: usize) -> Vec<(Vec<Vec<u8>>, usize)> {
-        let (mut records, mut cells, mut end) = (Vec::new(), Vec::new(), 0);
+        let mut records = Vec::new();
+        let mut cells = Vec::new();
+        let mut end = 0;
         while records.len() < most {
             let text = &source.window()[end..];
             let Ok(Some(length)) = self.split(text, source.ended(), &mut cells) else { break };
@@ -93,6 +95,7 @@ impl Splitter {
         if text.is_empty() {
             return Ok(None);
         }
+
         let mut at = 0;
         loop {
             let cell = match self.dialect {
@@ -102,10 +105,12 @@ impl Splitter {
             match cell {
                 Some(cell) => cells.push(cell),
                 None if ended => {
-                    bail!(CANNOT_PARSE_QUOTED_STRING, "The quote in {} is never closed", shown(&text[at..]))
+                    bail!(CANNOT_PARSE_QUOTED_STRING, "The quote in {} is never closed", excerpt(&text[at..]))
                 }
                 None => return Ok(None),
             }
+
+            // A delimiter or the end of the line must follow the cell.
             match &text[at..] {
                 [next, ..] if *next == self.delimiter => at += 1,
                 [] | [b'\r'] if !ended => return Ok(None),
@@ -116,7 +121,7 @@ impl Splitter {
                     CANNOT_PARSE_QUOTED_STRING,
                     "Cell {} goes on after its closing quote, with {}: write a quote inside a cell twice",
                     cells.len(),
-                    shown(rest.split(|&byte| byte == b'\n').next().unwrap_or_default())
+                    excerpt(rest.split(|&byte| byte == b'\n').next().unwrap_or_default())
                 ),
             }
         }
@@ -136,13 +141,17 @@ impl Splitter {
             let end = *at - text[start..*at].iter().rev().take_while(is_padding).count();
             return Some(Cell { range: start..end, quoted: false, escaped: false });
         }
-        let (mut end, mut escaped) = (start + 1, false);
+
+        // The cell ends at the first quote that is not doubled.
+        let mut end = start + 1;
+        let mut escaped = false;
         loop {
             end += memchr::memchr(b'"', &text[end..])?;
             if text.get(end + 1) != Some(&b'"') {
                 break;
             }
-            (end, escaped) = (end + 2, true);
+            end += 2;
+            escaped = true;
         }
         *at = end + 1 + text[end + 1..].iter().take_while(is_padding).count();
         Some(Cell { range: start + 1..end, quoted: true, escaped })
@@ -150,12 +159,16 @@ impl Splitter {
 
     #[inline]
     fn tsv_cell(self, text: &[u8], at: &mut usize) -> Cell {
-        let (start, mut escaped) = (*at, false);
+        let start = *at;
+        let mut escaped = false;
         while let Some(&byte) = text.get(*at) {
             match byte {
                 b'\n' => break,
                 b'\r' if self.return_ends_line || text.get(*at + 1).is_none_or(|&next| next == b'\n') => break,
-                b'\\' if self.dialect == Dialect::Tsv => (*at, escaped) = (text.len().min(*at + 2), true),
+                b'\\' if self.dialect == Dialect::Tsv => {
+                    *at = text.len().min(*at + 2);
+                    escaped = true;
+                }
                 _ if byte == self.delimiter => break,
                 _ => *at += 1,
             }
@@ -170,8 +183,10 @@ impl Splitter {
         if !cell.escaped {
             return Cow::Borrowed(raw);
         }
+
         let mut text = Vec::with_capacity(raw.len());
         if cell.quoted {
+            // Keep the second quote of each pair.
             let mut is_second = true;
             text.extend(raw.iter().filter(|&&byte| {
                 is_second ^= byte == b'"';
@@ -184,6 +199,7 @@ impl Splitter {
     }
 }
 
+/// The text that stands for NULL in this dialect.
 pub(crate) fn null_text(dialect: Dialect, settings: &Settings) -> &str {
     match dialect {
         Dialect::Csv => &settings.format_csv_null_representation,

@@ -3,9 +3,10 @@
 use tally_types::text::{Style, escape};
 use tally_types::{DataType, Field, Result, Settings, bail, error};
 
-use super::json_scan::{JsonRows, Member, members, text_of};
+use super::json_rows::JsonRows;
+use super::json_scan::{Member, members, text_of};
 use super::names::Names;
-use super::rows::{Cells, RowParser, shown};
+use super::rows::{ColumnCells, RowParser, excerpt};
 use super::source::Source;
 use crate::format::Format;
 
@@ -18,25 +19,30 @@ pub(super) struct Json {
 
 impl Json {
     pub fn open(source: Source, format: Format, schema: &[Field], settings: &Settings) -> Result<Self> {
-        let (rows, names) = (JsonRows::open(source, format)?, Names::new(schema, settings));
-        let columns = match rows.names.is_empty() || !settings.input_format_with_names_use_header {
-            true => (0..schema.len()).map(Some).collect(),
-            false => names.resolve_all(&rows.names)?,
+        let rows = JsonRows::open(source, format)?;
+        let names = Names::new(schema, settings);
+        let columns = if rows.names.is_empty() || !settings.input_format_with_names_use_header {
+            (0..schema.len()).map(Some).collect()
+        } else {
+            names.resolve_all(&rows.names)?
         };
         Ok(Json { rows, names, columns })
     }
 
-    fn read_row(&self, row: &[u8], columns: &mut [Cells]) -> Result<()> {
+    fn read_row(&self, row: &[u8], columns: &mut [ColumnCells]) -> Result<()> {
         let members = members(row).map_err(|error| self.rows.locate(error))?;
         let by_position = row.starts_with(b"[");
         if by_position && members.len() != self.columns.len() {
-            let (wanted, found) = (self.columns.len(), members.len());
-            let error = error!(INCORRECT_DATA, "expected {wanted} values, found {found}, in {}", shown(row));
+            let wanted = self.columns.len();
+            let found = members.len();
+            let error = error!(INCORRECT_DATA, "expected {wanted} values, found {found}, in {}", excerpt(row));
             return Err(self.rows.locate(error));
         }
+
         for (position, Member { key, raw }) in members.iter().enumerate() {
             let column = match columns.get(position) {
                 _ if by_position => self.columns[position],
+                // Keys usually come in the columns' order, which spares a lookup.
                 Some(cells) if cells.field.name.as_bytes() == &**key => Some(position),
                 _ => self.names.resolve(key).map_err(|error| self.rows.locate(error))?,
             };
@@ -47,11 +53,12 @@ impl Json {
     }
 }
 
-fn read_value(raw: &[u8], cells: &mut Cells) -> Result<()> {
+fn read_value(raw: &[u8], cells: &mut ColumnCells) -> Result<()> {
     if cells.is_filled() {
         bail!(INCORRECT_DATA, "The row has it twice");
     }
     cells.check_encoding(raw)?;
+
     match raw {
         b"null" => cells.null(),
         [b'[' | b'{', ..] if cells.is_composite => {
@@ -63,6 +70,7 @@ fn read_value(raw: &[u8], cells: &mut Cells) -> Result<()> {
     }
 }
 
+/// The text of a JSON value. For a column of numbers, `true` and `false` are 1 and 0.
 fn scalar<'a>(raw: &'a [u8], data_type: &DataType) -> Result<std::borrow::Cow<'a, [u8]>> {
     match raw {
         b"true" if data_type.base().is_number() => Ok(b"1".into()),
@@ -77,6 +85,8 @@ fn write_literal(raw: &[u8], data_type: &DataType, out: &mut Vec<u8>) -> Result<
         out.extend(b"NULL");
         return Ok(());
     }
+
+    // The items of the literal: a key if it is a map, the value's JSON, and the value's type.
     let is_object = raw.starts_with(b"{");
     let items: Vec<(Option<Vec<u8>>, _, _)> = match data_type.base() {
         DataType::Array(element) if !is_object => {
@@ -87,25 +97,32 @@ fn write_literal(raw: &[u8], data_type: &DataType, out: &mut Vec<u8>) -> Result<
         }
         DataType::Tuple(fields) => {
             let given = members(raw)?;
-            let find = |position: usize| match is_object {
-                true => given
-                    .iter()
-                    .find(|member| fields[position].name.as_ref().is_some_and(|name| name.as_bytes() == &*member.key)),
-                false => given.get(position),
+            let find = |position: usize| {
+                if is_object {
+                    let name = fields[position].name.as_ref()?;
+                    given.iter().find(|member| name.as_bytes() == &*member.key)
+                } else {
+                    given.get(position)
+                }
             };
+
+            // An object may leave members out, but an array must have them all.
             let matched = (0..fields.len()).filter_map(find).count();
             if matched != given.len() || (!is_object && matched != fields.len()) {
-                bail!(INCORRECT_DATA, "{} does not have the members of {data_type}", shown(raw));
+                bail!(INCORRECT_DATA, "{} does not have the members of {data_type}", excerpt(raw));
             }
             let item = |at| (None, find(at).map_or(&b"null"[..], |member| member.raw), &fields[at].data_type);
             (0..fields.len()).map(item).collect()
         }
-        DataType::Array(_) | DataType::Map(..) => bail!(INCORRECT_DATA, "Cannot read {} as {data_type}", shown(raw)),
+        DataType::Array(_) | DataType::Map(..) => bail!(INCORRECT_DATA, "Cannot read {} as {data_type}", excerpt(raw)),
         _ => return scalar(raw, data_type).map(|text| escape(&text, Style::Quoted, out)),
     };
+
     out.push(b'[');
     for (index, (key, raw, data_type)) in items.into_iter().enumerate() {
-        out.extend((index > 0).then_some(b','));
+        if index > 0 {
+            out.push(b',');
+        }
         if let Some(key) = key {
             escape(&key, Style::Quoted, out);
             out.push(b':');
@@ -117,7 +134,7 @@ fn write_literal(raw: &[u8], data_type: &DataType, out: &mut Vec<u8>) -> Result<
 }
 
 impl RowParser for Json {
-    fn parse_row(&mut self, cells: &mut [Cells]) -> Result<Option<usize>> {
+    fn parse_row(&mut self, cells: &mut [ColumnCells]) -> Result<Option<usize>> {
         let Some(length) = self.rows.next()? else { return Ok(None) };
         self.read_row(&self.rows.source.window()[..length], cells)?;
         self.rows.source.consume(length);

@@ -2,9 +2,11 @@
 
 pub(crate) mod conform;
 pub(crate) mod csv;
+mod decode;
 mod delimited;
 mod infer;
 mod json;
+mod json_rows;
 mod json_scan;
 pub(crate) mod names;
 pub(crate) mod rows;
@@ -21,6 +23,7 @@ use crate::{binary, columnar};
 use rows::Batches;
 use source::Source;
 
+/// A stream of data in some format, perhaps compressed.
 pub type Input = Box<dyn Read + Send>;
 
 /// Gives the value and the type of an expression in Values that is no plain literal, given its column's type.
@@ -56,16 +59,15 @@ pub fn read<'a>(
             let parser = delimited::Delimited::open(Source::text(input, settings)?, dialect, header, schema, settings)?;
             Box::new(Batches::new(parser, schema, settings))
         }
-        Format::Values => Box::new(Batches::new(
-            values::Values::new(Source::text(input, settings)?, evaluate, settings),
-            schema,
-            settings,
-        )),
+        Format::Values => {
+            let parser = values::Values::new(Source::text(input, settings)?, evaluate, settings);
+            Box::new(Batches::new(parser, schema, settings))
+        }
         // Any bytes may start a row, so these are never taken for a compressed stream's.
         Format::RowBinary(header) => binary::row_binary::read(input, header, schema, settings)?,
         Format::Native => binary::native::read(input, schema, settings),
-        Format::Arrow | Format::ArrowStream => columnar::ipc::read(source::decompressed(input)?, schema, settings)?,
-        Format::Parquet => columnar::parquet::read(source::decompressed(input)?, schema, settings)?,
+        Format::Arrow | Format::ArrowStream => columnar::ipc::read(decode::decompressed(input)?, schema, settings)?,
+        Format::Parquet => columnar::parquet::read(decode::decompressed(input)?, schema, settings)?,
         json => {
             let parser = json::Json::open(Source::text(input, settings)?, json, schema, settings)?;
             Box::new(Batches::new(parser, schema, settings))
@@ -77,7 +79,7 @@ pub fn read<'a>(
 /// The whole of a text file as UTF-8, by the rules for data. Bytes that are not UTF-8 and bear no mark stay as they are.
 pub fn read_text(input: Input) -> Result<Vec<u8>> {
     let mut text = Vec::new();
-    source::in_utf8(source::decompressed(input)?, "")?.read_to_end(&mut text)?;
+    decode::in_utf8(decode::decompressed(input)?, "")?.read_to_end(&mut text)?;
     Ok(text)
 }
 
@@ -90,8 +92,8 @@ pub fn infer_schema(format: &str, input: Input, settings: &Settings) -> Result<S
         Format::Values => Err(Error::unsupported("Inferring the columns of Values")),
         Format::RowBinary(header) => binary::row_binary::schema(input, header),
         Format::Native => binary::native::schema(input),
-        Format::Arrow | Format::ArrowStream => columnar::ipc::schema(source::decompressed(input)?),
-        Format::Parquet => columnar::parquet::schema(source::decompressed(input)?),
+        Format::Arrow | Format::ArrowStream => columnar::ipc::schema(decode::decompressed(input)?),
+        Format::Parquet => columnar::parquet::schema(decode::decompressed(input)?),
         json => infer::json(Source::text(input, settings)?, json),
     }
 }
@@ -113,8 +115,11 @@ impl Iterator for Reader<'_> {
     type Item = Result<InputBlock>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        let next = self.blocks.as_mut()?.find(|next| !next.as_ref().is_ok_and(|input| input.block.is_empty()));
+        let is_empty = |next: &Result<InputBlock>| next.as_ref().is_ok_and(|input| input.block.is_empty());
+        let next = self.blocks.as_mut()?.find(|next| !is_empty(next));
         let next = next.map(|input| self.check_states(input?));
+
+        // Nothing more is read after an error, or after the end.
         if !matches!(next, Some(Ok(_))) {
             self.blocks = None;
         }

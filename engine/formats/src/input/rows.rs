@@ -16,11 +16,11 @@ pub(crate) fn block_rows(settings: &Settings) -> usize {
 
 pub(crate) trait RowParser {
     /// Fills the cells of one row and gives the bytes that it took, or `None` at the end.
-    fn parse_row(&mut self, cells: &mut [Cells]) -> Result<Option<usize>>;
+    fn parse_row(&mut self, cells: &mut [ColumnCells]) -> Result<Option<usize>>;
 }
 
 /// One column of the block being read.
-pub(crate) struct Cells {
+pub(crate) struct ColumnCells {
     pub field: Field,
     pub reader: Reader,
     pub builder: ColumnBuilder,
@@ -33,10 +33,10 @@ pub(crate) struct Cells {
     spelling: Spelling,
 }
 
-impl Cells {
+impl ColumnCells {
     fn new(field: &Field, settings: &Settings) -> Self {
         let base = field.data_type.base();
-        Cells {
+        ColumnCells {
             field: field.clone(),
             reader: Reader::new(&field.data_type, &settings.session_timezone).strict(),
             builder: ColumnBuilder::new(&field.data_type),
@@ -49,6 +49,7 @@ impl Cells {
         }
     }
 
+    /// Whether the row being read has given this column a value.
     pub fn is_filled(&self) -> bool {
         self.builder.len() > self.rows
     }
@@ -65,11 +66,14 @@ impl Cells {
         self.omitted.push(1);
     }
 
+    /// Stores NULL, or the column's default if the type has no NULL and the settings allow that.
     pub fn null(&mut self) -> Result<()> {
-        match self.field.data_type.is_nullable() {
-            true => self.reader.push_default(&mut self.builder),
-            false if self.null_as_default => self.omit(),
-            false => return Err(null_refusal(&self.field.data_type)),
+        if self.field.data_type.is_nullable() {
+            self.reader.push_default(&mut self.builder);
+        } else if self.null_as_default {
+            self.omit();
+        } else {
+            return Err(null_refusal(&self.field.data_type));
         }
         Ok(())
     }
@@ -82,7 +86,7 @@ impl Cells {
                 INCORRECT_DATA,
                 "{} is not UTF-8: set input_format_encoding to the data's code page, such as 'windows-1252', or to \
                  'binary' to store the bytes as they are",
-                shown(raw)
+                excerpt(raw)
             );
         }
         Ok(())
@@ -98,6 +102,7 @@ impl Cells {
         self.unusual_text(text)
     }
 
+    /// Reads text that is not in the type's usual spelling. Blank text leaves the value to the default.
     #[cold]
     fn unusual_text(&mut self, text: &[u8]) -> Result<()> {
         self.undo();
@@ -106,6 +111,7 @@ impl Cells {
             self.omit();
             return Ok(());
         }
+
         respelt.and_then(|usual| self.reader.read(usual.as_bytes(), &mut self.builder)).ok_or_else(|| {
             let mut refusal = self.reader.refusal(text);
             refusal.message += self.spelling.hint(text, &self.field.data_type);
@@ -127,31 +133,36 @@ pub(crate) fn null_refusal(data_type: &DataType) -> Error {
 }
 
 /// The start of some data, quoted for a message.
-pub(crate) fn shown(text: &[u8]) -> String {
+pub(crate) fn excerpt(text: &[u8]) -> String {
     quote_string(&String::from_utf8_lossy(text[..text.len().min(100)].trim_ascii_end()))
 }
 
+/// The rows of a parser, a block at a time.
 pub(crate) struct Batches<P> {
     parser: P,
-    cells: Vec<Cells>,
+    cells: Vec<ColumnCells>,
     block_rows: usize,
     ended: bool,
 }
 
 impl<P: RowParser> Batches<P> {
     pub fn new(parser: P, schema: &[Field], settings: &Settings) -> Self {
-        let cells = schema.iter().map(|field| Cells::new(field, settings)).collect();
+        let cells = schema.iter().map(|field| ColumnCells::new(field, settings)).collect();
         Batches { parser, cells, block_rows: block_rows(settings), ended: false }
     }
 
     fn next_block(&mut self) -> Result<InputBlock> {
-        let (mut rows, mut bytes) = (0, 0);
+        let mut rows = 0;
+        let mut bytes = 0;
         while rows < self.block_rows && bytes < BLOCK_BYTES {
             let Some(taken) = self.parser.parse_row(&mut self.cells)? else {
                 self.ended = true;
                 break;
             };
-            (rows, bytes) = (rows + 1, bytes + taken);
+            rows += 1;
+            bytes += taken;
+
+            // Columns that the row did not mention take their defaults.
             for cells in &mut self.cells {
                 if !cells.is_filled() {
                     cells.omit();
@@ -159,13 +170,16 @@ impl<P: RowParser> Batches<P> {
                 cells.rows = rows;
             }
         }
-        let finish = |cells: &mut Cells| {
+
+        // Hand over each column, and leave it empty for the next block.
+        let finish = |cells: &mut ColumnCells| {
             cells.rows = 0;
             let omitted = (!cells.omitted.is_empty()).then(|| {
                 cells.omitted.resize(rows, 0);
                 std::mem::take(&mut cells.omitted)
             });
-            (std::mem::replace(&mut cells.builder, ColumnBuilder::new(&cells.field.data_type)).finish(), omitted)
+            let builder = std::mem::replace(&mut cells.builder, ColumnBuilder::new(&cells.field.data_type));
+            (builder.finish(), omitted)
         };
         let (columns, omitted) = self.cells.iter_mut().map(finish).unzip();
         Ok(InputBlock { block: Block::new(columns, rows), omitted })

@@ -3,6 +3,7 @@
 mod json;
 mod lines;
 mod pretty;
+mod vertical;
 
 use std::time::Duration;
 
@@ -72,7 +73,7 @@ impl Writer {
             }
             Format::Json | Format::JsonCompact => Box::new(json::Document::new(format, schema, settings)),
             Format::Pretty(grid) => Box::new(pretty::Pretty::new(grid, schema, settings)),
-            Format::Vertical => Box::new(pretty::Vertical::new(schema, settings)),
+            Format::Vertical => Box::new(vertical::Vertical::new(schema, settings)),
             Format::Null => Box::new(Discard),
             Format::RowBinary(header) => Box::new(RowBinaryOutput::new(header, schema)?),
             Format::Native => Box::new(NativeOutput::new(schema, settings)?),
@@ -83,6 +84,7 @@ impl Writer {
         Ok(Writer { output })
     }
 
+    /// Writes what comes before the rows.
     pub fn header(&mut self, out: &mut Vec<u8>) -> Result<()> {
         self.output.header(out)
     }
@@ -91,6 +93,7 @@ impl Writer {
         self.output.block(block, out)
     }
 
+    /// One row: that of WITH TOTALS.
     pub fn totals(&mut self, row: &Block, out: &mut Vec<u8>) -> Result<()> {
         self.output.extra(Extra::Totals, row, out);
         Ok(())
@@ -102,6 +105,7 @@ impl Writer {
         Ok(())
     }
 
+    /// Ends the result, and writes any rows that the format has held back.
     pub fn finish(&mut self, summary: &Summary, out: &mut Vec<u8>) -> Result<()> {
         self.output.finish(summary, out)
     }
