@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use futures::future::join_all;
@@ -37,6 +37,8 @@ pub(crate) struct Keeper {
     /// It has applied all that its groups had committed at some moment since it started. A heartbeat does not show
     /// that, since it tells a replica only of the entries that the replica already has.
     has_read_logs: AtomicBool,
+    /// The time of the newest part in the log at that moment. No part up to it is on its way, however young it is.
+    newest_owed_ms: AtomicU64,
     /// Held while parts that were set aside move between the folders of `detached`.
     pub moving_strays: Mutex<()>,
 }
@@ -55,11 +57,22 @@ impl Node {
         }
     }
 
-    /// The live parts that this replica lacks, and that are older than `age_ms`.
+    /// The live parts that this replica lacks, except those younger than `age_ms` that may still be pushed to it.
     fn missing_parts(&self, age_ms: u64) -> Vec<UniqueId> {
         let now_ms = self.now().log_ms;
-        let live = self.needed_parts();
-        live.into_iter().filter(|&id| now_ms.abs_diff(id.time_ms()) >= age_ms && self.store.get(id).is_none()).collect()
+        let newest_owed_ms = self.keeper.newest_owed_ms.load(Relaxed);
+        let is_due = |id: UniqueId| id.time_ms() <= newest_owed_ms || now_ms.abs_diff(id.time_ms()) >= age_ms;
+        self.needed_parts().into_iter().filter(|&id| is_due(id) && self.store.get(id).is_none()).collect()
+    }
+
+    /// Learns which parts this replica must fetch before it may vote or call itself ready.
+    async fn read_logs(&self) {
+        let barriers = join_all(self.groups().map(Group::read_barrier)).await;
+        if barriers.iter().all(Result::is_ok) {
+            let newest_ms = self.needed_parts().iter().map(|id| id.time_ms()).max();
+            self.keeper.newest_owed_ms.store(newest_ms.unwrap_or(0), Relaxed);
+            self.keeper.has_read_logs.store(true, Relaxed);
+        }
     }
 
     /// How many parts it lacks. Once it has caught up, parts that are still on their way do not count.
@@ -127,15 +140,17 @@ impl Node {
                 continue;
             }
             if !self.keeper.has_read_logs() {
-                let barriers = join_all(self.groups().map(Group::read_barrier)).await;
-                self.keeper.has_read_logs.store(barriers.iter().all(Result::is_ok), Relaxed);
+                self.read_logs().await;
             }
-            let missing = if status.members.len() > 1 { self.missing_parts(PUSH_ALLOWANCE_MS) } else { Vec::new() };
-            if missing.is_empty() {
+
+            let is_alone = self.other_members().is_empty();
+            let missing = if is_alone { Vec::new() } else { self.missing_parts(PUSH_ALLOWANCE_MS) };
+            let holds_all = self.keeper.has_read_logs() && missing.is_empty();
+            if holds_all {
                 self.keeper.has_caught_up.store(true, Relaxed);
             }
             if round.is_multiple_of(2) {
-                self.groups().for_each(|group| group.set_may_vote(missing.is_empty()));
+                self.groups().for_each(|group| group.set_may_vote(holds_all));
             }
             // Strays find their tables when these change.
             let catalog_version = self.shard.state.read().catalog_version;
