@@ -21,6 +21,21 @@ pub(crate) fn before_check(value: Expr) -> Expr {
     }
 }
 
+/// A number without the digits that a column has no place for. Its whole part may still be too large.
+pub(crate) fn without_surplus_fraction(value: Expr, data_type: &DataType) -> Expr {
+    let (from, to) = (value.data_type.base(), data_type.base());
+    if !from.is_float() && !from.is_decimal() {
+        return value;
+    }
+
+    let own_type = value.data_type.clone();
+    if to.is_decimal() {
+        let decimal = if own_type.is_nullable() { to.nullable() } else { to.clone() };
+        return value.cast(&decimal);
+    }
+    if to.is_integer() { Expr::call("trunc", vec![value], own_type) } else { value }
+}
+
 /// An assigned value whose integer arithmetic cannot wrap before the column sees the result, as `n * 1000` would at
 /// 64 bits.
 pub(crate) fn without_wrapping(value: Expr, zone: &TimeZone) -> Expr {

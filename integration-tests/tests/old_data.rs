@@ -104,3 +104,16 @@ fn a_later_folder_or_part_is_refused_untouched() {
         assert!(files_under(&kept) == before, "{} changed", kept.display());
     }
 }
+
+#[test]
+fn old_views_and_defaults_still_cut_fractions_but_never_wrap() {
+    let dir = unpack_archive("cut-fractions");
+    let sql = |text: &str| local(dir.path(), "default", text);
+
+    sql("INSERT INTO sales (k, n, amount) VALUES (2, 1, 10.01), (2, 2, 10.01)").unwrap();
+    assert_eq!(sql("SELECT * FROM means ORDER BY k").unwrap(), "1\t1\t23.82\n2\t1\t23.82\n");
+    assert_eq!(sql("SELECT fee, count() FROM sales GROUP BY fee").unwrap(), "0.29\t4\n");
+
+    let refusal = sql("INSERT INTO sales (k, n, amount) VALUES (3, 300, 1)").unwrap_err();
+    assert!(refusal.contains("does not fit UInt8"), "{refusal}");
+}

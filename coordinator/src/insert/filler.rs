@@ -8,6 +8,7 @@ use tally_plan::{ColumnDef, ColumnId, Expr, MergeRule, TableSchema};
 use tally_types::{Block, Column, DataType, Error, Field, Result, Settings, TimeZone, bail};
 
 use super::Batch;
+use crate::fitting::{before_check, checked_cast, without_surplus_fraction};
 use crate::syntax::is_volatile;
 use crate::table::{Binder, Scope, Table, default_order, nested_prefix, no_such_column, sized_like};
 
@@ -53,6 +54,11 @@ impl Filler {
             let column = &schema.columns[position];
             let is_given = |id| schema.column(id).is_some_and(|other| id != column.id && given(&other.name).is_some());
             let expr = match scope.bind_checked_default(&in_table, declaration)? {
+                Some(default) if table.defaults_cut_fractions() => {
+                    let zone = default.zone().clone();
+                    let value = without_surplus_fraction(before_check(default), &column.data_type);
+                    Some(checked_cast(value, &column.data_type, &zone))
+                }
                 Some(default) => Some(default),
                 None => sized_like(column, &schema.columns, is_given),
             };

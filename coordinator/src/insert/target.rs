@@ -9,6 +9,7 @@ use tally_types::{Block, Error, Field, Result, Schema, bail};
 
 use super::{Batch, Filler};
 use crate::environment::Environment;
+use crate::fitting::without_surplus_fraction;
 use crate::query::{InsertedRows, QueryRunner};
 use crate::table::{Kind, Table, field_of, source_of};
 
@@ -209,8 +210,12 @@ pub(crate) fn plan_feeding(runner: &QueryRunner, view: &Table) -> Result<(Plan, 
     let mut fields = Vec::new();
     for column in &stored.schema()?.columns {
         if let Some(index) = results.iter().position(|result| result.name == column.name) {
-            exprs.push(Expr::column(index, results[index].data_type.clone()));
-            fields.push(results[index].clone());
+            let mut value = Expr::column(index, results[index].data_type.clone());
+            if view.query_cuts_fractions() {
+                value = without_surplus_fraction(value, &column.data_type);
+            }
+            fields.push(Field::new(&column.name, value.data_type.clone()));
+            exprs.push(value);
         }
     }
     Ok((plan.project(exprs), fields))

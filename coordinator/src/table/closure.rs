@@ -108,6 +108,16 @@ impl Table {
     }
 
     /// An older table counts too if it has no expression whose meaning a session could change.
+    /// Whether it is a view from before fractions were checked. Refusing its values would stop its source's inserts.
+    pub fn query_cuts_fractions(&self) -> bool {
+        !self.has(property::CLOSED_QUERY)
+    }
+
+    /// The same for a table's defaults.
+    pub fn defaults_cut_fractions(&self) -> bool {
+        !self.has_closed_columns()
+    }
+
     fn has_closed_columns(&self) -> bool {
         self.has(property::CLOSED_COLUMNS)
             || (self.kind() != Kind::Distributed && !self.create.columns.iter().any(may_read_settings))
