@@ -209,9 +209,7 @@ fn argument_target<'t>(function: &str, position: usize, count: usize, target: &'
         ("array" | "tuple", DataType::Array(element)) => return Some(element),
         ("tuple", DataType::Tuple(fields)) => return fields.get(position).map(|field| &field.data_type),
         ("map", DataType::Map(key, value)) => return Some(if position.is_multiple_of(2) { key } else { value }),
-        _ if tally_aggregates::Name::parse_canonical(function).is_some_and(|name| name.passes_on_digits()) => {
-            position == 0
-        }
+        _ if tally_aggregates::Name::parse(function).is_some_and(|name| name.passes_on_digits()) => position == 0,
         _ => tally_functions::passed_on(function).includes(position, count),
     };
     is_passed_on.then_some(target)

@@ -101,9 +101,8 @@ pub(crate) enum Counting {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Digits {
     Lost,
-    /// Only without combinators.
+    /// Under no combinator but `If`.
     PassedOn,
-    PassedOnUnderIfToo,
 }
 
 /// Over which other argument types a state means the same, provided that its fields have the same types.

@@ -36,11 +36,6 @@ impl Name {
         None
     }
 
-    /// Reads a name only if it is in its canonical spelling.
-    pub fn parse_canonical(text: &str) -> Option<Name> {
-        Name::parse(text).filter(|name| name.to_string() == text)
-    }
-
     /// The name of a function that is only a part of another.
     pub(crate) fn anonymous() -> Name {
         static ANONYMOUS: Declaration = declare("", |_| None);
@@ -114,8 +109,7 @@ impl Name {
     pub fn passes_on_digits(&self) -> bool {
         match self.declaration.digits {
             Digits::Lost => false,
-            Digits::PassedOn => self.is_bare(),
-            Digits::PassedOnUnderIfToo => self.is_bare() || self.combinators == [&IF],
+            Digits::PassedOn => self.is_bare() || self.combinators == [&IF],
         }
     }
 

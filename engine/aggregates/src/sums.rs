@@ -20,7 +20,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("sum", sum)
         .takes("(x)")
         .folds(Folding::Directly)
-        .digits(Digits::PassedOnUnderIfToo)
+        .digits(Digits::PassedOn)
         .wrapping_variant("sumWithOverflow")
         .about("The sum, in the widest type of its kind.")
         .example("sum(number) FROM numbers(5)", "10"),

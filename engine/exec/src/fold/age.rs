@@ -36,7 +36,7 @@ pub fn columns(table: &TableSchema) -> &'static [ColumnId] {
 
 /// Whether a column keeps the value of the last row.
 pub(super) fn takes_last(fold: &ColumnFold, data_type: &DataType) -> bool {
-    let keeps_last_row = |name: &str| Name::parse_canonical(name).is_some_and(|name| name.keeps_last_row());
+    let keeps_last_row = |name: &str| Name::parse(name).is_some_and(|name| name.keeps_last_row());
     match (fold, data_type) {
         (ColumnFold::Function(signature), _) => keeps_last_row(&signature.name),
         (ColumnFold::MergeStates, DataType::AggregateFunction(signature)) => keeps_last_row(&signature.name),
