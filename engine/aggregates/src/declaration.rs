@@ -109,7 +109,7 @@ pub(crate) enum Digits {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum StateFits {
     /// A set of hashes, for one, is tied to the type that was hashed.
-    OwnArguments,
+    OnlyItsOwn,
     /// It holds the raw numbers, which a decimal's scale would change.
     UnscaledArguments,
     AnyArguments,
@@ -132,7 +132,7 @@ pub(crate) const fn declare(name: &'static str, builder: Builder) -> Declaration
         folding: Folding::Never,
         counting: Counting::No,
         digits: Digits::Lost,
-        state_fits: StateFits::OwnArguments,
+        state_fits: StateFits::OnlyItsOwn,
         shares_states_with: None,
         wrapping_variant: None,
         is_narrowed_in_merges: false,

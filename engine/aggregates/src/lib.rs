@@ -139,7 +139,7 @@ impl AggregateFunction {
         let name = unconditional.strip(&suffixes::ARRAY).unwrap_or(unconditional);
 
         let is_portable = match name.declaration.state_fits {
-            StateFits::OwnArguments => false,
+            StateFits::OnlyItsOwn => false,
             StateFits::UnscaledArguments => self.signature.arguments.iter().all(|argument| argument.scale() == 0),
             // Other combinators, such as `ForEach`, have states of their own.
             StateFits::AnyArguments => name.is_bare(),
