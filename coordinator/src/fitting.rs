@@ -4,13 +4,22 @@ use tally_functions::{always_fits, holds_exact_numbers};
 use tally_plan::Expr;
 use tally_types::{DataType, TimeZone};
 
-/// The value in a column's type. It fails on the rows where that cannot hold it.
+/// A computed value in a column's type. It fails on the rows where that cannot hold it.
 pub(crate) fn checked_cast(value: Expr, data_type: &DataType, zone: &TimeZone) -> Expr {
+    cast_with("checkedCast", value, data_type, zone)
+}
+
+/// The same for a stored value, which must keep its fraction even if it is a float.
+pub(crate) fn lossless_cast(value: Expr, data_type: &DataType, zone: &TimeZone) -> Expr {
+    cast_with("losslessCast", value, data_type, zone)
+}
+
+fn cast_with(function: &str, value: Expr, data_type: &DataType, zone: &TimeZone) -> Expr {
     if always_fits(&value.data_type, data_type) {
         return value.cast_in(data_type, zone);
     }
     let type_name = Expr::literal(data_type.to_string(), DataType::String);
-    Expr::call("checkedCast", vec![value, type_name], data_type.clone()).in_zone(zone)
+    Expr::call(function, vec![value, type_name], data_type.clone()).in_zone(zone)
 }
 
 /// The value that a checked cast is given, or else the expression itself.
@@ -21,10 +30,10 @@ pub(crate) fn before_check(value: Expr) -> Expr {
     }
 }
 
-/// A number without the digits that a column has no place for. Its whole part may still be too large.
+/// A decimal without the digits that a column has no place for. Its whole part may still be too large.
 pub(crate) fn without_surplus_fraction(value: Expr, data_type: &DataType) -> Expr {
     let (from, to) = (value.data_type.base(), data_type.base());
-    if !from.is_float() && !from.is_decimal() {
+    if !from.is_decimal() {
         return value;
     }
 

@@ -22,7 +22,7 @@ pub(crate) fn check_values_fit(
         let Some(was) = earlier.column(column.id).filter(|was| was.data_type != column.data_type) else { continue };
         let value = Expr::column(columns.len(), was.data_type.clone());
         let type_name = Expr::literal(column.data_type.to_string(), DataType::String);
-        checks.push(Expr::call("checkedCast", vec![value, type_name], column.data_type.clone()));
+        checks.push(Expr::call("losslessCast", vec![value, type_name], column.data_type.clone()));
         columns.push(column.id);
     }
     if columns.is_empty() {

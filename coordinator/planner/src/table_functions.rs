@@ -1,6 +1,6 @@
 //! The table functions that need no catalog.
 
-use tally_functions::{checked_cast, common_supertype};
+use tally_functions::{common_supertype, lossless_cast};
 use tally_plan::{Expr, Plan};
 use tally_sql::ast;
 use tally_types::{Block, Column, DataType, Field, Result, TupleField, Value, bail, error};
@@ -73,7 +73,7 @@ fn values(mut args: Vec<(Value, DataType)>, context: &Context) -> Result<Planned
         declared.map_or_else(|| common_supertype(&rows.iter().map(|row| row.1.clone()).collect::<Vec<_>>()), Ok)?;
     let DataType::Tuple(fields) = &target else { return Err(error!(BAD_ARGUMENTS, "values needs at least one row")) };
     let convert = |(value, data_type): &(Value, DataType)| {
-        checked_cast(&Column::from_values(data_type, [value]), data_type, &target, &context.settings.session_timezone)
+        lossless_cast(&Column::from_values(data_type, [value]), data_type, &target, &context.settings.session_timezone)
     };
     let block = Block::new(
         Column::concat(&rows.iter().map(convert).collect::<Result<Vec<_>>>()?)?.fields()?.to_vec(),

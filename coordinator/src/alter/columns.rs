@@ -9,7 +9,7 @@ use tally_types::{DataType, Error, Result, TimeZone, bail, error};
 
 use super::keys;
 use crate::environment::Environment;
-use crate::fitting::checked_cast;
+use crate::fitting::{checked_cast, lossless_cast};
 use crate::query::QueryRunner;
 use crate::syntax::{names_in, tuple_of, visit_names};
 use crate::table::{
@@ -308,7 +308,7 @@ pub(super) fn conversions(before: &Table, after: &Table, zone: &TimeZone) -> (Ve
             checks.push(checked_cast(value.clone(), &DataType::UInt32.nullable(), zone));
         }
         if was.data_type.nullable().deeply_plain() != column.data_type.deeply_plain() {
-            checks.push(checked_cast(value, &column.data_type, zone));
+            checks.push(lossless_cast(value, &column.data_type, zone));
         }
         commands.push(MutationCommand::Convert { column: column.id, data_type: column.data_type.clone() });
         texts.push(format!("MODIFY COLUMN {} {}", column.name, column.data_type));

@@ -4,7 +4,7 @@ use tally_exec::Evaluator;
 use tally_plan::{ColumnDef, ColumnId, Expr, MutationCommand, TableSchema};
 use tally_types::{Block, Column, Result, Settings, error};
 
-use crate::fitting::checked_cast;
+use crate::fitting::lossless_cast;
 use crate::insert::overlay;
 
 /// Does to one block what an ALTER does to a stored table's parts.
@@ -28,7 +28,7 @@ pub(super) fn alter_block(
             MutationCommand::Convert { column, data_type } => {
                 let at = rows.position(*column)?;
                 let stored = Expr::column(*column, rows.layout[at].data_type.clone());
-                let cast = checked_cast(stored, data_type, &settings.session_timezone);
+                let cast = lossless_cast(stored, data_type, &settings.session_timezone);
                 rows.block.columns[at] = rows.evaluate(&cast, None)?;
                 rows.layout[at].data_type = data_type.clone();
             }

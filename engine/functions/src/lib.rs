@@ -28,7 +28,7 @@ mod tuples;
 mod utilities;
 
 pub use call::Arg;
-pub use cast::{always_fits, cast, cast_exactly, checked_cast, holds_exact_numbers};
+pub use cast::{always_fits, cast, cast_exactly, checked_cast, holds_exact_numbers, lossless_cast};
 pub use declaration::{Declaration, Example, PassedOn, Volatility};
 pub use function::{Function, resolve};
 pub use monotonic::{Rise, monotonic_functions, rise};

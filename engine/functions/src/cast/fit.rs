@@ -1,5 +1,6 @@
 //! The conversion of a value on its way into a table. It gives what CAST gives, or fails where CAST would wrap a
-//! number or drop some of its digits.
+//! number or drop some of its digits. A float is an approximation, and a third fits no scale, so a computed one may
+//! lose its surplus fraction.
 
 use tally_types::text::{Style, digit_counts, print_value};
 use tally_types::{Column, DataType, Error, Native, Result, TimeZone, error, match_number};
@@ -10,6 +11,11 @@ use super::{Caster, Rule, cast_by, relayout};
 
 /// Converts to the type of a table's column, and fails if that cannot hold a number, at any depth.
 pub fn checked_cast(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> Result<Column> {
+    cast_by(Rule::Store, column, from, to, zone)
+}
+
+/// The same, but a float must keep its fraction too: for values that are stored already.
+pub fn lossless_cast(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> Result<Column> {
     cast_by(Rule::Fit, column, from, to, zone)
 }
 
@@ -60,7 +66,7 @@ impl Caster<'_> {
         if from.is_decimal() && to.is_float() {
             return relayout(&nearest_floats(column, from.scale())?, to);
         }
-        if from.is_float() && to.is_decimal() {
+        if from.is_float() && (to.is_decimal() || self.rule == Rule::Store && holds_exact_numbers(to)) {
             return self.fit_floats(column, from, to);
         }
         for row in misfits(column, from, to)? {
@@ -69,14 +75,22 @@ impl Caster<'_> {
         self.numbers(column, from, to)
     }
 
-    /// Converts floats to the decimals that they stand for.
+    /// Converts floats to the decimals or integers that they stand for.
     fn fit_floats(&mut self, column: &Column, from: &DataType, to: &DataType) -> Result<Column> {
-        let range = to.integer_range().ok_or_else(|| Error::internal("a decimal has no range"))?;
+        let range = to.integer_range().ok_or_else(|| Error::internal("an exact number has no range"))?;
+        let floats = column.to_numbers::<f64>()?;
         let units = floats_as_units(column, from, to.scale(), DIFFERENCE_NOISE)?;
-        for row in rows_where(&units, |units| units.is_cut || !range.contains(&units.count)) {
-            self.fail(row, || misfit(column, row, from, to))?;
+
+        let mut counts: Vec<i128> = Vec::with_capacity(units.len());
+        for (row, (&float, units)) in floats.iter().zip(units).enumerate() {
+            // A large whole float prints with zeros in place of its last digits, which an integer can keep.
+            let count = if to.is_integer() && float.fract() == 0.0 { float as i128 } else { units.count };
+            let is_cut = units.is_cut && self.rule == Rule::Fit;
+            if is_cut || !float.is_finite() || !range.contains(&count) {
+                self.fail(row, || misfit(column, row, from, to))?;
+            }
+            counts.push(count);
         }
-        let counts: Vec<i128> = units.iter().map(|units| units.count).collect();
         relayout(&counts.into(), to)
     }
 

@@ -5,7 +5,7 @@ mod fit;
 mod numbers;
 mod times;
 
-pub use fit::{always_fits, checked_cast, holds_exact_numbers};
+pub use fit::{always_fits, checked_cast, holds_exact_numbers, lossless_cast};
 pub(crate) use numbers::{is_numeric, relayout};
 
 use tally_types::text::{Printer, Reader, Style};
@@ -26,6 +26,14 @@ enum Rule {
     Nearest,
     /// It is refused.
     Fit,
+    /// It is refused, unless it is a float that only has too long a fraction.
+    Store,
+}
+
+impl Rule {
+    fn refuses(self) -> bool {
+        matches!(self, Rule::Fit | Rule::Store)
+    }
 }
 
 /// CAST: integers wrap, and text that does not parse is an error. A constant stays one.
@@ -194,7 +202,7 @@ impl Caster<'_> {
             _ if is_numeric(from) && is_numeric(to) => match self.rule {
                 Rule::Nearest if from.is_decimal() && to.is_float() => self.fit_numbers(column, from, to)?,
                 Rule::Wrap | Rule::Nearest => self.numbers(column, from, to)?,
-                Rule::Fit => self.fit_numbers(column, from, to)?,
+                Rule::Fit | Rule::Store => self.fit_numbers(column, from, to)?,
             },
             _ => bail!(CANNOT_CONVERT_TYPE, "Cannot convert {from} to {to}"),
         })
@@ -225,7 +233,7 @@ impl Caster<'_> {
         let forgives_text =
             to.is_nullable() && from.base().is_string() && self.failed.is_none() && to.base().enum_values().is_none();
         let is_lost_number = |row: usize| {
-            rule == Rule::Fit
+            rule.refuses()
                 && to.base().is_number()
                 && values.value(row).as_str().is_some_and(|text| text.parse().is_ok_and(f64::is_finite))
         };
@@ -264,7 +272,7 @@ impl Caster<'_> {
 
         let reader = match self.rule {
             Rule::Wrap | Rule::Nearest => Reader::new(&at_full_width(to), self.zone),
-            Rule::Fit => Reader::new(to, self.zone),
+            Rule::Fit | Rule::Store => Reader::new(to, self.zone),
         };
 
         let mut out = ColumnBuilder::new(to);
@@ -273,7 +281,7 @@ impl Caster<'_> {
                 self.fail(row, || reader.refusal(text))?;
                 out.truncate(row);
                 reader.push_default(&mut out);
-            } else if self.rule == Rule::Fit {
+            } else if self.rule.refuses() {
                 self.fit_text(row, text, to)?;
             }
         }

@@ -1,9 +1,9 @@
 //! CAST and the `toType` functions.
 
-use tally_types::{Column, DataType};
+use tally_types::{Column, DataType, Result, TimeZone};
 
 use crate::call::{Bound, Call, bound, constant};
-use crate::cast::{cast, cast_exactly, checked_cast};
+use crate::cast::{cast, cast_exactly, checked_cast, lossless_cast};
 use crate::declaration::{Constants, Declaration, Nulls, declare};
 use crate::monotonic::Monotonic;
 use crate::revision::Revised;
@@ -16,11 +16,16 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .revised(Revised::ConvertsToDate)
         .about("`CAST(x AS type)` and `x::type`. Integers wrap.")
         .example("CAST(300, 'UInt8')", "44"),
-    declare("checkedCast", checked)
+    declare("checkedCast", |call| refusing(call, checked_cast))
         .takes("(x, type)", 2..=2)
         .nulls(Nulls::Seen)
-        .about("CAST that fails rather than wrap or cut a number, as a table's column does.")
+        .about("CAST that fails rather than wrap a number or cut a decimal, as a table's column does.")
         .example("checkedCast(200, 'UInt8')", "200"),
+    declare("losslessCast", |call| refusing(call, lossless_cast))
+        .takes("(x, type)", 2..=2)
+        .nulls(Nulls::Seen)
+        .about("`checkedCast` that also fails rather than cut a float's fraction, as MODIFY COLUMN does.")
+        .example("losslessCast(5 / 2, 'Decimal(9, 1)')", "2.5"),
     declare("accurateCastOrNull", accurate_or_null)
         .takes("(x, type)", 2..=2)
         .nulls(Nulls::Seen)
@@ -171,11 +176,11 @@ fn cast_to_named_type(call: &Call) -> Bound {
     call.with_casts(vec![target.clone()], bound(target, |args, _| Ok(args[0].clone())))
 }
 
-fn checked(call: &Call) -> Bound {
+fn refusing(call: &Call, convert: fn(&Column, &DataType, &DataType, &TimeZone) -> Result<Column>) -> Bound {
     let from = call.type_of(0).clone();
     let to = DataType::parse(call.text(1)?)?;
     let zone = call.settings.session_timezone.clone();
-    bound(to.clone(), move |args, _| checked_cast(&args[0], &from, &to, &zone))
+    bound(to.clone(), move |args, _| convert(&args[0], &from, &to, &zone))
 }
 
 fn accurate_or_null(call: &Call) -> Bound {
