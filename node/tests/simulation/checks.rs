@@ -83,6 +83,19 @@ impl World {
         })
     }
 
+    /// Each orphan's host, and how far its id's time is ahead of the log's.
+    pub fn describe_orphans(&self) -> String {
+        let mut text = String::new();
+        for (host, node) in self.running() {
+            let live = node.state().live_parts();
+            for id in host.parts.keys().filter(|id| !live.contains(id)) {
+                let ahead_ms = i128::from(id.time_ms()) - i128::from(node.state().clock_ms);
+                text += &format!(" host {} has one {ahead_ms} ms ahead of the log;", host.number);
+            }
+        }
+        text
+    }
+
     pub fn describe(&self) -> String {
         let mut text = format!("tick {}, listed {:?}", self.env.tick, self.env.catalog.listed);
         for number in 0..HOSTS {

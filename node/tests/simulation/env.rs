@@ -10,7 +10,7 @@ use crate::network::{Message, Network};
 use crate::promises::Promises;
 
 pub const TICK_MS: u64 = 200;
-const START_MS: u64 = 1_700_000_000_000;
+pub const START_MS: u64 = 1_700_000_000_000;
 
 /// A safeguard that the fake disk, network or wiring defeats, to show that the checks notice.
 #[derive(Clone, Copy, Debug, PartialEq)]

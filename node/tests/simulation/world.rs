@@ -123,15 +123,17 @@ impl World {
         Ok(())
     }
 
-    /// Whatever the clocks have done, an hour later every orphan is gone.
+    /// Whatever the wall clocks have done, every orphan goes an hour after its time. The log may be behind that time
+    /// by hours that really passed, if the only replica that counted them lost its lead before it could write.
     fn tidy_up(&mut self) -> Checked {
-        for _ in 0..2 {
+        let uncounted_rounds = (self.env.now_ms - crate::env::START_MS).div_ceil(2 * STAGING_MS);
+        for _ in 0..1 + uncounted_rounds.max(1) {
             self.env.now_ms += 2 * STAGING_MS;
             if self.wait(FAILOVER_TICKS, |world| !world.has_orphans())? {
                 return Ok(());
             }
         }
-        Err("an orphan is never deleted".into())
+        Err(format!("an orphan is never deleted:{}", self.describe_orphans()))
     }
 
     /// Lets time pass while clients try again. False if the condition has not come to hold.
