@@ -211,6 +211,9 @@ class Tallyhouse(MergeTreeEngine):
     def text(self, sql: str) -> str:
         return self.connection.post(sql)
 
+    def version(self) -> str:
+        return self.text("SELECT tallyhouseVersion()").strip()
+
     def insert_file(self, table: Table, path: Path) -> str:
         with path.open("rb") as data:
             return self.connection.post(f"INSERT INTO {table.name} FORMAT Parquet", data, path.stat().st_size)

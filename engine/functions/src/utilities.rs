@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tally_types::{DataType, bail};
+use tally_types::{CLICKHOUSE_VERSION, DataType, TALLYHOUSE_VERSION, bail};
 
 use crate::call::{Bound, Call, bound, constant, flat};
 use crate::cast::relayout;
@@ -58,10 +58,14 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .takes("()", 0..=0)
         .about("The revision of ClickHouse's protocol by which drivers are to read Native blocks.")
         .example("revision()", "54460"),
-    declare("version", |_| constant(DataType::String, env!("CARGO_PKG_VERSION")))
+    declare("version", |_| constant(DataType::String, CLICKHOUSE_VERSION.to_string()))
         .takes("()", 0..=0)
-        .about("Tallyhouse's version.")
-        .example("notEmpty(version())", "1"),
+        .about("The release of ClickHouse that Tallyhouse follows. Drivers choose their features by it.")
+        .example("version()", "26.11.1.1"),
+    declare("tallyhouseVersion", |_| constant(DataType::String, TALLYHOUSE_VERSION))
+        .takes("()", 0..=0)
+        .about("Tallyhouse's own version.")
+        .example("notEmpty(tallyhouseVersion())", "1"),
 ];
 
 fn materialize(call: &Call) -> Bound {

@@ -17,6 +17,7 @@ pub mod text;
 pub mod time;
 mod time_zone;
 mod value;
+mod version;
 pub mod wire;
 
 pub use block::{Block, Field, Schema};
@@ -30,3 +31,4 @@ pub use memory::{MemoryBudget, Reservation};
 pub use settings::*;
 pub use time_zone::TimeZone;
 pub use value::Value;
+pub use version::{CLICKHOUSE_VERSION, ClickHouseVersion, TALLYHOUSE_VERSION};
