@@ -1,7 +1,7 @@
 //! Changes to settings, as clients write them and as the catalog stores them.
 
 use tally_cluster::Change;
-use tally_types::{Result, Settings, bail};
+use tally_types::{InertSetting, Result, Settings, bail};
 
 /// Starts the name of a catalog property that holds a global setting.
 pub(crate) const GLOBAL_PREFIX: &str = "setting.";
@@ -17,10 +17,13 @@ pub(crate) fn set_all(settings: &mut Settings, changes: &[(String, String)]) -> 
 
 /// Changes one setting. The value `DEFAULT` resets it.
 pub(crate) fn set(settings: &mut Settings, name: &str, value: &str) -> Result<()> {
-    if value == "DEFAULT"
-        && let Some(info) = settings.describe().into_iter().find(|info| info.name == name)
-    {
-        return settings.set(name, &info.default);
+    if value == "DEFAULT" {
+        if let Some(info) = settings.describe().into_iter().find(|info| info.name == name) {
+            return settings.set(name, &info.default);
+        }
+        if InertSetting::find(InertSetting::of_queries(), name).is_some() {
+            return Ok(());
+        }
     }
     settings.set(name, value)
 }

@@ -1,6 +1,6 @@
 //! Tests that the reference pages say what the code declares. `UPDATE_DOCS=1` rewrites them.
 
-use tally_types::{IGNORED_SETTINGS, Settings};
+use tally_types::{InertSetting, Settings};
 
 use crate::table::parse_fields;
 
@@ -22,19 +22,18 @@ fn the_page_of_settings_is_current() {
         format!("| `{}` | {} | {default} | {} |\n", info.name, info.kind, info.description.replace('|', "\\|"))
     };
     let rows: String = Settings::default().describe().into_iter().map(row).collect();
-    let ignored: Vec<_> = IGNORED_SETTINGS.iter().map(|name| format!("`{name}`")).collect();
-    let about =
-        "These only tune ClickHouse's internals, permit what is always allowed here, or ask for what always holds.";
     let head = "| setting | takes | default | meaning |\n|---|---|---|---|";
+
+    let fixed = |list: &[InertSetting]| {
+        let fixed = list.iter().filter(|setting| !setting.fixed_values.is_empty());
+        fixed.map(|setting| format!("`{}`", setting.name)).collect::<Vec<_>>().join(", ")
+    };
+    let of_queries = fixed(InertSetting::of_queries());
+    let of_tables = fixed(InertSetting::of_tables());
     check_reference(
         "settings.md",
-        format!("\n{head}\n{rows}\n## Accepted and ignored\n\n{about}\n\n{}.\n", ignored.join(", ")),
+        format!("\n{head}\n{rows}\n## Fixed settings\n\nOf queries: {of_queries}.\n\nOf tables: {of_tables}.\n"),
     );
-}
-
-#[test]
-fn no_real_setting_is_listed_as_ignored() {
-    assert_eq!(IGNORED_SETTINGS.iter().find(|name| Settings::NAMES.contains(name)), None);
 }
 
 #[test]

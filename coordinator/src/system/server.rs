@@ -143,8 +143,11 @@ fn settings(env: &Environment) -> SystemRows {
         let changed = info.value != info.default;
         row![info.name, info.value, changed, info.description, info.kind, info.default, is_locked]
     });
-    let ignored = tally_types::IGNORED_SETTINGS.iter();
-    Ok(own.chain(ignored.map(|&name| row![name, "", false, "Accepted and ignored.", "", "", false, true])).collect())
+    let inert = tally_types::InertSetting::of_queries().iter().map(|setting| {
+        let default = setting.default.as_str();
+        row![setting.name, default, false, "Accepted, and has no effect.", setting.kind, default, is_locked, true]
+    });
+    Ok(own.chain(inert).collect())
 }
 
 fn functions(_: &Environment) -> SystemRows {

@@ -1,7 +1,7 @@
 //! Table engines: their names, and the normal form of their arguments and settings.
 
 use tally_sql::ast::{Create, Engine, Expr, Literal, TableKind};
-use tally_types::{Error, Result, Settings, bail, error, suggestion};
+use tally_types::{Code, Error, InertSetting, Result, Settings, bail, error, suggestion};
 
 use super::Binder;
 
@@ -52,8 +52,8 @@ pub(crate) const ENGINES: &[(&str, Kind)] = &[
     ("Distributed", Kind::Distributed),
 ];
 
-/// The starts of the names of ClickHouse's table settings that only tune its storage, or permit what is allowed here.
-const IGNORED_SETTINGS: &str = "add_minmax_index_ allow_ always_ auto_statistics_ cleanup_ compress_ \
+/// The starts of names that stored definitions may hold with any value, and that are therefore never refused.
+const TOLERATED_SETTINGS: &str = "add_minmax_index_ allow_ always_ auto_statistics_ cleanup_ compress_ \
     deduplicate_merge_projection_mode enable_ fsync_ index_granularity_bytes join_use_nulls marks_ max_bytes_to_merge_ \
     max_compress_ max_delay_ max_parts_ max_suspicious_ merge_ min_age_ min_bytes_ min_compress_ min_index_ \
     min_merge_ min_rows_for_ non_replicated_deduplication_ number_of_free_ old_parts_lifetime parts_to_ persistent \
@@ -172,13 +172,30 @@ fn check_settings(engine: &Engine) -> Result<()> {
             "index_granularity" => bail!(BAD_ARGUMENTS, "index_granularity must be a positive number of rows"),
             "summing_overflow" if value == "wrap" || value == "keep_apart" => {}
             "summing_overflow" => bail!(BAD_ARGUMENTS, "summing_overflow is 'keep_apart' or 'wrap'"),
-            _ if IGNORED_SETTINGS.split_whitespace().any(|start| name.starts_with(start)) => {}
-            // ClickHouse lets the settings of the statement follow those of the table.
-            _ if Settings::default().set(name, value).is_ok() => {}
-            _ => bail!(UNKNOWN_SETTING, "The table setting {name} is not supported"),
+            _ => check_inert_setting(name, value)?,
         }
     }
     Ok(())
+}
+
+fn check_inert_setting(name: &str, value: &str) -> Result<()> {
+    let outcome = match InertSetting::find(InertSetting::of_tables(), name) {
+        Some(setting) => setting.check(value),
+        // ClickHouse lets the settings of the statement follow those of the table.
+        None => Settings::default().set(name, value),
+    };
+
+    match outcome {
+        Err(_) if TOLERATED_SETTINGS.split_whitespace().any(|start| name.starts_with(start)) => {
+            tracing::warn!("The table setting {name} = {value} has no effect");
+            Ok(())
+        }
+        Err(problem) if problem.code == Code::UNKNOWN_SETTING => {
+            let hint = suggestion(name, InertSetting::of_tables().iter().map(|setting| setting.name));
+            bail!(UNKNOWN_SETTING, "Unknown table setting '{name}'{hint}")
+        }
+        outcome => outcome,
+    }
 }
 
 /// Gives a MergeTree engine an ORDER BY clause, from its primary key or from the old syntax.

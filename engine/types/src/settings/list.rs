@@ -1,7 +1,7 @@
 //! Every query setting, with its default and its line in the manual.
 
-use super::SettingInfo;
 use super::kinds::*;
+use super::{InertSetting, SettingInfo};
 use crate::{Result, TimeZone, error, suggestion};
 
 macro_rules! settings {
@@ -24,11 +24,7 @@ macro_rules! settings {
             pub fn set(&mut self, name: &str, text: &str) -> Result<()> {
                 match name {
                     $(stringify!($name) => self.$name = read(name, text)?,)*
-                    _ if super::IGNORED_SETTINGS.contains(&name) => {}
-                    _ => {
-                        let hint = suggestion(name, Self::NAMES.iter().copied());
-                        return Err(error!(UNKNOWN_SETTING, "Unknown setting '{name}'{hint}"));
-                    }
+                    _ => check_inert(name, text)?,
                 }
                 Ok(())
             }
@@ -39,6 +35,16 @@ macro_rules! settings {
             }
         }
     };
+}
+
+fn check_inert(name: &str, text: &str) -> Result<()> {
+    let inert = InertSetting::of_queries();
+    if let Some(setting) = InertSetting::find(inert, name) {
+        return setting.check(text);
+    }
+
+    let names = Settings::NAMES.iter().copied().chain(inert.iter().map(|setting| setting.name));
+    Err(error!(UNKNOWN_SETTING, "Unknown setting '{name}'{}", suggestion(name, names)))
 }
 
 fn read<T: SettingValue>(name: &str, text: &str) -> Result<T> {

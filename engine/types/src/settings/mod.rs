@@ -1,10 +1,10 @@
 //! Query settings. Each is declared once, in `list.rs`; parsing, `system.settings` and the docs come from there.
 
-mod ignored;
+mod inert;
 mod kinds;
 mod list;
 
-pub use ignored::IGNORED_SETTINGS;
+pub use inert::InertSetting;
 pub use kinds::*;
 pub use list::Settings;
 use serde::{Deserialize, Serialize};
