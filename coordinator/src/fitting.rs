@@ -1,12 +1,17 @@
 //! Expressions that bring a computed value to a column's type, and fail rather than wrap.
 
-use tally_functions::{always_fits, holds_exact_numbers};
+use tally_functions::{
+    PassedOn, ShortCircuit, always_fits, holds_exact_numbers, is_wrapping_arithmetic, short_circuit,
+};
 use tally_plan::Expr;
 use tally_types::{DataType, TimeZone};
 
+/// The cast that fails where a value does not fit. Table definitions store this name.
+const CHECKED_CAST: &str = "checkedCast";
+
 /// A computed value in a column's type. It fails on the rows where that cannot hold it.
 pub(crate) fn checked_cast(value: Expr, data_type: &DataType, zone: &TimeZone) -> Expr {
-    cast_with("checkedCast", value, data_type, zone)
+    cast_with(CHECKED_CAST, value, data_type, zone)
 }
 
 /// The same for a stored value, which must keep its fraction even if it is a float.
@@ -25,7 +30,7 @@ fn cast_with(function: &str, value: Expr, data_type: &DataType, zone: &TimeZone)
 /// The value that a checked cast is given, or else the expression itself.
 pub(crate) fn before_check(value: Expr) -> Expr {
     match value.as_call() {
-        Some(("checkedCast", [given, _])) => given.clone(),
+        Some((CHECKED_CAST, [given, _])) => given.clone(),
         _ => value,
     }
 }
@@ -52,6 +57,7 @@ pub(crate) fn without_wrapping(value: Expr, zone: &TimeZone) -> Expr {
         Some(("CAST", [given, _])) if always_fits(&given.data_type, &value.data_type) => given.clone(),
         _ => before_check(value.clone()),
     };
+
     if !holds_exact_numbers(value.data_type.base()) || !given.data_type.base().is_integer() || !may_wrap(&given) {
         return value;
     }
@@ -61,18 +67,22 @@ pub(crate) fn without_wrapping(value: Expr, zone: &TimeZone) -> Expr {
 /// The positions of the integers that a call adds, subtracts, multiplies or chooses between.
 fn terms(value: &Expr) -> Vec<usize> {
     let Some((name, args)) = value.as_call() else { return Vec::new() };
-    let positions: Vec<usize> = match name {
-        "plus" | "minus" | "multiply" | "negate" => (0..args.len()).collect(),
-        "if" | "multiIf" => (1..args.len()).step_by(2).chain([args.len() - 1]).collect(),
-        _ => Vec::new(),
+    let terms = if is_wrapping_arithmetic(name) {
+        PassedOn::All
+    } else if short_circuit(name) == Some(ShortCircuit::Branches) {
+        PassedOn::IfBranches
+    } else {
+        PassedOn::Nothing
     };
+
+    let positions: Vec<usize> = (0..args.len()).filter(|&position| terms.includes(position, args.len())).collect();
     if positions.iter().all(|&position| args[position].data_type.base().is_integer()) { positions } else { Vec::new() }
 }
 
 /// Arithmetic widens its result, except that there is nothing wider than 64 bits.
 fn may_wrap(value: &Expr) -> bool {
     let Some((name, args)) = value.as_call() else { return false };
-    let is_arithmetic = !matches!(name, "if" | "multiIf");
+    let is_arithmetic = is_wrapping_arithmetic(name);
     let is_widest = |term: &Expr| matches!(term.data_type.base(), DataType::UInt64 | DataType::Int64);
     terms(value).into_iter().any(|position| is_arithmetic && is_widest(&args[position]) || may_wrap(&args[position]))
 }

@@ -32,6 +32,8 @@ pub struct Declaration {
     pub(crate) monotonic: Option<Monotonic>,
     pub(crate) lambda: Option<Lambda>,
     pub(crate) passed_on: PassedOn,
+    pub(crate) short_circuit: Option<ShortCircuit>,
+    pub(crate) is_wrapping_arithmetic: bool,
     pub(crate) revised: Option<Revised>,
     pub(crate) reads_zone: bool,
     pub(crate) keeps_low_cardinality: bool,
@@ -91,6 +93,17 @@ pub(crate) enum Lambda {
     ResultsAndArray,
 }
 
+/// Which rows need each argument after the first. An error in an argument counts only at those rows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ShortCircuit {
+    /// The arguments are `(condition, then, ..., otherwise)`, and a row goes no further than the branch that it takes.
+    Branches,
+    /// A row goes no further than its first false argument. NULL is not false.
+    AtFalse,
+    /// A row goes no further than its first true argument.
+    AtTrue,
+}
+
 /// The arguments whose digits reach the result. A literal there is read exactly if the result must be exact.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PassedOn {
@@ -135,6 +148,8 @@ pub(crate) const fn declare(name: &'static str, resolver: Resolver) -> Declarati
         monotonic: None,
         lambda: None,
         passed_on: PassedOn::Nothing,
+        short_circuit: None,
+        is_wrapping_arithmetic: false,
         revised: None,
         reads_zone: false,
         keeps_low_cardinality: false,
@@ -193,6 +208,18 @@ impl Declaration {
 
     pub(crate) const fn passes_on(mut self, arguments: PassedOn) -> Self {
         self.passed_on = arguments;
+        self
+    }
+
+    pub(crate) const fn short_circuits(mut self, short_circuit: ShortCircuit) -> Self {
+        self.short_circuit = Some(short_circuit);
+        self
+    }
+
+    /// Over integers it wraps at 64 bits, and over whole decimals it gives the true result. An assignment to a column
+    /// is computed in decimals on the strength of this.
+    pub(crate) const fn wrapping_arithmetic(mut self) -> Self {
+        self.is_wrapping_arithmetic = true;
         self
     }
 

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::LazyLock;
 
-use crate::declaration::{Declaration, Lambda, PassedOn, Volatility};
+use crate::declaration::{Declaration, Lambda, PassedOn, ShortCircuit, Volatility};
 use crate::{arrays, conversion, dates, hashes, logic, numbers, states, text, tuples, utilities};
 
 /// The functions that share a page of the manual.
@@ -102,6 +102,16 @@ pub(crate) fn find(name: &str) -> Option<&'static Declaration> {
 /// The function whose canonical name is exactly this, as in a plan.
 pub(crate) fn find_canonical(name: &str) -> Option<&'static Declaration> {
     find(name).filter(|declaration| declaration.name == name)
+}
+
+/// Which rows need the later arguments of the function with this canonical name, if not all do.
+pub fn short_circuit(name: &str) -> Option<ShortCircuit> {
+    find_canonical(name)?.short_circuit
+}
+
+/// Whether the function with this canonical name is integer arithmetic that wraps at 64 bits, and not in decimals.
+pub fn is_wrapping_arithmetic(name: &str) -> bool {
+    find_canonical(name).is_some_and(|declaration| declaration.is_wrapping_arithmetic)
 }
 
 /// A function's canonical name, or the name itself if there is no such function.

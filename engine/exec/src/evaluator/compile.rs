@@ -3,13 +3,13 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use tally_functions::Arg;
 use tally_plan::{Expr, ExprKind, SetSource};
 use tally_types::key::encode_value;
 use tally_types::{Column, DataType, Error, Result, Settings, TimeZone};
 
 use super::set::Membership;
-use super::{Branching, Evaluator, Operation, Step};
+use super::{Evaluator, Operation, Step};
+use crate::stored_keys::described;
 
 /// What makes two steps the same. Literals compare by their bits, which tells 0 from -0.
 #[derive(PartialEq, Eq, Hash)]
@@ -19,6 +19,7 @@ enum Identity {
     Call(String, Vec<usize>, TimeZone),
 }
 
+/// The steps of the expressions that have been added so far.
 pub(super) struct Compiler<'a> {
     settings: &'a Settings,
     pub steps: Vec<Step>,
@@ -33,6 +34,7 @@ impl<'a> Compiler<'a> {
     /// The number of the step that gives the expression's value.
     pub fn add(&mut self, expr: &Expr) -> Result<usize> {
         let args = expr.operands().map(|operand| self.add(operand)).collect::<Result<Vec<_>>>()?;
+
         let identity = match &expr.kind {
             ExprKind::Column(index) => Some(Identity::Input(*index)),
             ExprKind::Literal(value) => {
@@ -46,12 +48,24 @@ impl<'a> Compiler<'a> {
         if let Some(step) = identity.as_ref().and_then(|identity| self.known.get(identity)) {
             return Ok(*step);
         }
+
         let operation = self.operation(expr)?;
-        let branching = expr.as_call().and_then(|(name, _)| Branching::of(name));
+        let short_circuit = expr.as_call().and_then(|(name, _)| tally_functions::short_circuit(name));
         let data_type = expr.data_type.clone();
-        self.steps.push(Step { operation, args, data_type, branching, has_failed: false, cache: Default::default() });
-        self.known.extend(identity.map(|identity| (identity, self.steps.len() - 1)));
-        Ok(self.steps.len() - 1)
+
+        let step = self.steps.len();
+        self.steps.push(Step {
+            operation,
+            args,
+            data_type,
+            short_circuit,
+            has_failed: false,
+            cache: Default::default(),
+        });
+        if let Some(identity) = identity {
+            self.known.insert(identity, step);
+        }
+        Ok(step)
     }
 
     fn operation(&self, expr: &Expr) -> Result<Operation> {
@@ -59,11 +73,8 @@ impl<'a> Compiler<'a> {
             ExprKind::Column(index) => Operation::Input(*index),
             ExprKind::Literal(value) => Operation::Literal(Column::constant(&expr.data_type, value, 1)),
             ExprKind::Call { name, args, zone } => {
-                let describe =
-                    |arg: &Expr| Arg { data_type: arg.data_type.clone(), constant: arg.as_literal().cloned() };
-                let args: Vec<Arg> = args.iter().map(describe).collect();
                 let settings = Settings { session_timezone: zone.clone(), ..self.settings.clone() };
-                Operation::Call(tally_functions::resolve(name, &args, &settings)?)
+                Operation::Call(tally_functions::resolve(name, &described(args), &settings)?)
             }
             ExprKind::MapArrays { arrays, body, .. } => Operation::MapArrays {
                 arrays: arrays.len(),

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use tally_types::{Column, DictColumn, Result};
 
-/// A dictionary is worked through once this many times its entries' number of rows would have been: before that,
-/// a selective scan may never repay it.
+/// A dictionary is worked through once it has at most this many entries for each row seen. Before that, a selective
+/// scan may never repay the work.
 const ENTRIES_PER_ROW_SEEN: usize = 8;
 
 /// One call's results over the dictionary that it met last.
@@ -31,6 +31,8 @@ impl DictionaryCache {
             _ => None,
         };
         let arguments = args.iter().map(shared).collect::<Option<Vec<_>>>()?;
+
+        // Start afresh when a dictionary or a constant has changed.
         if !arguments.iter().map(Arc::as_ptr).eq(self.arguments.iter().map(Arc::as_ptr)) {
             *self = DictionaryCache { arguments, rows_seen: 0, results: None };
         }
@@ -38,6 +40,7 @@ impl DictionaryCache {
         if self.rows_seen * ENTRIES_PER_ROW_SEEN < entries {
             return None;
         }
+
         let results = self.results.get_or_insert_with(|| {
             let over_entries = |arg: &Column| match arg {
                 Column::Dict(dict) => (*dict.values).clone(),

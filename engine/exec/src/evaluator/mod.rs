@@ -1,7 +1,7 @@
 //! Evaluates expressions a column at a time.
 //!
-//! The branches of `if`, `multiIf`, `and` and `or` are first computed for all rows, which is fastest. A branch that
-//! fails is from then on computed only for the rows that reach it, so `if(x = 0, 0, intDiv(1, x))` works.
+//! The arguments of a function that [short-circuits](ShortCircuit) are first computed for all rows, which is fastest.
+//! One that fails is from then on computed only for the rows that reach it, so `if(x = 0, 0, intDiv(1, x))` works.
 
 mod compile;
 mod dictionary;
@@ -10,7 +10,7 @@ mod set;
 use std::sync::Arc;
 
 use dictionary::DictionaryCache;
-use tally_functions::{Function, truth};
+use tally_functions::{Function, ShortCircuit, truth};
 use tally_plan::Expr;
 use tally_types::{ArrayColumn, Block, Buffer, Column, DataType, Error, Result, Settings, bail, selected_rows};
 
@@ -21,16 +21,20 @@ const LARGE_COLUMN_BYTES: usize = 4 << 20;
 /// A list of expressions, ready to run. It keeps caches, so give each stream a clone: clones share their IN sets.
 #[derive(Clone)]
 pub struct Evaluator {
+    /// A step comes after those of its arguments.
     steps: Vec<Step>,
+    /// The step of each expression.
     outputs: Vec<usize>,
 }
 
+/// One distinct subexpression.
 #[derive(Clone)]
 struct Step {
     operation: Operation,
+    /// The steps that give its arguments.
     args: Vec<usize>,
     data_type: DataType,
-    branching: Option<Branching>,
+    short_circuit: Option<ShortCircuit>,
     /// It has failed as a branch, over rows that might not have reached it.
     has_failed: bool,
     cache: DictionaryCache,
@@ -49,42 +53,27 @@ enum Operation {
     In(Arc<set::Membership>),
 }
 
-#[derive(Clone, Copy)]
-enum Branching {
-    If,
-    And,
-    Or,
-}
+/// Marks the rows that need the argument after `earlier`, in a call with `count` arguments.
+fn rows_reaching(short_circuit: ShortCircuit, earlier: &[Column], count: usize, rows: usize) -> Result<Vec<u8>> {
+    let mut reaching = vec![1; rows];
+    for (index, argument) in earlier.iter().enumerate() {
+        let is_branch = short_circuit == ShortCircuit::Branches && index % 2 == 1;
+        if is_branch {
+            continue;
+        }
 
-impl Branching {
-    fn of(function: &str) -> Option<Self> {
-        match function {
-            "if" | "multiIf" => Some(Branching::If),
-            "and" => Some(Branching::And),
-            "or" => Some(Branching::Or),
-            _ => None,
+        // A branch is reached where its own condition holds, and no earlier one does.
+        let is_own_condition = index + 1 == earlier.len() && earlier.len() < count;
+        let holds = truth(argument)?;
+        for (row, mark) in reaching.iter_mut().enumerate() {
+            *mark &= u8::from(match short_circuit {
+                ShortCircuit::Branches => (holds[row] != 0) == is_own_condition,
+                ShortCircuit::AtFalse => holds[row] != 0 || argument.is_null(row),
+                ShortCircuit::AtTrue => holds[row] == 0,
+            });
         }
     }
-
-    /// Marks the rows that need the argument after `earlier`, in a call with `count` arguments.
-    fn reaching(self, earlier: &[Column], count: usize, rows: usize) -> Result<Vec<u8>> {
-        let mut reaching = vec![1; rows];
-        for (index, argument) in earlier.iter().enumerate() {
-            if matches!(self, Branching::If) && index % 2 == 1 {
-                continue;
-            }
-            let is_own_condition = index + 1 == earlier.len() && earlier.len() < count;
-            let holds = truth(argument)?;
-            for (row, mark) in reaching.iter_mut().enumerate() {
-                *mark &= u8::from(match self {
-                    Branching::If => (holds[row] != 0) == is_own_condition,
-                    Branching::And => holds[row] != 0 || argument.is_null(row),
-                    Branching::Or => holds[row] == 0,
-                });
-            }
-        }
-        Ok(reaching)
-    }
+    Ok(reaching)
 }
 
 impl Evaluator {
@@ -111,36 +100,49 @@ impl Evaluator {
         truth(self.evaluate(block)?.first().ok_or_else(|| Error::internal("a filter without a predicate"))?)
     }
 
+    /// A step's value at every row. `done` holds those that are known for this block.
     fn value(&mut self, step: usize, block: &Block, done: &mut [Option<Column>]) -> Result<Column> {
         if let Some(column) = &done[step] {
             return Ok(column.clone());
         }
-        let count = self.steps[step].args.len();
-        let mut args = Vec::with_capacity(count);
-        for index in 0..count {
-            let arg = self.steps[step].args[index];
-            args.push(match self.steps[step].branching {
-                Some(branching) if index > 0 => {
-                    let eager = (!self.steps[arg].has_failed).then(|| self.value(arg, block, done));
-                    match eager {
-                        Some(Ok(column)) => column,
-                        _ => self.value_where(arg, block, &branching.reaching(&args, count, block.rows)?)?,
-                    }
-                }
-                _ => self.value(arg, block, done)?,
-            });
-        }
+
+        let args = self.arguments(step, block, done)?;
         let column = self.steps[step].run(&args, block)?;
         done[step] = Some(column.clone());
-        if column.byte_size() > LARGE_COLUMN_BYTES
-            && done.iter().flatten().map(Column::byte_size).sum::<usize>() > MOST_BATCH_BYTES
-        {
+
+        let is_large = column.byte_size() > LARGE_COLUMN_BYTES;
+        if is_large && done.iter().flatten().map(Column::byte_size).sum::<usize>() > MOST_BATCH_BYTES {
             bail!(
                 MEMORY_LIMIT_EXCEEDED,
                 "The expressions over one batch may take {MOST_BATCH_BYTES} bytes: lower max_block_size"
             );
         }
         Ok(column)
+    }
+
+    /// The values of a step's arguments.
+    fn arguments(&mut self, step: usize, block: &Block, done: &mut [Option<Column>]) -> Result<Vec<Column>> {
+        let count = self.steps[step].args.len();
+        let mut args = Vec::with_capacity(count);
+        for index in 0..count {
+            let arg = self.steps[step].args[index];
+            let short_circuit = self.steps[step].short_circuit;
+            let Some(short_circuit) = short_circuit.filter(|_| index > 0) else {
+                args.push(self.value(arg, block, done)?);
+                continue;
+            };
+
+            // An error counts only if it comes again, over the rows that reach this argument.
+            if !self.steps[arg].has_failed
+                && let Ok(column) = self.value(arg, block, done)
+            {
+                args.push(column);
+                continue;
+            }
+            let reaching = rows_reaching(short_circuit, &args, count, block.rows)?;
+            args.push(self.value_where(arg, block, &reaching)?);
+        }
+        Ok(args)
     }
 
     /// A step's value at the marked rows, and an arbitrary one elsewhere.
@@ -150,9 +152,12 @@ impl Evaluator {
         if rows.is_empty() {
             return Ok(Column::defaults(&self.steps[step].data_type, block.rows));
         }
+
         let values = self.value(step, &block.take(&rows), &mut vec![None; self.steps.len()])?;
         let mut positions = vec![0; block.rows];
-        rows.iter().zip(0..).for_each(|(&row, position)| positions[row as usize] = position);
+        for (&row, position) in rows.iter().zip(0..) {
+            positions[row as usize] = position;
+        }
         Ok(values.take(&positions))
     }
 }
@@ -165,20 +170,23 @@ impl Step {
             Operation::Literal(constant) => Ok(constant.repeat_first(rows)),
             _ if rows == 0 => Ok(Column::empty(&self.data_type)),
             Operation::Call(function) if !function.is_deterministic() => function.call(args, rows),
-            Operation::Call(function) => self
-                .cache
-                .call(args, |args, rows| function.call(args, rows))
-                .map_or_else(|| function.call(args, rows), Ok),
-            Operation::In(set) => {
-                self.cache.call(args, |args, rows| set.test(args, rows)).map_or_else(|| set.test(args, rows), Ok)
-            }
+            Operation::Call(function) => match self.cache.call(args, |args, rows| function.call(args, rows)) {
+                Some(column) => Ok(column),
+                None => function.call(args, rows),
+            },
+            Operation::In(set) => match self.cache.call(args, |args, rows| set.test(args, rows)) {
+                Some(column) => Ok(column),
+                None => set.test(args, rows),
+            },
             Operation::MapArrays { arrays, body } => {
+                // The lambda's body sees one row for each element, with the captures of that element's row.
                 let (arrays, captures) = args.split_at(*arrays);
                 let (shape, mut columns) = unfold(arrays)?;
                 if !captures.is_empty() {
                     let owners = shape.element_rows();
                     columns.extend(captures.iter().map(|capture| capture.for_repeating().take(&owners)));
                 }
+
                 let results = body.project(&Block::new(columns, shape.values.len()))?;
                 Ok(Column::array(shape.offsets, results.column(0)?.clone()))
             }

@@ -7,7 +7,7 @@ use tally_types::{Column, DataType, DictColumn, Result};
 
 use super::comparison::equal_or_both_null;
 use crate::call::{Arg, Bound, Call, bound, constant, flat};
-use crate::declaration::{Declaration, MANY, Nulls, PassedOn, declare};
+use crate::declaration::{Declaration, MANY, Nulls, PassedOn, ShortCircuit, declare};
 use crate::operands::{choose, numbers, truth};
 use crate::{cast, cast_exactly, common_supertype, resolve};
 
@@ -16,6 +16,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .takes("(condition, then, otherwise, ...)", 3..=MANY)
         .nulls(Nulls::Seen)
         .passes_on(PassedOn::IfBranches)
+        .short_circuits(ShortCircuit::Branches)
         .about("`then` if the condition holds, or else `otherwise`.")
         .example("if(2 > 1, 'yes', 'no')", "yes"),
     declare("multiIf", multi_if)
@@ -23,6 +24,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .takes("(condition, then, otherwise, ...)", 3..=MANY)
         .nulls(Nulls::Seen)
         .passes_on(PassedOn::IfBranches)
+        .short_circuits(ShortCircuit::Branches)
         .about("The value after the first condition that holds, or the last.")
         .example("multiIf(5 < 0, 'negative', 5 < 10, 'small', 'large')", "small"),
     declare("caseWithExpression", case)

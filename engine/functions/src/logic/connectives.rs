@@ -3,18 +3,20 @@
 use tally_types::{Column, DataType, Result};
 
 use crate::call::{Bound, Call, bound};
-use crate::declaration::{Declaration, MANY, Nulls, declare};
+use crate::declaration::{Declaration, MANY, Nulls, ShortCircuit, declare};
 use crate::operands::truth;
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("and", |call| connective(call, Connective::And))
         .takes("(a, b, ...)", 2..=MANY)
         .nulls(Nulls::Seen)
+        .short_circuits(ShortCircuit::AtFalse)
         .about("`a AND b`: false if any is false, or else NULL if any is NULL.")
         .example("and(0, NULL)", "0"),
     declare("or", |call| connective(call, Connective::Or))
         .takes("(a, b, ...)", 2..=MANY)
         .nulls(Nulls::Seen)
+        .short_circuits(ShortCircuit::AtTrue)
         .about("`a OR b`: true if any is true, or else NULL if any is NULL.")
         .example("or(1, NULL)", "1"),
     declare("xor", xor)

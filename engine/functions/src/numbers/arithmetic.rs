@@ -16,17 +16,20 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .takes("(a, b)", 2..=2)
         .passes_on(PassedOn::All)
         .revised(Revised::Moves)
+        .wrapping_arithmetic()
         .about("`a + b`, also for dates, times and intervals.")
         .example("plus(2, 3)", "5"),
     declare("minus", |call| additive(call, Operator::Minus))
         .takes("(a, b)", 2..=2)
         .passes_on(PassedOn::All)
         .revised(Revised::Moves)
+        .wrapping_arithmetic()
         .about("`a - b`, also for dates, times and intervals.")
         .example("minus(2, 3)", "-1"),
     declare("multiply", |call| basic(call, Operator::Multiply))
         .takes("(a, b)", 2..=2)
         .passes_on(PassedOn::All)
+        .wrapping_arithmetic()
         .about("`a * b`.")
         .example("multiply(6, 7)", "42"),
     declare("divide", |call| basic(call, Operator::Divide))
@@ -54,6 +57,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("negate", |call| change_sign(call, Operator::Negate))
         .takes("(x)", 1..=1)
         .passes_on(PassedOn::All)
+        .wrapping_arithmetic()
         .about("`-x`.")
         .example("negate(5)", "-5"),
     declare("abs", |call| change_sign(call, Operator::Abs))
