@@ -9,6 +9,7 @@ use crate::evaluator::unfold;
 use crate::sources::{default_row, pieces};
 use crate::{Evaluator, Pipeline, QueryContext, Stream, lazy};
 
+/// Appends a column of elements for each array. With `left`, a row whose arrays are empty stays, with defaults.
 pub fn build(input: Pipeline, arrays: &[Expr], left: bool, ctx: &Arc<QueryContext>) -> Result<Pipeline> {
     let element_types: Vec<DataType> = arrays.iter().filter_map(|array| array.data_type.element()).collect();
     let unfolder = Unfolder {
@@ -17,6 +18,7 @@ pub fn build(input: Pipeline, arrays: &[Expr], left: bool, ctx: &Arc<QueryContex
         left,
         ctx: ctx.clone(),
     };
+
     let mut output = input.map_streams(|stream| {
         let mut unfolder = unfolder.clone();
         Box::new(stream.flat_map(move |block| {
@@ -24,6 +26,8 @@ pub fn build(input: Pipeline, arrays: &[Expr], left: bool, ctx: &Arc<QueryContex
             lazy(|| unfolded)
         }))
     });
+
+    // The totals row has no elements, and takes defaults.
     if let Some(totals) = output.totals.take() {
         let widen = move |row: Block| Block::new([row.columns, unfolder.defaults.columns].concat(), 1);
         output.totals = Some(Box::new(move || Ok(totals()?.map(widen))));
@@ -34,6 +38,7 @@ pub fn build(input: Pipeline, arrays: &[Expr], left: bool, ctx: &Arc<QueryContex
 #[derive(Clone)]
 struct Unfolder {
     arrays: Evaluator,
+    /// One row, with a default for each array's element.
     defaults: Block,
     left: bool,
     ctx: Arc<QueryContext>,
@@ -45,6 +50,8 @@ impl Unfolder {
         let (shape, elements) = unfold(&self.arrays.evaluate(&block)?)?;
         let mut elements = Block::from_columns(elements);
         let mut owners = shape.element_rows();
+
+        // LEFT ARRAY JOIN gives each empty array one element: the defaults, which go after the real elements.
         if self.left && shape.ranges().any(|range| range.is_empty()) {
             let filler = elements.rows..elements.rows + 1;
             let picks = shape.ranges().map(|range| if range.is_empty() { filler.clone() } else { range });
@@ -53,7 +60,9 @@ impl Unfolder {
             elements = Block::concat(&[elements, self.defaults.clone()])?.take(&picked);
             owners = rows;
         }
-        let (ctx, rows) = (self.ctx.clone(), block.batch_rows(self.ctx.settings.block_rows()));
+
+        let ctx = self.ctx.clone();
+        let rows = block.batch_rows(ctx.settings.block_rows());
         let block = Block::new(block.columns.iter().map(Column::for_repeating).collect(), block.rows);
         Ok(Box::new(pieces(elements, rows).enumerate().map(move |(index, piece)| {
             ctx.check()?;

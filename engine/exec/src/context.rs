@@ -10,6 +10,7 @@ use tally_types::{Error, MemoryBudget, Result, Settings, bail, error};
 
 use crate::spill::SpillFile;
 
+/// One query's shared state. Clones share the memory budget, the progress and the cancellation.
 #[derive(Clone, Debug)]
 pub struct QueryContext {
     pub settings: Arc<Settings>,
@@ -68,6 +69,7 @@ impl QueryContext {
         })
     }
 
+    /// The time since the query's clock started.
     pub fn elapsed(&self) -> Duration {
         self.started.elapsed()
     }
@@ -77,6 +79,7 @@ impl QueryContext {
         if let Some(reason) = self.cancellation.reason() {
             return Err(reason.clone());
         }
+
         let limit_seconds = self.settings.max_execution_time;
         if limit_seconds > 0.0 && self.elapsed().as_secs_f64() > limit_seconds {
             bail!(TIMEOUT_EXCEEDED, "The query ran longer than max_execution_time, {limit_seconds} seconds");
@@ -125,19 +128,23 @@ pub(crate) fn within(amount: u64, limit: u64, setting: &str, code: tally_types::
 pub struct Cancellation(Arc<OnceLock<Error>>);
 
 impl Cancellation {
+    /// Stops the query as KILL QUERY does.
     pub fn cancel(&self) {
         self.fail(error!(QUERY_WAS_CANCELLED, "The query was cancelled"));
     }
 
+    /// Stops the query with this error, unless it has been stopped already.
     pub fn fail(&self, reason: Error) {
         self.0.get_or_init(|| reason);
     }
 
+    /// Why the query was stopped, if it was.
     pub fn reason(&self) -> Option<&Error> {
         self.0.get()
     }
 }
 
+/// Declares each counter once, for both [`Progress`] and [`Counts`].
 macro_rules! counters {
     ($($(#[$doc:meta])* $name:ident,)*) => {
         /// A running query's counters.
@@ -154,16 +161,19 @@ macro_rules! counters {
         }
 
         impl Progress {
+            /// The counters as they stand.
             pub fn counts(&self) -> Counts {
                 Counts { $($name: self.$name.load(Relaxed),)* }
             }
 
+            /// Adds to each counter.
             pub fn add(&self, more: &Counts) {
                 $(self.$name.fetch_add(more.$name, Relaxed);)*
             }
         }
 
         impl Counts {
+            /// What has been added since an earlier reading.
             pub fn since(&self, earlier: &Counts) -> Counts {
                 Counts { $($name: self.$name.saturating_sub(earlier.$name),)* }
             }

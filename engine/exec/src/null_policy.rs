@@ -30,7 +30,9 @@ impl NullPolicy {
                 let (nulls, values) = flat.split_nulls();
                 if let Some(nulls) = nulls {
                     let marks = unmatchable.get_or_insert_with(|| vec![0; rows]);
-                    marks.iter_mut().zip(nulls.iter()).for_each(|(mark, null)| *mark |= null);
+                    for (mark, null) in marks.iter_mut().zip(nulls.iter()) {
+                        *mark |= null;
+                    }
                 }
                 values.clone()
             }
@@ -41,6 +43,10 @@ impl NullPolicy {
 
 /// Sets the numbers of the marked rows to [`ABSENT`].
 pub fn strike(numbers: &mut [u32], marks: Option<&[u8]>) {
-    let marked = numbers.iter_mut().zip(marks.unwrap_or_default()).filter(|(_, mark)| **mark != 0);
-    marked.for_each(|(number, _)| *number = ABSENT);
+    let Some(marks) = marks else { return };
+    for (number, &mark) in numbers.iter_mut().zip(marks) {
+        if mark != 0 {
+            *number = ABSENT;
+        }
+    }
 }

@@ -26,10 +26,12 @@ pub struct Pipeline {
 }
 
 impl Pipeline {
+    /// These streams, without totals.
     pub fn new(streams: Vec<Stream>) -> Self {
         Pipeline { streams, totals: None }
     }
 
+    /// One stream of these blocks.
     pub fn from_blocks(blocks: Vec<Block>) -> Self {
         Pipeline::new(vec![Box::new(blocks.into_iter().map(Ok))])
     }
@@ -50,11 +52,17 @@ impl Pipeline {
             let admitted = |block: Result<Block>| block.and_then(|block| admit(&block).map(|()| block));
             stream.map(admitted).collect::<Result<Vec<_>>>()
         };
+
         let blocks = in_parallel(self.streams, ctx, read)?.into_iter().flatten().collect();
-        Ok(Collected { blocks, totals: self.totals.map(|totals| totals()).transpose()?.flatten() })
+        let totals = match self.totals {
+            Some(totals) => totals()?,
+            None => None,
+        };
+        Ok(Collected { blocks, totals })
     }
 }
 
+/// All that a [`Pipeline`] gave.
 pub struct Collected {
     pub blocks: Vec<Block>,
     pub totals: Option<Block>,
@@ -78,6 +86,7 @@ pub fn stream_from(next: impl FnMut() -> Result<Option<Block>> + Send + 'static)
     Box::new(std::iter::from_fn(move || {
         let item = next.as_mut()?().transpose();
         if !matches!(item, Some(Ok(_))) {
+            // Dropping the closure frees what it holds, without waiting for the reader to drop the stream.
             next = None;
         }
         item
@@ -87,8 +96,11 @@ pub fn stream_from(next: impl FnMut() -> Result<Option<Block>> + Send + 'static)
 /// Runs `work`, turning a panic into an error so that a bug costs one query and not the process.
 pub fn contain_panic<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
+        if let Some(error) = panic.downcast_ref::<Error>() {
+            return Err(error.clone());
+        }
         let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
-        Err(panic.downcast_ref::<Error>().cloned().unwrap_or_else(|| Error::internal(text.unwrap_or("a panic"))))
+        Err(Error::internal(text.unwrap_or("a panic")))
     })
 }
 
@@ -107,8 +119,10 @@ pub fn in_parallel<I: Send, T: Send>(
     if items.len() <= 1 {
         return items.into_iter().map(work).collect();
     }
+
     let run = |item| contain_panic(|| work(item)).inspect_err(|error| ctx.cancellation.fail(error.clone()));
     std::thread::scope(|scope| {
+        // The first item runs on this thread.
         let mut items = items.into_iter();
         let first = items.next();
         let others: Vec<_> = items.map(|item| worker().spawn_scoped(scope, || run(item))).collect();
@@ -122,6 +136,7 @@ pub fn interleave(mut streams: Vec<Stream>) -> Stream {
     if streams.len() <= 1 {
         return streams.pop().unwrap_or_else(|| Box::new(std::iter::empty()));
     }
+
     lazy(move || {
         let (sender, receiver) = crossbeam_channel::bounded(streams.len());
         for mut stream in streams {

@@ -9,8 +9,10 @@ use tally_types::{Block, Code, Column, DataType, Reservation, Result};
 use crate::context::within;
 use crate::{Collected, Pipeline, QueryContext, Stream, map_blocks};
 
+/// Blocks that a plan carries, counted as read.
 pub fn values(blocks: Vec<Block>, ctx: &Arc<QueryContext>) -> Pipeline {
-    let (ctx, rows) = (ctx.clone(), ctx.settings.block_rows());
+    let ctx = ctx.clone();
+    let rows = ctx.settings.block_rows();
     let stream = Box::new(blocks.into_iter().flat_map(move |block| pieces(block, rows)).map(Ok));
     Pipeline::new(vec![map_blocks(stream, move |block| ctx.record_read(block.rows, block.byte_size()).map(|()| block))])
 }
@@ -23,9 +25,13 @@ pub fn pieces(block: Block, rows: usize) -> impl Iterator<Item = Block> {
 /// One stream, because queries rely on the order of `numbers`.
 pub fn numbers(start: u64, count: Option<u64>, ctx: &Arc<QueryContext>) -> Pipeline {
     ctx.progress.total_rows_to_read.fetch_add(count.unwrap_or(0), Relaxed);
-    let (ctx, step, count) = (ctx.clone(), ctx.settings.block_rows(), count.unwrap_or(u64::MAX));
+
+    let ctx = ctx.clone();
+    let step = ctx.settings.block_rows();
+    let count = count.unwrap_or(u64::MAX);
     let block = move |done: u64| {
-        let (first, rows) = (start.wrapping_add(done), (count - done).min(step as u64));
+        let first = start.wrapping_add(done);
+        let rows = (count - done).min(step as u64);
         ctx.record_read(rows as usize, 8 * rows as usize)?;
         Ok(Block::from_columns(vec![(0..rows).map(|row| first.wrapping_add(row)).collect::<Vec<_>>().into()]))
     };
@@ -38,10 +44,14 @@ pub fn union(inputs: Vec<Pipeline>) -> Pipeline {
     let mut totals = None;
     for input in inputs {
         lanes.resize_with(lanes.len().max(input.streams.len()), Vec::new);
-        lanes.iter_mut().zip(input.streams).for_each(|(lane, stream)| lane.push(stream));
+        for (lane, stream) in lanes.iter_mut().zip(input.streams) {
+            lane.push(stream);
+        }
         totals = totals.or(input.totals);
     }
-    Pipeline { streams: lanes.into_iter().map(|lane| Box::new(lane.into_iter().flatten()) as Stream).collect(), totals }
+
+    let streams = lanes.into_iter().map(|lane| Box::new(lane.into_iter().flatten()) as Stream).collect();
+    Pipeline { streams, totals }
 }
 
 /// Reads a pipeline into reserved memory. `check` sees the rows and bytes so far.
@@ -51,8 +61,11 @@ pub fn hold(
     held: &mut Reservation,
     check: impl Fn(u64, u64) -> Result<()> + Sync,
 ) -> Result<Collected> {
-    let (rows, bytes, held) = (AtomicU64::new(0), AtomicU64::new(0), Mutex::new(held));
+    let rows = AtomicU64::new(0);
+    let bytes = AtomicU64::new(0);
+    let held = Mutex::new(held);
     let add = |total: &AtomicU64, more: usize| total.fetch_add(more as u64, Relaxed) + more as u64;
+
     input.collect(ctx, |block| {
         check(add(&rows, block.rows), add(&bytes, block.byte_size()))?;
         held.lock().grow(block.byte_size())
@@ -74,6 +87,7 @@ pub fn keep_alive(pipeline: Pipeline, held: Reservation) -> Pipeline {
     let held = Arc::new(held);
     pipeline.map_streams(|stream| {
         let held = held.clone();
+        // Naming the reservation is what moves it into the stream.
         Box::new(stream.inspect(move |_| _ = held.bytes()))
     })
 }

@@ -39,11 +39,13 @@ impl SpillFile {
         Ok(SpillFile { file, length_bytes: AtomicU64::new(0), progress: ctx.progress.clone() })
     }
 
+    /// Appends a block, and says where it lies.
     pub fn write(&self, block: &Block) -> Result<Extent> {
         let encoded = encode_block(block);
         let bytes = encoded.len() as u64;
         let offset = self.length_bytes.fetch_add(bytes, Relaxed);
         self.file.write_all_at(&encoded, offset).map_err(failed)?;
+
         self.progress.spilled_bytes.fetch_add(bytes, Relaxed);
         metrics::counter!("tallyhouse_spilled_bytes_total").increment(bytes);
         Ok(Extent { offset, bytes: encoded.len() })

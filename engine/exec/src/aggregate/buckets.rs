@@ -15,20 +15,25 @@ pub const BUCKETS: usize = 256;
 /// The rows of bucket `i` are `starts[i]..starts[i + 1]`.
 pub type Starts = [u32; BUCKETS + 1];
 
+/// Sorts rows by bucket. It keeps its scratch space from one sort to the next.
 pub struct Bucketer {
     /// For each key, the dictionary met last and the hashes of its entries.
     dictionaries: Vec<Option<(Arc<Column>, Vec<u32>)>>,
+    /// One for each row of the block in hand.
     hashes: Vec<u32>,
+    /// For each row of a sort, first its bucket and then its place in the result.
     positions: Vec<u32>,
     /// Which eight bits of the hash it sorts by.
     shift: u32,
 }
 
+/// Mixes one more key into a row's hash.
 #[inline(always)]
 fn absorb(hash: &mut u32, value: u32) {
     *hash = (hash.rotate_left(13) ^ value).wrapping_mul(0x9e37_79b1);
 }
 
+/// The bucket or slice of a hash.
 #[inline(always)]
 fn place_of(hash: u32, shift: u32) -> u32 {
     (hash ^ hash >> 15).wrapping_mul(0x85eb_ca6b) >> shift & 0xff
@@ -48,6 +53,7 @@ fn hash_flat(column: &Column, slots: &mut [u32], each: impl Fn(&mut u32, u32) + 
             || slots.iter_mut().zip(values).for_each(|(slot, value)| each(slot, narrow(value.sort_bits()))),
         );
     }
+
     match_number!(column, values => numbers(values, slots, each),
         other => numbers(&hash_rows(std::slice::from_ref(other), other.len()), slots, each),
     )
@@ -65,30 +71,56 @@ impl Bucketer {
 
     /// The rows of one or more blocks as one block, in the order of their buckets and otherwise as they came.
     pub fn sort(&mut self, blocks: &[Block]) -> Result<(Block, Starts)> {
-        let (mut starts, rows) = ([0; BUCKETS + 1], blocks.iter().map(|block| block.rows).sum());
+        let rows = blocks.iter().map(|block| block.rows).sum();
+
+        // Find each row's bucket, and count the rows of each.
+        let mut starts = [0; BUCKETS + 1];
         self.positions.clear();
         for block in blocks {
             self.hash(block, rows);
-            let (hashes, shift) = (self.hashes.as_mut_slice(), self.shift);
-            with_avx2(move || hashes.iter_mut().for_each(|hash| *hash = place_of(*hash, shift)));
-            self.hashes.iter().for_each(|&bucket| starts[bucket as usize % BUCKETS + 1] += 1);
+            let hashes = self.hashes.as_mut_slice();
+            let shift = self.shift;
+            with_avx2(move || {
+                for hash in hashes {
+                    *hash = place_of(*hash, shift);
+                }
+            });
+            for &bucket in &self.hashes {
+                starts[bucket as usize % BUCKETS + 1] += 1;
+            }
             self.positions.extend_from_slice(&self.hashes);
         }
-        (0..BUCKETS).for_each(|bucket| starts[bucket + 1] += starts[bucket]);
-        let mut next = starts;
-        for position in &mut self.positions {
-            let next = &mut next[*position as usize % BUCKETS];
-            *position = std::mem::replace(next, *next + 1);
+
+        // Turn the counts into starts, and each row's bucket into its position.
+        for bucket in 0..BUCKETS {
+            starts[bucket + 1] += starts[bucket];
         }
-        let (first, mut order) = (blocks.first().ok_or_else(|| Error::internal("no blocks to sort"))?, None);
-        let column = |index: usize| {
+        debug_assert_eq!(starts[BUCKETS] as usize, rows, "every row is in one bucket");
+        let mut next_free = starts;
+        for position in &mut self.positions {
+            let next = &mut next_free[*position as usize % BUCKETS];
+            *position = *next;
+            *next += 1;
+        }
+
+        Ok((Block::new(self.moved_columns(blocks)?, rows), starts))
+    }
+
+    /// The blocks' columns, with each row at its place in `positions`.
+    fn moved_columns(&self, blocks: &[Block]) -> Result<Vec<Column>> {
+        let width = blocks.first().ok_or_else(|| Error::internal("no blocks to sort"))?.columns.len();
+        let mut columns = Vec::with_capacity(width);
+        let mut order = None;
+        for index in 0..width {
             let parts = blocks.iter().map(|block| block.column(index).cloned()).collect::<Result<Vec<_>>>()?;
-            scattered(&parts, &self.positions).map(Ok).unwrap_or_else(|| {
+            if let Some(column) = scattered(&parts, &self.positions) {
+                columns.push(column);
+            } else {
                 let order = order.get_or_insert_with(|| inverse(&self.positions));
-                Ok(Column::concat(&parts)?.take(order))
-            })
-        };
-        Ok((Block::new((0..first.columns.len()).map(column).collect::<Result<_>>()?, rows), starts))
+                columns.push(Column::concat(&parts)?.take(order));
+            }
+        }
+        Ok(columns)
     }
 
     /// Hashes one block of a sort of `rows` rows.
@@ -96,19 +128,19 @@ impl Bucketer {
         const ENTRIES_WORTH_HASHING_PER_ROW: usize = 8;
         self.hashes.clear();
         self.hashes.resize(block.rows, 0);
+
         for (key, known) in block.columns.iter().zip(&mut self.dictionaries) {
             match key {
                 Column::Dict(dict) if dict.values.len() <= ENTRIES_WORTH_HASHING_PER_ROW * rows => {
-                    known.take_if(|known| !Arc::ptr_eq(&known.0, &dict.values));
+                    known.take_if(|(dictionary, _)| !Arc::ptr_eq(dictionary, &dict.values));
                     let (_, entries) = known.get_or_insert_with(|| {
                         let mut entries = vec![0; dict.values.len()];
                         hash_flat(&dict.values, &mut entries, |slot, hash| *slot = hash);
                         (dict.values.clone(), entries)
                     });
-                    self.hashes
-                        .iter_mut()
-                        .zip(dict.codes.iter())
-                        .for_each(|(h, &code)| absorb(h, entries[code as usize]));
+                    for (hash, &code) in self.hashes.iter_mut().zip(dict.codes.iter()) {
+                        absorb(hash, entries[code as usize]);
+                    }
                 }
                 other => hash_flat(&other.flatten(), &mut self.hashes, absorb),
             }
@@ -116,26 +148,34 @@ impl Bucketer {
     }
 }
 
+/// The row that goes to each position.
 fn inverse(positions: &[u32]) -> Vec<u32> {
     let mut order = vec![0; positions.len()];
-    positions.iter().zip(0..).for_each(|(&position, row)| order[position as usize] = row);
+    for (&position, row) in positions.iter().zip(0..) {
+        order[position as usize] = row;
+    }
     order
 }
 
 /// Moves each row straight to its position, if the parts are numbers or codes into one dictionary.
 fn scattered(parts: &[Column], positions: &[u32]) -> Option<Column> {
     fn numbers<'a, T: Native>(parts: impl Iterator<Item = Option<&'a [T]>>, mut positions: &[u32]) -> Option<Vec<T>> {
-        let (parts, mut out) = (parts.collect::<Option<Vec<_>>>()?, vec![T::default(); positions.len()]);
+        let parts = parts.collect::<Option<Vec<_>>>()?;
+        let mut out = vec![T::default(); positions.len()];
         for part in parts {
-            part.iter().zip(positions).for_each(|(&value, &position)| out[position as usize] = value);
+            for (&value, &position) in part.iter().zip(positions) {
+                out[position as usize] = value;
+            }
             positions = &positions[part.len()..];
         }
         Some(out)
     }
-    fn like<T: Native>(_: &[T], parts: &[Column], positions: &[u32]) -> Option<Column> {
+
+    fn of_same_type<T: Native>(_: &[T], parts: &[Column], positions: &[u32]) -> Option<Column> {
         numbers(parts.iter().map(T::slice_of), positions).map(Column::from)
     }
-    match_number!(parts.first()?, first => like(first, parts, positions),
+
+    match_number!(parts.first()?, first => of_same_type(first, parts, positions),
         Column::Dict(DictColumn { values, .. }) => {
             let codes = parts.iter().map(|part| match part {
                 Column::Dict(dict) if Arc::ptr_eq(&dict.values, values) => Some(&dict.codes[..]),

@@ -6,9 +6,9 @@ use parking_lot::Mutex;
 use tally_types::{Block, Code, GroupByOverflowMode, Reservation, Result};
 
 use super::buckets::Bucketer;
-use super::collector::{Collected, Collector};
-use super::runs::{Chunks, OVERFLOW_MARK, Run, SENT_BLOCK_BYTES, Sorted};
-use super::table::{Kind, Shape, Table};
+use super::collector::{Collector, CollectorOutput};
+use super::runs::{Chunks, OVERFLOW_MARK, Run, SENT_BLOCK_BYTES, SortedRun};
+use super::table::{BlockKind, GroupTable, Shape};
 use crate::context::within;
 use crate::sources::keep_alive;
 use crate::{Pipeline, QueryContext, Stream, in_parallel, map_blocks, pieces, stream_from};
@@ -20,6 +20,7 @@ const SERIAL_MERGE_BYTES: usize = 6 << 20;
 pub enum Gathered {
     /// Each group once.
     Groups(Block, Reservation),
+    /// A group may be in several of them.
     Runs(Chunks),
 }
 
@@ -30,29 +31,44 @@ pub fn gather(shape: &Shape, streams: Vec<Stream>, ctx: &QueryContext) -> Result
         let mut collected = Collector::new(shape, sharers, ctx).run(stream)?;
         // The first table may yet take in the others, whose groups are best taken out here, in parallel.
         let groups = match &mut collected {
-            Collected::Table(table) if index > 0 => Some(table.take()?),
+            CollectorOutput::Table(table) if index > 0 => Some(table.take()?),
             _ => None,
         };
         Ok((collected, groups))
     };
     let mut parts = in_parallel(streams.into_iter().enumerate().collect(), ctx, collect)?;
-    let other_bytes: Option<usize> = parts.iter().skip(1).map(|part| part.1.as_ref().map(Block::byte_size)).sum();
+
+    // Few groups are merged into the first table, on this thread.
+    let other_bytes: Option<usize> =
+        parts.iter().skip(1).map(|(_, groups)| groups.as_ref().map(Block::byte_size)).sum();
     let is_small = other_bytes.is_some_and(|bytes| bytes <= SERIAL_MERGE_BYTES || shape.key_types.is_empty());
-    if let (true, Some(((Collected::Table(first), _), others))) = (is_small, parts.split_first_mut()) {
-        let mut others = others.iter().flat_map(|part| &part.1).filter(|groups| !groups.is_empty());
-        others.try_for_each(|groups| first.add(Kind::Groups, groups))?;
-        let (groups, mut held) = (first.take()?, ctx.memory.reserve());
+    if is_small && let Some(((CollectorOutput::Table(first), _), others)) = parts.split_first_mut() {
+        for groups in others.iter().flat_map(|(_, groups)| groups) {
+            if !groups.is_empty() {
+                first.add(BlockKind::Groups, groups)?;
+            }
+        }
+
+        let groups = first.take()?;
+        let mut held = ctx.memory.reserve();
         held.grow(groups.byte_size())?;
         check_count(groups.rows as u64, ctx)?;
         return Ok(Gathered::Groups(groups, held));
     }
-    let into_runs = |(collected, groups): (Collected, Option<Block>)| match collected {
-        Collected::Runs(chunks) => Ok(chunks),
-        Collected::Table(mut table) => {
-            let (groups, mut held) = (groups.map_or_else(|| table.take(), Ok)?, ctx.memory.reserve());
+
+    // Otherwise each table becomes a run, so that all threads can share the merge.
+    let into_runs = |(collected, groups): (CollectorOutput, Option<Block>)| match collected {
+        CollectorOutput::Runs(chunks) => Ok(chunks),
+        CollectorOutput::Table(mut table) => {
+            let groups = match groups {
+                Some(groups) => groups,
+                None => table.take()?,
+            };
             drop(table);
+
+            let mut held = ctx.memory.reserve();
             held.grow(groups.byte_size())?;
-            let mut chunks = Chunks::new([Run::Sorted(Box::new(sorted(groups, shape)?))]);
+            let mut chunks = Chunks::new([Run::InMemory(Box::new(sorted(groups, shape)?))]);
             chunks.held.push(held);
             Ok(chunks)
         }
@@ -65,16 +81,17 @@ pub fn gather(shape: &Shape, streams: Vec<Stream>, ctx: &QueryContext) -> Result
     Ok(Gathered::Runs(all))
 }
 
-fn sorted(groups: Block, shape: &Shape) -> Result<Sorted> {
-    Sorted::new(Kind::Groups, &[groups], &mut Bucketer::new(shape.key_types.len()))
+fn sorted(groups: Block, shape: &Shape) -> Result<SortedRun> {
+    SortedRun::new(BlockKind::Groups, &[groups], &mut Bucketer::new(shape.key_types.len()))
 }
 
+/// Fails if there are more groups than `max_rows_to_group_by`, in the mode that makes that an error.
 fn check_count(groups: u64, ctx: &QueryContext) -> Result<()> {
     match ctx.settings.group_by_overflow_mode {
         GroupByOverflowMode::Throw => {
             within(groups, ctx.settings.max_rows_to_group_by, "max_rows_to_group_by", Code::TOO_MANY_ROWS)
         }
-        _ => Ok(()),
+        GroupByOverflowMode::Break | GroupByOverflowMode::Any => Ok(()),
     }
 }
 
@@ -91,19 +108,28 @@ impl Gathered {
                 return (keep_alive(Pipeline::new(vec![stream]), held).streams, Box::new(|| Ok(Vec::new())));
             }
         };
-        let (count, total) =
-            (if shape.key_types.is_empty() { 1 } else { ctx.settings.threads() }, Arc::new(Mutex::new(0)));
-        let stream = |_| {
-            let (chunks, total, ctx, mut table) = (chunks.clone(), total.clone(), ctx.clone(), Table::new(shape, ctx));
+
+        // Each stream takes the next chunk, and merges it outside the lock.
+        let stream_count = if shape.key_types.is_empty() { 1 } else { ctx.settings.threads() };
+        let group_count = Arc::new(Mutex::new(0));
+        let mut streams = Vec::with_capacity(stream_count);
+        for _ in 0..stream_count {
+            let chunks = chunks.clone();
+            let group_count = group_count.clone();
+            let ctx = ctx.clone();
+            let mut table = GroupTable::new(shape, &ctx);
             let groups = stream_from(move || {
                 let Some(chunk) = chunks.lock().next()? else { return Ok(None) };
-                let (groups, mut total) = (chunk.merge(&mut table, &ctx)?, total.lock());
-                *total += groups.rows as u64;
-                check_count(*total, &ctx).map(|()| Some(groups))
+                let groups = chunk.merge(&mut table, &ctx)?;
+
+                let mut group_count = group_count.lock();
+                *group_count += groups.rows as u64;
+                check_count(*group_count, &ctx)?;
+                Ok(Some(groups))
             });
-            map_blocks(groups, Ok)
-        };
-        ((0..count).map(stream).collect(), Box::new(move || chunks.lock().overflow()))
+            streams.push(map_blocks(groups, Ok));
+        }
+        (streams, Box::new(move || chunks.lock().overflow()))
     }
 
     /// One streamed run for the coordinator. Chunks are merged on all threads, and leave in order.
@@ -115,24 +141,32 @@ impl Gathered {
                 return Ok(keep_alive(Pipeline::new(vec![stream]), held).streams);
             }
         };
-        let worker = |_| (Table::new(&shape, &ctx), Bucketer::slicing(shape.key_types.len()));
+
+        let worker = |_| (GroupTable::new(&shape, &ctx), Bucketer::slicing(shape.key_types.len()));
         let mut workers: Vec<_> = (0..ctx.settings.threads()).map(worker).collect();
-        let (mut ready, mut unfolded_rows) = (Vec::new().into_iter(), None);
+        let mut ready = Vec::new().into_iter();
+        // Chunks of fewer rows than this are sent unfolded. The first chunk decides it.
+        let mut unfolded_rows = None;
         Ok(vec![stream_from(move || {
             while ready.len() == 0 {
+                // One chunk for each worker. After the last come the overflow groups.
                 let next = std::iter::from_fn(|| chunks.next().transpose()).take(workers.len());
                 let work: Vec<_> = next.collect::<Result<Vec<_>>>()?.into_iter().zip(&mut workers).collect();
                 let Some(first_rows) = work.first().map(|(chunk, _)| chunk.rows()) else {
                     let mut groups = chunks.overflow()?;
-                    groups.iter_mut().for_each(|block| block.columns.push(vec![OVERFLOW_MARK; block.rows].into()));
+                    for block in &mut groups {
+                        block.columns.push(vec![OVERFLOW_MARK; block.rows].into());
+                    }
                     ready = groups.into_iter();
                     break;
                 };
+
                 let runs = in_parallel(work, &ctx, |(chunk, (table, slicer))| {
                     table.allow_repeats(unfolded_rows.is_some_and(|most| chunk.rows() < most));
                     chunk.merge_sorted(table, &shape, &ctx)?.sliced(slicer)
                 })?;
                 unfolded_rows.get_or_insert_with(|| rows_not_worth_folding(&shape, first_rows, runs[0].rows()));
+
                 let blocks = runs.into_iter().flat_map(|run| run.into_blocks(SENT_BLOCK_BYTES));
                 ready = blocks.collect::<Vec<_>>().into_iter();
             }

@@ -3,8 +3,8 @@
 use tally_types::{Block, Reservation, Result};
 
 use super::buckets::Bucketer;
-use super::runs::{Chunk, Chunks, Run, SPILLED_BLOCK_BYTES, Sorted};
-use super::table::{Kind, Shape, Table};
+use super::runs::{Chunk, Chunks, Run, SPILLED_BLOCK_BYTES, SortedRun};
+use super::table::{BlockKind, GroupTable, Shape};
 use crate::QueryContext;
 
 /// Runs of fewer bytes than this are left for the final merge, which then does all the folding in one pass.
@@ -13,22 +13,25 @@ const FIRST_FOLD_BYTES: usize = 256 << 20;
 /// A merge holds a block of each spilled run, so this many are merged into one.
 const SPILLED_FAN_IN: usize = 48;
 
-pub struct Shelf<'a> {
+/// One collector's finished runs. They stay in the order that they were made.
+pub struct RunStore<'a> {
     shape: &'a Shape,
     ctx: &'a QueryContext,
     bucketer: Bucketer,
     /// Oldest first, each with the number of merges that it has been through.
     spilled: Vec<(u32, Run)>,
     /// Oldest first, and newer than the spilled ones.
-    sorted: Vec<Sorted>,
+    sorted: Vec<SortedRun>,
+    /// The size of `sorted`.
     bytes: usize,
     held: Reservation,
+    /// The size at which it next tries to fold `sorted`.
     next_fold_bytes: usize,
 }
 
-impl<'a> Shelf<'a> {
+impl<'a> RunStore<'a> {
     pub fn new(shape: &'a Shape, ctx: &'a QueryContext) -> Self {
-        Shelf {
+        RunStore {
             shape,
             ctx,
             bucketer: Bucketer::new(shape.key_types.len()),
@@ -55,13 +58,15 @@ impl<'a> Shelf<'a> {
     }
 
     /// Sorts the blocks into one more run.
-    pub fn put(&mut self, kind: Kind, blocks: &[Block]) -> Result<()> {
+    pub fn put(&mut self, kind: BlockKind, blocks: &[Block]) -> Result<()> {
         if blocks.iter().all(Block::is_empty) {
             return Ok(());
         }
-        let run = Sorted::new(kind, blocks, &mut self.bucketer)?;
+
+        let run = SortedRun::new(kind, blocks, &mut self.bucketer)?;
         self.bytes += run.bytes;
         self.sorted.push(run);
+
         if self.bytes >= self.next_fold_bytes {
             self.fold()?;
             self.next_fold_bytes = FIRST_FOLD_BYTES.max(3 * self.bytes);
@@ -71,12 +76,14 @@ impl<'a> Shelf<'a> {
 
     /// Merges the runs in memory, if a trial on one bucket says that this halves them.
     fn fold(&mut self) -> Result<()> {
-        let mut table = Table::new(self.shape, self.ctx);
+        let mut table = GroupTable::new(self.shape, self.ctx);
         let trial = Chunk { buckets: 0..1, pieces: self.sorted.iter().filter_map(|run| run.piece(0..1)).collect() };
-        let before = trial.rows();
-        if trial.merge(&mut table, self.ctx)?.rows > before / 2 {
+        let rows_before = trial.rows();
+        let rows_after = trial.merge(&mut table, self.ctx)?.rows;
+        if rows_after > rows_before / 2 {
             return Ok(());
         }
+
         let mut chunks = self.take_sorted();
         while let Some(chunk) = chunks.next()? {
             let run = chunk.merge_sorted(&mut table, self.shape, self.ctx)?;
@@ -88,16 +95,17 @@ impl<'a> Shelf<'a> {
 
     fn take_sorted(&mut self) -> Chunks {
         self.bytes = 0;
-        Chunks::new(self.sorted.drain(..).map(|run| Run::Sorted(Box::new(run))))
+        Chunks::new(self.sorted.drain(..).map(|run| Run::InMemory(Box::new(run))))
     }
 
     /// Writes all that is in memory as one run.
     pub fn spill(&mut self) -> Result<()> {
         // The merge below needs a little memory to free a lot, and must not be refused it.
         self.held.release();
+
         let run = match self.sorted.as_slice() {
             [] => return Ok(()),
-            [Sorted { kind: Kind::Groups, .. }] => {
+            [SortedRun { kind: BlockKind::Groups, .. }] => {
                 self.bytes = 0;
                 write(self.sorted.drain(..).map(Ok), self.ctx)?
             }
@@ -107,9 +115,14 @@ impl<'a> Shelf<'a> {
             }
         };
         self.spilled.push((0, run));
+        self.merge_spilled()
+    }
+
+    /// Merges the newest spilled runs, while [`SPILLED_FAN_IN`] of them have been through equally many merges.
+    fn merge_spilled(&mut self) -> Result<()> {
         while let Some(first) = self.spilled.len().checked_sub(SPILLED_FAN_IN) {
-            let merges = self.spilled[first].0;
-            if self.spilled.last().is_some_and(|last| last.0 != merges) {
+            let (merges, _) = self.spilled[first];
+            if self.spilled.last().is_some_and(|(newest_merges, _)| *newest_merges != merges) {
                 break;
             }
             let chunks = Chunks::new(self.spilled.drain(first..).map(|(_, run)| run));
@@ -119,7 +132,7 @@ impl<'a> Shelf<'a> {
     }
 
     fn merge_to_disk(&self, mut chunks: Chunks) -> Result<Run> {
-        let mut table = Table::new(self.shape, self.ctx);
+        let mut table = GroupTable::new(self.shape, self.ctx);
         let merged = |chunk: Result<Chunk>| chunk?.merge_sorted(&mut table, self.shape, self.ctx);
         write(std::iter::from_fn(|| chunks.next().transpose()).map(merged), self.ctx)
     }
@@ -129,6 +142,7 @@ impl<'a> Shelf<'a> {
         if self.reserve(0).is_err() {
             self.spill()?;
         }
+
         let sorted = self.take_sorted().runs;
         let mut chunks = Chunks::new(self.spilled.into_iter().map(|(_, run)| run).chain(sorted));
         chunks.held.push(self.held);
@@ -136,9 +150,10 @@ impl<'a> Shelf<'a> {
     }
 }
 
-/// `parts` follow each other in the order of buckets.
-fn write(parts: impl Iterator<Item = Result<Sorted>>, ctx: &QueryContext) -> Result<Run> {
-    let (file, mut extents) = (ctx.spill_file()?, Vec::new());
+/// Spills one run. Its `parts` follow each other in the order of buckets.
+fn write(parts: impl Iterator<Item = Result<SortedRun>>, ctx: &QueryContext) -> Result<Run> {
+    let file = ctx.spill_file()?;
+    let mut extents = Vec::new();
     for part in parts {
         for block in part?.into_blocks(SPILLED_BLOCK_BYTES) {
             ctx.check()?;

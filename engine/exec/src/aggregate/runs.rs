@@ -7,7 +7,7 @@ use std::ops::Range;
 use tally_types::{Block, Column, Error, Reservation, Result};
 
 use super::buckets::{BUCKETS, Bucketer, Starts};
-use super::table::{Kind, Shape, Table};
+use super::table::{BlockKind, GroupTable, Shape};
 use crate::{QueryContext, Stream, pieces};
 
 /// A stream marks each row with its bucket times this. If the bucket is sliced, it adds one more than the slice.
@@ -34,8 +34,8 @@ pub fn own_bytes(block: &Block) -> usize {
 }
 
 /// A run in memory.
-pub struct Sorted {
-    pub kind: Kind,
+pub struct SortedRun {
+    pub kind: BlockKind,
     block: Block,
     starts: Starts,
     /// If set, all rows are of this bucket, and `starts` are those of its slices. Only for the wire.
@@ -43,10 +43,11 @@ pub struct Sorted {
     pub bytes: usize,
 }
 
-impl Sorted {
-    pub fn new(kind: Kind, blocks: &[Block], bucketer: &mut Bucketer) -> Result<Self> {
+impl SortedRun {
+    /// Sorts the blocks, all of one kind, into a run.
+    pub fn new(kind: BlockKind, blocks: &[Block], bucketer: &mut Bucketer) -> Result<Self> {
         let (block, starts) = bucketer.sort(blocks)?;
-        Ok(Sorted { kind, bytes: block.byte_size(), block, starts, sliced_bucket: None })
+        Ok(SortedRun { kind, bytes: block.byte_size(), block, starts, sliced_bucket: None })
     }
 
     pub fn rows(&self) -> usize {
@@ -55,9 +56,10 @@ impl Sorted {
 
     /// The same groups, by slices if they are one large bucket.
     pub fn sliced(self, slicer: &mut Bucketer) -> Result<Self> {
-        match (0..BUCKETS).find(|&bucket| self.rows_of(bucket..bucket + 1).len() == self.block.rows) {
+        let only_bucket = (0..BUCKETS).find(|&bucket| self.rows_of(bucket..bucket + 1).len() == self.block.rows);
+        match only_bucket {
             Some(bucket) if own_bytes(&self.block) > SLICED_FROM_BYTES => {
-                Ok(Sorted { sliced_bucket: Some(bucket), ..Sorted::new(self.kind, &[self.block], slicer)? })
+                Ok(SortedRun { sliced_bucket: Some(bucket), ..SortedRun::new(self.kind, &[self.block], slicer)? })
             }
             _ => Ok(self),
         }
@@ -67,27 +69,37 @@ impl Sorted {
         self.starts[buckets.start.min(BUCKETS)] as usize..self.starts[buckets.end.min(BUCKETS)] as usize
     }
 
-    pub fn piece(&self, buckets: Range<usize>) -> Option<(Kind, Block)> {
-        Some(self.rows_of(buckets)).filter(|rows| !rows.is_empty()).map(|rows| (self.kind, self.block.slice(rows)))
+    /// What it has in these buckets, if anything.
+    pub fn piece(&self, buckets: Range<usize>) -> Option<(BlockKind, Block)> {
+        let rows = self.rows_of(buckets);
+        if rows.is_empty() { None } else { Some((self.kind, self.block.slice(rows))) }
     }
 
     /// A run of groups as the blocks of a stream.
     pub fn into_blocks(mut self, block_bytes: usize) -> impl Iterator<Item = Block> {
-        let (first, step) = self.sliced_bucket.map_or((0, MARKS_PER_BUCKET), |at| (at * MARKS_PER_BUCKET + 1, 1));
+        let (first_mark, step) = match self.sliced_bucket {
+            Some(bucket) => (bucket * MARKS_PER_BUCKET + 1, 1),
+            None => (0, MARKS_PER_BUCKET),
+        };
         let mut marks = Vec::with_capacity(self.block.rows);
-        for (&end, mark) in self.starts[1..].iter().zip((first as u32..).step_by(step)) {
+        for (&end, mark) in self.starts[1..].iter().zip((first_mark as u32..).step_by(step)) {
             marks.resize(end as usize, mark);
         }
-        let (is_uniform, marks) = (marks.len() > 1 && marks.first() == marks.last(), Column::from(marks));
-        let blocks = own_bytes(&self.block).div_ceil(block_bytes).max(1);
+        debug_assert_eq!(marks.len(), self.block.rows, "every row has a mark");
+
+        let block_count = own_bytes(&self.block).div_ceil(block_bytes).max(1);
+        let block_rows = self.block.rows.div_ceil(block_count).max(1);
+
+        let is_uniform = marks.len() > 1 && marks.first() == marks.last();
+        let marks = Column::from(marks);
         self.block.columns.push(if is_uniform { marks.repeat_first(self.block.rows) } else { marks });
-        let rows = self.block.rows.div_ceil(blocks).max(1);
-        pieces(self.block, rows)
+        pieces(self.block, block_rows)
     }
 }
 
+/// A run as a merge reads it: from memory, or from a spill file or a shard.
 pub enum Run {
-    Sorted(Box<Sorted>),
+    InMemory(Box<SortedRun>),
     /// Blocks of groups, with the rows' marks as one more column. `unread` is what is left of the last one.
     Streamed {
         stream: Stream,
@@ -105,7 +117,9 @@ impl Run {
         while unread.is_empty() {
             let Some(block) = stream.next().transpose()? else { return Ok(&[]) };
             *unread = block;
-            unread.columns.last_mut().into_iter().for_each(|marks| *marks = marks.flatten());
+            if let Some(marks) = unread.columns.last_mut() {
+                *marks = marks.flatten();
+            }
         }
         unread.columns.last().ok_or_else(|| Error::internal("a run without buckets"))?.numbers()
     }
@@ -113,9 +127,10 @@ impl Run {
     /// Keys spread evenly, so a stream's first block tells how large a bucket is.
     fn bytes_per_bucket(&mut self) -> Result<usize> {
         let (stream, unread) = match self {
-            Run::Sorted(run) => return Ok(run.bytes / BUCKETS),
+            Run::InMemory(run) => return Ok(run.bytes / BUCKETS),
             Run::Streamed { stream, unread } => (stream, unread),
         };
+
         let Some(&last) = Run::marks(stream, unread)?.last() else { return Ok(0) };
         let slices = last as usize / MARKS_PER_BUCKET * BUCKETS + last as usize % MARKS_PER_BUCKET;
         // A block that ends within the first bucket may be any part of it.
@@ -129,22 +144,26 @@ impl Run {
     }
 
     /// Appends what lies at these marks. Those before them have been taken.
-    fn take(&mut self, marks: Range<usize>, out: &mut Vec<(Kind, Block)>) -> Result<()> {
+    fn take(&mut self, marks: Range<usize>, out: &mut Vec<(BlockKind, Block)>) -> Result<()> {
         match self {
-            Run::Sorted(run) => out.extend(run.piece(buckets_of(&marks))),
-            Run::Streamed { stream, unread } => {
-                while let count @ 1.. = Run::marks(stream, unread)?.partition_point(|&at| (at as usize) < marks.end) {
-                    let mut groups = unread.slice(0..count);
-                    groups.columns.pop();
-                    out.push((Kind::Groups, groups));
-                    *unread = unread.slice(count..unread.rows);
+            Run::InMemory(run) => out.extend(run.piece(buckets_of(&marks))),
+            Run::Streamed { stream, unread } => loop {
+                let count = Run::marks(stream, unread)?.partition_point(|&mark| (mark as usize) < marks.end);
+                if count == 0 {
+                    break;
                 }
-            }
+
+                let mut groups = unread.slice(0..count);
+                groups.columns.pop();
+                out.push((BlockKind::Groups, groups));
+                *unread = unread.slice(count..unread.rows);
+            },
         }
         Ok(())
     }
 }
 
+/// The buckets that these marks touch.
 fn buckets_of(marks: &Range<usize>) -> Range<usize> {
     marks.start / MARKS_PER_BUCKET..marks.end.div_ceil(MARKS_PER_BUCKET)
 }
@@ -152,7 +171,7 @@ fn buckets_of(marks: &Range<usize>) -> Range<usize> {
 /// All that some runs have in a few buckets, earlier runs first.
 pub struct Chunk {
     pub buckets: Range<usize>,
-    pub pieces: Vec<(Kind, Block)>,
+    pub pieces: Vec<(BlockKind, Block)>,
 }
 
 impl Chunk {
@@ -161,21 +180,26 @@ impl Chunk {
     }
 
     /// Its groups, each once. The table is empty before and after.
-    pub fn merge(self, table: &mut Table, ctx: &QueryContext) -> Result<Block> {
+    pub fn merge(self, table: &mut GroupTable, ctx: &QueryContext) -> Result<Block> {
         ctx.check()?;
-        self.pieces.into_iter().try_for_each(|(kind, block)| table.add(kind, &block))?;
+        for (kind, block) in self.pieces {
+            table.add(kind, &block)?;
+        }
         table.reserve()?;
         table.take()
     }
 
     /// [`merge`](Self::merge), as a run.
-    pub fn merge_sorted(self, table: &mut Table, shape: &Shape, ctx: &QueryContext) -> Result<Sorted> {
-        let (buckets, block) = (self.buckets.clone(), self.merge(table, ctx)?);
+    pub fn merge_sorted(self, table: &mut GroupTable, shape: &Shape, ctx: &QueryContext) -> Result<SortedRun> {
+        let buckets = self.buckets.clone();
+        let block = self.merge(table, ctx)?;
         if buckets.len() > 1 {
-            return Sorted::new(Kind::Groups, &[block], &mut Bucketer::new(shape.key_types.len()));
+            return SortedRun::new(BlockKind::Groups, &[block], &mut Bucketer::new(shape.key_types.len()));
         }
+
+        // The groups of one bucket need no sorting.
         let starts = std::array::from_fn(|bucket| if bucket <= buckets.start { 0 } else { block.rows as u32 });
-        Ok(Sorted { kind: Kind::Groups, bytes: block.byte_size(), block, starts, sliced_bucket: None })
+        Ok(SortedRun { kind: BlockKind::Groups, bytes: block.byte_size(), block, starts, sliced_bucket: None })
     }
 }
 
@@ -185,6 +209,7 @@ pub struct Chunks {
     pub runs: Vec<Run>,
     /// The memory of the runs.
     pub held: Vec<Reservation>,
+    /// All before this mark has been taken.
     next_mark: usize,
     /// Of all runs together. Zero until they have been looked at.
     bytes_per_bucket: usize,
@@ -195,14 +220,18 @@ impl Chunks {
         Chunks { runs: runs.into_iter().collect(), ..Chunks::default() }
     }
 
+    /// About [`CHUNK_BYTES`] of the runs, or `None` after the last bucket.
     pub fn next(&mut self) -> Result<Option<Chunk>> {
-        let (start, last) = (self.next_mark, OVERFLOW_MARK as usize);
+        let start = self.next_mark;
+        let last = OVERFLOW_MARK as usize;
         if start >= last {
             return Ok(None);
         }
         if self.bytes_per_bucket == 0 {
             self.bytes_per_bucket = self.runs.iter_mut().map(Run::bytes_per_bucket).sum::<Result<usize>>()?.max(1);
         }
+
+        // A large bucket is taken a few slices at a time, if every run has it sliced.
         let bytes = self.bytes_per_bucket;
         let mut by_slices = bytes > 2 * CHUNK_BYTES;
         if by_slices && start.is_multiple_of(MARKS_PER_BUCKET) {
@@ -210,11 +239,14 @@ impl Chunks {
                 by_slices &= run.is_sliced_at(start)?;
             }
         }
-        let end = start + (CHUNK_BYTES * BUCKETS / bytes).max(2);
-        let end = match by_slices {
-            true if end % MARKS_PER_BUCKET <= BUCKETS => end,
-            true => end.next_multiple_of(MARKS_PER_BUCKET),
-            false => last.min(start + (CHUNK_BYTES / bytes).max(1) * MARKS_PER_BUCKET),
+
+        let end = if by_slices {
+            let end = start + (CHUNK_BYTES * BUCKETS / bytes).max(2);
+            let is_past_last_slice = end % MARKS_PER_BUCKET > BUCKETS;
+            if is_past_last_slice { end.next_multiple_of(MARKS_PER_BUCKET) } else { end }
+        } else {
+            let bucket_count = (CHUNK_BYTES / bytes).max(1);
+            last.min(start + bucket_count * MARKS_PER_BUCKET)
         };
         self.take(end).map(Some)
     }
@@ -226,8 +258,14 @@ impl Chunks {
     }
 
     fn take(&mut self, end: usize) -> Result<Chunk> {
-        let (marks, mut pieces) = (std::mem::replace(&mut self.next_mark, end)..end, Vec::new());
-        self.runs.iter_mut().try_for_each(|run| run.take(marks.clone(), &mut pieces))?;
+        debug_assert!(end > self.next_mark, "a merge moves forwards");
+        let marks = self.next_mark..end;
+        self.next_mark = end;
+
+        let mut pieces = Vec::new();
+        for run in &mut self.runs {
+            run.take(marks.clone(), &mut pieces)?;
+        }
         Ok(Chunk { buckets: buckets_of(&marks), pieces })
     }
 }

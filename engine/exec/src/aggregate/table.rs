@@ -12,6 +12,7 @@ pub const BATCH_ROWS: usize = 4096;
 /// What a function takes from a block of rows.
 #[derive(Clone)]
 pub enum Input {
+    /// The positions of its arguments.
     Arguments(Vec<usize>),
     /// The column holds the function's states already.
     States(usize),
@@ -28,7 +29,7 @@ pub struct Shape {
 
 /// What the columns after the keys are.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
+pub enum BlockKind {
     /// The functions' inputs.
     Rows,
     /// Each function's states.
@@ -49,19 +50,22 @@ impl Shape {
     }
 }
 
-pub struct Table {
+/// A hash table of groups: it numbers the keys, and keeps each function's state for each number.
+pub struct GroupTable {
     grouper: Grouper,
     key_count: usize,
     states: AccumulatorSet,
     inputs: Vec<Input>,
+    /// Scratch space for the group numbers of a batch.
     numbers: Vec<u32>,
+    /// The number of groups.
     len: usize,
     held: Reservation,
 }
 
-impl Table {
+impl GroupTable {
     pub fn new(shape: &Shape, ctx: &QueryContext) -> Self {
-        Table {
+        GroupTable {
             grouper: Grouper::new(&shape.key_types),
             key_count: shape.key_types.len(),
             states: AccumulatorSet::new(&shape.functions),
@@ -96,14 +100,20 @@ impl Table {
     }
 
     /// Adds a block. A table without keys takes any block of groups that ends with its states.
-    pub fn add(&mut self, kind: Kind, block: &Block) -> Result<()> {
+    pub fn add(&mut self, kind: BlockKind, block: &Block) -> Result<()> {
         if block.rows > BATCH_ROWS && self.key_count > 0 {
-            return pieces(block.clone(), BATCH_ROWS).try_for_each(|batch| self.add(kind, &batch));
+            for batch in pieces(block.clone(), BATCH_ROWS) {
+                self.add(kind, &batch)?;
+            }
+            return Ok(());
         }
-        let least_columns = self.key_count + if kind == Kind::Groups { self.inputs.len() } else { 0 };
+
+        let least_columns = self.key_count + if kind == BlockKind::Groups { self.inputs.len() } else { 0 };
         if block.columns.len() < least_columns {
             return Err(Error::internal("a block to aggregate has too few columns"));
         }
+
+        // Find each row's group. Where equal keys come in long runs, only the first of each is looked up.
         let keys = &block.columns[..self.key_count];
         let mut runs = if keys.is_empty() { None } else { long_runs(keys, block.rows) };
         let groups = match &mut runs {
@@ -119,6 +129,7 @@ impl Table {
                 Groups::Each(&self.numbers)
             }
         };
+
         self.len = if keys.is_empty() { 1 } else { self.grouper.len() };
         self.states.resize(self.len);
         self.states.add(groups, &feeds(&self.inputs, kind, block)?)
@@ -126,12 +137,12 @@ impl Table {
 
     /// Adds a block of groups, and reserves the memory.
     pub fn merge(&mut self, groups: &Block) -> Result<()> {
-        self.add(Kind::Groups, groups)?;
+        self.add(BlockKind::Groups, groups)?;
         self.reserve()
     }
 
     /// Makes the one group of a table without keys, even if no row has come.
-    pub fn touch(&mut self) {
+    pub fn ensure_one_group(&mut self) {
         self.len = 1;
         self.states.resize(1);
     }
@@ -146,18 +157,21 @@ impl Table {
 }
 
 /// What each function takes from a block.
-pub fn feeds(inputs: &[Input], kind: Kind, block: &Block) -> Result<Vec<Feed>> {
+pub fn feeds(inputs: &[Input], kind: BlockKind, block: &Block) -> Result<Vec<Feed>> {
     let flat = |index: &usize| block.column(*index).map(Column::flatten);
+    // Functions take strings as dictionaries, and everything else flat.
     let argument = |index: &usize| match block.column(*index)? {
         Column::Dict(dict) if matches!(*dict.values, Column::Str(_)) => Ok(Column::Dict(dict.clone())),
         other => Ok(other.flatten()),
     };
+
     let feed = |(input, state): (&Input, usize)| match (kind, input) {
-        (Kind::Groups, _) => flat(&state).map(Feed::States),
-        (Kind::Rows, Input::States(index)) => flat(index).map(Feed::States),
-        (Kind::Rows, Input::Arguments(indexes)) => {
+        (BlockKind::Groups, _) => flat(&state).map(Feed::States),
+        (BlockKind::Rows, Input::States(index)) => flat(index).map(Feed::States),
+        (BlockKind::Rows, Input::Arguments(indexes)) => {
             indexes.iter().map(argument).collect::<Result<_>>().map(Feed::Arguments)
         }
     };
-    inputs.iter().zip(block.columns.len().saturating_sub(inputs.len())..).map(feed).collect()
+    let first_state = block.columns.len().saturating_sub(inputs.len());
+    inputs.iter().zip(first_state..).map(feed).collect()
 }

@@ -162,14 +162,14 @@ fn keys_that_shards_leave_unfolded_are_folded_by_the_coordinator() {
 
 #[test]
 fn large_buckets_are_read_a_few_slices_at_a_time_unless_a_shard_sent_them_whole() {
-    use super::runs::{Chunks, Run, SENT_BLOCK_BYTES, Sorted};
-    use super::table::Kind::Groups;
+    use super::runs::{Chunks, Run, SENT_BLOCK_BYTES, SortedRun};
+    use super::table::BlockKind::Groups;
     let all = Block::from_columns(vec![(0..100_000u64).collect::<Vec<_>>().into()]);
-    let keys = Sorted::new(Groups, &[all], &mut Bucketer::new(1)).unwrap().piece(0..1).unwrap().1;
+    let keys = SortedRun::new(Groups, &[all], &mut Bucketer::new(1)).unwrap().piece(0..1).unwrap().1;
     let shard = |state_bytes: usize| {
         let states = Column::from(StrColumn::from_iter(vec![vec![0; state_bytes]; keys.rows]));
         let groups = Block::from_columns(vec![keys.columns[0].clone(), states]);
-        let run = Sorted::new(Groups, &[groups], &mut Bucketer::new(1)).unwrap();
+        let run = SortedRun::new(Groups, &[groups], &mut Bucketer::new(1)).unwrap();
         Run::streamed(Box::new(run.sliced(&mut Bucketer::slicing(1)).unwrap().into_blocks(SENT_BLOCK_BYTES).map(Ok)))
     };
     for (other_state_bytes, is_sliced) in [(6000, true), (1, false)] {

@@ -16,8 +16,11 @@ use crate::{Evaluator, Pipeline, QueryContext, Stream, Totals, stream_from};
 /// What a kind and a strictness come to.
 #[derive(Clone, Copy)]
 struct Rules {
+    /// Whether a matching pair is a result row. ANTI wants only the rows without one.
     emit_matches: bool,
+    /// Whether a left row is paired only with its first match.
     once_per_left: bool,
+    /// Whether a right row is in at most one pair.
     once_per_right: bool,
     keep_unmatched_left: bool,
     keep_unmatched_right: bool,
@@ -37,6 +40,7 @@ impl Rules {
     }
 }
 
+/// What all the streams of one join use.
 struct Shared {
     right: RightSide,
     rules: Rules,
@@ -48,6 +52,7 @@ struct Shared {
     ctx: Arc<QueryContext>,
 }
 
+/// Joins each left stream, whose columns have `types`, with the right side.
 pub fn build(
     spec: &Join,
     mut left: Pipeline,
@@ -55,21 +60,33 @@ pub fn build(
     right: RightSide,
     ctx: &Arc<QueryContext>,
 ) -> Result<Pipeline> {
+    // The unmatched right rows need a stream to come in.
     if left.streams.is_empty() {
         left.streams.push(Box::new(std::iter::empty()));
     }
+
     let rules = Rules::of(spec.kind, spec.strictness);
     let tracked_rows = if rules.once_per_right || rules.keep_unmatched_right { right.miss() } else { 0 };
+    // A row that ANY has left out must not come back as unmatched.
     let used: Vec<AtomicBool> = (0..tracked_rows).map(|row| right.repeats.binary_search(&row).is_ok().into()).collect();
+
     let left_defaults = default_row(types);
     left.totals = totals(left.totals, &left_defaults, &right);
     let unfinished_streams = left.streams.len().into();
     let shared = Arc::new(Shared { right, rules, left_defaults, used, unfinished_streams, ctx: ctx.clone() });
-    let keys = Evaluator::new(&spec.keys.iter().map(|key| key.left.clone()).collect::<Vec<Expr>>(), &ctx.settings)?;
+
+    let key_exprs: Vec<Expr> = spec.keys.iter().map(|key| key.left.clone()).collect();
+    let keys = Evaluator::new(&key_exprs, &ctx.settings)?;
     let residual = spec.residual.clone().map(|residual| Evaluator::new(&[residual], &ctx.settings)).transpose()?;
     Ok(left.map_streams(|input| {
-        let (shared, keys, residual) = (shared.clone(), keys.clone(), residual.clone());
-        let mut prober = Prober { shared, keys, residual, input, at: Position::default(), leftovers: None };
+        let mut prober = Prober {
+            shared: shared.clone(),
+            keys: keys.clone(),
+            residual: residual.clone(),
+            input,
+            at: Position::default(),
+            leftovers: None,
+        };
         stream_from(move || prober.next())
     }))
 }
@@ -83,6 +100,7 @@ fn totals(left: Option<Totals>, left_defaults: &Block, right: &RightSide) -> Opt
     if left.is_none() && right.totals.is_none() {
         return None;
     }
+
     let right_row = right.totals.clone().unwrap_or_else(|| right.block.take(&[right.miss()]));
     let left_defaults = left_defaults.clone();
     Some(Box::new(move || {
@@ -103,6 +121,7 @@ struct Position {
     matched: bool,
 }
 
+/// Joins one left stream.
 struct Prober {
     shared: Arc<Shared>,
     keys: Evaluator,
@@ -134,18 +153,24 @@ impl Prober {
         Ok(self.unmatched_right())
     }
 
+    /// The next batch of right rows that nothing has matched, with defaults on the left.
     fn unmatched_right(&mut self) -> Option<Block> {
         let Shared { right, used, left_defaults, ctx, .. } = &*self.shared;
         let unused = self.leftovers.as_mut()?.filter(|&row| !used[row as usize].load(Ordering::Relaxed));
         let rows: Vec<u32> = unused.take(ctx.settings.block_rows()).collect();
-        (!rows.is_empty()).then(|| side_by_side(left_defaults.take(&vec![0; rows.len()]), right.block.take(&rows)))
+        if rows.is_empty() {
+            return None;
+        }
+        Some(side_by_side(left_defaults.take(&vec![0; rows.len()]), right.block.take(&rows)))
     }
 
+    /// The next result rows for the left block in hand. There may be none.
     fn pair(&mut self) -> Result<Block> {
         let Shared { right, rules, used, .. } = &*self.shared;
         if right.is_unique() && self.residual.is_none() && used.is_empty() && rules.emit_matches {
             return Ok(self.pair_unique());
         }
+
         let (left_rows, right_rows) = self.candidates();
         let passes = self.passes(&left_rows, &right_rows)?;
         let (left_rows, right_rows) = self.choose(&left_rows, &right_rows, passes.as_deref());
@@ -154,11 +179,15 @@ impl Prober {
 
     /// The usual join with a dimension table: a key's number is its row.
     fn pair_unique(&mut self) -> Block {
-        let (right, Position { block, key_numbers, .. }) = (&self.shared.right, std::mem::take(&mut self.at));
+        let right = &self.shared.right;
+        let Position { block, key_numbers, .. } = std::mem::take(&mut self.at);
+
+        // Every left row stays, so the left block is not copied.
         if self.shared.rules.keep_unmatched_left || !key_numbers.contains(&ABSENT) {
             let rows: Vec<u32> = key_numbers.iter().map(|&number| number.min(right.miss())).collect();
             return side_by_side(block, right.take(rows));
         }
+
         let found: Vec<u8> = key_numbers.iter().map(|&number| u8::from(number != ABSENT)).collect();
         let left_rows = tally_types::selected_rows(&found);
         let right_rows: Vec<u32> = left_rows.iter().map(|&row| key_numbers[row as usize]).collect();
@@ -167,19 +196,32 @@ impl Prober {
 
     /// The next batch of pairs with equal keys. Each left row's list ends with the row that stands for a miss.
     fn candidates(&mut self) -> (Vec<u32>, Vec<u32>) {
-        let (Shared { right, rules, ctx, .. }, at) = (&*self.shared, &mut self.at);
-        let most = at.block.batch_rows(right.block.batch_rows(ctx.settings.block_rows()));
-        let (mut left_rows, mut right_rows) = (Vec::new(), Vec::new());
-        while at.row < at.block.rows && right_rows.len() < most {
+        let Shared { right, rules, ctx, .. } = &*self.shared;
+        let at = &mut self.at;
+        let most_pairs = at.block.batch_rows(right.block.batch_rows(ctx.settings.block_rows()));
+
+        let mut left_rows = Vec::new();
+        let mut right_rows = Vec::new();
+        while at.row < at.block.rows && right_rows.len() < most_pairs {
             let mut all = right.rows_with(at.key_numbers[at.row]);
             if rules.once_per_left && self.residual.is_none() {
                 all = &all[..all.len().min(1)];
             }
-            let end = all.len().min(at.candidate + most - right_rows.len());
+
+            let end = all.len().min(at.candidate + most_pairs - right_rows.len());
+            let is_row_done = end == all.len();
             right_rows.extend_from_slice(&all[at.candidate..end]);
-            right_rows.extend((end == all.len()).then_some(right.miss()));
+            if is_row_done {
+                right_rows.push(right.miss());
+            }
             left_rows.resize(right_rows.len(), at.row as u32);
-            (at.row, at.candidate) = if end == all.len() { (at.row + 1, 0) } else { (at.row, end) };
+
+            if is_row_done {
+                at.row += 1;
+                at.candidate = 0;
+            } else {
+                at.candidate = end;
+            }
         }
         (left_rows, right_rows)
     }
@@ -194,23 +236,32 @@ impl Prober {
         Ok(Some(residual.filter_mask(&pairs)?.to_vec()))
     }
 
+    /// The candidates that are result rows under the join's rules. It notes which right rows have matched.
     fn choose(&mut self, left_rows: &[u32], right_rows: &[u32], passes: Option<&[u8]>) -> (Vec<u32>, Vec<u32>) {
-        let (Shared { right, rules, used, .. }, matched) = (&*self.shared, &mut self.at.matched);
+        debug_assert_eq!(left_rows.len(), right_rows.len());
+        let Shared { right, rules, used, .. } = &*self.shared;
+        let matched = &mut self.at.matched;
         let mut verdicts = passes.unwrap_or_default().iter();
+
         let keep = |(_, right_row): &(u32, u32)| {
+            // The miss ends a left row's candidates.
             if *right_row == right.miss() {
                 return !std::mem::take(matched) && rules.keep_unmatched_left;
             }
             if verdicts.next() == Some(&0) {
                 return false;
             }
+
             if std::mem::replace(matched, true) && rules.once_per_left {
                 // It had a match, so it is not an unmatched row either.
-                used.get(*right_row as usize)
-                    .filter(|_| !rules.once_per_right)
-                    .inspect(|used| used.store(true, Ordering::Relaxed));
+                if !rules.once_per_right
+                    && let Some(used) = used.get(*right_row as usize)
+                {
+                    used.store(true, Ordering::Relaxed);
+                }
                 return false;
             }
+
             let was_used = used.get(*right_row as usize).is_some_and(|used| used.swap(true, Ordering::Relaxed));
             rules.emit_matches && !(rules.once_per_right && was_used)
         };

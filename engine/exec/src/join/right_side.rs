@@ -14,6 +14,7 @@ use crate::{Evaluator, Pipeline, QueryContext};
 /// About what building the index takes at its peak.
 const INDEX_BYTES_PER_ROW: usize = 40;
 
+/// All the right rows of a join, indexed by key.
 pub struct RightSide {
     /// The rows, and after them one of defaults that stands in for a miss.
     pub block: Block,
@@ -33,8 +34,10 @@ pub struct RightSide {
 }
 
 impl RightSide {
+    /// Reads the whole input, whose columns have `types`, within the limits on joins.
     pub fn build(spec: &Join, input: Pipeline, types: &[DataType], ctx: &Arc<QueryContext>) -> Result<Self> {
-        let (settings, mut held) = (&ctx.settings, ctx.memory.reserve());
+        let settings = &ctx.settings;
+        let mut held = ctx.memory.reserve();
         let mut collected = hold(input, ctx, &mut held, |rows, bytes| {
             if rows >= u64::from(ABSENT) {
                 bail!(SET_SIZE_LIMIT_EXCEEDED, "The right side of a join can hold at most {ABSENT} rows");
@@ -42,28 +45,33 @@ impl RightSide {
             within(rows, settings.max_rows_in_join, "max_rows_in_join", Code::SET_SIZE_LIMIT_EXCEEDED)?;
             within(bytes, settings.max_bytes_in_join, "max_bytes_in_join", Code::SET_SIZE_LIMIT_EXCEEDED)
         })?;
+
+        // Compute the keys of all rows.
         let key_exprs: Vec<Expr> = spec.keys.iter().map(|key| key.right.clone()).collect();
         let nulls = NullPolicy { null_is_value: spec.keys.iter().map(|key| key.null_is_value).collect() };
-        let (mut evaluator, rows_bytes) = (Evaluator::new(&key_exprs, settings)?, held.bytes());
+        let mut evaluator = Evaluator::new(&key_exprs, settings)?;
+        let rows_bytes = held.bytes();
         let keys = collected.blocks.iter().map(|block| ctx.check().and_then(|()| evaluator.project(block)));
         let keys: Vec<Block> = keys.collect::<Result<_>>()?;
         held.grow(keys.iter().map(|keys| keys.byte_size() + INDEX_BYTES_PER_ROW * keys.rows).sum())?;
         let keys = concat(&key_exprs.iter().map(|key| key.data_type.clone()).collect::<Vec<_>>(), &keys)?;
+
+        // Number the distinct keys. A row that can match nothing gets no number.
         let (columns, unmatchable) = nulls.apply(&keys.columns, keys.rows);
         let key_ranges = columns.iter().map(range_of).collect();
         let key_types = nulls.types(key_exprs.iter().map(|key| &key.data_type));
         let (index, mut numbers) = Lookup::new(&key_types, &Block::new(columns, keys.rows))?;
         strike(&mut numbers, unmatchable.as_deref());
         held.resize(rows_bytes + index.byte_size() + 8 * numbers.len())?;
-        let repeats = match spec.strictness == Strictness::Any && spec.residual.is_none() {
-            true => strike_repeats(&mut numbers, index.len()),
-            false => Vec::new(),
-        };
+
+        // List the rows of each key.
+        let keeps_first_only = spec.strictness == Strictness::Any && spec.residual.is_none();
+        let repeats = if keeps_first_only { strike_repeats(&mut numbers, index.len()) } else { Vec::new() };
         let is_unique = index.len() == numbers.len() && !numbers.contains(&ABSENT);
-        let (starts, rows) = match is_unique {
-            true => ((0..=numbers.len() as u32).collect(), numbers),
-            false => group_rows(&numbers, index.len()),
-        };
+        let (starts, rows) =
+            if is_unique { ((0..=numbers.len() as u32).collect(), numbers) } else { group_rows(&numbers, index.len()) };
+        debug_assert_eq!(starts.len(), index.len() + 1);
+
         collected.blocks.push(default_row(types));
         let block = Block::concat(&collected.blocks)?;
         let entries = block.columns.iter().map(|column| Arc::new(column.clone())).collect();
@@ -105,6 +113,7 @@ impl RightSide {
         Ok(numbers)
     }
 
+    /// The rows with this key number. [`ABSENT`] has none.
     #[inline]
     pub fn rows_with(&self, number: u32) -> &[u32] {
         match self.starts.get(number as usize..number as usize + 2) {
@@ -126,12 +135,16 @@ impl RightSide {
         if spec.kind != JoinKind::Inner {
             return;
         }
+
+        let Some(column) = scan.table.order_by.first() else { return };
         for (key, range) in spec.keys.iter().zip(&self.key_ranges) {
+            let Some((low, high)) = range else { continue };
             let id = key.left.as_column().and_then(|position| scan.columns.get(position).copied());
-            let leading = scan.table.order_by.first().filter(|first| id.is_some() && first.as_column() == id);
-            let (Some(column), Some((low, high))) = (leading.filter(|key| key.data_type.is_integer()), range) else {
+            let is_leading_column = id.is_some() && column.as_column() == id;
+            if !is_leading_column || !column.data_type.is_integer() {
                 continue;
-            };
+            }
+
             let bound = |name: &str, value: i128| {
                 Expr::call(name, vec![column.clone(), Expr::literal(value, column.data_type.clone())], DataType::UInt8)
             };
@@ -141,6 +154,7 @@ impl RightSide {
     }
 }
 
+/// The lowest and highest value of a flat column of integers.
 fn range_of(key: &Column) -> Option<(i128, i128)> {
     fn ends<T: tally_types::Native>(values: &[T]) -> Option<(i128, i128)> {
         let (low, high) = tally_types::cpu::extremes(values)?;
@@ -149,10 +163,13 @@ fn range_of(key: &Column) -> Option<(i128, i128)> {
     tally_types::match_number!(key, values => ends(values), _ => None)
 }
 
+/// Takes the number from each row whose key an earlier row has, and lists those rows.
 fn strike_repeats(numbers: &mut [u32], keys: usize) -> Vec<u32> {
-    let (mut seen, mut repeats) = (vec![false; keys], Vec::new());
+    let mut seen = vec![false; keys];
+    let mut repeats = Vec::new();
     for (number, row) in numbers.iter_mut().zip(0..) {
-        if seen.get_mut(*number as usize).is_some_and(|seen| std::mem::replace(seen, true)) {
+        let Some(seen) = seen.get_mut(*number as usize) else { continue };
+        if std::mem::replace(seen, true) {
             *number = ABSENT;
             repeats.push(row);
         }
@@ -160,12 +177,20 @@ fn strike_repeats(numbers: &mut [u32], keys: usize) -> Vec<u32> {
     repeats
 }
 
-/// A counting sort of the rows by key number.
+/// A counting sort of the rows by key number. Gives where each key's rows start, and the rows.
 fn group_rows(numbers: &[u32], keys: usize) -> (Vec<u32>, Vec<u32>) {
     let keyed = || numbers.iter().zip(0..numbers.len() as u32).filter(|(number, _)| **number != ABSENT);
+
+    // First find where each key's rows end.
     let mut starts = vec![0; keys + 1];
-    keyed().for_each(|(&number, _)| starts[number as usize] += 1);
-    (0..keys).for_each(|key| starts[key + 1] += starts[key]);
+    for (&number, _) in keyed() {
+        starts[number as usize] += 1;
+    }
+    for key in 0..keys {
+        starts[key + 1] += starts[key];
+    }
+
+    // Filling each key's rows from the back leaves its start.
     let mut rows = vec![0; starts[keys] as usize];
     for (&number, row) in keyed().rev() {
         starts[number as usize] -= 1;

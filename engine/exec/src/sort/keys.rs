@@ -7,7 +7,9 @@ use tally_plan::SortKey;
 use tally_types::sort::{SortOrder, compare_rows, sorted_rows};
 use tally_types::{Block, Column, Result, StrBuilder, bail, error};
 
+/// The keys of an ORDER BY, ready to compare.
 pub struct Keys {
+    /// Each key's position in a block, and its collation.
     columns: Vec<(usize, Option<CollatorBorrowed<'static>>)>,
     orders: Vec<SortOrder>,
 }
@@ -21,6 +23,7 @@ impl Keys {
         })
     }
 
+    /// A block's key columns, with collated strings in place of plain ones.
     pub fn of(&self, block: &Block) -> Result<Vec<Column>> {
         let key = |(index, collator): &(usize, Option<CollatorBorrowed>)| {
             let column = block.column(*index)?;
@@ -29,6 +32,7 @@ impl Keys {
         self.columns.iter().map(key).collect()
     }
 
+    /// The direction of the first key, if there is one.
     pub fn first_order(&self) -> Option<SortOrder> {
         self.orders.first().copied()
     }

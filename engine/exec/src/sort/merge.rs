@@ -7,6 +7,7 @@ use tally_types::{Block, Column, Result};
 use super::keys::Keys;
 use crate::{QueryContext, Stream, stream_from};
 
+/// How far one stream has been merged.
 struct Cursor {
     stream: Stream,
     block: Block,
@@ -19,7 +20,9 @@ impl Cursor {
     fn refill(&mut self, keys: &Keys) -> Result<bool> {
         while self.next_row == self.block.rows {
             let Some(block) = self.stream.next().transpose()? else { return Ok(false) };
-            (self.keys, self.block, self.next_row) = (keys.of(&block)?, block, 0);
+            self.keys = keys.of(&block)?;
+            self.block = block;
+            self.next_row = 0;
         }
         Ok(true)
     }
@@ -30,10 +33,12 @@ pub fn merge(mut streams: Vec<Stream>, keys: Arc<Keys>, ctx: Arc<QueryContext>) 
     if streams.len() == 1 {
         return streams.remove(0);
     }
+
     let open = |stream| Cursor { stream, block: Block::default(), keys: Vec::new(), next_row: 0 };
     let mut cursors: Vec<Cursor> = streams.into_iter().map(open).collect();
     stream_from(move || {
         ctx.check()?;
+        // Streams that have ended drop out.
         for mut cursor in std::mem::take(&mut cursors) {
             if cursor.refill(&keys)? {
                 cursors.push(cursor);
@@ -47,25 +52,33 @@ pub fn merge(mut streams: Vec<Stream>, keys: Arc<Keys>, ctx: Arc<QueryContext>) 
 /// That uses up at least one block, and moves rows a column at a time.
 fn step(cursors: &mut [Cursor], keys: &Keys) -> Result<Option<Block>> {
     let by_last_row = |a: &Cursor, b: &Cursor| keys.compare(&a.keys, a.block.rows - 1, &b.keys, b.block.rows - 1);
-    let Some((lowest, cursor)) = cursors.iter().enumerate().min_by(|a, b| by_last_row(a.1, b.1)) else {
+    let Some((lowest, cursor)) = cursors.iter().enumerate().min_by(|(_, a), (_, b)| by_last_row(a, b)) else {
         return Ok(None);
     };
-    let (bound, bound_row) = (cursor.keys.clone(), cursor.block.rows - 1);
+    let bound = cursor.keys.clone();
+    let bound_row = cursor.block.rows - 1;
+
     let mut ready = Vec::new();
     for (index, cursor) in cursors.iter_mut().enumerate() {
-        let (mut low, mut high) = (cursor.next_row, cursor.block.rows);
+        // Search for the first row past the bound. In later streams, rows that equal it must wait.
+        let mut low = cursor.next_row;
+        let mut high = cursor.block.rows;
         while low < high {
             let middle = low.midpoint(high);
-            match keys.compare(&cursor.keys, middle, &bound, bound_row).then(index.cmp(&lowest)).is_le() {
-                true => low = middle + 1,
-                false => high = middle,
+            let ordering = keys.compare(&cursor.keys, middle, &bound, bound_row).then(index.cmp(&lowest));
+            if ordering.is_le() {
+                low = middle + 1;
+            } else {
+                high = middle;
             }
         }
+
         if low > cursor.next_row {
             ready.push(cursor.block.slice(cursor.next_row..low));
             cursor.next_row = low;
         }
     }
+
     let block = Block::concat(&ready)?;
     Ok(Some(if ready.len() == 1 { block } else { block.take(&keys.order(&block)?) }))
 }

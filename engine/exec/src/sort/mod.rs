@@ -24,6 +24,7 @@ const SORTING_BYTES_PER_ROW: usize = 32;
 /// Row numbers are 32 bits wide.
 const MAX_RUN_ROWS: usize = 1 << 30;
 
+/// One sorted stream of at most `limit` rows. With `merge_only`, each input stream is sorted already.
 pub fn build(
     input: Pipeline,
     keys: &[SortKey],
@@ -31,10 +32,13 @@ pub fn build(
     merge_only: bool,
     ctx: &Arc<QueryContext>,
 ) -> Result<Pipeline> {
-    let (keys, ctx) = (Arc::new(Keys::new(keys)?), ctx.clone());
+    let keys = Arc::new(Keys::new(keys)?);
+    let ctx = ctx.clone();
     let Pipeline { streams, totals } = input;
+
     let sorted = lazy(move || {
-        let (rows_seen, sharers) = (AtomicU64::new(0), streams.len());
+        let rows_seen = AtomicU64::new(0);
+        let sharers = streams.len();
         let sort = |stream: Stream| {
             let mut sorter = Sorter::new(&keys, limit, sharers, &ctx);
             for block in stream {
@@ -45,6 +49,7 @@ pub fn build(
             }
             sorter.finish()
         };
+
         let runs = if merge_only { streams } else { in_parallel(streams, &ctx, sort)?.into_iter().flatten().collect() };
         let merged = merge::merge(runs, keys, ctx.clone());
         Ok(match limit {
@@ -89,20 +94,25 @@ fn first_rows(mut stream: Stream, limit: u64, ctx: Arc<QueryContext>) -> Stream 
         let kept = wanted.min(block.rows as u64) as usize;
         wanted -= kept as u64;
         ctx.record_cut(block.rows - kept);
+
         if wanted == 0 {
-            stream.try_for_each(|rest| rest.map(|rest| ctx.record_cut(rest.rows)))?;
+            for rest in stream.by_ref() {
+                ctx.record_cut(rest?.rows);
+            }
             stream = Box::new(std::iter::empty());
         }
         Ok(Some(block.slice(0..kept)).filter(|block| !block.is_empty()))
     })
 }
 
+/// Sorts one stream into runs.
 struct Sorter<'a> {
     keys: &'a Keys,
     ctx: &'a Arc<QueryContext>,
     limit: usize,
     /// How many sorters share the query's memory.
     sharers: usize,
+    /// The rows of the next run, not yet sorted.
     blocks: Vec<Block>,
     rows: usize,
     held: Reservation,
@@ -113,7 +123,8 @@ struct Sorter<'a> {
 
 impl<'a> Sorter<'a> {
     fn new(keys: &'a Keys, limit: Option<u64>, sharers: usize, ctx: &'a Arc<QueryContext>) -> Self {
-        let (limit, held) = (limit.map_or(usize::MAX, |limit| limit as usize), ctx.memory.reserve());
+        let limit = limit.map_or(usize::MAX, |limit| limit as usize);
+        let held = ctx.memory.reserve();
         Sorter { keys, ctx, limit, sharers, blocks: vec![], rows: 0, held, cutoff: None, runs: vec![] }
     }
 
@@ -124,6 +135,8 @@ impl<'a> Sorter<'a> {
             self.add(block.slice(0..TRIM_FROM_ROWS))?;
             block = block.slice(TRIM_FROM_ROWS..block.rows);
         }
+
+        // Drop the rows past the cutoff: most by a quick test of the first key, the others by all keys.
         if let (Some(cutoff), Some(order)) = (&self.cutoff, self.keys.first_order()) {
             let keys = self.keys.of(&block)?;
             let mut rows = selected_rows(&not_after(&keys[0], &cutoff[0], order));
@@ -134,6 +147,7 @@ impl<'a> Sorter<'a> {
         if block.is_empty() {
             return Ok(());
         }
+
         let bytes = block.byte_size() + SORTING_BYTES_PER_ROW * block.rows;
         if self.held.grow(bytes).is_err() {
             self.spill()?;
@@ -141,6 +155,7 @@ impl<'a> Sorter<'a> {
         }
         self.rows += block.rows;
         self.blocks.push(block);
+
         if self.rows >= self.limit.saturating_mul(2).max(TRIM_FROM_ROWS) {
             self.trim()?;
         }
@@ -161,6 +176,7 @@ impl<'a> Sorter<'a> {
         Ok((block, order))
     }
 
+    /// Keeps only the rows within the limit, and makes the last of them the cutoff.
     fn trim(&mut self) -> Result<()> {
         let (block, order) = self.sort()?;
         let best = block.take(&order).flatten();
@@ -168,29 +184,39 @@ impl<'a> Sorter<'a> {
             self.cutoff = Some(self.keys.of(&best.slice(last..best.rows))?);
         }
         self.held.resize(best.byte_size() + SORTING_BYTES_PER_ROW * best.rows)?;
-        (self.rows, self.blocks) = (best.rows, vec![best]);
+        self.rows = best.rows;
+        self.blocks = vec![best];
         Ok(())
     }
 
+    /// Sorts the held rows into a run on disk.
     fn spill(&mut self) -> Result<()> {
         if self.rows == 0 {
             return Ok(());
         }
+
         let file = self.ctx.spill_file()?;
         let (block, order) = self.sort()?;
-        let rows =
-            (SPILLED_BLOCK_BYTES * block.rows / block.byte_size().max(1)).clamp(1, self.ctx.settings.block_rows());
-        let write = |rows: &[u32]| self.ctx.check().and_then(|()| file.write(&block.take(rows)));
-        let extents = order.chunks(rows).map(write).collect::<Result<Vec<_>>>()?;
+        let fitting_rows = SPILLED_BLOCK_BYTES * block.rows / block.byte_size().max(1);
+        let block_rows = fitting_rows.clamp(1, self.ctx.settings.block_rows());
+
+        let mut extents = Vec::new();
+        for rows in order.chunks(block_rows) {
+            self.ctx.check()?;
+            extents.push(file.write(&block.take(rows))?);
+        }
         self.runs.push(Box::new(extents.into_iter().map(move |extent| file.read(extent))));
         self.held.release();
         Ok(())
     }
 
+    /// All the runs, oldest first. The last stays in memory.
     fn finish(mut self) -> Result<Vec<Stream>> {
         if self.rows > 0 {
             let (block, order) = self.sort()?;
-            let (held, rows, ctx) = (self.held, self.ctx.settings.block_rows(), self.ctx.clone());
+            let held = self.held;
+            let rows = self.ctx.settings.block_rows();
+            let ctx = self.ctx.clone();
             let mut starts = (0..order.len()).step_by(rows);
             self.runs.push(stream_from(move || {
                 let _held_until_dropped = &held;
