@@ -6,24 +6,30 @@ use tally_types::DataType;
 use crate::fold::age::{BLOCK, LAST_BLOCK, LAST_ROW, ROW};
 use crate::{Source, StoredColumn};
 
+/// How a part describes one of the columns of ages.
 pub(crate) fn stored(id: ColumnId) -> StoredColumn {
     let name = match id {
         BLOCK => "_insert_block",
         ROW => "_insert_row",
         LAST_BLOCK => "_last_insert_block",
-        _ => "_last_insert_row",
+        LAST_ROW => "_last_insert_row",
+        _ => unreachable!("column {id} is not an age"),
     };
     StoredColumn { id, name: name.into(), data_type: DataType::UInt64 }
 }
 
 /// One column of the ages of a part's rows.
 pub(crate) fn expr(source: &Source, id: ColumnId) -> Expr {
+    if source.part.find(id).is_some() {
+        return Expr::column(id, DataType::UInt64);
+    }
+
     match id {
-        _ if source.part.find(id).is_some() => Expr::column(id, DataType::UInt64),
         LAST_BLOCK => expr(source, BLOCK),
         LAST_ROW => expr(source, ROW),
         BLOCK => Expr::literal(insert_block(source), DataType::UInt64),
-        _ => Expr::literal(0u64, DataType::UInt64),
+        ROW => Expr::literal(0u64, DataType::UInt64),
+        _ => unreachable!("column {id} is not an age"),
     }
 }
 

@@ -10,12 +10,14 @@ use tally_types::{DataType, Result};
 use crate::Source;
 use crate::fold::{age, deciding_columns, folds_by_partition};
 use crate::merge::SortedReader;
-use crate::scan::{ROWS_PER_THREAD, Task, choose, columns, rows_of};
+use crate::scan::{ROWS_PER_THREAD, ScanTask, choose, columns, rows_of};
 use crate::write::evaluator;
 
 /// One merge for the table or for each partition, or for each range of its first key if it is large.
-pub(crate) fn work(scan: &Scan, chosen: Vec<Task>, threads: usize, ctx: &Arc<QueryContext>) -> Result<Vec<Stream>> {
+pub(crate) fn work(scan: &Scan, chosen: Vec<ScanTask>, threads: usize, ctx: &Arc<QueryContext>) -> Result<Vec<Stream>> {
     let table = &scan.table;
+
+    // The fold reads what the query asks for, and the columns that decide which rows survive. Ids ascend.
     let read = scan.columns.iter().copied().chain(scan.filter.iter().flat_map(Expr::columns));
     let layout = Vec::from_iter(read.chain(deciding_columns(&table.merge_rule)).collect::<BTreeSet<_>>());
 
@@ -29,7 +31,7 @@ pub(crate) fn work(scan: &Scan, chosen: Vec<Task>, threads: usize, ctx: &Arc<Que
     let mut work = Vec::new();
     let merges = if folds_by_partition(table, &ctx.settings) { by_partition(chosen) } else { vec![chosen] };
     for tasks in merges {
-        let sources: Vec<Source> = tasks.iter().map(|task| task.0.clone()).collect();
+        let sources: Vec<Source> = tasks.iter().map(|task| task.source.clone()).collect();
         for range in key_ranges(table, &tasks, threads)? {
             let prewhere = Expr::conjunction(scan.prewhere.iter().chain(&range).cloned().collect());
             let tasks = if range.is_empty() {
@@ -49,10 +51,11 @@ pub(crate) fn work(scan: &Scan, chosen: Vec<Task>, threads: usize, ctx: &Arc<Que
     Ok(work)
 }
 
-fn by_partition(tasks: Vec<Task>) -> Vec<Vec<Task>> {
-    let mut partitions = BTreeMap::<String, Vec<Task>>::new();
+/// The tasks of each partition, in their given order.
+fn by_partition(tasks: Vec<ScanTask>) -> Vec<Vec<ScanTask>> {
+    let mut partitions = BTreeMap::<String, Vec<ScanTask>>::new();
     for task in tasks {
-        partitions.entry(task.0.part.manifest.partition_id.clone()).or_default().push(task);
+        partitions.entry(task.partition_id().to_owned()).or_default().push(task);
     }
     partitions.into_values().collect()
 }
@@ -62,10 +65,11 @@ fn folded(
     schema: &Arc<TableSchema>,
     layout: &[ColumnId],
     prewhere: Option<Expr>,
-    tasks: Vec<Task>,
+    tasks: Vec<ScanTask>,
     ctx: &Arc<QueryContext>,
 ) -> Result<Stream> {
-    let partitions: BTreeSet<&str> = tasks.iter().map(|task| task.0.part.manifest.partition_id.as_str()).collect();
+    // Within a partition the parts' order says which row is newer. Between partitions only the ages do.
+    let partitions: BTreeSet<&str> = tasks.iter().map(ScanTask::partition_id).collect();
     let ages = if partitions.len() > 1 { age::columns(schema) } else { &[] };
     let reader = SortedReader { schema, layout, ages, prewhere, ctx };
 
@@ -83,15 +87,16 @@ fn folded(
 }
 
 /// Conditions on the first key that split the rows about evenly, one list for each thread.
-fn key_ranges(table: &TableSchema, tasks: &[Task], threads: usize) -> Result<Vec<Vec<Expr>>> {
+fn key_ranges(table: &TableSchema, tasks: &[ScanTask], threads: usize) -> Result<Vec<Vec<Expr>>> {
     let whole = vec![Vec::new()];
     let Some(key) = table.order_by.first().filter(|_| rows_of(tasks) >= threads * ROWS_PER_THREAD) else {
         return Ok(whole);
     };
 
+    // Granules have about equally many rows, so their lowest keys are an even sample.
     let mut lows = Vec::new();
-    for (source, _) in tasks {
-        let index = source.part.index()?;
+    for task in tasks {
+        let index = task.source.part.index()?;
         if let Some(at) = index.ranged.iter().position(|ranged| ranged == key) {
             lows.extend(index.lows.columns[at].values());
         }

@@ -9,7 +9,7 @@ use tally_types::{Result, Settings};
 
 use crate::fold::{Folder, OtherRows, age};
 use crate::rows::{Formula, Rows};
-use crate::scan::{BATCH_ROWS, Recipe, Task, batches, columns};
+use crate::scan::{BATCH_ROWS, BatchReader, ScanTask, batches, columns};
 use crate::write::{PartWriter, column_ids};
 use crate::{Manifest, Source, ages};
 
@@ -41,13 +41,13 @@ impl SortedReader<'_> {
     }
 
     /// One stream for each task.
-    pub fn streams(&self, tasks: Vec<Task>) -> Result<Vec<Stream>> {
+    pub fn streams(&self, tasks: Vec<ScanTask>) -> Result<Vec<Stream>> {
         let output = |ages: Vec<Expr>| {
             let exprs = [columns(self.schema, self.layout), ages, self.schema.order_by.clone()].concat();
             Formula::new(&exprs, &Settings::default())
         };
         let filters = self.prewhere.iter().map(|filter| Formula::new(std::slice::from_ref(filter), &self.ctx.settings));
-        let mut recipe = Recipe {
+        let mut reader = BatchReader {
             schema: self.schema.clone(),
             filters: filters.collect::<Result<_>>()?,
             output: output(Vec::new())?,
@@ -58,13 +58,13 @@ impl SortedReader<'_> {
         let mut streams = Vec::new();
         for task in tasks {
             if !self.ages.is_empty() {
-                recipe.output = output(self.ages.iter().map(|&id| ages::expr(&task.0, id)).collect())?;
+                reader.output = output(self.ages.iter().map(|&id| ages::expr(&task.source, id)).collect())?;
             }
 
             // A part that was sorted by values that its key no longer has must be sorted again.
-            let index = task.0.part.index()?;
+            let index = task.source.part.index()?;
             let is_in_order = self.schema.order_by.iter().all(|key| index.agrees_on(key));
-            let mut rows = recipe.read(task);
+            let mut rows = reader.read(task);
             if !is_in_order {
                 rows = tally_exec::sorted(rows, self.first_key()..self.width(), part_count, self.ctx);
             }
@@ -74,7 +74,7 @@ impl SortedReader<'_> {
     }
 
     /// The tasks' rows by key. Among equal keys, those of earlier tasks come first.
-    pub fn by_key(&self, tasks: Vec<Task>) -> Result<Stream> {
+    pub fn by_key(&self, tasks: Vec<ScanTask>) -> Result<Stream> {
         let streams = self.streams(tasks)?;
         if self.schema.order_by.is_empty() {
             return Ok(Box::new(streams.into_iter().flatten()));
@@ -84,6 +84,7 @@ impl SortedReader<'_> {
 
     /// Merges streams by key, and equal keys by age. This must read the ages.
     pub fn by_key_and_age(&self, streams: Vec<Stream>) -> Result<Stream> {
+        debug_assert!(self.ages.len() >= 2, "the first two ages are a row's block and its number there");
         let age = self.layout.len()..self.layout.len() + 2;
         let width = self.width();
         let with_age_last = |stream| {
@@ -102,6 +103,7 @@ impl SortedReader<'_> {
         }))
     }
 
+    /// The position of the sorting key's first column in the blocks read.
     fn first_key(&self) -> usize {
         self.layout.len() + self.ages.len()
     }
@@ -128,6 +130,7 @@ pub fn rewrite(
     let ages = age::columns(schema);
     let reader = SortedReader { schema, layout: &column_ids(schema), ages, prewhere: None, ctx };
     let rows = reader.by_key(whole(sources)?)?;
+
     let folder = |others| reader.folder(false).and_then(|folder| Ok(folder.among(other_rows(schema, others, ctx)?)));
     let rows = match purpose {
         Purpose::Mutation => rows,
@@ -135,6 +138,7 @@ pub fn rewrite(
         Purpose::Optimize { others } => folder(others)?.fold_stream(rows),
     };
 
+    // No folder is made for a part without rows.
     let mut rows = rows.peekable();
     let Some(first) = sources.first().filter(|_| rows.peek().is_some()) else { return Ok(false) };
     let mut writer = PartWriter::create(schema, ages, dir)?;
@@ -143,13 +147,19 @@ pub fn rewrite(
     }
 
     let Manifest { partition_id, partition, partition_values, .. } = first.part.manifest.clone();
-    writer.finish(partition_id, partition, partition_values).map(|()| true)
+    writer.finish(partition_id, partition, partition_values)?;
+    Ok(true)
 }
 
-fn whole(sources: &[Source]) -> Result<Vec<Task>> {
-    sources.iter().map(|source| Ok((source.clone(), batches(source, None, BATCH_ROWS)?))).collect()
+/// For each part, a task that reads all of it.
+fn whole(sources: &[Source]) -> Result<Vec<ScanTask>> {
+    sources
+        .iter()
+        .map(|source| Ok(ScanTask { source: source.clone(), batches: batches(source, None, BATCH_ROWS)? }))
+        .collect()
 }
 
+/// The signs and keys of the parts that are not being merged, where the merge rule needs them.
 fn other_rows(schema: &Arc<TableSchema>, others: Option<&[Source]>, ctx: &Arc<QueryContext>) -> Result<OtherRows> {
     let (MergeRule::Collapsing { sign }, Some(others)) = (&schema.merge_rule, others) else {
         return Ok(OtherRows::unknown());

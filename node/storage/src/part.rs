@@ -13,11 +13,14 @@ use twox_hash::{XxHash3_64, XxHash3_128};
 
 use crate::index::Index;
 
+/// The file of a part's rows.
 pub const DATA_FILE: &str = "data.parquet";
+/// The file of a part's [`Manifest`].
 pub const MANIFEST_FILE: &str = "manifest.json";
 
 const FORMAT_VERSION: u32 = 1;
 
+/// What a part holds, and how to check it. Its fields' names are stored.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Manifest {
     pub rows: u64,
@@ -25,6 +28,7 @@ pub struct Manifest {
     pub bytes: u64,
     /// XXH3 of the data file.
     pub checksum: u64,
+    /// See [`partition_id`].
     pub partition_id: String,
     /// The value of the partition key, as SQL.
     pub partition: String,
@@ -45,6 +49,7 @@ pub struct Manifest {
     pub(crate) index: Span,
 }
 
+/// One column of a part's data file.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct StoredColumn {
     pub id: ColumnId,
@@ -53,11 +58,12 @@ pub struct StoredColumn {
     pub data_type: DataType,
 }
 
-/// Bytes of the data file, and their XXH3.
+/// A stretch of the data file: its offset, its length, and the XXH3 of its bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Span(pub u64, pub u64, pub u64);
 
 impl Span {
+    /// The span of `bytes`, once they are written at `offset`.
     pub fn of(offset: usize, bytes: &[u8]) -> Span {
         Span(offset as u64, bytes.len() as u64, XxHash3_64::oneshot(bytes))
     }
@@ -73,6 +79,7 @@ struct Envelope {
     manifest: serde_json::Value,
 }
 
+/// The error for stored data that makes no sense.
 pub(crate) fn damaged(what: impl std::fmt::Display) -> Error {
     error!(CORRUPTED_DATA, "A part is damaged: {what}")
 }
@@ -86,6 +93,7 @@ impl Manifest {
     pub(crate) fn save(&self, dir: &Path) -> Result<()> {
         let manifest = serde_json::to_value(self).map_err(Error::internal)?;
         let manifest_checksum = XxHash3_64::oneshot(manifest.to_string().as_bytes());
+
         let text = serde_json::to_vec(&Envelope { format_version: FORMAT_VERSION, manifest_checksum, manifest });
         Ok(std::fs::write(dir.join(MANIFEST_FILE), text.map_err(Error::internal)?)?)
     }
@@ -101,6 +109,7 @@ impl Manifest {
                 dir.display()
             );
         }
+
         if XxHash3_64::oneshot(envelope.manifest.to_string().as_bytes()) != envelope.manifest_checksum {
             return Err(damaged("its manifest fails its checksum"));
         }
@@ -108,6 +117,7 @@ impl Manifest {
     }
 }
 
+/// An open part. Its index is read when first needed.
 pub struct Part {
     pub manifest: Manifest,
     file: File,
@@ -117,7 +127,8 @@ pub struct Part {
 impl Part {
     /// Checks the manifest and the file's size. Pages are checked as they are read.
     pub fn open(dir: &Path) -> Result<Part> {
-        let (manifest, file) = (Manifest::load(dir)?, File::open(dir.join(DATA_FILE))?);
+        let manifest = Manifest::load(dir)?;
+        let file = File::open(dir.join(DATA_FILE))?;
         if file.metadata()?.len() != manifest.bytes {
             return Err(damaged("its data file has the wrong size"));
         }
@@ -127,9 +138,11 @@ impl Part {
     /// Checks every byte of the data file.
     pub fn verify(&self) -> Result<()> {
         const CHUNK_BYTES: usize = 1 << 20;
-        let (mut hasher, mut buffer) = (XxHash3_64::new(), Vec::new());
+        let mut hasher = XxHash3_64::new();
+        let mut buffer = Vec::new();
         for offset in (0..self.manifest.bytes).step_by(CHUNK_BYTES) {
-            self.read_at(offset, CHUNK_BYTES.min((self.manifest.bytes - offset) as usize), &mut buffer)?;
+            let length = CHUNK_BYTES.min((self.manifest.bytes - offset) as usize);
+            self.read_at(offset, length, &mut buffer)?;
             std::hash::Hasher::write(&mut hasher, &buffer);
         }
         check(std::hash::Hasher::finish(&hasher), self.manifest.checksum)
@@ -145,12 +158,10 @@ impl Part {
 
     /// Reads neighbouring spans at once, checks each, and gives their bytes.
     pub(crate) fn read<'a>(&self, spans: &[Span], buffer: &'a mut Vec<u8>) -> Result<Vec<&'a [u8]>> {
-        let start = spans.first().map_or(0, |span| span.0);
-        self.read_at(
-            start,
-            spans.last().map_or(0, |last| last.0.saturating_add(last.1).saturating_sub(start)) as usize,
-            buffer,
-        )?;
+        let start = spans.first().map_or(0, |&Span(offset, ..)| offset);
+        let end = spans.last().map_or(0, |&Span(offset, length, _)| offset.saturating_add(length));
+        self.read_at(start, end.saturating_sub(start) as usize, buffer)?;
+
         let checked = |&Span(offset, length, checksum): &Span| {
             let bytes = buffer.get(offset.wrapping_sub(start) as usize..).and_then(|rest| rest.get(..length as usize));
             let bytes = bytes.ok_or_else(|| damaged("its pages are out of order"))?;
@@ -163,7 +174,10 @@ impl Part {
         if let Some(index) = self.index.get() {
             return Ok(index);
         }
-        let index = rmp_serde::from_slice(self.read(&[self.manifest.index], &mut Vec::new())?[0]).map_err(damaged)?;
+
+        let mut buffer = Vec::new();
+        let bytes = self.read(&[self.manifest.index], &mut buffer)?[0];
+        let index = rmp_serde::from_slice(bytes).map_err(damaged)?;
         Ok(self.index.get_or_init(|| index))
     }
 
@@ -187,10 +201,12 @@ pub fn partition_id(key: &[(Value, DataType)]) -> String {
         DataType::Date => Some(print_value(value, data_type, Style::Plain).replace('-', "")),
         _ => value.as_int().map(|number| number.to_string()),
     };
+
     match key.iter().map(readable).collect::<Option<Vec<_>>>() {
         Some(pieces) if pieces.is_empty() => "all".into(),
         Some(pieces) => pieces.join("-"),
         None => {
+            // A key of any other type is named by its hash.
             let columns: Vec<_> =
                 key.iter().map(|(value, data_type)| tally_types::Column::from_values(data_type, [value])).collect();
             format!("{:032x}", XxHash3_128::oneshot(tally_types::key::encode_rows(&columns, 1).get(0)))

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use tally_exec::Evaluator;
 use tally_functions::{cast, truth};
 use tally_plan::{ColumnDef, ColumnId, Expr, MutationCommand, PART_COLUMN, PARTITION_ID_COLUMN, TableSchema};
-use tally_types::{Block, Column, DataType, Result, Settings, TimeZone, selected_rows};
+use tally_types::{Block, Buffer, Column, DataType, Result, Settings, TimeZone, selected_rows};
 
 use crate::Source;
 use crate::parquet::ChunkReader;
@@ -16,22 +16,29 @@ use crate::parquet::ChunkReader;
 /// Expressions over column ids, ready to run.
 #[derive(Clone)]
 pub struct Formula {
+    /// The column at each position of the evaluator's input, and the type that it is wanted in.
     inputs: Vec<(ColumnId, DataType)>,
     evaluator: Evaluator,
 }
 
 impl Formula {
     pub fn new(exprs: &[Expr], settings: &Settings) -> Result<Formula> {
-        let (mut exprs, inputs) = (exprs.to_vec(), std::cell::RefCell::new(Vec::new()));
-        let position = |id, data_type: &DataType| {
-            let (mut inputs, input) = (inputs.borrow_mut(), (id, data_type.clone()));
+        // Number the columns in the order that the expressions first use them.
+        let inputs = std::cell::RefCell::new(Vec::new());
+        let by_position = |id, data_type: &DataType| {
+            let mut inputs = inputs.borrow_mut();
+            let input = (id, data_type.clone());
             let position = inputs.iter().position(|known| *known == input).unwrap_or(inputs.len());
             if position == inputs.len() {
                 inputs.push(input);
             }
             Expr::column(position, data_type.clone())
         };
-        exprs.iter_mut().for_each(|expr| expr.substitute(&position));
+
+        let mut exprs = exprs.to_vec();
+        for expr in &mut exprs {
+            expr.substitute(&by_position);
+        }
         Ok(Formula { inputs: inputs.into_inner(), evaluator: Evaluator::new(&exprs, settings)? })
     }
 }
@@ -85,6 +92,7 @@ impl Mutation {
     }
 }
 
+/// One compiled [`MutationCommand`].
 enum Change {
     Delete(Formula),
     /// The predicate, and each column's new value where it holds.
@@ -100,14 +108,17 @@ pub struct Rows {
     mutations: Vec<Mutation>,
     /// Those of the mutation that is being applied, and otherwise today's.
     defaults: Defaults,
+    /// The row group of the batch.
     group: usize,
     readers: HashMap<ColumnId, ChunkReader>,
     granules: Range<usize>,
     /// The batch's rows that are left, if any have gone.
     kept: Option<Vec<u32>>,
+    /// How many rows are left.
     len: usize,
     /// `None` for a column that has been cleared.
     loaded: HashMap<ColumnId, Option<(Column, DataType)>>,
+    /// The decoded size of the columns read for this batch.
     pub bytes_read: usize,
     /// Whether a pending mutation has met a row.
     pub has_changed: bool,
@@ -136,11 +147,17 @@ impl Rows {
         if group != self.group {
             self.readers.clear();
         }
-        let stored =
-            self.source.part.index()?.groups[group].granule_rows[granules.clone()].iter().sum::<u32>() as usize;
-        (self.group, self.granules, self.kept, self.len, self.bytes_read) = (group, granules, None, stored, 0);
+
+        let granule_rows = &self.source.part.index()?.groups[group].granule_rows;
+        let stored = granule_rows[granules.clone()].iter().sum::<u32>() as usize;
+        self.group = group;
+        self.granules = granules;
+        self.kept = None;
+        self.len = stored;
+        self.bytes_read = 0;
         self.loaded.clear();
 
+        // Each mutation sees the defaults that it was written against.
         let mut mutations = std::mem::take(&mut self.mutations);
         for mutation in &mut mutations {
             std::mem::swap(&mut self.defaults, &mut mutation.defaults);
@@ -151,6 +168,7 @@ impl Rows {
         Ok(stored)
     }
 
+    /// Whether mutations and filters have left no row of the batch.
     pub fn is_empty(&self) -> bool {
         self.len == 0
     }
@@ -175,26 +193,11 @@ impl Rows {
     fn apply(&mut self, change: &mut Change) -> Result<()> {
         match change {
             Change::Delete(predicate) => {
-                let spared: Vec<u8> =
-                    truth(&self.evaluate(predicate)?.columns[0])?.iter().map(|&mark| u8::from(mark == 0)).collect();
+                let spared: Vec<u8> = self.marks(predicate)?.iter().map(|&mark| u8::from(mark == 0)).collect();
                 self.has_changed |= spared.contains(&0);
                 self.keep(&spared);
             }
-            Change::Update(predicate, targets, values) => {
-                // The rows that it misses keep the default of this moment too, which only a rewrite can store.
-                self.has_changed |= targets.iter().any(|(id, _)| self.source.part.find(*id).is_none());
-
-                let hit = selected_rows(&truth(&self.evaluate(predicate)?.columns[0])?);
-                let inputs = self.inputs(values)?.take(&hit);
-                let mut picks: Vec<u32> = (0..self.len as u32).collect();
-                hit.iter().zip(self.len as u32..).for_each(|(&row, new)| picks[row as usize] = new);
-                let old =
-                    targets.iter().map(|(id, data_type)| self.column(*id, data_type)).collect::<Result<Vec<_>>>()?;
-                for (((id, data_type), old), new) in targets.iter().zip(old).zip(values.evaluator.evaluate(&inputs)?) {
-                    self.loaded.insert(*id, Some((Column::concat(&[old, new])?.take(&picks), data_type.clone())));
-                }
-                self.has_changed |= !hit.is_empty();
-            }
+            Change::Update(predicate, targets, values) => self.update(predicate, targets, values)?,
             Change::Clear(id) => {
                 self.loaded.insert(*id, None);
                 self.has_changed = true;
@@ -208,38 +211,88 @@ impl Rows {
         Ok(())
     }
 
+    /// Gives each target its new value in the rows where the predicate holds.
+    fn update(
+        &mut self,
+        predicate: &mut Formula,
+        targets: &[(ColumnId, DataType)],
+        values: &mut Formula,
+    ) -> Result<()> {
+        // The rows that it misses keep the default of this moment too, which only a rewrite can store.
+        self.has_changed |= targets.iter().any(|(id, _)| self.source.part.find(*id).is_none());
+
+        // New values are computed only for the rows that are hit, and all from the old values.
+        let hit = selected_rows(&self.marks(predicate)?);
+        let inputs = self.inputs(values)?.take(&hit);
+        let old = targets.iter().map(|(id, data_type)| self.column(*id, data_type)).collect::<Result<Vec<_>>>()?;
+        let new = values.evaluator.evaluate(&inputs)?;
+        debug_assert_eq!(new.len(), targets.len(), "each target has one value");
+
+        // With the new values after the old ones, each row picks its own.
+        let mut picks: Vec<u32> = (0..self.len as u32).collect();
+        for (&row, position) in hit.iter().zip(self.len as u32..) {
+            picks[row as usize] = position;
+        }
+        for (((id, data_type), old), new) in targets.iter().zip(old).zip(new) {
+            let updated = Column::concat(&[old, new])?.take(&picks);
+            self.loaded.insert(*id, Some((updated, data_type.clone())));
+        }
+
+        self.has_changed |= !hit.is_empty();
+        Ok(())
+    }
+
     /// Drops the rows where the predicate does not hold.
     pub fn filter(&mut self, predicate: &mut Formula) -> Result<()> {
-        truth(&self.evaluate(predicate)?.columns[0]).map(|marks| self.keep(&marks))
+        let marks = self.marks(predicate)?;
+        self.keep(&marks);
+        Ok(())
     }
 
+    /// A mark that is not zero for each row where the predicate holds.
+    fn marks(&mut self, predicate: &mut Formula) -> Result<Buffer<u8>> {
+        truth(&self.evaluate(predicate)?.columns[0])
+    }
+
+    /// Drops the rows whose mark is zero, from the columns already read and from those still to be.
     fn keep(&mut self, marks: &[u8]) {
-        if marks.contains(&0) {
-            let rows = selected_rows(marks);
-            self.loaded.values_mut().flatten().for_each(|(column, _)| *column = column.take(&rows));
-            self.len = rows.len();
-            self.kept = Some(
-                self.kept.as_ref().map(|kept| rows.iter().map(|&row| kept[row as usize]).collect()).unwrap_or(rows),
-            );
+        debug_assert_eq!(marks.len(), self.len, "each row has a mark");
+        if !marks.contains(&0) {
+            return;
         }
+
+        let rows = selected_rows(marks);
+        for (column, _) in self.loaded.values_mut().flatten() {
+            *column = column.take(&rows);
+        }
+        self.len = rows.len();
+        self.kept = Some(match &self.kept {
+            Some(kept) => rows.iter().map(|&row| kept[row as usize]).collect(),
+            None => rows,
+        });
     }
 
+    /// The columns that a formula reads.
     fn inputs(&mut self, formula: &Formula) -> Result<Block> {
-        Ok(Block::new(
-            formula.inputs.iter().map(|(id, data_type)| self.column(*id, data_type)).collect::<Result<_>>()?,
-            self.len,
-        ))
+        let columns =
+            formula.inputs.iter().map(|(id, data_type)| self.column(*id, data_type)).collect::<Result<_>>()?;
+        Ok(Block::new(columns, self.len))
     }
 
+    /// A formula's values at the rows that are left.
     pub fn evaluate(&mut self, formula: &mut Formula) -> Result<Block> {
         let inputs = self.inputs(formula)?;
         formula.evaluator.project(&inputs)
     }
 
+    /// One column at the rows that are left, converted to the type `wanted`.
     fn column(&mut self, id: ColumnId, wanted: &DataType) -> Result<Column> {
+        if self.len == 0 {
+            return Ok(Column::empty(wanted));
+        }
+
         let part = self.source.part.clone();
         let (column, data_type) = match (self.loaded.get(&id), part.find(id)) {
-            _ if self.len == 0 => return Ok(Column::empty(wanted)),
             (Some(Some(loaded)), _) => loaded.clone(),
             (None, Some((position, data_type))) => {
                 let group = &part.index()?.groups[self.group];
@@ -252,11 +305,17 @@ impl Rows {
                     self.granules.clone(),
                 )?;
                 self.bytes_read += all.byte_size();
-                let loaded = (self.kept.as_ref().map(|kept| all.take(kept)).unwrap_or(all), data_type.clone());
+
+                let column = match &self.kept {
+                    Some(kept) => all.take(kept),
+                    None => all,
+                };
+                let loaded = (column, data_type.clone());
                 self.loaded.insert(id, Some(loaded.clone()));
                 loaded
             }
-            _ => self.absent(id, wanted)?,
+            // It has been cleared, or the part is older than the column.
+            (Some(None), _) | (None, None) => self.absent(id, wanted)?,
         };
         cast(&column, &data_type, wanted, &self.defaults.zone)
     }
@@ -275,6 +334,8 @@ impl Rows {
             return Ok((Column::defaults(wanted, self.len), wanted.clone()));
         };
         let data_type = default.data_type.clone();
+
+        // The formula leaves its cache while it runs, since it may need other absent columns.
         let mut formula = match self.defaults.formulas.remove(&id) {
             Some(formula) => formula,
             None => Formula::new(std::slice::from_ref(default), &Settings::default())?,

@@ -29,8 +29,22 @@ pub(crate) struct Batch {
     rows: usize,
 }
 
-/// What one thread takes at a time.
-pub(crate) type Task = (Source, Vec<Batch>);
+/// What one thread takes at a time: some batches of one part.
+#[derive(Clone)]
+pub(crate) struct ScanTask {
+    pub source: Source,
+    pub batches: Vec<Batch>,
+}
+
+impl ScanTask {
+    pub fn partition_id(&self) -> &str {
+        &self.source.part.manifest.partition_id
+    }
+
+    fn rows(&self) -> usize {
+        self.batches.iter().map(|batch| batch.rows).sum()
+    }
+}
 
 /// What the indexes leave of a table.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -43,29 +57,35 @@ pub struct Pruning {
 
 /// The batches of the marked granules, or of all.
 pub(crate) fn batches(source: &Source, marks: Option<&[u8]>, batch_rows: usize) -> Result<Vec<Batch>> {
-    let (mut batches, mut marks) = (Vec::<Batch>::new(), marks.unwrap_or_default().iter());
+    let mut batches = Vec::<Batch>::new();
+    let mut marks = marks.unwrap_or_default().iter();
     for (group, stored) in source.part.index()?.groups.iter().enumerate() {
-        for (granule, rows) in
-            stored.granule_rows.iter().map(|&rows| rows as usize).enumerate().filter(|_| marks.next() != Some(&0))
-        {
-            match batches
-                .last_mut()
-                .filter(|last| last.group == group && last.granules.end == granule && last.rows + rows <= batch_rows)
-            {
-                Some(last) => (last.granules.end, last.rows) = (granule + 1, last.rows + rows),
-                None => batches.push(Batch { group, granules: granule..granule + 1, rows }),
+        for (granule, &rows) in stored.granule_rows.iter().enumerate() {
+            if marks.next() == Some(&0) {
+                continue;
+            }
+
+            // A granule joins the batch that ends just before it, if there is room.
+            let rows = rows as usize;
+            match batches.last_mut() {
+                Some(last) if last.group == group && last.granules.end == granule && last.rows + rows <= batch_rows => {
+                    last.granules.end += 1;
+                    last.rows += rows;
+                }
+                _ => batches.push(Batch { group, granules: granule..granule + 1, rows }),
             }
         }
     }
     Ok(batches)
 }
 
+/// Whether the scan applies the table's merge rule.
 fn folds(scan: &Scan) -> bool {
     scan.is_final && scan.table.merge_rule != MergeRule::KeepAll
 }
 
 /// The parts with granules in which the filters may hold.
-pub(crate) fn choose(scan: &Scan, sources: &[Source], settings: &Settings) -> Result<Vec<Task>> {
+pub(crate) fn choose(scan: &Scan, sources: &[Source], settings: &Settings) -> Result<Vec<ScanTask>> {
     let table = &scan.table;
     let condition = |filter: &Option<Expr>, usable: &[Expr]| match filter {
         Some(filter) => Condition::new(filter, usable, settings),
@@ -106,46 +126,52 @@ pub(crate) fn choose(scan: &Scan, sources: &[Source], settings: &Settings) -> Re
 
         let batches = batches(source, Some(&marks), BATCH_ROWS.min(settings.block_rows()))?;
         if !batches.is_empty() {
-            chosen.push((source.clone(), batches));
+            chosen.push(ScanTask { source: source.clone(), batches });
         }
     }
     Ok(chosen)
 }
 
+/// How much a scan would read, without reading it.
 pub fn pruning(scan: &Scan, sources: &[Source], settings: &Settings) -> Result<Pruning> {
     let chosen = choose(scan, sources, settings)?;
     Ok(Pruning {
         parts: sources.len(),
         parts_read: chosen.len(),
         granules: sources.iter().map(|source| Ok(source.part.index()?.lows.rows)).sum::<Result<_>>()?,
-        granules_read: chosen.iter().flat_map(|task| &task.1).map(|batch| batch.granules.len()).sum(),
+        granules_read: chosen.iter().flat_map(|task| &task.batches).map(|batch| batch.granules.len()).sum(),
     })
 }
 
-pub(crate) fn rows_of(tasks: &[Task]) -> usize {
-    tasks.iter().flat_map(|task| &task.1).map(|batch| batch.rows).sum()
+pub(crate) fn rows_of(tasks: &[ScanTask]) -> usize {
+    tasks.iter().map(ScanTask::rows).sum()
 }
 
 /// What to make of each batch: filters in turn, and then the output.
 #[derive(Clone)]
-pub(crate) struct Recipe {
+pub(crate) struct BatchReader {
     pub schema: Arc<TableSchema>,
     pub filters: Vec<Formula>,
     pub output: Formula,
     pub ctx: Arc<QueryContext>,
 }
 
-impl Recipe {
-    pub fn read(&self, (source, batches): Task) -> Stream {
-        let mut recipe = self.clone();
+impl BatchReader {
+    /// A task's rows. Nothing is read until the stream is.
+    pub fn read(&self, task: ScanTask) -> Stream {
+        let mut reader = self.clone();
         lazy(move || {
-            let (mut rows, mut batches) = (Rows::new(&source, &recipe.schema)?, batches.into_iter());
+            let mut rows = Rows::new(&task.source, &reader.schema)?;
+            let mut batches = task.batches.into_iter();
             Ok(stream_from(move || {
                 for batch in batches.by_ref() {
                     let stored = rows.seek(batch.group, batch.granules)?;
-                    recipe.filters.iter_mut().try_for_each(|filter| rows.filter(filter))?;
-                    let block = (!rows.is_empty()).then(|| rows.evaluate(&mut recipe.output)).transpose()?;
-                    recipe.ctx.record_read(stored, rows.bytes_read)?;
+                    for filter in &mut reader.filters {
+                        rows.filter(filter)?;
+                    }
+
+                    let block = if rows.is_empty() { None } else { Some(rows.evaluate(&mut reader.output)?) };
+                    reader.ctx.record_read(stored, rows.bytes_read)?;
                     if block.is_some() {
                         return Ok(block);
                     }
@@ -156,50 +182,65 @@ impl Recipe {
     }
 }
 
+/// An expression for each of these columns of the table.
 pub(crate) fn columns(schema: &TableSchema, ids: &[usize]) -> Vec<Expr> {
     ids.iter().map(|&id| Expr::column(id, schema.type_of(id))).collect()
 }
 
 /// Reads a table's parts, given oldest first.
 pub fn scan(scan: &Scan, sources: &[Source], ctx: &Arc<QueryContext>) -> Result<Vec<Stream>> {
-    let (chosen, settings) = (choose(scan, sources, &ctx.settings)?, &ctx.settings);
+    let settings = &ctx.settings;
+    let chosen = choose(scan, sources, settings)?;
     let rows = rows_of(&chosen);
     ctx.progress.total_rows_to_read.fetch_add(rows as u64, Relaxed);
+
     let threads = if scan.table.placement == Placement::FirstShard {
         1
     } else {
         (rows / ROWS_PER_THREAD).clamp(1, settings.threads())
     };
+
     let work = if folds(scan) {
         final_scan::work(scan, chosen, threads, ctx)?
     } else {
         let filters =
             scan.prewhere.iter().chain(&scan.filter).map(|filter| Formula::new(std::slice::from_ref(filter), settings));
         let output = Formula::new(&columns(&scan.table, &scan.columns), settings)?;
-        let recipe =
-            Recipe { schema: scan.table.clone(), filters: filters.collect::<Result<_>>()?, output, ctx: ctx.clone() };
-        share_out(chosen, rows, threads).into_iter().map(|task| recipe.read(task)).collect()
+        let reader = BatchReader {
+            schema: scan.table.clone(),
+            filters: filters.collect::<Result<_>>()?,
+            output,
+            ctx: ctx.clone(),
+        };
+        share_out(chosen, rows, threads).into_iter().map(|task| reader.read(task)).collect()
     };
+
+    // Each thread's stream takes the next piece of work when it has finished one.
     let queue = Arc::new(Mutex::new(work.into_iter()));
-    let stream = |queue: Arc<Mutex<std::vec::IntoIter<Stream>>>| {
-        Box::new(std::iter::from_fn(move || queue.lock().next()).flatten()) as Stream
-    };
-    Ok(vec![queue; threads].into_iter().map(stream).collect())
+    let mut streams: Vec<Stream> = Vec::with_capacity(threads);
+    for _ in 0..threads {
+        let queue = queue.clone();
+        streams.push(Box::new(std::iter::from_fn(move || queue.lock().next()).flatten()));
+    }
+    Ok(streams)
 }
 
 /// Whole row groups where there is plenty left, so that each dictionary is decoded once; smaller tasks at the end, so
 /// that the threads finish together.
-fn share_out(chosen: Vec<Task>, mut rows_left: usize, threads: usize) -> Vec<Task> {
+fn share_out(chosen: Vec<ScanTask>, mut rows_left: usize, threads: usize) -> Vec<ScanTask> {
     let mut tasks = Vec::new();
-    for (source, batches) in chosen {
+    for ScanTask { source, batches } in chosen {
         for mut group in batches.chunk_by(|a, b| a.group == b.group) {
             while !group.is_empty() {
-                let count = ((rows_left / threads).max(ROWS_PER_THREAD) / group[0].rows.max(1)).clamp(1, group.len());
-                let task = (source.clone(), group[..count].to_vec());
-                (group, rows_left) = (&group[count..], rows_left - rows_of(std::slice::from_ref(&task)));
+                let wanted_rows = (rows_left / threads).max(ROWS_PER_THREAD);
+                let count = (wanted_rows / group[0].rows.max(1)).clamp(1, group.len());
+                let task = ScanTask { source: source.clone(), batches: group[..count].to_vec() };
+                group = &group[count..];
+                rows_left -= task.rows();
                 tasks.push(task);
             }
         }
     }
+    debug_assert_eq!(rows_left, 0, "every row is in one task");
     tasks
 }

@@ -33,9 +33,10 @@ const MAX_PARTITIONS_PER_WRITE: usize = 1000;
 /// Evaluates expressions over column ids against blocks whose columns are `layout`. Keys never depend on a session.
 pub(crate) fn evaluator(exprs: &[Expr], layout: &[usize]) -> Result<Evaluator> {
     let mut exprs = exprs.to_vec();
-    exprs
-        .iter_mut()
-        .for_each(|expr| expr.renumber(&|id| layout.iter().position(|known| *known == id).unwrap_or(usize::MAX)));
+    for expr in &mut exprs {
+        // A column that is not in the layout gets a position that no block has, so reading it is an error.
+        expr.renumber(&|id| layout.iter().position(|known| *known == id).unwrap_or(usize::MAX));
+    }
     Evaluator::new(&exprs, &Settings::default())
 }
 
@@ -44,21 +45,29 @@ pub(crate) fn column_ids(schema: &TableSchema) -> Vec<usize> {
 }
 
 /// `work(0)` to `work(count - 1)`, shared out over the cores if there are enough rows.
-fn for_each<T: Send>(count: usize, rows: usize, work: impl Fn(usize) -> Result<T> + Sync) -> Result<Vec<T>> {
+fn map_in_parallel<T: Send>(count: usize, rows: usize, work: impl Fn(usize) -> Result<T> + Sync) -> Result<Vec<T>> {
     if rows < PARALLEL_FROM_ROWS {
         return (0..count).map(work).collect();
     }
-    let (next, ctx) = (AtomicUsize::new(0), QueryContext::standalone(Settings::default()));
+
+    // Each thread takes the next index until none is left.
+    let next = AtomicUsize::new(0);
     let share = |()| {
-        std::iter::repeat_with(|| next.fetch_add(1, Relaxed))
-            .take_while(|&index| index < count)
-            .map(|index| Ok((index, work(index)?)))
-            .collect()
+        let mut results = Vec::new();
+        loop {
+            let index = next.fetch_add(1, Relaxed);
+            if index >= count {
+                return Ok(results);
+            }
+            results.push((index, work(index)?));
+        }
     };
-    let shares: Vec<Vec<(usize, T)>> = in_parallel(vec![(); ctx.settings.threads().min(count)], &ctx, share)?;
-    let mut results: Vec<_> = shares.into_iter().flatten().collect();
-    results.sort_by_key(|result| result.0);
-    Ok(results.into_iter().map(|result| result.1).collect())
+    let ctx = QueryContext::standalone(Settings::default());
+    let shares = in_parallel(vec![(); ctx.settings.threads().min(count)], &ctx, share)?;
+
+    let mut results: Vec<(usize, T)> = shares.into_iter().flatten().collect();
+    results.sort_by_key(|(index, _)| *index);
+    Ok(results.into_iter().map(|(_, result)| result).collect())
 }
 
 /// Writes whole rows as one part for each partition, each in a new folder. With `fold`, the merge rule applies first,
@@ -128,14 +137,14 @@ impl SortedRows {
         let concat = |index| {
             Column::concat(&blocks.iter().map(|block| block.column(index).cloned()).collect::<Result<Vec<_>>>()?)
         };
-        let given = Block::new(for_each(width, count, concat)?, count);
+        let given = Block::new(map_in_parallel(width, count, concat)?, count);
 
         let key_exprs = [&schema.partition_by[..], &schema.order_by].concat();
         let keys = evaluator(&key_exprs, &column_ids(schema))?.evaluate(&given)?;
         let order = sorted_rows(&keys, &vec![SortOrder::default(); keys.len()], count);
         let mut columns = [given.columns, keys].concat();
         if !order.is_sorted() {
-            columns = for_each(columns.len(), count, |index| Ok(columns[index].take(&order)))?;
+            columns = map_in_parallel(columns.len(), count, |index| Ok(columns[index].take(&order)))?;
         }
 
         let partition_keys: Vec<Column> = columns.drain(width..width + schema.partition_by.len()).collect();
@@ -172,17 +181,16 @@ impl SortedRows {
     }
 }
 
+/// A partition key's value, as `system.parts` shows it.
 fn describe(key: &[(Value, DataType)]) -> String {
     match key {
         [] => "tuple()".into(),
         [(value, data_type)] => print_value(value, data_type, Style::Plain),
-        _ => format!(
-            "({})",
-            key.iter()
-                .map(|(value, data_type)| print_value(value, data_type, Style::Quoted))
-                .collect::<Vec<_>>()
-                .join(",")
-        ),
+        _ => {
+            let members: Vec<String> =
+                key.iter().map(|(value, data_type)| print_value(value, data_type, Style::Quoted)).collect();
+            format!("({})", members.join(","))
+        }
     }
 }
 
@@ -194,19 +202,27 @@ pub(crate) struct PartWriter {
     hasher: XxHash3_64,
     table: tally_plan::TableId,
     columns: Vec<StoredColumn>,
+    /// See [`Manifest::earlier_siblings`].
     earlier_siblings: u64,
+    /// For each column, whether all its strings so far are text.
     is_text: Vec<bool>,
     granule_rows: usize,
+    /// The rows of the next row group.
     pending: Vec<Block>,
     pending_rows: usize,
     pending_bytes: usize,
     index: Index,
+    /// Computes the expressions whose ranges the index keeps.
     ranged: Evaluator,
-    ranges: (Vec<Block>, Vec<Block>),
+    /// For each row group, the lowest and the highest values of its granules.
+    lows: Vec<Block>,
+    highs: Vec<Block>,
+    /// For each row group, its number of rows and where its columns lie.
     places: Vec<(usize, Vec<ChunkPlace>)>,
 }
 
 impl PartWriter {
+    /// Makes the folder and starts the data file. `ages` are the columns of ages that the rows will have.
     pub fn create(schema: &TableSchema, ages: &[ColumnId], dir: &Path) -> Result<Self> {
         std::fs::create_dir_all(dir)?;
         let stored = |column: &tally_plan::ColumnDef| StoredColumn {
@@ -215,6 +231,7 @@ impl PartWriter {
             data_type: column.data_type.clone(),
         };
         let index = Index::new(schema);
+
         let mut writer = PartWriter {
             dir: dir.into(),
             file: BufWriter::with_capacity(64 << 10, File::create_new(dir.join(DATA_FILE))?),
@@ -230,10 +247,12 @@ impl PartWriter {
             pending_bytes: 0,
             ranged: evaluator(&index.ranged, &column_ids(schema))?,
             index,
-            ranges: Default::default(),
+            lows: Vec::new(),
+            highs: Vec::new(),
             places: Vec::new(),
         };
-        writer.append(MAGIC).map(|()| writer)
+        writer.append(MAGIC)?;
+        Ok(writer)
     }
 
     fn append(&mut self, bytes: &[u8]) -> Result<()> {
@@ -246,13 +265,16 @@ impl PartWriter {
     pub fn push(&mut self, block: &Block) -> Result<()> {
         let mut rest = Block::new(block.columns[..self.columns.len()].to_vec(), block.rows);
         while !rest.is_empty() {
+            // Fill the row group up to whichever of its limits comes first.
             let row_bytes = rest.byte_size().div_ceil(rest.rows).max(1);
             let room = (GROUP_ROWS - self.pending_rows).min((GROUP_BYTES - self.pending_bytes).div_ceil(row_bytes));
             let taken = room.min(rest.rows);
+
             self.pending.push(rest.slice(0..taken));
-            (self.pending_rows, self.pending_bytes) =
-                (self.pending_rows + taken, self.pending_bytes + taken * row_bytes);
+            self.pending_rows += taken;
+            self.pending_bytes += taken * row_bytes;
             rest = rest.slice(taken..rest.rows);
+
             if taken == room {
                 self.flush_group()?;
             }
@@ -260,62 +282,74 @@ impl PartWriter {
         Ok(())
     }
 
+    /// Writes the pending rows as one row group.
     fn flush_group(&mut self) -> Result<()> {
-        let (blocks, rows) = (std::mem::take(&mut self.pending), std::mem::take(&mut self.pending_rows));
+        let blocks = std::mem::take(&mut self.pending);
+        let rows = std::mem::take(&mut self.pending_rows);
+        debug_assert!(rows > 0, "a row group has rows");
         self.pending_bytes = 0;
         let granules: Vec<Range<usize>> =
             (0..rows).step_by(self.granule_rows).map(|start| start..rows.min(start + self.granule_rows)).collect();
+
         let encode = |index: usize| {
             let column = Column::concat(&blocks.iter().map(|block| block.columns[index].clone()).collect::<Vec<_>>())?;
             Ok((encode_chunk(&column, &self.columns[index].data_type, &granules)?, column))
         };
-        let (encoded, columns): (Vec<_>, Vec<_>) = for_each(self.columns.len(), rows, encode)?.into_iter().unzip();
+        let (encoded, columns): (Vec<_>, Vec<_>) =
+            map_in_parallel(self.columns.len(), rows, encode)?.into_iter().unzip();
+
+        // Note each granule's ranges, by which scans skip it.
         let ranged = self.ranged.evaluate(&Block::new(columns, rows))?;
         let (lows, highs) =
-            for_each(ranged.len(), rows, |index| Ok(ranges(&ranged[index], &granules)))?.into_iter().unzip();
-        self.ranges.0.push(Block::new(lows, granules.len()));
-        self.ranges.1.push(Block::new(highs, granules.len()));
-        let (mut chunks, mut places) = (Vec::new(), Vec::new());
+            map_in_parallel(ranged.len(), rows, |index| Ok(ranges(&ranged[index], &granules)))?.into_iter().unzip();
+        self.lows.push(Block::new(lows, granules.len()));
+        self.highs.push(Block::new(highs, granules.len()));
+
+        let mut chunks = Vec::new();
+        let mut places = Vec::new();
         for (index, mut encoded) in encoded.into_iter().enumerate() {
             let offset = self.written_bytes;
             self.append(&encoded.bytes)?;
             self.is_text[index] &= encoded.is_text;
-            encoded
-                .chunk
-                .dictionary
-                .iter_mut()
-                .chain(&mut encoded.chunk.pages)
-                .for_each(|page| page.0.0 += offset as u64);
-            let (dictionary_bytes, raw_bytes, is_compressed) =
-                (encoded.dictionary_bytes, encoded.raw_bytes, encoded.is_compressed);
+
+            // The encoder counted its pages' offsets from the start of the chunk.
+            for page in encoded.chunk.dictionary.iter_mut().chain(&mut encoded.chunk.pages) {
+                let Span(page_offset, ..) = &mut page.0;
+                *page_offset += offset as u64;
+            }
             places.push(ChunkPlace {
                 offset,
-                dictionary_bytes,
+                dictionary_bytes: encoded.dictionary_bytes,
                 stored_bytes: encoded.bytes.len(),
-                raw_bytes,
-                is_compressed,
+                raw_bytes: encoded.raw_bytes,
+                is_compressed: encoded.is_compressed,
             });
             chunks.push(encoded.chunk);
         }
-        self.index
-            .groups
-            .push(RowGroup { granule_rows: granules.iter().map(|granule| granule.len() as u32).collect(), chunks });
+
+        let granule_rows = granules.iter().map(|granule| granule.len() as u32).collect();
+        self.index.groups.push(RowGroup { granule_rows, chunks });
         self.places.push((rows, places));
         Ok(())
     }
 
-    /// At least one row must have been pushed.
+    /// Ends the data file and writes the manifest. At least one row must have been pushed.
     pub fn finish(mut self, partition_id: String, partition: String, partition_values: Vec<Value>) -> Result<()> {
         if self.pending_rows > 0 {
             self.flush_group()?;
         }
-        (self.index.lows, self.index.highs) = (Block::concat(&self.ranges.0)?, Block::concat(&self.ranges.1)?);
+
+        // The index lies between the last row group and Parquet's footer, where other readers do not look.
+        self.index.lows = Block::concat(&self.lows)?;
+        self.index.highs = Block::concat(&self.highs)?;
         let index_bytes = rmp_serde::to_vec_named(&self.index).map_err(Error::internal)?;
         let index = Span::of(self.written_bytes, &index_bytes);
         self.append(&index_bytes)?;
         self.append(&footer(&self.columns, &self.is_text, &self.places))?;
         self.file.flush()?;
-        let (rows, bytes) = (self.places.iter().map(|group| group.0 as u64).sum(), self.written_bytes as u64);
+
+        let rows = self.places.iter().map(|(rows, _)| *rows as u64).sum();
+        let bytes = self.written_bytes as u64;
         let (age_columns, columns) = self.columns.into_iter().partition(|column| age::is_age(column.id));
         Manifest {
             rows,
