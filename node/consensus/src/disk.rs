@@ -25,6 +25,7 @@ pub struct Stored {
 
 /// Each write is durable when it returns.
 pub trait Disk: Send + 'static {
+    /// All that has been stored. A new disk gives the defaults.
     fn load(&mut self) -> Result<Stored>;
 
     /// Stores both at once. The entries replace all from the first one's index on.
@@ -65,10 +66,12 @@ pub struct SledDisk {
     dir: PathBuf,
     /// sled's one data file, unless syncs are off.
     data_file: Option<File>,
+    /// The names of sled's files of large pages that are known to be durable.
     synced_blobs: HashSet<OsString>,
     mark: MarkFile,
 }
 
+/// Big-endian, so that keys sort as indexes do.
 fn entry_key(index: u64) -> [u8; 9] {
     let mut key = [b'e'; 9];
     key[1..].copy_from_slice(&index.to_be_bytes());
@@ -102,6 +105,7 @@ fn load_snapshot(dir: &Path) -> Result<Snapshot> {
         Err(absent) if absent.kind() == ErrorKind::NotFound => return Ok(Snapshot::default()),
         bytes => bytes?,
     };
+
     match bytes.split_last_chunk() {
         Some((body, sum)) if XxHash3_64::oneshot(body) == u64::from_le_bytes(*sum) => {
             Snapshot::decode(body).map_err(damaged)
@@ -144,8 +148,11 @@ impl SledDisk {
     /// which it keeps large pages.
     fn write(&mut self, batch: sled::Batch) -> Result<()> {
         self.db.apply_batch(batch).map_err(failure)?;
+
         let Some(data_file) = &self.data_file else { return Ok(()) };
         self.db.flush().map_err(failure)?;
+
+        // Sync the blobs that are new, and then their names.
         let folder = self.dir.join("blobs");
         let blobs = fs::read_dir(&folder)?.map(|entry| Ok(entry?.file_name())).collect::<Result<HashSet<_>>>()?;
         for name in blobs.difference(&self.synced_blobs) {
@@ -157,10 +164,12 @@ impl SledDisk {
         if !blobs.is_subset(&self.synced_blobs) {
             sync_path(&folder)?;
         }
+
         self.synced_blobs = blobs;
         Ok(data_file.sync_data()?)
     }
 
+    /// A batch that deletes the entries from `first` to `last`, both included.
     fn removal(&self, first: u64, last: u64) -> Result<sled::Batch> {
         let mut batch = sled::Batch::default();
         for key in self.db.range(entry_key(first)..=entry_key(last)).keys() {
@@ -185,8 +194,10 @@ impl Disk for SledDisk {
     }
 
     fn append(&mut self, hard_state: HardState, entries: &[Entry]) -> Result<()> {
-        let mut batch =
-            entries.first().map_or(Ok(sled::Batch::default()), |first| self.removal(first.index, u64::MAX))?;
+        let mut batch = match entries.first() {
+            Some(first) => self.removal(first.index, u64::MAX)?,
+            None => sled::Batch::default(),
+        };
         for entry in entries {
             batch.insert(&entry_key(entry.index), entry.encode_to_vec());
         }
@@ -197,12 +208,14 @@ impl Disk for SledDisk {
     fn save_snapshot(&mut self, snapshot: &Snapshot, drop_through: u64) -> Result<()> {
         let mut bytes = snapshot.encode_to_vec();
         bytes.extend(XxHash3_64::oneshot(&bytes).to_le_bytes());
+
         let path = self.dir.join(SNAPSHOT_FILE);
         if self.data_file.is_some() {
-            replace_file(&path, &bytes)?
+            replace_file(&path, &bytes)?;
         } else {
-            fs::write(path, bytes)?
+            fs::write(path, bytes)?;
         }
+
         self.write(self.removal(0, drop_through)?)
     }
 

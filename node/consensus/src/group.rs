@@ -19,7 +19,10 @@ const INBOX_LENGTH: usize = 16_384;
 const LARGEST_ROUND: usize = 1024;
 /// Stopping does not wait for a thread whose round has lasted this long.
 const STUCK_AFTER: Duration = Duration::from_secs(10);
+/// Commands hold expressions, which are decoded recursively.
+const STACK_BYTES: usize = 64 << 20;
 
+/// What a group's thread is asked to do.
 enum Input<T> {
     Packet(Box<Packet>),
     Propose(Vec<u8>, oneshot::Sender<Result<T>>),
@@ -59,8 +62,10 @@ impl<T: Send + 'static> Group<T> {
         send: impl FnMut(&str, Packet) + Send + 'static,
     ) -> Result<Self> {
         replica.process(&mut |_| {})?;
+
         let (inbox, inputs) = crossbeam_channel::bounded(INBOX_LENGTH);
         let (publish, status) = watch::channel(replica.status());
+
         let thread = std::thread::Builder::new().name(format!("raft-{name}")).stack_size(STACK_BYTES);
         let name = name.to_string();
         let shared = Arc::<Shared>::default();
@@ -96,6 +101,7 @@ impl<T: Send + 'static> Group<T> {
         answered.await.map_err(|_| unavailable())?
     }
 
+    /// Hands over a packet from a peer. It is lost if the inbox is full.
     pub fn deliver(&self, packet: Packet) {
         self.tell(Input::Packet(Box::new(packet)));
     }
@@ -125,10 +131,12 @@ impl<T: Send + 'static> Group<T> {
         let _ = self.inbox.try_send(input);
     }
 
+    /// As of the end of the thread's last round.
     pub fn status(&self) -> Status {
         self.status.borrow().clone()
     }
 
+    /// See [`Status::is_leader`].
     pub fn is_leader(&self) -> bool {
         self.status.borrow().is_leader
     }
@@ -137,11 +145,10 @@ impl<T: Send + 'static> Group<T> {
     pub async fn leave(&self) {
         self.tell(Input::Leave);
         let is_alone = |status: &Status| status.members.iter().filter(|member| member.is_voter).count() < 2;
-        let _ = self
-            .status
-            .clone()
-            .wait_for(|status| is_alone(status) || (!status.is_leader && status.leader.is_some()))
-            .await;
+        let is_handed_over = |status: &Status| is_alone(status) || (!status.is_leader && status.leader.is_some());
+
+        // An error means that the thread has ended, and so leads no more.
+        let _ = self.status.clone().wait_for(is_handed_over).await;
     }
 
     /// Returns when the thread has ended, by [`stop`](Self::stop) or by a fault that `stop` will then give.
@@ -165,9 +172,7 @@ impl<T: Send + 'static> Group<T> {
     }
 }
 
-/// Commands hold expressions, which are decoded recursively.
-const STACK_BYTES: usize = 64 << 20;
-
+/// The group's thread. Each round takes the waiting inputs, ticks if it is time, and carries out the effects.
 fn run<M: StateMachine>(
     name: &str,
     mut replica: Replica<M, impl Disk>,
@@ -176,9 +181,12 @@ fn run<M: StateMachine>(
     publish: &watch::Sender<Status>,
     mut send: impl FnMut(&str, Packet),
 ) -> Result<()> {
-    let (mut proposers, mut readers) = (HashMap::new(), HashMap::new());
+    // Who waits for the answer to each ticket.
+    let mut proposers = HashMap::new();
+    let mut readers = HashMap::new();
     let mut tickets = 0..u64::MAX;
     let mut next_tick = Instant::now();
+
     while !shared.must_stop.load(Relaxed) {
         *shared.round_began.lock() = None;
         let first = match inputs.recv_deadline(next_tick) {
@@ -211,10 +219,20 @@ fn run<M: StateMachine>(
             replica.tick();
             next_tick = Instant::now() + TICK;
         }
+
+        // An answer that cannot be sent is one that its asker has stopped waiting for.
         replica.process(&mut |effect| match effect {
             Effect::Send { address, packet } => send(&address, *packet),
-            Effect::Applied(ticket, outcome) => drop(proposers.remove(&ticket).map(|answer| answer.send(outcome))),
-            Effect::Readable(ticket, outcome) => drop(readers.remove(&ticket).map(|answer| answer.send(outcome))),
+            Effect::Applied(ticket, outcome) => {
+                if let Some(answer) = proposers.remove(&ticket) {
+                    let _ = answer.send(outcome);
+                }
+            }
+            Effect::Readable(ticket, outcome) => {
+                if let Some(answer) = readers.remove(&ticket) {
+                    let _ = answer.send(outcome);
+                }
+            }
         })?;
 
         let status = replica.status();
@@ -222,7 +240,11 @@ fn run<M: StateMachine>(
             tracing::info!(group = name, leader = status.leader, term = status.term, "the leader changed");
             metrics::counter!("tallyhouse_raft_leader_changes_total", "group" => name.to_string()).increment(1);
         }
-        publish.send_if_modified(|published| std::mem::replace(published, status) != *published);
+        publish.send_if_modified(|published| {
+            let has_changed = *published != status;
+            *published = status;
+            has_changed
+        });
     }
     Ok(())
 }

@@ -36,6 +36,7 @@ pub trait StateMachine: Send + 'static {
     /// An error is a fault of this replica alone, such as a command of a later release, and stops it.
     fn apply(&mut self, command: &[u8]) -> Result<Self::Output>;
 
+    /// The whole state, as [`restore`](Self::restore) reads it.
     fn snapshot(&self) -> Result<Vec<u8>>;
 
     /// Replaces the state with a snapshot. An empty one stands for the first state.

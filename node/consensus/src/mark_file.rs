@@ -17,6 +17,7 @@ use crate::{Mark, sync_path};
 const SLOT_BYTES: usize = 4096;
 const SLOTS: usize = 2;
 
+/// One saved mark.
 #[derive(Clone, Copy, PartialEq, Message)]
 struct Slot {
     /// Counts the saves, so that the newer slot is known.
@@ -40,6 +41,7 @@ impl Slot {
     }
 }
 
+/// An open mark file, and the newest sound slot in it.
 pub(crate) struct MarkFile {
     file: File,
     newest: Option<Slot>,
@@ -65,6 +67,7 @@ impl MarkFile {
         Ok(MarkFile { file, newest, syncs })
     }
 
+    /// The mark that was saved last, if any can be read.
     pub fn mark(&self) -> Option<Mark> {
         self.newest.map(|slot| slot.mark)
     }

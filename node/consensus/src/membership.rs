@@ -35,6 +35,7 @@ pub(crate) fn on_join(group: &Snapshot, asker: &Member, unseats: u64, is_current
 }
 
 impl Snapshot {
+    /// Applies a committed change to the lists of members and of retired ids.
     pub(crate) fn change_members(&mut self, change: &MemberChange) {
         let id = change.member.id;
         self.members.retain(|member| member.id != id);

@@ -17,13 +17,17 @@ const NAME_BYTES: usize = 16;
 struct Batch {
     tickets: Vec<u64>,
     age_ticks: u64,
+    /// The commit index that the leader has confirmed. The reads wait until it is applied.
     index: Option<u64>,
 }
 
+/// One replica's reads that are not answered yet.
 pub(crate) struct Reads {
     boot_id: u64,
     names_used: u64,
+    /// The tickets that are in no batch yet.
     unasked: Vec<u64>,
+    /// By name.
     batches: BTreeMap<Vec<u8>, Batch>,
 }
 
@@ -72,6 +76,7 @@ impl Reads {
         Some(context)
     }
 
+    /// Notes the leader's answer. One for a batch that has since failed or ended is ignored.
     pub fn confirm(&mut self, context: &[u8], index: u64) {
         if let Some(batch) = self.batches.get_mut(batch_name(context)) {
             batch.index = Some(index);
@@ -84,6 +89,7 @@ impl Reads {
         readable.flat_map(|(_, batch)| batch.tickets).collect()
     }
 
+    /// Ages every batch by one tick.
     pub fn tick(&mut self) -> Overdue {
         let mut overdue = Overdue::default();
         for (name, mut batch) in std::mem::take(&mut self.batches) {

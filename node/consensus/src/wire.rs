@@ -27,15 +27,18 @@ pub struct Packet {
 }
 
 impl Packet {
+    /// As it goes over the network.
     pub fn to_bytes(&self) -> Bytes {
         self.encode_to_vec().into()
     }
 
+    /// Reads what [`to_bytes`](Self::to_bytes) wrote.
     pub fn from_bytes(bytes: Bytes) -> Result<Packet> {
         Packet::decode(bytes).map_err(|cause| error!(UNKNOWN_PROTOCOL, "A Raft packet is unreadable: {cause}"))
     }
 }
 
+/// One replica of a group. A member that is no voter is a learner.
 #[derive(Clone, PartialEq, Eq, prost::Message)]
 pub struct Member {
     #[prost(uint64, tag = "1")]
@@ -46,6 +49,7 @@ pub struct Member {
     pub is_voter: bool,
 }
 
+/// One entry of the log.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Entry {
     #[prost(uint64, tag = "1")]
@@ -60,6 +64,7 @@ pub struct Entry {
     pub(crate) member_change: Bytes,
 }
 
+/// Adds a member, gives it a vote, or removes it.
 #[derive(Clone, PartialEq, prost::Message)]
 pub(crate) struct MemberChange {
     #[prost(message, required, tag = "1")]
@@ -71,6 +76,7 @@ pub(crate) struct MemberChange {
     pub retire: bool,
 }
 
+/// What Raft must remember across a restart, besides its log.
 #[derive(Clone, Copy, PartialEq, prost::Message)]
 pub struct HardState {
     #[prost(uint64, tag = "1")]
@@ -106,6 +112,7 @@ pub struct Snapshot {
     pub(crate) recovered_at_ms: u64,
 }
 
+/// The fields of the raft crate's `Message` that peers use.
 #[derive(Clone, PartialEq, prost::Message)]
 pub(crate) struct RaftMessage {
     #[prost(int32, tag = "1")]
@@ -178,6 +185,7 @@ impl RaftMessage {
         if msg_type == MessageType::MsgReadIndex && self.entries.len() != 1 {
             return None;
         }
+
         let mut message = eraftpb::Message {
             msg_type,
             to: self.to,
@@ -220,6 +228,7 @@ impl Entry {
 }
 
 impl Snapshot {
+    /// The voters and the learners.
     pub(crate) fn conf_state(&self) -> ConfState {
         let ids = |voters| self.members.iter().filter(move |member| member.is_voter == voters).map(|member| member.id);
         ConfState::from((ids(true), ids(false)))
@@ -228,7 +237,8 @@ impl Snapshot {
     pub(crate) fn to_raft(&self) -> eraftpb::Snapshot {
         let mut snapshot = eraftpb::Snapshot { data: self.encode_to_vec().into(), ..Default::default() };
         let metadata = snapshot.mut_metadata();
-        (metadata.index, metadata.term) = (self.index, self.term);
+        metadata.index = self.index;
+        metadata.term = self.term;
         metadata.set_conf_state(self.conf_state());
         snapshot
     }
