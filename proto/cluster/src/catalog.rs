@@ -12,6 +12,7 @@ use tally_types::{Result, Value, bail, error};
 
 use crate::UniqueId;
 
+/// One version of all that the cluster knows of itself.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Catalog {
     /// Rises by one with every batch of changes.
@@ -25,6 +26,7 @@ pub struct Catalog {
     pub properties: BTreeMap<String, String>,
 }
 
+/// A database's tables, by name.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Database {
     pub tables: BTreeMap<String, Arc<Table>>,
@@ -32,6 +34,7 @@ pub struct Database {
     pub properties: BTreeMap<String, String>,
 }
 
+/// What the catalog keeps of a table, a view or anything else that has a table's name.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Table {
     pub id: TableId,
@@ -46,6 +49,7 @@ pub struct Table {
     pub properties: BTreeMap<String, String>,
 }
 
+/// Which nodes make up which shards.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Topology {
     /// The `host:port` of each shard's replicas. Shard 1 comes first, and also hosts the catalog.
@@ -64,6 +68,7 @@ impl Topology {
         (1..=self.shard_count()).collect()
     }
 
+    /// The addresses of a shard's replicas. Fails if there is no such shard.
     pub fn replicas(&self, shard: u32) -> Result<&[String]> {
         let found = (shard as usize).checked_sub(1).and_then(|index| self.shards.get(index)).map(Vec::as_slice);
         found.ok_or_else(|| error!(BAD_ARGUMENTS, "There is no shard {shard}: the cluster has {}", self.shards.len()))
@@ -152,6 +157,7 @@ pub enum Parts {
 }
 
 impl Parts {
+    /// Whether they include the part with this name, partition id and partition value.
     pub fn includes(&self, name: &str, partition_id: &str, partition: &[Value]) -> bool {
         match self {
             Parts::All => true,
@@ -184,6 +190,7 @@ impl Catalog {
         })
     }
 
+    /// A table with its database's name and its own. It searches all tables.
     pub fn table_by_id(&self, id: TableId) -> Option<(&str, &str, &Arc<Table>)> {
         self.tables().find(|(_, _, table)| table.id == id)
     }
@@ -195,32 +202,45 @@ impl Catalog {
         for change in &batch.changes {
             next.change(change, &mut dropped)?;
         }
+
+        // A table that only moved to another name is not dropped.
         dropped.retain(|&id| next.table_by_id(id).is_none());
         Ok((next, dropped))
     }
 
+    /// Applies one change, and adds to `displaced` the tables that it takes from their names.
     fn change(&mut self, change: &Change, displaced: &mut Vec<TableId>) -> Result<()> {
         match change {
             Change::PutDatabase { name, properties } => {
                 Arc::make_mut(self.databases.entry(name.clone()).or_default()).properties = properties.clone();
             }
             Change::RemoveDatabase { name } => {
-                let removed = self.databases.remove(name).unwrap_or_default();
-                displaced.extend(removed.tables.values().map(|table| table.id));
+                if let Some(removed) = self.databases.remove(name) {
+                    displaced.extend(removed.tables.values().map(|table| table.id));
+                }
             }
             Change::PutTable { database, name, table } => {
                 self.next_table_id = self.next_table_id.max(table.id.saturating_add(1));
-                displaced.extend(self.tables_mut(database)?.insert(name.clone(), table.clone()).map(|old| old.id));
+                if let Some(old) = self.tables_mut(database)?.insert(name.clone(), table.clone()) {
+                    displaced.push(old.id);
+                }
             }
             Change::RemoveTable { database, name } => {
-                displaced.extend(self.tables_mut(database)?.remove(name).map(|old| old.id));
+                if let Some(old) = self.tables_mut(database)?.remove(name) {
+                    displaced.push(old.id);
+                }
             }
             Change::SetProperty { name, value: Some(value) } => {
-                drop(self.properties.insert(name.clone(), value.clone()))
+                self.properties.insert(name.clone(), value.clone());
             }
-            Change::SetProperty { name, value: None } => drop(self.properties.remove(name)),
+            Change::SetProperty { name, value: None } => {
+                self.properties.remove(name);
+            }
             Change::SetTopology(topology) => self.topology = topology.clone(),
-            Change::Act { shard: Some(shard), .. } => drop(self.topology.replicas(*shard)?),
+            // The shards carry out an action. Here it only has to name one that exists.
+            Change::Act { shard: Some(shard), .. } => {
+                self.topology.replicas(*shard)?;
+            }
             Change::Act { shard: None, .. } => {}
         }
         Ok(())
@@ -246,6 +266,7 @@ pub struct Feed {
     pub steps: Vec<(u64, Step)>,
 }
 
+/// What one change to the catalog means to a shard.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Step {
     Put(Arc<TableSchema>),

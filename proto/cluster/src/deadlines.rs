@@ -71,6 +71,7 @@ pub(crate) struct StreamDeadline {
     input: Mutex<Input>,
 }
 
+/// How far the caller's side of a stream has come.
 struct Input {
     last_taken: Instant,
     sent_bytes: u64,

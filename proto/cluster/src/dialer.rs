@@ -25,6 +25,7 @@ struct Attempt<T> {
     deadline: Instant,
 }
 
+/// The attempts to connect to one peer, of which at most one is under way.
 pub(crate) struct Dialer<T> {
     attempt: Option<Attempt<T>>,
     was_slow: bool,
@@ -37,6 +38,7 @@ impl<T: Send + 'static> Dialer<T> {
 
     /// Runs `dial`, unless an earlier one is under way or has just succeeded.
     pub async fn connect(&mut self, dial: impl Future<Output = io::Result<T>> + Send + 'static) -> io::Result<T> {
+        // An attempt that its requests gave up on may have succeeded since.
         if let Some(late) = self.attempt.take_if(|attempt| attempt.task.is_finished())
             && late.deadline.elapsed() < STALE_AFTER
             && let Ok(Ok(connection)) = late.task.await
@@ -44,10 +46,12 @@ impl<T: Send + 'static> Dialer<T> {
             self.was_slow = false;
             return Ok(connection);
         }
+
         let attempt = self.attempt.get_or_insert_with(|| Attempt {
             task: AbortOnDropHandle::new(tokio::spawn(dial)),
             deadline: Instant::now() + if self.was_slow { SHORT_PATIENCE } else { PATIENCE },
         });
+
         let outcome = timeout_at(attempt.deadline, &mut attempt.task).await;
         self.was_slow = outcome.is_err();
         let ended = outcome.map_err(|_| io::Error::new(io::ErrorKind::TimedOut, "it does not answer"))?;

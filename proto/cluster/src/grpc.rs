@@ -68,6 +68,7 @@ impl Security {
             .max_frame_size(LARGEST_FRAME_BYTES)
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES);
+
         if let Some(tls) = &self.tls {
             let config = ClientTlsConfig::new()
                 .ca_certificate(Certificate::from_pem(&tls.authority))
@@ -75,9 +76,13 @@ impl Security {
                 .timeout(PING_TIMEOUT);
             endpoint = endpoint.tls_config(config).map_err(bad)?;
         }
-        let (address, dialer) = (address.to_string(), Arc::new(tokio::sync::Mutex::new(Dialer::new())));
+
+        // The channel calls this whenever it needs a connection.
+        let address = address.to_string();
+        let dialer = Arc::new(tokio::sync::Mutex::new(Dialer::new()));
         Ok(endpoint.connect_with_connector_lazy(tower::service_fn(move |_| {
-            let (address, dialer) = (address.clone(), dialer.clone());
+            let address = address.clone();
+            let dialer = dialer.clone();
             async move { dialer.lock().await.connect(dial(address)).await.map(TokioIo::new) }
         })))
     }
@@ -92,6 +97,7 @@ impl Security {
             .max_frame_size(LARGEST_FRAME_BYTES)
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES);
+
         let Some(tls) = &self.tls else { return Ok(server) };
         let config = ServerTlsConfig::new()
             .client_ca_root(Certificate::from_pem(&tls.authority))
@@ -123,6 +129,7 @@ impl Security {
                 bail!(AUTHENTICATION_FAILED, "The cluster secret is missing or wrong");
             }
         }
+
         match metadata.get("tally-protocol").and_then(|value| value.to_str().ok()?.parse::<u32>().ok()) {
             Some(1..=PROTOCOL_VERSION) => Ok(()),
             _ => {
@@ -132,6 +139,7 @@ impl Security {
     }
 }
 
+/// A message in its envelope. One that cannot be encoded is replaced by the error that says so.
 fn seal(body: &impl Serialize) -> Envelope {
     let body = encode(body).or_else(|failure| encode(&Err::<(), _>(failure))).unwrap_or_default().into();
     Envelope { body, rows: Default::default() }
@@ -141,6 +149,7 @@ fn open<T: DeserializeOwned>(envelope: &Envelope) -> Result<T> {
     decode(&envelope.body)
 }
 
+/// The error for a call that failed in gRPC itself, before or after the node's own work.
 fn broken(peer: &str, status: &Status) -> Error {
     match status.code() {
         tonic::Code::Unauthenticated => error!(AUTHENTICATION_FAILED, "{peer}: {}", status.message()),
@@ -149,6 +158,7 @@ fn broken(peer: &str, status: &Status) -> Error {
     }
 }
 
+/// The frames of a stream's envelopes. One decoder reads all its blocks, since a dictionary is sent only once.
 fn incoming(envelopes: impl futures::Stream<Item = Result<Envelope>> + Send + 'static) -> Frames {
     let mut decoder = Decoder::default();
     Box::pin(envelopes.map(move |envelope| {
@@ -160,6 +170,7 @@ fn incoming(envelopes: impl futures::Stream<Item = Result<Envelope>> + Send + 's
     }))
 }
 
+/// The reverse of [`incoming`]. A block's rows travel beside its frame, in the wire's own encoding.
 fn outgoing(frames: Frames) -> impl futures::Stream<Item = Envelope> {
     let mut encoder = Encoder::default();
     frames.map(move |mut frame| {
@@ -179,6 +190,7 @@ pub struct RemoteNode {
 }
 
 impl RemoteNode {
+    /// Connects when first used.
     pub fn new(address: &str, security: &Security) -> Result<Self> {
         let client = NodeClient::new(security.channel(address)?).max_decoding_message_size(LARGEST_MESSAGE_BYTES);
         Ok(RemoteNode { address: address.to_string(), client, security: security.clone() })
@@ -313,12 +325,16 @@ impl Node for NodeService {
         let traceparent = self.admit(request.metadata())?;
         let mut input = request.into_inner();
         let first = input.message().await?.ok_or_else(|| Status::invalid_argument("an empty stream"))?;
+
         let opened = async {
             let request: StreamRequest = open(&first)?;
-            let (name, query_id) = (request.name(), request.query_id().map(String::from));
+            let name = request.name();
+            let query_id = request.query_id().map(String::from);
             let input = incoming(input.map(|envelope| envelope.map_err(|status| broken("the sender", &status))));
             traced(name, query_id, traceparent, self.node.stream(request, input)).await
         };
+
+        // The first message back accepts the request, or refuses it.
         let (accepted, frames) = match opened.await {
             Ok(frames) => (Ok(()), frames),
             Err(error) => (Err(error), stream::empty().boxed()),

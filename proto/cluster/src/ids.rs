@@ -16,14 +16,17 @@ pub fn now_ms() -> u64 {
 pub struct UniqueId(pub u64, pub u64);
 
 impl UniqueId {
+    /// A new id, with the present time.
     pub fn generate() -> Self {
         UniqueId::at(now_ms())
     }
 
+    /// A new id, with the given time.
     pub fn at(time_ms: u64) -> Self {
         UniqueId(time_ms, rand::random())
     }
 
+    /// When it was made, in milliseconds since 1970.
     pub fn time_ms(self) -> u64 {
         self.0
     }

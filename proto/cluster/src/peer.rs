@@ -19,18 +19,21 @@ const PULSE_LIFE: Duration = Duration::from_millis(500);
 /// A silent node is asked again and again, until nobody has needed it for this long.
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(60);
 
+/// One node, and the last news of its health.
 pub(crate) struct Peer {
     pub address: String,
     pub node: Arc<dyn NodeApi>,
     heard: Mutex<Heard>,
 }
 
+/// The state of the questions for a node's pulse.
 struct Heard {
     /// None if the node refused, or is of a release that has no pulse.
     pulse: Option<Pulse>,
     answered_at: Option<Instant>,
     /// Set while a question is out.
     asked_at: Option<Instant>,
+    /// When a call last looked at it.
     wanted_at: Instant,
 }
 
@@ -48,7 +51,8 @@ impl Peer {
 
     /// Whether it has just said that it leads the group.
     pub fn leads(self: &Arc<Self>, group: Group) -> bool {
-        self.look().0.is_some_and(|pulse| pulse.leads.contains(&group))
+        let (pulse, _) = self.look();
+        pulse.is_some_and(|pulse| pulse.leads.contains(&group))
     }
 
     /// Returns once it has left a question unanswered for this long, which may have begun before this call.
@@ -76,6 +80,7 @@ impl Peer {
         (heard.pulse.clone().filter(|_| age < PULSE_LIFE), silence)
     }
 
+    /// Asks for the pulse until there is an answer, or nobody wants one.
     async fn ask(self: Arc<Self>) {
         loop {
             let began = Instant::now();

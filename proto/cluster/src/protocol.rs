@@ -25,12 +25,14 @@ pub type Frames = BoxStream<'static, Result<Frame>>;
 /// and every request is safe to repeat.
 #[async_trait]
 pub trait NodeApi: Send + Sync {
+    /// Sends a request that has one answer.
     async fn call(&self, request: Request) -> Result<Reply>;
 
     /// Both streams close with [`Frame::End`], so that a broken one is never taken for a whole one.
     async fn stream(&self, request: StreamRequest, input: Frames) -> Result<Frames>;
 }
 
+/// A request that has one [`Reply`]. The names of all these variants and fields go over the wire.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
     /// This node's idea of the cluster's shape, which may be stale.
@@ -62,12 +64,12 @@ pub enum Request {
     Unfreeze(String),
 }
 
+/// A request to the catalog's group.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum CatalogRequest {
-    Read {
-        cluster_id: UniqueId,
-        known_version: u64,
-    },
+    /// Gives a [`CatalogUpdate`] from the version that the asker has.
+    Read { cluster_id: UniqueId, known_version: u64 },
+    /// Commits a batch, and answers whether it applied: it does not if another took its version.
     Change(Arc<Batch>),
     /// Also promises that the shard will never ask for anything up to `after_version` again.
     Feed {
@@ -90,8 +92,10 @@ pub struct Lineage {
     pub recovered_at_ms: u64,
 }
 
+/// A request to one shard's group.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum ShardRequest {
+    /// Does nothing, and so only waits for the replica to catch up.
     Sync,
     /// Builds, replicates and commits a small insert, together with others that arrive meanwhile.
     Insert {
@@ -105,19 +109,23 @@ pub enum ShardRequest {
         commit: InsertCommit,
         blocks: Vec<(TableId, Block)>,
     },
+    /// Commits the parts that [`StreamRequest::Stage`] gave.
     Commit {
         header: InsertHeader,
         commit: InsertCommit,
         parts: Vec<StagedPart>,
     },
+    /// What the shard remembers of a deduplication token, if anything.
     FindToken {
         table: TableId,
         token: String,
     },
+    /// Whether all the table's parts have this [mark](crate::Catalog::placement_mark).
     IsPlaced {
         table: TableId,
         shard_count: u32,
     },
+    /// How much of its table the scan would read.
     Explain {
         scan: Box<Scan>,
         settings: Arc<Settings>,
@@ -166,6 +174,7 @@ pub enum ShardRequest {
     Merges,
 }
 
+/// Opens a stream of [`Frame`]s in each direction.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum StreamRequest {
     /// In: the shipped tables' blocks. Out: blocks and progress.
@@ -186,12 +195,14 @@ pub enum StreamRequest {
     ReadBackup { backup: String, table: TableId, shard: u32 },
 }
 
+/// Where a part that is asked for lies on its node.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum PartSource {
     Stored(UniqueId),
     Detached { table: TableId, name: String },
 }
 
+/// The piece of a query's plan that one shard runs.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Fragment {
     pub shard: u32,
@@ -212,26 +223,20 @@ pub struct Fragment {
     pub has_zones: bool,
 }
 
+/// One message of a stream.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Frame {
     /// Rows of the table or input with this id; zero in a result.
     Block(u64, Block),
     /// The work done since the last such frame, and the memory now held.
-    Progress {
-        counts: Counts,
-        memory_bytes: u64,
-    },
+    Progress { counts: Counts, memory_bytes: u64 },
     /// The next bytes of one file of one part.
-    File {
-        part: String,
-        file: String,
-        data: Bytes,
-    },
+    File { part: String, file: String, data: Bytes },
+    /// The parts that a staged insert became.
     Staged(Vec<StagedPart>),
-    Packet {
-        group: crate::Group,
-        data: Bytes,
-    },
+    /// A packet of one Raft group.
+    Packet { group: crate::Group, data: Bytes },
+    /// The stream is whole.
     End,
 }
 
@@ -292,6 +297,7 @@ pub struct StagedPart {
     pub placed_over: Option<u32>,
 }
 
+/// What brings an asker's catalog up to date.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum CatalogUpdate {
     /// The batches after the known version, of which there may be none.
@@ -302,6 +308,7 @@ pub enum CatalogUpdate {
 /// Declares [`Reply`], and the way from it to each kind of answer.
 macro_rules! replies {
     ($($(#[$doc:meta])* $name:ident($kind:ty),)*) => {
+        /// The answer to a [`Request`]. Callers convert it to the kind that they expect, with `try_into`.
         #[derive(Clone, Debug, Serialize, Deserialize)]
         pub enum Reply {
             $($(#[$doc])* $name($kind),)*

@@ -18,6 +18,7 @@ pub struct FromReplica<T> {
     pub report: T,
 }
 
+/// An active part: one row of `system.parts`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PartReport {
     pub table: TableId,
@@ -58,6 +59,7 @@ impl DetachedReport {
     }
 }
 
+/// A merge or a mutation that is rewriting parts.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct MergeReport {
     pub table: TableId,
@@ -71,6 +73,7 @@ pub struct MergeReport {
     pub memory_bytes: u64,
 }
 
+/// How far one shard has come with a mutation.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct MutationReport {
     pub table: TableId,
@@ -85,6 +88,7 @@ pub struct MutationReport {
     pub failure: Option<MutationFailure>,
 }
 
+/// Why a part could not be mutated.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct MutationFailure {
     pub part: String,
@@ -102,6 +106,7 @@ pub struct ProcessReport {
     pub memory_bytes: u64,
 }
 
+/// A node's account of itself.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct StatusReport {
     pub cluster_id: Option<UniqueId>,

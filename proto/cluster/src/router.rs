@@ -56,10 +56,12 @@ impl Router {
         self.peers.lock().insert(address.to_string(), Peer::new(address, node));
     }
 
+    /// The cluster's shape as last heard, which may be stale or empty.
     pub fn topology(&self) -> Topology {
         self.topology.lock().clone()
     }
 
+    /// Replaces it with the catalog's.
     pub fn set_topology(&self, topology: &Topology) {
         self.topology.lock().clone_from(topology);
     }
@@ -116,7 +118,8 @@ impl Router {
     {
         let mut failing_since = None;
         let mut pause = Duration::from_millis(2);
-        let mut last = error!(NETWORK_ERROR, "none of {} answers", self.seeds.join(", "));
+        let mut last_error = error!(NETWORK_ERROR, "none of {} answers", self.seeds.join(", "));
+
         loop {
             let replicas = self.candidates(group);
             let mut local_faults = 0;
@@ -125,18 +128,18 @@ impl Router {
                 let outcome = tokio::select! {
                     biased;
                     outcome = attempt(peer.node.clone()) => outcome,
-                    heir = self.await_heir(group, &peer, &replicas, &may_move) => {
-                        last = error!(NETWORK_ERROR, "{address} does not answer");
-                        self.favourites.lock().insert(group, heir);
+                    leader = self.await_other_leader(group, &peer, &replicas, &may_move) => {
+                        last_error = error!(NETWORK_ERROR, "{address} does not answer");
+                        self.favourites.lock().insert(group, leader);
                         break;
                     }
                 };
 
                 match outcome {
-                    Err(error) if is_passing(&error) => last = error,
+                    Err(error) if is_passing(&error) => last_error = error,
                     Err(error) if is_local_fault(&error) && local_faults + 1 < replicas.len() => {
                         local_faults += 1;
-                        last = error;
+                        last_error = error;
                     }
                     outcome => {
                         self.favourites.lock().insert(group, address.clone());
@@ -146,12 +149,16 @@ impl Router {
             }
 
             if failing_since.get_or_insert_with(Instant::now).elapsed() > PATIENCE {
-                return Err(error!(ALL_CONNECTION_TRIES_FAILED, "No replica of {group} can answer: {}", last.message));
+                return Err(error!(
+                    ALL_CONNECTION_TRIES_FAILED,
+                    "No replica of {group} can answer: {}", last_error.message
+                ));
             }
 
             // Only the first news of a group's replicas is worth trying without a pause.
             let learnt = self.discover().await?;
-            if !(replicas.is_empty() && learnt && !self.candidates(group).is_empty()) {
+            let is_first_news = replicas.is_empty() && learnt && !self.candidates(group).is_empty();
+            if !is_first_news {
                 tokio::time::sleep(pause).await;
                 pause = (pause * 2).min(LONGEST_PAUSE);
             }
@@ -162,7 +169,7 @@ impl Router {
     ///
     /// Both must hold, so that this can be quick without being rash: a leader that is merely slow keeps its calls for
     /// as long as its followers keep it.
-    async fn await_heir(
+    async fn await_other_leader(
         &self,
         group: Group,
         peer: &Arc<Peer>,
@@ -185,9 +192,14 @@ impl Router {
         }
     }
 
+    /// A group's replicas in the order to try them, starting with the one that answered last.
     fn candidates(&self, group: Group) -> Vec<String> {
-        let shard = if let Group::Shard(shard) = group { shard } else { 1 };
+        let shard = match group {
+            Group::Shard(shard) => shard,
+            Group::Catalog => 1,
+        };
         let mut replicas = self.topology.lock().replicas(shard).map(<[String]>::to_vec).unwrap_or_default();
+
         let favourites = self.favourites.lock();
         let first = replicas.iter().position(|address| favourites.get(&group) == Some(address));
         replicas.rotate_left(first.unwrap_or(0));
@@ -199,6 +211,7 @@ impl Router {
         let mut addresses = [self.seeds.clone(), self.topology().shards.concat()].concat();
         addresses.sort();
         addresses.dedup();
+
         let ask = |address| tokio::time::timeout(DISCOVERY_TIMEOUT, self.ask::<Topology>(address, Request::Topology));
         let mut answers: FuturesUnordered<_> = addresses.iter().map(String::as_str).map(ask).collect();
         while let Some(answer) = answers.next().await {
@@ -207,6 +220,7 @@ impl Router {
                 Ok(Err(error)) if !is_passing(&error) => return Err(error),
                 _ => continue,
             };
+
             let mut known = self.topology.lock();
             let shard_count = known.shards.len().max(heard.shards.len());
             known.shards.resize(shard_count, Vec::new());

@@ -27,15 +27,19 @@ pub fn join(span: &Span, traceparent: Option<&str>) {
         // This fails only when there is no collector.
         _ = span.set_parent(caller.clone());
     }
-    if let Some(known) = [span.context()].iter().chain(&caller).find(|context| context.span().span_context().is_valid())
-    {
+
+    // Without a collector the span has no trace of its own, and the caller's id serves.
+    let own = span.context();
+    let mut contexts = std::iter::once(&own).chain(&caller);
+    if let Some(known) = contexts.find(|context| context.span().span_context().is_valid()) {
         span.record("trace_id", tracing::field::display(known.span().span_context().trace_id()));
     }
 }
 
 /// The `traceparent` for a call that is made now, if it is part of a trace.
 pub fn current() -> Option<String> {
-    let (context, mut fields) = (Span::current().context(), HashMap::new());
+    let context = Span::current().context();
+    let mut fields = HashMap::new();
     get_text_map_propagator(|propagator| propagator.inject_context(&context, &mut fields));
     fields.remove(HEADER)
 }

@@ -49,7 +49,7 @@ impl Cluster {
     pub fn check_backup_name(&self, catalog: &Catalog, shards: &[u32], table: TableId, name: &str) -> Result<()> {
         let answers = self.ask_replicas(catalog, shards, Request::Backup(name.into()))?;
         let is_taken = |found: &FromReplica<FrozenShard>| {
-            (found.report.frozen.table.id, found.report.shard) == (table, found.shard)
+            found.report.frozen.table.id == table && found.report.shard == found.shard
         };
         if flatten(answers)?.iter().any(is_taken) {
             return Err(backup_name_taken(name));
@@ -61,6 +61,8 @@ impl Cluster {
     pub fn find_backup(&self, catalog: &Catalog, name: &str) -> Result<Vec<Backup>> {
         let shards = catalog.topology.shard_numbers();
         let answers = self.ask_replicas(catalog, &shards, Request::Backup(name.into()))?;
+
+        // Several nodes may hold the same shard, and any one of them will do.
         let mut tables = BTreeMap::<TableId, Backup>::new();
         for found in flatten::<FrozenShard>(answers)? {
             let frozen = &found.report.frozen;
@@ -70,10 +72,10 @@ impl Cluster {
                 backup.shards.push(found);
             }
         }
+
         for Backup { frozen, shards, .. } in tables.values() {
-            if let Some(lost) =
-                frozen.shards.iter().find(|&&shard| shards.iter().all(|found| found.report.shard != shard))
-            {
+            let is_found = |shard: u32| shards.iter().any(|found| found.report.shard == shard);
+            if let Some(lost) = frozen.shards.iter().find(|&&shard| !is_found(shard)) {
                 bail!(
                     FILE_DOESNT_EXIST,
                     "Backup '{name}' lacks shard {lost} of {}.{}: copy that shard's shadow/{name} to any node",
@@ -91,7 +93,8 @@ impl Cluster {
     /// The parts that a restore would read. Fails if one is missing.
     pub fn frozen_parts(&self, backup: &Backup) -> Result<Vec<DetachedReport>> {
         let ask = async |from: &FromReplica<FrozenShard>| {
-            let (table, shard) = (from.report.frozen.table.id, from.report.shard);
+            let table = from.report.frozen.table.id;
+            let shard = from.report.shard;
             let request = Request::FrozenParts { backup: backup.name.clone(), table, shard };
             self.router
                 .ask::<Vec<DetachedReport>>(&from.address, request)
@@ -109,10 +112,16 @@ impl Cluster {
 
     /// Deletes a backup from every live node.
     pub fn unfreeze(&self, catalog: &Catalog, name: &str) -> Result<()> {
-        let (shards, mut was_found) = (catalog.topology.shard_numbers(), false);
-        for answer in self.ask_replicas(catalog, &shards, Request::Unfreeze(name.into()))? {
-            was_found |= answer.report.or_else(|error| if is_passing(&error) { Ok(false) } else { Err(error) })?;
+        let shards = catalog.topology.shard_numbers();
+        let mut was_found = false;
+        for answer in self.ask_replicas::<bool>(catalog, &shards, Request::Unfreeze(name.into()))? {
+            match answer.report {
+                Ok(held_some) => was_found |= held_some,
+                Err(error) if is_passing(&error) => {}
+                Err(error) => return Err(error),
+            }
         }
+
         if !was_found {
             bail!(FILE_DOESNT_EXIST, "No live node has a backup in shadow/{name}");
         }
@@ -126,9 +135,14 @@ impl Cluster {
             table: from.report.frozen.table.id,
             shard: from.report.shard,
         };
-        let (router, address, shard) = (self.router.clone(), from.address.clone(), from.shard);
+
+        let router = self.router.clone();
+        let address = from.address.clone();
+        let shard = from.shard;
         self.receive(ctx, Arc::default(), move |sink| async move {
-            sink.drain(shard, router.node(&address).await?.stream(request, frames_of(Vec::new())).await?).await
+            let node = router.node(&address).await?;
+            let frames = node.stream(request, frames_of(Vec::new())).await?;
+            sink.drain(shard, frames).await
         })
     }
 }

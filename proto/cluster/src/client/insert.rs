@@ -1,4 +1,7 @@
 //! Inserts: staged on every shard before they commit on any.
+//!
+//! Whatever can refuse an insert is tried on all its shards first. After that only a lost shard, a stopped statement or
+//! a change of schema can leave it partly stored, and a repeat under the same token completes it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -19,6 +22,7 @@ use crate::{
 /// A shard's rows stay here up to this size, and go in one call that can be repeated on another replica.
 const SMALL_BYTES: usize = 1 << 20;
 
+/// Where an insert's rows go.
 #[derive(Clone, Debug)]
 pub struct InsertOptions {
     /// The table that the statement names, and then every table that its views reach.
@@ -41,8 +45,11 @@ pub struct Insert {
 
 /// One shard's rows.
 enum Share {
+    /// Few enough to wait here for the commit.
     Held { blocks: Vec<(TableId, Block)>, bytes: usize },
+    /// On their way to the shard, which builds parts of them.
     Streaming { input: mpsc::Sender<Result<Frame>>, output: Frames },
+    /// Built into parts that a majority has.
     Staged(Vec<StagedPart>),
 }
 
@@ -57,8 +64,14 @@ impl Cluster {
             placed_over,
             optimize_on_insert: ctx.settings.optimize_on_insert,
         };
-        let (cluster, catalog, ctx) = (self.for_query(ctx), catalog.clone(), ctx.clone());
-        Insert { cluster, catalog, ctx, header, shard_count: options.shard_count, shards: BTreeMap::new() }
+        Insert {
+            cluster: self.for_query(ctx),
+            catalog: catalog.clone(),
+            ctx: ctx.clone(),
+            header,
+            shard_count: options.shard_count,
+            shards: BTreeMap::new(),
+        }
     }
 
     /// The number of shards to split an insert over: all of them, unless its token was first used when there were
@@ -92,6 +105,8 @@ impl Insert {
         if block.is_empty() {
             return Ok(());
         }
+
+        // A shard's rows are held until they grow too many, and from then on are streamed.
         let share = self.shards.entry(shard).or_insert(Share::Held { blocks: Vec::new(), bytes: 0 });
         let mut to_send = vec![(table, block)];
         if let Share::Held { blocks, bytes } = share {
@@ -103,8 +118,11 @@ impl Insert {
             to_send = std::mem::take(blocks);
             *share = self.cluster.wait(&self.ctx, Share::open(&self.cluster, shard, &self.header))?;
         }
-        let mut frames = to_send.into_iter().map(|(table, block)| Frame::Block(table, block));
-        frames.try_for_each(|frame| self.cluster.wait(&self.ctx, share.send(shard, frame)))
+
+        for (table, block) in to_send {
+            self.cluster.wait(&self.ctx, share.send(shard, Frame::Block(table, block)))?;
+        }
+        Ok(())
     }
 
     /// Commits on every shard that got rows. False if the token had been used, so that nothing was added.
@@ -113,7 +131,8 @@ impl Insert {
     pub fn commit(mut self, token: Option<Token>) -> Result<bool> {
         let spread = Spread { shard_count: self.shard_count, shards: self.shards.keys().copied().collect() };
         let commit = InsertCommit { id: UniqueId::generate(), token, spread };
-        let (cluster, ctx) = (self.cluster.clone(), self.ctx.clone());
+        let cluster = self.cluster.clone();
+        let ctx = self.ctx.clone();
         if !cluster.wait(&ctx, self.prepare(&commit))? {
             return Ok(false);
         }
@@ -121,7 +140,8 @@ impl Insert {
 
         let mut commits = Vec::new();
         for (shard, share) in std::mem::take(&mut self.shards) {
-            let (header, commit) = (self.header.clone(), commit.clone());
+            let header = self.header.clone();
+            let commit = commit.clone();
             let catalog_version = header.catalog_version;
             let request = match share {
                 Share::Held { blocks, .. } => ShardRequest::Insert { header, commit, blocks },
@@ -142,56 +162,79 @@ impl Insert {
     /// Does all that can fail before any shard commits. False if the insert is already stored.
     async fn prepare(&mut self, commit: &InsertCommit) -> Result<bool> {
         try_join_all(self.shards.iter_mut().map(|(&shard, share)| share.finish(shard))).await?;
-        let (cluster, catalog, header) = (&self.cluster, &self.catalog, &self.header);
-        if let (Some(token), Some(&table), 2..) = (&commit.token, header.tables.first(), catalog.topology.shard_count())
-        {
-            let earlier = cluster.find_token(catalog, table, &token.text).await?;
-            if let Some((_, TokenUse { digest, spread })) = earlier.first() {
-                token.check_digest(*digest)?;
-                if spread.shards.iter().all(|shard| earlier.iter().any(|(holder, ..)| holder == shard)) {
-                    return Ok(false);
-                }
-                if spread.shard_count != self.shard_count {
-                    let (text, count) = (&token.text, spread.shard_count);
-                    bail!(
-                        ABORTED,
-                        "This insert was begun over {count} shards: retry with insert_deduplication_token = '{text}'"
-                    );
-                }
-            }
+        if self.is_already_stored(commit).await? {
+            return Ok(false);
         }
+
+        // A single shard stores all or nothing by itself.
         if self.shards.len() > 1 {
-            let rehearse = |(&shard, share): (&u32, &Share)| {
+            let mut rehearsals = Vec::new();
+            for (&shard, share) in &self.shards {
                 let blocks = if let Share::Held { blocks, .. } = share { blocks.clone() } else { Vec::new() };
-                let request = ShardRequest::Rehearse { header: header.clone(), commit: commit.clone(), blocks };
-                cluster.on_shard::<()>(header.catalog_version, shard, request)
-            };
-            try_join_all(self.shards.iter().map(rehearse).collect::<Vec<_>>()).await?;
+                let request = ShardRequest::Rehearse { header: self.header.clone(), commit: commit.clone(), blocks };
+                rehearsals.push(self.cluster.on_shard::<()>(self.header.catalog_version, shard, request));
+            }
+            try_join_all(rehearsals).await?;
         }
         Ok(true)
+    }
+
+    /// Whether an earlier insert with this token reached all its shards. Fails if this one could not complete it.
+    async fn is_already_stored(&self, commit: &InsertCommit) -> Result<bool> {
+        let Some(token) = &commit.token else { return Ok(false) };
+        let Some(&table) = self.header.tables.first() else { return Ok(false) };
+        // The only shard checks the token itself, as it commits.
+        if self.catalog.topology.shard_count() < 2 {
+            return Ok(false);
+        }
+
+        let earlier = self.cluster.find_token(&self.catalog, table, &token.text).await?;
+        let Some((_, TokenUse { digest, spread })) = earlier.first() else { return Ok(false) };
+        token.check_digest(*digest)?;
+        if spread.shards.iter().all(|shard| earlier.iter().any(|(holder, _)| holder == shard)) {
+            return Ok(true);
+        }
+
+        // The missing shards get the right rows only if these are split as they were the first time.
+        if spread.shard_count != self.shard_count {
+            let text = &token.text;
+            let count = spread.shard_count;
+            bail!(
+                ABORTED,
+                "This insert was begun over {count} shards: retry with insert_deduplication_token = '{text}'"
+            );
+        }
+        Ok(false)
     }
 }
 
 /// One answer from those of the shards.
 fn conclude(commit: &InsertCommit, outcomes: Vec<Result<bool>>) -> Result<bool> {
+    debug_assert_eq!(outcomes.len(), commit.spread.shards.len(), "each shard has one outcome");
     let Some(failure) = outcomes.iter().find_map(|outcome| outcome.as_ref().err()) else {
         return Ok(outcomes.contains(&Ok(true)));
     };
+
+    // If every shard refused, nothing is stored.
     let in_doubt =
         |error: &Error| matches!(error.code, Code::ALL_CONNECTION_TRIES_FAILED | Code::UNKNOWN_STATUS_OF_INSERT);
     if outcomes.iter().all(|outcome| outcome.as_ref().is_err_and(|error| !in_doubt(error))) {
         return Err(failure.clone());
     }
+
     // With a token, planning again completes the insert: the shards that have it will drop the repeat.
     if commit.token.is_some() && failure.code == REPLAN {
         return Err(failure.clone());
     }
+
     let shards = |stored: bool| {
         let chosen = commit.spread.shards.iter().zip(&outcomes).filter(|(_, outcome)| outcome.is_ok() == stored);
         chosen.map(|(shard, _)| *shard).collect::<Vec<_>>()
     };
     let token = commit.token_text();
-    let (stored, unknown, cause) = (shards(true), shards(false), &failure.message);
+    let stored = shards(true);
+    let unknown = shards(false);
+    let cause = &failure.message;
     bail!(
         UNKNOWN_STATUS_OF_INSERT,
         "The insert is stored on shards {stored:?}, and may not be on shards {unknown:?}. Repeat it with \
@@ -200,6 +243,7 @@ fn conclude(commit: &InsertCommit, outcomes: Vec<Result<bool>>) -> Result<bool> 
 }
 
 impl Share {
+    /// Starts to stage rows on the shard's leader.
     async fn open(cluster: &Cluster, shard: u32, header: &InsertHeader) -> Result<Share> {
         let attempt = |node: Arc<dyn NodeApi>| async move {
             let (input, frames) = mpsc::channel(2);
@@ -209,6 +253,7 @@ impl Share {
         cluster.router.retry(Group::Shard(shard), attempt).await
     }
 
+    /// Sends a frame, if the share is streaming.
     async fn send(&mut self, shard: u32, frame: Frame) -> Result<()> {
         let Share::Streaming { input, output } = self else { return Ok(()) };
         // A shard speaks before the end of its input only to refuse it.
@@ -220,6 +265,7 @@ impl Share {
         Err(staging_failure(shard, early.err()))
     }
 
+    /// Ends the stream, if there is one, and waits for its parts.
     async fn finish(&mut self, shard: u32) -> Result<()> {
         self.send(shard, Frame::End).await?;
         let Share::Streaming { output, .. } = self else { return Ok(()) };
@@ -231,6 +277,7 @@ impl Share {
     }
 }
 
+/// The error for a stream that ended before its parts came.
 fn staging_failure(shard: u32, cause: Option<Error>) -> Error {
     let cause = cause.unwrap_or_else(|| error!(NETWORK_ERROR, "it stopped reading"));
     if crate::router::is_passing(&cause) {
@@ -246,7 +293,9 @@ impl Drop for Insert {
         for (&shard, share) in &self.shards {
             let Share::Staged(parts) = share else { continue };
             let request = Request::Discard(parts.iter().map(|part| part.id).collect());
-            let (cluster, catalog) = (self.cluster.without_query(), self.catalog.clone());
+
+            let cluster = self.cluster.without_query();
+            let catalog = self.catalog.clone();
             self.cluster
                 .runtime
                 .spawn(async move { cluster.on_replicas::<()>(&catalog, &[shard], |_| request.clone()).await });

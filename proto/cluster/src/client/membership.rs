@@ -13,6 +13,7 @@ impl Cluster {
     /// Every node's state, or why it cannot be reached. Works while the catalog has no leader.
     pub fn status(&self) -> Result<Vec<FromReplica<Result<StatusReport>>>> {
         self.block_on(async {
+            // This only refreshes the topology. If it fails, the one last known will do.
             let _ = tokio::time::timeout(Duration::from_secs(2), self.read_catalog()).await;
             let catalog = Catalog { topology: self.router.topology(), ..Catalog::default() };
             if catalog.topology.shards.is_empty() {
@@ -42,6 +43,8 @@ impl Cluster {
             replicas if replicas.iter().any(|known| known == address) => {}
             _ => bail!(BAD_ARGUMENTS, "{address} is not a replica of shard {shard}"),
         }
+
+        // The replicas that stay must have a majority that is ready.
         let mut others = self.runtime.block_on(self.on_replicas(&catalog, &[shard], |_| Request::Status));
         others.retain(|other| other.address != address);
         let is_fit = |report: &Result<StatusReport>| report.as_ref().is_ok_and(|status| status.is_ready);
@@ -55,18 +58,21 @@ impl Cluster {
     pub fn remove_replica(&self, shard: u32, address: &str) -> Result<()> {
         self.check_removal(shard, address)?;
         self.reshape(|topology| {
-            topology.shards.iter_mut().for_each(|replicas| replicas.retain(|known| known != address));
+            for replicas in &mut topology.shards {
+                replicas.retain(|known| known != address);
+            }
             Ok(())
         })?;
+
         // Until the groups have let it go, stopping it could cost them their majority.
-        let (catalog, started) = (self.catalog()?, Instant::now());
+        let catalog = self.catalog()?;
+        let started = Instant::now();
         while started.elapsed() < REMOVAL_TIMEOUT {
             let answers =
                 self.runtime.block_on(self.on_replicas::<StatusReport>(&catalog, &[shard], |_| Request::Status));
-            let rid = answers
-                .iter()
-                .filter(|answer| answer.report.as_ref().is_ok_and(|status| !status.members.contains(address)));
-            if rid.count() * 2 > answers.len() {
+            let has_let_go =
+                |report: &Result<StatusReport>| report.as_ref().is_ok_and(|status| !status.members.contains(address));
+            if answers.iter().filter(|answer| has_let_go(&answer.report)).count() * 2 > answers.len() {
                 return Ok(());
             }
             std::thread::sleep(Duration::from_millis(50));
@@ -77,7 +83,8 @@ impl Cluster {
     /// Adds a shard of running nodes, started as the next shard, and gives its number. Stored rows stay where they are.
     pub fn add_shard(&self, addresses: &[String]) -> Result<u32> {
         let shard = self.check_new_shard(addresses)?;
-        self.reshape(|topology| list_shard(topology, shard, addresses)).map(|()| shard)
+        self.reshape(|topology| list_shard(topology, shard, addresses))?;
+        Ok(shard)
     }
 
     /// Fails if [`add_shard`](Self::add_shard) would, and gives the number that the shard would have.
@@ -85,12 +92,17 @@ impl Cluster {
         if addresses.is_empty() {
             bail!(BAD_ARGUMENTS, "A shard needs at least one replica");
         }
+
         let mut topology = self.catalog()?.topology.clone();
         let shard = topology.shard_count() + 1;
         list_shard(&mut topology, shard, addresses)?;
-        addresses.iter().try_for_each(|address| self.check_newcomer(shard, address)).map(|()| shard)
+        for address in addresses {
+            self.check_newcomer(shard, address)?;
+        }
+        Ok(shard)
     }
 
+    /// Fails unless the node answers, was started for this shard, and belongs to no other cluster.
     fn check_newcomer(&self, shard: u32, address: &str) -> Result<()> {
         let cluster_id = self.catalog()?.cluster_id;
         let status: StatusReport = self.runtime.block_on(self.router.ask(address, Request::Status))?;
@@ -103,15 +115,18 @@ impl Cluster {
         Ok(())
     }
 
+    /// Commits a change of the topology, and waits for the shards to follow.
     fn reshape(&self, change: impl Fn(&mut Topology) -> Result<()>) -> Result<()> {
         let catalog = self.update_catalog(|catalog| {
             let mut topology = catalog.topology.clone();
-            change(&mut topology).map(|()| vec![Change::SetTopology(topology)])
+            change(&mut topology)?;
+            Ok(vec![Change::SetTopology(topology)])
         })?;
         self.sync(&catalog)
     }
 }
 
+/// Adds the address to its shard, unless it is there already.
 fn list_replica(topology: &mut Topology, shard: u32, address: &str) -> Result<()> {
     if !topology.replicas(shard)?.iter().any(|known| known == address) {
         check_unlisted(topology, address)?;
@@ -120,16 +135,19 @@ fn list_replica(topology: &mut Topology, shard: u32, address: &str) -> Result<()
     Ok(())
 }
 
+/// Adds a shard, which must be the next in number.
 fn list_shard(topology: &mut Topology, shard: u32, addresses: &[String]) -> Result<()> {
     if topology.shard_count() + 1 != shard {
         bail!(ABORTED, "Another shard was added meanwhile");
     }
+
     for (at, address) in addresses.iter().enumerate() {
         check_unlisted(topology, address)?;
         if addresses[..at].contains(address) {
             bail!(BAD_ARGUMENTS, "{address} is named twice");
         }
     }
+
     topology.shards.push(addresses.to_vec());
     topology.has_grown = true;
     Ok(())

@@ -26,9 +26,10 @@ use crate::{
     Security, ShardRequest, UniqueId,
 };
 
+/// How often a change to the catalog is decided again before its statement fails.
 const MOST_CONFLICTS: usize = 1000;
 
-/// Cheap to clone.
+/// A handle on the cluster's catalog and shards. It is cheap to clone.
 #[derive(Clone)]
 pub struct Cluster {
     router: Arc<Router>,
@@ -131,10 +132,12 @@ impl Cluster {
             }
 
             let batch = Arc::new(Batch { id: UniqueId::generate(), version: current.version + 1, changes });
-            let next = Arc::new(current.after(&batch)?.0);
+            let (next, _dropped) = current.after(&batch)?;
+            let next = Arc::new(next);
             let request = Request::Catalog(CatalogRequest::Change(batch));
             let router = self.router.clone();
-            if self.see_through(async move { router.call::<bool>(Group::Catalog, request).await })?? {
+            let was_applied = self.see_through(async move { router.call::<bool>(Group::Catalog, request).await })??;
+            if was_applied {
                 self.remember(&next);
                 return Ok(next);
             }
@@ -151,6 +154,7 @@ impl Cluster {
             .map_err(|error| error.context("The change is committed, and will finish when the shard is back"))
     }
 
+    /// Reads the catalog, sharing one request with all who are waiting.
     async fn read_catalog(&self) -> Result<Arc<Catalog>> {
         let begun_before = self.reads.begun.load(SeqCst);
         let mut last = self.reads.last.lock().await;
@@ -158,10 +162,14 @@ impl Cluster {
         if let Some((_, outcome)) = last.as_ref().filter(|(number, _)| *number > begun_before) {
             return outcome.clone();
         }
+
         let number = self.reads.begun.fetch_add(1, SeqCst) + 1;
-        last.insert((number, self.fetch_catalog().await)).1.clone()
+        let outcome = self.fetch_catalog().await;
+        *last = Some((number, outcome.clone()));
+        outcome
     }
 
+    /// Asks for what has changed since the cached catalog.
     async fn fetch_catalog(&self) -> Result<Arc<Catalog>> {
         let mut catalog = self.cached.lock().clone();
         let request =
@@ -178,6 +186,7 @@ impl Cluster {
         Ok(catalog)
     }
 
+    /// Caches a catalog, unless a newer one of the same cluster is cached.
     fn remember(&self, catalog: &Arc<Catalog>) {
         let mut cached = self.cached.lock();
         if catalog.version >= cached.version || catalog.cluster_id != cached.cluster_id {
@@ -186,6 +195,7 @@ impl Cluster {
         }
     }
 
+    /// Asks whichever replica of the shard will answer.
     async fn on_shard<T>(&self, catalog_version: u64, shard: u32, request: ShardRequest) -> Result<T>
     where
         T: TryFrom<Reply, Error = Error>,
@@ -198,7 +208,11 @@ impl Cluster {
     where
         T: TryFrom<Reply, Error = Error>,
     {
-        shards.iter().try_for_each(|&shard| catalog.topology.replicas(shard).map(drop))?;
+        // An unknown shard fails at once, where the router would wait for it.
+        for &shard in shards {
+            catalog.topology.replicas(shard)?;
+        }
+
         let ask = |&shard: &u32| self.on_shard(catalog.version, shard, request.clone());
         join_all(shards.iter().map(ask)).await.into_iter().collect()
     }

@@ -46,15 +46,21 @@ impl Cluster {
         options: &ReadOptions,
         ctx: &Arc<QueryContext>,
     ) -> Result<Vec<Stream>> {
-        let frames =
-            |(id, blocks): (u32, Vec<Block>)| blocks.into_iter().map(move |block| Frame::Block(id.into(), block));
-        let shipped: Vec<Frame> = tables.into_iter().flat_map(frames).collect();
+        let mut shipped = Vec::new();
+        for (id, blocks) in tables {
+            shipped.extend(blocks.into_iter().map(|block| Frame::Block(id.into(), block)));
+        }
+
+        // Shards on one host share its cores, so each is told how many others are there.
         let topology = self.router.topology();
-        let host_of = |&shard: &u32| {
-            Ok(topology.replicas(shard)?.first().and_then(|address| address.rsplit_once(':')).map(|(host, _)| host))
-        };
-        let hosts = shards.iter().map(host_of).collect::<Result<Vec<_>>>()?;
-        let start = |(&shard, host): (&u32, &Option<&str>)| {
+        let mut hosts = Vec::with_capacity(shards.len());
+        for &shard in shards {
+            let address = topology.replicas(shard)?.first();
+            hosts.push(address.and_then(|address| address.rsplit_once(':')).map(|(host, _)| host));
+        }
+
+        let mut streams = Vec::with_capacity(shards.len());
+        for (&shard, host) in shards.iter().zip(&hosts) {
             let request = StreamRequest::Query(Box::new(Fragment {
                 shard,
                 catalog_version: options.catalog_version,
@@ -66,16 +72,21 @@ impl Cluster {
                 neighbours: hosts.iter().filter(|other| *other == host).count() - 1,
                 has_zones: true,
             }));
-            let (router, shipped) = (self.router.clone(), shipped.clone());
-            Ok(self.receive(ctx, options.shard_memory_bytes.clone(), move |sink| async move {
-                let (request, shipped, sink) = (&request, &shipped, &sink);
+
+            let router = self.router.clone();
+            let shipped = shipped.clone();
+            streams.push(self.receive(ctx, options.shard_memory_bytes.clone(), move |sink| async move {
+                // Each attempt borrows these, where `async move` alone would take them.
+                let request = &request;
+                let shipped = &shipped;
+                let sink = &sink;
                 let attempt = |node: Arc<dyn crate::NodeApi>| async move {
                     sink.drain(shard, node.stream(request.clone(), frames_of(shipped.clone())).await?).await
                 };
                 router.retry_while(Group::Shard(shard), || sink.may_start_again(), attempt).await
-            }))
-        };
-        shards.iter().zip(&hosts).map(start).collect()
+            }));
+        }
+        Ok(streams)
     }
 
     /// A stream of what `produce`, which starts now, puts in its sink.
@@ -98,12 +109,15 @@ impl Cluster {
             heard_at: Mutex::new(Instant::now()),
         });
         let mut task = AbortOnDropHandle::new(self.runtime.spawn(tracing::Instrument::in_current_span(work)));
-        let (cluster, ctx) = (self.clone(), ctx.clone());
+
+        let cluster = self.clone();
+        let ctx = ctx.clone();
         stream_from(move || {
             ctx.check()?;
             cluster.wait(&ctx, async {
                 match receiver.recv().await {
                     Some(block) => Ok(Some(block)),
+                    // The sink is gone, and the task's outcome says whether all rows came.
                     None => (&mut task).await.map_err(tally_types::Error::internal)?.map(|()| None),
                 }
             })
@@ -114,12 +128,15 @@ impl Cluster {
     pub fn explain(&self, catalog: &Catalog, scan: &Scan, shards: &[u32], ctx: &QueryContext) -> Result<PruningReport> {
         let request = ShardRequest::Explain { scan: Box::new(scan.clone()), settings: ctx.settings.clone() };
         let reports: Vec<PruningReport> = self.wait(ctx, self.on_shards(catalog, shards, request))?;
-        Ok(reports.iter().fold(PruningReport::default(), |sum, report| PruningReport {
-            parts: sum.parts + report.parts,
-            selected_parts: sum.selected_parts + report.selected_parts,
-            granules: sum.granules + report.granules,
-            selected_granules: sum.selected_granules + report.selected_granules,
-        }))
+
+        let mut total = PruningReport::default();
+        for report in reports {
+            total.parts += report.parts;
+            total.selected_parts += report.selected_parts;
+            total.granules += report.granules;
+            total.selected_granules += report.selected_granules;
+        }
+        Ok(total)
     }
 
     /// Whether every row of the table lies on the shard that its placement picks among today's shards.
@@ -135,7 +152,9 @@ impl Cluster {
 pub(super) struct Sink {
     blocks: mpsc::Sender<Block>,
     ctx: Arc<QueryContext>,
+    /// The statement's memory on all shards.
     memory_bytes: Arc<AtomicU64>,
+    /// This shard's part of that.
     reported_bytes: AtomicU64,
     gave_rows: AtomicBool,
     heard_at: Mutex<Instant>,
@@ -177,8 +196,10 @@ impl Sink {
         }
     }
 
+    /// Replaces this shard's part of the statement's memory. The sum wraps, so that a decrease is an addition too.
     fn report_memory(&self, bytes: u64) {
-        self.memory_bytes.fetch_add(bytes.wrapping_sub(self.reported_bytes.swap(bytes, Relaxed)), Relaxed);
+        let before = self.reported_bytes.swap(bytes, Relaxed);
+        self.memory_bytes.fetch_add(bytes.wrapping_sub(before), Relaxed);
     }
 }
 

@@ -25,7 +25,8 @@ impl Cluster {
     /// Commits an action on a table's rows, waits for the shards, and gives the catalog whose version is its id.
     pub fn act(&self, table: TableId, shard: Option<u32>, action: Action) -> Result<Arc<Catalog>> {
         let catalog = self.update_catalog(|_| Ok(vec![Change::Act { table, shard, action: action.clone() }]))?;
-        self.sync(&catalog).map(|()| catalog)
+        self.sync(&catalog)?;
+        Ok(catalog)
     }
 
     /// Runs `alter`, which commits a change of column types, only if `casts` (over column ids) succeed on every
@@ -39,17 +40,7 @@ impl Cluster {
     ) -> Result<T> {
         let guard = Action::Guard { checks: casts.clone(), until_ms: now_ms() + GUARD_MS };
         let outcome = self.act(table.id, None, guard).and_then(|catalog| {
-            let columns: Vec<_> = casts.iter().flat_map(Expr::columns).collect();
-            let mut casts = casts;
-            for cast in &mut casts {
-                cast.renumber(&|id| columns.iter().position(|&column| column == id).unwrap_or_default());
-            }
-            let scan =
-                Scan { table: table.clone(), columns, prewhere: None, filter: None, is_final: false, shard: None };
-            let plan = Plan::Scan(scan).project(casts).filter(Expr::literal(0u64, tally_types::DataType::UInt8));
-            let options = ReadOptions { catalog_version: catalog.version, ..ReadOptions::default() };
-            let streams = self.gather(&plan, &catalog.topology.shard_numbers(), Vec::new(), &options, ctx)?;
-            streams.into_iter().flatten().try_for_each(|block| block.map(drop))?;
+            self.try_on_every_row(&catalog, table, casts, ctx)?;
             alter()
         });
 
@@ -64,11 +55,43 @@ impl Cluster {
         outcome
     }
 
+    /// Computes expressions over column ids for every stored row, and gives the first error.
+    fn try_on_every_row(
+        &self,
+        catalog: &Catalog,
+        table: &Arc<TableSchema>,
+        mut exprs: Vec<Expr>,
+        ctx: &Arc<QueryContext>,
+    ) -> Result<()> {
+        let columns: Vec<_> = exprs.iter().flat_map(Expr::columns).collect();
+        let position_of = |id| columns.iter().position(|&column| column == id).expect("every column is listed");
+        for expr in &mut exprs {
+            expr.renumber(&position_of);
+        }
+
+        // The filter keeps every result on its shard.
+        let scan = Scan { table: table.clone(), columns, prewhere: None, filter: None, is_final: false, shard: None };
+        let plan = Plan::Scan(scan).project(exprs).filter(Expr::literal(0u64, tally_types::DataType::UInt8));
+        let options = ReadOptions { catalog_version: catalog.version, ..ReadOptions::default() };
+        let streams = self.gather(&plan, &catalog.topology.shard_numbers(), Vec::new(), &options, ctx)?;
+        for block in streams.into_iter().flatten() {
+            block?;
+        }
+        Ok(())
+    }
+
     /// Waits until a mutation is written on the shards. Fails with its error if it fails.
     pub fn await_mutation(&self, catalog: &Catalog, table: TableId, id: u64, ctx: &QueryContext) -> Result<()> {
-        let (shards, request) = (catalog.topology.shard_numbers(), ShardRequest::AwaitMutation { table, id });
-        while self.wait(ctx, self.on_shards::<bool>(catalog, &shards, request.clone()))?.contains(&false) {}
-        Ok(())
+        let shards = catalog.topology.shard_numbers();
+        let request = ShardRequest::AwaitMutation { table, id };
+
+        // A shard answers after a few seconds even if it is not done, so this does not spin.
+        loop {
+            let is_done = self.wait(ctx, self.on_shards::<bool>(catalog, &shards, request.clone()))?;
+            if !is_done.contains(&false) {
+                return Ok(());
+            }
+        }
     }
 
     /// Merges each chosen partition into one part. `is_final` also rewrites a partition that is one part already.
@@ -81,8 +104,9 @@ impl Cluster {
         is_final: bool,
         ctx: &QueryContext,
     ) -> Result<()> {
-        self.wait(ctx, self.on_shards::<()>(catalog, shards, ShardRequest::Optimize { table, scope, is_final }))
-            .map(drop)
+        let request = ShardRequest::Optimize { table, scope, is_final };
+        self.wait(ctx, self.on_shards::<()>(catalog, shards, request))?;
+        Ok(())
     }
 
     /// Attaches the matching parts from any replica's `detached` folder, and gives their names there.
@@ -107,6 +131,7 @@ impl Cluster {
         )
     }
 
+    /// Deletes the matching parts from the `detached` folders, and gives their names.
     pub fn drop_detached(
         &self,
         catalog: &Catalog,
@@ -117,6 +142,7 @@ impl Cluster {
         self.change_parts(catalog, shards, ShardRequest::DropDetached { table, scope })
     }
 
+    /// Sends a request that goes on even if the statement is stopped, and gives the names of the parts that it touched.
     fn change_parts(&self, catalog: &Catalog, shards: &[u32], request: ShardRequest) -> Result<Vec<String>> {
         let cluster = self.without_query();
         let catalog = Catalog { version: catalog.version, topology: catalog.topology.clone(), ..Catalog::default() };
@@ -135,14 +161,22 @@ impl Cluster {
         scope: Parts,
         ctx: &QueryContext,
     ) -> Result<()> {
-        let (here, there) = (self.catalog()?, source.catalog_while(|| ctx.check())?);
-        here.topology.replicas(to.1).and(there.topology.replicas(from.1))?;
-        let origin = format!("{}/{}/{}", there.cluster_id, from.0, from.1);
-        let export = &StreamRequest::Export { shard: from.1, catalog_version: there.version, table: from.0, scope };
-        let import = &StreamRequest::Import { shard: to.1, catalog_version: here.version, table: to.0, origin };
+        let (to_table, to_shard) = to;
+        let (from_table, from_shard) = from;
+        let here = self.catalog()?;
+        let there = source.catalog_while(|| ctx.check())?;
+        here.topology.replicas(to_shard)?;
+        there.topology.replicas(from_shard)?;
+
+        let origin = format!("{}/{from_table}/{from_shard}", there.cluster_id);
+        let export =
+            &StreamRequest::Export { shard: from_shard, catalog_version: there.version, table: from_table, scope };
+        let import = &StreamRequest::Import { shard: to_shard, catalog_version: here.version, table: to_table, origin };
+
+        // The files pass through this process, from one replica's export to the other's import.
         let attempt = |target: Arc<dyn NodeApi>| async move {
             let open = |node: Arc<dyn NodeApi>| async move { node.stream(export.clone(), frames_of(Vec::new())).await };
-            let files = source.router.retry(Group::Shard(from.1), open).await?;
+            let files = source.router.retry(Group::Shard(from_shard), open).await?;
             let progress = ctx.progress.clone();
             let files = Box::pin(files.inspect(move |frame| {
                 if let Ok(Frame::File { data, .. }) = frame {
@@ -151,7 +185,7 @@ impl Cluster {
             }));
             next_frame(&mut target.stream(import.clone(), files).await?).await.map(drop)
         };
-        self.wait(ctx, self.router.retry(Group::Shard(to.1), attempt))
+        self.wait(ctx, self.router.retry(Group::Shard(to_shard), attempt))
     }
 
     /// Verifies every part on every live replica. A broken one is set aside and fetched again.
@@ -183,8 +217,8 @@ impl Cluster {
         table: TableId,
         scope: &Parts,
     ) -> Result<Vec<FromReplica<PartReport>>> {
-        let mut parts =
-            first_replicas(self.list::<PartReport>(catalog, shards, ShardRequest::Parts { table: Some(table) })?);
+        let all = self.list::<PartReport>(catalog, shards, ShardRequest::Parts { table: Some(table) })?;
+        let mut parts = first_replicas(all);
         parts
             .retain(|FromReplica { report, .. }| scope.includes(&report.name, &report.partition_id, &report.partition));
         Ok(parts)
@@ -204,6 +238,7 @@ impl Cluster {
         self.list(catalog, &catalog.topology.shard_numbers(), ShardRequest::Mutations).map(first_replicas)
     }
 
+    /// The merges and mutations that are running on live replicas.
     pub fn merges(&self, catalog: &Catalog) -> Result<Vec<FromReplica<MergeReport>>> {
         self.list(catalog, &catalog.topology.shard_numbers(), ShardRequest::Merges)
     }
@@ -227,14 +262,13 @@ impl Cluster {
             self.on_shards::<()>(catalog, shards, ShardRequest::Sync).await?;
             let request = |shard| Request::Shard { shard, catalog_version: catalog.version, request: request.clone() };
             let answers: Vec<FromReplica<Result<Vec<T>>>> = self.on_replicas(catalog, shards, request).await;
+
             for &shard in shards {
                 let mut reports = answers.iter().filter(|answer| answer.shard == shard).map(|answer| &answer.report);
-                if let (Some(Err(error)), true) = (reports.clone().next(), reports.all(Result::is_err)) {
-                    return Err(if is_passing(error) {
-                        error.clone().context(format!("Shard {shard}"))
-                    } else {
-                        error.clone()
-                    });
+                let Some(Err(error)) = reports.next() else { continue };
+                if reports.all(Result::is_err) {
+                    let error = error.clone();
+                    return Err(if is_passing(&error) { error.context(format!("Shard {shard}")) } else { error });
                 }
             }
             flatten(answers)
@@ -246,12 +280,17 @@ impl Cluster {
 pub(super) fn flatten<T>(answers: Vec<FromReplica<Result<Vec<T>>>>) -> Result<Vec<FromReplica<T>>> {
     let mut lines = Vec::new();
     for FromReplica { shard, replica, address, report } in answers {
-        let items = report.or_else(|error| if is_passing(&error) { Ok(Vec::new()) } else { Err(error) })?;
+        let items = match report {
+            Ok(items) => items,
+            Err(error) if is_passing(&error) => continue,
+            Err(error) => return Err(error),
+        };
         lines.extend(items.into_iter().map(|report| FromReplica { shard, replica, address: address.clone(), report }));
     }
     Ok(lines)
 }
 
+/// For each shard, only the lines of the first replica that gave any.
 fn first_replicas<T>(mut lines: Vec<FromReplica<T>>) -> Vec<FromReplica<T>> {
     let mut first = BTreeMap::new();
     lines.retain(|line| *first.entry(line.shard).or_insert(line.replica) == line.replica);
