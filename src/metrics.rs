@@ -32,6 +32,7 @@ const EVERY_PROCESS: &[Metric] = &[
     Metric("tallyhouse_spilled_bytes_total", Counter, &[], "Bytes written to those files"),
 ];
 
+/// The metrics of a process that coordinates.
 #[rustfmt::skip]
 pub const COORDINATOR: &[Metric] = &[
     Metric("tallyhouse_coordinator_ready", Gauge, &[], "1 if the catalog and every shard can answer a read"),
@@ -46,6 +47,7 @@ pub const COORDINATOR: &[Metric] = &[
     Metric("tallyhouse_authentication_failures_total", Counter, &[], "Requests with a wrong user name or password"),
 ];
 
+/// The metrics of a process that stores a replica.
 #[rustfmt::skip]
 pub const NODE: &[Metric] = &[
     Metric("tallyhouse_node_ready", Gauge, &[], "1 if the replica votes, knows a leader and has caught up"),
@@ -93,9 +95,13 @@ pub fn start(roles: &[&[Metric]], memory: Arc<MemoryBudget>) -> Result<axum::Rou
     let builder = PrometheusBuilder::new().set_buckets(&COUNT_BUCKETS).map_err(invalid)?;
     let builder = builder.set_buckets_for_metric(Matcher::Suffix("_seconds".into()), &SECONDS_BUCKETS);
     let handle = builder.and_then(PrometheusBuilder::install_recorder).map_err(invalid)?;
-    roles.iter().copied().flatten().chain(EVERY_PROCESS).for_each(Metric::register);
+
+    for metric in roles.iter().copied().flatten().chain(EVERY_PROCESS) {
+        metric.register();
+    }
     // Nothing is reserved yet.
     metrics::gauge!("tallyhouse_memory_limit_bytes").set(memory.available_bytes() as f64);
+
     // Samples pile up until they are folded into their histograms, whether or not anyone scrapes.
     let upkeep = handle.clone();
     tokio::spawn(async move {
@@ -104,6 +110,7 @@ pub fn start(roles: &[&[Metric]], memory: Arc<MemoryBudget>) -> Result<axum::Rou
             upkeep.run_upkeep();
         }
     });
+
     let render = move || async move {
         metrics::gauge!("tallyhouse_memory_reserved_bytes").set(memory.used_bytes() as f64);
         metrics::gauge!("tallyhouse_memory_resident_bytes").set(crate::limits::resident_bytes().unwrap_or(0) as f64);

@@ -9,9 +9,12 @@ pub fn check_reference(page: &str, reference: &str) {
     const HEADING: &str = "## Reference\n";
     let path = Path::new(ROOT).join("docs").join(page);
     let text = std::fs::read_to_string(&path).unwrap();
-    let current = format!("{}{HEADING}{reference}", text.split_once(HEADING).unwrap().0);
+    let (introduction, _) = text.split_once(HEADING).expect("a heading \"Reference\"");
+    let current = format!("{introduction}{HEADING}{reference}");
+
     if std::env::var_os("UPDATE_DOCS").is_some() {
-        return std::fs::write(path, current).unwrap();
+        std::fs::write(path, current).unwrap();
+        return;
     }
     assert!(text == current, "docs/{page} is out of date: run this test with UPDATE_DOCS=1");
 }
@@ -28,6 +31,7 @@ fn prose(page: &Path) -> String {
     std::fs::read_to_string(page).unwrap().split("```").step_by(2).collect()
 }
 
+/// Whether a page has a heading that GitHub would give this anchor.
 fn has_anchor(page: &Path, anchor: &str) -> bool {
     prose(page).lines().filter(|line| line.starts_with('#')).any(|heading| {
         let words = heading.trim_start_matches('#').trim().to_lowercase().replace(' ', "-");
@@ -39,12 +43,14 @@ fn has_anchor(page: &Path, anchor: &str) -> bool {
 fn every_link_resolves() {
     let mut broken = Vec::new();
     for page in files_under("docs", "md").into_iter().chain([Path::new(ROOT).join("README.md")]) {
+        // What lies between backticks is code, and holds no link.
         let text: String = prose(&page).split('`').step_by(2).collect();
         let links = text.split("](").skip(1).filter_map(|rest| rest.split(')').next());
         for link in links.filter(|link| !link.contains("://")) {
             let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
             let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
-            if !target.exists() || !(anchor.is_empty() || has_anchor(&target, anchor)) {
+            let is_sound = target.exists() && (anchor.is_empty() || has_anchor(&target, anchor));
+            if !is_sound {
                 broken.push(format!("{}: {link}", page.display()));
             }
         }

@@ -9,6 +9,7 @@ use tally_types::{DataType, Result, bail};
 use crate::syntax::names_in;
 use crate::table::{CatalogEntry, Kind, Table, property};
 
+/// The expressions whose hash picks a row's shard, if one does.
 fn placement_key(schema: &TableSchema) -> &[Expr] {
     if let Placement::Hash(key) = &schema.placement { key } else { &[] }
 }
@@ -22,9 +23,11 @@ pub(super) fn key_columns(schema: &TableSchema) -> BTreeSet<ColumnId> {
     key_members(schema).flat_map(Expr::columns).collect()
 }
 
-/// Fails if a key or the engine depends on a column.
+/// Fails if a key or the engine depends on a column. `fate` is what would be done to it, such as "dropped".
 pub(super) fn require_free(table: &Table, name: &str, fate: &str) -> Result<()> {
     let Some(engine) = &table.create.engine else { return Ok(()) };
+
+    // The engine's arguments that name columns.
     let roles = match table.entry.schema.as_ref().map(|schema| &schema.merge_rule) {
         Some(MergeRule::Replacing { .. } | MergeRule::Collapsing { .. }) => &engine.args[..],
         _ if table.kind() == Kind::Join => engine.args.get(2..).unwrap_or_default(),
@@ -53,8 +56,11 @@ pub(super) fn check_key_types(before: &Table, after: &Table) -> Result<()> {
 
         // The id of a partition spells a Date, and gives the number of anything else.
         let is_date = *from.plain() == DataType::Date || *to.plain() == DataType::Date;
-        let may_change_meaning = !(is_computed_from || is_date && old.partition_by.iter().any(uses_it));
-        if !(means_the_same(from, to) || may_change_meaning && has_the_same_bits(from.plain(), to.plain())) {
+        let names_partition = is_date && old.partition_by.iter().any(uses_it);
+        let may_change_meaning = !is_computed_from && !names_partition;
+        let is_allowed =
+            means_the_same(from, to) || (may_change_meaning && has_the_same_bits(from.plain(), to.plain()));
+        if !is_allowed {
             bail!(
                 ALTER_OF_COLUMN_IS_FORBIDDEN,
                 "Column {} is in a key, so it cannot go from {from} to {to}",
@@ -64,26 +70,27 @@ pub(super) fn check_key_types(before: &Table, after: &Table) -> Result<()> {
     }
 
     // A key may go through an ALIAS column, whose expression is as fixed as the key's own.
-    let aliases = |table: &Table| {
-        let engine = table.create.engine.iter();
-        let keys: Vec<_> = engine
-            .flat_map(|engine| [&engine.order_by, &engine.partition_by, &engine.shard_by])
-            .flatten()
-            .flat_map(names_in)
-            .collect();
-        let used = table
-            .create
-            .columns
-            .iter()
-            .filter(|column| !crate::table::is_stored(column) && keys.contains(&column.name));
-        used.map(|column| (column.default.clone(), column.data_type.clone())).collect::<Vec<_>>()
-    };
-    if aliases(before) != aliases(after) {
+    if key_aliases(before).ne(key_aliases(after)) {
         bail!(ALTER_OF_COLUMN_IS_FORBIDDEN, "An ALIAS column that is in a key cannot be changed");
     }
     Ok(())
 }
 
+/// The expression and the type of each ALIAS column that a key names.
+fn key_aliases(table: &Table) -> impl Iterator<Item = impl PartialEq> {
+    let mut names = BTreeSet::new();
+    if let Some(engine) = &table.create.engine {
+        for key in [&engine.order_by, &engine.partition_by, &engine.shard_by].into_iter().flatten() {
+            names.extend(names_in(key));
+        }
+    }
+
+    let columns = table.create.columns.iter();
+    let aliases = columns.filter(move |column| !crate::table::is_stored(column) && names.contains(&column.name));
+    aliases.map(|column| (&column.default, &column.data_type))
+}
+
+/// Whether every value of `from` is the same value in `to`.
 fn means_the_same(from: &DataType, to: &DataType) -> bool {
     match (from.plain(), to.plain()) {
         (DataType::Enum8(old), DataType::Enum8(new)) | (DataType::Enum16(old), DataType::Enum16(new)) => {
@@ -96,6 +103,7 @@ fn means_the_same(from: &DataType, to: &DataType) -> bool {
     }
 }
 
+/// Whether every value of `from` is stored as a value of `to` is, though it may then mean something else.
 fn has_the_same_bits(from: &DataType, to: &DataType) -> bool {
     use DataType::*;
     match (from, to) {
@@ -125,6 +133,8 @@ pub(super) fn modify_order_by(
     super::require_merge_tree(before, "MODIFY ORDER BY")?;
     let Some(engine) = &mut create.engine else { return Ok(()) };
     let old_key = engine.order_by.replace(key.clone());
+
+    // Walk the new key, matching the old one's members in order.
     let mut remaining = old_key.as_ref().map_or(&[][..], ast::Expr::members);
     for member in key.members() {
         match remaining {

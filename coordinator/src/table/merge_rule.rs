@@ -11,6 +11,7 @@ use super::{Family, nested_prefix, own_arguments};
 
 /// The merge rule that an engine and its arguments ask for.
 pub(super) fn derive(family: Family, engine: &Engine, schema: &TableSchema) -> Result<MergeRule> {
+    // The id of the column that an argument names, which must have a type that fits its role.
     let column = |arg: &ast::Expr, role: &str, wanted: &str, is_fit: fn(&DataType) -> bool| {
         let column = named(schema, arg)?;
         if !is_fit(column.data_type.plain()) {
@@ -27,7 +28,8 @@ pub(super) fn derive(family: Family, engine: &Engine, schema: &TableSchema) -> R
         (Family::Plain, []) => MergeRule::KeepAll,
         (Family::Aggregating, []) => fold(self_folding(schema)?, Vec::new(), false),
         (Family::Summing, listed @ ([] | [_])) => {
-            fold([self_folding(schema)?, summed(schema, listed.first())?].concat(), summed_maps(schema), true)
+            let columns = [self_folding(schema)?, summed(schema, listed.first())?].concat();
+            fold(columns, summed_maps(schema), true)
         }
         (Family::StatelessAggregating, [_] | [_, _]) => {
             let mut columns = self_folding(schema)?;
@@ -79,6 +81,7 @@ pub(crate) fn rule_name(schema: &TableSchema, id: ColumnId) -> String {
     name.into()
 }
 
+/// The columns that the sorting key or the partition key uses.
 fn key_columns(schema: &TableSchema) -> BTreeSet<ColumnId> {
     schema.order_by.iter().chain(&schema.partition_by).flat_map(Expr::columns).collect()
 }
@@ -89,6 +92,7 @@ fn value_columns(schema: &TableSchema) -> impl Iterator<Item = &ColumnDef> {
     schema.columns.iter().filter(move |column| !keys.contains(&column.id))
 }
 
+/// The stored column that an engine's argument names.
 fn named<'a>(schema: &'a TableSchema, name: &ast::Expr) -> Result<&'a ColumnDef> {
     let word = name.as_word();
     let found = schema.columns.iter().find(|column| Some(&column.name) == word.as_ref());
@@ -130,10 +134,12 @@ fn summed(schema: &TableSchema, listed: Option<&ast::Expr>) -> Result<Vec<(Colum
     let listed = listed.map_or(&[][..], ast::Expr::members);
     let mut chosen = BTreeSet::new();
     for name in listed {
+        // The name of a Nested structure may be listed, and changes nothing.
         let word = name.as_word();
         if word.is_some() && schema.columns.iter().any(|column| nested_prefix(column) == word.as_deref()) {
             continue;
         }
+
         let column = named_value(schema, name)?;
         if !is_summable(&column.data_type) && !folds_itself(&column.data_type) && nested_prefix(column).is_none() {
             bail!(ILLEGAL_TYPE_OF_ARGUMENT, "Column {} is {}, which cannot be summed", column.name, column.data_type);
@@ -159,20 +165,29 @@ fn summed_maps(schema: &TableSchema) -> Vec<SummedMap> {
     }
 
     let table_keys = key_columns(schema);
-    let as_map = |members: Vec<&ColumnDef>| {
-        let mut map = SummedMap { keys: Vec::new(), values: Vec::new() };
-        for member in members {
-            let element = member.data_type.element().filter(|_| !table_keys.contains(&member.id))?;
-            if map.keys.is_empty() || ["ID", "Key", "Type"].iter().any(|ending| member.name.ends_with(ending)) {
-                let is_exact = element.base().integer_range().is_some() || element.base().is_string();
-                map.keys.push(is_exact.then_some(member.id)?);
-            } else {
-                map.values.push((is_summable(&element) && !element.is_nullable()).then_some(member.id)?);
-            }
+    structures.into_values().filter_map(|members| summed_map(&members, &table_keys)).collect()
+}
+
+/// The members of a Nested structure as a map, if its keys compare exactly, and it has values, all of which add up.
+fn summed_map(members: &[&ColumnDef], table_keys: &BTreeSet<ColumnId>) -> Option<SummedMap> {
+    let mut map = SummedMap { keys: Vec::new(), values: Vec::new() };
+    for member in members {
+        if table_keys.contains(&member.id) {
+            return None;
         }
-        (!map.values.is_empty()).then_some(map)
-    };
-    structures.into_values().filter_map(as_map).collect()
+
+        let element = member.data_type.element()?;
+        let is_key = map.keys.is_empty() || ["ID", "Key", "Type"].iter().any(|ending| member.name.ends_with(ending));
+        let is_exact = element.base().integer_range().is_some() || element.base().is_string();
+        if is_key && is_exact {
+            map.keys.push(member.id);
+        } else if !is_key && is_summable(&element) && !element.is_nullable() {
+            map.values.push(member.id);
+        } else {
+            return None;
+        }
+    }
+    if map.values.is_empty() { None } else { Some(map) }
 }
 
 /// The columns that a StatelessAggregatingMergeTree applies functions to, each with its own. The last one repeats.
@@ -188,7 +203,8 @@ pub(crate) fn stateless_functions<'a>(
         Some(listed) => listed.members().iter().map(|name| named_value(schema, name)).collect::<Result<_>>()?,
         None => value_columns(schema).filter(|column| !folds_itself(&column.data_type)).collect(),
     };
-    if columns.iter().map(|column| column.id).collect::<BTreeSet<_>>().len() < columns.len() {
+    let distinct: BTreeSet<ColumnId> = columns.iter().map(|column| column.id).collect();
+    if distinct.len() < columns.len() {
         bail!(DUPLICATE_COLUMN, "{} lists a column twice", engine.name);
     }
     if functions.len() > columns.len().max(1) {
@@ -199,6 +215,7 @@ pub(crate) fn stateless_functions<'a>(
     Ok(pairs.filter(|(column, _)| !folds_itself(&column.data_type)).collect())
 }
 
+/// A function that an engine names, such as `max` or `groupUniqArray(10)`, over a column of this type.
 fn signature_of(function: &ast::Expr, data_type: &DataType) -> Result<AggregateSignature> {
     let refusal = || error!(BAD_ARGUMENTS, "{function} is not an aggregate function with constant parameters");
     let (name, parameters) = match function.as_call() {
@@ -215,11 +232,14 @@ fn signature_of(function: &ast::Expr, data_type: &DataType) -> Result<AggregateS
     Ok(AggregateSignature { name, parameters, arguments: vec![data_type.deeply_plain()] })
 }
 
+/// Whether two types are the same but for the precisions of their decimals.
 fn differ_only_in_precision(first: &DataType, second: &DataType) -> bool {
     if first.is_decimal() && second.is_decimal() {
         return first.scale() == second.scale();
     }
-    let (firsts, seconds) = (first.members(), second.members());
+
+    let firsts = first.members();
+    let seconds = second.members();
     if firsts.is_empty() || firsts.len() != seconds.len() {
         return first == second;
     }
@@ -229,7 +249,8 @@ fn differ_only_in_precision(first: &DataType, second: &DataType) -> bool {
 /// The function in its canonical spelling, if merges may apply it again and again to a column of its argument's type.
 pub(super) fn folding(mut signature: AggregateSignature) -> Result<AggregateSignature> {
     signature.arguments = signature.arguments.iter().map(DataType::deeply_plain).collect();
-    let (name, [stored]) = (&signature.name, &signature.arguments[..]) else {
+    let name = &signature.name;
+    let [stored] = &signature.arguments[..] else {
         bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "{} must be given one type to fold", signature.name);
     };
 
