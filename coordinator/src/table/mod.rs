@@ -32,7 +32,7 @@ use tally_types::{DataType, Error, Field, Result, Schema, Value, bail, error, su
 use crate::syntax::leftmost_tables;
 
 /// A table as the catalog stores it: its id, the text of its definition, its schema and its properties.
-pub(crate) type CatalogEntry = tally_cluster::Table;
+pub(crate) use tally_cluster::CatalogEntry;
 
 /// The keys of a catalog entry's properties. They are stored: rename none.
 pub(crate) mod property {

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tally_cluster::{Action, Change, Cluster, InsertOptions, Parts, ReadOptions, Security, Table, Token};
+use tally_cluster::{Action, CatalogEntry, Change, Cluster, InsertOptions, Parts, ReadOptions, Security, Token};
 use tally_exec::QueryContext;
 use tally_node::{Node, NodeConfig, Recovery, recover};
 use tally_plan::*;
@@ -102,11 +102,11 @@ pub fn damage(part: impl AsRef<Path>) {
 }
 
 pub fn put(name: &str, schema: TableSchema) -> Change {
-    let table = Table {
+    let table = CatalogEntry {
         id: schema.id,
         definition: format!("CREATE TABLE {name}"),
         schema: Some(Arc::new(schema)),
-        ..Table::default()
+        ..CatalogEntry::default()
     };
     Change::PutTable { database: "default".into(), name: name.into(), table: Arc::new(table) }
 }

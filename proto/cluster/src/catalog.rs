@@ -29,14 +29,14 @@ pub struct Catalog {
 /// A database's tables, by name.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Database {
-    pub tables: BTreeMap<String, Arc<Table>>,
+    pub tables: BTreeMap<String, Arc<CatalogEntry>>,
     /// The coordinators' own.
     pub properties: BTreeMap<String, String>,
 }
 
 /// What the catalog keeps of a table, a view or anything else that has a table's name.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Table {
+pub struct CatalogEntry {
     pub id: TableId,
     /// SQL that only coordinators read.
     pub definition: String,
@@ -92,7 +92,7 @@ pub enum Change {
     PutTable {
         database: String,
         name: String,
-        table: Arc<Table>,
+        table: Arc<CatalogEntry>,
     },
     RemoveTable {
         database: String,
@@ -179,19 +179,19 @@ pub struct Batch {
 }
 
 impl Catalog {
-    pub fn table(&self, database: &str, name: &str) -> Option<&Arc<Table>> {
+    pub fn table(&self, database: &str, name: &str) -> Option<&Arc<CatalogEntry>> {
         self.databases.get(database)?.tables.get(name)
     }
 
     /// Every table, after its database's name and its own.
-    pub fn tables(&self) -> impl Iterator<Item = (&str, &str, &Arc<Table>)> {
+    pub fn tables(&self) -> impl Iterator<Item = (&str, &str, &Arc<CatalogEntry>)> {
         self.databases.iter().flat_map(|(database, contents)| {
             contents.tables.iter().map(move |(name, table)| (database.as_str(), name.as_str(), table))
         })
     }
 
     /// A table with its database's name and its own. It searches all tables.
-    pub fn table_by_id(&self, id: TableId) -> Option<(&str, &str, &Arc<Table>)> {
+    pub fn table_by_id(&self, id: TableId) -> Option<(&str, &str, &Arc<CatalogEntry>)> {
         self.tables().find(|(_, _, table)| table.id == id)
     }
 
@@ -246,7 +246,7 @@ impl Catalog {
         Ok(())
     }
 
-    fn tables_mut(&mut self, database: &str) -> Result<&mut BTreeMap<String, Arc<Table>>> {
+    fn tables_mut(&mut self, database: &str) -> Result<&mut BTreeMap<String, Arc<CatalogEntry>>> {
         let Some(found) = self.databases.get_mut(database) else {
             bail!(UNKNOWN_DATABASE, "Database {database} does not exist");
         };

@@ -189,7 +189,7 @@ pub struct PruningReport {
 pub struct FrozenTable {
     pub database: String,
     pub name: String,
-    pub table: Arc<crate::Table>,
+    pub table: Arc<crate::CatalogEntry>,
     /// The shards that were frozen, all of which a restore needs.
     pub shards: Vec<u32>,
 }
