@@ -6,7 +6,7 @@ use tally_functions::{
 use tally_plan::Expr;
 use tally_types::{DataType, TimeZone};
 
-/// The cast that fails where a value does not fit. Table definitions store this name.
+/// The cast that fails where a value does not fit.
 const CHECKED_CAST: &str = "checkedCast";
 
 /// A computed value in a column's type. It fails on the rows where that cannot hold it.

@@ -79,7 +79,7 @@ impl<'a> ByCode<'a> {
             return self.states.add(Groups::Each(&codes), &feeds);
         };
 
-        // SortedRun input comes in long runs of one key, each of which is folded at once.
+        // Sorted input comes in long runs of one key, each of which is folded at once.
         let groups: Vec<u32> = bounds.iter().map(|&row| codes[row as usize]).collect();
         bounds.push(rows.rows as u32);
         self.mark_used(&groups);
