@@ -239,7 +239,8 @@ fn typed(literal: &Literal) -> Expr {
         Literal::Float(_) | Literal::LongNumber(_) => Expr::literal(literal.as_float(), Float64),
         Literal::Str(bytes) => Expr::literal(Value::Str(bytes.clone()), String),
         Literal::Int(value) => {
-            let holds = |data_type: &DataType| data_type.integer_range().is_some_and(|range| range.contains(value));
+            let holds =
+                |data_type: &DataType| data_type.integer_range().is_some_and(|range| range.contains(&(*value).into()));
             Expr::literal(
                 *value,
                 [UInt8, UInt16, UInt32, UInt64, Int8, Int16, Int32].into_iter().find(holds).unwrap_or(Int64),

@@ -248,7 +248,7 @@ fn count_rows(scan: &Scan, context: &Context) -> Result<u64> {
 
 /// The condition that keeps a share of the sampling key's range. It is the same on every shard and table.
 fn sample(key: &Expr, size: Ratio, offset: Ratio) -> Option<Expr> {
-    let values = *key.data_type.base().integer_range()?.end() as u128 + 1;
+    let values = u128::from(key.data_type.base().integer_range()?.end().narrow::<u64>()?) + 1;
     if size.0 == 0 || size.0 >= size.1 {
         return None;
     }

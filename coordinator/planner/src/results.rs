@@ -136,7 +136,7 @@ impl Binder<'_, '_> {
                 let text = |text: &str| Expr::literal(text, DataType::String);
                 for column in std::mem::take(&mut columns) {
                     let found = self.function("match", vec![text(&column.name), text(pattern)])?;
-                    let found = found.as_literal().and_then(|value| value.as_int()) == Some(1);
+                    let found = found.as_literal().and_then(|value| value.as_i64()) == Some(1);
                     columns.extend((found == matches!(step, StarStep::Matching(_))).then_some(column));
                 }
             }

@@ -224,7 +224,7 @@ fn signature_of(function: &ast::Expr, data_type: &DataType) -> Result<AggregateS
     };
 
     let value = |parameter: &ast::Expr| match parameter {
-        ast::Expr::Literal(Literal::Int(number)) => Ok(Value::Int(*number)),
+        ast::Expr::Literal(Literal::Int(number)) => Ok(Value::from(*number)),
         ast::Expr::Literal(literal) => literal.as_float().map(Value::Float).ok_or_else(refusal),
         _ => Err(refusal()),
     };

@@ -111,13 +111,11 @@ fn is_nan<T: Native>(value: T) -> bool {
 }
 
 fn least<T: Native>(state: &DataType) -> AggregateFunction {
-    let highest = T::from_i128(!(T::default().sort_bits() as i128));
-    extreme(state, highest, |kept, new| if new < kept || is_nan(kept) { new } else { kept })
+    extreme(state, T::HIGHEST, |kept, new| if new < kept || is_nan(kept) { new } else { kept })
 }
 
 fn greatest<T: Native>(state: &DataType) -> AggregateFunction {
-    let lowest = T::from_i128(T::default().sort_bits() as i128);
-    extreme(state, lowest, |kept, new| if new > kept || is_nan(kept) { new } else { kept })
+    extreme(state, T::LOWEST, |kept, new| if new > kept || is_nan(kept) { new } else { kept })
 }
 
 /// Any number replaces a NaN, and a NaN replaces nothing, which makes it the identity of floats.

@@ -177,7 +177,7 @@ pub(crate) fn fold_slice<T: Native, S: Native>(
 /// Integers wrap round.
 #[inline(always)]
 pub(crate) fn add<T: Native>(a: T, b: T) -> T {
-    if T::IS_FLOAT { T::from_f64(a.as_f64() + b.as_f64()) } else { T::from_i128(a.as_i128().wrapping_add(b.as_i128())) }
+    a.wrapping_plus(b)
 }
 
 struct Count<F>(Fold<u64, F>);

@@ -25,7 +25,7 @@ fn settings(changes: &[(&str, &str)]) -> Settings {
 
 fn read(format: &str, data: &[u8], schema: &[Field], settings: &Settings) -> Result<Vec<InputBlock>> {
     let evaluate = |text: &[u8], _: &DataType| match text {
-        b"1 + (2)" => Ok((Value::Int(3), DataType::UInt16)),
+        b"1 + (2)" => Ok((Value::from(3), DataType::UInt16)),
         _ => Err(error!(SYNTAX_ERROR, "not an expression")),
     };
     tally_formats::read(format, Box::new(Cursor::new(data.to_vec())), schema, settings, &evaluate)?.collect()

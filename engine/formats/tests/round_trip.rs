@@ -67,7 +67,7 @@ fn parquet_row_groups_keep_their_order_and_their_dictionaries() {
     let (data, schema) = (writer.into_inner().unwrap(), schema("n Int64, s String, absent Date"));
     let blocks = read("Parquet", &data, &schema, &settings(&[("max_threads", "3")])).unwrap();
     let numbers: Vec<Value> = blocks.iter().flat_map(|input| input.block.columns[0].values()).collect();
-    assert_eq!(numbers, (0..1000).map(Value::Int).collect::<Vec<_>>());
+    assert_eq!(numbers, (0..1000).map(Value::from).collect::<Vec<_>>());
     assert!(matches!(blocks[9].block.columns[1], Column::Dict(_)));
     assert_eq!(blocks[9].block.columns[1].value(99).as_str(), Some("b"));
     assert_eq!(blocks[0].omitted, [None, None, Some(vec![1; 100])]);

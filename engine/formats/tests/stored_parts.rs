@@ -130,7 +130,7 @@ fn composite_values_are_bytes_in_the_key_encoding() {
 fn an_aggregate_state_is_its_bytes() {
     let state: Vec<u8> = vec![1, 200, 0, 0, 0, 0, 0, 0, 0];
     let fields = crate::schema("key UInt32, value AggregateFunction(count)");
-    let rows = vec![vec![Value::Int(0), Value::Str(state.clone())]];
+    let rows = vec![vec![Value::from(0), Value::Str(state.clone())]];
 
     assert_eq!(store_and_read(&fields, Block::from_rows(&fields, &rows)), vec![binary(&state)]);
 }

@@ -155,9 +155,12 @@ impl Call<'_> {
         if index < self.args.len() { self.text(index) } else { Ok(default) }
     }
 
-    /// A constant integer, or `default` if the argument is left out.
+    /// A constant count or mode, or `default` if the argument is left out. A wider integer saturates.
     pub fn integer_or(&self, index: usize, default: i128) -> Result<i128> {
-        if index < self.args.len() { self.constant(index)?.as_int().ok_or_else(|| self.refusal()) } else { Ok(default) }
+        if index >= self.args.len() {
+            return Ok(default);
+        }
+        Ok(self.constant(index)?.as_int().ok_or_else(|| self.refusal())?.saturate())
     }
 
     /// The type of the elements of an argument that must have some.

@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 
 use crate::call::{Bound, Call};
 use crate::monotonic::Monotonic;
+use crate::predicate::Predicate;
 use crate::revision::Revised;
 
 /// No upper limit on the number of arguments.
@@ -30,6 +31,7 @@ pub struct Declaration {
     pub(crate) constants: Constants,
     pub(crate) volatility: Volatility,
     pub(crate) monotonic: Option<Monotonic>,
+    pub(crate) predicate: Option<Predicate>,
     pub(crate) lambda: Option<Lambda>,
     pub(crate) passed_on: PassedOn,
     pub(crate) short_circuit: Option<ShortCircuit>,
@@ -146,6 +148,7 @@ pub(crate) const fn declare(name: &'static str, resolver: Resolver) -> Declarati
         constants: Constants::Folded,
         volatility: Volatility::Immutable,
         monotonic: None,
+        predicate: None,
         lambda: None,
         passed_on: PassedOn::Nothing,
         short_circuit: None,
@@ -198,6 +201,12 @@ impl Declaration {
     /// A scan skips granules on the strength of this, so a wrong claim loses rows.
     pub(crate) const fn monotonic(mut self, monotonic: Monotonic) -> Self {
         self.monotonic = Some(monotonic);
+        self
+    }
+
+    /// Like `monotonic`, this lets a scan skip granules.
+    pub(crate) const fn predicate(mut self, predicate: Predicate) -> Self {
+        self.predicate = Some(predicate);
         self
     }
 

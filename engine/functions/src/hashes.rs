@@ -140,7 +140,7 @@ impl Hasher {
                     .map(|(start, range)| elements[range].iter().copied().fold(start, self.combine))
                     .collect()
             }
-            Column::Str(_) | Column::I128(_) => {
+            Column::Str(_) | Column::U128(_) | Column::I128(_) | Column::I256(_) => {
                 join((0..column.len()).map(|row| (self.of_bytes)(value_bytes(column, row))).collect())
             }
             _ if self.mixes_numbers && !matches!(data_type, DataType::Decimal { .. } | DataType::DateTime64(..)) => {

@@ -19,6 +19,7 @@ mod logic;
 mod monotonic;
 mod numbers;
 mod operands;
+mod predicate;
 mod registry;
 mod revision;
 mod states;
@@ -33,6 +34,7 @@ pub use declaration::{Declaration, Example, PassedOn, ShortCircuit, Volatility};
 pub use function::{Function, resolve};
 pub use monotonic::{Rise, monotonic_functions, rise};
 pub use operands::truth;
+pub use predicate::{Comparison, Predicate, predicate};
 pub use registry::{
     FAMILIES, Family, declarations, gives_arbitrary_bits, is_volatile, is_wrapping_arithmetic, passed_on, reads_zone,
     short_circuit, spelling, takes_lambda, volatility,

@@ -79,9 +79,14 @@ impl<'a> Strings<'a> {
     }
 }
 
-/// An optional integer argument, wide enough for any integer type.
+/// An optional argument that is a count or a position. It holds 64 bits of either sign, and a wider integer saturates.
 pub fn integers_or(args: &[Column], index: usize, default: i128) -> Result<Buffer<i128>> {
-    args.get(index).map_or_else(|| Ok(vec![default; args[0].len()].into()), Column::to_numbers)
+    let Some(given) = args.get(index) else { return Ok(vec![default; args[0].len()].into()) };
+    match given.flatten() {
+        Column::U128(numbers) => Ok(numbers.iter().map(|number| number.to_integer().saturate::<i128>()).collect()),
+        Column::I256(numbers) => Ok(numbers.iter().map(|number| number.to_integer().saturate::<i128>()).collect()),
+        narrow => narrow.to_numbers(),
+    }
 }
 
 /// A mark that is not zero for each row that is neither zero nor NULL.

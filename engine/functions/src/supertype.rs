@@ -1,6 +1,6 @@
 //! The narrowest type that holds every value of several types.
 
-use tally_types::{DataType, Result, TupleField, error};
+use tally_types::{DataType, Result, TupleField, TypeKind, error};
 
 /// The integer or float type of a size in bytes, which is rounded up to one that exists and capped at 8.
 pub(crate) fn number_type(signed: bool, float: bool, bytes: usize) -> DataType {
@@ -87,36 +87,62 @@ fn supertype(types: &[&DataType]) -> Option<DataType> {
         };
     }
 
-    let same_shape = |other: &DataType| {
-        std::mem::discriminant(other) == std::mem::discriminant(first) && other.members().len() == first.members().len()
+    let is_text = |other: &DataType| other.is_string() || other.enum_values().is_some();
+    let is_number = |other: &DataType| other.is_number() || other.enum_values().is_some();
+    match first.kind() {
+        // Beside a string an enum is its name, and otherwise its number.
+        TypeKind::String | TypeKind::FixedString { .. } => all(&is_text).then_some(String),
+        TypeKind::Enum(_) if !all(&is_number) => all(&is_text).then_some(String),
+        TypeKind::Bool
+        | TypeKind::Unsigned
+        | TypeKind::Signed
+        | TypeKind::Float
+        | TypeKind::Decimal { .. }
+        | TypeKind::Enum(_) => {
+            if all(&is_number) {
+                number_supertype(&types)
+            } else {
+                None
+            }
+        }
+        TypeKind::Date | TypeKind::DateTime | TypeKind::DateTime64 { .. } => {
+            all(&DataType::is_date_or_time).then(|| time_supertype(&types))
+        }
+        TypeKind::Composite => composite_supertype(first, &types),
+        TypeKind::State => {
+            let layout = state_layout(first)?;
+            all(&|other| state_layout(other).as_ref() == Some(&layout)).then(|| first.clone())
+        }
+        // These go only with their equals.
+        TypeKind::Nothing | TypeKind::Uuid | TypeKind::Interval | TypeKind::Wrapper => None,
+    }
+}
+
+/// Of arrays, of maps, or of tuples of one length.
+fn composite_supertype(first: &DataType, types: &[&DataType]) -> Option<DataType> {
+    let has_same_shape = |other: &&DataType| {
+        std::mem::discriminant(*other) == std::mem::discriminant(first)
+            && other.members().len() == first.members().len()
     };
+    if !types.iter().all(has_same_shape) {
+        return None;
+    }
+
     let member =
         |index: usize| supertype(&types.iter().map(|data_type| data_type.members()[index]).collect::<Vec<_>>());
-
-    match first {
-        Array(_) if all(&same_shape) => Some(DataType::array(member(0)?)),
-        Map(..) if all(&same_shape) => Some(Map(Box::new(member(0)?), Box::new(member(1)?))),
-        Tuple(fields) if all(&same_shape) => {
-            let named_alike = all(
-                &|other| matches!(other, Tuple(other) if other.iter().map(|f| &f.name).eq(fields.iter().map(|f| &f.name))),
-            );
-            let field = |index: usize| {
-                Some(TupleField { name: fields[index].name.clone().filter(|_| named_alike), data_type: member(index)? })
-            };
-            (0..fields.len()).map(field).collect::<Option<_>>().map(Tuple)
-        }
-        _ if all(&|other| other.is_string() || other.enum_values().is_some()) && !all(&|other| !other.is_string()) => {
-            Some(String)
-        }
-        AggregateFunction(_)
-            if state_layout(first).is_some() && all(&|other| state_layout(other) == state_layout(first)) =>
-        {
-            Some(first.clone())
-        }
-        _ if all(&DataType::is_date_or_time) => Some(time_supertype(&types)),
-        _ if all(&|other| other.is_number() || other.enum_values().is_some()) => number_supertype(&types),
-        _ => None,
+    if let DataType::Map(..) = first {
+        return Some(DataType::Map(Box::new(member(0)?), Box::new(member(1)?)));
     }
+    let DataType::Tuple(fields) = first else { return Some(DataType::array(member(0)?)) };
+
+    // A tuple keeps its names if all have the same.
+    let is_named_alike = |other: &&DataType| matches!(other, DataType::Tuple(theirs) if theirs.iter().zip(fields).all(|(a, b)| a.name == b.name));
+    let keeps_names = types.iter().all(is_named_alike);
+    let mut common = Vec::new();
+    for (index, field) in fields.iter().enumerate() {
+        common.push(TupleField { name: field.name.clone().filter(|_| keeps_names), data_type: member(index)? });
+    }
+    Some(DataType::Tuple(common))
 }
 
 /// What two types of states must share to be merged: the function, however it was fed, and the fields of the state.
@@ -171,7 +197,7 @@ fn decimal_supertype(decimal_bytes: usize, scale: u8, integer_bytes: usize) -> O
     const DIGITS_BY_INTEGER_BYTES: [u8; 9] = [0, 3, 5, 0, 10, 0, 0, 0, 19];
     const BYTES_AND_PRECISIONS: [(usize, u8); 3] = [(4, 9), (8, 18), (16, 38)];
 
-    let digits = scale + DIGITS_BY_INTEGER_BYTES[integer_bytes];
+    let digits = scale + DIGITS_BY_INTEGER_BYTES.get(integer_bytes)?;
     let (_, precision) =
         BYTES_AND_PRECISIONS.into_iter().find(|&(bytes, precision)| bytes >= decimal_bytes && precision >= digits)?;
     Some(DataType::Decimal { precision, scale })

@@ -67,7 +67,8 @@ fn tuple_element(call: &Call) -> Bound {
     // A number counts from 1, or from the end if it is negative.
     let index = match call.constant(1)? {
         Value::Int(number) => {
-            let from_zero = if *number < 0 { fields.len() as i128 + number } else { number - 1 };
+            let number: i64 = number.saturate();
+            let from_zero = if number < 0 { fields.len() as i64 + number } else { number - 1 };
             usize::try_from(from_zero).ok().filter(|index| *index < fields.len())
         }
         name => fields.iter().position(|field| field.name.is_some() && field.name.as_deref() == name.as_str()),

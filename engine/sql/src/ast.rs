@@ -6,6 +6,7 @@ use tally_types::DataType;
 pub enum Literal {
     Null,
     Bool(bool),
+    /// An Int64 or a UInt64. As in ClickHouse, a wider literal is a float, and `LongNumber` keeps its digits.
     Int(i128),
     Float(f64),
     /// A Float64 that was written with digits that a float does not keep. A decimal may need them all.

@@ -34,7 +34,9 @@ pub fn encode_value(column: &Column, row: usize, out: &mut Vec<u8>) {
 pub fn encode_rows(columns: &[Column], rows: usize) -> StrColumn {
     let mut keys = StrBuilder::with_capacity(rows, rows * columns.len() * 8);
     for row in 0..rows {
-        columns.iter().for_each(|column| encode_value(column, row, &mut keys.bytes));
+        for column in columns {
+            encode_value(column, row, &mut keys.bytes);
+        }
         keys.end_row();
     }
     keys.finish()
@@ -119,7 +121,9 @@ pub fn decode_varint(most_bytes: u32, mut next_byte: impl FnMut() -> Result<u8>)
 pub fn hash_rows(columns: &[Column], rows: usize) -> Vec<u64> {
     let mut hashes = vec![0u64; rows];
     for column in columns {
-        hashes.iter_mut().zip(hash_values(column)).for_each(|(hash, value)| *hash = mix(hash.rotate_left(23) ^ value));
+        for (hash, value) in hashes.iter_mut().zip(hash_values(column)) {
+            *hash = mix(hash.rotate_left(23) ^ value);
+        }
     }
     hashes
 }
@@ -127,7 +131,7 @@ pub fn hash_rows(columns: &[Column], rows: usize) -> Vec<u64> {
 fn hash_values(column: &Column) -> Vec<u64> {
     let of_bytes = twox_hash::XxHash3_64::oneshot;
     let of_bits = |bits: u128| bits as u64 ^ mix((bits >> 64) as u64);
-    match_number!(column, values => values.iter().map(|value| of_bits(value.sort_bits())).collect(),
+    match_number!(column, values => values.iter().map(|value| of_bits(value.hash_bits())).collect(),
         Column::Str(strings) => strings.iter().map(of_bytes).collect(),
         Column::Dict(dict) if dict.values.len() <= dict.codes.len() => {
             let entries = hash_values(&dict.values);

@@ -113,11 +113,11 @@ fn widen(hash: u32) -> u64 {
 fn words(keys: &[Column], rows: usize) -> Result<Vec<u64>> {
     fn pack<T: Native>(words: &mut [u64], values: &[T]) {
         let bits = 8 * size_of::<T>() as u32;
-        words
-            .iter_mut()
-            .zip(values)
-            .for_each(|(word, value)| *word = word.unbounded_shl(bits) | value.sort_bits() as u64);
+        for (word, value) in words.iter_mut().zip(values) {
+            *word = word.unbounded_shl(bits) | value.sort_bits() as u64;
+        }
     }
+
     let mut words = vec![0; rows];
     for key in keys {
         match_number!(&key.flatten(), values => pack(&mut words, values), other => return Err(other.mismatch("numbers")));

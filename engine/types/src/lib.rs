@@ -2,12 +2,16 @@
 //!
 //! A [`DataType`] says what values mean; a [`Column`] holds only their bits. The two travel separately, so a kernel
 //! written for a physical layout serves every type that shares it. Nothing here knows of SQL, tables or the network.
+//!
+//! Each type has one [`TypeKind`] and one [`Layout`], and the rest follows from those two. One integer of any width is
+//! an [`Integer`]; a loop over rows is generic over [`Native`], or over [`Exact`] where it mixes widths or scales.
 
 mod block;
 mod column;
 pub mod cpu;
 mod data_type;
 mod error;
+mod integer;
 pub mod key;
 pub mod key_index;
 mod memory;
@@ -20,13 +24,18 @@ mod value;
 mod version;
 pub mod wire;
 
+pub use arrow_buffer::i256;
 pub use block::{Block, Field, Schema};
 pub use column::{
-    ArrayColumn, Buffer, Column, ColumnBuilder, ConstColumn, DictColumn, Native, NullableColumn, StrBuilder, StrColumn,
-    TupleColumn, copy_loosely, selected_rows,
+    ArrayColumn, Buffer, Column, ColumnBuilder, ConstColumn, DictColumn, Exact, Native, NullableColumn, StrBuilder,
+    StrColumn, TupleColumn, copy_loosely, range_within, selected_rows,
 };
-pub use data_type::{AggregateSignature, DataType, EnumValues, IntervalUnit, TupleField, quote_name, quote_string};
+pub use data_type::{
+    AggregateSignature, DataType, EnumValues, IntervalUnit, Layout, NumberLayout, TupleField, TypeKind, quote_name,
+    quote_string,
+};
 pub use error::{Code, Error, Result, suggestion};
+pub use integer::Integer;
 pub use memory::{MemoryBudget, Reservation};
 pub use settings::*;
 pub use time_zone::TimeZone;

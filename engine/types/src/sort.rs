@@ -66,16 +66,20 @@ pub fn sorted_rows(keys: &[Column], orders: &[SortOrder], rows: usize) -> Vec<u3
         by_keys(0, &mut sorted);
         return sorted;
     }
+
+    // Pack the ranks of the leading keys into one word for each row.
     let mut words = vec![0; rows];
-    let (mut bits, mut settled_keys) = (0, 0);
+    let mut bits = 0;
+    let mut settled_keys = 0;
     for (key, &order) in keys.iter().zip(orders) {
         let Some(ranks) = Ranks::of(key, order) else { break };
         // A key that does not fit still lends its top bits.
         let kept = ranks.bits.min(u64::BITS - bits);
         if kept > 0 {
             let dropped = ranks.bits - kept;
-            let pack = |(word, rank): (&mut u64, &u64)| *word = word.unbounded_shl(kept) | rank >> dropped;
-            words.iter_mut().zip(&ranks.values).for_each(pack);
+            for (word, rank) in words.iter_mut().zip(&ranks.values) {
+                *word = u64::unbounded_shl(*word, kept) | rank >> dropped;
+            }
             bits += kept;
         }
         if kept < ranks.bits || !ranks.exact {
@@ -84,6 +88,8 @@ pub fn sorted_rows(keys: &[Column], orders: &[SortOrder], rows: usize) -> Vec<u3
         settled_keys += 1;
     }
     radix_sort(&mut words, &mut sorted, bits);
+
+    // The other keys order the rows whose words are equal.
     if settled_keys < keys.len() {
         let mut start = 0;
         for run in words.chunk_by(|a, b| a == b) {
@@ -97,19 +103,24 @@ pub fn sorted_rows(keys: &[Column], orders: &[SortOrder], rows: usize) -> Vec<u3
 /// Marks with 1 each row whose keys differ from those of the row before, and the first.
 pub fn run_starts(keys: &[Column], rows: usize) -> Vec<u8> {
     fn mark<T: Native>(starts: &mut [u8], values: &[T]) {
-        starts
-            .iter_mut()
-            .skip(1)
-            .zip(values.windows(2))
-            .for_each(|(start, pair)| *start |= u8::from(pair[0].sort_bits() != pair[1].sort_bits()));
+        for (start, pair) in starts.iter_mut().skip(1).zip(values.windows(2)) {
+            *start |= u8::from(pair[0].differs(pair[1]));
+        }
     }
+
     let mut starts = vec![0; rows];
-    starts.iter_mut().take(1).for_each(|first| *first = 1);
+    if let Some(first) = starts.first_mut() {
+        *first = 1;
+    }
     for key in keys {
         match_number!(key, values => mark(&mut starts, values),
             _ => match Ranks::of(key, SortOrder::default()).filter(|ranks| ranks.exact) {
                 Some(ranks) => mark(&mut starts, &ranks.values),
-                None => (1..rows).for_each(|row| starts[row] = u8::from(starts[row] != 0 || key.compare(row - 1, key, row).is_ne())),
+                None => {
+                    for (row, start) in starts.iter_mut().enumerate().skip(1) {
+                        *start = u8::from(*start != 0 || key.compare(row - 1, key, row).is_ne());
+                    }
+                }
             },
         );
     }
@@ -184,8 +195,17 @@ fn radix_sort(words: &mut Vec<u64>, rows: &mut Vec<u32>, bits: u32) {
     for shift in (0..bits).step_by(digit_bits as usize) {
         let digit = |word: u64| (word >> shift) as usize & ((1 << digit_bits) - 1) & ((1 << MAX_DIGIT_BITS) - 1);
         let mut starts = [0u32; 1 << MAX_DIGIT_BITS];
-        words.iter().for_each(|&word| starts[digit(word)] += 1);
-        starts.iter_mut().fold(0, |total, start| total + std::mem::replace(start, total));
+        for &word in words.iter() {
+            starts[digit(word)] += 1;
+        }
+
+        // Each digit's count becomes the place of its first row.
+        let mut total = 0;
+        for start in &mut starts {
+            let count = std::mem::replace(start, total);
+            total += count;
+        }
+
         for (&word, &row) in words.iter().zip(rows.iter()) {
             let at = &mut starts[digit(word)];
             (next_words[*at as usize], next_rows[*at as usize]) = (word, row);

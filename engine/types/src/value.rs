@@ -1,37 +1,26 @@
 //! One value, for constants and metadata. No path that sees every row should build these.
 
+mod stored;
+
 use std::cmp::Ordering;
 use std::hash::{Hash, Hasher};
 
-use serde::{Deserialize, Serialize};
+use crate::{Integer, Native, i256};
 
 /// The physical form of one value; its [`DataType`](crate::DataType) gives it meaning.
 ///
 /// Values are totally ordered as ORDER BY orders them: NaN after every number, NULL last.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub enum Value {
     Null,
     /// Any integer, and so also a Bool, an enum's number, a date, a time in ticks or an unscaled decimal.
-    Int(i128),
-    Float(#[serde(with = "float_bits")] f64),
+    Int(Integer),
+    Float(f64),
     /// A String, a FixedString, a UUID or an aggregate state.
-    Str(#[serde(with = "serde_bytes")] Vec<u8>),
+    Str(Vec<u8>),
     /// An Array, or a Map as an array of pairs.
     Array(Vec<Value>),
     Tuple(Vec<Value>),
-}
-
-/// JSON has no NaN or infinity, and stored values must come back exactly.
-mod float_bits {
-    use serde::{Deserialize, Deserializer, Serializer};
-
-    pub fn serialize<S: Serializer>(value: &f64, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_u64(value.to_bits())
-    }
-
-    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<f64, D::Error> {
-        u64::deserialize(deserializer).map(f64::from_bits)
-    }
 }
 
 impl Value {
@@ -39,21 +28,27 @@ impl Value {
         matches!(self, Value::Null)
     }
 
-    pub fn as_int(&self) -> Option<i128> {
+    pub fn as_int(&self) -> Option<Integer> {
         match self {
             Value::Int(value) => Some(*value),
             _ => None,
         }
     }
 
+    /// An integer, if it fits.
+    pub fn as_i64(&self) -> Option<i64> {
+        self.as_int()?.narrow()
+    }
+
+    /// An integer, if it fits.
     pub fn as_u64(&self) -> Option<u64> {
-        self.as_int().and_then(|value| value.try_into().ok())
+        self.as_int()?.narrow()
     }
 
     /// A float, or an integer converted to one.
     pub fn as_f64(&self) -> Option<f64> {
         match self {
-            Value::Int(value) => Some(*value as f64),
+            Value::Int(value) => Some(value.as_f64()),
             Value::Float(value) => Some(*value),
             _ => None,
         }
@@ -95,7 +90,7 @@ impl Ord for Value {
     fn cmp(&self, other: &Self) -> Ordering {
         match (self, other) {
             (Value::Int(a), Value::Int(b)) => a.cmp(b),
-            (Value::Float(a), Value::Float(b)) => crate::Native::compare(*a, *b),
+            (Value::Float(a), Value::Float(b)) => Native::compare(*a, *b),
             (Value::Str(a), Value::Str(b)) => a.cmp(b),
             (Value::Array(a), Value::Array(b)) | (Value::Tuple(a), Value::Tuple(b)) => a.cmp(b),
             _ => self.rank().cmp(&other.rank()),
@@ -123,7 +118,7 @@ impl Hash for Value {
         match self {
             Value::Null => {}
             Value::Int(value) => value.hash(state),
-            Value::Float(value) => crate::Native::sort_bits(*value).hash(state),
+            Value::Float(value) => Native::sort_bits(*value).hash(state),
             Value::Str(bytes) => bytes.hash(state),
             Value::Array(items) | Value::Tuple(items) => items.hash(state),
         }
@@ -134,12 +129,18 @@ macro_rules! from_integers {
     ($($source:ty),*) => {$(
         impl From<$source> for Value {
             fn from(value: $source) -> Self {
-                Value::Int(value as i128)
+                Value::Int(value.into())
             }
         }
     )*};
 }
-from_integers!(bool, u8, u16, u32, u64, usize, i8, i16, i32, i64, i128);
+from_integers!(bool, u8, u16, u32, u64, u128, usize, i8, i16, i32, i64, i128, i256);
+
+impl From<Integer> for Value {
+    fn from(value: Integer) -> Self {
+        Value::Int(value)
+    }
+}
 
 impl From<f64> for Value {
     fn from(value: f64) -> Self {

@@ -10,9 +10,9 @@ use arrow_buffer::ToByteSlice;
 
 use crate::cpu::with_avx2;
 use crate::key::{read_varint, take_bytes, write_varint};
-use crate::{Block, Column, DictColumn, Error, Native, Result, StrColumn, error, match_number};
+use crate::{Block, Column, DictColumn, Error, Native, Result, StrColumn, error, i256, match_number};
 
-// A column's first byte. Numbers are 0 to 10, in the order of `number_tag`.
+// A column's first byte. Those of numbers, which are 0 to 10, 18 and 19, are in `number_tag`.
 const STRINGS: u8 = 11;
 const ARRAY: u8 = 12;
 const TUPLE: u8 = 13;
@@ -136,7 +136,17 @@ fn number_tag(column: &Column) -> u8 {
         Column::I64(_) => 7,
         Column::I128(_) => 8,
         Column::F32(_) => 9,
-        _ => 10,
+        Column::F64(_) => 10,
+        Column::U128(_) => 18,
+        Column::I256(_) => 19,
+        Column::Str(_)
+        | Column::Array(_)
+        | Column::Tuple(_)
+        | Column::Nullable(_)
+        | Column::Const(_)
+        | Column::Dict(_) => {
+            unreachable!("only a flat column of numbers has such a tag")
+        }
     }
 }
 
@@ -157,8 +167,12 @@ fn write_numbers<T: Native>(values: &[T], out: &mut Vec<u8>) {
             },
         );
     }
-    let ends = (!T::IS_FLOAT && (2..=8).contains(&size_of::<T>())).then(|| crate::cpu::extremes(values)).flatten();
-    match ends.map(|(low, high)| (low.convert::<u64>(), high.as_i128() - low.as_i128())) {
+
+    let may_shrink = !T::IS_FLOAT && (2..=8).contains(&size_of::<T>());
+    let ends = if may_shrink { crate::cpu::extremes(values) } else { None };
+    let low_and_span =
+        ends.map(|(low, high)| (low.convert::<u64>(), high.convert::<u64>().wrapping_sub(low.convert())));
+    match low_and_span {
         Some((low, ..0x100)) => distances::<T, 1>(values, low, out),
         Some((low, ..0x1_0000)) if size_of::<T>() > 2 => distances::<T, 2>(values, low, out),
         Some((low, ..0x1_0000_0000)) if size_of::<T>() > 4 => distances::<T, 4>(values, low, out),
@@ -208,13 +222,16 @@ impl Decoder {
         if tag == CONSTANT {
             return Ok(read_flat(input, 1, 0)?.repeat_first(rows));
         }
+
         let place = read_count(input)?;
         if tag == NEW_DICTIONARY && place < MOST_DICTIONARIES {
             let entries = read_count(input)?;
             self.dictionaries.truncate(place);
             self.dictionaries.push(Arc::new(read_flat(input, entries, 0)?));
         }
-        let (values, codes) = (self.dictionaries.get(place).ok_or_else(malformed)?, read_numbers::<u32>(input, rows)?);
+
+        let values = self.dictionaries.get(place).ok_or_else(malformed)?;
+        let codes = read_numbers::<u32>(input, rows)?;
         if crate::cpu::extremes(&codes).is_some_and(|(_, highest)| highest as usize >= values.len()) {
             return Err(malformed());
         }
@@ -238,6 +255,8 @@ fn read_flat(input: &mut &[u8], rows: usize, depth: usize) -> Result<Column> {
         8 => read_numbers::<i128>(input, rows)?.into(),
         9 => read_numbers::<f32>(input, rows)?.into(),
         10 => read_numbers::<f64>(input, rows)?.into(),
+        18 => read_numbers::<u128>(input, rows)?.into(),
+        19 => read_numbers::<i256>(input, rows)?.into(),
         STRINGS => {
             let offsets = read_offsets(input, rows)?;
             let bytes = read_text(input, offsets[rows] as usize)?;
@@ -280,12 +299,16 @@ fn read_numbers<T: Native>(input: &mut &[u8], rows: usize) -> Result<Vec<T>> {
 }
 
 fn read_offsets(input: &mut &[u8], rows: usize) -> Result<Vec<u64>> {
-    let (lengths, mut end) = (read_numbers::<u64>(input, rows)?, 0u64);
-    let ends = lengths.iter().map(|&length| {
+    let lengths = read_numbers::<u64>(input, rows)?;
+
+    let mut end = 0u64;
+    let mut offsets = Vec::with_capacity(rows + 1);
+    offsets.push(end);
+    for length in lengths {
         end = end.saturating_add(length);
-        end
-    });
-    Ok([0].into_iter().chain(ends).collect())
+        offsets.push(end);
+    }
+    Ok(offsets)
 }
 
 fn read_text(input: &mut &[u8], length: usize) -> Result<Vec<u8>> {

@@ -1,5 +1,7 @@
 //! Columns against a plain list of values, and text against ClickHouse's.
 
+mod wide_integers;
+
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use tally_types::sort::{SortOrder, compare_rows, run_starts, sorted_rows};

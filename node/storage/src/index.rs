@@ -73,6 +73,7 @@ pub fn ranged_exprs(schema: &TableSchema) -> Vec<Expr> {
     fn is_ordered(data_type: &DataType) -> bool {
         !data_type.is_nullable() && !data_type.base().is_float() && data_type.base().members().is_empty()
     }
+
     let columns = schema.columns.iter().filter(|column| column.data_type.base().integer_range().is_some());
     let columns = columns.map(|column| Expr::column(column.id, column.data_type.clone()));
     let mut ranged = Vec::new();
@@ -91,18 +92,26 @@ pub fn ranges(column: &Column, granules: &[Range<usize>]) -> (Column, Column) {
         let (lows, highs): (Vec<T>, Vec<T>) = granules.iter().map(ends).unzip();
         (lows.into(), highs.into())
     }
+
     match_number!(column, values => of_numbers(values, granules), _ => {
-        let ends = |granule: &Range<usize>| {
-            let mut rows: Vec<usize> = granule.clone().collect();
-            if let Column::Dict(dict) = column && dict.values.len() <= rows.len() {
-                let mut seen = vec![false; dict.values.len()];
-                rows.retain(|&row| !std::mem::replace(&mut seen[dict.codes[row] as usize], true));
-            }
-            let by_value = |a: &&usize, b: &&usize| column.compare(**a, column, **b);
-            let row = |found: Option<&usize>| *found.unwrap_or(&granule.start) as u32;
-            (row(rows.iter().min_by(by_value)), row(rows.iter().max_by(by_value)))
-        };
-        let (lows, highs): (Vec<u32>, Vec<u32>) = granules.iter().map(ends).unzip();
+        let (lows, highs): (Vec<u32>, Vec<u32>) = granules.iter().map(|granule| extreme_rows(column, granule)).unzip();
         (column.take(&lows).flatten(), column.take(&highs).flatten())
     })
+}
+
+/// The rows that hold the least and the greatest value of a granule.
+fn extreme_rows(column: &Column, granule: &Range<usize>) -> (u32, u32) {
+    // Of the rows that share an entry of a dictionary, one is enough.
+    let mut rows: Vec<usize> = granule.clone().collect();
+    if let Column::Dict(dict) = column
+        && dict.values.len() <= rows.len()
+    {
+        let mut seen = vec![false; dict.values.len()];
+        rows.retain(|&row| !std::mem::replace(&mut seen[dict.codes[row] as usize], true));
+    }
+
+    let by_value = |a: &usize, b: &usize| column.compare(*a, column, *b);
+    let least = rows.iter().copied().min_by(by_value).unwrap_or(granule.start);
+    let greatest = rows.iter().copied().max_by(by_value).unwrap_or(granule.start);
+    (least as u32, greatest as u32)
 }

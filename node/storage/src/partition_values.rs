@@ -1,12 +1,12 @@
 //! How a manifest holds the values of its partition key.
 //!
 //! A manifest's checksum is taken over a `serde_json::Value`, whose integers end at 64 bits. A wider one, such as a
-//! large Decimal128, is written as text. Every other value has the form that [`Value`] gives itself.
+//! large Decimal128, is written as text here, where [`Value`] does so only beyond 128 bits. The forms are otherwise one.
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
-use tally_types::Value;
+use tally_types::{Integer, Value};
 
-/// The variants of [`Value`], in its order, and one more.
+/// The variants that a [`Value`] is stored as, in their order.
 #[derive(Serialize, Deserialize)]
 enum StoredValue {
     Null,
@@ -22,10 +22,7 @@ enum StoredValue {
 fn store(values: &[Value]) -> Vec<StoredValue> {
     let store_one = |value: &Value| match value {
         Value::Null => StoredValue::Null,
-        Value::Int(number) if i64::try_from(*number).is_ok() || u64::try_from(*number).is_ok() => {
-            StoredValue::Int(*number)
-        }
-        Value::Int(number) => StoredValue::WideInt(number.to_string()),
+        Value::Int(number) => store_integer(*number),
         Value::Float(number) => StoredValue::Float(number.to_bits()),
         Value::Str(bytes) => StoredValue::Str(bytes.clone()),
         Value::Array(elements) => StoredValue::Array(store(elements)),
@@ -34,11 +31,19 @@ fn store(values: &[Value]) -> Vec<StoredValue> {
     values.iter().map(store_one).collect()
 }
 
-fn restore(values: Vec<StoredValue>) -> Result<Vec<Value>, std::num::ParseIntError> {
+fn store_integer(number: Integer) -> StoredValue {
+    let json_integers = i128::from(i64::MIN)..=i128::from(u64::MAX);
+    match number.narrow::<i128>() {
+        Some(narrow) if json_integers.contains(&narrow) => StoredValue::Int(narrow),
+        _ => StoredValue::WideInt(number.to_string()),
+    }
+}
+
+fn restore(values: Vec<StoredValue>) -> tally_types::Result<Vec<Value>> {
     let restore_one = |value| {
         Ok(match value {
             StoredValue::Null => Value::Null,
-            StoredValue::Int(number) => Value::Int(number),
+            StoredValue::Int(number) => number.into(),
             StoredValue::WideInt(digits) => Value::Int(digits.parse()?),
             StoredValue::Float(bits) => Value::Float(f64::from_bits(bits)),
             StoredValue::Str(bytes) => Value::Str(bytes),

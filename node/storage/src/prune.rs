@@ -2,10 +2,12 @@
 //!
 //! `x < 5` may hold where the lowest `x` is below 5, so a comparison is simply evaluated on the ranges' ends, for all
 //! granules at once and by the same functions that will test the rows. The same goes for `f(x) < 5`, if `f` is declared
-//! [monotonic](tally_functions::rise).
+//! [monotonic](tally_functions::rise). What a function means as a condition is declared too, as its [`Predicate`].
 
 use tally_exec::Evaluator;
 use tally_exec::stored_keys::{described, is_revised};
+use tally_functions::Comparison::{Equals, Greater, GreaterOrEquals, Less, LessOrEquals, NotEquals};
+use tally_functions::{Comparison, Predicate};
 use tally_plan::{Expr, ExprKind, SetSource};
 use tally_types::sort::{SortOrder, sorted_rows};
 use tally_types::{Block, Column, DataType, Settings, TimeZone, Value};
@@ -15,16 +17,7 @@ use crate::index::Index;
 /// A longer IN list is not worth one comparison for each member.
 const MOST_COMPARED_MEMBERS: usize = 64;
 
-/// Each comparison with its mirror image and its negation.
-const OPERATORS: [(&str, &str, &str); 6] = [
-    ("equals", "equals", "notEquals"),
-    ("notEquals", "notEquals", "equals"),
-    ("less", "greater", "greaterOrEquals"),
-    ("greater", "less", "lessOrEquals"),
-    ("lessOrEquals", "greaterOrEquals", "greater"),
-    ("greaterOrEquals", "lessOrEquals", "less"),
-];
-
+/// A filter, as far as ranges can judge it.
 pub enum Condition {
     Unknown,
     All(Vec<Condition>),
@@ -57,16 +50,18 @@ struct Bounds {
 }
 
 impl Condition {
+    /// `usable` are the expressions whose ranges may be used.
     pub fn new(filter: &Expr, usable: &[Expr], settings: &Settings) -> Condition {
         Builder { usable, settings }.build(filter, false)
     }
 
+    /// Whether it may rule out any granule.
     pub fn is_useful(&self) -> bool {
         match self {
             Condition::Unknown => false,
             Condition::All(parts) => parts.iter().any(Condition::is_useful),
             Condition::Any(parts) => parts.iter().all(Condition::is_useful),
-            _ => true,
+            Condition::Range { .. } | Condition::Set { .. } => true,
         }
     }
 
@@ -93,20 +88,39 @@ impl Condition {
     }
 }
 
+/// Whether any of the sorted members lies between a granule's ends.
 fn holds_member(members: &Column, ends: &Block, granule: usize) -> bool {
-    let (mut low, mut high) = (0, members.len());
-    while low < high {
-        let middle = low.midpoint(high);
-        (low, high) =
-            if members.compare(middle, &ends.columns[0], granule).is_lt() { (middle + 1, high) } else { (low, middle) };
+    // Find the first member that is not below the granule.
+    let mut first = 0;
+    let mut end = members.len();
+    while first < end {
+        let middle = first.midpoint(end);
+        if members.compare(middle, &ends.columns[0], granule).is_lt() {
+            first = middle + 1;
+        } else {
+            end = middle;
+        }
     }
-    low < members.len() && members.compare(low, &ends.columns[1], granule).is_le()
+    first < members.len() && members.compare(first, &ends.columns[1], granule).is_le()
 }
 
-fn predicate(name: &str, args: &[&Expr]) -> Expr {
+/// A call of a function that gives a truth value.
+fn truth_call(name: &str, args: &[&Expr]) -> Expr {
     let is_nullable = args.iter().any(|arg| arg.data_type.is_nullable());
     let data_type = if is_nullable { DataType::UInt8.nullable() } else { DataType::UInt8 };
     Expr::call(name, args.iter().copied().cloned().collect(), data_type)
+}
+
+fn compared(left: &Expr, comparison: Comparison, right: &Expr) -> Expr {
+    truth_call(comparison.name(), &[left, right])
+}
+
+fn both(first: &Expr, second: &Expr) -> Expr {
+    truth_call("and", &[first, second])
+}
+
+fn either(first: &Expr, second: &Expr) -> Expr {
+    truth_call("or", &[first, second])
 }
 
 /// A call with one argument replaced.
@@ -128,71 +142,85 @@ fn follows_ranges(compared: &Expr, constant: &Value) -> bool {
 }
 
 impl Bounds {
-    /// Holds where `name(value, constant)` may hold for a value between the bounds.
-    fn may_hold(&self, name: &str, constant: &Expr, zone: &TimeZone) -> Option<Expr> {
-        let low = |name: &str| predicate(name, &[&self.low, constant]).in_zone(zone);
-        let high = |name: &str| predicate(name, &[&self.high, constant]).in_zone(zone);
-        Some(match name {
-            "less" | "lessOrEquals" => low(name),
-            "greater" | "greaterOrEquals" => high(name),
-            "equals" => predicate("and", &[&low("lessOrEquals"), &high("greaterOrEquals")]),
-            "notEquals" => predicate("or", &[&low("notEquals"), &high("notEquals")]),
-            "startsWith" => self.may_start_with(constant.as_literal()?.as_bytes()?)?,
-            "like" => {
-                let pattern = constant.as_literal()?.as_bytes()?;
-                self.may_start_with(pattern.split(|byte| b"%_\\".contains(byte)).next()?)?
-            }
-            _ => return None,
-        })
+    /// Holds where a value between the bounds may compare so with the constant.
+    fn may_compare(&self, comparison: Comparison, constant: &Expr, zone: &TimeZone) -> Expr {
+        let low = |comparison| compared(&self.low, comparison, constant).in_zone(zone);
+        let high = |comparison| compared(&self.high, comparison, constant).in_zone(zone);
+        match comparison {
+            Less | LessOrEquals => low(comparison),
+            Greater | GreaterOrEquals => high(comparison),
+            Equals => both(&low(LessOrEquals), &high(GreaterOrEquals)),
+            NotEquals => either(&low(NotEquals), &high(NotEquals)),
+        }
     }
 
+    /// Holds where a value between the bounds may start with the prefix.
     fn may_start_with(&self, prefix: &[u8]) -> Option<Expr> {
         if prefix.is_empty() || *self.low.data_type.base() != DataType::String {
             return None;
         }
         let prefix = Expr::literal(Value::Str(prefix.to_vec()), DataType::String);
-        let low = |name: &str| predicate(name, &[&self.low, &prefix]);
-        let reaches = predicate("or", &[&low("lessOrEquals"), &low("startsWith")]);
-        Some(predicate("and", &[&reaches, &predicate("greaterOrEquals", &[&self.high, &prefix])]))
+        let low_has_prefix = truth_call("startsWith", &[&self.low, &prefix]);
+        let begins_in_time = either(&compared(&self.low, LessOrEquals, &prefix), &low_has_prefix);
+        Some(both(&begins_in_time, &compared(&self.high, GreaterOrEquals, &prefix)))
     }
 }
 
 impl Builder<'_> {
+    /// The condition for `expr`, or for its negation.
     fn build(&self, expr: &Expr, negated: bool) -> Condition {
-        let is_false = |arg: &Expr| !negated && arg.as_literal().is_some_and(|value| value.as_int() == Some(0));
-        let each =
-            |args: &[Expr]| args.iter().filter(|arg| !is_false(arg)).map(|arg| self.build(arg, negated)).collect();
-        match (&expr.kind, expr.as_call()) {
-            (_, Some(("not", [inner]))) => self.build(inner, !negated),
-            (_, Some((name @ ("and" | "or"), args))) if (name == "and") != negated => Condition::All(each(args)),
-            (_, Some(("and" | "or", args))) => Condition::Any(each(args)),
-            (_, Some((name, [left, right]))) => {
-                self.comparison(name, left, right, negated, expr.zone()).unwrap_or(Condition::Unknown)
+        if let ExprKind::In { keys, set: SetSource::Constant(set), negated: not_in, .. } = &expr.kind
+            && *not_in == negated
+        {
+            let members = keys.iter().zip(&set.columns);
+            return Condition::All(members.map(|(key, members)| self.membership(key, members)).collect());
+        }
+
+        let Some((name, args)) = expr.as_call() else { return Condition::Unknown };
+        let Some(predicate) = tally_functions::predicate(name) else { return Condition::Unknown };
+        match (predicate, args, negated) {
+            (Predicate::Not, [inner], _) => self.build(inner, !negated),
+            (Predicate::And, _, false) | (Predicate::Or, _, true) => Condition::All(self.build_each(args, negated)),
+            (Predicate::Or, _, false) | (Predicate::And, _, true) => Condition::Any(self.build_each(args, negated)),
+            (Predicate::Comparison(comparison), [left, right], _) => {
+                let comparison = if negated { comparison.negated() } else { comparison };
+                self.comparison(left, comparison, right, expr.zone())
             }
-            (ExprKind::In { keys, set: SetSource::Constant(set), negated: not_in, .. }, _) if *not_in == negated => {
-                let members = keys.iter().zip(&set.columns);
-                Condition::All(members.map(|(key, members)| self.membership(key, members)).collect())
+            (Predicate::Prefix(prefix_of), [text, pattern], false) => {
+                match pattern.as_literal().and_then(Value::as_bytes) {
+                    Some(pattern) => self.by_each_bound(text, |bounds| bounds.may_start_with(prefix_of(pattern))),
+                    None => Condition::Unknown,
+                }
             }
-            _ => Condition::Unknown,
+            (Predicate::Not | Predicate::Comparison(_) | Predicate::Prefix(_), ..) => Condition::Unknown,
         }
     }
 
-    fn comparison(&self, name: &str, left: &Expr, right: &Expr, negated: bool, zone: &TimeZone) -> Option<Condition> {
-        let forms = OPERATORS.iter().find(|(known, ..)| *known == name);
-        if left.as_literal().is_some() && right.as_literal().is_none() {
-            let (_, mirrored, _) = forms?;
-            return self.comparison(mirrored, right, left, negated, zone);
-        }
-        if !follows_ranges(left, right.as_literal()?) {
-            return None;
-        }
+    /// A constant false is left out, since it would keep an OR from ruling out anything.
+    fn build_each(&self, args: &[Expr], negated: bool) -> Vec<Condition> {
+        let is_false = |arg: &Expr| !negated && arg.as_literal().is_some_and(|value| value.as_i64() == Some(0));
+        args.iter().filter(|arg| !is_false(arg)).map(|arg| self.build(arg, negated)).collect()
+    }
 
-        let name = if negated { forms.map(|(.., negation)| *negation)? } else { name };
-        let tests = self.bounds(left).into_iter().filter_map(|bounds| {
-            let test = bounds.may_hold(name, right, zone)?;
-            self.any_of(bounds, vec![test])
-        });
-        Some(Condition::All(tests.collect()))
+    fn comparison(&self, left: &Expr, comparison: Comparison, right: &Expr, zone: &TimeZone) -> Condition {
+        if left.as_literal().is_some() && right.as_literal().is_none() {
+            return self.comparison(right, comparison.mirrored(), left, zone);
+        }
+        if !right.as_literal().is_some_and(|constant| follows_ranges(left, constant)) {
+            return Condition::Unknown;
+        }
+        self.by_each_bound(left, |bounds| Some(bounds.may_compare(comparison, right, zone)))
+    }
+
+    /// Keeps the granules that pass a test for every way to bound the expression.
+    fn by_each_bound(&self, expr: &Expr, test_of: impl Fn(&Bounds) -> Option<Expr>) -> Condition {
+        let mut conditions = Vec::new();
+        for bounds in self.bounds(expr) {
+            if let Some(test) = test_of(&bounds) {
+                conditions.extend(self.any_of(bounds, vec![test]));
+            }
+        }
+        Condition::All(conditions)
     }
 
     /// `key IN members`: a search if the key has ranges of its own, and comparisons if it rises with what has.
@@ -205,9 +233,9 @@ impl Builder<'_> {
                 conditions.push(Condition::Set { ranged: bounds.ranged, members: members.take(&order) });
             } else if members.len() <= MOST_COMPARED_MEMBERS {
                 let constant = |member| Expr::literal(member, key.data_type.base().clone());
-                let equal = |member| bounds.may_hold("equals", &constant(member), key.zone());
-                let tests: Option<Vec<Expr>> = members.values().map(equal).collect();
-                conditions.extend(tests.and_then(|tests| self.any_of(bounds, tests)));
+                let equal = |member| bounds.may_compare(Equals, &constant(member), key.zone());
+                let tests = members.values().map(equal).collect();
+                conditions.extend(self.any_of(bounds, tests));
             }
         }
         Condition::All(conditions)
@@ -219,7 +247,7 @@ impl Builder<'_> {
         let test = match reasons[..] {
             [] => return None,
             [only] => only.clone(),
-            _ => predicate("or", &reasons),
+            _ => truth_call("or", &reasons),
         };
         Some(Condition::Range { test: Evaluator::new(&[test], self.settings).ok()?, ranged: bounds.ranged })
     }
@@ -250,9 +278,9 @@ impl Builder<'_> {
             if let Some(span) = &rise.except {
                 // A DateTime64 holds the span of any time, in that time's own ticks.
                 let ticks = DataType::DateTime64(argument.data_type.base().scale(), None);
-                let begins_before = predicate("lessOrEquals", &[&low, &Expr::literal(*span.end(), ticks.clone())]);
-                let ends_after = predicate("greaterOrEquals", &[&high, &Expr::literal(*span.start(), ticks)]);
-                doubts.push(predicate("and", &[&begins_before, &ends_after]));
+                let begins_before = compared(&low, LessOrEquals, &Expr::literal(*span.end(), ticks.clone()));
+                let ends_after = compared(&high, GreaterOrEquals, &Expr::literal(*span.start(), ticks));
+                doubts.push(both(&begins_before, &ends_after));
             }
             let low = with_argument(call, rise.argument, low);
             let high = with_argument(call, rise.argument, high);

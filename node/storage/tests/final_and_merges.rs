@@ -185,7 +185,8 @@ impl Table {
         let mut rows = Vec::new();
         for block in tally_storage::scan(&scan, &sources, ctx).unwrap().into_iter().flatten() {
             let block = block.unwrap();
-            let number = |row: usize, id: usize| block.columns[id].value(row).as_int().unwrap() as i64;
+            let number =
+                |row: usize, id: usize| block.columns[id].value(row).as_int().unwrap().saturate::<i128>() as i64;
             rows.extend((0..block.rows).map(|row| [0, 1, 2, 3].map(|id| number(row, id))));
         }
         rows.sort();

@@ -1,5 +1,7 @@
 //! Parts written, merged and read back, against the rows that went in.
 
+mod stored_values;
+
 use std::sync::Arc;
 
 use proptest::prelude::*;
@@ -92,7 +94,8 @@ fn value(data_type: &DataType, seed: u64) -> Value {
     match (data_type.base(), data_type.base().integer_range()) {
         _ if data_type.is_nullable() && seed.is_multiple_of(3) => Value::Null,
         (_, Some(range)) => {
-            Value::Int(range.start() + i128::from(seed) % range.end().saturating_sub(*range.start()).saturating_add(1))
+            let (least, most) = tally_types::range_within::<i128>(&range).into_inner();
+            Value::from(least + i128::from(seed) % most.saturating_sub(least).saturating_add(1))
         }
         (DataType::Float32, _) => Value::Float(f32::from_bits(seed as u32).into()),
         (DataType::Float64, _) => Value::Float(f64::from_bits(seed)),
@@ -165,7 +168,7 @@ fn function(name: &str) -> ColumnFold {
 /// What each engine promises to keep for a key, worked out from its rows (key, a, b) in order.
 fn promised(engine: usize, rows: &[Vec<Value>]) -> Vec<(i128, i128, i128)> {
     let rows: Vec<Vec<i128>> =
-        rows.iter().map(|row| row.iter().map(|value| value.as_int().unwrap()).collect()).collect();
+        rows.iter().map(|row| row.iter().map(|value| value.as_int().unwrap().saturate()).collect()).collect();
     let of_key = |key: i128| {
         let own = || rows.iter().filter(move |row| row[0] == key);
         let (a, b) = match engine {

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use tally_plan::{Expr, ExprKind, SetSource};
+use tally_types::Value;
 
 const ALL: Range<i128> = 0..1 << 64;
 
@@ -24,8 +25,13 @@ fn hull(ranges: impl Iterator<Item = Range<i128>>) -> Range<i128> {
     ranges.reduce(|a, b| a.start.min(b.start)..a.end.max(b.end)).unwrap_or(0..0)
 }
 
+/// An integer, brought to just outside [`ALL`] if it is further away.
+fn clamped(value: &Value) -> Option<i128> {
+    Some(value.as_int()?.saturate::<i128>().clamp(ALL.start - 1, ALL.end))
+}
+
 fn allowed(condition: &Expr) -> Range<i128> {
-    let integer = |side: &Expr| side.as_literal()?.as_int().filter(|_| side.data_type.base().is_integer());
+    let integer = |side: &Expr| clamped(side.as_literal()?).filter(|_| side.data_type.base().is_integer());
     match (&condition.kind, condition.as_call()) {
         (_, Some(("and", args))) => args.iter().map(allowed).fold(ALL, overlap),
         (_, Some(("or", args))) => hull(args.iter().map(allowed)),
@@ -47,7 +53,7 @@ fn allowed(condition: &Expr) -> Range<i128> {
         (ExprKind::In { keys, set: SetSource::Constant(set), negated: false, .. }, _) => {
             match (&keys[..], &set.columns[..]) {
                 ([key], [members]) if key.as_column().is_some() => {
-                    hull(members.values().filter_map(|member| member.as_int()).map(|member| member..member + 1))
+                    hull(members.values().filter_map(|member| clamped(&member)).map(|member| member..member + 1))
                 }
                 _ => ALL,
             }

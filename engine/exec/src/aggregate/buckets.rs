@@ -50,7 +50,7 @@ fn hash_flat(column: &Column, slots: &mut [u32], each: impl Fn(&mut u32, u32) + 
         };
         with_avx2(
             #[inline(always)]
-            || slots.iter_mut().zip(values).for_each(|(slot, value)| each(slot, narrow(value.sort_bits()))),
+            || slots.iter_mut().zip(values).for_each(|(slot, value)| each(slot, narrow(value.hash_bits()))),
         );
     }
 

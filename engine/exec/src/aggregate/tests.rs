@@ -102,7 +102,7 @@ fn model(spec: &Aggregate, blocks: &[Block]) -> Vec<Vec<Value>> {
     let result = |call: &AggregateCall, rows: &[Vec<Value>]| {
         let values = rows.iter().map(|row| value(&call.args[0], row));
         match call.signature.name.as_str() {
-            "sum" => Value::Int(values.map(|value| value.as_int().unwrap()).sum()),
+            "sum" => values.map(|value| value.as_int().unwrap().saturate::<i128>()).sum::<i128>().into(),
             "max" => values.max().unwrap(),
             "uniqExact" => values.collect::<BTreeSet<_>>().len().into(),
             _ => Value::Array(values.collect()),

@@ -69,7 +69,7 @@ impl OtherRows {
                     _ => (0, 0),
                 };
                 outside.oldest = Some(outside.oldest.map_or(age, |oldest| oldest.min(age)));
-                if values[0].value(other).as_int() == Some(1) {
+                if values[0].value(other).as_i64() == Some(1) {
                     outside.newest_state = outside.newest_state.max(Some(age));
                 }
             }

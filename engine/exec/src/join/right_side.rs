@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tally_grouping::{ABSENT, Lookup};
 use tally_plan::{Expr, Join, JoinKind, Plan, Strictness};
-use tally_types::{Block, Buffer, Code, Column, DataType, DictColumn, Reservation, Result, bail};
+use tally_types::{Block, Buffer, Code, Column, DataType, DictColumn, Integer, Reservation, Result, bail};
 
 use crate::context::within;
 use crate::null_policy::{NullPolicy, strike};
@@ -29,7 +29,7 @@ pub struct RightSide {
     /// Rows that ANY leaves out of the join altogether, because an earlier row has their key.
     pub repeats: Vec<u32>,
     /// The lowest and highest value of each integer key.
-    key_ranges: Vec<Option<(i128, i128)>>,
+    key_ranges: Vec<Option<(Integer, Integer)>>,
     _held: Reservation,
 }
 
@@ -145,7 +145,7 @@ impl RightSide {
                 continue;
             }
 
-            let bound = |name: &str, value: i128| {
+            let bound = |name: &str, value: Integer| {
                 Expr::call(name, vec![column.clone(), Expr::literal(value, column.data_type.clone())], DataType::UInt8)
             };
             let bounds = [bound("greaterOrEquals", *low), bound("lessOrEquals", *high)];
@@ -155,8 +155,8 @@ impl RightSide {
 }
 
 /// The lowest and highest value of a flat column of integers.
-fn range_of(key: &Column) -> Option<(i128, i128)> {
-    fn ends<T: tally_types::Native>(values: &[T]) -> Option<(i128, i128)> {
+fn range_of(key: &Column) -> Option<(Integer, Integer)> {
+    fn ends<T: tally_types::Native>(values: &[T]) -> Option<(Integer, Integer)> {
         let (low, high) = tally_types::cpu::extremes(values)?;
         low.to_value().as_int().zip(high.to_value().as_int())
     }

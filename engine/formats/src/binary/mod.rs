@@ -4,7 +4,7 @@ pub(crate) mod native;
 pub(crate) mod row_binary;
 mod wire;
 
-use tally_types::{Column, DataType, Field, Native, Result, Settings, bail, error, match_number};
+use tally_types::{Column, DataType, Field, Result, Settings, bail};
 
 use crate::InputBlock;
 use crate::input::conform::{assemble, conform_field};
@@ -35,15 +35,16 @@ fn check_values(column: &Column, data_type: &DataType) -> Result<()> {
     }
 
     let Some(range) = base.integer_range() else { return Ok(()) };
-    let is_valid = |number: i128| {
-        range.contains(&number) && base.enum_values().is_none_or(|members| members.name_of(number as i16).is_some())
+    let invalid_rows = match base.enum_values() {
+        Some(members) => {
+            let numbers = values.to_numbers::<i16>()?;
+            (0..numbers.len()).filter(|&row| members.name_of(numbers[row]).is_none()).collect()
+        }
+        None => values.rows_outside(&range)?,
     };
-    let is_present = |row: usize| nulls.is_none_or(|nulls| nulls[row] == 0);
-    let invalid = match_number!(values, numbers => {
-        numbers.iter().map(|number| number.as_i128()).enumerate().find(|&(row, number)| !is_valid(number) && is_present(row))
-    }, _ => None);
-    if let Some((_, number)) = invalid {
-        return Err(error!(INCORRECT_DATA, "{number} is not a value of {base}"));
+    let is_present = |row: &usize| nulls.is_none_or(|nulls| nulls[*row] == 0);
+    if let Some(number) = invalid_rows.into_iter().find(is_present).and_then(|row| values.value(row).as_int()) {
+        bail!(INCORRECT_DATA, "{number} is not a value of {base}");
     }
     Ok(())
 }

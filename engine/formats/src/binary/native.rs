@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 
 use tally_types::{
-    Block, Column, DataType, Field, Native, Result, Schema, Settings, StrBuilder, bail, error, match_native_type,
-    match_number,
+    Block, Column, DataType, Field, Layout, Native, Result, Schema, Settings, StrBuilder, bail, error, match_number,
+    match_number_layout,
 };
 
 use super::wire::{Wire, put_string, put_text, put_varint};
@@ -49,35 +49,44 @@ fn read_column(wire: &mut Wire, data_type: &DataType, rows: u64) -> Result<Colum
     Ok(match data_type {
         _ if rows == 0 => Column::empty(data_type),
         DataType::LowCardinality(inner) => read_dictionary(wire, inner, rows)?,
-        DataType::Nullable(inner) => {
-            let nulls: Vec<u8> = read_numbers::<u8>(wire, rows)?.into_iter().map(|mark| mark.min(1)).collect();
-            Column::nullable(nulls, read_column(wire, inner, rows)?)
-        }
-        _ if let Some(element) = data_type.element() => {
-            let offsets = [vec![0], read_numbers::<u64>(wire, rows)?].concat();
-            if !offsets.is_sorted() {
-                bail!(INCORRECT_DATA, "The offsets of an array go backwards");
-            }
-            let values = read_column(wire, &element, offsets[offsets.len() - 1])?;
-            Column::array(offsets, values)
-        }
         DataType::Nothing => Column::defaults(data_type, read_numbers::<u8>(wire, rows)?.len()).flatten(),
-        DataType::Tuple(members) if members.is_empty() => {
-            Column::tuple(Vec::new(), read_numbers::<u8>(wire, rows)?.len())
-        }
-        DataType::Tuple(members) => {
-            let fields = members.iter().map(|member| read_column(wire, &member.data_type, rows));
-            Column::tuple(fields.collect::<Result<_>>()?, rows as usize)
-        }
-        _ => match_native_type!(data_type, T => read_numbers::<T>(wire, rows)?.into(), _ => {
+        _ => read_flat(wire, data_type, rows)?,
+    })
+}
+
+/// A column that travels as it is laid out.
+fn read_flat(wire: &mut Wire, data_type: &DataType, rows: u64) -> Result<Column> {
+    Ok(match data_type.layout() {
+        Layout::Number(number) => match_number_layout!(number, T => read_numbers::<T>(wire, rows)?.into()),
+        Layout::Bytes | Layout::FixedBytes(_) => {
             let mut strings = StrBuilder::default();
             for _ in 0..rows {
                 wire.string(data_type, &mut strings.bytes)?;
                 strings.end_row();
             }
             strings.finish().into()
-        }),
+        }
+        Layout::Array(element) => read_arrays(wire, element, rows)?,
+        Layout::Pairs(key, value) => read_arrays(wire, &DataType::tuple([key.clone(), value.clone()]), rows)?,
+        Layout::Tuple([]) => Column::tuple(Vec::new(), read_numbers::<u8>(wire, rows)?.len()),
+        Layout::Tuple(members) => {
+            let fields = members.iter().map(|member| read_column(wire, &member.data_type, rows));
+            Column::tuple(fields.collect::<Result<_>>()?, rows as usize)
+        }
+        Layout::Nullable(inner) => {
+            let nulls: Vec<u8> = read_numbers::<u8>(wire, rows)?.into_iter().map(|mark| mark.min(1)).collect();
+            Column::nullable(nulls, read_column(wire, inner, rows)?)
+        }
     })
+}
+
+fn read_arrays(wire: &mut Wire, element: &DataType, rows: u64) -> Result<Column> {
+    let offsets = [vec![0], read_numbers::<u64>(wire, rows)?].concat();
+    if !offsets.is_sorted() {
+        bail!(INCORRECT_DATA, "The offsets of an array go backwards");
+    }
+    let values = read_column(wire, element, offsets[offsets.len() - 1])?;
+    Ok(Column::array(offsets, values))
 }
 
 /// A LowCardinality column: flags, the entries, and then a code for each row.

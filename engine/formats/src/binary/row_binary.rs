@@ -15,7 +15,7 @@ use crate::input::rows::{BLOCK_BYTES, block_rows};
 use crate::output::Output;
 
 fn read_number<T: Native>(wire: &mut Wire) -> Result<T> {
-    let bytes = &mut [0; 16][..size_of::<T>()];
+    let bytes = &mut [0; size_of::<tally_types::i256>()][..size_of::<T>()];
     wire.fill(bytes)?;
     Ok(T::from_bytes(bytes))
 }

@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, Read};
 
 use tally_types::key::{decode_varint, write_varint};
-use tally_types::{DataType, Error, Result, bail, error};
+use tally_types::{DataType, Error, Result, TypeKind, bail, error};
 
 use crate::Input;
 use crate::input::source::MAX_BLOCK_BYTES;
@@ -85,15 +85,32 @@ impl Wire {
         let start = out.len();
         self.claim(1, size_of::<u64>())?;
         self.append(length, 1, out)?;
-        swap_uuid(base, &mut out[start..]);
+        swap_order(base, &mut out[start..]);
         Ok(())
     }
 }
 
-/// A UUID travels as two little-endian halves.
-fn swap_uuid(base: &DataType, bytes: &mut [u8]) {
-    if *base == DataType::Uuid {
-        bytes.chunks_mut(8).for_each(<[u8]>::reverse);
+/// Turns a value that is held as bytes into the order in which it travels, or back.
+fn swap_order(base: &DataType, bytes: &mut [u8]) {
+    use TypeKind::*;
+    match base.kind() {
+        // Two little-endian halves.
+        Uuid => bytes.chunks_mut(8).for_each(<[u8]>::reverse),
+        String | FixedString { .. } | State => {}
+        // These are not held as bytes.
+        Nothing
+        | Bool
+        | Unsigned
+        | Signed
+        | Float
+        | Decimal { .. }
+        | Date
+        | DateTime
+        | DateTime64 { .. }
+        | Enum(_)
+        | Interval
+        | Composite
+        | Wrapper => {}
     }
 }
 
@@ -116,5 +133,5 @@ pub(super) fn put_string(base: &DataType, bytes: &[u8], out: &mut Vec<u8>) {
     out.extend_from_slice(bytes);
     // What lies under a NULL may be of any length.
     out.resize(start + width, 0);
-    swap_uuid(base, &mut out[start..]);
+    swap_order(base, &mut out[start..]);
 }

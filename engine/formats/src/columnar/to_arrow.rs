@@ -131,6 +131,9 @@ impl ArrowMapping {
     fn numbers(&self, column: &Column, base: &DataType) -> Result<(ArrowType, Column)> {
         let same = match base {
             DataType::Date => return Ok((ArrowType::Date32, Column::I32(column.to_numbers()?))),
+            DataType::Decimal { precision, scale } if base.exceeds_i128() => {
+                return Ok((ArrowType::Decimal256(*precision, *scale as i8), column.clone()));
+            }
             DataType::Decimal { precision, scale } => {
                 return Ok((ArrowType::Decimal128(*precision, *scale as i8), Column::I128(column.to_numbers()?)));
             }
@@ -154,7 +157,22 @@ impl ArrowMapping {
             DataType::Int32 => ArrowType::Int32,
             DataType::Float32 => ArrowType::Float32,
             DataType::Float64 => ArrowType::Float64,
-            _ => ArrowType::Int64,
+            DataType::Int64 | DataType::Interval(_) => ArrowType::Int64,
+            // `array` has dealt with these.
+            DataType::Nothing
+            | DataType::Bool
+            | DataType::String
+            | DataType::FixedString(_)
+            | DataType::Uuid
+            | DataType::Enum8(_)
+            | DataType::Enum16(_)
+            | DataType::Array(_)
+            | DataType::Tuple(_)
+            | DataType::Map(..)
+            | DataType::Nullable(_)
+            | DataType::LowCardinality(_)
+            | DataType::AggregateFunction(_)
+            | DataType::SimpleAggregateFunction(_) => return Err(column.mismatch(&base.to_string())),
         };
         Ok((same, column.clone()))
     }

@@ -4,8 +4,8 @@ use tally_functions::{cast, cast_exactly};
 use tally_types::text::{Reader, Style, print_value};
 use tally_types::time::SECONDS_PER_DAY;
 use tally_types::{
-    Block, Column, ColumnBuilder, DataType, Error, Field, Native, Result, Settings, TimeZone, error, match_native_type,
-    match_number,
+    Block, Column, ColumnBuilder, DataType, Error, Field, Integer, Native, Result, Settings, TimeZone, error,
+    match_native_type,
 };
 
 use super::InputBlock;
@@ -136,8 +136,9 @@ fn scalars(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> 
         }
         // Milliseconds, taken for seconds, would be a time beyond the year 9999.
         (_, DateTime64(..)) if from.is_number() => {
-            let days = Date32.integer_range().unwrap_or(0..=0);
-            let is_outside = |seconds: &f64| !days.contains(&((seconds / SECONDS_PER_DAY as f64).floor() as i128));
+            let days = Date32.integer_range().ok_or_else(|| Error::internal("Date32 has no range"))?;
+            let is_outside =
+                |seconds: &f64| !days.contains(&Integer::from_f64((seconds / SECONDS_PER_DAY as f64).floor()));
             let first_outside = cast(column, from, &Float64, zone)?.numbers::<f64>()?.iter().position(is_outside);
             match first_outside {
                 Some(row) => Err(misfit(column, row, from, to)),
@@ -150,10 +151,8 @@ fn scalars(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> 
 
 /// Changes the width of integers, all of which must be in the range of `to`.
 fn narrow(column: &Column, from: &DataType, to: &DataType) -> Result<Column> {
-    let range = to.integer_range().unwrap_or(0..=0);
-    let outside =
-        match_number!(column, values => values.iter().position(|value| !range.contains(&value.as_i128())), _ => None);
-    if let Some(row) = outside {
+    let range = to.integer_range().ok_or_else(|| column.mismatch("integers"))?;
+    if let Some(&row) = column.rows_outside(&range)?.first() {
         return Err(misfit(column, row, from, to));
     }
     match_native_type!(to, T => column.to_numbers::<T>().map(T::into_column), _ => Err(column.mismatch("numbers")))

@@ -224,7 +224,7 @@ fn select(call: &Call, positions: fn(usize, Option<i128>, Option<i128>) -> Vec<u
         let array = args[0].arrays()?;
         arrays(&array.values, rows, |row, picks| {
             let range = array.range(row);
-            let integer = |index: usize| args.get(index)?.value(row).as_int();
+            let integer = |index: usize| Some(args.get(index)?.value(row).as_int()?.saturate());
             let kept = positions(range.len(), integer(1), integer(2));
             picks.extend(kept.into_iter().map(|at| (range.start + at) as u32));
             Ok(())

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use tally_types::key_index::KeyIndex;
 use tally_types::sort::{SortOrder, sorted_rows};
-use tally_types::{ArrayColumn, Buffer, Column, DataType, Native, Result};
+use tally_types::{ArrayColumn, Buffer, Column, DataType, Exact, Native, Result, match_exact_type};
 
 use super::columns::{elements_or_default, zip};
 use crate::call::{Bound, Call, flat};
@@ -215,7 +215,7 @@ fn running(call: &Call, running: Running) -> Bound {
         let values = if element.is_float() {
             scan(array, running, |a: f64, b| a + b, |a, b| a - b)?
         } else {
-            scan(array, running, i128::saturating_add, i128::saturating_sub)?
+            match_exact_type!([&element], E => scan(array, running, E::saturating_plus, E::saturating_minus))?
         };
         Ok(Column::array(array.offsets.clone(), narrow_results(&values, &element)?))
     })

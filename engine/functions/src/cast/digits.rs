@@ -1,8 +1,8 @@
 //! Between floats and decimals. A float stands for the digits that it prints as: 19.99, and not the binary fraction
 //! just below that.
 
-use tally_types::text::{digit_counts, read_decimal};
-use tally_types::{Column, DataType, Result};
+use tally_types::text::{digit_counts, read_unscaled};
+use tally_types::{Column, DataType, Exact, Integer, Result};
 
 /// A float holds every whole number of this many digits, and tells it from its neighbours' fractions.
 const FLOAT64_SURE_UNITS: f64 = 1e13;
@@ -21,50 +21,63 @@ pub(super) const DIFFERENCE_NOISE: f64 = 1e-6;
 
 /// A float as a count of a decimal's last place.
 #[derive(Clone, Copy)]
-pub(super) struct Units {
-    /// `i128::MAX` for a float that is too large or not finite.
-    pub count: i128,
+pub(super) struct Units<E> {
+    /// The highest `E` for a float that is too large or not finite.
+    pub count: E,
     /// Whether digits beyond the last place were dropped.
     pub is_cut: bool,
 }
 
-/// Each float of a column in units of 10^-scale. A Float64 may miss a whole number of them by `least_noise`.
-pub(super) fn floats_as_units(column: &Column, from: &DataType, scale: u8, least_noise: f64) -> Result<Vec<Units>> {
-    let unit = 10i128.pow(scale.into()) as f64;
-    let is_narrow = *from == DataType::Float32;
-    let sure_units = if is_narrow { FLOAT32_SURE_UNITS } else { FLOAT64_SURE_UNITS };
+/// Counts floats of one width in units of 10^-scale.
+pub(super) struct UnitCounter {
+    is_float32: bool,
+    scale: u8,
+    units_per_one: f64,
+    least_noise: f64,
+}
 
-    let convert = |&number: &f64| {
-        let scaled = number * unit;
-        if scaled.abs() < sure_units && scale <= MOST_EXACT_SCALE {
+impl UnitCounter {
+    /// A Float64 may miss a whole number of units by `least_noise`.
+    pub fn new(from: &DataType, scale: u8, least_noise: f64) -> UnitCounter {
+        let units_per_one = Integer::power_of_ten(scale).as_f64();
+        UnitCounter { is_float32: *from == DataType::Float32, scale, units_per_one, least_noise }
+    }
+
+    pub fn units_of<E: Exact>(&self, number: f64) -> Units<E> {
+        let scaled = number * self.units_per_one;
+        let sure_units = if self.is_float32 { FLOAT32_SURE_UNITS } else { FLOAT64_SURE_UNITS };
+        if scaled.abs() < sure_units && self.scale <= MOST_EXACT_SCALE {
             let nearest = scaled.round();
-            let is_nearest = if is_narrow {
-                (nearest / unit) as f32 == number as f32
+            let is_nearest = if self.is_float32 {
+                (nearest / self.units_per_one) as f32 == number as f32
             } else {
-                (scaled - nearest).abs() <= (nearest.abs() * RELATIVE_NOISE).clamp(least_noise, LAST_PLACE_NOISE)
+                (scaled - nearest).abs() <= (nearest.abs() * RELATIVE_NOISE).clamp(self.least_noise, LAST_PLACE_NOISE)
             };
             let count = if is_nearest { nearest } else { scaled };
-            return Units { count: (count as i64).into(), is_cut: !is_nearest };
+            return Units { count: E::from(count as i64), is_cut: !is_nearest };
         }
 
-        let text = if is_narrow { format!("{:e}", number as f32) } else { format!("{number:e}") };
+        // Scaling has rounded, so the digits are taken from the float's text.
+        let text = if self.is_float32 { format!("{:e}", number as f32) } else { format!("{number:e}") };
         Units {
-            count: read_decimal(text.as_bytes(), scale).unwrap_or(i128::MAX),
-            is_cut: digit_counts(&text).fraction > scale.into(),
+            count: read_unscaled(text.as_bytes(), self.scale).unwrap_or(E::HIGHEST),
+            is_cut: digit_counts(&text).fraction > self.scale.into(),
         }
-    };
-    Ok(column.to_numbers::<f64>()?.iter().map(convert).collect())
+    }
 }
 
 /// The nearest Float64 to each decimal. Dividing by the unit rounds twice where a decimal has many digits.
-pub(super) fn nearest_floats(column: &Column, scale: u8) -> Result<Column> {
-    let unit = 10i128.pow(scale.into()) as f64;
-    let convert = |&count: &i128| {
-        let quotient = count as f64 / unit;
-        if count.unsigned_abs() <= 1 << f64::MANTISSA_DIGITS && scale <= MOST_EXACT_SCALE {
+pub(super) fn nearest_floats<E: Exact>(column: &Column, scale: u8) -> Result<Column> {
+    const MOST_EXACT_COUNT: i64 = 1 << f64::MANTISSA_DIGITS;
+    let exact_counts = E::from(-MOST_EXACT_COUNT)..=E::from(MOST_EXACT_COUNT);
+    let unit = E::power_of_ten(scale).as_f64();
+
+    let convert = |count: &E| {
+        let quotient = count.as_f64() / unit;
+        if exact_counts.contains(count) && scale <= MOST_EXACT_SCALE {
             return quotient;
         }
         format!("{count}e-{scale}").parse().unwrap_or(quotient)
     };
-    Ok(column.to_numbers::<i128>()?.iter().map(convert).collect::<Vec<f64>>().into())
+    Ok(column.to_numbers::<E>()?.iter().map(convert).collect::<Vec<f64>>().into())
 }

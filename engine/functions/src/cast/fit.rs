@@ -3,9 +3,10 @@
 //! lose its surplus fraction.
 
 use tally_types::text::{Style, digit_counts, print_value};
-use tally_types::{Column, DataType, Error, Native, Result, TimeZone, error, match_number};
+use tally_types::{Column, DataType, Error, Exact, Result, TimeZone, error, match_exact_type, range_within};
 
-use super::digits::{DIFFERENCE_NOISE, floats_as_units, nearest_floats};
+use super::digits::{DIFFERENCE_NOISE, UnitCounter, Units, nearest_floats};
+use super::numbers::valid_range;
 use super::times::{may_not_reach, rows_out_of_reach};
 use super::{Caster, Rule, cast_by, relayout};
 
@@ -63,33 +64,45 @@ pub fn holds_exact_numbers(data_type: &DataType) -> bool {
 impl Caster<'_> {
     /// Converts between types that are held as numbers, refusing the rows that do not fit.
     pub(super) fn fit_numbers(&mut self, column: &Column, from: &DataType, to: &DataType) -> Result<Column> {
+        match_exact_type!([from, to], E => self.fit_numbers_in::<E>(column, from, to))
+    }
+
+    fn fit_numbers_in<E: Exact>(&mut self, column: &Column, from: &DataType, to: &DataType) -> Result<Column> {
         if from.is_decimal() && to.is_float() {
-            return relayout(&nearest_floats(column, from.scale())?, to);
+            return relayout(&nearest_floats::<E>(column, from.scale())?, to);
         }
-        if from.is_float() && (to.is_decimal() || self.rule == Rule::Store && holds_exact_numbers(to)) {
-            return self.fit_floats(column, from, to);
+        if from.is_float() && holds_exact_numbers(to) {
+            return self.fit_floats::<E>(column, from, to);
         }
-        for row in misfits(column, from, to)? {
+
+        for row in misfits::<E>(column, from, to)? {
             self.fail(row, || misfit(column, row, from, to))?;
         }
         self.numbers(column, from, to)
     }
 
     /// Converts floats to the decimals or integers that they stand for.
-    fn fit_floats(&mut self, column: &Column, from: &DataType, to: &DataType) -> Result<Column> {
-        let range = to.integer_range().ok_or_else(|| Error::internal("an exact number has no range"))?;
-        let floats = column.to_numbers::<f64>()?;
-        let units = floats_as_units(column, from, to.scale(), DIFFERENCE_NOISE)?;
+    fn fit_floats<E: Exact>(&mut self, column: &Column, from: &DataType, to: &DataType) -> Result<Column> {
+        let range = range_within::<E>(&valid_range(to)?);
+        let counter = UnitCounter::new(from, to.scale(), DIFFERENCE_NOISE);
+        let may_cut = self.rule == Rule::Store;
+        let is_to_integer = to.is_integer();
 
-        let mut counts: Vec<i128> = Vec::with_capacity(units.len());
-        for (row, (&float, units)) in floats.iter().zip(units).enumerate() {
-            // A large whole float prints with zeros in place of its last digits, which an integer can keep.
-            let count = if to.is_integer() && float.fract() == 0.0 { float as i128 } else { units.count };
-            let is_cut = units.is_cut && self.rule == Rule::Fit;
-            if is_cut || !float.is_finite() || !range.contains(&count) {
+        let mut counts: Vec<E> = Vec::with_capacity(column.len());
+        for (row, &float) in column.to_numbers::<f64>()?.iter().enumerate() {
+            // A large whole float prints with zeros in place of its last digits, which an integer can keep. And where
+            // nothing may be cut, no rounding error is forgiven on the way to an integer.
+            let is_whole = float.fract() == 0.0;
+            let units = if is_to_integer && (is_whole || !may_cut) {
+                Units { count: E::from_f64(float), is_cut: !is_whole }
+            } else {
+                counter.units_of(float)
+            };
+
+            if (units.is_cut && !may_cut) || !float.is_finite() || !range.contains(&units.count) {
                 self.fail(row, || misfit(column, row, from, to))?;
             }
-            counts.push(count);
+            counts.push(units.count);
         }
         relayout(&counts.into(), to)
     }
@@ -107,36 +120,35 @@ impl Caster<'_> {
     }
 }
 
-/// The rows whose numbers the new type cannot hold.
-fn misfits(column: &Column, from: &DataType, to: &DataType) -> Result<Vec<usize>> {
+/// The rows whose numbers the new type cannot hold. Floats that become exact numbers are judged by `fit_floats`.
+fn misfits<E: Exact>(column: &Column, from: &DataType, to: &DataType) -> Result<Vec<usize>> {
     if (from, to) == (&DataType::Float64, &DataType::Float32) {
         return Ok(rows_where(column.numbers::<f64>()?, |number| number.is_finite() && (number as f32).is_infinite()));
     }
     if may_not_reach(from, to) {
         return rows_out_of_reach(column, from, to);
     }
-    let Some(range) = to.integer_range().filter(|_| holds_exact_numbers(to)) else { return Ok(Vec::new()) };
-
-    if from.is_float() {
-        let is_misfit = |number: f64| number.fract() != 0.0 || !range.contains(&(number as i128));
-        return Ok(rows_where(&column.to_numbers::<f64>()?, is_misfit));
+    if !holds_exact_numbers(to) {
+        return Ok(Vec::new());
     }
+
+    let range = valid_range(to)?;
     if from.scale() == to.scale() {
-        return match_number!(column, values => Ok(rows_where(values, |value| !range.contains(&value.as_i128()))),
-            other => Err(other.mismatch("numbers")),
-        );
+        return column.rows_outside(&range);
     }
 
-    let factor = 10i128.pow(from.scale().abs_diff(to.scale()).into());
-    let is_misfit = |number: i128| {
-        if from.scale() < to.scale() {
-            return number.checked_mul(factor).is_none_or(|scaled| !range.contains(&scaled));
+    let range = range_within::<E>(&range);
+    let factor = E::power_of_ten(from.scale().abs_diff(to.scale()));
+    let gains_digits = from.scale() < to.scale();
+    let is_misfit = |number: E| {
+        if gains_digits {
+            return number.checked_times(factor).is_none_or(|scaled| !range.contains(&scaled));
         }
         // A time may lose its fraction of a second.
-        let is_cut = from.is_decimal() && number % factor != 0;
+        let is_cut = from.is_decimal() && number % factor != E::ZERO;
         is_cut || !range.contains(&(number / factor))
     };
-    Ok(rows_where(&column.to_numbers::<i128>()?, is_misfit))
+    Ok(rows_where(&column.to_numbers::<E>()?, is_misfit))
 }
 
 fn rows_where<T: Copy>(values: &[T], test: impl Fn(T) -> bool) -> Vec<usize> {

@@ -6,11 +6,11 @@ mod numbers;
 mod times;
 
 pub use fit::{always_fits, checked_cast, holds_exact_numbers, lossless_cast};
-pub(crate) use numbers::{is_numeric, relayout};
+pub(crate) use numbers::{held_range, is_numeric, relayout};
 
 use tally_types::text::{Printer, Reader, Style};
 use tally_types::{
-    AggregateSignature, Column, ColumnBuilder, DataType, Error, Result, TimeZone, TupleField, bail, error,
+    AggregateSignature, Column, ColumnBuilder, DataType, Error, Result, TimeZone, TupleField, TypeKind, error,
 };
 
 use crate::arrays::columns::zip;
@@ -131,12 +131,14 @@ pub(crate) fn unpadded(text: &[u8]) -> &[u8] {
 
 /// In a cast, as in ClickHouse, a decimal may have all the digits that its width holds.
 fn at_full_width(data_type: &DataType) -> DataType {
-    match (data_type, data_type.fixed_width()) {
-        (&DataType::Decimal { scale, .. }, Some(bytes)) => {
-            DataType::Decimal { precision: if bytes == 16 { 38 } else { 9 * bytes as u8 / 4 }, scale }
-        }
-        _ => data_type.clone(),
+    if let DataType::Decimal { precision, scale } = *data_type {
+        return DataType::Decimal { precision: DataType::full_precision(precision), scale };
     }
+    data_type.clone()
+}
+
+fn impossible(from: &DataType, to: &DataType) -> Error {
+    error!(CANNOT_CONVERT_TYPE, "Cannot convert {from} to {to}")
 }
 
 struct Caster<'a> {
@@ -154,58 +156,113 @@ impl Caster<'_> {
         Ok(())
     }
 
-    /// Takes a flat column. The first arm that fits decides.
+    /// Takes a flat column.
     fn convert(&mut self, column: &Column, from: &DataType, to: &DataType) -> Result<Column> {
-        use DataType::*;
+        use TypeKind::*;
         let (from, to) = (from.plain(), to.plain());
-        let rows = column.len();
 
-        Ok(match (from, to) {
-            _ if from == to => column.clone(),
-            (Nothing, _) | (_, Nothing) => Column::defaults(to, rows).flatten(),
-            (Nullable(_), _) | (_, Nullable(_)) => self.nullable(column, from, to)?,
-            (AggregateFunction(_), String) => column.clone(),
-            (FixedString(_), _) => {
-                self.convert(&Column::Str(column.strings()?.iter().map(unpadded).collect()), &String, to)?
+        // These rules hold whatever the other type is.
+        if from == to {
+            return Ok(column.clone());
+        }
+        if from.kind() == Nothing || to.kind() == Nothing {
+            return Ok(Column::defaults(to, column.len()).flatten());
+        }
+        if from.is_nullable() || to.is_nullable() {
+            return self.nullable(column, from, to);
+        }
+        if let FixedString { .. } = from.kind() {
+            let text = Column::Str(column.strings()?.iter().map(unpadded).collect());
+            return self.convert(&text, &DataType::String, to);
+        }
+        if from.kind() == String && to.kind() != State {
+            return self.parse(column, to);
+        }
+
+        match to.kind() {
+            String => self.print(column, from),
+            FixedString { .. } => self.through_text(column, from, to),
+            Enum(new) if from.enum_values().is_some_and(|old| !old.agrees_with(new)) => {
+                self.through_text(column, from, to)
             }
-            (AggregateFunction(old), AggregateFunction(new)) => self.states(column, old, new)?,
-            (String, AggregateFunction(signature)) => {
-                tally_aggregates::resolve(signature)?.deserialize(column)?;
-                column.clone()
-            }
-            (_, String) => {
-                let printer = Printer::new(from, self.zone);
-                strings(rows, |row, out| {
-                    printer.print(column, row, Style::Plain, out);
-                    Ok(())
-                })?
-            }
-            (String, _) => self.parse(column, to)?,
-            (Enum8(old) | Enum16(old), Enum8(new) | Enum16(new)) if old.agrees_with(new) => {
-                self.numbers(column, from, to)?
-            }
-            (Enum8(_) | Enum16(_), Enum8(_) | Enum16(_)) | (_, FixedString(_)) => {
-                let text = self.convert(column, from, &String)?;
-                self.parse(&text, to)?
-            }
-            (Array(_) | Map(..), Array(_) | Map(..)) => self.elements(column, from, to)?,
-            (Tuple(_), Map(key, value)) if from.members().len() == 2 => {
-                let members = from.members();
-                let fields = column.fields()?;
-                let keys = self.convert(&fields[0], members[0], &DataType::array((**key).clone()))?;
-                let values = self.convert(&fields[1], members[1], &DataType::array((**value).clone()))?;
-                zip(&[keys, values])?
-            }
-            (Tuple(sources), Tuple(targets)) if sources.len() == targets.len() => {
-                self.members(column, sources, targets)?
-            }
-            _ if is_numeric(from) && is_numeric(to) => match self.rule {
-                Rule::Nearest if from.is_decimal() && to.is_float() => self.fit_numbers(column, from, to)?,
-                Rule::Wrap | Rule::Nearest => self.numbers(column, from, to)?,
-                Rule::Fit | Rule::Store => self.fit_numbers(column, from, to)?,
-            },
-            _ => bail!(CANNOT_CONVERT_TYPE, "Cannot convert {from} to {to}"),
+            Bool
+            | Unsigned
+            | Signed
+            | Float
+            | Decimal { .. }
+            | Date
+            | DateTime
+            | DateTime64 { .. }
+            | Enum(_)
+            | Interval => self.numeric(column, from, to),
+            Composite => self.composite(column, from, to),
+            State => self.state(column, from, to),
+            Nothing | Uuid | Wrapper => Err(impossible(from, to)),
+        }
+    }
+
+    fn print(&self, column: &Column, from: &DataType) -> Result<Column> {
+        if from.kind() == TypeKind::State {
+            return Ok(column.clone());
+        }
+        let printer = Printer::new(from, self.zone);
+        strings(column.len(), |row, out| {
+            printer.print(column, row, Style::Plain, out);
+            Ok(())
         })
+    }
+
+    fn through_text(&mut self, column: &Column, from: &DataType, to: &DataType) -> Result<Column> {
+        let text = self.print(column, from)?;
+        self.parse(&text, to)
+    }
+
+    fn numeric(&mut self, column: &Column, from: &DataType, to: &DataType) -> Result<Column> {
+        if !is_numeric(from) {
+            return Err(impossible(from, to));
+        }
+        match self.rule {
+            Rule::Nearest if from.is_decimal() && to.is_float() => self.fit_numbers(column, from, to),
+            Rule::Wrap | Rule::Nearest => self.numbers(column, from, to),
+            Rule::Fit | Rule::Store => self.fit_numbers(column, from, to),
+        }
+    }
+
+    /// To an Array, a Map or a Tuple.
+    fn composite(&mut self, column: &Column, from: &DataType, to: &DataType) -> Result<Column> {
+        use DataType::{Array, Map, Tuple};
+        if let (Array(_) | Map(..), Array(_) | Map(..)) = (from, to) {
+            return self.elements(column, from, to);
+        }
+        if let (Tuple(sources), Tuple(targets)) = (from, to)
+            && sources.len() == targets.len()
+        {
+            return self.members(column, sources, targets);
+        }
+
+        // An array of keys and one of values make a Map.
+        if let (Tuple(sources), Map(key, value)) = (from, to)
+            && let [keys, values] = sources.as_slice()
+        {
+            let fields = column.fields()?;
+            let keys = self.convert(&fields[0], &keys.data_type, &DataType::array((**key).clone()))?;
+            let values = self.convert(&fields[1], &values.data_type, &DataType::array((**value).clone()))?;
+            return zip(&[keys, values]);
+        }
+        Err(impossible(from, to))
+    }
+
+    /// To an AggregateFunction, from another or from the bytes of its states.
+    fn state(&mut self, column: &Column, from: &DataType, to: &DataType) -> Result<Column> {
+        use DataType::{AggregateFunction, String};
+        if let (AggregateFunction(old), AggregateFunction(new)) = (from, to) {
+            return self.states(column, old, new);
+        }
+        if let (String, AggregateFunction(signature)) = (from, to) {
+            tally_aggregates::resolve(signature)?.deserialize(column)?;
+            return Ok(column.clone());
+        }
+        Err(impossible(from, to))
     }
 
     /// Members go by name if every target's name is among the sources, and otherwise by position.

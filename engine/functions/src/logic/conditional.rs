@@ -113,12 +113,11 @@ pub(crate) fn common_type(args: &[&Arg]) -> Result<DataType> {
 /// A Bool, or a constant 0 or 1.
 fn is_truth_value(arg: &Arg) -> bool {
     arg.data_type == DataType::Bool
-        || arg.data_type == DataType::UInt8 && arg.constant.as_ref().is_some_and(|value| value.as_int() <= Some(1))
+        || arg.data_type == DataType::UInt8 && arg.constant.as_ref().is_some_and(|value| value.as_u64() <= Some(1))
 }
 
 fn signed_if_small(arg: &Arg) -> DataType {
-    let number = arg.constant.as_ref().and_then(|value| value.as_int());
-    let is_small = number.is_some_and(|number| number <= i64::MAX.into());
+    let is_small = arg.constant.as_ref().is_some_and(|value| value.as_i64().is_some());
     if arg.data_type == DataType::UInt64 && is_small { DataType::Int64 } else { arg.data_type.clone() }
 }
 

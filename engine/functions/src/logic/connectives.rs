@@ -5,25 +5,28 @@ use tally_types::{Column, DataType, Result};
 use crate::call::{Bound, Call, bound};
 use crate::declaration::{Declaration, MANY, Nulls, ShortCircuit, declare};
 use crate::operands::truth;
+use crate::predicate::Predicate;
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("and", |call| connective(call, Connective::And))
         .takes("(a, b, ...)", 2..=MANY)
         .nulls(Nulls::Seen)
         .short_circuits(ShortCircuit::AtFalse)
+        .predicate(Predicate::And)
         .about("`a AND b`: false if any is false, or else NULL if any is NULL.")
         .example("and(0, NULL)", "0"),
     declare("or", |call| connective(call, Connective::Or))
         .takes("(a, b, ...)", 2..=MANY)
         .nulls(Nulls::Seen)
         .short_circuits(ShortCircuit::AtTrue)
+        .predicate(Predicate::Or)
         .about("`a OR b`: true if any is true, or else NULL if any is NULL.")
         .example("or(1, NULL)", "1"),
     declare("xor", xor)
         .takes("(a, b, ...)", 2..=MANY)
         .about("Whether an odd number of the arguments are true.")
         .example("xor(1, 1, 1)", "1"),
-    declare("not", not).takes("(x)", 1..=1).about("`NOT x`.").example("not(0)", "1"),
+    declare("not", not).takes("(x)", 1..=1).predicate(Predicate::Not).about("`NOT x`.").example("not(0)", "1"),
 ];
 
 #[derive(Clone, Copy, PartialEq, Eq)]

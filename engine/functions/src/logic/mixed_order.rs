@@ -10,7 +10,7 @@ use std::cmp::Ordering;
 
 use tally_types::cpu::extremes;
 use tally_types::time::Clock;
-use tally_types::{Column, DataType, Result, TimeZone};
+use tally_types::{Column, DataType, Exact, Result, TimeZone, match_exact_type};
 
 use crate::dates::wall::ticks_per_second;
 use crate::operands::{binary, unary};
@@ -44,17 +44,21 @@ impl MixedPair {
     }
 
     pub fn comparable(&self, left: &Column, right: &Column) -> Result<Comparable> {
+        match_exact_type!([&self.left, &self.right], E => self.comparable_in::<E>(left, right))
+    }
+
+    fn comparable_in<E: Exact>(&self, left: &Column, right: &Column) -> Result<Comparable> {
         match (self.left.is_float(), self.right.is_float()) {
             (true, true) => Ok(Comparable::Float64(left.clone(), right.clone())),
             (false, true) => {
-                let (left, right) = beside_floats(left, self.left.scale(), right)?;
+                let (left, right) = beside_floats::<E>(left, self.left.scale(), right)?;
                 Ok(Comparable::Float64(left, right))
             }
             (true, false) => {
-                let (right, left) = beside_floats(right, self.right.scale(), left)?;
+                let (right, left) = beside_floats::<E>(right, self.right.scale(), left)?;
                 Ok(Comparable::Float64(left, right))
             }
-            (false, false) => self.without_floats(left, right),
+            (false, false) => self.without_floats::<E>(left, right),
         }
     }
 
@@ -66,7 +70,7 @@ impl MixedPair {
         })
     }
 
-    fn without_floats(&self, left: &Column, right: &Column) -> Result<Comparable> {
+    fn without_floats<E: Exact>(&self, left: &Column, right: &Column) -> Result<Comparable> {
         let left = self.beside(left, &self.left, &self.right)?;
         let right = self.beside(right, &self.right, &self.left)?;
         let fits_int64 = |data_type: &DataType| *data_type != DataType::UInt64 && data_type.fixed_width() <= Some(8);
@@ -76,7 +80,7 @@ impl MixedPair {
         }
 
         let order = shifted_order(shift);
-        let signs = binary(&left, &right, |left: i128, right| order(left, right) as i64)?;
+        let signs = binary(&left, &right, |left: E, right| order(left, right) as i64)?;
         let zeros = Column::from(vec![0i64]).repeat_first(signs.len());
         Ok(Comparable::Int64(signs, zeros))
     }
@@ -97,8 +101,8 @@ impl MixedPair {
 }
 
 /// Stand-ins, as floats, for whole numbers of `10^-scale` and for the floats that they are compared with.
-fn beside_floats(numbers: &Column, scale: u8, floats: &Column) -> Result<(Column, Column)> {
-    let unit = 10i128.pow(scale.into()) as f64;
+fn beside_floats<E: Exact>(numbers: &Column, scale: u8, floats: &Column) -> Result<(Column, Column)> {
+    let unit = E::power_of_ten(scale).as_f64();
 
     // Nearly always every number has a float of its own.
     let rounded = numbers.to_numbers::<f64>()?;
@@ -109,7 +113,7 @@ fn beside_floats(numbers: &Column, scale: u8, floats: &Column) -> Result<(Column
         return Ok((Column::F64(values), floats.clone()));
     }
 
-    let (numbers, floats) = (numbers.to_numbers::<i128>()?, floats.to_numbers::<f64>()?);
+    let (numbers, floats) = (numbers.to_numbers::<E>()?, floats.to_numbers::<f64>()?);
     let sign = |row: usize| {
         let (estimate, float) = (rounded[row] / unit, floats[row]);
         // The estimate has been rounded three times, which is far less than this.
@@ -120,28 +124,29 @@ fn beside_floats(numbers: &Column, scale: u8, floats: &Column) -> Result<(Column
     Ok((signs.into(), Column::from(vec![0f64]).repeat_first(numbers.len())))
 }
 
-fn order_by_digits(number: i128, scale: u8, float: f64) -> Ordering {
+fn order_by_digits<E: Exact>(number: E, scale: u8, float: f64) -> Ordering {
     let is_whole = float.fract() == 0.0;
-    let (digits, exponent) = if is_whole { (float as i128, 0) } else { shortest_decimal(float).unwrap_or_default() };
+    let (digits, exponent) =
+        if is_whole { (E::from_f64(float), 0) } else { shortest_decimal(float).unwrap_or_default() };
     shifted_order(-exponent - i32::from(scale))(number, digits)
 }
 
 /// The digits that a finite float prints with, and the power of ten that they are multiplied by.
-fn shortest_decimal(float: f64) -> Option<(i128, i32)> {
+fn shortest_decimal<E: Exact>(float: f64) -> Option<(E, i32)> {
     let text = format!("{float:e}");
     let (mantissa, exponent) = text.split_once('e')?;
     let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
-    let digits = format!("{whole}{fraction}").parse().ok()?;
-    Some((digits, exponent.parse::<i32>().ok()? - fraction.len() as i32))
+    let digits: i64 = format!("{whole}{fraction}").parse().ok()?;
+    Some((E::from(digits), exponent.parse::<i32>().ok()? - fraction.len() as i32))
 }
 
 /// Orders `left * 10^shift` against `right`.
-fn shifted_order(shift: i32) -> impl Fn(i128, i128) -> Ordering {
+fn shifted_order<E: Exact>(shift: i32) -> impl Fn(E, E) -> Ordering {
     // A product that saturates is beyond any decimal.
-    let factor = 10i128.saturating_pow(shift.unsigned_abs());
-    move |left, right| match shift.cmp(&0) {
+    let factor = E::checked_power_of_ten(shift.unsigned_abs()).unwrap_or(E::HIGHEST);
+    move |left: E, right: E| match shift.cmp(&0) {
         Ordering::Equal => left.cmp(&right),
-        Ordering::Greater => left.saturating_mul(factor).cmp(&right),
-        Ordering::Less => left.cmp(&right.saturating_mul(factor)),
+        Ordering::Greater => left.saturating_times(factor).cmp(&right),
+        Ordering::Less => left.cmp(&right.saturating_times(factor)),
     }
 }

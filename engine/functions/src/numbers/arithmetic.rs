@@ -1,6 +1,6 @@
 //! The arithmetic operators. Integers widen by one step and then wrap; decimals fail instead.
 
-use tally_types::{Column, DataType, Native, Result, bail, match_native_type};
+use tally_types::{Column, DataType, Exact, Native, Result, bail, match_exact_type, match_native_type};
 
 use super::{composite, decimal, is_signed, narrow_results, narrowed};
 use crate::call::{Bound, Call, bound};
@@ -147,19 +147,10 @@ fn basic(call: &Call, operator: Operator) -> Bound {
 
 /// The loop of `+`, `-` or `*` in one type.
 fn wrapping_kernel<T: Native>(operator: Operator) -> Option<BinaryKernel> {
-    #[inline]
-    fn apply<T: Native>(a: T, b: T, floats: fn(f64, f64) -> f64, integers: fn(i128, i128) -> i128) -> T {
-        if T::IS_FLOAT {
-            T::from_f64(floats(a.as_f64(), b.as_f64()))
-        } else {
-            T::from_i128(integers(a.as_i128(), b.as_i128()))
-        }
-    }
-
     let kernel: BinaryKernel = match operator {
-        Operator::Plus => |a, b| binary(a, b, |a: T, b| apply(a, b, |a, b| a + b, i128::wrapping_add)),
-        Operator::Minus => |a, b| binary(a, b, |a: T, b| apply(a, b, |a, b| a - b, i128::wrapping_sub)),
-        Operator::Multiply => |a, b| binary(a, b, |a: T, b| apply(a, b, |a, b| a * b, i128::wrapping_mul)),
+        Operator::Plus => |a, b| binary(a, b, T::wrapping_plus),
+        Operator::Minus => |a, b| binary(a, b, T::wrapping_minus),
+        Operator::Multiply => |a, b| binary(a, b, T::wrapping_times),
         _ => return None,
     };
     Some(kernel)
@@ -206,7 +197,7 @@ fn division(call: &Call, operator: Operator) -> Bound {
         has_float,
         has_signed,
         both_fit_i64: !matches!(a, DataType::UInt64) && !matches!(b, DataType::UInt64),
-        lowest_dividend: a.integer_range().filter(|_| may_overflow).map(|range| *range.start()),
+        lowest_dividend: a.integer_range().filter(|_| may_overflow).map(|range| range.start().saturate()),
     };
     narrowed(result, move |args| division.compute(&args[0], &args[1]))
 }
@@ -276,8 +267,15 @@ fn change_sign(call: &Call, operator: Operator) -> Bound {
     } else {
         given
     };
-    let operation = move |x: i128| if negates { x.saturating_neg() } else { x.saturating_abs() };
-    bound(result.clone(), move |args, _| narrow_results(&unary(&args[0], operation)?, &result))
+    bound(result.clone(), move |args, _| {
+        let changed = match_exact_type!([&result], E => change_exact_sign::<E>(&args[0], negates))?;
+        narrow_results(&changed, &result)
+    })
+}
+
+/// The negation if `negates`, and otherwise the size.
+fn change_exact_sign<E: Exact>(numbers: &Column, negates: bool) -> Result<Column> {
+    unary(numbers, |x: E| if negates || x < E::ZERO { E::ZERO.saturating_minus(x) } else { x })
 }
 
 fn sign(call: &Call) -> Bound {

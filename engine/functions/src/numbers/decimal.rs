@@ -1,73 +1,70 @@
 //! Exact arithmetic on decimals, which fails where integers would wrap.
 
-use std::ops::RangeInclusive;
-
-use tally_types::{Column, DataType, Error, Result, error};
+use tally_types::{Column, DataType, Error, Exact, Result, error, match_exact_type};
 
 use super::arithmetic::Operator;
 use super::narrowed;
 use crate::call::{Bound, Call};
-use crate::cast::relayout;
+use crate::cast::{held_range, relayout};
 use crate::supertype::{number_type, width};
 
 /// An operator of two decimals, or of a decimal and an integer.
 pub(super) fn resolve(call: &Call, operator: Operator) -> Bound {
+    match_exact_type!([call.type_of(0), call.type_of(1)], E => resolve_in::<E>(call, operator))
+}
+
+fn resolve_in<E: Exact>(call: &Call, operator: Operator) -> Bound {
     let left_scale = call.type_of(0).scale();
     let right_scale = call.type_of(1).scale();
     let finer_scale = left_scale.max(right_scale);
     let aligned = [finer_scale - left_scale, finer_scale - right_scale];
 
     // How many places each side is shifted by, the result's scale, and the operation.
-    let (shifts, scale, operation): (_, _, fn(i128, i128) -> Option<i128>) = match operator {
-        Operator::Plus => (aligned, finer_scale, i128::checked_add),
-        Operator::Minus => (aligned, finer_scale, i128::checked_sub),
-        Operator::Multiply => ([0, 0], left_scale + right_scale, i128::checked_mul),
-        Operator::Divide if call.type_of(0).is_decimal() => ([right_scale, 0], left_scale, i128::checked_div),
-        Operator::Divide => ([2 * right_scale, 0], right_scale, i128::checked_div),
-        Operator::IntDiv | Operator::IntDivOrZero => (aligned, 0, i128::checked_div),
-        Operator::Modulo | Operator::ModuloOrZero => (aligned, finer_scale, i128::checked_rem),
+    let (shifts, scale, operation): (_, _, fn(E, E) -> Option<E>) = match operator {
+        Operator::Plus => (aligned, finer_scale, E::checked_plus),
+        Operator::Minus => (aligned, finer_scale, E::checked_minus),
+        Operator::Multiply => ([0, 0], left_scale + right_scale, E::checked_times),
+        Operator::Divide if call.type_of(0).is_decimal() => ([right_scale, 0], left_scale, E::checked_quotient),
+        Operator::Divide => ([2 * right_scale, 0], right_scale, E::checked_quotient),
+        Operator::IntDiv | Operator::IntDivOrZero => (aligned, 0, E::checked_quotient),
+        Operator::Modulo | Operator::ModuloOrZero => (aligned, finer_scale, E::checked_remainder),
         Operator::Negate | Operator::Abs => return Err(Error::internal("An operator of one argument was given two")),
     };
     let result = if matches!(operator, Operator::IntDiv | Operator::IntDivOrZero) {
         number_type(true, false, width(call.type_of(0)))
     } else {
-        DataType::decimal(result_precision(call), scale.into())?
+        DataType::decimal(result_precision(call).into(), scale.into())?
     };
 
-    let units = shifts.map(|shift| 10i128.checked_pow(shift.into()));
+    let units = shifts.map(|shift| E::checked_power_of_ten(shift.into()));
     let divides = !matches!(operator, Operator::Plus | Operator::Minus | Operator::Multiply);
     let forgives_zero = operator.forgives_zero();
-    let range = signed_range(&result);
-    let compute = move |a: i128, b: i128| {
-        if divides && b == 0 {
-            return if forgives_zero { Ok(0) } else { Err(error!(ILLEGAL_DIVISION, "Division by zero")) };
+    let range = held_range::<E>(&result)?;
+    let compute = move |a: E, b: E| {
+        if divides && b == E::ZERO {
+            return if forgives_zero { Ok(E::ZERO) } else { Err(error!(ILLEGAL_DIVISION, "Division by zero")) };
         }
-        let exact = || operation(a.checked_mul(units[0]?)?, b.checked_mul(units[1]?)?);
+        let exact = || operation(a.checked_times(units[0]?)?, b.checked_times(units[1]?)?);
         exact().filter(|number| range.contains(number)).ok_or_else(overflow)
     };
 
     narrowed(result, move |args| {
         let left = args[0].to_numbers()?;
         let right = args[1].to_numbers()?;
-        let results: Result<Vec<i128>> = left.iter().zip(right.iter()).map(|(&a, &b)| compute(a, b)).collect();
+        let results: Result<Vec<E>> = left.iter().zip(right.iter()).map(|(&a, &b)| compute(a, b)).collect();
         Ok(results?.into())
     })
 }
 
 /// All the digits that the wider decimal argument has room for.
-fn result_precision(call: &Call) -> i128 {
-    let decimals = call.args.iter().filter(|arg| arg.data_type.is_decimal());
-    match decimals.map(|arg| width(&arg.data_type)).max() {
-        Some(4) => 9,
-        Some(8) => 18,
-        _ => 38,
+fn result_precision(call: &Call) -> u8 {
+    let mut most = 0;
+    for arg in &call.args {
+        if let DataType::Decimal { precision, .. } = arg.data_type {
+            most = most.max(precision);
+        }
     }
-}
-
-/// The values that the bits of a signed type hold. As in ClickHouse, a computed decimal may use them all.
-fn signed_range(data_type: &DataType) -> RangeInclusive<i128> {
-    let most = i128::MAX >> (128 - 8 * width(data_type));
-    -most - 1..=most
+    DataType::full_precision(most)
 }
 
 fn overflow() -> Error {
@@ -77,12 +74,16 @@ fn overflow() -> Error {
 /// Brings results to the layout of their type. Integers wrap, and decimals fail instead.
 pub(crate) fn narrow_results(results: &Column, data_type: &DataType) -> Result<Column> {
     if data_type.is_decimal() {
-        // What has saturated lies at the ends.
-        let (least, most) = signed_range(data_type).into_inner();
-        let range = least.max(-i128::MAX + 1)..=most.min(i128::MAX - 1);
-        if !results.to_numbers::<i128>()?.iter().all(|number| range.contains(number)) {
-            return Err(overflow());
-        }
+        match_exact_type!([data_type], E => check_overflow::<E>(results, data_type))?;
     }
     relayout(results, data_type)
+}
+
+fn check_overflow<E: Exact>(results: &Column, data_type: &DataType) -> Result<()> {
+    // What has saturated lies at the ends.
+    let unsaturated = E::HIGHEST - E::ONE;
+    let (least, most) = held_range::<E>(data_type)?.into_inner();
+    let range = least.max(-unsaturated)..=most.min(unsaturated);
+
+    if results.to_numbers::<E>()?.iter().all(|number| range.contains(number)) { Ok(()) } else { Err(overflow()) }
 }

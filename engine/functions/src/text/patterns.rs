@@ -10,10 +10,12 @@ use crate::arrays;
 use crate::call::{Bound, Call, bound};
 use crate::declaration::{Declaration, declare};
 use crate::operands::{Side, Strings, integers_or, numbers};
+use crate::predicate::Predicate;
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("like", |call| matches(call, Syntax::Like, Wanted::Match))
         .takes("(s, pattern)", 2..=2)
+        .predicate(Predicate::Prefix(like_prefix))
         .about("`s LIKE pattern`: `%` stands for any text, and `_` for one character.")
         .example("like('rollup', 'r_ll%')", "1"),
     declare("notLike", |call| matches(call, Syntax::Like, Wanted::Mismatch))
@@ -36,6 +38,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("startsWith", |call| has_end(call, Side::Left))
         .aliases(&["starts_with"])
         .takes("(s, part)", 2..=2)
+        .predicate(Predicate::Prefix(|part| part))
         .about("Whether a string or an array starts with `part`.")
         .example("startsWith('rollup', 'roll')", "1"),
     declare("endsWith", |call| has_end(call, Side::Right))
@@ -65,6 +68,12 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .about("All matches, or the first group of each.")
         .example("extractAll('a=1, b=22', '[0-9]+')", "['1','22']"),
 ];
+
+/// The plain text with which a LIKE pattern starts.
+fn like_prefix(pattern: &[u8]) -> &[u8] {
+    let length = pattern.iter().take_while(|byte| !b"%_\\".contains(byte)).count();
+    &pattern[..length]
+}
 
 /// The language of a pattern.
 #[derive(Clone, Copy, PartialEq, Eq)]

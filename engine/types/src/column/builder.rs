@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{Column, Native, StrBuilder};
-use crate::{DataType, Result, Value};
+use crate::{DataType, Layout, Result, Value, i256, match_number_builder, match_number_layout};
 
 /// Mirrors [`Column`]'s flat layouts. The variants are public so that a reader can push typed values directly.
 #[derive(Clone, Debug)]
@@ -12,11 +12,13 @@ pub enum ColumnBuilder {
     U16(Vec<u16>),
     U32(Vec<u32>),
     U64(Vec<u64>),
+    U128(Vec<u128>),
     I8(Vec<i8>),
     I16(Vec<i16>),
     I32(Vec<i32>),
     I64(Vec<i64>),
     I128(Vec<i128>),
+    I256(Vec<i256>),
     F32(Vec<f32>),
     F64(Vec<f64>),
     Str(StrBuilder),
@@ -37,41 +39,26 @@ pub enum ColumnBuilder {
     },
 }
 
-/// [`match_number!`](crate::match_number) for a [`ColumnBuilder`].
-#[macro_export]
-macro_rules! match_number_builder {
-    ($builder:expr, $values:ident => $body:expr, $($rest:tt)*) => {
-        match $builder {
-            $crate::ColumnBuilder::U8($values) => $body,
-            $crate::ColumnBuilder::U16($values) => $body,
-            $crate::ColumnBuilder::U32($values) => $body,
-            $crate::ColumnBuilder::U64($values) => $body,
-            $crate::ColumnBuilder::I8($values) => $body,
-            $crate::ColumnBuilder::I16($values) => $body,
-            $crate::ColumnBuilder::I32($values) => $body,
-            $crate::ColumnBuilder::I64($values) => $body,
-            $crate::ColumnBuilder::I128($values) => $body,
-            $crate::ColumnBuilder::F32($values) => $body,
-            $crate::ColumnBuilder::F64($values) => $body,
-            $($rest)*
-        }
-    };
-}
-
 impl ColumnBuilder {
     pub fn new(data_type: &DataType) -> Self {
-        crate::match_native_type!(data_type, T => Self::like(&Column::from(Vec::<T>::new())), _ => {
-            match (data_type.plain(), data_type.element()) {
-                (_, Some(element)) => Self::Array { offsets: vec![0], values: Box::new(Self::new(&element)) },
-                (DataType::Tuple(fields), _) => {
-                    Self::Tuple { fields: fields.iter().map(|field| Self::new(&field.data_type)).collect(), rows: 0 }
-                }
-                (DataType::Nullable(inner), _) => {
-                    Self::Nullable { nulls: Vec::new(), values: Box::new(Self::new(inner)), filler: inner.default_value() }
-                }
-                _ => Self::Str(StrBuilder::default()),
+        match data_type.layout() {
+            Layout::Number(number) => match_number_layout!(number, T => Self::like(&Column::from(Vec::<T>::new()))),
+            Layout::Bytes | Layout::FixedBytes(_) => Self::Str(StrBuilder::default()),
+            Layout::Array(element) => Self::array(Self::new(element)),
+            Layout::Pairs(key, value) => {
+                Self::array(Self::Tuple { fields: vec![Self::new(key), Self::new(value)], rows: 0 })
             }
-        })
+            Layout::Tuple(fields) => {
+                Self::Tuple { fields: fields.iter().map(|field| Self::new(&field.data_type)).collect(), rows: 0 }
+            }
+            Layout::Nullable(inner) => {
+                Self::Nullable { nulls: Vec::new(), values: Box::new(Self::new(inner)), filler: inner.default_value() }
+            }
+        }
+    }
+
+    fn array(elements: ColumnBuilder) -> Self {
+        Self::Array { offsets: vec![0], values: Box::new(elements) }
     }
 
     /// An empty builder with the flat layout of `column`, for copying rows. To push new NULLs, use [`new`](Self::new).
@@ -81,15 +68,17 @@ impl ColumnBuilder {
             Column::U16(_) => Self::U16(Vec::new()),
             Column::U32(_) => Self::U32(Vec::new()),
             Column::U64(_) => Self::U64(Vec::new()),
+            Column::U128(_) => Self::U128(Vec::new()),
             Column::I8(_) => Self::I8(Vec::new()),
             Column::I16(_) => Self::I16(Vec::new()),
             Column::I32(_) => Self::I32(Vec::new()),
             Column::I64(_) => Self::I64(Vec::new()),
             Column::I128(_) => Self::I128(Vec::new()),
+            Column::I256(_) => Self::I256(Vec::new()),
             Column::F32(_) => Self::F32(Vec::new()),
             Column::F64(_) => Self::F64(Vec::new()),
             Column::Str(_) => Self::Str(StrBuilder::default()),
-            Column::Array(array) => Self::Array { offsets: vec![0], values: Box::new(Self::like(&array.values)) },
+            Column::Array(array) => Self::array(Self::like(&array.values)),
             Column::Tuple(tuple) => Self::Tuple { fields: tuple.fields.iter().map(Self::like).collect(), rows: 0 },
             Column::Nullable(nullable) => Self::Nullable {
                 nulls: Vec::new(),
@@ -136,12 +125,16 @@ impl ColumnBuilder {
         match_number_builder!(self, values => values.push(Native::from_value(value)),
             Self::Str(strings) => strings.push(value.as_bytes().unwrap_or_default()),
             Self::Array { offsets, values } => {
-                value.as_slice().unwrap_or_default().iter().for_each(|element| values.push_value(element));
+                for element in value.as_slice().unwrap_or_default() {
+                    values.push_value(element);
+                }
                 offsets.push(values.len() as u64);
             }
             Self::Tuple { fields, rows } => {
                 let members = value.as_slice().unwrap_or_default().iter().chain(std::iter::repeat(&Value::Null));
-                fields.iter_mut().zip(members).for_each(|(field, member)| field.push_value(member));
+                for (field, member) in fields.iter_mut().zip(members) {
+                    field.push_value(member);
+                }
                 *rows += 1;
             }
             Self::Nullable { nulls, values, filler } => {
@@ -167,12 +160,16 @@ impl ColumnBuilder {
             Self::Str(strings) => strings.extend(column.strings()?, rows),
             Self::Array { offsets, values } => {
                 let from = column.arrays()?;
-                let (start, end, base) = (from.offsets[rows.start], from.offsets[rows.end], values.len() as u64);
+                let start = from.offsets[rows.start];
+                let end = from.offsets[rows.end];
+                let base = values.len() as u64;
                 values.extend(&from.values, start as usize..end as usize)?;
                 offsets.extend(from.offsets[rows.start + 1..rows.end + 1].iter().map(|offset| offset - start + base));
             }
             Self::Tuple { fields, rows: count } => {
-                fields.iter_mut().zip(column.fields()?).try_for_each(|(field, from)| field.extend(from, rows.clone()))?;
+                for (field, from) in fields.iter_mut().zip(column.fields()?) {
+                    field.extend(from, rows.clone())?;
+                }
                 *count += rows.len();
             }
             Self::Nullable { nulls, values, .. } => {

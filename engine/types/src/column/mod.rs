@@ -4,6 +4,8 @@
 //! array, a tuple, a nullable or each other, and [`Column::flatten`] removes them.
 
 mod builder;
+mod dispatch;
+mod exact;
 mod native;
 mod select;
 mod strings;
@@ -13,26 +15,30 @@ use std::ops::Range;
 use std::sync::Arc;
 
 pub use builder::ColumnBuilder;
+pub use exact::{Exact, range_within};
 pub use native::Native;
 pub use select::selected_rows;
 pub use strings::{StrBuilder, StrColumn, copy_loosely};
 
-use crate::{DataType, Error, Result, Value, match_number};
+use crate::{DataType, Error, Result, Value, i256, match_number};
 
 /// Shared, immutable numbers. Made from a `Vec` without a copy; derefs to a slice.
 pub type Buffer<T> = arrow_buffer::ScalarBuffer<T>;
 
+/// The rows of one column, in the [`Layout`](crate::Layout) of their type or in an encoding of it.
 #[derive(Clone, Debug)]
 pub enum Column {
     U8(Buffer<u8>),
     U16(Buffer<u16>),
     U32(Buffer<u32>),
     U64(Buffer<u64>),
+    U128(Buffer<u128>),
     I8(Buffer<i8>),
     I16(Buffer<i16>),
     I32(Buffer<i32>),
     I64(Buffer<i64>),
     I128(Buffer<i128>),
+    I256(Buffer<i256>),
     F32(Buffer<f32>),
     F64(Buffer<f64>),
     Str(StrColumn),
@@ -103,7 +109,9 @@ impl ArrayColumn {
     /// For each element, the row that holds it.
     pub fn element_rows(&self) -> Vec<u32> {
         let mut rows = Vec::with_capacity(self.values.len());
-        self.ranges().enumerate().for_each(|(row, range)| rows.resize(range.end, row as u32));
+        for (row, range) in self.ranges().enumerate() {
+            rows.resize(range.end, row as u32);
+        }
         rows
     }
 }
@@ -161,7 +169,9 @@ impl Column {
 
     pub fn from_values<'a>(data_type: &DataType, values: impl IntoIterator<Item = &'a Value>) -> Column {
         let mut builder = ColumnBuilder::new(data_type);
-        values.into_iter().for_each(|value| builder.push_value(value));
+        for value in values {
+            builder.push_value(value);
+        }
         builder.finish()
     }
 
@@ -314,7 +324,9 @@ impl Column {
         fn numbers<T: Native>(left: T, right: &Column, row: usize) -> Ordering {
             T::slice_of(right).map_or_else(|| left.to_value().cmp(&right.value(row)), |right| left.compare(right[row]))
         }
-        let ((left, i), (right, j)) = (self.locate(row), other.locate(other_row));
+
+        let (left, i) = self.locate(row);
+        let (right, j) = other.locate(other_row);
         match_number!(left, values => numbers(values[i], right, j),
             _ => match (left, right) {
                 (Column::Str(a), Column::Str(b)) => a.get(i).cmp(b.get(j)),

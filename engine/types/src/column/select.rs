@@ -75,6 +75,21 @@ fn gather<T: Native>(values: &[T], rows: &[u32]) -> Buffer<T> {
     rows.iter().map(|&row| values[row as usize]).collect::<Vec<T>>().into()
 }
 
+fn take_arrays(array: &ArrayColumn, rows: &[u32]) -> Column {
+    let count: usize = rows.iter().map(|&row| array.range(row as usize).len()).sum();
+    let element_bytes = size_of::<u32>() + array.values.byte_size() / array.values.len().max(1);
+    check_copies(count.saturating_mul(element_bytes), array.values.len() * element_bytes);
+
+    let mut elements = Vec::with_capacity(count);
+    let mut offsets = Vec::with_capacity(rows.len() + 1);
+    offsets.push(0);
+    for &row in rows {
+        elements.extend(array.range(row as usize).map(|element| element as u32));
+        offsets.push(elements.len() as u64);
+    }
+    Column::array(offsets, array.values.take(&elements))
+}
+
 impl Column {
     pub fn slice(&self, rows: Range<usize>) -> Column {
         let (start, count) = (rows.start, rows.len());
@@ -108,31 +123,21 @@ impl Column {
     /// The given rows, in the given order, repeats included.
     pub fn take(&self, rows: &[u32]) -> Column {
         match_number!(self, values => Native::into_column(gather(values, rows)),
-                    Column::Str(strings) => Column::Str(strings.take(rows)),
-                    Column::Array(array) => {
-                        let mut offsets = Vec::with_capacity(rows.len() + 1);
-                        let count: usize = rows.iter().map(|&row| array.range(row as usize).len()).sum();
-        let element_bytes = size_of::<u32>() + array.values.byte_size() / array.values.len().max(1);
-        check_copies(count.saturating_mul(element_bytes), array.values.len() * element_bytes);
-        let mut elements = Vec::with_capacity(count);
-                        offsets.push(0);
-                        for &row in rows {
-                            elements.extend(array.range(row as usize).map(|element| element as u32));
-                            offsets.push(elements.len() as u64);
-                        }
-                        Column::array(offsets, array.values.take(&elements))
-                    }
-                    Column::Tuple(tuple) => Column::Tuple(TupleColumn {
-                        fields: tuple.fields.iter().map(|field| field.take(rows)).collect(),
-                        rows: rows.len(),
-                    }),
-                    Column::Nullable(nullable) => Column::Nullable(NullableColumn {
-                        nulls: gather(&nullable.nulls, rows),
-                        values: Arc::new(nullable.values.take(rows)),
-                    }),
-                    Column::Const(constant) => Column::Const(ConstColumn { value: constant.value.clone(), rows: rows.len() }),
-                    Column::Dict(dict) => Column::Dict(DictColumn { codes: gather(&dict.codes, rows), values: dict.values.clone() }),
-                )
+            Column::Str(strings) => Column::Str(strings.take(rows)),
+            Column::Array(array) => take_arrays(array, rows),
+            Column::Tuple(tuple) => Column::Tuple(TupleColumn {
+                fields: tuple.fields.iter().map(|field| field.take(rows)).collect(),
+                rows: rows.len(),
+            }),
+            Column::Nullable(nullable) => Column::Nullable(NullableColumn {
+                nulls: gather(&nullable.nulls, rows),
+                values: Arc::new(nullable.values.take(rows)),
+            }),
+            Column::Const(constant) => Column::Const(ConstColumn { value: constant.value.clone(), rows: rows.len() }),
+            Column::Dict(dict) => {
+                Column::Dict(DictColumn { codes: gather(&dict.codes, rows), values: dict.values.clone() })
+            }
+        )
     }
 
     /// The same rows, as a dictionary if they are large: repeats then copy nothing, and functions see each value once.
@@ -193,10 +198,12 @@ fn concat_dictionaries(columns: &[Column]) -> Option<Result<Column>> {
         bases.push((entries - values.len()) as u32);
         rows += column.len();
     }
+
     let any_dictionary = columns.iter().any(|column| matches!(column, Column::Dict(_)));
     if !any_dictionary || (dictionaries.len() > 1 && entries > rows / 2) {
         return None;
     }
+
     let mut codes = Vec::with_capacity(rows);
     for (column, base) in columns.iter().zip(bases) {
         match column {
@@ -204,6 +211,7 @@ fn concat_dictionaries(columns: &[Column]) -> Option<Result<Column>> {
             constant => codes.resize(codes.len() + constant.len(), base),
         }
     }
+
     let values = match dictionaries.as_slice() {
         [only] => Ok(Arc::clone(only)),
         several => Column::concat(&several.iter().map(|values| (***values).clone()).collect::<Vec<_>>()).map(Arc::new),

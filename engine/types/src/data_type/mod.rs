@@ -1,11 +1,15 @@
-//! ClickHouse's data types, and the physical layout of each.
+//! ClickHouse's data types. `kind.rs` says what the values of each mean, and `layout.rs` how they are held.
 
 mod display;
+mod kind;
+mod layout;
 mod parse;
 
 use std::sync::Arc;
 
 pub use display::{quote_name, quote_string};
+pub use kind::TypeKind;
+pub use layout::{Layout, NumberLayout};
 use serde::{Deserialize, Serialize};
 
 use crate::{Result, TimeZone, Value, bail};
@@ -13,9 +17,8 @@ use crate::{Result, TimeZone, Value, bail};
 /// A type. It prints, parses and serialises as its ClickHouse name.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub enum DataType {
-    /// The type inside a bare NULL and `[]`. Held as `U8` zeros.
+    /// The type inside a bare NULL and `[]`. Its values are zeros.
     Nothing,
-    /// Held as `U8`.
     Bool,
     UInt8,
     UInt16,
@@ -27,29 +30,26 @@ pub enum DataType {
     Int64,
     Float32,
     Float64,
-    /// Held unscaled: as `I32` up to 9 digits, `I64` up to 18, `I128` up to 38.
+    /// Held unscaled, as a count of its last place.
     Decimal {
         precision: u8,
         scale: u8,
     },
     String,
-    /// Held as `Str`, every value padded with zero bytes.
+    /// Every value is padded with zero bytes.
     FixedString(usize),
-    /// Days since 1970, as `U16`.
+    /// Days since 1970.
     Date,
-    /// Days since 1970, as `I32`.
+    /// Days since 1970.
     Date32,
-    /// Seconds since 1970, as `U32`. Without a zone, the session's applies.
+    /// Seconds since 1970. Without a zone, the session's applies.
     DateTime(Option<TimeZone>),
-    /// Ticks of 10^-scale seconds since 1970, as `I64`.
+    /// Ticks of 10^-scale seconds since 1970.
     DateTime64(u8, Option<TimeZone>),
-    /// Held as `Str`: 16 bytes in the order that they print.
+    /// 16 bytes in the order that they print.
     Uuid,
-    /// Held as `I8`.
     Enum8(Arc<EnumValues>),
-    /// Held as `I16`.
     Enum16(Arc<EnumValues>),
-    /// Held as `I64`.
     Interval(IntervalUnit),
     Array(Box<DataType>),
     Tuple(Vec<TupleField>),
@@ -58,7 +58,7 @@ pub enum DataType {
     Nullable(Box<DataType>),
     /// Held as the inner type. Dictionary encoding is a property of a column, open to every type.
     LowCardinality(Box<DataType>),
-    /// Held as `Str`: each value is a serialised state, and the empty string is the state of no rows.
+    /// Each value is a serialised state, and the empty string is the state of no rows.
     AggregateFunction(Arc<AggregateSignature>),
     /// Held as its one argument type.
     SimpleAggregateFunction(Arc<AggregateSignature>),
@@ -97,23 +97,47 @@ impl IntervalUnit {
 
     /// By its name in any case, its plural, its abbreviation or its ODBC name.
     pub fn named(word: &str) -> Option<IntervalUnit> {
-        const SHORT: [&str; 8] = ["ss s", "mi n", "hh h", "dd d", "wk ww", "mm m", "qq q", "yyyy yy"];
         let word = word.to_lowercase();
         let long = word.strip_prefix("sql_tsi_").unwrap_or(word.trim_end_matches('s'));
-        let is_named = |(unit, short): &(IntervalUnit, &str)| {
-            format!("{unit:?}").eq_ignore_ascii_case(long) || short.split(' ').any(|short| short == word)
+        let is_named = |unit: &IntervalUnit| {
+            format!("{unit:?}").eq_ignore_ascii_case(long) || unit.abbreviations().contains(&word.as_str())
         };
-        IntervalUnit::ALL.into_iter().zip(SHORT).find(is_named).map(|found| found.0)
+        IntervalUnit::ALL.into_iter().find(is_named)
+    }
+
+    fn abbreviations(self) -> [&'static str; 2] {
+        match self {
+            Self::Second => ["ss", "s"],
+            Self::Minute => ["mi", "n"],
+            Self::Hour => ["hh", "h"],
+            Self::Day => ["dd", "d"],
+            Self::Week => ["wk", "ww"],
+            Self::Month => ["mm", "m"],
+            Self::Quarter => ["qq", "q"],
+            Self::Year => ["yyyy", "yy"],
+        }
     }
 
     /// The length of a unit up to a week.
     pub fn seconds(self) -> Option<i64> {
-        [1, 60, 3600, 86_400, 604_800].get(self as usize).copied()
+        match self {
+            Self::Second => Some(1),
+            Self::Minute => Some(60),
+            Self::Hour => Some(3600),
+            Self::Day => Some(86_400),
+            Self::Week => Some(604_800),
+            Self::Month | Self::Quarter | Self::Year => None,
+        }
     }
 
     /// The length of a month, a quarter or a year, and zero for shorter units.
     pub fn months(self) -> i64 {
-        [0, 0, 0, 0, 0, 1, 3, 12][self as usize]
+        match self {
+            Self::Second | Self::Minute | Self::Hour | Self::Day | Self::Week => 0,
+            Self::Month => 1,
+            Self::Quarter => 3,
+            Self::Year => 12,
+        }
     }
 }
 
@@ -206,8 +230,7 @@ impl DataType {
     }
 
     pub fn can_be_nullable(&self) -> bool {
-        use DataType::*;
-        !matches!(self.base(), Array(_) | Tuple(_) | Map(..) | AggregateFunction(_))
+        !matches!(self.base().kind(), TypeKind::Composite | TypeKind::State)
     }
 
     /// The Nullable form of this type, or the type itself if it is one already or cannot be one.
@@ -228,48 +251,6 @@ impl DataType {
         }
     }
 
-    /// Like the tests below, this looks through no wrapper: call it on [`base`](Self::base).
-    pub fn is_unsigned(&self) -> bool {
-        matches!(self, DataType::Bool | DataType::UInt8 | DataType::UInt16 | DataType::UInt32 | DataType::UInt64)
-    }
-
-    pub fn is_signed_integer(&self) -> bool {
-        matches!(self, DataType::Int8 | DataType::Int16 | DataType::Int32 | DataType::Int64)
-    }
-
-    pub fn is_integer(&self) -> bool {
-        self.is_unsigned() || self.is_signed_integer()
-    }
-
-    pub fn is_float(&self) -> bool {
-        matches!(self, DataType::Float32 | DataType::Float64)
-    }
-
-    pub fn is_decimal(&self) -> bool {
-        matches!(self, DataType::Decimal { .. })
-    }
-
-    /// An integer, a float or a decimal.
-    pub fn is_number(&self) -> bool {
-        self.is_integer() || self.is_float() || self.is_decimal()
-    }
-
-    /// String or FixedString.
-    pub fn is_string(&self) -> bool {
-        matches!(self, DataType::String | DataType::FixedString(_))
-    }
-
-    pub fn is_date_or_time(&self) -> bool {
-        matches!(self, DataType::Date | DataType::Date32 | DataType::DateTime(_) | DataType::DateTime64(..))
-    }
-
-    pub fn enum_values(&self) -> Option<&EnumValues> {
-        match self {
-            DataType::Enum8(values) | DataType::Enum16(values) => Some(values),
-            _ => None,
-        }
-    }
-
     /// The types directly inside an Array, a Map or a Tuple.
     pub fn members(&self) -> Vec<&DataType> {
         match self {
@@ -285,59 +266,6 @@ impl DataType {
         match self.base() {
             DataType::DateTime(Some(zone)) | DataType::DateTime64(_, Some(zone)) => zone,
             _ => fallback,
-        }
-    }
-
-    /// The digits after the point of a Decimal or a DateTime64, and zero for other types.
-    pub fn scale(&self) -> u8 {
-        match self {
-            DataType::Decimal { scale, .. } | DataType::DateTime64(scale, _) => *scale,
-            _ => 0,
-        }
-    }
-
-    /// The valid values of a type that is held as integers.
-    pub fn integer_range(&self) -> Option<std::ops::RangeInclusive<i128>> {
-        let bits = 8 * self.fixed_width()? as u32;
-        Some(match self {
-            DataType::Float32 | DataType::Float64 | DataType::FixedString(_) | DataType::Uuid => return None,
-            DataType::Bool => 0..=1,
-            DataType::Date32 => -719_528..=2_932_896,
-            DataType::Decimal { precision, .. } => {
-                1 - 10i128.pow((*precision).into())..=10i128.pow((*precision).into()) - 1
-            }
-            _ if self.is_unsigned() || matches!(self, DataType::Date | DataType::DateTime(_)) => 0..=(1 << bits) - 1,
-            _ => -(1 << (bits - 1))..=(1 << (bits - 1)) - 1,
-        })
-    }
-
-    /// The bytes of one value, for the types where that is fixed.
-    pub fn fixed_width(&self) -> Option<usize> {
-        use DataType::*;
-        Some(match self.plain() {
-            Nothing | Bool | UInt8 | Int8 | Enum8(_) => 1,
-            UInt16 | Int16 | Date | Enum16(_) => 2,
-            UInt32 | Int32 | Float32 | Date32 | DateTime(_) | Decimal { precision: ..=9, .. } => 4,
-            UInt64 | Int64 | Float64 | DateTime64(..) | Interval(_) | Decimal { precision: ..=18, .. } => 8,
-            Decimal { .. } | Uuid => 16,
-            FixedString(width) => *width,
-            _ => return None,
-        })
-    }
-
-    /// What a column of this type holds where nothing was given.
-    pub fn default_value(&self) -> Value {
-        use DataType::*;
-        match self.plain() {
-            Nullable(_) => Value::Null,
-            Float32 | Float64 => Value::Float(0.0),
-            String | AggregateFunction(_) => Value::Str(Vec::new()),
-            FixedString(width) => Value::Str(vec![0; *width]),
-            Uuid => Value::Str(vec![0; 16]),
-            Enum8(values) | Enum16(values) => Value::Int(values.0.first().map_or(0, |member| member.1.into())),
-            Array(_) | Map(..) => Value::Array(Vec::new()),
-            Tuple(fields) => Value::Tuple(fields.iter().map(|field| field.data_type.default_value()).collect()),
-            _ => Value::Int(0),
         }
     }
 }

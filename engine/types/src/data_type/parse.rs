@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::{AggregateSignature, DataType, EnumValues, IntervalUnit, TupleField};
-use crate::{Error, Result, TimeZone, Value, bail, error, suggestion};
+use crate::{Error, Integer, Result, TimeZone, Value, bail, error, suggestion};
 
-const MAX_FIXED_STRING_BYTES: i128 = 0xFF_FFFF;
+const MAX_FIXED_STRING_BYTES: i64 = 0xFF_FFFF;
 
 /// Types without arguments: the ClickHouse name, then its aliases from other SQL dialects.
 const SIMPLE: &[(DataType, &[&str])] = &[
@@ -76,7 +76,8 @@ impl DataType {
         Ok(data_type)
     }
 
-    pub fn decimal(precision: i128, scale: i128) -> Result<DataType> {
+    /// A Decimal, if the precision and the scale are within bounds.
+    pub fn decimal(precision: i64, scale: i64) -> Result<DataType> {
         let most = DataType::MAX_DECIMAL_PRECISION;
         if !(1..=most.into()).contains(&precision) || !(0..=precision).contains(&scale) {
             bail!(
@@ -182,8 +183,9 @@ impl<'a> Parser<'a> {
         }
         match self.take_while(|c| c.is_ascii_alphanumeric() || "+-.".contains(c)) {
             "NULL" => Ok(Value::Null),
-            text => (text.parse().map(Value::Int).or_else(|_| text.parse().map(Value::Float)))
-                .map_err(|_| self.expected("a number or a string")),
+            // As in a query, a parameter with more digits than this is a float.
+            text if let Ok(number) = text.parse::<i128>() => Ok(number.into()),
+            text => text.parse().map(Value::Float).map_err(|_| self.expected("a number or a string")),
         }
     }
 
@@ -225,6 +227,7 @@ impl<'a> Parser<'a> {
             }
             Ok(TupleField { name, data_type: parser.data_type(depth + 1)? })
         })?;
+
         let names: std::collections::HashSet<_> = fields.iter().filter_map(|field| field.name.as_ref()).collect();
         if !names.is_empty() && names.len() != fields.len() {
             bail!(BAD_ARGUMENTS, "Name every member of a Tuple, each differently, or none");
@@ -244,21 +247,24 @@ impl<'a> Parser<'a> {
     }
 
     fn enumeration(&mut self, bits: Option<u8>) -> Result<DataType> {
-        let (mut number, mut numbered) = (0, Vec::new());
+        let mut previous = 0i16;
+        let mut numbered = Vec::new();
         let members = self.arguments(|parser| {
             let name = parser.quoted('\'')?;
             numbered.push(parser.peek() == Some('='));
-            number = match parser.eat('=') {
-                true => parser.literal(0)?.as_int().ok_or_else(|| parser.expected("an integer"))?,
-                false => number + 1,
+            let number = if parser.eat('=') {
+                parser.literal(0)?.as_int().ok_or_else(|| parser.expected("an integer"))?
+            } else {
+                Integer::from(i32::from(previous) + 1)
             };
-            let number =
-                i16::try_from(number).map_err(|_| error!(ARGUMENT_OUT_OF_BOUND, "{number} is beyond Enum16"))?;
-            Ok((name, number))
+            previous = number.narrow().ok_or_else(|| error!(ARGUMENT_OUT_OF_BOUND, "{number} is beyond Enum16"))?;
+            Ok((name, previous))
         })?;
+
         if numbered.contains(&false) && numbered[1..].contains(&true) {
             bail!(BAD_ARGUMENTS, "Number every member of an Enum, only the first, or none");
         }
+
         let narrow = members.iter().all(|(_, number)| i8::try_from(*number).is_ok());
         let values = Arc::new(EnumValues::new(members)?);
         match (bits, narrow) {
@@ -294,13 +300,31 @@ fn wrapper(name: &str, arguments: Vec<DataType>) -> Result<DataType> {
     }
 }
 
+/// An argument of a type that holds no other type.
+enum Argument<'a> {
+    /// Saturated: a number that large is out of range for every type.
+    Int(i64),
+    Str(&'a [u8]),
+    Other,
+}
+
+fn argument(value: &Value) -> Argument<'_> {
+    match value {
+        Value::Int(number) => Argument::Int(number.saturate()),
+        Value::Str(bytes) => Argument::Str(bytes),
+        Value::Null | Value::Float(_) | Value::Array(_) | Value::Tuple(_) => Argument::Other,
+    }
+}
+
 fn scalar(name: &str, arguments: &[Value]) -> Result<DataType> {
-    use Value::{Int, Str};
+    use Argument::{Int, Str};
+    let arguments: Vec<Argument> = arguments.iter().map(argument).collect();
     let zone = |name: &[u8]| match name {
         b"" => Ok(None),
         _ => TimeZone::named(&String::from_utf8_lossy(name)).map(Some),
     };
-    match (name.to_ascii_lowercase().as_str(), arguments) {
+
+    match (name.to_ascii_lowercase().as_str(), arguments.as_slice()) {
         ("decimal" | "dec" | "numeric" | "fixed", []) => DataType::decimal(10, 0),
         ("decimal" | "dec" | "numeric" | "fixed", [Int(precision)]) => DataType::decimal(*precision, 0),
         ("decimal" | "dec" | "numeric" | "fixed", [Int(precision), Int(scale)]) => {

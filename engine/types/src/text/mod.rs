@@ -6,7 +6,7 @@ mod scalars;
 
 pub use print::{Printer, Style, escape, print_value};
 pub use read::{Reader, read_value};
-pub use scalars::{DigitCounts, digit_counts, read_date, read_decimal};
+pub use scalars::{DigitCounts, digit_counts, read_date, read_decimal, read_unscaled};
 
 /// Decodes the escape whose backslash came just before `rest`, and gives the number of bytes that it used.
 pub fn unescape_one(rest: &[u8], out: &mut Vec<u8>) -> usize {

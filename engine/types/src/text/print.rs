@@ -3,8 +3,9 @@
 use std::io::Write;
 
 use crate::time::{Clock, SECONDS_PER_DAY, civil_from_days};
-use crate::{Column, DataType, Native, TimeZone, Value, match_number};
+use crate::{Column, DataType, Exact, Native, TimeZone, TypeKind, Value, i256, match_number};
 
+/// The quotes and escapes that a value gets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Style {
     /// As `toString` gives it.
@@ -49,6 +50,7 @@ impl Printer {
         Printer { members, csv_delimiter, quotes_wide_integers, ..self }
     }
 
+    /// Appends one row of a column in any encoding.
     pub fn print(&self, column: &Column, row: usize, style: Style, out: &mut Vec<u8>) {
         let (column, row) = column.locate(row);
         let (nulls, column) = column.split_nulls();
@@ -60,13 +62,11 @@ impl Printer {
                 Style::Json => b"null",
             });
         }
+
         match column {
             Column::F32(values) => print_float(values[row], style, out),
             Column::F64(values) => print_float(values[row], style, out),
-            Column::Str(strings) if self.base == DataType::Uuid => {
-                enclosed(style, out, |out| print_uuid(strings.get(row), out))
-            }
-            Column::Str(strings) => escape(strings.get(row), style, out),
+            Column::Str(strings) => self.print_bytes(strings.get(row), style, out),
             Column::Tuple(tuple) if style == Style::Csv => {
                 for (index, (member, field)) in self.members.iter().zip(&tuple.fields).enumerate() {
                     out.extend((index > 0).then_some(self.csv_delimiter));
@@ -79,7 +79,7 @@ impl Printer {
                 escape(&text, style, out);
             }
             Column::Array(_) | Column::Tuple(_) => self.print_composite(column, row, style == Style::Json, out),
-            _ => match_number!(column, values => self.print_integer(values[row].as_i128(), style, out), _ => {}),
+            _ => match_number!(column, values => self.print_native(values[row], style, out), _ => {}),
         }
     }
 
@@ -91,6 +91,7 @@ impl Printer {
             DataType::Tuple(_) if !json => b"()",
             _ => b"[]",
         };
+
         out.push(brackets[0]);
         match (column, &self.base, self.members.as_slice()) {
             (Column::Array(array), DataType::Array(_), [element]) => {
@@ -118,23 +119,62 @@ impl Printer {
         out.push(brackets[1]);
     }
 
-    fn print_integer(&self, number: i128, style: Style, out: &mut Vec<u8>) {
-        match &self.base {
-            DataType::Bool => out.extend_from_slice(if number == 0 { b"false" } else { b"true" }),
-            DataType::Int64 | DataType::UInt64 if self.quotes_wide_integers && style == Style::Json => {
-                _ = write!(out, "\"{number}\"")
+    /// For the types that are held as bytes.
+    #[inline]
+    fn print_bytes(&self, bytes: &[u8], style: Style, out: &mut Vec<u8>) {
+        use TypeKind::*;
+        match self.base.kind() {
+            String | FixedString { .. } | State => escape(bytes, style, out),
+            Uuid => enclosed(style, out, |out| print_uuid(bytes, out)),
+            // A column that is not laid out as its type says is shown as it is.
+            Nothing
+            | Bool
+            | Unsigned
+            | Signed
+            | Float
+            | Decimal { .. }
+            | Date
+            | DateTime
+            | DateTime64 { .. }
+            | Enum(_)
+            | Interval
+            | Composite
+            | Wrapper => escape(bytes, style, out),
+        }
+    }
+
+    #[inline]
+    fn print_native<T: Native>(&self, number: T, style: Style, out: &mut Vec<u8>) {
+        if T::EXCEEDS_I128 {
+            self.print_integer::<i256>(number.convert(), style, out);
+        } else {
+            self.print_integer::<i128>(number.convert(), style, out);
+        }
+    }
+
+    /// For the types that are held as integers.
+    fn print_integer<E: Exact>(&self, number: E, style: Style, out: &mut Vec<u8>) {
+        use TypeKind::*;
+        match self.base.kind() {
+            Bool => out.extend_from_slice(if number == E::ZERO { b"false" } else { b"true" }),
+            Unsigned | Signed
+                if self.quotes_wide_integers && style == Style::Json && self.base.fixed_width() >= Some(8) =>
+            {
+                enclosed(style, out, |out| print_digits(number, out))
             }
-            DataType::Decimal { scale, .. } => print_decimal(number, *scale, out),
-            DataType::Date | DataType::Date32 => enclosed(style, out, |out| print_date(number as i64, out)),
-            DataType::DateTime(_) => enclosed(style, out, |out| self.print_time(number as i64, 0, out)),
-            DataType::DateTime64(scale, _) => enclosed(style, out, |out| self.print_time(number as i64, *scale, out)),
-            other => match other.enum_values().and_then(|values| values.name_of(number as i16)) {
+            Unsigned | Signed | Interval => print_digits(number, out),
+            Decimal { scale } => print_decimal(number, scale, out),
+            Date => enclosed(style, out, |out| print_date(number.convert(), out)),
+            DateTime => enclosed(style, out, |out| self.print_time(number.convert(), 0, out)),
+            DateTime64 { scale } => enclosed(style, out, |out| self.print_time(number.convert(), scale, out)),
+            Enum(values) => match values.name_of(number.convert()) {
                 Some(name) => escape(name.as_bytes(), style, out),
-                None => match u64::try_from(number) {
-                    Ok(narrow) => out.extend_from_slice(itoa::Buffer::new().format(narrow).as_bytes()),
-                    Err(_) => out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes()),
-                },
+                None => print_digits(number, out),
             },
+            // A column that is not laid out as its type says is shown as it is.
+            Nothing | Float | String | FixedString { .. } | Uuid | Composite | State | Wrapper => {
+                print_digits(number, out)
+            }
         }
     }
 
@@ -222,11 +262,32 @@ fn print_float<T: Into<f64> + Copy + std::fmt::Display + std::fmt::LowerExp + ry
     };
 }
 
-fn print_decimal(unscaled: i128, scale: u8, out: &mut Vec<u8>) {
-    let (size, unit) = (unscaled.unsigned_abs(), 10u128.pow(scale.into()));
-    _ = write!(out, "{}{}", if unscaled < 0 { "-" } else { "" }, size / unit);
-    if size % unit != 0 {
-        out.extend(format!(".{:01$}", size % unit, scale as usize).trim_end_matches('0').bytes());
+fn print_digits<E: Exact>(number: E, out: &mut Vec<u8>) {
+    let number = number.to_integer();
+    if let Some(word) = number.narrow::<u64>() {
+        out.extend_from_slice(itoa::Buffer::new().format(word).as_bytes());
+    } else if let Some(signed) = number.narrow::<i128>() {
+        out.extend_from_slice(itoa::Buffer::new().format(signed).as_bytes());
+    } else {
+        _ = write!(out, "{number}");
+    }
+}
+
+/// Without the zeros that end its fraction.
+fn print_decimal<E: Exact>(unscaled: E, scale: u8, out: &mut Vec<u8>) {
+    let scale = usize::from(scale);
+    let first_digit = out.len() + usize::from(unscaled < E::ZERO);
+    print_digits(unscaled, out);
+
+    // At least one digit comes before the point.
+    let padding = (scale + 1).saturating_sub(out.len() - first_digit);
+    out.splice(first_digit..first_digit, std::iter::repeat_n(b'0', padding));
+
+    let point = out.len() - scale;
+    let kept = out[point..].iter().rposition(|&digit| digit != b'0').map_or(0, |last| last + 1);
+    out.truncate(point + kept);
+    if kept > 0 {
+        out.insert(point, b'.');
     }
 }
 

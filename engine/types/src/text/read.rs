@@ -1,9 +1,14 @@
 //! Reading text into columns. A value that does not fit its type is refused, never wrapped.
 
-use super::scalars::{is_day_number, read_date, read_decimal, read_integer, read_time, read_uuid};
+use std::ops::RangeInclusive;
+
+use super::scalars::{is_day_number, read_date, read_integer, read_time, read_unscaled, read_uuid};
 use super::unescape_one;
 use crate::time::Clock;
-use crate::{Code, ColumnBuilder, DataType, Error, Native, Result, TimeZone, Value, match_number_builder};
+use crate::{
+    Code, ColumnBuilder, DataType, Error, Exact, Integer, Native, Result, StrBuilder, TimeZone, TypeKind, Value, i256,
+    match_number_builder, range_within,
+};
 
 /// Reads the values of one type. After a failure the builder may hold part of a row: truncate it or drop it.
 #[derive(Clone)]
@@ -11,7 +16,9 @@ pub struct Reader {
     base: DataType,
     default: Value,
     /// For the types that are held as integers.
-    range: std::ops::RangeInclusive<i128>,
+    range: RangeInclusive<i256>,
+    /// The same range, for those that need no more bits.
+    narrow_range: RangeInclusive<i128>,
     clock: Clock,
     members: Vec<Reader>,
     is_strict: bool,
@@ -28,10 +35,12 @@ impl Reader {
     /// `zone` applies to times whose type names none.
     pub fn new(data_type: &DataType, zone: &TimeZone) -> Self {
         let base = data_type.base().clone();
+        let range = base.integer_range().unwrap_or(Integer::ZERO..=Integer::ZERO);
         Reader {
             members: base.members().into_iter().map(|member| Reader::new(member, zone)).collect(),
             default: data_type.default_value(),
-            range: base.integer_range().unwrap_or(0..=0),
+            range: range_within(&range),
+            narrow_range: range_within(&range),
             clock: Clock::new(base.zone_or(zone)),
             base,
             is_strict: false,
@@ -48,12 +57,12 @@ impl Reader {
     pub fn refusal(&self, text: &[u8]) -> Error {
         const DAY_NUMBER: &str =
             ": it looks like a spreadsheet's day number. Format the column as YYYY-MM-DD before saving";
-        let (code, hint) = match self.base {
-            DataType::Date | DataType::Date32 => {
+        let (code, hint) = match self.base.kind() {
+            TypeKind::Date => {
                 let usual = ": write a real day within the type's range, as YYYY-MM-DD";
                 (Code::CANNOT_PARSE_DATE, if is_day_number(text) { DAY_NUMBER } else { usual })
             }
-            DataType::DateTime(_) | DataType::DateTime64(..) => {
+            TypeKind::DateTime | TypeKind::DateTime64 { .. } => {
                 let hint = if is_day_number(text) {
                     DAY_NUMBER
                 } else if read_time(text, 0, &self.clock, false) != read_time(text, 0, &self.clock, true) {
@@ -63,19 +72,26 @@ impl Reader {
                 };
                 (Code::CANNOT_PARSE_DATETIME, hint)
             }
-            DataType::Enum8(_) | DataType::Enum16(_) => (Code::UNKNOWN_ELEMENT_OF_ENUM, ""),
-            DataType::FixedString(_) => (Code::TOO_LARGE_STRING_SIZE, ": it is too long"),
+            TypeKind::Enum(_) => (Code::UNKNOWN_ELEMENT_OF_ENUM, ""),
+            TypeKind::FixedString { .. } => (Code::TOO_LARGE_STRING_SIZE, ": it is too long"),
             _ if self.base.is_number() && fast_float2::parse::<f64, _>(text).is_ok() => {
                 (Code::CANNOT_PARSE_TEXT, ": it does not fit the type")
             }
-            _ if self.base.is_integer() => {
+            TypeKind::Bool | TypeKind::Unsigned | TypeKind::Signed => {
                 (Code::CANNOT_PARSE_TEXT, ": write a whole number, with no grouping or unit")
             }
-            _ if self.base.is_number() => {
+            TypeKind::Float | TypeKind::Decimal { .. } => {
                 (Code::CANNOT_PARSE_TEXT, ": write digits with a decimal point, and no grouping or unit")
             }
-            _ => (Code::CANNOT_PARSE_TEXT, ""),
+            TypeKind::Nothing
+            | TypeKind::String
+            | TypeKind::Uuid
+            | TypeKind::Interval
+            | TypeKind::Composite
+            | TypeKind::State
+            | TypeKind::Wrapper => (Code::CANNOT_PARSE_TEXT, ""),
         };
+
         let shown = String::from_utf8_lossy(&text[..text.len().min(100)]);
         Error::new(code, format!("Cannot read {} as {}{hint}", crate::quote_string(&shown), self.base))
     }
@@ -89,29 +105,56 @@ impl Reader {
     pub fn read(&self, text: &[u8], out: &mut ColumnBuilder) -> Option<()> {
         match out {
             ColumnBuilder::Nullable { nulls, values, .. } => self.read(text, values).map(|()| nulls.push(0)),
-            ColumnBuilder::Str(strings) => {
-                match self.base {
-                    DataType::Uuid => strings.bytes.extend(read_uuid(text)?),
-                    DataType::FixedString(width) => {
-                        strings.bytes.extend(text.iter().chain(std::iter::repeat_n(&0, width.checked_sub(text.len())?)))
-                    }
-                    _ => strings.bytes.extend_from_slice(text),
-                }
-                strings.end_row();
-                Some(())
-            }
+            ColumnBuilder::Str(strings) => self.push_bytes(text, strings),
             ColumnBuilder::F32(values) => self.float(text).map(|number| values.push(number)),
             ColumnBuilder::F64(values) => self.float(text).map(|number| values.push(number)),
             ColumnBuilder::Array { .. } | ColumnBuilder::Tuple { .. } => {
                 let mut rest = text;
                 self.read_quoted(&mut rest, out).filter(|()| rest.trim_ascii().is_empty())
             }
-            _ => {
-                let number = Value::Int(self.integer(text).filter(|number| self.range.contains(number))?);
-                match_number_builder!(out, values => values.push(Native::from_value(&number)), _ => {});
-                Some(())
-            }
+            integers => match_number_builder!(integers, values => self.push_integer(text, values), _ => None),
         }
+    }
+
+    /// For the types that are held as bytes.
+    #[inline]
+    fn push_bytes(&self, text: &[u8], strings: &mut StrBuilder) -> Option<()> {
+        use TypeKind::*;
+        match self.base.kind() {
+            String | State => strings.bytes.extend_from_slice(text),
+            FixedString { width } => {
+                let padding = width.checked_sub(text.len())?;
+                strings.bytes.extend_from_slice(text);
+                strings.bytes.extend(std::iter::repeat_n(0, padding));
+            }
+            Uuid => strings.bytes.extend(read_uuid(text)?),
+            Nothing
+            | Bool
+            | Unsigned
+            | Signed
+            | Float
+            | Decimal { .. }
+            | Date
+            | DateTime
+            | DateTime64 { .. }
+            | Enum(_)
+            | Interval
+            | Composite
+            | Wrapper => return None,
+        }
+        strings.end_row();
+        Some(())
+    }
+
+    #[inline]
+    fn push_integer<T: Native>(&self, text: &[u8], values: &mut Vec<T>) -> Option<()> {
+        let number: T = if T::EXCEEDS_I128 {
+            self.integer::<i256>(text).filter(|number| self.range.contains(number))?.convert()
+        } else {
+            self.integer::<i128>(text).filter(|number| self.narrow_range.contains(number))?.convert()
+        };
+        values.push(number);
+        Some(())
     }
 
     #[inline]
@@ -121,29 +164,37 @@ impl Reader {
         (!(overflows && self.is_strict)).then_some(number)
     }
 
-    fn integer(&self, text: &[u8]) -> Option<i128> {
-        match &self.base {
-            DataType::Bool => match text.to_ascii_lowercase().as_slice() {
-                b"1" | b"true" | b"t" | b"yes" | b"y" | b"on" | b"enable" | b"enabled" => Some(1),
-                b"0" | b"false" | b"f" | b"no" | b"n" | b"off" | b"disable" | b"disabled" => Some(0),
+    /// For the types that are held as integers. The number may be outside the type's range.
+    fn integer<E: Exact>(&self, text: &[u8]) -> Option<E> {
+        use TypeKind::*;
+        match self.base.kind() {
+            Nothing | Unsigned | Signed | Interval => read_integer(text),
+            Bool => match text.to_ascii_lowercase().as_slice() {
+                b"1" | b"true" | b"t" | b"yes" | b"y" | b"on" | b"enable" | b"enabled" => Some(E::ONE),
+                b"0" | b"false" | b"f" | b"no" | b"n" | b"off" | b"disable" | b"disabled" => Some(E::ZERO),
                 _ => None,
             },
-            DataType::Decimal { scale, .. } => read_decimal(text, *scale),
-            DataType::Date | DataType::Date32 => {
-                let of_time = || {
-                    read_time(text.get(..19).and(Some(text))?, 0, &Clock::new(&TimeZone::UTC), false)
-                        .and(read_date(&text[..10]))
+            Decimal { scale } => read_unscaled(text, scale),
+            Date => read_date(text).or_else(|| read_date_of_time(text)).map(E::from),
+            DateTime => read_time(text, 0, &self.clock, self.is_strict).map(E::from),
+            DateTime64 { scale } => read_time(text, scale, &self.clock, self.is_strict).map(E::from),
+            Enum(values) => {
+                let by_number = || {
+                    let number = i16::try_from(read_integer::<i128>(text)?).ok()?;
+                    values.name_of(number).map(|_| number)
                 };
-                read_date(text).or_else(of_time).map(i128::from)
+                values.number_of(text).or_else(by_number).map(Native::convert)
             }
-            DataType::DateTime(_) => read_time(text, 0, &self.clock, self.is_strict).map(i128::from),
-            DataType::DateTime64(scale, _) => read_time(text, *scale, &self.clock, self.is_strict).map(i128::from),
-            DataType::Enum8(values) | DataType::Enum16(values) => {
-                let by_number =
-                    || i16::try_from(read_integer(text)?).ok().filter(|&number| values.name_of(number).is_some());
-                values.number_of(text).or_else(by_number).map(i128::from)
-            }
-            _ => read_integer(text),
+            Float | String | FixedString { .. } | Uuid | Composite | State | Wrapper => None,
+        }
+    }
+
+    /// Whether a literal of the type may come without quotes.
+    fn may_be_bare(&self) -> bool {
+        use TypeKind::*;
+        match self.base.kind() {
+            Bool | Unsigned | Signed | Float | Decimal { .. } | DateTime | DateTime64 { .. } | Enum(_) => true,
+            Nothing | String | FixedString { .. } | Uuid | Date | Interval | Composite | State | Wrapper => false,
         }
     }
 
@@ -153,6 +204,7 @@ impl Reader {
         if let Some(&mark @ (b'\'' | b'"')) = input.first() {
             return self.read(&take_string(input, mark)?, out);
         }
+
         if !matches!(input.first()?, b'[' | b'(' | b'{') {
             let length = input.iter().take_while(|byte| byte.is_ascii_alphanumeric() || b"+-._".contains(byte)).count();
             let word = input.split_off(..length)?;
@@ -160,13 +212,9 @@ impl Reader {
                 self.push_default(out);
                 return Some(());
             }
-            let is_bare = self.base.is_number()
-                || matches!(
-                    self.base,
-                    DataType::DateTime(_) | DataType::DateTime64(..) | DataType::Enum8(_) | DataType::Enum16(_)
-                );
-            return is_bare.then(|| self.read(word, out))?;
+            return if self.may_be_bare() { self.read(word, out) } else { None };
         }
+
         match (out, self.members.as_slice()) {
             (ColumnBuilder::Array { offsets, values }, [element]) => {
                 take_list(input, |input, _| element.read_quoted(input, values))?;
@@ -189,6 +237,15 @@ impl Reader {
         }
         Some(())
     }
+}
+
+/// The day of a whole `YYYY-MM-DD hh:mm:ss`, as it is written.
+fn read_date_of_time(text: &[u8]) -> Option<i64> {
+    if text.len() < "YYYY-MM-DD hh:mm:ss".len() {
+        return None;
+    }
+    read_time(text, 0, &Clock::new(&TimeZone::UTC), false)?;
+    read_date(&text[.."YYYY-MM-DD".len()])
 }
 
 /// Reads bracketed items, and gives their number.

@@ -1,40 +1,72 @@
 //! Readers of single numbers, dates and times. Each takes the whole text or gives `None`; none wraps or guesses.
 
 use crate::time::{Clock, SECONDS_PER_DAY, days_from_civil, days_in_month};
+use crate::{Exact, Integer, Native};
 
-fn split_sign(text: &[u8]) -> (i128, &[u8]) {
+/// Whether the text starts with a minus, and what follows its sign.
+fn split_sign(text: &[u8]) -> (bool, &[u8]) {
     match text {
-        [b'-', rest @ ..] => (-1, rest),
-        [b'+', rest @ ..] => (1, rest),
-        _ => (1, text),
+        [b'-', rest @ ..] => (true, rest),
+        [b'+', rest @ ..] => (false, rest),
+        _ => (false, text),
     }
 }
 
+/// A whole number that `E` holds.
 #[inline]
-pub(super) fn read_integer(text: &[u8]) -> Option<i128> {
-    let (sign, digits) = split_sign(text);
-    let add = |total: u64, byte: &u8| {
-        byte.is_ascii_digit().then(|| total.checked_mul(10)?.checked_add((byte - b'0').into()))?
-    };
-    (!digits.is_empty()).then(|| digits.iter().try_fold(0, add))?.map(|size| sign * i128::from(size))
+pub(super) fn read_integer<E: Exact>(text: &[u8]) -> Option<E> {
+    let (is_negative, digits) = split_sign(text);
+    if digits.is_empty() {
+        return None;
+    }
+
+    // Nearly every number fits one word.
+    let mut size = 0u64;
+    for byte in digits {
+        if !byte.is_ascii_digit() {
+            return None;
+        }
+        match size.checked_mul(10).and_then(|tens| tens.checked_add((byte - b'0').into())) {
+            Some(longer) => size = longer,
+            None => return read_long_integer(text)?.narrow(),
+        }
+    }
+    let size: E = size.convert();
+    Some(if is_negative { -size } else { size })
+}
+
+#[cold]
+fn read_long_integer(text: &[u8]) -> Option<Integer> {
+    std::str::from_utf8(text).ok()?.parse().ok()
+}
+
+/// [`read_unscaled`], for a number of up to 38 digits.
+pub fn read_decimal(text: &[u8], scale: u8) -> Option<i128> {
+    read_unscaled(text, scale)
 }
 
 /// The number in units of 10^-scale. Further digits are dropped, as ClickHouse drops them.
-pub fn read_decimal(text: &[u8], scale: u8) -> Option<i128> {
-    let (sign, text) = split_sign(text);
-    let mut halves = text.splitn(2, |byte| byte | 0x20 == b'e');
-    let (mantissa, exponent) = (halves.next()?, halves.next().map_or(Some(0), read_integer)?);
+pub fn read_unscaled<E: Exact>(text: &[u8], scale: u8) -> Option<E> {
+    const MOST_EXPONENT: i128 = 1000;
+    let (is_negative, text) = split_sign(text);
+    let mut halves = text.splitn(2, |byte| byte.eq_ignore_ascii_case(&b'e'));
+    let mantissa = halves.next()?;
+    let exponent = halves.next().map_or(Some(0), read_integer::<i128>)?;
+
     let point = mantissa.iter().position(|&byte| byte == b'.');
     let (whole, fraction) = point.map_or((mantissa, &[][..]), |at| (&mantissa[..at], &mantissa[at + 1..]));
     let digits = || whole.iter().chain(fraction);
-    if digits().next().is_none() || !digits().all(u8::is_ascii_digit) || exponent.abs() > 1000 {
+    let is_well_formed = digits().next().is_some() && digits().all(u8::is_ascii_digit);
+    if !is_well_formed || !(-MOST_EXPONENT..=MOST_EXPONENT).contains(&exponent) {
         return None;
     }
-    let kept = (whole.len() as i128 + exponent + i128::from(scale)).max(0) as usize;
-    let mut padded = digits().chain(std::iter::repeat(&b'0')).take(kept);
-    padded
-        .try_fold(0i128, |total, byte| total.checked_mul(10)?.checked_add((byte - b'0').into()))
-        .map(|size| sign * size)
+
+    let kept = (whole.len() as i64 + exponent as i64 + i64::from(scale)).max(0) as usize;
+    let mut size = E::ZERO;
+    for byte in digits().chain(std::iter::repeat(&b'0')).take(kept) {
+        size = size.checked_times(E::from(10))?.checked_plus((byte - b'0').convert())?;
+    }
+    Some(if is_negative { -size } else { size })
 }
 
 /// The places that a number needs before and after the point, without leading or trailing zeros.
@@ -101,7 +133,7 @@ fn read_unix_time(text: &[u8], scale: u8) -> Option<i64> {
         // More likely a year than a second of 1970.
         4 if text.iter().all(u8::is_ascii_digit) => return None,
         length @ (13 | 16 | 19) if text.iter().all(u8::is_ascii_digit) => {
-            read_integer(text)? * unit / 10i128.pow(length as u32 - 10)
+            read_integer::<i128>(text)? * unit / 10i128.pow(length as u32 - 10)
         }
         _ => read_decimal(text, scale)?,
     };
@@ -138,6 +170,8 @@ pub(super) fn read_time(mut text: &[u8], scale: u8, clock: &Clock, is_strict: bo
     let on_clock = |wall: i64, has_time: bool| {
         if is_strict && has_time { clock.existing_instant(wall) } else { Some(clock.instant(wall)) }
     };
+
+    // A text without a date's marks is one number.
     if text.get(4).is_none_or(|byte| byte.is_ascii_digit())
         || text.iter().filter(|byte| !byte.is_ascii_digit()).take(2).count() == 1
     {
@@ -147,8 +181,12 @@ pub(super) fn read_time(mut text: &[u8], scale: u8, clock: &Clock, is_strict: bo
         let (wall, has_time) = read_compact_time(text)?;
         return on_clock(wall, has_time)?.checked_mul(10i64.pow(scale.into()));
     }
-    let (is_zero, text) = (text.starts_with(b"0000-00-00"), &mut text);
-    let (mut wall, mut fraction) = (take_date(text)? * SECONDS_PER_DAY, 0);
+
+    // The date, and then any time of day.
+    let is_zero = text.starts_with(b"0000-00-00");
+    let text = &mut text;
+    let mut wall = take_date(text)? * SECONDS_PER_DAY;
+    let mut fraction = 0;
     let has_time = take_mark(text, b" T");
     if has_time {
         wall += take_digits(text, 2).filter(|hour| *hour < 24)? * 3600;
@@ -162,6 +200,8 @@ pub(super) fn read_time(mut text: &[u8], scale: u8, clock: &Clock, is_strict: bo
             fraction = read_decimal(text.split_off(..length)?, scale)? as i64;
         }
     }
+
+    // An offset overrides the zone.
     let instant = match text.trim_ascii_start() {
         [] if is_zero => wall,
         [] => on_clock(wall, has_time)?,

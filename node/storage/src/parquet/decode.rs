@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use tally_types::key::decode_value;
 use tally_types::{
-    Column, ColumnBuilder, DataType, DictColumn, Native, Result, StrBuilder, copy_loosely, match_native_type,
+    Column, ColumnBuilder, DataType, DictColumn, Native, Result, StrBuilder, StrColumn, copy_loosely, i256,
+    match_native_type,
 };
 
 use super::bits::{read_deltas, read_run};
@@ -41,25 +42,25 @@ impl ChunkReader {
         let base = data_type.base();
         if let (Some(page), None) = (chunk.dictionary, &self.dictionary) {
             let entries = self.with_bodies(part, &[page], |bodies| decode_plain(bodies, base))?;
-            // The entry after the last stands for NULL.
-            let with_null = || {
-                Column::concat(&[
-                    Column::nullable(vec![0; entries.len()], entries.clone()),
-                    Column::defaults(data_type, 1),
-                ])
-            };
-            self.dictionary = Some(Arc::new(if data_type.is_nullable() { with_null()? } else { entries }));
+            let entries = if data_type.is_nullable() { with_null_entry(entries, data_type)? } else { entries };
+            self.dictionary = Some(Arc::new(entries));
         }
-        let (dictionary, mut present) = (self.dictionary.clone(), Vec::new());
+
+        // The pages hold values or codes, only for the rows that are not NULL.
+        let dictionary = self.dictionary.clone();
+        let mut present = Vec::new();
         let values = self.with_bodies(part, chunk.pages.get(granules.clone()).unwrap_or_default(), |bodies| {
-            for (body, &rows) in bodies.iter_mut().zip(&rows[granules]).filter(|_| data_type.is_nullable()) {
-                let length = u32::from_bytes(body.bytes.split_off(..4)?) as usize;
-                read_run(body.bytes.split_off(..length)?, 1, rows as usize, &mut present)?;
+            if data_type.is_nullable() {
+                for (body, &rows) in bodies.iter_mut().zip(&rows[granules]) {
+                    let length = u32::from_bytes(body.bytes.split_off(..4)?) as usize;
+                    read_run(body.bytes.split_off(..length)?, 1, rows as usize, &mut present)?;
+                }
             }
             if dictionary.is_some() { decode_codes(bodies) } else { decode_plain(bodies, base) }
         })?;
         let values =
             if data_type.is_nullable() { spread(&values, &present, base, dictionary.as_deref())? } else { values };
+
         let (Some(entries), Column::U32(codes)) = (dictionary, &values) else { return Ok(values) };
         if tally_types::cpu::extremes(codes).is_some_and(|(_, highest)| highest as usize >= entries.len()) {
             return Err(damaged("a code lies outside its dictionary"));
@@ -71,6 +72,7 @@ impl ChunkReader {
         })
     }
 
+    /// Reads and inflates pages for `decode`, which gives `None` if they are malformed.
     fn with_bodies(
         &mut self,
         part: &Part,
@@ -82,6 +84,7 @@ impl ChunkReader {
             page.3.map(|size| lz4_flex::block::decompress(bytes, size as usize)).transpose()
         };
         let inflated = pages.iter().zip(&stored).map(inflate).collect::<Result<Vec<_>, _>>().map_err(damaged)?;
+
         let body = |index: usize| Body {
             bytes: inflated[index].as_deref().unwrap_or(stored[index]),
             encoding: pages[index].1,
@@ -91,11 +94,18 @@ impl ChunkReader {
     }
 }
 
+/// Adds an entry after the last, which stands for NULL.
+fn with_null_entry(entries: Column, data_type: &DataType) -> Result<Column> {
+    Column::concat(&[Column::nullable(vec![0; entries.len()], entries), Column::defaults(data_type, 1)])
+}
+
 /// Puts NULLs between the values, or the code of NULL between the codes.
 fn spread(values: &Column, present: &[u32], base: &DataType, dictionary: Option<&Column>) -> Result<Column> {
     if present.iter().map(|&mark| mark as usize).sum::<usize>() != values.len() {
         return Err(damaged("a page's NULL marks disagree with its values"));
     }
+
+    // A filler goes before the values, and every NULL row takes that.
     let mut seen = 0;
     let place = |&mark: &u32| {
         seen += mark;
@@ -124,9 +134,28 @@ fn decode_plain(bodies: &mut [Body], base: &DataType) -> Option<Column> {
     if Physical::of(base) != Physical::Bytes {
         return match_native_type!(base, T => decode_numbers::<T>(bodies), _ => None);
     }
+
+    let strings = decode_strings(bodies)?;
+    let mut builder = ColumnBuilder::new(base);
+    for mut bytes in strings.iter() {
+        match &mut builder {
+            ColumnBuilder::Str(_) => return Some(strings.clone().into()),
+            ColumnBuilder::U128(numbers) => numbers.push(u128::from_be_bytes(bytes.try_into().ok()?)),
+            ColumnBuilder::I128(numbers) => numbers.push(i128::from_be_bytes(bytes.try_into().ok()?)),
+            ColumnBuilder::I256(numbers) => numbers.push(i256::from_be_bytes(bytes.try_into().ok()?)),
+            composite => decode_value(&mut bytes, composite).ok()?,
+        }
+    }
+    Some(builder.finish())
+}
+
+/// Each value follows its length.
+fn decode_strings(bodies: &mut [Body]) -> Option<StrColumn> {
     let mut offsets = Vec::with_capacity(1 + bodies.iter().map(|body| body.count).sum::<usize>());
-    let (mut bytes, mut end) = (vec![0; bodies.iter().map(|body| body.bytes.len()).sum()], 0);
+    let mut bytes = vec![0; bodies.iter().map(|body| body.bytes.len()).sum()];
+    let mut end = 0;
     offsets.push(0);
+
     for &mut Body { bytes: mut rest, count, .. } in bodies {
         for _ in 0..count {
             let (length, text) = rest.split_first_chunk()?;
@@ -137,29 +166,21 @@ fn decode_plain(bodies: &mut [Body], base: &DataType) -> Option<Column> {
             offsets.push(end as u64);
         }
     }
+
     bytes.truncate(end);
-    let (strings, mut builder) = (StrBuilder { offsets, bytes }.finish(), ColumnBuilder::new(base));
-    for mut bytes in strings.iter() {
-        match &mut builder {
-            ColumnBuilder::Str(_) => return Some(strings.clone().into()),
-            ColumnBuilder::I128(numbers) => numbers.push(i128::from_be_bytes(bytes.try_into().ok()?)),
-            composite => decode_value(&mut bytes, composite).ok()?,
-        }
-    }
-    Some(builder.finish())
+    Some(StrBuilder { offsets, bytes }.finish())
 }
 
 fn decode_numbers<T: Native>(bodies: &[Body]) -> Option<Column> {
-    let (mut values, width) = (Vec::with_capacity(bodies.iter().map(|body| body.count).sum()), size_of::<T>().max(4));
+    // Parquet has no integers narrower than 32 bits.
+    let width = size_of::<T>().max(4);
+    let mut values = Vec::with_capacity(bodies.iter().map(|body| body.count).sum());
     for body in bodies {
-        match body.encoding {
-            DELTA => read_deltas(body.bytes, body.count, &mut values)?,
-            _ => values.extend(
-                body.bytes
-                    .get(..body.count * width)?
-                    .chunks_exact(width)
-                    .map(|bytes| T::from_bytes(&bytes[..size_of::<T>()])),
-            ),
+        if body.encoding == DELTA {
+            read_deltas(body.bytes, body.count, &mut values)?;
+        } else {
+            let words = body.bytes.get(..body.count * width)?.chunks_exact(width);
+            values.extend(words.map(|bytes| T::from_bytes(&bytes[..size_of::<T>()])));
         }
     }
     Some(values.into())

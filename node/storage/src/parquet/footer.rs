@@ -1,4 +1,6 @@
 //! Page headers and the file footer, in Thrift's compact protocol. Only other tools read them.
+//!
+//! The numbers of the fields are those of `parquet.thrift`.
 
 use tally_types::DataType;
 use tally_types::key::write_varint;
@@ -43,13 +45,16 @@ impl Thrift<'_> {
                 if items.len() >= 15 {
                     write_varint(items.len() as u64, out);
                 }
-                items.iter().for_each(|item| item.write(out));
+                for item in items {
+                    item.write(out);
+                }
             }
             Struct(fields) => {
                 let mut last = 0;
                 for (id, value) in fields {
-                    out.push((id - std::mem::replace(&mut last, *id)) << 4 | value.tag());
+                    out.push((id - last) << 4 | value.tag());
                     value.write(out);
+                    last = *id;
                 }
                 out.push(0);
             }
@@ -65,10 +70,14 @@ pub(super) fn page_header(
     stored_bytes: usize,
     out: &mut Vec<u8>,
 ) {
-    let (count, levels) = ((1, I32(values as i64)), |id| (id, I32(RLE.into())));
+    const DATA_PAGE: i64 = 0;
+    const DICTIONARY_PAGE: i64 = 2;
+
+    let count = (1, I32(values as i64));
+    let levels = |id| (id, I32(RLE.into()));
     let (kind, details) = match encoding {
-        Some(encoding) => (0, (5, Struct(vec![count, (2, I32(encoding.into())), levels(3), levels(4)]))),
-        None => (2, (7, Struct(vec![count, (2, I32(PLAIN.into()))]))),
+        Some(encoding) => (DATA_PAGE, (5, Struct(vec![count, (2, I32(encoding.into())), levels(3), levels(4)]))),
+        None => (DICTIONARY_PAGE, (7, Struct(vec![count, (2, I32(PLAIN.into()))]))),
     };
     Struct(vec![(1, I32(kind)), (2, I32(raw_bytes as i64)), (3, I32(stored_bytes as i64)), details]).write(out);
 }
@@ -83,22 +92,42 @@ pub struct ChunkPlace {
     pub is_compressed: bool,
 }
 
-/// Parquet's `ConvertedType`.
-fn meaning(data_type: &DataType) -> Option<i64> {
-    Some(match data_type {
-        DataType::String => 0,
-        DataType::Decimal { .. } => 5,
-        DataType::Date | DataType::Date32 => 6,
-        DataType::DateTime64(3, _) => 9,
-        DataType::DateTime64(6, _) => 10,
-        DataType::UInt8 | DataType::Bool => 11,
-        DataType::UInt16 => 12,
-        DataType::UInt32 | DataType::DateTime(_) => 13,
-        DataType::UInt64 => 14,
-        DataType::Int8 | DataType::Enum8(_) => 15,
-        DataType::Int16 | DataType::Enum16(_) => 16,
-        _ => return None,
-    })
+/// Parquet's `ConvertedType`, by its numbers: what a column's physical values mean.
+#[derive(Clone, Copy, PartialEq)]
+enum Meaning {
+    Utf8 = 0,
+    Decimal = 5,
+    Date = 6,
+    TimestampMillis = 9,
+    TimestampMicros = 10,
+    UInt8 = 11,
+    UInt16 = 12,
+    UInt32 = 13,
+    UInt64 = 14,
+    Int8 = 15,
+    Int16 = 16,
+}
+
+fn meaning(base: &DataType) -> Option<Meaning> {
+    use DataType::*;
+    match base {
+        String => Some(Meaning::Utf8),
+        Decimal { .. } => Some(Meaning::Decimal),
+        Date | Date32 => Some(Meaning::Date),
+        DateTime64(3, _) => Some(Meaning::TimestampMillis),
+        DateTime64(6, _) => Some(Meaning::TimestampMicros),
+        UInt8 | Bool => Some(Meaning::UInt8),
+        UInt16 => Some(Meaning::UInt16),
+        UInt32 | DateTime(_) => Some(Meaning::UInt32),
+        UInt64 => Some(Meaning::UInt64),
+        Int8 | Enum8(_) => Some(Meaning::Int8),
+        Int16 | Enum16(_) => Some(Meaning::Int16),
+        // The physical type says it all.
+        Int32 | Int64 | Float32 | Float64 => None,
+        // Parquet has no word for these.
+        Nothing | FixedString(_) | DateTime64(..) | Uuid | Interval(_) | AggregateFunction(_) => None,
+        Array(_) | Tuple(_) | Map(..) | Nullable(_) | LowCardinality(_) | SimpleAggregateFunction(_) => None,
+    }
 }
 
 fn schema_element(column: &StoredColumn, is_text: bool) -> Thrift<'_> {
@@ -108,7 +137,11 @@ fn schema_element(column: &StoredColumn, is_text: bool) -> Thrift<'_> {
         (3, I32(column.data_type.is_nullable().into())),
         (4, Text(&column.name)),
     ];
-    fields.extend(meaning(base).filter(|_| is_text || *base != DataType::String).map(|meaning| (6, I32(meaning))));
+    if let Some(meaning) = meaning(base)
+        && (is_text || meaning != Meaning::Utf8)
+    {
+        fields.push((6, I32(meaning as i64)));
+    }
     if let DataType::Decimal { precision, scale } = base {
         fields.extend([(7, I32((*scale).into())), (8, I32((*precision).into()))]);
     }
@@ -138,11 +171,13 @@ pub fn footer(columns: &[StoredColumn], is_text: &[bool], groups: &[(usize, Vec<
     let root = Struct(vec![(4, Text("schema")), (5, I32(columns.len() as i64))]);
     let schema =
         [root].into_iter().chain(columns.iter().zip(is_text).map(|(column, &is_text)| schema_element(column, is_text)));
+
     let group = |(rows, places): &(usize, Vec<ChunkPlace>)| {
         let chunks = columns.iter().zip(places).map(|(column, place)| column_chunk(column, place, *rows));
         let bytes: usize = places.iter().map(|place| place.raw_bytes).sum();
         Struct(vec![(1, List(chunks.collect())), (2, I64(bytes as i64)), (3, I64(*rows as i64))])
     };
+
     let rows = I64(groups.iter().map(|group| group.0 as i64).sum());
     let mut out = Vec::new();
     Struct(vec![
@@ -153,6 +188,7 @@ pub fn footer(columns: &[StoredColumn], is_text: &[bool], groups: &[(usize, Vec<
         (6, Text("tallyhouse")),
     ])
     .write(&mut out);
+
     out.extend((out.len() as u32).to_le_bytes());
     out.extend(MAGIC);
     out

@@ -11,7 +11,7 @@ mod footer;
 pub use decode::ChunkReader;
 pub use encode::encode_chunk;
 pub use footer::{ChunkPlace, MAGIC, footer};
-use tally_types::DataType;
+use tally_types::{DataType, Layout, NumberLayout};
 
 // Parquet's numbers for its encodings.
 const PLAIN: u8 = 0;
@@ -31,15 +31,21 @@ enum Physical {
 
 impl Physical {
     fn of(data_type: &DataType) -> Physical {
-        match (data_type.base(), data_type.base().integer_range().and(data_type.base().fixed_width())) {
-            (DataType::Float32, _) => Physical::Float,
-            (DataType::Float64, _) => Physical::Double,
-            (_, Some(..=4)) => Physical::Int32,
-            (_, Some(8)) => Physical::Int64,
-            _ => Physical::Bytes,
+        use NumberLayout::*;
+        match data_type.base().layout() {
+            Layout::Number(U8 | U16 | U32 | I8 | I16 | I32) => Physical::Int32,
+            Layout::Number(U64 | I64) => Physical::Int64,
+            Layout::Number(F32) => Physical::Float,
+            Layout::Number(F64) => Physical::Double,
+            // Big-endian, as Parquet's decimals are.
+            Layout::Number(U128 | I128 | I256) => Physical::Bytes,
+            Layout::Bytes | Layout::FixedBytes(_) => Physical::Bytes,
+            // In the key encoding.
+            Layout::Array(_) | Layout::Pairs(..) | Layout::Tuple(_) | Layout::Nullable(_) => Physical::Bytes,
         }
     }
 
+    /// Whether a value takes 32 bits.
     fn is_narrow(self) -> bool {
         matches!(self, Physical::Int32 | Physical::Float)
     }

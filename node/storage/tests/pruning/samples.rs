@@ -101,7 +101,7 @@ impl Sampler {
         }
         if let Some(range) = data_type.integer_range() {
             let number = if data_type.is_date_or_time() { self.time(data_type) } else { self.number(data_type) };
-            return Value::Int(number.clamp(*range.start(), *range.end()));
+            return Value::Int(tally_types::Integer::from(number).clamp(*range.start(), *range.end()));
         }
         if data_type.is_float() {
             let whole = self.number(&DataType::Int64) as f64;
