@@ -22,8 +22,6 @@ mod environment;
 mod files;
 mod fitting;
 mod insert;
-#[cfg(test)]
-mod layers;
 mod options;
 mod output;
 mod processes;

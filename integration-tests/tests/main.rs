@@ -10,6 +10,7 @@ mod faults;
 mod function_reference;
 mod grpc;
 mod http;
+mod layers;
 mod main_job;
 mod manual;
 mod metrics;

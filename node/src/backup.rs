@@ -11,11 +11,17 @@ use tally_plan::TableId;
 use tally_storage::Source;
 use tally_types::{Error, Result, Settings, error};
 
-use crate::Node;
-use crate::attach::read_rows;
-use crate::detached::{NOTE_FILE, NoteFile, describe, read_note};
-use crate::folder::{link_files, names_in, read_json, safe_name};
-use crate::store::open_part;
+use crate::config::NodeConfig;
+use crate::detached::folders::describe;
+use crate::disk::files::{link_files, names_in, read_json, safe_name};
+use crate::disk::folder::Folder;
+use crate::disk::metadata::{METADATA_FILE, MetadataFile, read_metadata};
+use crate::disk::rows::{query_context, read_rows};
+use crate::disk::store::open_part;
+use crate::parts::live::LiveParts;
+use crate::parts::transfer::Transfers;
+use crate::resources::Resources;
+use crate::workers::Workers;
 
 const INDEX_FILE: &str = "frozen.json";
 
@@ -36,57 +42,74 @@ fn make_read_only(dir: &Path) -> Result<()> {
     Ok(())
 }
 
-impl Node {
+/// The frozen copies of tables on this disk.
+pub(crate) struct Backups {
+    config: Arc<NodeConfig>,
+    folder: Arc<Folder>,
+    workers: Arc<Workers>,
+    live_parts: Arc<LiveParts>,
+    transfers: Arc<Transfers>,
+}
+
+impl Backups {
+    pub fn new(resources: &Resources, live_parts: &Arc<LiveParts>, transfers: &Arc<Transfers>) -> Arc<Self> {
+        Arc::new(Backups {
+            config: resources.config.clone(),
+            folder: resources.folder.clone(),
+            workers: resources.workers.clone(),
+            live_parts: live_parts.clone(),
+            transfers: transfers.clone(),
+        })
+    }
+
     fn frozen_dir(&self, backup: &str, table: TableId, shard: u32) -> Result<PathBuf> {
         Ok(self.folder.shadow(backup)?.join(table.to_string()).join(format!("shard-{shard}")))
     }
 
-    pub(crate) async fn freeze(
-        self: &Arc<Self>,
-        backup: &str,
-        frozen: FrozenTable,
-        scope: &Parts,
-    ) -> Result<FrozenShard> {
+    pub async fn freeze(self: &Arc<Self>, backup: &str, frozen: FrozenTable, scope: &Parts) -> Result<FrozenShard> {
         let target = self.frozen_dir(backup, frozen.table.id, self.config.shard)?;
         let name_taken = backup_name_taken(backup);
-        let view = self.view(frozen.table.id, scope).await?;
-        self.work(move |node| {
+        let view = self.live_parts.view(frozen.table.id, scope).await?;
+        let work = self.workers.run_on(self, move |this| {
             if target.exists() {
                 return Err(name_taken);
             }
 
-            let draft = node.folder.draft()?;
+            let draft = this.folder.draft()?;
             for part in &view.parts {
                 let dir = draft.path().join(part.entry.name());
                 fs::create_dir(&dir)?;
                 link_files(&part.local.dir, &dir)?;
-                node.folder.write_json(
-                    &dir.join(NOTE_FILE),
-                    &NoteFile { source: part.local.id, note: node.note(&view, part) },
+                this.folder.write_json(
+                    &dir.join(METADATA_FILE),
+                    &MetadataFile { source: part.local.id, metadata: this.live_parts.metadata_of(&view, part) },
                 )?;
                 make_read_only(&dir)?;
             }
+
             fs::write(draft.path().join("table.sql"), &frozen.table.definition)?;
-            node.folder.sync(&draft.path().join("table.sql"))?;
+            this.folder.sync(&draft.path().join("table.sql"))?;
+
             let index = FrozenShard {
                 frozen,
                 schema: view.schema.clone(),
-                shard: node.config.shard,
+                shard: this.config.shard,
                 parts: view.parts.iter().map(|part| part.entry.name()).collect(),
                 rows: view.parts.iter().map(|part| part.entry.data.rows).sum(),
                 bytes_on_disk: view.parts.iter().map(|part| part.entry.data.bytes).sum(),
                 path: target.display().to_string(),
             };
-            node.folder.write_json(&draft.path().join(INDEX_FILE), &index)?;
+            this.folder.write_json(&draft.path().join(INDEX_FILE), &index)?;
             make_read_only(draft.path())?;
-            node.folder.place(draft.path(), &target).map(|()| index)
-        })
-        .await
+            this.folder.place(draft.path(), &target).map(|()| index)
+        });
+        work.await
     }
 
     /// Blocks.
-    pub(crate) fn find_backup(&self, backup: &str) -> Result<Vec<FrozenShard>> {
-        let (root, mut found) = (self.folder.shadow(backup)?, Vec::new());
+    pub fn find(&self, backup: &str) -> Result<Vec<FrozenShard>> {
+        let root = self.folder.shadow(backup)?;
+        let mut found = Vec::new();
         for table in names_in(&root)?.iter().map(|name| root.join(name)) {
             for shard in names_in(&table)?.iter().map(|name| table.join(name)).filter(|path| path.is_dir()) {
                 found.extend(read_index(&shard)?);
@@ -96,21 +119,25 @@ impl Node {
     }
 
     /// Blocks.
-    pub(crate) fn frozen_parts(&self, backup: &str, table: TableId, shard: u32) -> Result<Vec<DetachedReport>> {
+    pub fn frozen_parts(&self, backup: &str, table: TableId, shard: u32) -> Result<Vec<DetachedReport>> {
         let dir = self.frozen_dir(backup, table, shard)?;
         let report = |name: String| {
             let part = dir.join(safe_name(&name)?);
             let report = describe(table, &dir, name);
-            if report.reason.is_empty() && read_note(&part)?.is_some() { Ok(report) } else { Err(incomplete(&part)) }
+            if report.reason.is_empty() && read_metadata(&part)?.is_some() {
+                Ok(report)
+            } else {
+                Err(incomplete(&part))
+            }
         };
         read_index(&dir)?.ok_or_else(|| incomplete(&dir))?.parts.into_iter().map(report).collect()
     }
 
     /// Leaves out a backup that cannot be read, so that it hides no other. Blocks.
-    pub(crate) fn list_backups(&self) -> Result<Vec<(String, FrozenShard)>> {
+    pub fn list(&self) -> Result<Vec<(String, FrozenShard)>> {
         let mut all = Vec::new();
         for backup in names_in(&self.folder.shadows())? {
-            match self.find_backup(&backup) {
+            match self.find(&backup) {
                 Ok(shards) => all.extend(shards.into_iter().map(|shard| (backup.clone(), shard))),
                 Err(error) => tracing::warn!(%error, backup, "cannot read a backup"),
             }
@@ -119,8 +146,9 @@ impl Node {
     }
 
     /// Whether there was such a backup here. It goes by way of `tmp`, so that a crash leaves all of it or none. Blocks.
-    pub(crate) fn unfreeze(&self, backup: &str) -> Result<bool> {
-        let (dir, doomed) = (self.folder.shadow(backup)?, self.folder.unmade_draft());
+    pub fn unfreeze(&self, backup: &str) -> Result<bool> {
+        let dir = self.folder.shadow(backup)?;
+        let doomed = self.folder.unmade_draft();
         if !dir.is_dir() {
             return Ok(false);
         }
@@ -128,18 +156,21 @@ impl Node {
         self.folder.sync(&self.folder.shadows()).map(|()| true)
     }
 
-    pub(crate) fn read_backup(self: Arc<Self>, backup: &str, table: TableId, shard: u32) -> Result<Frames> {
-        let (dir, permit) = (self.frozen_dir(backup, table, shard)?, self.transfer_permit()?);
-        let ctx = self.context(Settings::default());
+    pub fn read(&self, backup: &str, table: TableId, shard: u32) -> Result<Frames> {
+        let dir = self.frozen_dir(backup, table, shard)?;
+        let permit = self.transfers.permit()?;
+        let ctx = query_context(&self.config, &self.folder, Settings::default());
         Ok(self.workers.produce(move |send| {
             let _permit = permit;
             let FrozenShard { schema, parts, .. } = read_index(&dir)?.ok_or_else(|| incomplete(&dir))?;
             for name in parts {
                 let dir = dir.join(safe_name(&name)?);
-                let pending = read_note(&dir)?.ok_or_else(|| incomplete(&dir))?.note.due;
+                let pending = read_metadata(&dir)?.ok_or_else(|| incomplete(&dir))?.metadata.due;
                 let columns = schema.columns.iter().map(|column| column.id).collect();
-                let mut rows = read_rows(&schema, columns, Source { part: open_part(&dir)?, name, pending }, &ctx)?;
-                rows.try_for_each(|block| send(Frame::Block(0, block?)))?;
+                let rows = read_rows(&schema, columns, Source { part: open_part(&dir)?, name, pending }, &ctx)?;
+                for block in rows {
+                    send(Frame::Block(0, block?))?;
+                }
             }
             Ok(())
         }))

@@ -2,39 +2,31 @@
 //!
 //! Logs order changes, and bulk data travels beside them. Whatever makes a part (an insert, a merge, a mutation,
 //! ATTACH or FETCH) builds it in `tmp`, streams it to the other replicas, and proposes it once a majority has synced
-//! it. [`state`] applies the log and touches no disk; the keeper then makes the disk follow the state, fetching what
-//! it lacks and deleting what nothing needs. This crate knows nothing of SQL or of coordinators.
+//! it. [`state`] applies the log and touches no disk; the loops of `upkeep` then make the disk follow the state,
+//! fetching what it lacks and deleting what nothing needs. This crate knows nothing of SQL or of coordinators.
+//!
+//! A node is made of small types, each of which owns its state and holds only the types below it that it uses. `node`
+//! builds them, and `dispatch` takes each request to one of them. `docs/architecture.md` lists the layers.
 
-mod api;
-mod attach;
 mod backup;
-mod batcher;
 mod catalog;
-mod clock;
 mod config;
-mod copies;
 mod detached;
-mod disk_monitor;
-mod folder;
+mod disk;
+mod dispatch;
 mod founder;
+mod health;
 mod insert;
-mod keeper;
-mod log_disk;
-mod logs;
-mod machines;
+mod lifecycle;
 mod merges;
-mod narrowing;
 mod node;
-mod peers;
+mod parts;
 mod query;
+mod raft;
 mod recovery;
-mod reports;
+mod resources;
 pub mod state;
-mod store;
-mod strays;
-mod transfer;
-mod view;
-mod watchdog;
+mod upkeep;
 mod workers;
 
 pub use config::NodeConfig;

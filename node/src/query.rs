@@ -12,21 +12,38 @@ use tally_plan::{MutationCommand, Plan, Scan, SetSource, TableId};
 use tally_types::{Block, Error, Result, Settings, bail};
 use tokio::sync::Semaphore;
 
-use crate::Node;
-use crate::view::View;
+use crate::config::NodeConfig;
+use crate::disk::folder::Folder;
+use crate::disk::rows::query_context;
+use crate::parts::live::{LiveParts, View};
+use crate::resources::Resources;
+use crate::workers::Workers;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 /// How long a fragment waits for its turn.
 const QUEUE_PATIENCE: Duration = Duration::from_secs(10);
 
+/// The fragments that are running on this node.
 pub(crate) struct Queries {
+    config: Arc<NodeConfig>,
+    folder: Arc<Folder>,
+    workers: Arc<Workers>,
+    live_parts: Arc<LiveParts>,
+
     turns: Arc<Semaphore>,
     running: Mutex<Vec<(String, Weak<QueryContext>)>>,
 }
 
 impl Queries {
-    pub fn new(most: usize) -> Self {
-        Queries { turns: Arc::new(Semaphore::new(most.min(1024))), running: Mutex::default() }
+    pub fn new(resources: &Resources, live_parts: &Arc<LiveParts>) -> Arc<Self> {
+        Arc::new(Queries {
+            config: resources.config.clone(),
+            folder: resources.folder.clone(),
+            workers: resources.workers.clone(),
+            live_parts: live_parts.clone(),
+            turns: Arc::new(Semaphore::new(resources.config.max_concurrent_queries.min(1024))),
+            running: Mutex::default(),
+        })
     }
 
     fn register(&self, query_id: String, ctx: &Arc<QueryContext>) {
@@ -39,10 +56,78 @@ impl Queries {
         let report = |(query_id, ctx): &(String, Weak<QueryContext>)| {
             let ctx = ctx.upgrade()?;
             let Counts { read_rows, read_bytes, .. } = ctx.progress.counts();
-            let (elapsed_seconds, memory_bytes) = (ctx.elapsed().as_secs_f64(), ctx.memory.used_bytes() as u64);
+            let elapsed_seconds = ctx.elapsed().as_secs_f64();
+            let memory_bytes = ctx.memory.used_bytes() as u64;
             Some(ProcessReport { query_id: query_id.clone(), elapsed_seconds, read_rows, read_bytes, memory_bytes })
         };
         self.running.lock().iter().filter_map(report).collect()
+    }
+
+    pub async fn run_fragment(self: Arc<Self>, fragment: Fragment, mut input: Frames) -> Result<Frames> {
+        let Fragment { query_id, mut plan, settings, pinned_for, placed, neighbours, has_zones, .. } = fragment;
+        if !has_zones {
+            plan.set_every_zone(&settings.session_timezone)?;
+        }
+
+        let Ok(Ok(turn)) = tokio::time::timeout(QUEUE_PATIENCE, self.turns.clone().acquire_owned()).await else {
+            bail!(
+                TOO_MANY_SIMULTANEOUS_QUERIES,
+                "Shard {} is running {} queries already",
+                self.config.shard,
+                self.config.max_concurrent_queries
+            );
+        };
+
+        let mut settings = Arc::unwrap_or_clone(settings);
+        if settings.max_threads == 0 {
+            // More threads than cores would only make more tables to merge.
+            settings.max_threads = settings.threads().div_ceil(neighbours.saturating_add(1)) as u64;
+        }
+        let ctx = query_context(&self.config, &self.folder, settings);
+        self.register(query_id, &ctx);
+
+        let (mut inputs, mut shipped) = (HashMap::<u64, Vec<Block>>::new(), ctx.memory.reserve());
+        while let Some(Frame::Block(id, block)) = next_frame(&mut input).await? {
+            shipped.grow(block.byte_size())?;
+            inputs.entry(id).or_default().push(block);
+        }
+
+        let mut tables = BTreeSet::new();
+        scanned_tables(&mut plan, &mut tables)?;
+        let tables: Vec<_> = tables.into_iter().collect();
+        let views: BTreeMap<_, _> =
+            tables.iter().copied().zip(self.live_parts.views(&tables, &Parts::All, pinned_for).await?).collect();
+
+        for (table, shard_count) in placed {
+            let mut parts = views.get(&table).into_iter().flat_map(|view| &view.parts);
+            if parts.any(|part| part.entry.data.placed_over != Some(shard_count)) {
+                bail!(ABORTED, "A table gained rows outside their key's shard as the query began: run it again");
+            }
+        }
+
+        metrics::counter!("tallyhouse_fragments_total").increment(1);
+        let this = self.clone();
+        let query = ctx.clone();
+        let blocks = self.workers.produce(move |send| {
+            let _held = (turn, shipped);
+            let host = ShardHost { views, inputs };
+            let run =
+                || execute(plan, &host, &query)?.into_stream().0.try_for_each(|block| send(Frame::Block(0, block?)));
+            run().inspect_err(|error| this.live_parts.suspect(error, tables))
+        });
+        Ok(Reporter { queries: self, frames: blocks, ctx, reported: Counts::default(), next: None }.into_frames())
+    }
+
+    pub async fn explain(self: &Arc<Self>, scan: Scan, settings: &Arc<Settings>) -> Result<PruningReport> {
+        let view = self.live_parts.view(scan.table.id, &Parts::All).await?;
+        let settings = settings.clone();
+        let pruning = self.workers.run(move || tally_storage::pruning(&scan, &view.sources()?, &settings)).await?;
+        Ok(PruningReport {
+            parts: pruning.parts as u64,
+            selected_parts: pruning.parts_read as u64,
+            granules: pruning.granules as u64,
+            selected_granules: pruning.granules_read as u64,
+        })
     }
 }
 
@@ -92,70 +177,9 @@ fn scanned_tables(plan: &mut Plan, tables: &mut BTreeSet<TableId>) -> Result<()>
     plan.inputs_mut().into_iter().try_for_each(|input| scanned_tables(input, tables))
 }
 
-impl Node {
-    pub(crate) async fn run_fragment(self: Arc<Self>, fragment: Fragment, mut input: Frames) -> Result<Frames> {
-        let Fragment { query_id, mut plan, settings, pinned_for, placed, neighbours, has_zones, .. } = fragment;
-        if !has_zones {
-            plan.set_every_zone(&settings.session_timezone)?;
-        }
-        let Ok(Ok(turn)) = tokio::time::timeout(QUEUE_PATIENCE, self.queries.turns.clone().acquire_owned()).await
-        else {
-            bail!(
-                TOO_MANY_SIMULTANEOUS_QUERIES,
-                "Shard {} is running {} queries already",
-                self.config.shard,
-                self.config.max_concurrent_queries
-            );
-        };
-        let mut settings = Arc::unwrap_or_clone(settings);
-        if settings.max_threads == 0 {
-            // More threads than cores would only make more tables to merge.
-            settings.max_threads = settings.threads().div_ceil(neighbours.saturating_add(1)) as u64;
-        }
-        let ctx = self.context(settings);
-        self.queries.register(query_id, &ctx);
-        let (mut inputs, mut shipped) = (HashMap::<u64, Vec<Block>>::new(), ctx.memory.reserve());
-        while let Some(Frame::Block(id, block)) = next_frame(&mut input).await? {
-            shipped.grow(block.byte_size())?;
-            inputs.entry(id).or_default().push(block);
-        }
-        let mut tables = BTreeSet::new();
-        scanned_tables(&mut plan, &mut tables)?;
-        let tables: Vec<_> = tables.into_iter().collect();
-        let views: BTreeMap<_, _> =
-            tables.iter().copied().zip(self.views(&tables, &Parts::All, pinned_for).await?).collect();
-        for (table, shard_count) in placed {
-            let mut parts = views.get(&table).into_iter().flat_map(|view| &view.parts);
-            if parts.any(|part| part.entry.data.placed_over != Some(shard_count)) {
-                bail!(ABORTED, "A table gained rows outside their key's shard as the query began: run it again");
-            }
-        }
-        metrics::counter!("tallyhouse_fragments_total").increment(1);
-        let (node, query) = (self.clone(), ctx.clone());
-        let blocks = self.workers.produce(move |send| {
-            let (_held, host) = ((turn, shipped), ShardHost { views, inputs });
-            let run =
-                || execute(plan, &host, &query)?.into_stream().0.try_for_each(|block| send(Frame::Block(0, block?)));
-            run().inspect_err(|error| node.suspect(error, tables))
-        });
-        Ok(Reporter { node: self, frames: blocks, ctx, reported: Counts::default(), next: None }.into_frames())
-    }
-
-    pub(crate) async fn explain(self: &Arc<Self>, scan: Scan, settings: &Arc<Settings>) -> Result<PruningReport> {
-        let (view, settings) = (self.view(scan.table.id, &Parts::All).await?, settings.clone());
-        let pruning = self.workers.run(move || tally_storage::pruning(&scan, &view.sources()?, &settings)).await?;
-        Ok(PruningReport {
-            parts: pruning.parts as u64,
-            selected_parts: pruning.parts_read as u64,
-            granules: pruning.granules as u64,
-            selected_granules: pruning.granules_read as u64,
-        })
-    }
-}
-
 /// Puts progress among a query's frames, and cancels the query when dropped.
 struct Reporter {
-    node: Arc<Node>,
+    queries: Arc<Queries>,
     frames: Frames,
     ctx: Arc<QueryContext>,
     reported: Counts,
@@ -175,6 +199,7 @@ impl Reporter {
         if let Ok(frame) = tokio::time::timeout(PROGRESS_INTERVAL, self.frames.next()).await {
             self.next = Some(frame?);
         }
+
         let total = self.ctx.progress.counts();
         if total == self.reported && self.next.is_some() {
             return self.next.take();
@@ -190,8 +215,11 @@ impl Drop for Reporter {
 
         // Whoever holds the context last closes its spill file, and that must not be one of the network's threads.
         if self.ctx.progress.counts().spilled_bytes > 0 {
-            let spilled = std::mem::replace(&mut self.ctx, self.node.context(Settings::default()));
-            self.node.workers.discard(spilled);
+            let spilled = std::mem::replace(
+                &mut self.ctx,
+                query_context(&self.queries.config, &self.queries.folder, Settings::default()),
+            );
+            self.queries.workers.discard(spilled);
         }
     }
 }

@@ -9,15 +9,15 @@ use tally_consensus::{Disk, Replica, SledDisk, StateMachine};
 use tally_plan::TableId;
 use tally_types::{Code, Result};
 
-use crate::NodeConfig;
-use crate::clock::Clock;
-use crate::detached::Chores;
-use crate::folder::{Folder, remove_dir};
-use crate::logs::{CATALOG_LOG, SHARD_LOG, open_disk, raft_config};
-use crate::machines::{CatalogMachine, ShardMachine, SharedShard, stamp};
+use crate::config::NodeConfig;
+use crate::detached::progress::Progress;
+use crate::disk::files::remove_dir;
+use crate::disk::folder::{CATALOG_LOG, Folder, SHARD_LOG};
+use crate::disk::store::{Store, UNEXPECTED, open_part};
+use crate::raft::clock::Clock;
+use crate::raft::logs::{open_disk, raft_config};
+use crate::raft::machines::{CatalogMachine, ShardMachine, SharedShard, stamp};
 use crate::state::{CatalogCommand, CatalogState, Command, ShardEntry, ShardState};
-use crate::store::{Store, open_part};
-use crate::strays::{UNEXPECTED, set_aside};
 
 /// What may be missing after [`recover`].
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -45,7 +45,7 @@ pub fn recover(config: &NodeConfig) -> Result<Recovery> {
     let machine = ShardMachine { shard: config.shard, shared: shared.clone() };
     let mut replica = recover_log(config, &folder, SHARD_LOG, machine)?;
     let state = shared.state.read().clone();
-    Chores::rewind(&folder, state.last_chore)?;
+    Progress::rewind(&folder, state.last_detached_change)?;
 
     let live = state.live_parts();
     let lost: Vec<_> = live.iter().copied().filter(|&id| store.get(id).is_none()).collect();
@@ -55,6 +55,7 @@ pub fn recover(config: &NodeConfig) -> Result<Recovery> {
             lost_parts.push((part.data.table, part.name(), part.data.rows));
         }
     }
+
     let now = Clock::start().read(state.clock_ms);
     commit(&mut replica, stamp(&ShardEntry::at(now, Command::Recovered { lost }))?)?;
 
@@ -62,7 +63,7 @@ pub fn recover(config: &NodeConfig) -> Result<Recovery> {
     for part in store.ids().into_iter().filter(|id| !live.contains(id)).filter_map(|id| store.get(id)) {
         // A part that cannot be read must not keep the others from being recovered.
         let rows = open_part(&part.dir).map_or(0, |opened| opened.manifest.rows);
-        unexpected_parts.push((set_aside(&folder, &store, &part, UNEXPECTED)?, rows));
+        unexpected_parts.push((store.set_stray_aside(&part, UNEXPECTED)?, rows));
     }
     unexpected_parts.sort();
 

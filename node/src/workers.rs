@@ -1,5 +1,7 @@
 //! Threads for work that blocks or computes, kept off the network's and Raft's.
 
+use std::sync::Arc;
+
 use tally_cluster::{Frame, Frames};
 use tally_exec::{STACK_BYTES, contain_panic};
 use tally_types::{Error, Result, error};
@@ -30,6 +32,16 @@ impl Workers {
         let span = tracing::Span::current();
         let task = self.0.as_ref().map(|pool| pool.spawn_blocking(move || span.in_scope(|| contain_panic(work))));
         async move { task.ok_or_else(stopping)?.await.map_err(|_| stopping())? }
+    }
+
+    /// Runs blocking work that needs its owner. Unlike [`run`](Self::run), it starts only when it is awaited.
+    pub async fn run_on<Owner: Send + Sync + 'static, T: Send + 'static>(
+        &self,
+        owner: &Arc<Owner>,
+        work: impl FnOnce(&Arc<Owner>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let owner = owner.clone();
+        self.run(move || work(&owner)).await
     }
 
     /// Drops something that deletes or closes files, which may block.

@@ -136,7 +136,8 @@ impl CatalogState {
             };
         };
         for (batch, dropped) in since {
-            let (mut steps, mut acts) = (Vec::new(), Vec::new());
+            let mut steps = Vec::new();
+            let mut acts = Vec::new();
             for change in &batch.changes {
                 match change.clone() {
                     Change::PutTable { table, .. } => steps.extend(table.schema.clone().map(Step::Put)),

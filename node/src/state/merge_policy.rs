@@ -31,7 +31,9 @@ pub fn choose_merge(
     let free: Vec<bool> = parts.iter().map(|part| is_free(part)).collect();
     let mut best: Option<(Range<usize>, u64)> = None;
     for start in 0..parts.len() {
-        let (mut bytes, mut largest, mut age_ms) = (0, 0, u64::MAX);
+        let mut bytes = 0;
+        let mut largest = 0;
+        let mut age_ms = u64::MAX;
         for (end, part) in parts.iter().enumerate().skip(start).take(WIDEST_MERGE).take_while(|(end, _)| free[*end]) {
             bytes += part.data.bytes + PART_OVERHEAD_BYTES;
             largest = largest.max(part.data.bytes + PART_OVERHEAD_BYTES);
@@ -68,7 +70,8 @@ mod tests {
     use super::*;
 
     fn part(bytes: u64, created_ms: u64) -> Arc<PartEntry> {
-        let (id, partition_id) = (UniqueId::default(), "all".into());
+        let id = UniqueId::default();
+        let partition_id = "all".into();
         let data = StagedPart { id, table: 1, partition_id, partition: vec![], rows: 1, bytes, placed_over: None };
         Arc::new(PartEntry {
             data,
@@ -83,7 +86,9 @@ mod tests {
 
     #[test]
     fn steady_inserts_keep_few_parts_and_rewrite_each_row_few_times() {
-        let (mut parts, mut written, mut most_parts) = (Vec::new(), 0, 0);
+        let mut parts = Vec::new();
+        let mut written = 0;
+        let mut most_parts = 0;
         const INSERTS: u64 = 3000;
         for now_ms in (0..INSERTS).map(|insert| insert * 10) {
             parts.push(part(1 << 20, now_ms));

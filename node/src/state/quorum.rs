@@ -71,7 +71,7 @@ impl Quorum {
     pub fn can_spare_leavers(&self, barrier: Barrier, reports: &[StatusReport]) -> bool {
         let holds_all = |report: &&StatusReport| {
             report.applied_index >= barrier.index
-                && report.chores_done >= barrier.last_chore
+                && report.chores_done >= barrier.last_detached_change
                 && report.missing_parts == 0
                 && report.missing_bytes == 0
         };
@@ -84,7 +84,7 @@ impl Quorum {
 #[derive(Clone, Copy, Debug)]
 pub struct Barrier {
     pub index: u64,
-    pub last_chore: u64,
+    pub last_detached_change: u64,
 }
 
 fn is_majority(holders: &BTreeSet<u64>, voters: &[u64]) -> bool {
@@ -126,7 +126,7 @@ mod tests {
     #[test]
     fn a_voter_stays_until_the_others_hold_its_parts() {
         let quorum = quorum(&[1, 2, 3], &[1, 3]);
-        let barrier = Barrier { index: 10, last_chore: 0 };
+        let barrier = Barrier { index: 10, last_detached_change: 0 };
         let report = |raft_id, applied_index, missing_bytes| StatusReport {
             raft_id,
             applied_index,

@@ -1,133 +1,19 @@
-//! A shard: the commands of its log, and the state that they produce.
+//! The state of a shard, and what each command does to it.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet, VecDeque};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use tally_cluster::{
-    Action, Feed, InsertCommit, MutationFailure, Parts, REPLAN, Spread, StagedPart, Step, TokenUse, Topology, UniqueId,
-};
-use tally_plan::{MutationCommand, TableId, TableSchema};
+use tally_cluster::{Action, Feed, InsertCommit, REPLAN, Spread, StagedPart, Step, TokenUse, Topology, UniqueId};
+use tally_plan::TableId;
 use tally_types::{Error, Result, bail, error};
 
+use super::commands::{
+    Command, DetachedAction, DetachedChange, DetachedPart, GroupedInsert, InsertCommand, PartMetadata, ShardEntry,
+};
 use super::table::Stamp;
 use super::tokens::Requests;
-use super::{Replacement, Rewrite, STAGING_MS, TableState, Time, Verdict};
-
-/// Raised with each new kind of [`Command`], which a leader proposes only once every member reports this number.
-pub const COMMANDS_VERSION: u32 = 1;
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct ShardEntry {
-    /// In log time.
-    pub time_ms: u64,
-    /// By the proposer's wall clock. Earlier releases neither write nor read it, so it must never decide whether a
-    /// command that they know succeeds.
-    #[serde(default)]
-    pub wall_ms: Option<u64>,
-    pub command: Command,
-}
-
-impl ShardEntry {
-    pub fn at(now: Time, command: Command) -> Self {
-        ShardEntry { time_ms: now.log_ms, wall_ms: Some(now.wall_ms), command }
-    }
-}
-
-/// Every part that a command names is already on the disks of a majority.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Command {
-    Follow {
-        shard: u32,
-        after_version: u64,
-        feed: Feed,
-    },
-    Insert(InsertCommand),
-    Replace {
-        table: TableId,
-        replacement: Replacement,
-    },
-    /// Adds parts built under the table as of `changed_at`, in place of `replace`. `taken` are the folders of
-    /// `detached` that they came from, as of `last_chore`.
-    Attach {
-        id: UniqueId,
-        table: TableId,
-        changed_at: u64,
-        parts: Vec<StagedPart>,
-        replace: Option<Parts>,
-        taken: Vec<String>,
-        last_chore: u64,
-    },
-    /// Changes every replica's `detached` folder.
-    Chore {
-        table: TableId,
-        task: Task,
-    },
-    /// Every replica has done the chores up to this one.
-    RetireChores(u64),
-    MutationFailed {
-        table: TableId,
-        id: u64,
-        failure: MutationFailure,
-    },
-    /// Only moves the clock.
-    Tick,
-    /// Makes room among the remembered requests, which a clock that was ahead has filled with ids from the future.
-    RewindRequests,
-    /// The shard goes on from one survivor, which lacks these parts.
-    Recovered {
-        lost: Vec<UniqueId>,
-    },
-}
-
-/// One or more inserts whose rows share the parts. All are stored, or none.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct InsertCommand {
-    /// The first is the table that holds the tokens.
-    pub tables: Vec<TableId>,
-    pub joiners: Vec<Joiner>,
-    pub parts: Vec<StagedPart>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Joiner {
-    pub catalog_version: u64,
-    pub commit: InsertCommit,
-}
-
-/// A change to `detached` that each replica carries out once, at its own pace. Its parts stay fetchable meanwhile.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Chore {
-    pub number: u64,
-    pub table: TableId,
-    pub task: Task,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Task {
-    /// First removes what earlier fetches of the same origin and partitions left.
-    Put(Vec<Shelved>),
-    Remove(Vec<String>),
-    RemoveAll,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Shelved {
-    pub name: String,
-    pub id: UniqueId,
-    pub note: Note,
-}
-
-/// What a part needs beside it to be read outside its table.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Note {
-    pub cluster_id: Option<UniqueId>,
-    pub schema: Arc<TableSchema>,
-    /// Mutations that reads already showed, and that its files lack.
-    pub due: Vec<MutationCommand>,
-    /// Where FETCH took it from.
-    pub origin: Option<String>,
-}
+use super::{STAGING_MS, TableState, Time, Verdict};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -140,8 +26,10 @@ pub struct ShardState {
     /// The wall time in the last entry, if it had one.
     wall_ms: Option<u64>,
     pub tables: BTreeMap<TableId, TableState>,
-    pub chores: VecDeque<Chore>,
-    pub last_chore: u64,
+    #[serde(rename = "chores")]
+    pub detached_changes: VecDeque<DetachedChange>,
+    #[serde(rename = "last_chore")]
+    pub last_detached_change: u64,
     pub is_recovered: bool,
     requests: Requests,
 }
@@ -155,7 +43,7 @@ impl ShardState {
 
         let staged = entry.command.staged_parts();
         let outcome = match entry.command {
-            Command::Insert(insert) => self.insert(insert, &staged),
+            Command::Insert(group) => self.insert(group, &staged),
             command => self.check_fresh(&staged).and_then(|()| self.run(command, released)),
         };
         if outcome != Ok(true) {
@@ -166,8 +54,8 @@ impl ShardState {
 
     /// The parts that every replica must hold.
     pub fn live_parts(&self) -> HashSet<UniqueId> {
-        let shelved = self.chores.iter().flat_map(|chore| chore.task.part_ids());
-        self.tables.values().flat_map(TableState::part_ids).chain(shelved).collect()
+        let detached = self.detached_changes.iter().flat_map(|change| change.action.part_ids());
+        self.tables.values().flat_map(TableState::part_ids).chain(detached).collect()
     }
 
     /// Whether it is too late to commit a part.
@@ -193,7 +81,7 @@ impl ShardState {
     /// Whether it is already certain that the command will add no part: it is a repeat, or has come too late.
     pub fn is_settled(&self, command: &Command) -> bool {
         let is_repeat = match command {
-            Command::Insert(insert) => insert.joiners.iter().any(|joiner| self.verdict(joiner.commit.id).is_some()),
+            Command::Insert(group) => group.inserts.iter().any(|insert| self.verdict(insert.commit.id).is_some()),
             Command::Attach { id, .. } => self.verdict(*id).is_some(),
             _ => false,
         };
@@ -229,11 +117,11 @@ impl ShardState {
     }
 
     /// The answer that an insert already has, or none if it is new and may be stored.
-    pub fn screen(&self, tables: &[TableId], joiner: &Joiner) -> Option<Result<bool>> {
-        let InsertCommit { id, token, .. } = &joiner.commit;
+    pub fn screen(&self, tables: &[TableId], insert: &GroupedInsert) -> Option<Result<bool>> {
+        let InsertCommit { id, token, .. } = &insert.commit;
         match self.requests.find(*id) {
             Some(Verdict::Refused) => {
-                let reason = self.check_plan(tables, joiner.catalog_version);
+                let reason = self.check_plan(tables, insert.catalog_version);
                 return Some(reason.and(Err(error!(ABORTED, "The insert was refused: send it again"))));
             }
             Some(verdict) => return Some(Ok(verdict == Verdict::Stored)),
@@ -243,6 +131,7 @@ impl ShardState {
             }
             None => {}
         }
+
         if let (Some(token), Some(&table)) = (token, tables.first()) {
             if let Some(used) = self.find_token(table, &token.text) {
                 return Some(token.check_digest(used.digest).map(|()| false));
@@ -252,25 +141,26 @@ impl ShardState {
                 return Some(Ok(false));
             }
         }
-        self.check_plan(tables, joiner.catalog_version).err().map(Err)
+        self.check_plan(tables, insert.catalog_version).err().map(Err)
     }
 
-    fn insert(&mut self, insert: InsertCommand, staged: &[UniqueId]) -> Result<bool> {
-        let InsertCommand { tables, joiners, parts } = insert;
-        let answer = joiners.iter().find_map(|joiner| self.screen(&tables, joiner));
+    fn insert(&mut self, group: InsertCommand, staged: &[UniqueId]) -> Result<bool> {
+        let InsertCommand { tables, inserts, parts } = group;
+        let answer = inserts.iter().find_map(|insert| self.screen(&tables, insert));
         let is_stray = |part: &StagedPart| !tables.contains(&part.table);
         let stray =
             parts.iter().any(is_stray).then(|| Err(Error::internal("a part of a table that the insert does not list")));
         if let Some(answer) = answer.or(stray).or_else(|| self.check_fresh(staged).err().map(Err)) {
-            let [only] = joiners.as_slice() else { bail!(ABORTED, "One insert of the group cannot be stored") };
+            let [only] = inserts.as_slice() else { bail!(ABORTED, "One insert of the group cannot be stored") };
             // The parts are about to be deleted, so a repeat of this request must never succeed.
             self.requests.record(only.commit.id, if answer.is_ok() { Verdict::Duplicate } else { Verdict::Refused });
             return answer;
         }
+
         let first = tables.first().copied().unwrap_or_default();
         let own_parts = parts.iter().filter(|part| part.table == first);
         let partitions: BTreeSet<_> = own_parts.map(|part| part.partition_id.clone()).collect();
-        for Joiner { commit, .. } in joiners {
+        for GroupedInsert { commit, .. } in inserts {
             let Spread { shards, .. } = &commit.spread;
             if commit.token.is_some() || shards.len() > 1 {
                 let used =
@@ -303,22 +193,30 @@ impl ShardState {
                 self.table_mut(table)?.replace(replacement, now)?;
             }
             Command::Attach { id, .. } if self.requests.find(id).is_some() => return Ok(false),
-            Command::Attach { id, table: table_id, changed_at, parts, replace, taken, last_chore } => {
+            Command::Attach { id, table: table_id, changed_at, parts, replace, taken, last_detached_change } => {
                 let table = self.table_mut(table_id)?;
-                if table.changed_at != changed_at || (!taken.is_empty() && table.last_chore != last_chore) {
+                if table.changed_at != changed_at
+                    || (!taken.is_empty() && table.last_detached_change != last_detached_change)
+                {
                     bail!(ABORTED, "The table or its detached parts changed meanwhile: run the statement again");
                 }
+
                 released.extend(replace.iter().flat_map(|scope| table.remove(scope)).map(|part| part.data.id));
-                parts.into_iter().for_each(|part| table.add(part, now));
+                for part in parts {
+                    table.add(part, now);
+                }
                 self.requests.record(id, Verdict::Stored);
                 if !taken.is_empty() {
-                    self.assign(table_id, Task::Remove(taken));
+                    self.queue_detached_change(table_id, DetachedAction::Remove(taken));
                 }
             }
-            Command::Chore { table, task } => self.table(table).map(drop).map(|()| self.assign(table, task))?,
-            Command::RetireChores(number) => {
-                while let Some(chore) = self.chores.pop_front_if(|chore| chore.number <= number) {
-                    released.extend(chore.task.part_ids());
+            Command::ChangeDetached { table, action } => {
+                self.table(table)?;
+                self.queue_detached_change(table, action);
+            }
+            Command::RetireDetachedChanges(number) => {
+                while let Some(change) = self.detached_changes.pop_front_if(|change| change.number <= number) {
+                    released.extend(change.action.part_ids());
                 }
             }
             Command::MutationFailed { table, id, failure } => {
@@ -344,17 +242,17 @@ impl ShardState {
                 contents.parts.retain(|part| !lost.contains(&part.data.id));
             }
         }
-        for chore in &mut self.chores {
-            if let Task::Put(parts) = &mut chore.task {
+        for change in &mut self.detached_changes {
+            if let DetachedAction::Put(parts) = &mut change.action {
                 parts.retain(|part| !lost.contains(&part.id));
             }
         }
     }
 
-    fn assign(&mut self, table: TableId, task: Task) {
-        self.last_chore += 1;
-        self.chores.push_back(Chore { number: self.last_chore, table, task });
-        self.tables.entry(table).and_modify(|table| table.last_chore = self.last_chore);
+    fn queue_detached_change(&mut self, table: TableId, action: DetachedAction) {
+        self.last_detached_change += 1;
+        self.detached_changes.push_back(DetachedChange { number: self.last_detached_change, table, action });
+        self.tables.entry(table).and_modify(|table| table.last_detached_change = self.last_detached_change);
     }
 
     fn follow(&mut self, this_shard: u32, after_version: u64, feed: Feed, released: &mut Vec<UniqueId>) {
@@ -362,18 +260,24 @@ impl ShardState {
         if after_version != self.catalog_version || is_foreign {
             return;
         }
+
         if feed.is_whole {
             let is_listed =
                 |id| feed.steps.iter().any(|(_, step)| matches!(step, Step::Put(schema) if schema.id == id));
             let unlisted: Vec<_> = self.tables.keys().copied().filter(|&id| !is_listed(id)).collect();
-            unlisted.into_iter().for_each(|id| self.drop_table(id, released));
+            for id in unlisted {
+                self.drop_table(id, released);
+            }
         }
+
         for (version, step) in feed.steps {
             match step {
                 Step::Put(schema) => {
                     let table = self.tables.entry(schema.id).or_insert_with(|| TableState::new(schema.clone()));
                     if table.changed_at == 0 || table.schema != schema {
-                        (table.schema, table.changed_at, table.guard) = (schema, version, Vec::new());
+                        table.schema = schema;
+                        table.changed_at = version;
+                        table.guard = Vec::new();
                     }
                 }
                 Step::Remove(id) => self.drop_table(id, released),
@@ -381,16 +285,20 @@ impl ShardState {
                 Step::Act { table, action, .. } => self.act(version, table, action, released),
             }
         }
-        (self.cluster_id, self.topology, self.catalog_version) = (Some(feed.cluster_id), feed.topology, feed.version);
+
+        self.cluster_id = Some(feed.cluster_id);
+        self.topology = feed.topology;
+        self.catalog_version = feed.version;
     }
 
     fn drop_table(&mut self, id: TableId, released: &mut Vec<UniqueId>) {
         let pins = self.tables.values_mut().filter_map(|table| table.pins.remove(&id));
         released.extend(pins.flat_map(|pin| pin.parts).map(|part| part.data.id));
+
         let Some(table) = self.tables.remove(&id) else { return };
         released.extend(table.part_ids());
-        if table.last_chore > 0 {
-            self.assign(id, Task::RemoveAll);
+        if table.last_detached_change > 0 {
+            self.queue_detached_change(id, DetachedAction::RemoveAll);
         }
     }
 
@@ -403,14 +311,15 @@ impl ShardState {
             Action::Drop(scope) => released.extend(table.remove(&scope).iter().map(|part| part.data.id)),
             Action::Detach(scope) => {
                 let parts = table.detach(&scope);
-                let shelve = |part: &Arc<super::PartEntry>| {
-                    let (schema, due) = (table.schema.clone(), table.contents.due_commands(part));
-                    let note = Note { cluster_id: self.cluster_id, schema, due, origin: None };
-                    Shelved { name: part.name(), id: part.data.id, note }
+                let detach = |part: &Arc<super::PartEntry>| {
+                    let schema = table.schema.clone();
+                    let due = table.contents.due_commands(part);
+                    let metadata = PartMetadata { cluster_id: self.cluster_id, schema, due, origin: None };
+                    DetachedPart { name: part.name(), id: part.data.id, metadata }
                 };
-                let shelved: Vec<_> = parts.iter().map(shelve).collect();
-                if !shelved.is_empty() {
-                    self.assign(id, Task::Put(shelved));
+                let detached: Vec<_> = parts.iter().map(detach).collect();
+                if !detached.is_empty() {
+                    self.queue_detached_change(id, DetachedAction::Put(detached));
                 }
             }
             Action::AllowMerges(allowed) => table.merges_allowed = allowed,
@@ -431,25 +340,4 @@ impl ShardState {
 
 fn dropped() -> Error {
     error!(UNKNOWN_TABLE, "The table was dropped while the statement ran")
-}
-
-impl Command {
-    /// The parts that it adds.
-    pub fn staged_parts(&self) -> Vec<UniqueId> {
-        match self {
-            Command::Insert(InsertCommand { parts, .. }) | Command::Attach { parts, .. } => {
-                parts.iter().map(|part| part.id).collect()
-            }
-            Command::Replace { replacement: Replacement { result: Rewrite::Part(part), .. }, .. } => vec![part.id],
-            Command::Chore { task, .. } => task.part_ids().collect(),
-            _ => Vec::new(),
-        }
-    }
-}
-
-impl Task {
-    pub fn part_ids(&self) -> impl Iterator<Item = UniqueId> {
-        let parts = if let Task::Put(parts) = self { parts.as_slice() } else { &[] };
-        parts.iter().map(|part| part.id)
-    }
 }

@@ -135,7 +135,8 @@ pub struct TableState {
     pub pins: BTreeMap<TableId, Contents>,
     pub merges_allowed: bool,
     /// The number of the last change to its `detached` folder.
-    pub last_chore: u64,
+    #[serde(rename = "last_chore")]
+    pub last_detached_change: u64,
     pub(super) guard: Vec<Expr>,
     /// By the coordinator's wall clock. It counts only where `guarded_at_ms` is missing.
     guard_until_ms: u64,
@@ -154,7 +155,7 @@ impl TableState {
             contents: Contents::default(),
             pins: BTreeMap::new(),
             merges_allowed: true,
-            last_chore: 0,
+            last_detached_change: 0,
             guard: Vec::new(),
             guard_until_ms: 0,
             guarded_at_ms: None,

@@ -166,7 +166,8 @@ mod tests {
 
     #[test]
     fn the_windows_hold_exactly_the_latest() {
-        let (mut tokens, mut requests) = (Tokens::default(), Requests::default());
+        let mut tokens = Tokens::default();
+        let mut requests = Requests::default();
         for number in 0..=TOKEN_WINDOW as u64 {
             tokens.record(&number.to_string(), TokenUse::default(), BTreeSet::new());
             requests.record(UniqueId(number, 0), Verdict::Stored);
@@ -186,7 +187,8 @@ mod tests {
         }
         assert!(!requests.needs_rewind(Time { log_ms: 0, wall_ms: 2 * NOON }));
 
-        let (now, present) = (Time { log_ms: 0, wall_ms: NOON }, UniqueId(NOON + RETRY_MS, 1));
+        let now = Time { log_ms: 0, wall_ms: NOON };
+        let present = UniqueId(NOON + RETRY_MS, 1);
         assert!(requests.may_have_forgotten(present, RETRY_MS) && requests.needs_rewind(now));
         requests.rewind(now);
         requests.rewind(now);

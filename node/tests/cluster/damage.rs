@@ -237,7 +237,7 @@ fn a_lone_node_without_its_identity_says_what_to_write() {
 }
 
 #[test]
-fn a_damaged_count_of_chores_skips_none() {
+fn a_damaged_count_of_detached_changes_skips_none() {
     for damaged in [r#"{"format_version":1,"done":4,"check":18446744073709551615}"#, "{"] {
         let (rig, table, sums) = filled(1, 1);
         rig.stop(0);

@@ -1,8 +1,8 @@
 //! Nodes in this process, over real sockets and disks, driven through the cluster client.
 
-mod chores;
 mod copies;
 mod damage;
+mod detached;
 mod faults;
 mod founding;
 mod growth;
@@ -13,3 +13,4 @@ mod partitions;
 mod reloads;
 mod rig;
 mod space;
+mod stored_names;

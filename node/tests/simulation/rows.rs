@@ -1,7 +1,7 @@
 //! What a shard's state and parts say its rows are.
 
 use tally_cluster::UniqueId;
-use tally_node::state::{ShardState, Shelved, Task};
+use tally_node::state::{DetachedAction, DetachedPart, ShardState};
 use tally_plan::{Expr, MutationCommand, TableId};
 use tally_types::DataType;
 
@@ -32,14 +32,14 @@ pub fn read_mutated(host: &mut Host, part: UniqueId, due: &[MutationCommand]) ->
     Some(rows)
 }
 
-/// What every replica's `detached` folder holds, given that no chore is ever retired here.
-pub fn detached_parts(state: &ShardState) -> Vec<&Shelved> {
+/// What every replica's `detached` folder holds, given that no change is ever retired here.
+pub fn detached_parts(state: &ShardState) -> Vec<&DetachedPart> {
     let mut detached = Vec::new();
-    for chore in &state.chores {
-        match &chore.task {
-            Task::Put(parts) => detached.extend(parts),
-            Task::Remove(names) => detached.retain(|part: &&Shelved| !names.contains(&part.name)),
-            Task::RemoveAll => detached.clear(),
+    for change in &state.detached_changes {
+        match &change.action {
+            DetachedAction::Put(parts) => detached.extend(parts),
+            DetachedAction::Remove(names) => detached.retain(|part: &&DetachedPart| !names.contains(&part.name)),
+            DetachedAction::RemoveAll => detached.clear(),
         }
     }
     detached
@@ -48,7 +48,7 @@ pub fn detached_parts(state: &ShardState) -> Vec<&Shelved> {
 pub fn read_detached(state: &ShardState, host: &mut Host) -> Option<Rows> {
     let mut rows = Rows::new();
     for part in detached_parts(state) {
-        rows.extend(read_mutated(host, part.id, &part.note.due)?);
+        rows.extend(read_mutated(host, part.id, &part.metadata.due)?);
     }
     Some(rows)
 }

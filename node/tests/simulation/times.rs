@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use tally_cluster::{Action, InsertCommit, Spread, StagedPart, UniqueId, decode, encode};
-use tally_node::state::{Command, InsertCommand, Joiner, ShardEntry, ShardState, Time};
+use tally_node::state::{Command, GroupedInsert, InsertCommand, ShardEntry, ShardState, Time};
 use tally_plan::Expr;
 use tally_types::DataType;
 
@@ -35,8 +35,8 @@ fn insert(part_ms: u64) -> Command {
         bytes: 1,
         placed_over: None,
     };
-    let joiners = vec![Joiner { catalog_version: 1, commit }];
-    Command::Insert(InsertCommand { tables: vec![TABLE], joiners, parts: vec![part] })
+    let inserts = vec![GroupedInsert { catalog_version: 1, commit }];
+    Command::Insert(InsertCommand { tables: vec![TABLE], inserts, parts: vec![part] })
 }
 
 fn as_old_release(entry: &ShardEntry) -> ShardEntry {

@@ -56,7 +56,7 @@ impl Node {
             is_voter: self.status.is_voter,
             applied_index: self.status.applied_index,
             missing_bytes: self.missing(host).len() as u64,
-            chores_done: self.state().last_chore,
+            chores_done: self.state().last_detached_change,
             disk_free_bytes: u64::from(self.health.has_room()),
             ..StatusReport::default()
         }
@@ -185,7 +185,10 @@ impl Node {
     }
 
     pub(super) fn pass_barrier(&mut self) {
-        let barrier = Barrier { index: self.replica.status().applied_index, last_chore: self.state().last_chore };
+        let barrier = Barrier {
+            index: self.replica.status().applied_index,
+            last_detached_change: self.state().last_detached_change,
+        };
         if let Some(departure) = &mut self.departure {
             departure.barrier = Some(barrier);
         }

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use tally_cluster::{InsertCommit, Spread, StagedPart, Token, UniqueId, encode};
 use tally_node::state::{
-    Command, InsertCommand, Joiner, MergeLimits, Quorum, Replacement, Rewrite, ShardEntry, TableState, choose_merge,
-    needs_own_partitions,
+    Command, GroupedInsert, InsertCommand, MergeLimits, Quorum, Replacement, Rewrite, ShardEntry, TableState,
+    choose_merge, needs_own_partitions,
 };
 use tally_plan::TableId;
 
@@ -39,16 +39,16 @@ enum Step {
     CopyAgain,
 }
 
-fn joiner(insert: Insert, env: &Env) -> Joiner {
+fn grouped_insert(insert: Insert, env: &Env) -> GroupedInsert {
     let token = Token { text: format!("row {}", insert.row), digest: insert.row };
     let token = (!env.has(Sabotage::InsertsHaveNoTokens)).then_some(token);
     let commit = InsertCommit { id: insert.id, token, spread: Spread::default() };
-    Joiner { catalog_version: insert.catalog_version, commit }
+    GroupedInsert { catalog_version: insert.catalog_version, commit }
 }
 
 fn insert_command(inserts: &[Insert], parts: Vec<StagedPart>, env: &Env) -> Command {
-    let joiners = inserts.iter().map(|&insert| joiner(insert, env)).collect();
-    Command::Insert(InsertCommand { tables: vec![TABLE, VIEW], joiners, parts })
+    let grouped = inserts.iter().map(|&insert| grouped_insert(insert, env)).collect();
+    Command::Insert(InsertCommand { tables: vec![TABLE, VIEW], inserts: grouped, parts })
 }
 
 impl Node {
@@ -103,11 +103,12 @@ impl Node {
                 continue;
             }
 
-            let joiner = joiner(insert, env);
-            match self.state().screen(&[TABLE, VIEW], &joiner) {
+            let grouped_insert = grouped_insert(insert, env);
+            match self.state().screen(&[TABLE, VIEW], &grouped_insert) {
                 Some(outcome) => self.conclude(Intent::Inserts(vec![insert]), outcome, host, env),
                 None => {
-                    let is_apart = needs_own_partitions(&joiner.commit) && !env.has(Sabotage::GroupsMixPartitions);
+                    let is_apart =
+                        needs_own_partitions(&grouped_insert.commit) && !env.has(Sabotage::GroupsMixPartitions);
                     let group = groups.entry(is_apart.then(|| partition_of(insert.row))).or_default();
                     if group.iter().all(|member| member.row != insert.row) {
                         group.push(insert);
@@ -179,11 +180,12 @@ impl Node {
             return None;
         }
         let rows = read_detached(state, host)?;
-        let TableState { changed_at, last_chore, .. } = state.tables[&TABLE];
+        let TableState { changed_at, last_detached_change, .. } = state.tables[&TABLE];
 
         let parts = vec![self.build(TABLE, DETACHED, rows, host, env)?];
         let id = UniqueId(host.wall_ms(env), env.next_serial());
-        let command = Command::Attach { id, table: TABLE, changed_at, parts, replace: None, taken, last_chore };
+        let command =
+            Command::Attach { id, table: TABLE, changed_at, parts, replace: None, taken, last_detached_change };
         self.start_job(Step::Copy, command, Intent::Other("attach"), host, env);
         Some(())
     }
