@@ -157,7 +157,7 @@ fn allowed_values(condition: &Expr, id: ColumnId) -> Option<Vec<Value>> {
     let data_type = column.data_type.base();
     let fits = |value: &Value| match data_type.integer_range() {
         Some(range) => value.as_int().is_some_and(|number| range.contains(&number)),
-        None => matches!(data_type, DataType::String | DataType::Uuid) && !value.is_null(),
+        None => matches!(data_type, DataType::String | DataType::Uuid | DataType::Ipv6) && !value.is_null(),
     };
     (column.as_column() == Some(id) && values.iter().all(fits)).then_some(values)
 }

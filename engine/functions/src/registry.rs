@@ -54,7 +54,11 @@ pub const FAMILIES: &[Family] = &[
             dates::clock::FUNCTIONS,
         ],
     },
-    Family { title: "Date arithmetic", page: "date-arithmetic", tables: &[dates::arithmetic::FUNCTIONS] },
+    Family {
+        title: "Date arithmetic",
+        page: "date-arithmetic",
+        tables: &[dates::arithmetic::FUNCTIONS, dates::subsecond::FUNCTIONS],
+    },
     Family {
         title: "Strings",
         page: "strings",

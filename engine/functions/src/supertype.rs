@@ -4,18 +4,28 @@ use tally_types::{DataType, Result, TupleField, TypeKind, error};
 
 /// The integer or float type of a size in bytes, which is rounded up to one that exists and capped at 8.
 pub(crate) fn number_type(signed: bool, float: bool, bytes: usize) -> DataType {
+    match (float, bytes) {
+        (true, ..=4) => DataType::Float32,
+        (true, _) => DataType::Float64,
+        (false, _) => integer_type(signed, bytes.min(8)),
+    }
+}
+
+/// The integer type of a size in bytes, which is rounded up to one that exists. The widest always has a sign.
+pub(crate) fn integer_type(signed: bool, bytes: usize) -> DataType {
     use DataType::*;
-    match (float, signed, bytes) {
-        (true, _, ..=4) => Float32,
-        (true, ..) => Float64,
-        (_, true, ..=1) => Int8,
-        (_, true, 2) => Int16,
-        (_, true, ..=4) => Int32,
-        (_, true, _) => Int64,
-        (_, _, ..=1) => UInt8,
-        (_, _, 2) => UInt16,
-        (_, _, ..=4) => UInt32,
-        _ => UInt64,
+    match (signed, bytes) {
+        (true, ..=1) => Int8,
+        (true, 2) => Int16,
+        (true, ..=4) => Int32,
+        (true, ..=8) => Int64,
+        (true, ..=16) => Int128,
+        (false, ..=1) => UInt8,
+        (false, 2) => UInt16,
+        (false, ..=4) => UInt32,
+        (false, ..=8) => UInt64,
+        (false, ..=16) => UInt128,
+        _ => Int256,
     }
 }
 
@@ -59,7 +69,8 @@ fn widened(common: &DataType, a: &DataType, b: &DataType) -> DataType {
         | (&Decimal { scale, .. }, Decimal { .. }, Decimal { .. })
             if gains_digits =>
         {
-            Decimal { precision: 38, scale }
+            let is_widest = common.base().exceeds_i128();
+            Decimal { precision: if is_widest { DataType::DECIMAL256_PRECISION } else { 38 }, scale }
         }
         _ => return common.clone(),
     };
@@ -85,6 +96,10 @@ fn supertype(types: &[&DataType]) -> Option<DataType> {
         } else {
             inner.can_be_nullable().then(|| inner.nullable())
         };
+    }
+
+    if types.iter().any(|data_type| data_type.is_address()) {
+        return address_supertype(&types);
     }
 
     let is_text = |other: &DataType| other.is_string() || other.enum_values().is_some();
@@ -113,9 +128,31 @@ fn supertype(types: &[&DataType]) -> Option<DataType> {
             let layout = state_layout(first)?;
             all(&|other| state_layout(other).as_ref() == Some(&layout)).then(|| first.clone())
         }
-        // These go only with their equals.
-        TypeKind::Nothing | TypeKind::Uuid | TypeKind::Interval | TypeKind::Wrapper => None,
+        TypeKind::Interval => interval_supertype(&types),
+        // These go only with their equals, or have been dealt with.
+        TypeKind::Nothing | TypeKind::Uuid | TypeKind::Ipv4 | TypeKind::Ipv6 | TypeKind::Wrapper => None,
     }
+}
+
+/// An IPv6 holds an IPv4 or its own 16 bytes, and beside unsigned integers an IPv4 is its number.
+fn address_supertype(types: &[&DataType]) -> Option<DataType> {
+    use DataType::{FixedString, Ipv4, Ipv6};
+    if types.contains(&&Ipv6) {
+        return types.iter().all(|data_type| matches!(data_type, Ipv4 | Ipv6 | FixedString(16))).then_some(Ipv6);
+    }
+    let bytes = types.iter().map(|data_type| width(data_type)).max()?;
+    types.iter().all(|data_type| **data_type == Ipv4 || data_type.is_unsigned()).then(|| integer_type(false, bytes))
+}
+
+/// The shortest unit, if it divides the others: a month is no whole number of days.
+fn interval_supertype(types: &[&DataType]) -> Option<DataType> {
+    let mut units = Vec::new();
+    for data_type in types {
+        let DataType::Interval(unit) = data_type else { return None };
+        units.push(*unit);
+    }
+    let (shortest, longest) = (*units.iter().min()?, *units.iter().max()?);
+    ((shortest.months() > 0) == (longest.months() > 0)).then_some(DataType::Interval(shortest))
 }
 
 /// Of arrays, of maps, or of tuples of one length.
@@ -187,15 +224,16 @@ fn number_supertype(types: &[&DataType]) -> Option<DataType> {
     }
     if let Some(signed_bytes) = signed_bytes {
         let bytes = signed_bytes.max(2 * unsigned_bytes.unwrap_or(0));
-        return (bytes <= 8).then(|| number_type(true, false, bytes));
+        // As in ClickHouse, a UInt64 and a signed integer get no wider type unless one was given.
+        return (bytes <= 8 || integer_bytes > 8).then(|| integer_type(true, bytes));
     }
-    Some(number_type(false, false, integer_bytes))
+    Some(integer_type(false, integer_bytes))
 }
 
 /// The narrowest decimal of at least `decimal_bytes` that has room for the scale beside an integer's digits.
 fn decimal_supertype(decimal_bytes: usize, scale: u8, integer_bytes: usize) -> Option<DataType> {
     const DIGITS_BY_INTEGER_BYTES: [u8; 9] = [0, 3, 5, 0, 10, 0, 0, 0, 19];
-    const BYTES_AND_PRECISIONS: [(usize, u8); 3] = [(4, 9), (8, 18), (16, 38)];
+    const BYTES_AND_PRECISIONS: [(usize, u8); 4] = [(4, 9), (8, 18), (16, 38), (32, 76)];
 
     let digits = scale + DIGITS_BY_INTEGER_BYTES.get(integer_bytes)?;
     let (_, precision) =

@@ -96,7 +96,7 @@ fn swap_order(base: &DataType, bytes: &mut [u8]) {
     match base.kind() {
         // Two little-endian halves.
         Uuid => bytes.chunks_mut(8).for_each(<[u8]>::reverse),
-        String | FixedString { .. } | State => {}
+        String | FixedString { .. } | Ipv6 | State => {}
         // These are not held as bytes.
         Nothing
         | Bool
@@ -104,6 +104,7 @@ fn swap_order(base: &DataType, bytes: &mut [u8]) {
         | Signed
         | Float
         | Decimal { .. }
+        | Ipv4
         | Date
         | DateTime
         | DateTime64 { .. }

@@ -30,9 +30,10 @@ fn natural_type(arrow: &ArrowType) -> Result<DataType> {
         A::Int64 | A::Time64(_) | A::Duration(_) => DataType::Int64,
         A::Float16 | A::Float32 => DataType::Float32,
         A::Float64 => DataType::Float64,
-        A::Decimal32(digits, scale) | A::Decimal64(digits, scale) | A::Decimal128(digits, scale) => {
-            DataType::decimal((*digits).into(), (*scale).into())?
-        }
+        A::Decimal32(digits, scale)
+        | A::Decimal64(digits, scale)
+        | A::Decimal128(digits, scale)
+        | A::Decimal256(digits, scale) => DataType::decimal((*digits).into(), (*scale).into())?,
         A::Utf8 | A::LargeUtf8 | A::Utf8View | A::Binary | A::LargeBinary | A::BinaryView => DataType::String,
         A::FixedSizeBinary(width @ 1..) => DataType::FixedString(*width as usize),
         A::Date32 => DataType::Date32,
@@ -156,7 +157,8 @@ fn to_column(array: &ArrayRef, data_type: &DataType) -> Result<Column> {
             let stored = match primitive {
                 A::Decimal32(..) => &DataType::Int32,
                 A::Decimal64(..) => &DataType::Int64,
-                A::Decimal128(..) => &DataType::Decimal { precision: 38, scale: 0 },
+                A::Decimal128(..) => &DataType::Int128,
+                A::Decimal256(..) => &DataType::Int256,
                 _ => base,
             };
             let unknown = || Err(Error::unsupported(format!("The Arrow type {primitive}")));

@@ -150,11 +150,14 @@ impl ArrowMapping {
             DataType::Date32 => ArrowType::Date32,
             DataType::UInt8 => ArrowType::UInt8,
             DataType::UInt16 => ArrowType::UInt16,
-            DataType::UInt32 => ArrowType::UInt32,
+            DataType::UInt32 | DataType::Ipv4 => ArrowType::UInt32,
             DataType::UInt64 => ArrowType::UInt64,
             DataType::Int8 => ArrowType::Int8,
             DataType::Int16 => ArrowType::Int16,
             DataType::Int32 => ArrowType::Int32,
+            // Arrow has no such integers, so they go as their little-endian bytes, as in ClickHouse.
+            DataType::UInt128 | DataType::Int128 => ArrowType::FixedSizeBinary(16),
+            DataType::Int256 => ArrowType::FixedSizeBinary(32),
             DataType::Float32 => ArrowType::Float32,
             DataType::Float64 => ArrowType::Float64,
             DataType::Int64 | DataType::Interval(_) => ArrowType::Int64,
@@ -164,6 +167,7 @@ impl ArrowMapping {
             | DataType::String
             | DataType::FixedString(_)
             | DataType::Uuid
+            | DataType::Ipv6
             | DataType::Enum8(_)
             | DataType::Enum16(_)
             | DataType::Array(_)

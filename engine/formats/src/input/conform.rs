@@ -96,7 +96,13 @@ fn scalars(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> 
     use DataType::*;
     match (from, to) {
         _ if from == to => Ok(column.clone()),
-        (FixedString(16), Uuid) | (String | FixedString(_), String | AggregateFunction(_)) => Ok(column.clone()),
+        (FixedString(16), Uuid | Ipv6) | (String | FixedString(_), String | AggregateFunction(_)) => Ok(column.clone()),
+        // Arrow and Parquet carry these as their little-endian bytes.
+        (FixedString(width), _) if to.is_wide_integer() && to.fixed_width() == Some(*width) => {
+            let bytes = column.strings()?;
+            match_native_type!(to, T => Ok(bytes.iter().map(T::from_bytes).collect::<Vec<T>>().into()),
+                _ => Err(column.mismatch("numbers")))
+        }
         (String, _) => {
             let reader = Reader::new(to, zone).strict();
             let mut out = ColumnBuilder::new(to);
@@ -116,7 +122,7 @@ fn scalars(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> 
             let seconds = DateTime64(0, own.clone());
             narrow(&cast(column, from, &seconds, zone)?, &seconds, to)
         }
-        (_, Date | Date32 | DateTime(_)) if from.is_integer() => narrow(column, from, to),
+        (_, Date | Date32 | DateTime(_) | Ipv4) if from.is_integer() => narrow(column, from, to),
         _ if from.is_integer() && to.is_integer() => narrow(column, from, to),
         _ if to.is_integer() || (from.is_number() && matches!(to, Date | Date32 | DateTime(_))) => {
             let (converted, failed) = cast_exactly(column, from, to, zone)?;

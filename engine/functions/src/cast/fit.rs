@@ -42,7 +42,7 @@ pub fn always_fits(from: &DataType, to: &DataType) -> bool {
             && sources.into_iter().zip(targets).all(|(from, to)| always_fits(from, to));
     }
 
-    if may_not_reach(from, to) {
+    if may_not_reach(from, to) || *to == DataType::Ipv4 && from.is_integer() {
         return false;
     }
     if !holds_exact_numbers(to) {
@@ -99,7 +99,9 @@ impl Caster<'_> {
                 counter.units_of(float)
             };
 
-            if (units.is_cut && !may_cut) || !float.is_finite() || !range.contains(&units.count) {
+            // The ends of `E` may be within the type's range, and a float beyond them has stopped there.
+            let has_saturated = units.count == E::HIGHEST || float < E::LOWEST.as_f64();
+            if (units.is_cut && !may_cut) || !float.is_finite() || has_saturated || !range.contains(&units.count) {
                 self.fail(row, || misfit(column, row, from, to))?;
             }
             counts.push(units.count);
@@ -128,7 +130,7 @@ fn misfits<E: Exact>(column: &Column, from: &DataType, to: &DataType) -> Result<
     if may_not_reach(from, to) {
         return rows_out_of_reach(column, from, to);
     }
-    if !holds_exact_numbers(to) {
+    if !holds_exact_numbers(to) && *to != DataType::Ipv4 {
         return Ok(Vec::new());
     }
 

@@ -1,5 +1,6 @@
 //! Conversion between any two types.
 
+mod addresses;
 mod digits;
 mod fit;
 mod numbers;
@@ -171,6 +172,9 @@ impl Caster<'_> {
         if from.is_nullable() || to.is_nullable() {
             return self.nullable(column, from, to);
         }
+        if let (FixedString { width: 16 }, Ipv6) | (Ipv6, FixedString { width: 16 }) = (from.kind(), to.kind()) {
+            return Ok(column.clone());
+        }
         if let FixedString { .. } = from.kind() {
             let text = Column::Str(column.strings()?.iter().map(unpadded).collect());
             return self.convert(&text, &DataType::String, to);
@@ -182,6 +186,10 @@ impl Caster<'_> {
         match to.kind() {
             String => self.print(column, from),
             FixedString { .. } => self.through_text(column, from, to),
+            Ipv4 | Ipv6 => self.address(column, from, to),
+            _ if from.is_address() => self.address(column, from, to),
+            Unsigned if (from, to) == (&DataType::Uuid, &DataType::UInt128) => self.address(column, from, to),
+            Uuid if *from == DataType::UInt128 => self.address(column, from, to),
             Enum(new) if from.enum_values().is_some_and(|old| !old.agrees_with(new)) => {
                 self.through_text(column, from, to)
             }

@@ -21,8 +21,8 @@ pub fn is_numeric(data_type: &DataType) -> bool {
     use TypeKind::*;
     match data_type.plain().kind() {
         Nothing | Bool | Unsigned | Signed | Float | Decimal { .. } => true,
-        Date | DateTime | DateTime64 { .. } | Enum(_) | Interval => true,
-        String | FixedString { .. } | Uuid | Composite | State | Wrapper => false,
+        Date | DateTime | DateTime64 { .. } | Enum(_) | Interval | Ipv4 => true,
+        String | FixedString { .. } | Uuid | Ipv6 | Composite | State | Wrapper => false,
     }
 }
 
@@ -88,8 +88,13 @@ impl Caster<'_> {
                 self.check_each(&wholes, |number| range.contains(&number), overflow)?;
                 wholes
             }
-            Nothing | Unsigned | Signed | Float | Date | DateTime | Interval => rescaled::<E>(column, from.scale(), 0)?,
-            String | FixedString { .. } | Uuid | Composite | State | Wrapper => {
+            Interval if let (DataType::Interval(old), DataType::Interval(new)) = (from, to) => {
+                times::in_other_unit(column, *old, *new)?
+            }
+            Nothing | Unsigned | Signed | Float | Date | DateTime | Interval | Ipv4 => {
+                rescaled::<E>(column, from.scale(), 0)?
+            }
+            String | FixedString { .. } | Uuid | Ipv6 | Composite | State | Wrapper => {
                 return Err(Error::internal(format!("{to} is not numeric")));
             }
         };

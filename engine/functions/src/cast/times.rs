@@ -1,7 +1,7 @@
 //! Conversion between dates and times. What the new type cannot reach becomes its nearer end, so order is kept.
 
 use tally_types::time::{Clock, SECONDS_PER_DAY};
-use tally_types::{Column, DataType, Result, TimeZone};
+use tally_types::{Column, DataType, IntervalUnit, Result, TimeZone};
 
 use super::{cast_leniently, relayout};
 use crate::comparison_type;
@@ -26,6 +26,14 @@ pub(super) fn saturating(column: &Column, from: &DataType, to: &DataType, clock:
         },
     };
     relayout(&converted?, to)
+}
+
+/// Intervals counted in another unit, without the remainder. As in ClickHouse, a month is a twelfth of a mean year.
+pub(super) fn in_other_unit(column: &Column, from: IntervalUnit, to: IntervalUnit) -> Result<Column> {
+    const NANOSECONDS_PER_MONTH: i64 = 2_629_746_000_000_000;
+    let length = |unit: IntervalUnit| i128::from(unit.nanoseconds().unwrap_or(unit.months() * NANOSECONDS_PER_MONTH));
+    let (from, to) = (length(from), length(to));
+    unary(column, |count: i128| (count * from / to).clamp(i64::MIN.into(), i64::MAX.into()))
 }
 
 /// Whether one type has days or times beyond the ends of another.

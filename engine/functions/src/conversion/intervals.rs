@@ -6,6 +6,21 @@ use super::casts::convert;
 use crate::declaration::{Declaration, Nulls, declare};
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
+    declare("toIntervalNanosecond", |call| convert(call, DataType::Interval(IntervalUnit::Nanosecond)))
+        .takes("(count)", 1..=1)
+        .nulls(Nulls::PropagateAtAnyArity)
+        .about("`INTERVAL count NANOSECOND`.")
+        .example("toDateTime('2024-05-17 13:47:29') + toIntervalNanosecond(2)", "2024-05-17 13:47:29.000000002"),
+    declare("toIntervalMicrosecond", |call| convert(call, DataType::Interval(IntervalUnit::Microsecond)))
+        .takes("(count)", 1..=1)
+        .nulls(Nulls::PropagateAtAnyArity)
+        .about("`INTERVAL count MICROSECOND`.")
+        .example("toDateTime('2024-05-17 13:47:29') + toIntervalMicrosecond(2)", "2024-05-17 13:47:29.000002"),
+    declare("toIntervalMillisecond", |call| convert(call, DataType::Interval(IntervalUnit::Millisecond)))
+        .takes("(count)", 1..=1)
+        .nulls(Nulls::PropagateAtAnyArity)
+        .about("`INTERVAL count MILLISECOND`.")
+        .example("toDateTime('2024-05-17 13:47:29') + toIntervalMillisecond(2)", "2024-05-17 13:47:29.002"),
     declare("toIntervalSecond", |call| convert(call, DataType::Interval(IntervalUnit::Second)))
         .takes("(count)", 1..=1)
         .nulls(Nulls::PropagateAtAnyArity)

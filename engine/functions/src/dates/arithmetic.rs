@@ -6,6 +6,7 @@
 use tally_types::time::{Clock, SECONDS_PER_DAY as DAY, days_from_civil, days_in_month};
 use tally_types::{DataType, IntervalUnit, Result, error};
 
+use super::subsecond;
 use super::wall::{Wall, civil, limits, ticks_per_second};
 use crate::call::{Bound, Call, bound};
 use crate::cast::relayout;
@@ -104,11 +105,11 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
 
 pub(super) fn unit_named(name: &str) -> Result<IntervalUnit> {
     IntervalUnit::named(name)
-        .ok_or_else(|| error!(BAD_ARGUMENTS, "'{name}' is not a unit; use one from 'second' to 'year'"))
+        .ok_or_else(|| error!(BAD_ARGUMENTS, "'{name}' is not a unit; use one from 'nanosecond' to 'year'"))
 }
 
 /// `addDays` and its like. A `sign` of -1 moves back.
-fn shift_by(call: &Call, unit: IntervalUnit, sign: i64) -> Bound {
+pub(super) fn shift_by(call: &Call, unit: IntervalUnit, sign: i64) -> Bound {
     call.expect("_ns")?;
     shift(call, 0, unit, sign)
 }
@@ -153,6 +154,10 @@ const MOST_UNITS: i64 = 1 << 39;
 
 /// The argument at `index`, moved by the other one. A `sign` of -1 moves it back.
 fn shift(call: &Call, index: usize, unit: IntervalUnit, sign: i64) -> Bound {
+    if let Some(scale) = unit.fraction_scale() {
+        return subsecond::shift(call, index, scale, sign);
+    }
+
     let mut targets = call.types();
     if targets[index] == DataType::String {
         targets[index] = DataType::DateTime64(3, None);
@@ -195,7 +200,7 @@ fn shift(call: &Call, index: usize, unit: IntervalUnit, sign: i64) -> Bound {
 }
 
 #[inline]
-fn saturate(ticks: i128) -> i64 {
+pub(super) fn saturate(ticks: i128) -> i64 {
     ticks.clamp(i64::MIN.into(), i64::MAX.into()) as i64
 }
 
@@ -234,18 +239,9 @@ fn landing(clock: &Clock, wall: i64) -> i64 {
     })
 }
 
-/// The scale of the ticks that a unit below a second names.
-fn fraction_scale(unit: &str) -> Option<u8> {
-    match unit.to_lowercase().trim_end_matches('s') {
-        "millisecond" => Some(3),
-        "microsecond" => Some(6),
-        "nanosecond" => Some(9),
-        _ => None,
-    }
-}
-
 fn difference(call: &Call) -> Bound {
-    if let Some(scale) = fraction_scale(call.text(0)?) {
+    let unit = unit_named(call.text(0)?)?;
+    if let Some(scale) = unit.fraction_scale() {
         call.expect("stts")?;
         let from = DataType::DateTime64(scale, call.named_zone(1)?);
         let to = DataType::DateTime64(scale, call.named_zone(2)?);
@@ -253,7 +249,6 @@ fn difference(call: &Call) -> Bound {
         return call.with_casts(vec![DataType::String, from, to], kernel);
     }
 
-    let unit = unit_named(call.text(0)?)?;
     let from = Wall::of(call, 1, call.clock(1)?)?;
     let to = Wall::of(call, 2, call.clock(2)?)?;
     let Some(step) = unit.seconds().filter(|_| unit < IntervalUnit::Day) else {

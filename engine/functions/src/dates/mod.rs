@@ -5,4 +5,5 @@ pub(crate) mod clock;
 pub(crate) mod format;
 pub(crate) mod parts;
 pub(crate) mod rounding;
+pub(crate) mod subsecond;
 pub(crate) mod wall;

@@ -8,6 +8,7 @@ use tally_types::{DataType, IntervalUnit, bail};
 
 use super::arithmetic::unit_named;
 use super::parts::week_mode;
+use super::subsecond;
 use super::wall::{Moment, Wall, civil, limits, ticks_per_second};
 use crate::call::{Bound, Call, bound};
 use crate::declaration::{Declaration, Nulls, declare};
@@ -138,6 +139,10 @@ fn start_of_week(call: &Call) -> Bound {
 
 fn truncate(call: &Call) -> Bound {
     let unit = unit_named(call.text(0)?)?;
+    if let Some(scale) = unit.fraction_scale() {
+        return subsecond::truncate(call, scale);
+    }
+
     let is_wide = matches!(call.type_of(1), DataType::Date32 | DataType::DateTime64(..));
     let result = match (unit <= IntervalUnit::Day, is_wide) {
         (true, true) => DataType::DateTime64(0, call.named_zone(1)?),
@@ -153,6 +158,9 @@ fn start_of_interval(call: &Call) -> Bound {
     let Some(count) = i64::try_from(call.integer_or(1, 1)?).ok().filter(|count| (1..1 << 32).contains(count)) else {
         bail!(ARGUMENT_OUT_OF_BOUND, "{} needs a positive interval", call.name());
     };
+    if let Some(scale) = unit.fraction_scale() {
+        return subsecond::start_of_interval(call, scale, count);
+    }
 
     let result = match call.type_of(0) {
         DataType::DateTime64(scale, _) => DataType::DateTime64(*scale, call.named_zone(0)?),

@@ -155,7 +155,8 @@ fn needs_mixed_order(a: &DataType, b: &DataType) -> bool {
     let have_one_integer_type =
         || a.is_integer() && b.is_integer() && comparison_type(a, b).is_ok_and(|common| common != DataType::Bool);
     let are_plain_times = matches!((a, b), (DataType::DateTime(_), DataType::DateTime(_)));
-    a != b && is_numeric(a) && is_numeric(b) && !are_plain_times && !have_one_integer_type()
+    let are_intervals = matches!((a, b), (DataType::Interval(_), DataType::Interval(_)));
+    a != b && is_numeric(a) && is_numeric(b) && !are_plain_times && !are_intervals && !have_one_integer_type()
 }
 
 /// Beside a FixedString, both sides count as padded with zero bytes.

@@ -128,6 +128,10 @@ fn order_by_digits<E: Exact>(number: E, scale: u8, float: f64) -> Ordering {
     let is_whole = float.fract() == 0.0;
     let (digits, exponent) =
         if is_whole { (E::from_f64(float), 0) } else { shortest_decimal(float).unwrap_or_default() };
+    // No float is that odd number, so this one is beyond it.
+    if digits == E::HIGHEST {
+        return Ordering::Less;
+    }
     shifted_order(-exponent - i32::from(scale))(number, digits)
 }
 

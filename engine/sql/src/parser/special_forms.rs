@@ -25,8 +25,10 @@ impl Parser<'_> {
         let word = String::from_utf8_lossy(self.spelling(0)).to_uppercase();
         let bracket_follows = self.is_at(1, "(");
         let string_follows = matches!(self.kind(1), Kind::Str(_));
-        let operand_follows =
-            bracket_follows || self.is_at(1, "-") || !matches!(self.kind(1), Kind::Symbol | Kind::End);
+        let operand_follows = bracket_follows
+            || self.is_at(1, "{")
+            || self.is_at(1, "-")
+            || !matches!(self.kind(1), Kind::Symbol | Kind::End);
 
         let rule: fn(&mut Self) -> Result<Expr> = match word.as_str() {
             "NULL" => |_| Ok(Expr::Literal(Literal::Null)),
@@ -107,7 +109,7 @@ impl Parser<'_> {
     }
 
     fn unit(&mut self) -> Result<IntervalUnit> {
-        let unit = interval_unit(self.spelling(0)).ok_or_else(|| self.expected("a unit from SECOND to YEAR"))?;
+        let unit = interval_unit(self.spelling(0)).ok_or_else(|| self.expected("a unit from NANOSECOND to YEAR"))?;
         self.at += 1;
         Ok(unit)
     }

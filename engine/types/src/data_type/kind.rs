@@ -20,6 +20,8 @@ pub enum TypeKind<'a> {
         width: usize,
     },
     Uuid,
+    Ipv4,
+    Ipv6,
     /// Date or Date32.
     Date,
     DateTime,
@@ -44,13 +46,15 @@ impl DataType {
         match self {
             Nothing => TypeKind::Nothing,
             Bool => TypeKind::Bool,
-            UInt8 | UInt16 | UInt32 | UInt64 => TypeKind::Unsigned,
-            Int8 | Int16 | Int32 | Int64 => TypeKind::Signed,
+            UInt8 | UInt16 | UInt32 | UInt64 | UInt128 => TypeKind::Unsigned,
+            Int8 | Int16 | Int32 | Int64 | Int128 | Int256 => TypeKind::Signed,
             Float32 | Float64 => TypeKind::Float,
             Decimal { scale, .. } => TypeKind::Decimal { scale: *scale },
             String => TypeKind::String,
             FixedString(width) => TypeKind::FixedString { width: *width },
             Uuid => TypeKind::Uuid,
+            Ipv4 => TypeKind::Ipv4,
+            Ipv6 => TypeKind::Ipv6,
             Date | Date32 => TypeKind::Date,
             DateTime(_) => TypeKind::DateTime,
             DateTime64(scale, _) => TypeKind::DateTime64 { scale: *scale },
@@ -74,6 +78,16 @@ impl DataType {
     /// An integer of either sign, or a Bool.
     pub fn is_integer(&self) -> bool {
         self.is_unsigned() || self.is_signed_integer()
+    }
+
+    /// An integer of more than 64 bits.
+    pub fn is_wide_integer(&self) -> bool {
+        self.is_integer() && self.fixed_width() > Some(8)
+    }
+
+    /// IPv4 or IPv6.
+    pub fn is_address(&self) -> bool {
+        matches!(self.kind(), TypeKind::Ipv4 | TypeKind::Ipv6)
     }
 
     pub fn is_float(&self) -> bool {

@@ -1,6 +1,7 @@
 //! ClickHouse's data types. `kind.rs` says what the values of each mean, and `layout.rs` how they are held.
 
 mod display;
+mod interval;
 mod kind;
 mod layout;
 mod parse;
@@ -8,6 +9,7 @@ mod parse;
 use std::sync::Arc;
 
 pub use display::{quote_name, quote_string};
+pub use interval::IntervalUnit;
 pub use kind::TypeKind;
 pub use layout::{Layout, NumberLayout};
 use serde::{Deserialize, Serialize};
@@ -24,10 +26,13 @@ pub enum DataType {
     UInt16,
     UInt32,
     UInt64,
+    UInt128,
     Int8,
     Int16,
     Int32,
     Int64,
+    Int128,
+    Int256,
     Float32,
     Float64,
     /// Held unscaled, as a count of its last place.
@@ -48,6 +53,10 @@ pub enum DataType {
     DateTime64(u8, Option<TimeZone>),
     /// 16 bytes in the order that they print.
     Uuid,
+    /// Held as a UInt32, whose highest byte prints first.
+    Ipv4,
+    /// 16 bytes in the order that they print.
+    Ipv6,
     Enum8(Arc<EnumValues>),
     Enum16(Arc<EnumValues>),
     Interval(IntervalUnit),
@@ -77,68 +86,6 @@ pub struct AggregateSignature {
     pub name: String,
     pub parameters: Vec<Value>,
     pub arguments: Vec<DataType>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum IntervalUnit {
-    Second,
-    Minute,
-    Hour,
-    Day,
-    Week,
-    Month,
-    Quarter,
-    Year,
-}
-
-impl IntervalUnit {
-    pub const ALL: [IntervalUnit; 8] =
-        [Self::Second, Self::Minute, Self::Hour, Self::Day, Self::Week, Self::Month, Self::Quarter, Self::Year];
-
-    /// By its name in any case, its plural, its abbreviation or its ODBC name.
-    pub fn named(word: &str) -> Option<IntervalUnit> {
-        let word = word.to_lowercase();
-        let long = word.strip_prefix("sql_tsi_").unwrap_or(word.trim_end_matches('s'));
-        let is_named = |unit: &IntervalUnit| {
-            format!("{unit:?}").eq_ignore_ascii_case(long) || unit.abbreviations().contains(&word.as_str())
-        };
-        IntervalUnit::ALL.into_iter().find(is_named)
-    }
-
-    fn abbreviations(self) -> [&'static str; 2] {
-        match self {
-            Self::Second => ["ss", "s"],
-            Self::Minute => ["mi", "n"],
-            Self::Hour => ["hh", "h"],
-            Self::Day => ["dd", "d"],
-            Self::Week => ["wk", "ww"],
-            Self::Month => ["mm", "m"],
-            Self::Quarter => ["qq", "q"],
-            Self::Year => ["yyyy", "yy"],
-        }
-    }
-
-    /// The length of a unit up to a week.
-    pub fn seconds(self) -> Option<i64> {
-        match self {
-            Self::Second => Some(1),
-            Self::Minute => Some(60),
-            Self::Hour => Some(3600),
-            Self::Day => Some(86_400),
-            Self::Week => Some(604_800),
-            Self::Month | Self::Quarter | Self::Year => None,
-        }
-    }
-
-    /// The length of a month, a quarter or a year, and zero for shorter units.
-    pub fn months(self) -> i64 {
-        match self {
-            Self::Second | Self::Minute | Self::Hour | Self::Day | Self::Week => 0,
-            Self::Month => 1,
-            Self::Quarter => 3,
-            Self::Year => 12,
-        }
-    }
 }
 
 /// The members of an enum, in the order of their numbers. Never empty.
@@ -175,6 +122,7 @@ impl EnumValues {
 
 impl DataType {
     pub const MAX_DECIMAL_PRECISION: u8 = 38;
+    pub const DECIMAL256_PRECISION: u8 = 76;
     pub const MAX_DEPTH: usize = 64;
 
     pub fn array(element: DataType) -> DataType {

@@ -15,10 +15,13 @@ const SIMPLE: &[(DataType, &[&str])] = &[
     (DataType::UInt16, &["UInt16", "YEAR"]),
     (DataType::UInt32, &["UInt32"]),
     (DataType::UInt64, &["UInt64", "UNSIGNED", "BIT", "SET"]),
+    (DataType::UInt128, &["UInt128"]),
     (DataType::Int8, &["Int8", "TINYINT", "BYTE", "INT1"]),
     (DataType::Int16, &["Int16", "SMALLINT"]),
     (DataType::Int32, &["Int32", "INT", "INTEGER", "MEDIUMINT"]),
     (DataType::Int64, &["Int64", "BIGINT", "SIGNED"]),
+    (DataType::Int128, &["Int128"]),
+    (DataType::Int256, &["Int256"]),
     (DataType::Float32, &["Float32", "FLOAT", "REAL", "SINGLE"]),
     (DataType::Float64, &["Float64", "DOUBLE"]),
     (
@@ -47,6 +50,8 @@ const SIMPLE: &[(DataType, &[&str])] = &[
     (DataType::Date, &["Date"]),
     (DataType::Date32, &["Date32"]),
     (DataType::Uuid, &["UUID"]),
+    (DataType::Ipv4, &["IPv4", "INET4"]),
+    (DataType::Ipv6, &["IPv6", "INET6"]),
 ];
 
 const WITH_ARGUMENTS: &[&str] = &[
@@ -78,7 +83,7 @@ impl DataType {
 
     /// A Decimal, if the precision and the scale are within bounds.
     pub fn decimal(precision: i64, scale: i64) -> Result<DataType> {
-        let most = DataType::MAX_DECIMAL_PRECISION;
+        let most = DataType::DECIMAL256_PRECISION;
         if !(1..=most.into()).contains(&precision) || !(0..=precision).contains(&scale) {
             bail!(
                 ARGUMENT_OUT_OF_BOUND,
@@ -333,6 +338,7 @@ fn scalar(name: &str, arguments: &[Value]) -> Result<DataType> {
         ("decimal32", [Int(scale)]) => DataType::decimal(9, *scale),
         ("decimal64", [Int(scale)]) => DataType::decimal(18, *scale),
         ("decimal128", [Int(scale)]) => DataType::decimal(38, *scale),
+        ("decimal256", [Int(scale)]) => DataType::decimal(76, *scale),
         ("fixedstring" | "binary", [Int(width @ 1..=MAX_FIXED_STRING_BYTES)]) => {
             Ok(DataType::FixedString(*width as usize))
         }
@@ -343,7 +349,11 @@ fn scalar(name: &str, arguments: &[Value]) -> Result<DataType> {
         ("datetime64" | "datetime", [Int(scale @ 0..=9), Str(name)]) => {
             Ok(DataType::DateTime64(*scale as u8, zone(name)?))
         }
-        ("decimal" | "decimal32" | "decimal64" | "decimal128" | "fixedstring" | "datetime" | "datetime64", _) => {
+        (
+            "decimal" | "decimal32" | "decimal64" | "decimal128" | "decimal256" | "fixedstring" | "datetime"
+            | "datetime32" | "datetime64",
+            _,
+        ) => {
             bail!(BAD_ARGUMENTS, "The arguments of type {name} are missing or out of range")
         }
         _ => simple(name),
@@ -391,7 +401,7 @@ mod tests {
     fn bad_names_are_refused() {
         let deep = format!("{}UInt8{}", "Array(".repeat(9999), ")".repeat(9999));
         for name in
-            ["", "Nullable(Array(UInt8))", "Decimal(39, 0)", "Enum8('a' = 200)", "Array(", "FixedString(0)", &deep]
+            ["", "Nullable(Array(UInt8))", "Decimal(77, 0)", "Enum8('a' = 200)", "Array(", "FixedString(0)", &deep]
         {
             assert!(DataType::parse(name).is_err(), "{name}");
         }

@@ -1,9 +1,11 @@
 //! Values as text, the way ClickHouse prints and reads them.
 
+mod addresses;
 mod print;
 mod read;
 mod scalars;
 
+pub use addresses::{ipv6_of, print_ipv4, print_ipv6, read_ipv4, read_ipv6};
 pub use print::{Printer, Style, escape, print_value};
 pub use read::{Reader, read_value};
 pub use scalars::{DigitCounts, digit_counts, read_date, read_decimal, read_unscaled};

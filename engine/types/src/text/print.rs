@@ -2,6 +2,7 @@
 
 use std::io::Write;
 
+use super::addresses::{ipv6_of, print_ipv4, print_ipv6};
 use crate::time::{Clock, SECONDS_PER_DAY, civil_from_days};
 use crate::{Column, DataType, Exact, Native, TimeZone, TypeKind, Value, i256, match_number};
 
@@ -126,6 +127,7 @@ impl Printer {
         match self.base.kind() {
             String | FixedString { .. } | State => escape(bytes, style, out),
             Uuid => enclosed(style, out, |out| print_uuid(bytes, out)),
+            Ipv6 => enclosed(style, out, |out| print_ipv6(ipv6_of(bytes), out)),
             // A column that is not laid out as its type says is shown as it is.
             Nothing
             | Bool
@@ -133,6 +135,7 @@ impl Printer {
             | Signed
             | Float
             | Decimal { .. }
+            | Ipv4
             | Date
             | DateTime
             | DateTime64 { .. }
@@ -164,6 +167,7 @@ impl Printer {
             }
             Unsigned | Signed | Interval => print_digits(number, out),
             Decimal { scale } => print_decimal(number, scale, out),
+            Ipv4 => enclosed(style, out, |out| print_ipv4(number.convert(), out)),
             Date => enclosed(style, out, |out| print_date(number.convert(), out)),
             DateTime => enclosed(style, out, |out| self.print_time(number.convert(), 0, out)),
             DateTime64 { scale } => enclosed(style, out, |out| self.print_time(number.convert(), scale, out)),
@@ -172,7 +176,7 @@ impl Printer {
                 None => print_digits(number, out),
             },
             // A column that is not laid out as its type says is shown as it is.
-            Nothing | Float | String | FixedString { .. } | Uuid | Composite | State | Wrapper => {
+            Nothing | Float | String | FixedString { .. } | Uuid | Ipv6 | Composite | State | Wrapper => {
                 print_digits(number, out)
             }
         }

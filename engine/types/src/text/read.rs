@@ -2,6 +2,7 @@
 
 use std::ops::RangeInclusive;
 
+use super::addresses::{read_ipv4, read_ipv6};
 use super::scalars::{is_day_number, read_date, read_integer, read_time, read_unscaled, read_uuid};
 use super::unescape_one;
 use crate::time::Clock;
@@ -72,6 +73,8 @@ impl Reader {
                 };
                 (Code::CANNOT_PARSE_DATETIME, hint)
             }
+            TypeKind::Ipv4 => (Code::CANNOT_PARSE_IPV4, ": write an address such as 192.0.2.1"),
+            TypeKind::Ipv6 => (Code::CANNOT_PARSE_IPV6, ": write an address such as 2001:db8::1"),
             TypeKind::Enum(_) => (Code::UNKNOWN_ELEMENT_OF_ENUM, ""),
             TypeKind::FixedString { .. } => (Code::TOO_LARGE_STRING_SIZE, ": it is too long"),
             _ if self.base.is_number() && fast_float2::parse::<f64, _>(text).is_ok() => {
@@ -128,12 +131,14 @@ impl Reader {
                 strings.bytes.extend(std::iter::repeat_n(0, padding));
             }
             Uuid => strings.bytes.extend(read_uuid(text)?),
+            Ipv6 => strings.bytes.extend(read_ipv6(text)?),
             Nothing
             | Bool
             | Unsigned
             | Signed
             | Float
             | Decimal { .. }
+            | Ipv4
             | Date
             | DateTime
             | DateTime64 { .. }
@@ -175,6 +180,7 @@ impl Reader {
                 _ => None,
             },
             Decimal { scale } => read_unscaled(text, scale),
+            Ipv4 => read_ipv4(text).map(Native::convert),
             Date => read_date(text).or_else(|| read_date_of_time(text)).map(E::from),
             DateTime => read_time(text, 0, &self.clock, self.is_strict).map(E::from),
             DateTime64 { scale } => read_time(text, scale, &self.clock, self.is_strict).map(E::from),
@@ -185,7 +191,7 @@ impl Reader {
                 };
                 values.number_of(text).or_else(by_number).map(Native::convert)
             }
-            Float | String | FixedString { .. } | Uuid | Composite | State | Wrapper => None,
+            Float | String | FixedString { .. } | Uuid | Ipv6 | Composite | State | Wrapper => None,
         }
     }
 
@@ -194,7 +200,17 @@ impl Reader {
         use TypeKind::*;
         match self.base.kind() {
             Bool | Unsigned | Signed | Float | Decimal { .. } | DateTime | DateTime64 { .. } | Enum(_) => true,
-            Nothing | String | FixedString { .. } | Uuid | Date | Interval | Composite | State | Wrapper => false,
+            Nothing
+            | String
+            | FixedString { .. }
+            | Uuid
+            | Ipv4
+            | Ipv6
+            | Date
+            | Interval
+            | Composite
+            | State
+            | Wrapper => false,
         }
     }
 

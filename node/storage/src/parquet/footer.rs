@@ -118,7 +118,7 @@ fn meaning(base: &DataType) -> Option<Meaning> {
         DateTime64(6, _) => Some(Meaning::TimestampMicros),
         UInt8 | Bool => Some(Meaning::UInt8),
         UInt16 => Some(Meaning::UInt16),
-        UInt32 | DateTime(_) => Some(Meaning::UInt32),
+        UInt32 | DateTime(_) | Ipv4 => Some(Meaning::UInt32),
         UInt64 => Some(Meaning::UInt64),
         Int8 | Enum8(_) => Some(Meaning::Int8),
         Int16 | Enum16(_) => Some(Meaning::Int16),
@@ -126,6 +126,7 @@ fn meaning(base: &DataType) -> Option<Meaning> {
         Int32 | Int64 | Float32 | Float64 => None,
         // Parquet has no word for these.
         Nothing | FixedString(_) | DateTime64(..) | Uuid | Interval(_) | AggregateFunction(_) => None,
+        UInt128 | Int128 | Int256 | Ipv6 => None,
         Array(_) | Tuple(_) | Map(..) | Nullable(_) | LowCardinality(_) | SimpleAggregateFunction(_) => None,
     }
 }
