@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Column, DataType, Error, Result, Value, selected_rows};
 
+/// The name and the type of a column.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Field {
     pub name: String,

@@ -26,10 +26,16 @@ pub fn days_from_civil(year: i64, month: i64, day: i64) -> i64 {
 /// The year, month and day.
 #[inline]
 pub fn civil_from_days(days: i64) -> (i64, i64, i64) {
+    // As above, years start in March. Counting quarter days makes centuries and years divide evenly.
     let quarter_days = 4 * (days + 719_468) + 3;
-    let (century, day_of_century) = (quarter_days.div_euclid(146_097), quarter_days.rem_euclid(146_097) / 4);
-    let (year, day_of_year) = ((4 * day_of_century + 3) / 1461, (4 * day_of_century + 3) % 1461 / 4);
-    let (month, day) = ((5 * day_of_year + 2) / 153, (5 * day_of_year + 2) % 153 / 5 + 1);
+    let century = quarter_days.div_euclid(146_097);
+    let day_of_century = quarter_days.rem_euclid(146_097) / 4;
+    let year = (4 * day_of_century + 3) / 1461;
+    let day_of_year = (4 * day_of_century + 3) % 1461 / 4;
+
+    // From March on, every five months have 153 days.
+    let month = (5 * day_of_year + 2) / 153;
+    let day = (5 * day_of_year + 2) % 153 / 5 + 1;
     if month < 10 { (100 * century + year, month + 3, day) } else { (100 * century + year + 1, month - 9, day) }
 }
 
@@ -86,6 +92,7 @@ impl Clock {
         self.0.as_ref().map_or(0, |zone| seconds(zone.rules().to_offset(timestamp(instant))))
     }
 
+    /// The time that the wall clock shows at an instant.
     #[inline]
     pub fn wall(&self, instant: i64) -> i64 {
         instant.saturating_add(self.offset(instant))

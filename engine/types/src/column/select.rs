@@ -37,11 +37,17 @@ pub fn selected_rows(mask: &[u8]) -> Vec<u32> {
             for marks in mask.chunks(128) {
                 count += usize::from(marks.iter().fold(0u8, |count, &mark| count.wrapping_add(u8::from(mark != 0))));
             }
-            let ((strides, rest), mut rows, mut found) = (mask.as_chunks::<STRIDE>(), vec![0; count + 8], 0);
+
+            let (strides, rest) = mask.as_chunks::<STRIDE>();
+            let mut rows = vec![0; count + 8];
+            let mut found = 0;
             for (index, marks) in strides.iter().enumerate().filter(|(_, marks)| **marks != [0; STRIDE]) {
                 // Writing eight rows and advancing by the matches leaves no branch to mispredict.
                 for (eighth, marks) in marks.as_chunks::<8>().0.iter().enumerate() {
-                    let (word, first) = (u64::from_le_bytes(*marks), (index * STRIDE + eighth * 8) as u32);
+                    let word = u64::from_le_bytes(*marks);
+                    let first = (index * STRIDE + eighth * 8) as u32;
+
+                    // Each byte that is not zero sets its top bit, and the product gathers those into one byte.
                     let top_bits = (((word & LOW_BITS) + LOW_BITS) | word) & !LOW_BITS;
                     let set = (top_bits.wrapping_mul(0x0002_0408_1020_4081) >> 56) as usize;
                     for (row, place) in rows[found..found + 8].iter_mut().zip(PLACES[set]) {
@@ -50,6 +56,7 @@ pub fn selected_rows(mask: &[u8]) -> Vec<u32> {
                     found += set.count_ones() as usize;
                 }
             }
+
             rows.truncate(found);
             rows.extend(rest.iter().zip((mask.len() - rest.len()) as u32..).filter(|row| *row.0 != 0).map(|row| row.1));
             rows
@@ -185,7 +192,9 @@ fn is_same_constant(first: &Column, other: &Column) -> bool {
 /// Lays the dictionaries end to end, once for each run of columns that share one. A constant counts as a dictionary.
 fn concat_dictionaries(columns: &[Column]) -> Option<Result<Column>> {
     let mut dictionaries: Vec<&Arc<Column>> = Vec::new();
-    let (mut bases, mut entries, mut rows) = (Vec::new(), 0, 0);
+    let mut bases = Vec::new();
+    let mut entries = 0;
+    let mut rows = 0;
     for column in columns {
         let (Column::Dict(DictColumn { values, .. }) | Column::Const(ConstColumn { value: values, .. })) = column
         else {

@@ -2,6 +2,7 @@
 
 use super::Buffer;
 
+/// Strings up to this length are copied as if they had it.
 const SHORT: usize = 32;
 
 /// Copies at least `length` bytes. One copy of a fixed size is much faster than a call to memcpy.
@@ -52,7 +53,9 @@ impl StrColumn {
     }
 
     pub(super) fn take(&self, rows: &[u32]) -> StrColumn {
-        let (from_offsets, from): (&[u64], &[u8]) = (&self.offsets, &self.bytes);
+        let from_offsets: &[u64] = &self.offsets;
+        let from: &[u8] = &self.bytes;
+
         let mut offsets = Vec::with_capacity(rows.len() + 1);
         let mut total = 0;
         offsets.push(0);
@@ -61,10 +64,12 @@ impl StrColumn {
             total
         }));
         super::select::check_copies(total as usize, from.len());
+
         let mut bytes = vec![0; total as usize + SHORT];
         for (&row, ends) in rows.iter().zip(offsets.windows(2)) {
-            let (start, at, length) =
-                (from_offsets[row as usize] as usize, ends[0] as usize, (ends[1] - ends[0]) as usize);
+            let start = from_offsets[row as usize] as usize;
+            let at = ends[0] as usize;
+            let length = (ends[1] - ends[0]) as usize;
             copy_loosely(&from[start..], length, &mut bytes[at..]);
         }
         bytes.truncate(total as usize);
@@ -75,7 +80,9 @@ impl StrColumn {
 impl<S: AsRef<[u8]>> FromIterator<S> for StrColumn {
     fn from_iter<I: IntoIterator<Item = S>>(items: I) -> Self {
         let mut builder = StrBuilder::default();
-        items.into_iter().for_each(|item| builder.push(item.as_ref()));
+        for item in items {
+            builder.push(item.as_ref());
+        }
         builder.finish()
     }
 }
@@ -125,6 +132,7 @@ impl StrBuilder {
         self.offsets.push(self.bytes.len() as u64);
     }
 
+    /// Copies rows of a column.
     pub fn extend(&mut self, from: &StrColumn, rows: std::ops::Range<usize>) {
         let (start, end) = (from.offsets[rows.start], from.offsets[rows.end]);
         let base = self.bytes.len() as u64;

@@ -252,18 +252,20 @@ fn print_float<T: Into<f64> + Copy + std::fmt::Display + std::fmt::LowerExp + ry
     out: &mut Vec<u8>,
 ) {
     let size = number.into().abs();
-    _ = match () {
-        _ if !size.is_finite() && style == Style::Json => write!(out, "null"),
-        _ if size.is_nan() => write!(out, "nan"),
+    if !size.is_finite() && style == Style::Json {
+        out.extend_from_slice(b"null");
+    } else if size.is_nan() {
+        out.extend_from_slice(b"nan");
+    } else if (1e-4..1e12).contains(&size) {
         // Here the faster library writes no exponent, for either width.
-        _ if (1e-4..1e12).contains(&size) => {
-            let mut buffer = ryu::Buffer::new();
-            let digits = buffer.format_finite(number);
-            out.write_all(digits.strip_suffix(".0").unwrap_or(digits).as_bytes())
-        }
-        _ if size == 0.0 || (1e-6..1e21).contains(&size) => write!(out, "{number}"),
-        _ => write!(out, "{number:e}"),
-    };
+        let mut buffer = ryu::Buffer::new();
+        let digits = buffer.format_finite(number);
+        out.extend_from_slice(digits.strip_suffix(".0").unwrap_or(digits).as_bytes());
+    } else if size == 0.0 || (1e-6..1e21).contains(&size) {
+        _ = write!(out, "{number}");
+    } else {
+        _ = write!(out, "{number:e}");
+    }
 }
 
 fn print_digits<E: Exact>(number: E, out: &mut Vec<u8>) {

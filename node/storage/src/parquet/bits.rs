@@ -17,12 +17,19 @@ fn width_of(all_bits: u64) -> usize {
 fn pack(values: impl Iterator<Item = u64>, count: usize, width: usize, out: &mut Vec<u8>) {
     let start = out.len();
     out.resize(start + count * width / 8 + 8, 0);
-    let (bytes, mut at, mut pending, mut bits) = (&mut out[start..], 0, 0u64, 0);
+    let bytes = &mut out[start..];
+
+    // Each value stores a whole word, and moves on by the bytes that are complete.
+    let mut at = 0;
+    let mut pending = 0u64;
+    let mut bits = 0;
     for value in values {
         pending |= value << bits;
         bits += width;
         bytes[at..at + 8].copy_from_slice(&pending.to_le_bytes());
-        (at, pending, bits) = (at + bits / 8, pending >> (bits & !7), bits % 8);
+        at += bits / 8;
+        pending >>= bits & !7;
+        bits %= 8;
     }
     out.truncate(start + count * width / 8);
 }
@@ -48,7 +55,9 @@ fn unpack(input: &mut &[u8], width: usize, out: &mut [u64; GROUP]) -> Option<()>
         0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21 22 23 24 25 26 27 28
         29 30 31 32 33 34 35 36 37 38 39 40 41 42 43 44 45 46 47 48 49 50 51 52 53 54 55 56
     );
-    let (unpack, length) = (UNPACK.get(width)?, GROUP * width / 8);
+
+    let unpack = UNPACK.get(width)?;
+    let length = GROUP * width / 8;
     if input.len() >= length + 8 {
         unpack(input, out);
     } else {
@@ -60,6 +69,7 @@ fn unpack(input: &mut &[u8], width: usize, out: &mut [u64; GROUP]) -> Option<()>
     Some(())
 }
 
+/// Maps numbers near zero, of either sign, to small ones.
 pub fn zigzag(value: i64) -> u64 {
     (value << 1 ^ value >> 63) as u64
 }
@@ -70,16 +80,20 @@ fn read_signed(input: &mut &[u8]) -> Option<i64> {
 
 /// DELTA_BINARY_PACKED, with one miniblock to a block. Gives `None` if the steps are too wide for it to pay.
 pub fn write_deltas(values: &[i64], narrow: bool, out: &mut Vec<u8>) -> Option<()> {
-    [GROUP as u64, 1, values.len() as u64, zigzag(*values.first()?)]
-        .into_iter()
-        .for_each(|number| write_varint(number, out));
+    // The size of a block, its miniblocks, the number of values, and the first.
+    for number in [GROUP as u64, 1, values.len() as u64, zigzag(*values.first()?)] {
+        write_varint(number, out);
+    }
+
+    let most_width = if narrow { 30 } else { MAX_WIDTH };
     for (before, after) in values.chunks(GROUP).zip(values[1..].chunks(GROUP)) {
         let steps = || before.iter().zip(after).map(|(before, after)| after.wrapping_sub(*before));
         let (least, most) = steps().fold((i64::MAX, i64::MIN), |(least, most), step| (least.min(step), most.max(step)));
         let width = width_of(most.wrapping_sub(least) as u64);
-        if width > if narrow { 30 } else { MAX_WIDTH } || (narrow && i32::try_from(least).is_err()) {
+        if width > most_width || (narrow && i32::try_from(least).is_err()) {
             return None;
         }
+
         write_varint(zigzag(least), out);
         out.push(width as u8);
         pack(steps().map(|step| step.wrapping_sub(least) as u64), GROUP, width, out);
@@ -87,12 +101,15 @@ pub fn write_deltas(values: &[i64], narrow: bool, out: &mut Vec<u8>) -> Option<(
     Some(())
 }
 
+/// Appends the `count` values that [`write_deltas`] wrote.
 pub fn read_deltas<T: Native>(mut input: &[u8], count: usize, out: &mut Vec<T>) -> Option<()> {
     for expected in [GROUP, 1, count] {
         read_varint(&mut input).ok().filter(|number| *number == expected as u64)?;
     }
-    let (mut value, mut steps) = (read_signed(&mut input)?, [0; GROUP]);
+    let mut value = read_signed(&mut input)?;
     out.push(value.convert());
+
+    let mut steps = [0; GROUP];
     for done in (1..count).step_by(GROUP) {
         let least = read_signed(&mut input)?;
         let width = *input.split_off_first()?;
@@ -121,13 +138,16 @@ pub fn write_run(values: &[u32], width: usize, out: &mut Vec<u8>) {
     }
 }
 
+/// Appends the `count` values that [`write_run`] wrote.
 pub fn read_run(mut input: &[u8], width: usize, count: usize, out: &mut Vec<u32>) -> Option<()> {
-    if read_varint(&mut input).ok()? & 1 == 0 {
+    let is_one_value = read_varint(&mut input).ok()? & 1 == 0;
+    if is_one_value {
         let value =
             input.get(..width.div_ceil(8).min(4))?.iter().rev().fold(0, |value, &byte| value << 8 | u32::from(byte));
         out.resize(out.len() + count, value);
         return Some(());
     }
+
     let mut values = [0; GROUP];
     for done in (0..count).step_by(GROUP) {
         unpack(&mut input, width, &mut values)?;
