@@ -1,7 +1,8 @@
 //! SELECT and EXPLAIN.
 
-use tally_cluster::PruningReport;
+use tally_cluster::{Parts, PruningReport};
 use tally_plan::{Expr, ExprKind, Scan, SetSource};
+use tally_planner::ScanReport;
 use tally_sql::ast::{Query, TableSource};
 use tally_types::Result;
 
@@ -16,25 +17,33 @@ pub(crate) fn select(env: &Environment, query: &Query, output: &mut Output) -> R
 }
 
 pub(crate) fn explain(env: &Environment, query: &Query, output: &mut Output) -> Result<()> {
-    let runner = QueryRunner::new(env);
-    let (plan, _) = runner.plan(&without_settings(query))?;
-
-    let note = |scan: &Scan, shards: &[u32]| Some(pruning(env, scan, shards).unwrap_or_else(|error| error.message));
-    let lines = tally_planner::explain(&runner.prepare(plan), &note);
+    let statistics = |scan: &Scan, shards: &[u32]| {
+        scan_report(env, scan, shards).unwrap_or_else(|error| ScanReport { note: Some(error.message), rows: None })
+    };
+    let lines = QueryRunner::new(env).explain(&without_settings(query), &statistics)?;
     output.strings(&["explain"], &lines.into_iter().map(|line| vec![line.into()]).collect::<Vec<_>>())
 }
 
-/// How much of its table the indexes leave a scan to read, without running its subqueries.
-fn pruning(env: &Environment, scan: &Scan, shards: &[u32]) -> Result<String> {
-    let is_subquery = |node: &Expr| matches!(node.kind, ExprKind::In { set: SetSource::Query { .. }, .. });
+/// How much of its table the indexes leave a scan to read. Conditions that need a subquery's result do not count.
+fn scan_report(env: &Environment, scan: &Scan, shards: &[u32]) -> Result<ScanReport> {
+    let needs_subquery =
+        |node: &Expr| matches!(node.kind, ExprKind::In { set: SetSource::Query { .. }, .. } | ExprKind::Placeholder(_));
     let known = |filter: &Option<Expr>| {
-        let conditions = filter.iter().flat_map(Expr::conjuncts).filter(|condition| !condition.any(&is_subquery));
+        let conditions = filter.iter().flat_map(Expr::conjuncts).filter(|condition| !condition.any(&needs_subquery));
         Expr::conjunction(conditions.cloned().collect())
     };
     let scan = Scan { prewhere: known(&scan.prewhere), filter: known(&scan.filter), ..scan.clone() };
+
+    let snapshot = &env.catalog.snapshot;
     let PruningReport { parts, selected_parts, granules, selected_granules } =
-        env.cluster.explain(&env.catalog.snapshot, &scan, shards, &env.ctx)?;
-    Ok(format!("Reads {selected_parts} of {parts} parts, {selected_granules} of {granules} granules"))
+        env.cluster.explain(snapshot, &scan, shards, &env.ctx)?;
+    let note = format!("Reads {selected_parts} of {parts} parts, {selected_granules} of {granules} granules");
+
+    // Each granule is taken to hold an equal share of the rows.
+    let stored = env.cluster.parts_in(snapshot, shards, scan.table.id, &Parts::All)?;
+    let stored_rows: u64 = stored.iter().map(|part| part.report.rows).sum();
+    let rows = (stored_rows as f64 * selected_granules as f64 / granules.max(1) as f64).round() as u64;
+    Ok(ScanReport { note: Some(note), rows: Some(rows) })
 }
 
 /// A query without the SETTINGS clause that already governs its whole statement.
@@ -46,6 +55,7 @@ fn without_settings(query: &Query) -> Query {
     query
 }
 
+/// Whether the result reports `rows_before_limit_at_least`.
 fn has_limit(query: &Query) -> bool {
     match query {
         Query::Union { left, right, .. } => has_limit(left) || has_limit(right),

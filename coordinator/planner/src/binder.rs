@@ -1,52 +1,91 @@
 //! Resolves the names in expressions, and types them.
 //!
 //! Aggregates, `arrayJoin`s and lambda parameters have no position yet while an expression is bound, so they are
-//! columns in number ranges of their own until their place in the plan is known.
+//! [`Placeholder`]s until their place in the plan is known.
 
 use std::collections::HashMap;
 
-use tally_plan::{AggregateCall, Expr};
+use tally_plan::{AggregateCall, Expr, Placeholder};
 use tally_sql::ast::{self, Literal};
 use tally_types::text::{read_value, unescape};
-use tally_types::{DataType, Result, TupleField, Value, bail, error, suggestion};
+use tally_types::{DataType, Error, Result, TupleField, Value, bail, error, suggestion};
 
+use crate::correlation::Enclosing;
 use crate::scope::{Context, MAX_DEPTH, Scope};
 
-pub const AGGREGATES: usize = 1 << 40;
-pub const UNFOLDED: usize = 2 << 40;
-pub const PARAMETERS: usize = 3 << 40;
-/// The number of the row's grouping set.
-pub const GROUPING_SET: usize = 4 << 40;
-
+/// Binds the expressions of one SELECT, and collects what its operators must compute for them.
+#[derive(Clone)]
 pub struct Binder<'c, 'a> {
     pub context: &'c Context<'a>,
     pub scope: Scope,
     pub aliases: HashMap<String, ast::Expr>,
     /// The aliases being expanded. Inside its own expression, a name means the column.
     expanding: Vec<String>,
+    /// Those of the lambdas being bound, innermost last.
     pub parameters: Vec<(String, Expr)>,
+    /// What `Placeholder::Aggregate` numbers.
     pub aggregates: Vec<AggregateCall>,
-    /// The arguments of `arrayJoin`.
+    /// The arguments of `arrayJoin`, which `Placeholder::ArrayElement` numbers.
     pub unfolded: Vec<Expr>,
+    /// The scalar subqueries bound so far, which aliases may repeat many times.
     pub scalars: Vec<(ast::Query, Expr)>,
     /// Whether the query reads a Distributed table, under which a subquery of a local table is each shard's own.
     pub over_distributed: bool,
+    /// Whether a value is needed while planning, so that even the subquery of an IN must be an earlier stage.
+    pub wants_constants: bool,
+    /// The query around this one, while the conditions that tie the two are being sought.
+    pub enclosing: Option<Box<Enclosing<'c, 'a>>>,
+}
+
+pub fn has_aggregate(expr: &Expr) -> bool {
+    expr.has_placeholder(&|placeholder| matches!(placeholder, Placeholder::Aggregate(_)))
+}
+
+pub fn has_array_join(expr: &Expr) -> bool {
+    expr.has_placeholder(&|placeholder| matches!(placeholder, Placeholder::ArrayElement(_)))
+}
+
+pub fn has_lambda_parameter(expr: &Expr) -> bool {
+    expr.has_placeholder(&|placeholder| matches!(placeholder, Placeholder::LambdaParameter(_)))
+}
+
+pub fn uses_grouping(expr: &Expr) -> bool {
+    expr.has_placeholder(&|placeholder| placeholder == Placeholder::GroupingSet)
+}
+
+/// Whether it reads something that is neither a column of the row nor a constant, such as an aggregate.
+pub fn needs_operator(expr: &Expr) -> bool {
+    expr.has_placeholder(&|placeholder| !matches!(placeholder, Placeholder::Stage(_)))
 }
 
 impl<'c, 'a> Binder<'c, 'a> {
     pub fn new(context: &'c Context<'a>, scope: Scope) -> Self {
-        let (aliases, expanding, parameters, aggregates, unfolded, scalars) = Default::default();
         Binder {
             context,
             scope,
-            aliases,
-            expanding,
-            parameters,
-            aggregates,
-            unfolded,
-            scalars,
+            aliases: HashMap::new(),
+            expanding: Vec::new(),
+            parameters: Vec::new(),
+            aggregates: Vec::new(),
+            unfolded: Vec::new(),
+            scalars: Vec::new(),
             over_distributed: false,
+            wants_constants: false,
+            enclosing: None,
         }
+    }
+
+    /// A binder of expressions that are bound for [`Context::value_of`].
+    pub fn for_constants(context: &'c Context<'a>) -> Self {
+        Binder { wants_constants: true, ..Binder::new(context, Scope::default()) }
+    }
+
+    /// Binds something for [`Context::value_of`], amid expressions over rows.
+    pub fn wanting_constants<T>(&mut self, bind: impl FnOnce(&mut Self) -> T) -> T {
+        let before = std::mem::replace(&mut self.wants_constants, true);
+        let bound = bind(self);
+        self.wants_constants = before;
+        bound
     }
 
     /// Makes the aliases inside an expression known to the whole query.
@@ -138,44 +177,61 @@ impl<'c, 'a> Binder<'c, 'a> {
         self.aliases.get(name).cloned().or_else(outer).filter(|_| !self.expanding.iter().any(|open| open == name))
     }
 
+    /// The first parts of a name give a value, and any others pick members of that.
     fn name(&mut self, parts: &[String]) -> Result<Expr> {
-        let (whole, column) =
-            (parts.join("."), self.scope.find(parts).map(|(column, used)| (column.value.clone(), used)));
-        let (value, used) = if let Some((_, value)) = self.parameters.iter().rev().find(|(name, _)| *name == parts[0]) {
-            (value.clone(), 1)
-        } else if let Some(expr) = self.alias(&whole) {
-            (self.expand(&whole, &expr)?, parts.len())
-        } else if let Some(expr) = self.alias(&parts[0]).filter(|_| column.as_ref().is_none_or(|column| column.1 == 1))
-        {
-            (self.expand(&parts[0], &expr)?, 1)
-        } else {
-            column
-                .or_else(|| Some((self.structure(&whole).or_else(|| self.bare_call(&whole))?, parts.len())))
-                .ok_or_else(|| {
-                    let known = self.scope.columns.iter().map(|column| &column.name).chain(self.aliases.keys());
-                    error!(
-                        UNKNOWN_IDENTIFIER,
-                        "Unknown column {whole}{}",
-                        suggestion(&whole, known.map(String::as_str).filter(|known| *known != whole))
-                    )
-                })?
+        let whole = parts.join(".");
+        let Some((mut value, used)) = self.resolve(parts, &whole)? else {
+            let outer = self.enclosing.as_mut().and_then(|enclosing| enclosing.resolve(parts));
+            return outer.ok_or_else(|| self.unknown_column(&whole));
         };
-        let member = |value: Expr, member: &String| match (member.as_str(), value.data_type.plain()) {
+
+        for member in &parts[used..] {
+            value = self.member(value, member).map_err(|_| error!(UNKNOWN_IDENTIFIER, "Unknown column {whole}"))?;
+        }
+        Ok(value)
+    }
+
+    /// What the start of a name means in this query, and how many parts that takes. A lambda's parameter goes before an
+    /// alias, and an alias before a column.
+    fn resolve(&mut self, parts: &[String], whole: &str) -> Result<Option<(Expr, usize)>> {
+        if let Some((_, value)) = self.parameters.iter().rev().find(|(name, _)| *name == parts[0]) {
+            return Ok(Some((value.clone(), 1)));
+        }
+        if let Some(expr) = self.alias(whole) {
+            return Ok(Some((self.expand(whole, &expr)?, parts.len())));
+        }
+
+        let column = self.scope.find(parts).map(|(column, used)| (column.value.clone(), used));
+        if column.as_ref().is_none_or(|(_, used)| *used == 1)
+            && let Some(expr) = self.alias(&parts[0])
+        {
+            return Ok(Some((self.expand(&parts[0], &expr)?, 1)));
+        }
+        Ok(column.or_else(|| Some((self.structure(whole).or_else(|| self.bare_call(whole))?, parts.len()))))
+    }
+
+    fn unknown_column(&self, name: &str) -> Error {
+        let known = self.scope.columns.iter().map(|column| &column.name).chain(self.aliases.keys());
+        let others = known.map(String::as_str).filter(|known| *known != name);
+        error!(UNKNOWN_IDENTIFIER, "Unknown column {name}{}", suggestion(name, others))
+    }
+
+    /// A subcolumn, or a member of a tuple.
+    fn member(&self, value: Expr, member: &str) -> Result<Expr> {
+        match (member, value.data_type.plain()) {
             ("size0", DataType::Array(_) | DataType::Map(..)) | ("size", DataType::String) => {
                 self.function("length", vec![value])
             }
             ("keys", DataType::Map(..)) => self.function("mapKeys", vec![value]),
             ("values", DataType::Map(..)) => self.function("mapValues", vec![value]),
             // One entry of a map, as ARRAY JOIN gives it.
-            ("keys" | "values", DataType::Tuple(fields)) if fields.len() == 2 && fields[0].name.is_none() => self
-                .function(
-                    "tupleElement",
-                    vec![value, Expr::literal(1 + u8::from(member == "values"), DataType::UInt8)],
-                ),
+            ("keys" | "values", DataType::Tuple(fields)) if fields.len() == 2 && fields[0].name.is_none() => {
+                let number = Expr::literal(1 + u8::from(member == "values"), DataType::UInt8);
+                self.function("tupleElement", vec![value, number])
+            }
             ("null", DataType::Nullable(_)) => self.function("isNull", vec![value]),
-            _ => self.function("tupleElement", vec![value, Expr::literal(member.as_str(), DataType::String)]),
-        };
-        parts[used..].iter().try_fold(value, member).map_err(|_| error!(UNKNOWN_IDENTIFIER, "Unknown column {whole}"))
+            _ => self.function("tupleElement", vec![value, Expr::literal(member, DataType::String)]),
+        }
     }
 
     /// The functions that standard SQL writes without brackets.
@@ -195,6 +251,7 @@ impl<'c, 'a> Binder<'c, 'a> {
         if given == "\\N" && data_type.is_nullable() {
             return Ok(Expr::literal(Value::Null, data_type.clone()));
         }
+
         let mut text = Vec::new();
         if data_type.base().members().is_empty() {
             unescape(given.as_bytes(), &mut text)
@@ -210,23 +267,27 @@ impl<'c, 'a> Binder<'c, 'a> {
 
     /// A Nested structure by its own name: an array of tuples, or after ARRAY JOIN one tuple.
     fn structure(&self, name: &str) -> Option<Expr> {
-        let (prefix, mut names, mut members) = (format!("{name}."), Vec::new(), Vec::new());
+        let prefix = format!("{name}.");
+        let mut names = Vec::new();
+        let mut members = Vec::new();
         for column in &self.scope.columns {
             if let Some(member) = column.name.strip_prefix(&prefix).filter(|member| !names.contains(member)) {
                 names.push(member);
                 members.push(column.value.clone());
             }
         }
+
         let elements: Option<Vec<DataType>> = members.iter().map(|member| member.data_type.element()).collect();
         let is_array = elements.is_some();
         let types = elements.unwrap_or_else(|| members.iter().map(|member| member.data_type.clone()).collect());
         let fields =
             names.iter().zip(types).map(|(name, data_type)| TupleField { name: Some(name.to_string()), data_type });
         let tuple = DataType::Tuple(fields.collect());
-        Some(match is_array {
-            true => self.function("arrayZip", members).ok()?.cast(&DataType::array(tuple)),
-            false => self.function("tuple", members).ok()?.cast(&tuple),
-        })
+        if is_array {
+            Some(self.function("arrayZip", members).ok()?.cast(&DataType::array(tuple)))
+        } else {
+            Some(self.function("tuple", members).ok()?.cast(&tuple))
+        }
     }
 }
 

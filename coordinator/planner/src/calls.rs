@@ -1,84 +1,16 @@
 //! Binding calls: scalar, aggregate and higher-order functions, and the few that only the planner knows.
 
-use tally_functions::{Arg, Example};
-use tally_plan::{AggregateCall, Expr, ExprKind};
+use std::ops::Range;
+
+use tally_functions::{Arg, PassedOn};
+use tally_plan::{AggregateCall, Expr, ExprKind, Placeholder};
 use tally_sql::ast;
-use tally_types::{AggregateSignature, Column, DataType, Result, bail, error};
+use tally_types::{AggregateSignature, Code, Column, DataType, Result, bail, error};
 
-use crate::binder::{AGGREGATES, Binder, GROUPING_SET, PARAMETERS, UNFOLDED};
-
-/// A function that only the planner knows.
-pub struct Form {
-    /// Its names, with spaces between them.
-    pub names: &'static str,
-    pub signature: &'static str,
-    /// What it gives, as Markdown.
-    pub description: &'static str,
-    pub example: Example,
-}
-
-/// The functions that only the planner knows.
-pub const FORMS: &[Form] = &[
-    Form {
-        names: "in notIn globalIn globalNotIn",
-        signature: "(x, set)",
-        description: "`x [GLOBAL] [NOT] IN set`.",
-        example: Example { expression: "2 IN (1, 2)", result: "1" },
-    },
-    Form {
-        names: "exists",
-        signature: "(query)",
-        description: "Whether the subquery has a row.",
-        example: Example { expression: "exists(SELECT 1 FROM numbers(0))", result: "0" },
-    },
-    Form {
-        names: "arrayMap",
-        signature: "(lambda, a, ...)",
-        description: "The lambda's result for each element.",
-        example: Example { expression: "arrayMap(x -> x * 2, [1, 2])", result: "[2,4]" },
-    },
-    Form {
-        names: "arrayJoin unnest",
-        signature: "(a)",
-        description: "One row for each element.",
-        example: Example { expression: "sum(arrayJoin([1, 2, 3]))", result: "6" },
-    },
-    Form {
-        names: "untuple",
-        signature: "(t)",
-        description: "Each member as a column or an argument of its own.",
-        example: Example { expression: "plus(untuple((1, 2)))", result: "3" },
-    },
-    Form {
-        names: "grouping",
-        signature: "(key, ...)",
-        description: "A bit for each key that the row's grouping set leaves out.",
-        example: Example {
-            expression: "grouping(number) AS g FROM numbers(1) GROUP BY ROLLUP(number) ORDER BY g DESC LIMIT 1",
-            result: "1",
-        },
-    },
-    Form {
-        names: CURRENT_DATABASE,
-        signature: "()",
-        description: "The current database.",
-        example: Example { expression: "currentDatabase()", result: "default" },
-    },
-    Form {
-        names: CURRENT_USER,
-        signature: "()",
-        description: "The user who runs the statement.",
-        example: Example { expression: "currentUser()", result: "default" },
-    },
-];
-
-const CURRENT_DATABASE: &str = "currentDatabase current_database current_schema database schema";
-const CURRENT_USER: &str = "currentUser current_user user";
-
-/// Whether the function's result depends on who calls it.
-pub fn gives_the_user(function: &str) -> bool {
-    CURRENT_USER.split(' ').any(|known| known.eq_ignore_ascii_case(function))
-}
+use crate::binder::{Binder, has_aggregate, has_array_join, has_lambda_parameter, uses_grouping};
+use crate::exact::stands_for_several;
+use crate::forms::{Special, counts_rows, ignores_star, special};
+use crate::stages::awaits_stage;
 
 /// The position of `item`, which is added if it is new.
 pub fn position_of<T: PartialEq>(items: &mut Vec<T>, item: T) -> usize {
@@ -101,8 +33,8 @@ fn is_small(constant: &Column) -> bool {
     constant.value_byte_size() <= 32 << 20
 }
 
-pub fn has_aggregate(expr: &Expr) -> bool {
-    expr.columns().iter().any(|column| (AGGREGATES..UNFOLDED).contains(column))
+fn reads_nothing(expr: &Expr) -> bool {
+    expr.columns().is_empty() && expr.placeholders().is_empty()
 }
 
 impl Binder<'_, '_> {
@@ -120,38 +52,46 @@ impl Binder<'_, '_> {
         if let Some(ast::Expr::Lambda { parameters, body }) = args.first().and_then(|first| self.lambda(first)) {
             return self.higher_order(name, &parameters, &body, &args[1..]);
         }
-        match (name, args) {
-            ("in" | "notIn" | "globalIn" | "globalNotIn", [left, right]) => {
-                self.membership(left, right, name.ends_with("otIn"), name.starts_with("global"))
-            }
-            ("arrayJoin" | "unnest", [array]) => {
+
+        match (special(name), args) {
+            (Some(Special::In { negated, global }), [left, right]) => self.membership(left, right, negated, global),
+            (Some(Special::Exists), [ast::Expr::Subquery(query)]) => self.exists(query),
+            (Some(Special::ArrayJoin), [array]) => {
                 let array = self.bind(array)?;
                 self.unfold(array)
             }
-            (_, []) if CURRENT_DATABASE.split(' ').any(|known| known.eq_ignore_ascii_case(name)) => {
-                Ok(Expr::literal(self.context.catalog.current_database(), DataType::String))
-            }
-            (_, []) if gives_the_user(name) => Ok(Expr::literal(self.context.catalog.current_user(), DataType::String)),
-            ("grouping" | "GROUPING", [_, ..]) => {
-                let set = Expr::column(GROUPING_SET, DataType::UInt64);
+            (Some(Special::Grouping), [_, ..]) => {
+                let set = Expr::placeholder(Placeholder::GroupingSet, DataType::UInt64);
                 Ok(Expr::call("grouping", [vec![set], self.bind_all(args)?].concat(), DataType::UInt64))
             }
-            (_, [ast::Expr::Subquery(query)]) if name.eq_ignore_ascii_case("exists") => self.exists(query),
-            // A branch that a constant rules out may name columns that do not exist.
-            ("if", [condition, then, otherwise]) => {
-                let [condition, then, otherwise] = [condition, then, otherwise].map(|arg| self.bind(arg));
-                let condition = condition?;
-                match (
-                    condition.as_literal().map(|value| value.as_f64().is_some_and(|number| number != 0.0)),
-                    then,
-                    otherwise,
-                ) {
-                    (Some(true), Ok(taken), Err(_)) | (Some(false), Err(_), Ok(taken)) => Ok(taken),
-                    (_, then, otherwise) => self.function(name, vec![condition, then?, otherwise?]),
-                }
+            (Some(Special::CurrentDatabase), []) => {
+                Ok(Expr::literal(self.context.catalog.current_database(), DataType::String))
+            }
+            (Some(Special::CurrentUser), []) => {
+                Ok(Expr::literal(self.context.catalog.current_user(), DataType::String))
             }
             (_, []) => self.nullary(name),
+            (_, [condition, then, otherwise])
+                if tally_functions::passed_on(name) == PassedOn::IfBranches && !args.iter().any(stands_for_several) =>
+            {
+                self.choice(name, condition, then, otherwise)
+            }
             _ => self.scalar_call(name, args),
+        }
+    }
+
+    /// A branch that a constant condition rules out may name columns that do not exist.
+    fn choice(&mut self, name: &str, condition: &ast::Expr, then: &ast::Expr, otherwise: &ast::Expr) -> Result<Expr> {
+        let condition = self.bind(condition)?;
+        let then = self.bind(then);
+        let otherwise = self.bind(otherwise);
+
+        let holds = condition.as_literal().map(|value| value.as_f64().is_some_and(|number| number != 0.0));
+        match (holds, then, otherwise) {
+            (_, Ok(then), Ok(otherwise)) => self.function(name, vec![condition, then, otherwise]),
+            (Some(true), Ok(taken), Err(_)) | (Some(false), Err(_), Ok(taken)) => Ok(taken),
+            _ if awaits_stage(&condition) => Err(self.context.shared.stages.block()),
+            (_, Err(error), _) | (_, _, Err(error)) => Err(error),
         }
     }
 
@@ -163,7 +103,7 @@ impl Binder<'_, '_> {
         // An instant is the same everywhere, while `today()` in a view of another zone may be another day.
         let is_instant = matches!(fresh.data_type, DataType::DateTime(_));
         let key = (name.to_string(), (!is_instant).then(|| self.context.zone().clone()));
-        Ok(self.context.shared.nullary.borrow_mut().entry(key).or_insert(fresh).clone())
+        Ok(self.context.memo.nullary.borrow_mut().entry(key).or_insert(fresh).clone())
     }
 
     /// A scalar function, folded if its arguments are constants. A fold that fails is left for the rows that reach it.
@@ -172,63 +112,72 @@ impl Binder<'_, '_> {
             .iter()
             .map(|arg| Arg { data_type: arg.data_type.clone(), constant: arg.as_literal().cloned() })
             .collect();
-        let (name, function) =
-            (tally_functions::spelling(name), tally_functions::resolve(name, &described, &self.context.settings)?);
+        let function = match tally_functions::resolve(name, &described, &self.context.settings) {
+            // It may be refused only because an argument is not a constant yet.
+            Err(error) if error.code != Code::UNKNOWN_FUNCTION && args.iter().any(awaits_stage) => {
+                return Err(self.context.shared.stages.block());
+            }
+            resolved => resolved?,
+        };
         let result_type = function.result_type().clone();
         self.context.count_nodes(inner_types(&result_type, 0)?)?;
+
         let constant = |arg: &Arg| match &arg.constant {
             Some(value) => Some(Column::constant(&arg.data_type, value, 1)),
             None => function.reads_only_types().then(|| Column::defaults(&arg.data_type, 1)),
         };
-        let unfolds = args.iter().any(|arg| arg.columns().range(UNFOLDED..PARAMETERS).next().is_some());
-        let constants = described
-            .iter()
-            .map(constant)
-            .collect::<Option<Vec<_>>>()
-            .filter(|_| function.is_deterministic() && !unfolds);
-        Ok(match constants.and_then(|constants| function.call(&constants, 1).ok()).filter(is_small) {
-            Some(folded) => Expr::literal(folded.value(0), result_type),
-            None => Expr::call(name, args, result_type).in_zone(self.context.zone()),
-        })
+        // An `arrayJoin` multiplies the rows even if nothing reads its elements.
+        if function.is_deterministic()
+            && !args.iter().any(has_array_join)
+            && let Some(constants) = described.iter().map(constant).collect::<Option<Vec<_>>>()
+            && let Some(folded) = function.call(&constants, 1).ok().filter(is_small)
+        {
+            return Ok(Expr::literal(folded.value(0), result_type));
+        }
+        Ok(Expr::call(tally_functions::spelling(name), args, result_type).in_zone(self.context.zone()))
     }
 
+    /// The element of an array that `arrayJoin` unfolds into rows.
     pub fn unfold(&mut self, array: Expr) -> Result<Expr> {
         let element = array
             .data_type
             .element()
             .ok_or_else(|| error!(TYPE_MISMATCH, "arrayJoin needs an array, not {}", array.data_type))?;
-        if array.columns().range(PARAMETERS..GROUPING_SET).next().is_some() {
+        if has_lambda_parameter(&array) {
             bail!(BAD_ARGUMENTS, "arrayJoin cannot unfold a lambda's parameter");
         }
-        Ok(Expr::column(UNFOLDED + position_of(&mut self.unfolded, array), element))
+        Ok(Expr::placeholder(Placeholder::ArrayElement(position_of(&mut self.unfolded, array)), element))
     }
 
     fn aggregate(&mut self, name: &str, parameters: &[ast::Expr], args: &[ast::Expr]) -> Result<Expr> {
-        let counts_rows = (name.eq_ignore_ascii_case("count") || name == "countState") && args == [ast::Expr::star()];
-        let mut args = self.bind_all(if counts_rows { &[] } else { args })?;
-        if args.iter().any(|arg| has_aggregate(arg) || arg.columns().range(PARAMETERS..).next().is_some()) {
+        let args = if ignores_star(name) && args == [ast::Expr::star()] { &[] } else { args };
+        let mut args = self.bind_all(args)?;
+        if args.iter().any(|arg| has_aggregate(arg) || has_lambda_parameter(arg) || uses_grouping(arg)) {
             bail!(
                 ILLEGAL_AGGREGATION,
                 "The arguments of {name} cannot hold another aggregate function or a lambda's parameter"
             );
         }
-        if name.eq_ignore_ascii_case("count")
-            && matches!(args.as_slice(), [only] if !only.data_type.is_nullable() && only.as_column().is_some_and(|at| at < AGGREGATES))
+        if counts_rows(name)
+            && matches!(&args[..], [only] if !only.data_type.is_nullable() && only.as_column().is_some())
         {
             args.clear();
         }
-        let parameters = self
-            .bind_all(parameters)?
-            .into_iter()
-            .map(|parameter| Ok(self.context.value_of(parameter)?.0))
-            .collect::<Result<_>>()?;
+
+        let bound = self.wanting_constants(|binder| binder.bind_all(parameters))?;
+        let mut parameters = Vec::new();
+        for parameter in bound {
+            parameters.push(self.context.value_of(parameter)?.0);
+        }
+
         let arguments = args.iter().map(|arg| arg.data_type.clone()).collect();
         let function = tally_aggregates::resolve(&AggregateSignature { name: name.into(), parameters, arguments })?;
         let call =
             AggregateCall { signature: (*function.signature).clone(), args, result_type: function.result_type.clone() };
-        Ok(Expr::column(AGGREGATES + position_of(&mut self.aggregates, call), function.result_type))
+        Ok(Expr::placeholder(Placeholder::Aggregate(position_of(&mut self.aggregates, call)), function.result_type))
     }
 
+    /// The lambda that an argument is, or names.
     fn lambda(&self, expr: &ast::Expr) -> Option<ast::Expr> {
         match expr {
             ast::Expr::Lambda { .. } => Some(expr.clone()),
@@ -240,6 +189,7 @@ impl Binder<'_, '_> {
         }
     }
 
+    /// Binds a lambda's body, with `values` for its parameters.
     pub fn apply(&mut self, parameters: &[String], values: Vec<Expr>, body: &ast::Expr) -> Result<Expr> {
         if parameters.len() != values.len() {
             bail!(
@@ -249,6 +199,7 @@ impl Binder<'_, '_> {
                 values.len()
             );
         }
+
         let outer = self.parameters.len();
         self.parameters.extend(parameters.iter().cloned().zip(values));
         // The parameters may be large, and each use copies one.
@@ -265,44 +216,53 @@ impl Binder<'_, '_> {
         body: &ast::Expr,
         arrays: &[ast::Expr],
     ) -> Result<Expr> {
-        let needs_source = if name == "arrayMap" { Some(false) } else { tally_functions::takes_lambda(name) };
+        let only_maps = special(name) == Some(Special::ArrayMap);
+        let needs_source = if only_maps { Some(false) } else { tally_functions::takes_lambda(name) };
         let needs_source =
             needs_source.ok_or_else(|| error!(ILLEGAL_TYPE_OF_ARGUMENT, "Function {name} takes no lambda"))?;
-        let (arrays, first) = (self.bind_all(arrays)?, PARAMETERS + self.parameters.len());
-        let element = |(array, number): (&Expr, usize)| {
-            let element = array
-                .data_type
-                .element()
-                .ok_or_else(|| error!(ILLEGAL_TYPE_OF_ARGUMENT, "{name} needs arrays, not {}", array.data_type))?;
-            Ok(Expr::column(number, element))
-        };
-        let mut body = self.apply(parameters, arrays.iter().zip(first..).map(element).collect::<Result<_>>()?, body)?;
-        let mut captures = Vec::new();
-        capture(&mut body, &(first..first + arrays.len()), &mut captures);
-        let (source, data_type) =
-            (arrays.first().cloned().filter(|_| needs_source), DataType::array(body.data_type.clone()));
-        let mut mapped = Expr { kind: ExprKind::MapArrays { arrays, captures, body: Box::new(body) }, data_type };
-        if mapped.columns().is_empty() && crate::optimize::is_stable(&mapped) {
-            let folded = tally_exec::Evaluator::new(std::slice::from_ref(&mapped), &self.context.settings);
-            if let Ok(columns) =
-                folded.and_then(|mut evaluator| evaluator.evaluate(&tally_types::Block::new(Vec::new(), 1)))
-                && is_small(&columns[0])
-            {
-                mapped.kind = ExprKind::Literal(columns[0].value(0));
-            }
+
+        let arrays = self.bind_all(arrays)?;
+        let own_parameters = self.parameters.len()..self.parameters.len() + arrays.len();
+        let mut elements = Vec::new();
+        for (array, number) in arrays.iter().zip(own_parameters.clone()) {
+            let Some(element) = array.data_type.element() else {
+                bail!(ILLEGAL_TYPE_OF_ARGUMENT, "{name} needs arrays, not {}", array.data_type);
+            };
+            elements.push(Expr::placeholder(Placeholder::LambdaParameter(number), element));
         }
-        if name == "arrayMap" { Ok(mapped) } else { self.function(name, [mapped].into_iter().chain(source).collect()) }
+
+        let mut body = self.apply(parameters, elements, body)?;
+        let mut captures = Vec::new();
+        capture(&mut body, &own_parameters, &mut captures);
+
+        let source = arrays.first().cloned().filter(|_| needs_source);
+        let data_type = DataType::array(body.data_type.clone());
+        let mut mapped = Expr { kind: ExprKind::MapArrays { arrays, captures, body: Box::new(body) }, data_type };
+        if reads_nothing(&mapped)
+            && crate::optimize::is_stable(&mapped)
+            && let Some(folded) = self.context.evaluate(&mapped).ok().filter(is_small)
+        {
+            mapped.kind = ExprKind::Literal(folded.value(0));
+        }
+        if only_maps { Ok(mapped) } else { self.function(name, [mapped].into_iter().chain(source).collect()) }
     }
 }
 
-/// Renumbers a lambda's body. What does not depend on its own parameters is computed outside, once for each row.
-fn capture(expr: &mut Expr, own: &std::ops::Range<usize>, captures: &mut Vec<Expr>) {
-    let columns = expr.columns();
-    match expr.as_column() {
-        Some(number) if own.contains(&number) => expr.kind = ExprKind::Column(number - own.start),
-        _ if !columns.is_empty() && columns.range(own.clone()).next().is_none() => {
-            expr.kind = ExprKind::Column(own.len() + position_of(captures, expr.clone()));
+/// Numbers the columns of a lambda's body. What does not depend on its own parameters is computed outside, once for
+/// each row.
+fn capture(expr: &mut Expr, own: &Range<usize>, captures: &mut Vec<Expr>) {
+    let own_position = |placeholder| match placeholder {
+        Placeholder::LambdaParameter(number) if own.contains(&number) => Some(number - own.start),
+        _ => None,
+    };
+
+    if let Some(position) = expr.as_placeholder().and_then(own_position) {
+        expr.kind = ExprKind::Column(position);
+    } else if expr.has_placeholder(&|placeholder| own_position(placeholder).is_some()) {
+        for operand in expr.operands_mut() {
+            capture(operand, own, captures);
         }
-        _ => expr.operands_mut().for_each(|operand| capture(operand, own, captures)),
+    } else if !reads_nothing(expr) {
+        expr.kind = ExprKind::Column(own.len() + position_of(captures, expr.clone()));
     }
 }

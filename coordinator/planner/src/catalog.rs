@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use tally_plan::{ColumnId, Expr, Plan, TableSchema};
 use tally_sql::ast;
-use tally_types::{Block, DataType, Result};
+use tally_types::{DataType, Result};
 
+/// One version of the catalog, as a session sees it. It describes tables, and has no way to run a query.
 pub trait Catalog {
     fn current_database(&self) -> String;
 
@@ -13,16 +14,14 @@ pub trait Catalog {
 
     fn table(&self, name: &ast::TableName) -> Result<Table>;
 
-    /// Any table function but `numbers` and `values`, which the planner knows.
+    /// Any table function but `numbers` and `values`, which the planner knows. Only `view` is given a subquery.
     fn table_function(&self, name: &str, args: &[ast::Expr]) -> Result<Table>;
-
-    /// Prepares and runs a plan whose result the planning needs, such as a scalar subquery.
-    fn run(&self, plan: Plan) -> Result<Vec<Block>>;
 
     /// The text given for `{name:Type}`.
     fn parameter(&self, name: &str) -> Option<String>;
 }
 
+/// What a name in FROM stands for.
 #[derive(Clone)]
 pub struct Table {
     pub columns: Vec<TableColumn>,
@@ -48,6 +47,7 @@ pub struct Alias {
     pub settings: ast::SettingList,
 }
 
+/// Where a table's rows come from.
 #[derive(Clone)]
 pub enum Source {
     Stored(Stored),
@@ -62,6 +62,7 @@ pub enum Source {
     Plan(Plan),
 }
 
+/// A table whose parts lie on the shards.
 #[derive(Clone)]
 pub struct Stored {
     pub schema: Arc<TableSchema>,

@@ -3,13 +3,14 @@
 //! `19.99` is a Float64, as in ClickHouse. But where its value is bound for a decimal, or is compared with one, it is
 //! bound as a decimal of just the digits that were written, and sums and products of such values are exact.
 
-use tally_functions::{always_fits, gives_arbitrary_bits, holds_exact_numbers, spelling};
+use tally_functions::{Literals, always_fits, gives_arbitrary_bits, holds_exact_numbers, literals, spelling};
 use tally_plan::Expr;
 use tally_sql::ast::{self, Literal};
 use tally_types::text::{digit_counts, read_decimal};
 use tally_types::{DataType, Field, Result};
 
 use crate::binder::Binder;
+use crate::forms::{Special, special};
 
 /// A product whose scale exceeds its target's by more than this leaves too little room for its whole digits.
 const MOST_EXTRA_SCALE: u8 = 18;
@@ -57,7 +58,7 @@ impl Binder<'_, '_> {
             && !stands_for_several(value)
             && let Some(target) = conversion_target(name, detail)
         {
-            if name == "checkedCast" {
+            if literals(name) == Some(Literals::StoredAsType) {
                 let value = self.bind_stored(value, &target)?;
                 let function = if always_fits(&value.data_type, &target) { "CAST" } else { name };
                 return self.convert(function, value, &target);
@@ -162,21 +163,22 @@ impl Binder<'_, '_> {
     }
 }
 
-fn stands_for_several(expr: &ast::Expr) -> bool {
+/// Whether it is a `*` or an `untuple`.
+pub fn stands_for_several(expr: &ast::Expr) -> bool {
     match expr {
         ast::Expr::Star { .. } => true,
         ast::Expr::Alias(inner, _) => stands_for_several(inner),
-        _ => expr.as_call().is_some_and(|(name, _)| name == "untuple"),
+        _ => expr.as_call().is_some_and(|(name, _)| special(name) == Some(Special::Untuple)),
     }
 }
 
 /// The type that a call converts its first argument to, given its second.
 fn conversion_target(function: &str, detail: &ast::Expr) -> Option<DataType> {
-    match (function, detail) {
-        ("CAST" | "accurateCastOrNull" | "checkedCast", ast::Expr::Literal(Literal::Str(name))) => {
+    match (literals(function)?, detail) {
+        (Literals::CastToType | Literals::StoredAsType, ast::Expr::Literal(Literal::Str(name))) => {
             DataType::parse(std::str::from_utf8(name).ok()?).ok()
         }
-        ("toDecimal32" | "toDecimal64" | "toDecimal128", ast::Expr::Literal(Literal::Int(scale))) => {
+        (Literals::CastToScale, ast::Expr::Literal(Literal::Int(scale))) => {
             DataType::parse(&format!("Decimal128({scale})")).ok()
         }
         _ => None,
@@ -186,29 +188,32 @@ fn conversion_target(function: &str, detail: &ast::Expr) -> Option<DataType> {
 /// The positions of the arguments that a function compares, each with the type of what it meets.
 fn compared_with(function: &str, args: &[Expr]) -> Vec<(usize, DataType)> {
     let type_of = |position: usize| args[position].data_type.clone();
-    match (function, args.len()) {
-        ("equals" | "notEquals" | "less" | "greater" | "lessOrEquals" | "greaterOrEquals" | "isNotDistinctFrom", 2) => {
-            vec![(0, type_of(1)), (1, type_of(0))]
-        }
-        ("nullIf", 2) => vec![(1, type_of(0))],
-        ("has" | "indexOf" | "countEqual", 2) => {
+    match (literals(function), args.len()) {
+        (Some(Literals::Compared), 2) => vec![(0, type_of(1)), (1, type_of(0))],
+        (Some(Literals::SecondCompared), 2) => vec![(1, type_of(0))],
+        (Some(Literals::SoughtInFirst), 2) => {
             let sought = type_of(0).element().map(|element| (1, element));
             sought.into_iter().chain([(0, DataType::array(type_of(1)))]).collect()
         }
-        ("hasAny" | "hasAll", 2) => vec![(0, type_of(1)), (1, type_of(0))],
-        ("transform", 3..) => vec![(1, DataType::array(type_of(0)))],
-        ("caseWithExpression", count @ 4..) => (1..count - 1).step_by(2).map(|when| (when, type_of(0))).collect(),
+        (Some(Literals::SoughtInSecond), 3..) => vec![(1, DataType::array(type_of(0)))],
+        (Some(Literals::ComparedWithCases), count @ 4..) => {
+            (1..count - 1).step_by(2).map(|when| (when, type_of(0))).collect()
+        }
         _ => Vec::new(),
     }
 }
 
 /// The type that an argument is bound for, if its digits reach a result that is bound for `target`.
 fn argument_target<'t>(function: &str, position: usize, count: usize, target: &'t DataType) -> Option<&'t DataType> {
-    let is_passed_on = match (function, target) {
+    let is_passed_on = match (literals(function), target) {
         // After IN, a list in round brackets is an array too.
-        ("array" | "tuple", DataType::Array(element)) => return Some(element),
-        ("tuple", DataType::Tuple(fields)) => return fields.get(position).map(|field| &field.data_type),
-        ("map", DataType::Map(key, value)) => return Some(if position.is_multiple_of(2) { key } else { value }),
+        (Some(Literals::ArrayElements | Literals::TupleMembers), DataType::Array(element)) => return Some(element),
+        (Some(Literals::TupleMembers), DataType::Tuple(fields)) => {
+            return fields.get(position).map(|field| &field.data_type);
+        }
+        (Some(Literals::MapEntries), DataType::Map(key, value)) => {
+            return Some(if position.is_multiple_of(2) { key } else { value });
+        }
         _ if tally_aggregates::Name::parse(function).is_some_and(|name| name.passes_on_digits()) => position == 0,
         _ => tally_functions::passed_on(function).includes(position, count),
     };

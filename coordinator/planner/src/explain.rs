@@ -1,96 +1,181 @@
 //! A plan as indented lines, for EXPLAIN.
 
-use tally_plan::{Expr, ExprKind, Plan, Scan, SetSource};
+use tally_plan::{Expr, ExprKind, Plan, Scan, SetSource, SortKey};
 use tally_types::text::{Style, print_value};
 
-/// Gives a line to put under a scan that runs on the given shards.
-pub type ScanNote<'a> = dyn Fn(&Scan, &[u32]) -> Option<String> + 'a;
+use crate::{Layout, Outline, prepare};
 
-pub fn explain(plan: &Plan, note: &ScanNote) -> Vec<String> {
-    let mut lines = Vec::new();
-    walk(plan, 0, &[], note, &mut lines);
-    lines
+/// What the shards say of a scan, without running it.
+#[derive(Clone)]
+pub struct ScanReport {
+    /// A line to put under the scan.
+    pub note: Option<String>,
+    /// About how many rows it reads.
+    pub rows: Option<u64>,
 }
 
-fn walk(plan: &Plan, depth: usize, shards: &[u32], note: &ScanNote, lines: &mut Vec<String>) {
-    lines.push("  ".repeat(depth) + &describe(plan));
-    if let Plan::Scan(scan) = plan {
-        lines.extend(note(scan, shards).map(|note| "  ".repeat(depth + 1) + &note));
+/// Reports on a scan that runs on the given shards.
+pub type Statistics<'a> = dyn Fn(&Scan, &[u32]) -> ScanReport + 'a;
+
+/// The stages and then the query, each as it would run on `layout`.
+pub fn explain(outline: Outline, layout: Layout, statistics: &Statistics) -> Vec<String> {
+    let mut printer = Printer { layout, statistics, reports: Vec::new(), lines: Vec::new() };
+    for (stage, number) in outline.stages.into_iter().zip(1..) {
+        printer.line(0, &format!("Stage ${number}"));
+        printer.operator(&prepare(stage, layout), 1, &[]);
     }
-    if let Plan::Gather(gather) = plan {
-        for (id, shipped) in &gather.shipped {
-            lines.push(format!("{}Ship as input {id}", "  ".repeat(depth + 1)));
-            walk(shipped, depth + 2, shards, note, lines);
+
+    match outline.plan {
+        Some(plan) => printer.operator(&prepare(plan, layout), 0, &[]),
+        None => printer.line(0, "The rest is planned once these results are known"),
+    }
+    printer.lines
+}
+
+struct Printer<'a> {
+    layout: Layout<'a>,
+    statistics: &'a Statistics<'a>,
+    /// For the scans printed so far.
+    reports: Vec<(Scan, ScanReport)>,
+    lines: Vec<String>,
+}
+
+impl Printer<'_> {
+    fn line(&mut self, depth: usize, text: &str) {
+        self.lines.push("  ".repeat(depth) + text);
+    }
+
+    /// Prints an operator and all below it. On the coordinator, `shards` is empty.
+    fn operator(&mut self, plan: &Plan, depth: usize, shards: &[u32]) {
+        // The lines below come first, because the estimate needs the reports of their scans.
+        let own_line = self.lines.len();
+        self.line(depth, &describe(plan));
+
+        match plan {
+            Plan::Scan(scan) => {
+                let report = (self.statistics)(scan, shards);
+                if let Some(note) = &report.note {
+                    self.line(depth + 1, note);
+                }
+                self.reports.push((scan.clone(), report));
+            }
+            Plan::Gather(gather) => {
+                for (id, shipped) in &gather.shipped {
+                    self.line(depth + 1, &format!("Ship as input {id}"));
+                    self.operator(shipped, depth + 2, shards);
+                }
+                self.operator(&gather.fragment, depth + 1, &gather.shards);
+            }
+            _ => {}
         }
-        walk(&gather.fragment, depth + 1, &gather.shards, note, lines);
+        for input in plan.inputs() {
+            self.operator(input, depth + 1, shards);
+        }
+
+        let properties = self.properties(plan, shards);
+        if !properties.is_empty() {
+            self.lines[own_line] += &format!("  [{}]", properties.join("; "));
+        }
     }
-    plan.inputs().into_iter().for_each(|input| walk(input, depth + 1, shards, note, lines));
+
+    /// What is known of the operator's rows.
+    fn properties(&self, plan: &Plan, shards: &[u32]) -> Vec<String> {
+        let mut properties = Vec::new();
+
+        let scan_rows = |scan: &Scan| self.reports.iter().find(|(known, _)| known == scan)?.1.rows;
+        if let Some(rows) = plan.estimated_rows(&scan_rows) {
+            properties.push(format!("rows ~{rows}"));
+        }
+
+        let ordering = plan.ordering();
+        if !ordering.is_empty() && !matches!(plan, Plan::Sort { .. }) {
+            properties.push(format!("sorted by {}", sort_keys(&ordering)));
+        }
+
+        if shards.len() > 1
+            && let Some(columns) = self.layout.placing_columns(plan)
+        {
+            properties.push(format!("placed by {}", positions(&columns)));
+        }
+        properties
+    }
 }
 
 fn list<T>(items: &[T], show: impl Fn(&T) -> String) -> String {
     items.iter().map(show).collect::<Vec<_>>().join(", ")
 }
 
+fn positions(columns: &[usize]) -> String {
+    list(columns, |column| format!("#{column}"))
+}
+
+fn sort_keys(keys: &[SortKey]) -> String {
+    list(keys, |key| format!("#{}{}", key.column, if key.order.descending { " DESC" } else { "" }))
+}
+
 /// Columns go by name in a scan, and by position elsewhere.
 fn show(expr: &Expr, scan: Option<&Scan>) -> String {
-    let all = |exprs: &[Expr]| list(exprs, |expr| show(expr, scan));
+    let show_all = |exprs: &[Expr]| list(exprs, |expr| show(expr, scan));
     match &expr.kind {
-        ExprKind::Column(number) => {
-            scan.and_then(|scan| scan.table.column(*number)).map_or(format!("#{number}"), |column| column.name.clone())
-        }
+        ExprKind::Column(number) => match scan.and_then(|scan| scan.table.column(*number)) {
+            Some(column) => column.name.clone(),
+            None => format!("#{number}"),
+        },
         ExprKind::Literal(value) => print_value(value, &expr.data_type, Style::Quoted),
-        ExprKind::Call { name, args, zone } if zone.is_utc() => format!("{name}({})", all(args)),
-        ExprKind::Call { name, args, zone } => format!("{name}({}) in {}", all(args), zone.name()),
-        ExprKind::MapArrays { arrays, body, .. } => format!("arrayMap({}, {})", show(body, None), all(arrays)),
+        ExprKind::Placeholder(placeholder) => placeholder.to_string(),
+        ExprKind::Call { name, args, zone } if zone.is_utc() => format!("{name}({})", show_all(args)),
+        ExprKind::Call { name, args, zone } => format!("{name}({}) in {}", show_all(args), zone.name()),
+        ExprKind::MapArrays { arrays, body, .. } => format!("arrayMap({}, {})", show(body, None), show_all(arrays)),
         ExprKind::In { keys, set, negated, .. } => {
-            let set = match set {
+            let members = match set {
                 SetSource::Constant(members) => format!("{} values", members.rows),
-                SetSource::Query { plan, .. } => list(&explain(plan, &|_, _| None), |line| line.trim().into()),
+                SetSource::Query { plan, .. } => on_one_line(plan),
             };
-            format!("({}) {}IN ({set})", all(keys), if *negated { "NOT " } else { "" })
+            format!("({}) {}IN ({members})", show_all(keys), if *negated { "NOT " } else { "" })
         }
     }
 }
 
-fn describe(plan: &Plan) -> String {
-    let all = |exprs: &[Expr]| list(exprs, |expr| show(expr, None));
-    let numbered = |columns: &[usize]| list(columns, |column| format!("#{column}"));
-    match plan {
-        Plan::Scan(scan) => {
-            let columns = list(&scan.columns, |&id| show(&Expr::column(id, scan.table.type_of(id)), Some(scan)));
-            let filters: String = scan
-                .prewhere
-                .iter()
-                .chain(&scan.filter)
-                .map(|filter| format!(" where {}", show(filter, Some(scan))))
-                .collect();
-            format!("Scan{} ({columns}){filters}", if scan.is_final { " FINAL" } else { "" })
+fn on_one_line(plan: &Plan) -> String {
+    let mut pieces = vec![describe(plan)];
+    if let Plan::Gather(gather) = plan {
+        for (id, shipped) in &gather.shipped {
+            pieces.push(format!("Ship as input {id}, {}", on_one_line(shipped)));
         }
-        Plan::Values { blocks, .. } => format!("Values, {} rows", blocks.iter().map(|block| block.rows).sum::<usize>()),
+        pieces.push(on_one_line(&gather.fragment));
+    }
+    pieces.extend(plan.inputs().into_iter().map(on_one_line));
+    pieces.join(", ")
+}
+
+/// One operator, without its inputs.
+fn describe(plan: &Plan) -> String {
+    let show_all = |exprs: &[Expr]| list(exprs, |expr| show(expr, None));
+    match plan {
+        Plan::Scan(scan) => describe_scan(scan),
+        Plan::Values { .. } => "Values".into(),
         Plan::Numbers { start, .. } => format!("Numbers from {start}"),
         Plan::Input { id, .. } => format!("Input {id}"),
         Plan::Gather(gather) => format!("Gather from shards {}", list(&gather.shards, u32::to_string)),
         Plan::Filter { predicate, .. } => format!("Filter {}", show(predicate, None)),
-        Plan::Project { exprs, .. } => format!("Project {}", all(exprs)),
-        Plan::ArrayJoin { arrays, .. } => format!("ArrayJoin {}", all(arrays)),
+        Plan::Project { exprs, .. } if exprs.is_empty() => "Project no columns".into(),
+        Plan::Project { exprs, .. } => format!("Project {}", show_all(exprs)),
+        Plan::ArrayJoin { arrays, .. } => format!("ArrayJoin {}", show_all(arrays)),
         Plan::Aggregate(aggregate) => {
-            let calls = list(&aggregate.calls, |call| format!("{}({})", call.signature.name, all(&call.args)));
-            format!("Aggregate {:?}: {calls} by ({})", aggregate.stage, all(&aggregate.keys))
+            let calls = list(&aggregate.calls, |call| format!("{}({})", call.signature.name, show_all(&call.args)));
+            format!("Aggregate {:?}: {calls} by ({})", aggregate.stage, show_all(&aggregate.keys))
         }
         Plan::Join(join) => {
             let keys = list(&join.keys, |key| format!("{} = {}", show(&key.left, None), show(&key.right, None)));
             format!("Join {:?} {:?} on {keys}", join.strictness, join.kind)
         }
         Plan::Sort { keys, limit, merge_only, .. } => {
-            let keys = list(keys, |key| format!("#{}{}", key.column, if key.order.descending { " DESC" } else { "" }));
-            format!(
-                "{} by {keys}{}",
-                if *merge_only { "Merge sorted" } else { "Sort" },
-                limit.map_or(String::new(), |rows| format!(", first {rows}"))
-            )
+            let verb = if *merge_only { "Merge sorted" } else { "Sort" };
+            let first = limit.map_or(String::new(), |rows| format!(", first {rows}"));
+            format!("{verb} by {}{first}", sort_keys(keys))
         }
-        Plan::Distinct { keys, .. } => format!("Distinct {}", numbered(keys)),
-        Plan::LimitBy { keys, limit, .. } => format!("Limit {limit} by {}", numbered(keys)),
+        Plan::Distinct { keys, .. } => format!("Distinct {}", positions(keys)),
+        Plan::LimitBy { keys, limit, .. } => format!("Limit {limit} by {}", positions(keys)),
         Plan::Limit { offset, limit, .. } => {
             format!("Limit {} offset {offset}", limit.map_or("all".into(), |rows| rows.to_string()))
         }
@@ -100,4 +185,13 @@ fn describe(plan: &Plan) -> String {
             format!("Settings {}", list(&settings.changed(), |(name, value)| format!("{name} = {value}")))
         }
     }
+}
+
+fn describe_scan(scan: &Scan) -> String {
+    let columns = list(&scan.columns, |&id| show(&Expr::column(id, scan.table.type_of(id)), Some(scan)));
+    let mut text = format!("Scan{} ({columns})", if scan.is_final { " FINAL" } else { "" });
+    for filter in scan.prewhere.iter().chain(&scan.filter) {
+        text += &format!(" where {}", show(filter, Some(scan)));
+    }
+    text
 }

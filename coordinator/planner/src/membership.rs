@@ -3,14 +3,15 @@
 use std::sync::Arc;
 
 use tally_functions::{cast_exactly, comparison_type};
-use tally_plan::{Expr, ExprKind, SetSource};
+use tally_plan::{Expr, ExprKind, Plan, SetSource};
 use tally_sql::ast;
 use tally_types::{Block, Column, DataType, Result, Value, bail};
 
+use crate::Planned;
 use crate::binder::Binder;
 use crate::exact::Purpose;
 use crate::from::{names_local_table, select_all};
-use crate::scope::all_columns;
+use crate::stages::StageRows;
 
 /// How many tuples and arrays a value is wrapped in.
 fn depth(data_type: &DataType) -> usize {
@@ -36,8 +37,22 @@ impl Binder<'_, '_> {
         let null_is_value = self.context.settings.transform_null_in;
         let data_type =
             if left.data_type.is_nullable() && !null_is_value { DataType::UInt8.nullable() } else { DataType::UInt8 };
+
         let (keys, set) = match self.set_query(right) {
-            Some(query) => self.subquery_set(left, &query, global)?,
+            Some(query) if self.wants_constants => {
+                let (keys, plan) = self.subquery_set(left.clone(), &query)?;
+                match self.set_as_stage(&left, &query)? {
+                    StageRows::Unknown(placeholder) => return Ok(Expr::placeholder(placeholder, data_type)),
+                    StageRows::Known(blocks) => {
+                        (keys, SetSource::Constant(Arc::new(tally_exec::concat(&plan.types(), &blocks)?.flatten())))
+                    }
+                }
+            }
+            Some(query) => {
+                let (keys, plan) = self.subquery_set(left, &query)?;
+                let per_shard = !global && self.over_distributed && names_local_table(&query, self.context)?;
+                (keys, SetSource::Query { plan: Box::new(plan), per_shard })
+            }
             None => {
                 let right = self.bind_members(right, &left.data_type)?;
                 let Some(members) = right.as_literal() else { return self.varying_membership(left, right, negated) };
@@ -51,14 +66,23 @@ impl Binder<'_, '_> {
                 (keys, SetSource::Constant(Arc::new(Block::new(columns, members.len()))))
             }
         };
+
         let is_constant = matches!(set, SetSource::Constant(_)) && keys.iter().all(|key| key.as_literal().is_some());
         let test = Expr { kind: ExprKind::In { keys, set, negated, null_is_value }, data_type };
         if !is_constant {
             return Ok(test);
         }
-        let answer = tally_exec::Evaluator::new(std::slice::from_ref(&test), &self.context.settings)?
-            .evaluate(&Block::new(Vec::new(), 1))?;
-        Ok(Expr::literal(answer[0].value(0), test.data_type))
+        Ok(Expr::literal(self.context.evaluate(&test)?.value(0), test.data_type))
+    }
+
+    /// The members of a subquery's set, where the answer is needed while planning.
+    fn set_as_stage(&self, left: &Expr, query: &ast::Query) -> Result<StageRows> {
+        let stage = self.context.stage(format!("{} IN {query}", left.data_type), &|| {
+            let (keys, members) = self.subquery_set(left.clone(), query)?;
+            let plan = Plan::Distinct { input: Box::new(members), keys: (0..keys.len()).collect() };
+            Ok(Planned { plan, schema: Vec::new() })
+        })?;
+        Ok(stage.rows)
     }
 
     /// Binds the right side, whose literals keep their digits where the key is a decimal.
@@ -104,6 +128,7 @@ impl Binder<'_, '_> {
         }
     }
 
+    /// The members that a literal lists, in the key's type.
     fn constant_set(&self, key: &DataType, members: &Value, listed: &DataType) -> Result<Column> {
         let is_list = !same_shape(key, listed);
         let mut pieces = vec![Column::empty(key)];
@@ -117,6 +142,7 @@ impl Binder<'_, '_> {
             }
             _ => vec![(std::slice::from_ref(members), listed)],
         };
+
         for (values, data_type) in typed {
             if *data_type.base() == DataType::Nothing && !key.is_nullable() {
                 continue;
@@ -163,9 +189,10 @@ impl Binder<'_, '_> {
         if negated { self.function("not", vec![found]) } else { Ok(found) }
     }
 
-    fn subquery_set(&mut self, left: Expr, query: &ast::Query, global: bool) -> Result<(Vec<Expr>, SetSource)> {
+    /// The keys of the left side, and the plan of the members, which has the keys' types.
+    fn subquery_set(&self, left: Expr, query: &ast::Query) -> Result<(Vec<Expr>, Plan)> {
         let mut plan = crate::select::plan_query(query, self.context)?.plan;
-        let mut columns = all_columns(&plan);
+        let mut columns = plan.columns();
         let mut keys = if columns.len() == 1 && depth(&left.data_type) == depth(&columns[0].data_type) {
             vec![left]
         } else {
@@ -179,6 +206,7 @@ impl Binder<'_, '_> {
                 columns.len()
             );
         }
+
         for (key, column) in
             keys.iter_mut().zip(&mut columns).filter(|(key, column)| key.data_type.base() != column.data_type.base())
         {
@@ -203,7 +231,6 @@ impl Binder<'_, '_> {
                 *column = column.clone().cast_in(&common, self.context.zone());
             }
         }
-        let per_shard = !global && self.over_distributed && names_local_table(query, self.context)?;
-        Ok((keys, SetSource::Query { plan: Box::new(plan.project(columns)), per_shard }))
+        Ok((keys, plan.project(columns)))
     }
 }

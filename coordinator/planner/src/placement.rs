@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use tally_exec::Evaluator;
 use tally_exec::fold::{final_key, follows_from};
-use tally_plan::{AggregateStage, ColumnId, Expr, ExprKind, JoinKind, MergeRule, Placement, Plan, Scan, SetSource};
+use tally_plan::{ColumnId, Expr, ExprKind, MergeRule, Placement, Plan, Scan, SetSource};
 use tally_plan::{TableId, TableSchema};
 use tally_types::key::hash_rows;
 use tally_types::{Block, Column, DataType, Settings, Value};
@@ -57,6 +57,7 @@ impl Layout<'_> {
             };
             rows = rows.iter().flat_map(extend).collect();
         }
+
         let column = |(index, &id)| {
             Column::from_values(&scan.table.type_of(id), rows.iter().map(|row: &Vec<Value>| &row[index]))
         };
@@ -86,38 +87,24 @@ impl Layout<'_> {
     }
 
     /// Whether the rows of a shard's plan that are equal in `exprs` all lie on one shard.
-    pub(crate) fn fixes_shard(&self, plan: &Plan, mut exprs: Vec<Expr>) -> bool {
-        let mut read_through = |values: &[Expr]| {
-            exprs.retain(|expr| expr.columns().iter().all(|&index| index < values.len()));
-            exprs.iter_mut().for_each(|expr| expr.substitute(&|index, _| values[index].clone()));
-        };
-        let input = match plan {
-            Plan::Scan(scan) => {
-                read_through(
-                    &scan.columns.iter().map(|&id| Expr::column(id, scan.table.type_of(id))).collect::<Vec<_>>(),
-                );
-                return self.is_fixed_by(&scan.table, &exprs);
+    pub(crate) fn fixes_shard(&self, plan: &Plan, exprs: Vec<Expr>) -> bool {
+        plan.trace_to_table(exprs).is_some_and(|(table, exprs)| self.is_fixed_by(table, &exprs))
+    }
+
+    /// The placement of a shard's plan: output columns whose values decide a row's shard, none of them to spare.
+    pub(crate) fn placing_columns(&self, plan: &Plan) -> Option<Vec<usize>> {
+        let mut needed = plan.columns();
+        if needed.is_empty() || !self.fixes_shard(plan, needed.clone()) {
+            return None;
+        }
+
+        for position in (0..needed.len()).rev() {
+            let column = needed.remove(position);
+            if !self.fixes_shard(plan, needed.clone()) {
+                needed.insert(position, column);
             }
-            Plan::Project { input, exprs: values } => {
-                read_through(values);
-                input
-            }
-            Plan::Aggregate(done) if done.stage == AggregateStage::Whole && done.grouping_sets.is_empty() => {
-                read_through(&done.keys);
-                &done.input
-            }
-            Plan::Join(join) if matches!(join.kind, JoinKind::Inner | JoinKind::Left) => {
-                read_through(&crate::scope::all_columns(&join.left));
-                &join.left
-            }
-            Plan::ArrayJoin { input, .. } => {
-                read_through(&crate::scope::all_columns(input));
-                input
-            }
-            Plan::Filter { input, .. } | Plan::Distinct { input, .. } | Plan::LimitBy { input, .. } => input,
-            _ => return false,
-        };
-        self.fixes_shard(input, exprs)
+        }
+        Some(needed.iter().filter_map(Expr::as_column).collect())
     }
 
     /// The same for the rows of a table, with `exprs` over column ids.

@@ -6,6 +6,7 @@ use tally_types::{DataType, Result, bail};
 
 use crate::binder::Binder;
 use crate::exact::Destination;
+use crate::forms::{Special, special};
 use crate::scope::ScopeColumn;
 
 /// One column that a `*` has come to.
@@ -21,6 +22,7 @@ impl Binder<'_, '_> {
         self.bind_results(exprs, Destination::None)
     }
 
+    /// The values of a SELECT list, with their names.
     pub fn bind_results(&mut self, exprs: &[ast::Expr], destination: Destination) -> Result<Vec<(String, Expr)>> {
         let mut bound = Vec::new();
         for expr in exprs {
@@ -60,12 +62,15 @@ impl Binder<'_, '_> {
         }
     }
 
+    /// The named values of a `*` or an `untuple`. None for any other expression.
     fn several(&mut self, expr: &ast::Expr) -> Result<Option<Vec<(String, Expr)>>> {
         let (inner, alias) = match expr {
             ast::Expr::Alias(inner, alias) => (&**inner, Some(alias)),
             other => (other, None),
         };
-        if let Some(("untuple", [tuple])) = inner.as_call() {
+        if let Some((name, [tuple])) = inner.as_call()
+            && special(name) == Some(Special::Untuple)
+        {
             let label = |member: String| match alias {
                 Some(alias) => format!("{alias}.{member}"),
                 None => format!("tupleElement({}, '{member}')", tuple.column_name()),
@@ -73,6 +78,7 @@ impl Binder<'_, '_> {
             let tuple = self.context.descend(1, || self.bind(tuple))?;
             return Ok(Some(self.fields(&tuple)?.into_iter().map(|(name, value)| (label(name), value)).collect()));
         }
+
         let ast::Expr::Star { qualifier, steps } = expr else { return Ok(None) };
         let mut columns = self.starred(qualifier, steps.first())?;
         self.context.count_nodes(columns.len() * steps.len().max(1))?;
@@ -91,6 +97,7 @@ impl Binder<'_, '_> {
         Ok(names.zip(self.members(tuple.clone())?).collect())
     }
 
+    /// The columns that a `*` starts with: a table's, a tuple's members, or those that `COLUMNS` lists.
     fn starred(&mut self, qualifier: &[String], first: Option<&StarStep>) -> Result<Vec<Matched>> {
         if let Some(StarStep::Only(names)) = first {
             let named = |parts: &Vec<String>| {
@@ -100,6 +107,7 @@ impl Binder<'_, '_> {
             };
             return names.iter().map(named).collect();
         }
+
         let table = qualifier.join(".");
         let wanted = |column: &&ScopeColumn| match table.as_str() {
             "" => !column.hidden && !column.merged,
@@ -111,6 +119,7 @@ impl Binder<'_, '_> {
             let member = |(name, value)| Matched { label: ast::Expr::name(format!("{table}.{name}")), name, value };
             return Ok(self.fields(&tuple)?.into_iter().map(member).collect());
         }
+
         let rivals: Vec<&ScopeColumn> = self.scope.columns.iter().filter(|column| !column.hidden).collect();
         let matched = |column: &&ScopeColumn| {
             let table = column.qualifiers.first().filter(|_| self.scope.needs_qualifier(column, &rivals));
@@ -129,6 +138,7 @@ impl Binder<'_, '_> {
         if let Some(name) = required.into_iter().find(|name| columns.iter().all(|column| column.name != **name)) {
             bail!(BAD_ARGUMENTS, "STRICT names {name}, which is not among the columns");
         }
+
         match step {
             StarStep::Only(_) => {}
             StarStep::Except { names, .. } => columns.retain(|column| !names.contains(&column.name)),

@@ -1,14 +1,16 @@
 //! What names mean at some place in a query.
 
-use std::cell::{Cell, RefCell};
-use std::collections::HashMap;
+use std::cell::Cell;
 use std::rc::Rc;
 
+use tally_exec::Evaluator;
 use tally_plan::{Expr, Plan};
 use tally_sql::ast;
-use tally_types::{Block, DataType, Result, Settings, TimeZone, Value, bail};
+use tally_types::{Block, Column, DataType, Result, Settings, TimeZone, bail};
 
-use crate::Catalog;
+use crate::binding::Memo;
+use crate::stages::PendingStages;
+use crate::{Catalog, Table};
 
 /// Aliases, views and CTEs expand, so the parser's limits do not bound the plan.
 const MAX_NODES: usize = 500_000;
@@ -19,42 +21,55 @@ pub const MAX_DEPTH: usize = 1000;
 pub struct Context<'a> {
     pub catalog: &'a dyn Catalog,
     pub settings: Settings,
-    /// Each with the context of its definition, innermost last.
-    pub ctes: Vec<Rc<(String, ast::Query, Context<'a>)>>,
+    /// Innermost last.
+    pub ctes: Vec<Rc<Cte<'a>>>,
     /// The `WITH expression AS name` of the enclosing queries.
     pub outer_aliases: Vec<ast::Expr>,
     pub shared: Rc<Shared>,
+    pub memo: &'a Memo,
 }
 
-/// What the whole statement shares.
+/// `WITH name AS (query)`, and the context in which that stands.
+pub struct Cte<'a> {
+    pub name: String,
+    pub query: ast::Query,
+    pub context: Context<'a>,
+}
+
+/// What the whole of one pass over a statement shares.
 #[derive(Default)]
 pub struct Shared {
     nodes: Cell<usize>,
     depth: Cell<usize>,
     /// Literals beside columns stay floats, whatever their values are bound for.
     pub keeps_floats: Cell<bool>,
-    /// Calls without arguments, by name and zone, so that `now()` is one instant.
-    pub nullary: RefCell<HashMap<(String, Option<TimeZone>), Expr>>,
+    pub stages: PendingStages,
 }
 
 impl<'a> Context<'a> {
-    pub fn new(catalog: &'a dyn Catalog, settings: &Settings) -> Self {
+    pub fn new(catalog: &'a dyn Catalog, settings: &Settings, memo: &'a Memo) -> Self {
         Context {
             catalog,
             settings: settings.clone(),
             ctes: Vec::new(),
             outer_aliases: Vec::new(),
             shared: Rc::default(),
+            memo,
         }
     }
 
     /// The context of a stored expression or query, which sees no outer names and brings settings of its own.
     pub fn for_stored(&self, settings: &[(String, String)]) -> Result<Context<'a>> {
-        let mut context = Context { shared: self.shared.clone(), ..Context::new(self.catalog, &self.settings) };
+        let mut context =
+            Context { shared: self.shared.clone(), ..Context::new(self.catalog, &self.settings, self.memo) };
         for (name, value) in settings {
             context.settings.set(name, value)?;
         }
         Ok(context)
+    }
+
+    pub fn table(&self, name: &ast::TableName) -> Result<Table> {
+        self.memo.table(name.to_string(), &|| self.catalog.table(name))
     }
 
     pub fn zone(&self) -> &TimeZone {
@@ -78,40 +93,26 @@ impl<'a> Context<'a> {
         self.count_nodes(weight)?;
         let depth = &self.shared.depth;
         let before = depth.replace(depth.get() + weight);
-        let result = match depth.get() > MAX_DEPTH {
-            true => Err(tally_types::error!(
+        let result = if depth.get() > MAX_DEPTH {
+            Err(tally_types::error!(
                 TOO_DEEP_RECURSION,
                 "With its aliases and views expanded, the query nests too deeply"
-            )),
-            false => step(),
+            ))
+        } else {
+            step()
         };
         depth.set(before);
         result
     }
 
-    /// The value of an expression without columns.
-    pub fn value_of(&self, expr: Expr) -> Result<(Value, DataType)> {
-        if !expr.columns().is_empty() {
-            bail!(BAD_ARGUMENTS, "A constant expression is needed here");
-        }
-        let data_type = expr.data_type.clone();
-        let value = match expr.as_literal() {
-            Some(value) => value.clone(),
-            None => self
-                .catalog
-                .run(one_row().project(vec![expr]))?
-                .first()
-                .map_or(Value::Null, |row| row.columns[0].value(0)),
-        };
-        Ok((value, data_type))
+    /// Computes an expression that reads no column and no subquery, as one row.
+    pub fn evaluate(&self, expr: &Expr) -> Result<Column> {
+        let mut evaluator = Evaluator::new(std::slice::from_ref(expr), &self.settings)?;
+        Ok(evaluator.evaluate(&Block::new(Vec::new(), 1))?.remove(0))
     }
 }
 
-/// The table of a query without FROM.
-pub fn one_row() -> Plan {
-    Plan::Values { types: vec![DataType::UInt8], blocks: vec![Block::from_columns(vec![vec![0u8].into()])] }
-}
-
+/// A name that the FROM clause gives.
 #[derive(Clone)]
 pub struct ScopeColumn {
     /// The ways to name its table: `t`, `db.t`, an alias.
@@ -126,16 +127,20 @@ pub struct ScopeColumn {
 
 impl ScopeColumn {
     pub fn new(name: &str, position: usize, data_type: &DataType) -> Self {
-        ScopeColumn {
-            qualifiers: Vec::new(),
-            name: name.into(),
-            value: Expr::column(position, data_type.clone()),
-            hidden: false,
-            merged: false,
-        }
+        ScopeColumn::of(name, Expr::column(position, data_type.clone()))
+    }
+
+    pub fn of(name: &str, value: Expr) -> Self {
+        ScopeColumn { qualifiers: Vec::new(), name: name.into(), value, hidden: false, merged: false }
+    }
+
+    /// One that `*` leaves out.
+    pub fn hidden(name: &str, value: Expr) -> Self {
+        ScopeColumn { hidden: true, ..ScopeColumn::of(name, value) }
     }
 }
 
+/// The names that a FROM clause gives. Of two alike, the first wins.
 #[derive(Clone, Default)]
 pub struct Scope {
     pub columns: Vec<ScopeColumn>,
@@ -152,7 +157,8 @@ impl Scope {
             _ => namesakes.any(|other| other.qualifiers != column.qualifiers),
         }
     }
-    /// Every way to read some first parts of a name as a column, with the number of parts that it takes.
+
+    /// The column that the longest possible start of a name stands for, and how many parts that takes.
     pub fn find(&self, parts: &[String]) -> Option<(&ScopeColumn, usize)> {
         let splits =
             (1..=parts.len().min(8)).rev().flat_map(|used| (0..used.min(3)).map(move |qualified| (qualified, used)));
@@ -174,15 +180,10 @@ pub struct Relation {
     pub distributed: bool,
 }
 
-/// Every column of a plan, as expressions.
-pub fn all_columns(plan: &Plan) -> Vec<Expr> {
-    plan.types().into_iter().enumerate().map(|(position, data_type)| Expr::column(position, data_type)).collect()
-}
-
 impl Relation {
     /// Computes more columns, and gives references to them.
     pub fn append(&mut self, values: Vec<Expr>) -> Vec<Expr> {
-        let mut exprs = all_columns(&self.plan);
+        let mut exprs = self.plan.columns();
         let references =
             values.iter().zip(exprs.len()..).map(|(value, at)| Expr::column(at, value.data_type.clone())).collect();
         exprs.extend(values);

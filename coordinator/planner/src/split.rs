@@ -11,7 +11,6 @@ use tally_plan::{Aggregate, AggregateStage, Expr, Gather, Join, JoinKind, MergeR
 
 use crate::Layout;
 use crate::optimize::{for_each_set, is_harmless};
-use crate::scope::all_columns;
 
 /// The ids of shipped tables start above those that a host gives its own inputs.
 const FIRST_SHIPPED_ID: u32 = 1 << 24;
@@ -20,10 +19,12 @@ pub fn split(plan: Plan, layout: Layout) -> Plan {
     Splitter { layout, next_id: FIRST_SHIPPED_ID }.place(plan).gathered()
 }
 
+/// A plan, and where it runs.
 struct Placed {
     plan: Plan,
     /// Empty on the coordinator.
     shards: Vec<u32>,
+    /// What must be computed elsewhere and sent to those shards, by the ids of its inputs.
     shipped: Vec<(u32, Plan)>,
 }
 
@@ -128,7 +129,8 @@ impl Splitter<'_> {
             *is_deleted = None;
         }
         let rows = self.with_sets(Placed { shards, ..Placed::here(Plan::Scan(scan)) });
-        let columns = all_columns(&rows.plan);
+
+        let columns = rows.plan.columns();
         let results = wanted.iter().map(|&id| columns[position(id)].clone()).collect();
         let keys = (0..key.len()).map(|index| SortKey {
             column: layout.len() + index,
@@ -137,6 +139,7 @@ impl Splitter<'_> {
         });
         let sort = Plan::Sort { input: Box::default(), keys: keys.collect(), limit: None, merge_only: false };
         let sorted = self.unary(sort, rows.under(Plan::default().project([columns, key].concat())));
+
         let mut folded = sorted.under(Plan::Fold { input: Box::default(), table, layout });
         if let Some(predicate) = Expr::conjunction(late) {
             folded = self.with_sets(folded.under(Plan::default().filter(predicate)));
@@ -144,6 +147,7 @@ impl Splitter<'_> {
         folded.under(Plan::default().project(results))
     }
 
+    /// Puts an operator of one input on the shards, on the coordinator, or partly on each.
     fn unary(&mut self, mut operator: Plan, input: Placed) -> Placed {
         let stays = match &operator {
             Plan::Filter { .. } | Plan::Project { .. } | Plan::ArrayJoin { .. } => true,
@@ -153,7 +157,7 @@ impl Splitter<'_> {
                 grouping_sets.is_empty() && !keys.is_empty() && self.layout.fixes_shard(&input.plan, keys.clone())
             }
             Plan::Distinct { keys, .. } | Plan::LimitBy { keys, .. } => {
-                let columns = all_columns(&input.plan);
+                let columns = input.plan.columns();
                 self.layout.fixes_shard(&input.plan, keys.iter().map(|&key| columns[key].clone()).collect())
             }
             _ => false,
@@ -161,6 +165,7 @@ impl Splitter<'_> {
         if stays {
             return input.under(operator);
         }
+
         // The shards do what they can of it first.
         let mut first = operator.clone();
         match (&mut first, &mut operator) {
@@ -210,6 +215,7 @@ impl Splitter<'_> {
         if per_shard && !shards.is_empty() && is_self_contained(plan) {
             return;
         }
+
         let types = plan.types();
         let mut placed = self.place(std::mem::take(plan));
         if shards.is_empty() {

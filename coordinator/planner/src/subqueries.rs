@@ -1,88 +1,109 @@
 //! Scalar subqueries and EXISTS.
 //!
-//! A subquery runs once. It may use the outer query's columns in conditions `inner = outer` of its WHERE: it then runs
-//! for all values of `inner` together, and each outer row looks its answer up.
+//! A subquery runs once, as an earlier [stage](crate::stages). One that is [tied](crate::correlation) to the outer row
+//! by conditions `inner = outer` runs for all values of `inner` together. EXISTS is then `outer IN (those values)`, and
+//! for a scalar subquery each outer row looks its answer up.
+
+use std::collections::HashSet;
 
 use tally_plan::{Expr, Plan};
 use tally_sql::ast::{self, Query, Select};
-use tally_types::{Code, Column, DataType, Error, Field, Result, TupleField, Value, bail, quote_name};
+use tally_types::{Code, DataType, Error, Field, Result, TupleField, Value, bail, quote_name};
 
 use crate::Planned;
 use crate::binder::Binder;
+use crate::correlation::Correlated;
 use crate::select::plan_query;
+use crate::stages::{StageResult, StageRows, rows_of};
 
-/// A subquery without the conditions that tie it to the outer query, and their two sides.
-struct Correlated {
-    select: Select,
-    inner: ast::Expr,
-    outer: ast::Expr,
-}
+/// How many answers a correlated scalar subquery may have.
+const MOST_KEYS: u64 = 1_000_000;
 
-fn conjuncts(condition: &ast::Expr) -> Vec<&ast::Expr> {
-    match condition.as_call() {
-        Some(("and", args)) => args.iter().flat_map(conjuncts).collect(),
-        _ => vec![condition],
-    }
-}
-
-fn without_negative_zero(value: &ast::Expr, data_type: &DataType) -> ast::Expr {
-    if data_type.base().is_float() {
-        ast::Expr::call("plus", vec![value.clone(), ast::Expr::int(0)])
-    } else {
-        value.clone()
-    }
+fn first_rows(Planned { plan, schema }: Planned, rows: u64) -> Planned {
+    Planned { plan: Plan::Limit { input: Box::new(plan), offset: 0, limit: Some(rows), ties: Vec::new() }, schema }
 }
 
 fn too_many_rows() -> Error {
     tally_types::error!(INCORRECT_RESULT_OF_SCALAR_SUBQUERY, "A scalar subquery gave more than one row")
 }
 
-/// Several columns make a tuple.
-fn scalar_of(row: Option<Vec<Value>>, schema: &[Field]) -> Expr {
+/// The type of a scalar subquery that has a row. Several columns make a tuple.
+fn scalar_type(schema: &[Field]) -> DataType {
+    if let [only] = schema {
+        return only.data_type.nullable();
+    }
+
     let is_named = schema.iter().all(|field| {
         quote_name(&field.name) == field.name && schema.iter().filter(|other| other.name == field.name).count() == 1
     });
     let member =
         |field: &Field| TupleField { name: is_named.then(|| field.name.clone()), data_type: field.data_type.clone() };
-    match (row, schema) {
-        (Some(mut row), [only]) => Expr::literal(row.remove(0), only.data_type.nullable()),
-        (Some(row), _) => Expr::literal(Value::Tuple(row), DataType::Tuple(schema.iter().map(member).collect())),
-        (None, [only]) => Expr::literal(only.data_type.nullable().default_value(), only.data_type.nullable()),
-        (None, _) => Expr::literal(Value::Null, DataType::null()),
+    DataType::Tuple(schema.iter().map(member).collect())
+}
+
+fn scalar_of(StageResult { schema, rows }: StageResult) -> Result<Expr> {
+    let data_type = scalar_type(&schema);
+    let mut rows = match rows {
+        StageRows::Known(blocks) => rows_of(&blocks),
+        StageRows::Unknown(placeholder) => return Ok(Expr::placeholder(placeholder, data_type)),
+    };
+    if rows.len() > 1 {
+        return Err(too_many_rows());
     }
+
+    Ok(match (rows.pop(), schema.len()) {
+        (Some(mut row), 1) => Expr::literal(row.remove(0), data_type),
+        (Some(row), _) => Expr::literal(Value::Tuple(row), data_type),
+        (None, 1) => Expr::literal(data_type.default_value(), data_type),
+        (None, _) => Expr::literal(Value::Null, DataType::null()),
+    })
 }
 
 impl Binder<'_, '_> {
-    /// Runs the subquery now, so that it is a constant to functions and to the indexes.
     pub fn scalar(&mut self, query: &Query) -> Result<Expr> {
         if let Some((_, known)) = self.scalars.iter().find(|(known, _)| known == query) {
             return Ok(known.clone());
         }
-        let Planned { plan, schema } = match plan_query(query, self.context) {
-            Ok(planned) => planned,
-            Err(error) => return self.correlated(query, error).and_then(|correlated| self.looked_up(correlated)),
-        };
-        let mut rows = self.rows(plan, Some(2))?;
-        if rows.len() > 1 {
-            return Err(too_many_rows());
+
+        let text = format!("SCALAR {query}");
+        if let Some(correlated) = self.correlation_unless_staged(query, &text)? {
+            return self.looked_up(correlated);
         }
-        let scalar = scalar_of(rows.pop(), &schema);
+
+        // A second row is enough to tell that there are too many.
+        let scalar = scalar_of(self.context.stage(text, &|| Ok(first_rows(plan_query(query, self.context)?, 2)))?)?;
         self.scalars.push((query.clone(), scalar.clone()));
         Ok(scalar)
     }
 
     pub fn exists(&mut self, query: &Query) -> Result<Expr> {
-        let Correlated { mut select, inner, outer } = match plan_query(query, self.context) {
-            Ok(planned) => {
-                let rows = self.rows(planned.plan.project(Vec::new()), Some(1))?;
-                return Ok(Expr::literal(!rows.is_empty(), DataType::UInt8));
-            }
-            Err(error) => self.correlated(query, error)?,
-        };
+        let text = format!("EXISTS {query}");
+        if let Some(correlated) = self.correlation_unless_staged(query, &text)? {
+            return self.exists_as_membership(correlated);
+        }
+
+        let stage = self.context.stage(text, &|| {
+            let plan = plan_query(query, self.context)?.plan.project(Vec::new());
+            Ok(first_rows(Planned { plan, schema: Vec::new() }, 1))
+        })?;
+        Ok(match stage.rows {
+            StageRows::Known(blocks) => Expr::literal(blocks.iter().any(|block| block.rows > 0), DataType::UInt8),
+            StageRows::Unknown(placeholder) => Expr::placeholder(placeholder, DataType::UInt8),
+        })
+    }
+
+    /// A subquery that is already a stage has resolved all its names itself.
+    fn correlation_unless_staged(&self, query: &Query, text: &str) -> Result<Option<Correlated>> {
+        if self.context.has_stage(text.into()) { Ok(None) } else { self.correlation(query) }
+    }
+
+    fn exists_as_membership(&mut self, Correlated { mut select, inner, outer }: Correlated) -> Result<Expr> {
         let is_grouped = !select.group_by.is_empty();
         select.group_by.extend(inner.members().iter().filter(|_| is_grouped).cloned());
+
         // This refuses an aggregate without keys, which has a row whatever the condition.
         self.plan(Select { columns: [select.columns.clone(), vec![inner.clone()]].concat(), ..select.clone() })?;
+
         let results = std::mem::replace(&mut select.columns, inner.members().to_vec());
         select.with.extend(results.into_iter().filter(|result| matches!(result, ast::Expr::Alias(..))));
         let keys = ast::Expr::Subquery(Box::new(Query::Select(Box::new(select))));
@@ -92,57 +113,6 @@ impl Binder<'_, '_> {
 
     fn plan(&self, select: Select) -> Result<Planned> {
         plan_query(&Query::Select(Box::new(select)), self.context)
-    }
-
-    fn rows(&self, plan: Plan, limit: Option<u64>) -> Result<Vec<Vec<Value>>> {
-        let blocks =
-            self.context.catalog.run(Plan::Limit { input: Box::new(plan), offset: 0, limit, ties: Vec::new() })?;
-        const MOST_BYTES: usize = 256 << 20;
-        if blocks.iter().flat_map(|block| &block.columns).map(Column::value_byte_size).sum::<usize>() > MOST_BYTES {
-            bail!(
-                MEMORY_LIMIT_EXCEEDED,
-                "The result of a scalar subquery may take {MOST_BYTES} bytes: use IN or a join"
-            );
-        }
-        Ok(blocks.iter().flat_map(|block| (0..block.rows).map(|row| block.row(row))).collect())
-    }
-
-    /// Takes apart a subquery that could not be planned alone, or gives back the `error` that it met.
-    fn correlated(&mut self, query: &Query, error: Error) -> Result<Correlated> {
-        let (Query::Select(select), Code::UNKNOWN_IDENTIFIER) = (query, error.code) else { return Err(error) };
-        let (mut own, mut inner, mut outer) = (Vec::new(), Vec::new(), Vec::new());
-        let (with, from, joins) = (select.with.clone(), select.from.clone(), select.joins.clone());
-        let source = Select { with, ctes: select.ctes.clone(), from, joins, ..Select::default() };
-        for condition in select.filter.iter().flat_map(conjuncts) {
-            let is_inner =
-                |side: &ast::Expr| self.plan(Select { columns: vec![side.clone()], ..source.clone() }).is_ok();
-            let sides = match condition.as_call() {
-                Some(("equals", [a, b])) if is_inner(a) != is_inner(b) => {
-                    Some(if is_inner(a) { (a, b) } else { (b, a) })
-                }
-                _ => None,
-            };
-            match sides.filter(|sides| self.bind(sides.1).is_ok()) {
-                Some((own_side, other_side)) => {
-                    // The lookup goes by bits, but `=` holds for neither NULL nor NaN, and does for 0 with -0.
-                    own.push(ast::Expr::call("equals", vec![own_side.clone(), own_side.clone()]));
-                    let selected = self.plan(Select { columns: vec![own_side.clone()], ..source.clone() })?;
-                    inner.push(without_negative_zero(own_side, &selected.schema[0].data_type));
-                    outer.push(without_negative_zero(other_side, &self.bind(other_side)?.data_type));
-                }
-                None => own.push(condition.clone()),
-            }
-        }
-        if inner.is_empty() {
-            return Err(error);
-        }
-        if select.limit != ast::Limit::default() || select.limit_by.is_some() || select.grouping != ast::Grouping::Plain
-        {
-            return Err(Error::unsupported("LIMIT, ROLLUP or CUBE in a subquery that uses the outer query's columns"));
-        }
-        let filter = own.into_iter().reduce(|all, next| ast::Expr::call("and", vec![all, next]));
-        let key = |mut sides: Vec<_>| if sides.len() == 1 { sides.remove(0) } else { ast::Expr::call("tuple", sides) };
-        Ok(Correlated { select: Select { filter, ..(**select).clone() }, inner: key(inner), outer: key(outer) })
     }
 
     /// What a subquery gives for an outer row that none of its own rows goes with.
@@ -191,31 +161,49 @@ impl Binder<'_, '_> {
         }
     }
 
-    fn looked_up(&mut self, Correlated { mut select, inner, outer }: Correlated) -> Result<Expr> {
-        const MOST_KEYS: u64 = 1_000_000;
+    /// A correlated scalar subquery, as a lookup of the outer row's key among the answers for all keys.
+    fn looked_up(&mut self, Correlated { select, inner, outer }: Correlated) -> Result<Expr> {
         let otherwise = self.over_no_rows(select.clone())?;
+        let stage = self.context.stage(format!("FOR EACH {inner} {select}"), &|| self.plan_answers(&select, &inner))?;
+        let outer = self.bind(&outer)?;
 
-        select.columns.push(inner.clone());
-        let grouped = Select { group_by: [&select.group_by[..], inner.members()].concat(), ..select.clone() };
-        let plan = match self.plan(select) {
-            Err(error) if error.code == Code::NOT_AN_AGGREGATE => self.plan(grouped)?.plan,
-            planned => planned?.plan,
-        };
-        let mut types = plan.types();
-        let (Some(key_type), [value_type]) = (types.pop(), &types[..]) else {
+        let [value, key] = &stage.schema[..] else {
             return Err(Error::unsupported("A subquery of several columns that uses the outer query's"));
         };
-        let rows = self.rows(plan, Some(MOST_KEYS + 1))?;
+        let value_type = value.data_type.nullable();
+        let rows = match stage.rows {
+            StageRows::Known(blocks) => rows_of(&blocks),
+            StageRows::Unknown(placeholder) => {
+                let keys = Expr::placeholder(placeholder, DataType::array(key.data_type.clone()));
+                let values = Expr::placeholder(placeholder, DataType::array(value_type.clone()));
+                return Ok(Expr::call("transform", vec![outer, keys, values, otherwise], value_type));
+            }
+        };
+
         if rows.len() as u64 > MOST_KEYS {
             bail!(SET_SIZE_LIMIT_EXCEEDED, "A correlated subquery may have {MOST_KEYS} keys: write a join instead");
         }
-        if rows.iter().map(|row| &row[1]).collect::<std::collections::HashSet<_>>().len() < rows.len() {
+        if rows.iter().map(|row| &row[1]).collect::<HashSet<_>>().len() < rows.len() {
             return Err(too_many_rows());
         }
-        let array = |at: usize, element| {
-            Expr::literal(Value::Array(rows.iter().map(|row| row[at].clone()).collect()), DataType::array(element))
+
+        let array = |position: usize, element| {
+            let values = rows.iter().map(|row| row[position].clone()).collect();
+            Expr::literal(Value::Array(values), DataType::array(element))
         };
-        let outer = self.bind(&outer)?;
-        self.function("transform", vec![outer, array(1, key_type), array(0, value_type.nullable()), otherwise])
+        self.function("transform", vec![outer, array(1, key.data_type.clone()), array(0, value_type), otherwise])
+    }
+
+    /// The subquery's result and then the key, for every key.
+    fn plan_answers(&self, select: &Select, key: &ast::Expr) -> Result<Planned> {
+        let mut select = select.clone();
+        select.columns.push(key.clone());
+
+        let grouped = Select { group_by: [&select.group_by[..], key.members()].concat(), ..select.clone() };
+        let planned = match self.plan(select) {
+            Err(error) if error.code == Code::NOT_AN_AGGREGATE => self.plan(grouped)?,
+            planned => planned?,
+        };
+        Ok(first_rows(planned, MOST_KEYS + 1))
     }
 }

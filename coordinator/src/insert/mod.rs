@@ -25,7 +25,7 @@ pub(crate) use target::{check_feeding, check_insertable, plan_feeding};
 
 use crate::environment::Environment;
 use crate::query::QueryRunner;
-use crate::table::{Kind, Table, field_of, fields_by_position, is_ordinary};
+use crate::table::{Binder, Kind, Table, field_of, fields_by_position, is_ordinary};
 
 /// Part of the placement of keyless rows, which a retry must repeat: never change it.
 const BATCH_ROWS: usize = 65_536;
@@ -77,9 +77,7 @@ pub(crate) fn insert(env: &Environment, insert: Insert, data: InsertData) -> Res
     let fields = listed_fields(&env.ctx.settings, &table, &insert.columns)?;
 
     let runner = QueryRunner::new(env);
-    let evaluate = |text: &[u8], target: &DataType| {
-        tally_planner::stored_constant(&tally_sql::parse_expr(text)?, target, &runner, &env.ctx.settings)
-    };
+    let evaluate = |text: &[u8], target: &DataType| runner.stored_constant(&tally_sql::parse_expr(text)?, target);
     let input = match &insert.source {
         InsertSource::Select(query) => {
             let (plan, results) = runner.plan_stored(query, Destination::ByPosition(&fields))?;

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tally_cluster::ReadOptions;
 use tally_exec::{Host, Pipeline, QueryContext, ShippedTable, Stream};
 use tally_plan::{Expr, Plan, SetSource, TableId};
-use tally_planner::{Destination, Layout, Table as Relation};
+use tally_planner::{Binding, Destination, Layout, Statistics, Table as Relation};
 use tally_sql::ast::{self, ColumnDecl, Query, TableName, TableSource};
 use tally_types::{Block, Reservation, Result, Schema, Settings};
 
@@ -50,18 +50,23 @@ impl<'a> QueryRunner<'a> {
         &self.env.catalog
     }
 
-    /// A query's logical plan, and its result's columns.
+    /// A query's logical plan, and its result's columns. Its earlier stages, such as scalar subqueries, run now.
     pub fn plan(&self, query: &Query) -> Result<(Plan, Schema)> {
-        self.env.only_shard()?;
-        let planned = tally_planner::plan_select(query, self, self.settings())?;
-        Ok((planned.plan, planned.schema))
+        self.plan_stored(query, Destination::None)
     }
 
     /// As [`plan`](Self::plan), for a query whose results a table will store.
     pub fn plan_stored(&self, query: &Query, destination: Destination) -> Result<(Plan, Schema)> {
         self.env.only_shard()?;
-        let planned = tally_planner::plan_stored_select(query, destination, self, self.settings())?;
+        let planned = self.bind_with_stages(&|binding| binding.query(query, destination))?;
         Ok((planned.plan, planned.schema))
+    }
+
+    /// The lines of EXPLAIN. Nothing runs, not even a stage.
+    pub fn explain(&self, query: &Query, statistics: &Statistics) -> Result<Vec<String>> {
+        self.env.only_shard()?;
+        let outline = Binding::new(self, self.settings()).outline(query)?;
+        Ok(self.with_layout(|layout| tally_planner::explain(outline, layout, statistics)))
     }
 
     /// The columns of `SELECT * FROM source`.
@@ -72,6 +77,10 @@ impl<'a> QueryRunner<'a> {
 
     /// Optimises a logical plan, and splits it over the shards.
     pub fn prepare(&self, plan: Plan) -> Plan {
+        self.with_layout(|layout| tally_planner::prepare(plan, layout))
+    }
+
+    fn with_layout<T>(&self, work: impl FnOnce(Layout) -> T) -> T {
         let snapshot = &self.env.catalog.snapshot;
 
         // A shard that cannot say will fail the query in its own way.
@@ -79,7 +88,7 @@ impl<'a> QueryRunner<'a> {
         let is_placed = |table| *self.env.placed.lock().entry(table).or_insert_with(|| ask_shards(table));
 
         let shard_count = snapshot.topology.shard_count();
-        tally_planner::prepare(plan, Layout { shard_count, settings: &self.env.ctx.settings, is_placed: &is_placed })
+        work(Layout { shard_count, settings: &self.env.ctx.settings, is_placed: &is_placed })
     }
 
     /// Starts a logical plan.
@@ -118,6 +127,10 @@ impl Binder for QueryRunner<'_> {
         &self.env.ctx.settings
     }
 
+    fn run_stage(&self, plan: Plan) -> Result<Vec<Block>> {
+        self.collect(plan)
+    }
+
     fn with_settings(&self, settings: Settings) -> Self {
         QueryRunner {
             env: self.env.with_settings(settings),
@@ -142,10 +155,6 @@ impl tally_planner::Catalog for QueryRunner<'_> {
 
     fn table_function(&self, name: &str, args: &[ast::Expr]) -> Result<Relation> {
         sources::table_function(self, name, args)
-    }
-
-    fn run(&self, plan: Plan) -> Result<Vec<Block>> {
-        self.collect(plan)
     }
 
     fn parameter(&self, name: &str) -> Option<String> {
@@ -209,7 +218,7 @@ impl InsertedRows {
         })
     }
 
-    /// Whether any plan has read them, as that of a subquery does while its query is being planned.
+    /// Whether any plan has read them, as an earlier stage does before its query has a plan.
     pub fn was_read(&self) -> bool {
         self.was_read.load(Relaxed)
     }

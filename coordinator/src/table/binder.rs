@@ -1,8 +1,9 @@
 //! All that the table model asks of a running statement.
 
-use tally_plan::Expr;
+use tally_plan::{Expr, Plan};
+use tally_planner::{Binding, Outcome};
 use tally_sql::ast;
-use tally_types::{DataType, Field, Result, Settings, Value, error};
+use tally_types::{Block, DataType, Field, Result, Settings, Value, error};
 
 use super::relation::positional_columns;
 use crate::settings::set_all;
@@ -13,6 +14,31 @@ pub(crate) trait Binder: tally_planner::Catalog + Clone {
 
     fn with_settings(&self, settings: Settings) -> Self;
 
+    /// Runs a query whose result a binding needs, such as a scalar subquery.
+    fn run_stage(&self, plan: Plan) -> Result<Vec<Block>>;
+
+    /// Binds, runs the stages that the binding asks for, and binds again until it asks for none.
+    fn bind_with_stages<T>(&self, pass: &dyn Fn(&Binding) -> Result<Outcome<T>>) -> Result<T> {
+        let mut binding = Binding::new(self, self.settings());
+        loop {
+            let stages = match pass(&binding)? {
+                Outcome::Bound(bound) => return Ok(bound),
+                Outcome::Needs(stages) => stages,
+            };
+
+            for stage in stages {
+                let result = self.run_stage(stage.plan);
+                let has_failed = result.is_err();
+                binding.supply(stage.id, result);
+
+                // The next pass will most likely end with this error, and need none of the others.
+                if has_failed {
+                    break;
+                }
+            }
+        }
+    }
+
     /// This binder with some settings changed.
     fn under(&self, changes: &[(String, String)]) -> Result<Self> {
         let mut settings = self.settings().clone();
@@ -22,12 +48,18 @@ pub(crate) trait Binder: tally_planner::Catalog + Clone {
 
     /// An expression over the positions of `fields`.
     fn bind(&self, expr: &ast::Expr, fields: &[Field]) -> Result<Expr> {
-        tally_planner::bind(expr, &positional_columns(fields), self, self.settings())
+        let columns = positional_columns(fields);
+        self.bind_with_stages(&|binding| binding.expression(expr, &columns))
     }
 
     /// The value of an expression that reads no column.
     fn constant(&self, expr: &ast::Expr) -> Result<(Value, DataType)> {
-        tally_planner::constant(expr, self, self.settings())
+        self.bind_with_stages(&|binding| binding.constant(expr))
+    }
+
+    /// The same, for a column of type `target`. The caller converts it.
+    fn stored_constant(&self, expr: &ast::Expr, target: &DataType) -> Result<(Value, DataType)> {
+        self.bind_with_stages(&|binding| binding.stored_constant(expr, target))
     }
 
     /// An argument that is a bare name, or a constant string.

@@ -27,7 +27,7 @@ fn partition_values(binder: &impl Binder, table: &Table, expr: &ast::Expr) -> Re
             ([only], None) => only.data_type.clone(),
             _ => DataType::tuple(key.iter().map(|member| member.data_type.clone())),
         };
-        tally_planner::stored_constant(expr, &key_type, binder, binder.settings())?
+        binder.stored_constant(expr, &key_type)?
     } else {
         binder.constant(expr)?
     };

@@ -52,13 +52,16 @@ pub fn execute(plan: Plan, host: &dyn Host, ctx: &Arc<QueryContext>) -> Result<P
 pub fn resolve_sets(expr: &mut Expr, host: &dyn Host, ctx: &Arc<QueryContext>, held: &mut Reservation) -> Result<()> {
     expr.visit_sets(&mut |set| {
         let SetSource::Query { plan, .. } = set else { return Ok(()) };
-        let (plan, settings) = (std::mem::take(&mut **plan), &ctx.settings);
+        let plan = std::mem::take(&mut **plan);
         let types = plan.types();
+        let settings = &ctx.settings;
+
         let members = distinct::build(execute(plan, host, &ctx.for_subquery())?, &types, distinct::Use::Set, ctx);
         let blocks = sources::hold(members, ctx, held, |rows, bytes| {
             within(rows, settings.max_rows_in_set, "max_rows_in_set", Code::SET_SIZE_LIMIT_EXCEEDED)?;
             within(bytes, settings.max_bytes_in_set, "max_bytes_in_set", Code::SET_SIZE_LIMIT_EXCEEDED)
         })?;
+
         *set = SetSource::Constant(Arc::new(sources::concat(&types, &blocks.blocks)?.flatten()));
         Ok(())
     })
@@ -69,21 +72,32 @@ struct Executor<'a> {
 }
 
 impl Executor<'_> {
-    /// `limited` says that a LIMIT lies above, so that one here is a subquery's own.
-    fn open(&self, mut plan: Plan, ctx: &Arc<QueryContext>, limited: bool) -> Result<Pipeline> {
+    /// `under_limit` says that a LIMIT lies above, so that one here is a subquery's own.
+    fn open(&self, mut plan: Plan, ctx: &Arc<QueryContext>, under_limit: bool) -> Result<Pipeline> {
         ctx.check()?;
+
+        // Sets and shipped tables stay in memory for as long as the operator's streams do.
         let mut held = ctx.memory.reserve();
-        plan.exprs_mut().into_iter().try_for_each(|expr| resolve_sets(expr, self.host, ctx, &mut held))?;
-        let pipeline = self.operator(plan, ctx, limited, &mut held)?;
+        for expr in plan.exprs_mut() {
+            resolve_sets(expr, self.host, ctx, &mut held)?;
+        }
+
+        let pipeline = self.operator(plan, ctx, under_limit, &mut held)?;
         Ok(if held.bytes() == 0 { pipeline } else { sources::keep_alive(pipeline, held) })
     }
 
     /// Opens an input whose dropped rows would not have reached the outermost LIMIT one for one.
-    fn inner(&self, plan: Plan, ctx: &Arc<QueryContext>) -> Result<Pipeline> {
+    fn open_inner(&self, plan: Plan, ctx: &Arc<QueryContext>) -> Result<Pipeline> {
         self.open(plan, &ctx.for_subquery(), true)
     }
 
-    fn operator(&self, plan: Plan, ctx: &Arc<QueryContext>, limited: bool, held: &mut Reservation) -> Result<Pipeline> {
+    fn operator(
+        &self,
+        plan: Plan,
+        ctx: &Arc<QueryContext>,
+        under_limit: bool,
+        held: &mut Reservation,
+    ) -> Result<Pipeline> {
         let settings = &ctx.settings;
         let input_types = plan.inputs().first().map_or_else(Vec::new, |input| input.types());
         match plan {
@@ -92,58 +106,63 @@ impl Executor<'_> {
             Plan::Numbers { start, count } => Ok(sources::numbers(start, count, ctx)),
             Plan::Input { id, .. } => self.host.input(id, ctx).map(Pipeline::new),
             Plan::Gather(gather) => {
-                let ship = |(id, plan)| Ok((id, sources::shipment(self.inner(plan, ctx)?, ctx, held)?));
-                let tables = gather.shipped.into_iter().map(ship).collect::<Result<_>>()?;
+                let mut tables = Vec::new();
+                for (id, plan) in gather.shipped {
+                    tables.push((id, sources::shipment(self.open_inner(plan, ctx)?, ctx, held)?));
+                }
                 self.host.gather(&gather.fragment, &gather.shards, tables, ctx).map(Pipeline::new)
             }
             Plan::Filter { input, predicate } => {
                 let predicate = Evaluator::new(&[predicate], settings)?;
-                Ok(self.inner(*input, ctx)?.map_streams(|stream| {
+                Ok(self.open_inner(*input, ctx)?.map_streams(|stream| {
                     let mut predicate = predicate.clone();
                     map_blocks(stream, move |block| Ok(block.filter(&predicate.filter_mask(&block)?)))
                 }))
             }
             Plan::Project { input, exprs } => {
-                Ok(project(self.open(*input, ctx, limited)?, Evaluator::new(&exprs, settings)?))
+                Ok(project(self.open(*input, ctx, under_limit)?, Evaluator::new(&exprs, settings)?))
             }
-            Plan::ArrayJoin { input, arrays, left } => array_join::build(self.inner(*input, ctx)?, &arrays, left, ctx),
+            Plan::ArrayJoin { input, arrays, left } => {
+                array_join::build(self.open_inner(*input, ctx)?, &arrays, left, ctx)
+            }
             Plan::Aggregate(mut spec) => {
                 let input =
                     std::mem::replace(&mut *spec.input, Plan::Values { types: input_types, blocks: Vec::new() });
-                crate::aggregate::build(&spec, self.inner(input, ctx)?, ctx)
+                crate::aggregate::build(&spec, self.open_inner(input, ctx)?, ctx)
             }
             Plan::Join(mut spec) => {
-                let (mut left, right) = (std::mem::take(&mut *spec.left), std::mem::take(&mut *spec.right));
+                let mut left = std::mem::take(&mut *spec.left);
+                let right = std::mem::take(&mut *spec.right);
+
                 let right_types: Vec<DataType> = right.types();
-                let table = join::RightSide::build(&spec, self.inner(right, ctx)?, &right_types, ctx)?;
+                let table = join::RightSide::build(&spec, self.open_inner(right, ctx)?, &right_types, ctx)?;
                 table.narrow_scan(&spec, &mut left);
-                join::build(&spec, self.inner(left, ctx)?, &input_types, table, ctx)
+                join::build(&spec, self.open_inner(left, ctx)?, &input_types, table, ctx)
             }
             Plan::Sort { input, keys, limit, merge_only } => {
-                let input =
-                    if limit.is_some() { self.open(*input, ctx, true) } else { self.open(*input, ctx, limited) };
-                sort::build(input?, &keys, limit, merge_only, ctx)
+                let input = self.open(*input, ctx, under_limit || limit.is_some())?;
+                sort::build(input, &keys, limit, merge_only, ctx)
             }
             Plan::Distinct { input, keys } => {
-                Ok(distinct::build(self.inner(*input, ctx)?, &input_types, distinct::Use::Distinct(keys), ctx))
+                Ok(distinct::build(self.open_inner(*input, ctx)?, &input_types, distinct::Use::Distinct(keys), ctx))
             }
             Plan::LimitBy { input, keys, offset, limit } => {
                 let by = distinct::Use::LimitBy { keys, offset, limit };
-                Ok(distinct::build(self.inner(*input, ctx)?, &input_types, by, ctx))
+                Ok(distinct::build(self.open_inner(*input, ctx)?, &input_types, by, ctx))
             }
             Plan::Limit { input, offset, limit, ties } => {
-                let ctx = &if limited { ctx.for_subquery() } else { ctx.clone() };
+                let ctx = &if under_limit { ctx.for_subquery() } else { ctx.clone() };
                 Ok(limit::build(self.open(*input, ctx, true)?, offset, limit, ties, ctx))
             }
             Plan::Fold { input, table, layout } => {
                 let folder = crate::fold::Folder::new(&table, &layout, true)?;
-                let rows = map_blocks(self.inner(*input, ctx)?.into_stream().0, |block| Ok(block.flatten()));
+                let rows = map_blocks(self.open_inner(*input, ctx)?.into_stream().0, |block| Ok(block.flatten()));
                 Ok(Pipeline::new(vec![folder.fold_stream(rows)]))
             }
             Plan::Union { inputs } => {
-                Ok(sources::union(inputs.into_iter().map(|input| self.inner(input, ctx)).collect::<Result<_>>()?))
+                Ok(sources::union(inputs.into_iter().map(|input| self.open_inner(input, ctx)).collect::<Result<_>>()?))
             }
-            Plan::WithSettings { input, settings } => self.open(*input, &ctx.with_settings(settings), limited),
+            Plan::WithSettings { input, settings } => self.open(*input, &ctx.with_settings(settings), under_limit),
         }
     }
 }

@@ -36,6 +36,7 @@ pub struct Declaration {
     pub(crate) passed_on: PassedOn,
     pub(crate) short_circuit: Option<ShortCircuit>,
     pub(crate) is_wrapping_arithmetic: bool,
+    pub(crate) literals: Option<Literals>,
     pub(crate) revised: Option<Revised>,
     pub(crate) reads_zone: bool,
     pub(crate) keeps_low_cardinality: bool,
@@ -132,6 +133,33 @@ impl PassedOn {
     }
 }
 
+/// What a function does with its arguments, where that decides whether a literal among them keeps its digits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Literals {
+    /// It compares its two arguments, or their elements.
+    Compared,
+    /// It compares the second with the first, which it may also give as its result.
+    SecondCompared,
+    /// It seeks the second among the elements of the first.
+    SoughtInFirst,
+    /// It seeks the first among the elements of the second.
+    SoughtInSecond,
+    /// It compares `x` with each `when` of `(x, when, then, ..., otherwise)`.
+    ComparedWithCases,
+    /// It converts the first to the type that the second names.
+    CastToType,
+    /// The same, for a table's column.
+    StoredAsType,
+    /// It converts the first to a decimal whose scale is the second.
+    CastToScale,
+    /// They become the elements of an array.
+    ArrayElements,
+    /// They become the members of a tuple.
+    TupleMembers,
+    /// They become the keys and the values of a map, in turn.
+    MapEntries,
+}
+
 /// Starts the declaration of an ordinary function: immutable, folded over constants, and NULL for NULL.
 ///
 /// Every declaration goes on with `takes`, `about` and `example`.
@@ -153,6 +181,7 @@ pub(crate) const fn declare(name: &'static str, resolver: Resolver) -> Declarati
         passed_on: PassedOn::Nothing,
         short_circuit: None,
         is_wrapping_arithmetic: false,
+        literals: None,
         revised: None,
         reads_zone: false,
         keeps_low_cardinality: false,
@@ -229,6 +258,11 @@ impl Declaration {
     /// is computed in decimals on the strength of this.
     pub(crate) const fn wrapping_arithmetic(mut self) -> Self {
         self.is_wrapping_arithmetic = true;
+        self
+    }
+
+    pub(crate) const fn literals(mut self, literals: Literals) -> Self {
+        self.literals = Some(literals);
         self
     }
 

@@ -30,14 +30,14 @@ mod utilities;
 
 pub use call::Arg;
 pub use cast::{always_fits, cast, cast_exactly, checked_cast, holds_exact_numbers, lossless_cast};
-pub use declaration::{Declaration, Example, PassedOn, ShortCircuit, Volatility};
+pub use declaration::{Declaration, Example, Literals, PassedOn, ShortCircuit, Volatility};
 pub use function::{Function, resolve};
 pub use monotonic::{Rise, monotonic_functions, rise};
 pub use operands::truth;
 pub use predicate::{Comparison, Predicate, predicate};
 pub use registry::{
-    FAMILIES, Family, declarations, gives_arbitrary_bits, is_volatile, is_wrapping_arithmetic, passed_on, reads_zone,
-    short_circuit, spelling, takes_lambda, volatility,
+    FAMILIES, Family, declarations, gives_arbitrary_bits, is_volatile, is_wrapping_arithmetic, literals, passed_on,
+    reads_zone, short_circuit, spelling, takes_lambda, volatility,
 };
 pub use revision::{REVISION, is_revised};
 pub use supertype::{common_supertype, comparison_type};

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::LazyLock;
 
-use crate::declaration::{Declaration, Lambda, PassedOn, ShortCircuit, Volatility};
+use crate::declaration::{Declaration, Lambda, Literals, PassedOn, ShortCircuit, Volatility};
 use crate::{arrays, conversion, dates, hashes, logic, numbers, states, text, tuples, utilities};
 
 /// The functions that share a page of the manual.
@@ -147,6 +147,11 @@ pub fn reads_zone(name: &str) -> bool {
 /// The arguments whose digits reach the function's result.
 pub fn passed_on(name: &str) -> PassedOn {
     find(name).map_or(PassedOn::Nothing, |declaration| declaration.passed_on)
+}
+
+/// What the function does with literals, if that is more than to pass their digits on.
+pub fn literals(name: &str) -> Option<Literals> {
+    find(name)?.literals
 }
 
 /// For the canonical name of a function that may take a lambda, whether it also needs the first array itself.

@@ -4,13 +4,14 @@ use tally_types::{Column, DataType, Result, Value, error};
 
 use crate::arrays::columns::{of_columns, zip};
 use crate::call::{Bound, Call, bound, constant, flat};
-use crate::declaration::{Declaration, MANY, Nulls, declare};
+use crate::declaration::{Declaration, Literals, MANY, Nulls, declare};
 use crate::logic::conditional::common_type;
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("tuple", tuple)
         .takes("([x, ...])", 0..=MANY)
         .nulls(Nulls::Seen)
+        .literals(Literals::TupleMembers)
         .about("`(a, b)`.")
         .example("tuple(1, 'a')", "(1,'a')"),
     declare("tupleElement", tuple_element)
@@ -21,6 +22,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("map", map)
         .takes("([key, value, ...])", 0..=MANY)
         .nulls(Nulls::Seen)
+        .literals(Literals::MapEntries)
         .about("A Map of the pairs.")
         .example("map('a', 1, 'b', 2)", "{'a':1,'b':2}"),
     declare("mapKeys", |call| map_side(call, 0))

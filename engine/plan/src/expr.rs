@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use tally_types::{Block, DataType, Result, TimeZone, Value};
 
-use crate::Plan;
+use crate::{Placeholder, Plan};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Expr {
@@ -47,8 +47,12 @@ pub enum ExprKind {
         negated: bool,
         null_is_value: bool,
     },
+    /// Only while a query is being bound. It stays the last variant, since it has no serialised form.
+    #[serde(skip)]
+    Placeholder(Placeholder),
 }
 
+/// The right side of an IN.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum SetSource {
     Constant(Arc<Block>),
@@ -96,7 +100,7 @@ impl Expr {
     /// The operands that read the same input as this expression, which a lambda's body does not.
     pub fn operands(&self) -> impl Iterator<Item = &Expr> {
         let (first, second): (&[Expr], &[Expr]) = match &self.kind {
-            ExprKind::Column(_) | ExprKind::Literal(_) => (&[], &[]),
+            ExprKind::Column(_) | ExprKind::Literal(_) | ExprKind::Placeholder(_) => (&[], &[]),
             ExprKind::Call { args, .. } | ExprKind::In { keys: args, .. } => (args, &[]),
             ExprKind::MapArrays { arrays, captures, .. } => (arrays, captures),
         };
@@ -105,7 +109,7 @@ impl Expr {
 
     pub fn operands_mut(&mut self) -> impl Iterator<Item = &mut Expr> {
         let (first, second): (&mut [Expr], &mut [Expr]) = match &mut self.kind {
-            ExprKind::Column(_) | ExprKind::Literal(_) => (&mut [], &mut []),
+            ExprKind::Column(_) | ExprKind::Literal(_) | ExprKind::Placeholder(_) => (&mut [], &mut []),
             ExprKind::Call { args, .. } | ExprKind::In { keys: args, .. } => (args, &mut []),
             ExprKind::MapArrays { arrays, captures, .. } => (arrays, captures),
         };
@@ -132,6 +136,7 @@ impl Expr {
         }
     }
 
+    /// Points each column reference at another position.
     pub fn renumber(&mut self, new_index: &dyn Fn(usize) -> usize) {
         self.substitute(&|index, data_type| Expr::column(new_index(index), data_type.clone()));
     }

@@ -4,11 +4,15 @@
 //! and mutations are also stored in the Raft logs: add fields with `#[serde(default)]`, and rename none.
 
 mod expr;
+mod placeholder;
 mod plan;
+mod properties;
 mod table;
 mod zone;
 
 pub use expr::*;
+pub use placeholder::Placeholder;
 pub use plan::*;
+pub use properties::ScanRows;
 pub use table::*;
 pub use zone::holds_time;

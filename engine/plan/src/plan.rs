@@ -233,6 +233,11 @@ impl Plan {
         }
     }
 
+    /// A reference to each output column.
+    pub fn columns(&self) -> Vec<Expr> {
+        self.types().into_iter().enumerate().map(|(position, data_type)| Expr::column(position, data_type)).collect()
+    }
+
     /// The operators whose rows this one reads in the same process.
     pub fn inputs(&self) -> Vec<&Plan> {
         match self {

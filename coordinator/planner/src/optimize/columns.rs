@@ -4,8 +4,6 @@ use std::collections::BTreeSet;
 
 use tally_plan::{Expr, Plan};
 
-use crate::scope::all_columns;
-
 /// Narrows `input` to the columns that `wanted` and `exprs` name, and renumbers `exprs`. Gives the columns kept.
 fn narrow(input: &mut Plan, wanted: impl IntoIterator<Item = usize>, mut exprs: Vec<&mut Expr>) -> Vec<usize> {
     let kept =
@@ -81,6 +79,6 @@ pub fn keep(mut plan: Plan, wanted: &[usize]) -> Plan {
     if given == wanted {
         return plan;
     }
-    let columns = all_columns(&plan);
+    let columns = plan.columns();
     plan.project(wanted.iter().map(|&column| columns[position(&given, column)].clone()).collect())
 }

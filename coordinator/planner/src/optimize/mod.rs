@@ -8,8 +8,6 @@ pub use filters::is_harmless;
 use tally_plan::{Aggregate, Expr, Plan, SetSource};
 use tally_types::AggregateSignature;
 
-use crate::scope::all_columns;
-
 pub fn optimize(plan: Plan) -> Plan {
     let width = plan.types().len();
     let mut plan = columns::keep(filters::push(plan, Vec::new()), &(0..width).collect::<Vec<_>>());
@@ -17,6 +15,7 @@ pub fn optimize(plan: Plan) -> Plan {
     plan
 }
 
+/// The number of its nodes, without those in lambdas.
 pub fn size(expr: &Expr) -> usize {
     1 + expr.operands().map(size).sum::<usize>()
 }
@@ -29,6 +28,7 @@ pub fn is_stable(expr: &Expr) -> bool {
     })
 }
 
+/// Visits the subquery of each IN in the top operator, with whether each shard runs it for itself.
 pub fn for_each_set(plan: &mut Plan, visit: &mut dyn FnMut(&mut Plan, bool)) {
     for expr in plan.exprs_mut() {
         // The visitor gives no error.
@@ -41,8 +41,16 @@ pub fn for_each_set(plan: &mut Plan, visit: &mut dyn FnMut(&mut Plan, bool)) {
     }
 }
 
+/// The rewrites that concern one operator each, from the top down.
 fn refine(plan: &mut Plan) {
     for_each_set(plan, &mut |set, _| *set = optimize(std::mem::take(set)));
+    if let Plan::Sort { input, keys, limit: None, .. } = plan
+        && input.is_sorted_by(keys)
+    {
+        *plan = std::mem::take(&mut **input);
+        return refine(plan);
+    }
+
     match plan {
         Plan::Limit { input, offset, limit: Some(limit), ties } if ties.is_empty() => {
             need_only(input, offset.saturating_add(*limit))
@@ -72,6 +80,7 @@ fn count_distinct_as_groups(outer: &mut Aggregate) {
     if !counts_distinct || call.args.len() != 1 || outer.with_totals || !outer.grouping_sets.is_empty() {
         return;
     }
+
     let keys = [outer.keys.clone(), call.args.clone()].concat();
     let input = std::mem::take(&mut outer.input);
     *outer.input = Plan::Aggregate(Aggregate {
@@ -84,7 +93,8 @@ fn count_distinct_as_groups(outer: &mut Aggregate) {
         having: None,
         with_totals: false,
     });
-    outer.keys = all_columns(&outer.input);
+
+    outer.keys = outer.input.columns();
     call.args = outer.keys.split_off(outer.keys.len() - 1);
     call.signature = AggregateSignature { name: "count".into(), ..call.signature.clone() };
 }

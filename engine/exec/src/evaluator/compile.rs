@@ -43,7 +43,7 @@ impl<'a> Compiler<'a> {
                 Some(Identity::Literal(bits, expr.data_type.clone()))
             }
             ExprKind::Call { name, zone, .. } => Some(Identity::Call(name.clone(), args.clone(), zone.clone())),
-            ExprKind::MapArrays { .. } | ExprKind::In { .. } => None,
+            ExprKind::MapArrays { .. } | ExprKind::In { .. } | ExprKind::Placeholder(_) => None,
         };
         if let Some(step) = identity.as_ref().and_then(|identity| self.known.get(identity)) {
             return Ok(*step);
@@ -84,6 +84,7 @@ impl<'a> Compiler<'a> {
                 Operation::In(Arc::new(Membership::new(keys, members, *negated, *null_is_value, &expr.data_type)?))
             }
             ExprKind::In { .. } => return Err(Error::unsupported("A subquery in this place")),
+            ExprKind::Placeholder(unplaced) => return Err(Error::internal(format!("{unplaced} has no value"))),
         })
     }
 }

@@ -5,7 +5,7 @@ use tally_types::{Column, DataType, Native, Result, Value, bail, match_native_ty
 use super::columns::{elements_or_default, end_to_end, of_columns, zip};
 use crate::call::{Bound, Call, bound, check_size, constant, flat};
 use crate::common_supertype;
-use crate::declaration::{Declaration, MANY, Nulls, declare};
+use crate::declaration::{Declaration, Literals, MANY, Nulls, declare};
 use crate::logic::conditional::common_type;
 use crate::operands::{Side, arrays, integers_or, slice_range};
 
@@ -13,6 +13,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("array", array)
         .takes("([x, ...])", 0..=MANY)
         .nulls(Nulls::Seen)
+        .literals(Literals::ArrayElements)
         .about("`[a, b]`.")
         .example("array(1, 2, 3)", "[1,2,3]"),
     declare("emptyArrayUInt8", |_| empty_array(DataType::UInt8))

@@ -5,7 +5,7 @@ use tally_types::{Column, DataType, Result};
 
 use crate::call::{Bound, Call, bound, check_size, flat};
 use crate::cast::{cast, relayout};
-use crate::declaration::{Declaration, Nulls, declare};
+use crate::declaration::{Declaration, Literals, Nulls, declare};
 use crate::operands::{Side, numbers, truth};
 use crate::{Function, common_supertype};
 
@@ -13,16 +13,19 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("has", has)
         .takes("(a, x)", 2..=2)
         .nulls(Nulls::Seen)
+        .literals(Literals::SoughtInFirst)
         .about("Whether `x` is in the array.")
         .example("has([1, 2], 2)", "1"),
     declare("indexOf", |call| search(call, DataType::UInt64, first_marked))
         .takes("(a, x)", 2..=2)
         .nulls(Nulls::Seen)
+        .literals(Literals::SoughtInFirst)
         .about("Where `x` first occurs, from 1, or 0.")
         .example("indexOf([5, 7, 7], 7)", "2"),
     declare("countEqual", |call| search(call, DataType::UInt64, count_marked))
         .takes("(a, x)", 2..=2)
         .nulls(Nulls::Seen)
+        .literals(Literals::SoughtInFirst)
         .about("How often `x` occurs.")
         .example("countEqual([7, 5, 7, 7], 7)", "3"),
     declare("mapContains", |call| search(call, DataType::UInt8, any_marked))
@@ -32,10 +35,12 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .example("mapContains(map('a', 1), 'a')", "1"),
     declare("hasAny", |call| overlap(call, Quantifier::Any))
         .takes("(a, b)", 2..=2)
+        .literals(Literals::Compared)
         .about("Whether `a` has any of the elements of `b`.")
         .example("hasAny([1, 2], [2, 3])", "1"),
     declare("hasAll", |call| overlap(call, Quantifier::All))
         .takes("(a, b)", 2..=2)
+        .literals(Literals::Compared)
         .about("Whether `a` has all the elements of `b`.")
         .example("hasAll([1, 2], [2, 3])", "0"),
 ];

@@ -4,7 +4,7 @@ use tally_types::{Column, DataType, Result, TimeZone};
 
 use crate::call::{Bound, Call, bound, constant};
 use crate::cast::{cast, cast_exactly, checked_cast, lossless_cast};
-use crate::declaration::{Constants, Declaration, Nulls, declare};
+use crate::declaration::{Constants, Declaration, Literals, Nulls, declare};
 use crate::monotonic::Monotonic;
 use crate::revision::Revised;
 
@@ -14,11 +14,13 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .nulls(Nulls::Seen)
         .monotonic(Monotonic::when(0, keeps_order).without_zone_argument())
         .revised(Revised::ConvertsToDate)
+        .literals(Literals::CastToType)
         .about("`CAST(x AS type)` and `x::type`. Integers wrap.")
         .example("CAST(300, 'UInt8')", "44"),
     declare("checkedCast", |call| refusing(call, checked_cast))
         .takes("(x, type)", 2..=2)
         .nulls(Nulls::Seen)
+        .literals(Literals::StoredAsType)
         .about("CAST that fails rather than wrap a number or cut a decimal, as a table's column does.")
         .example("checkedCast(200, 'UInt8')", "200"),
     declare("losslessCast", |call| refusing(call, lossless_cast))
@@ -29,6 +31,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("accurateCastOrNull", accurate_or_null)
         .takes("(x, type)", 2..=2)
         .nulls(Nulls::Seen)
+        .literals(Literals::CastToType)
         .about("CAST, or NULL if the type cannot hold the value.")
         .example("accurateCastOrNull(300, 'UInt8')", "\\N"),
     declare("toUInt8", |call| convert(call, DataType::UInt8))
@@ -141,16 +144,19 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("toDecimal32", |call| to_sized(call, "Decimal32"))
         .takes("(x, size)", 2..=2)
         .nulls(Nulls::PropagateAtAnyArity)
+        .literals(Literals::CastToScale)
         .about("CAST to Decimal32, with `size` digits after the point.")
         .example("toDecimal32('12.345', 2)", "12.34"),
     declare("toDecimal64", |call| to_sized(call, "Decimal64"))
         .takes("(x, size)", 2..=2)
         .nulls(Nulls::PropagateAtAnyArity)
+        .literals(Literals::CastToScale)
         .about("CAST to Decimal64, with `size` digits after the point.")
         .example("toDecimal64('12.345', 2)", "12.34"),
     declare("toDecimal128", |call| to_sized(call, "Decimal128"))
         .takes("(x, size)", 2..=2)
         .nulls(Nulls::PropagateAtAnyArity)
+        .literals(Literals::CastToScale)
         .about("CAST to Decimal128, with `size` digits after the point.")
         .example("toDecimal128('12.345', 2)", "12.34"),
     declare("toFixedString", |call| to_sized(call, "FixedString"))

@@ -7,7 +7,7 @@ use tally_types::{Column, DataType, Native, Result, match_native_type};
 use super::mixed_order::{Comparable, MixedPair};
 use crate::call::{Arg, Bound, Call, bound, flat};
 use crate::cast::{is_numeric, unpadded};
-use crate::declaration::{Declaration, Nulls, declare};
+use crate::declaration::{Declaration, Literals, Nulls, declare};
 use crate::operands::{BinaryKernel, Strings, binary, numbers, truth};
 use crate::predicate::{Comparison, Predicate};
 use crate::{Function, comparison_type, resolve};
@@ -16,36 +16,43 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("equals", |call| compare(call, Comparison::Equals))
         .takes("(a, b)", 2..=2)
         .predicate(Predicate::Comparison(Comparison::Equals))
+        .literals(Literals::Compared)
         .about("`a = b`.")
         .example("equals(1, 2)", "0"),
     declare("notEquals", |call| compare(call, Comparison::NotEquals))
         .takes("(a, b)", 2..=2)
         .predicate(Predicate::Comparison(Comparison::NotEquals))
+        .literals(Literals::Compared)
         .about("`a != b`.")
         .example("notEquals(1, 2)", "1"),
     declare("less", |call| compare(call, Comparison::Less))
         .takes("(a, b)", 2..=2)
         .predicate(Predicate::Comparison(Comparison::Less))
+        .literals(Literals::Compared)
         .about("`a < b`.")
         .example("less(1, 2)", "1"),
     declare("greater", |call| compare(call, Comparison::Greater))
         .takes("(a, b)", 2..=2)
         .predicate(Predicate::Comparison(Comparison::Greater))
+        .literals(Literals::Compared)
         .about("`a > b`.")
         .example("greater(1, 2)", "0"),
     declare("lessOrEquals", |call| compare(call, Comparison::LessOrEquals))
         .takes("(a, b)", 2..=2)
         .predicate(Predicate::Comparison(Comparison::LessOrEquals))
+        .literals(Literals::Compared)
         .about("`a <= b`.")
         .example("lessOrEquals(1, 2)", "1"),
     declare("greaterOrEquals", |call| compare(call, Comparison::GreaterOrEquals))
         .takes("(a, b)", 2..=2)
         .predicate(Predicate::Comparison(Comparison::GreaterOrEquals))
+        .literals(Literals::Compared)
         .about("`a >= b`.")
         .example("greaterOrEquals(1, 2)", "0"),
     declare("isNotDistinctFrom", not_distinct)
         .takes("(a, b)", 2..=2)
         .nulls(Nulls::Seen)
+        .literals(Literals::Compared)
         .about("`a <=> b`: equality under which NULL equals NULL.")
         .example("isNotDistinctFrom(NULL, NULL)", "1"),
 ];

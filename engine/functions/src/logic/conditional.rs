@@ -7,7 +7,7 @@ use tally_types::{Column, DataType, DictColumn, Result};
 
 use super::comparison::equal_or_both_null;
 use crate::call::{Arg, Bound, Call, bound, constant, flat};
-use crate::declaration::{Declaration, MANY, Nulls, PassedOn, ShortCircuit, declare};
+use crate::declaration::{Declaration, Literals, MANY, Nulls, PassedOn, ShortCircuit, declare};
 use crate::operands::{choose, numbers, truth};
 use crate::{cast, cast_exactly, common_supertype, resolve};
 
@@ -32,12 +32,14 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .takes("(x, when, then, otherwise, ...)", 4..=MANY)
         .nulls(Nulls::Seen)
         .passes_on(PassedOn::CaseBranches)
+        .literals(Literals::ComparedWithCases)
         .about("`CASE x WHEN ...`.")
         .example("caseWithExpression(2, 1, 'one', 2, 'two', 'many')", "two"),
     declare("transform", transform)
         .takes("(x, from, to[, otherwise])", 3..=4)
         .nulls(Nulls::Seen)
         .keeps_low_cardinality()
+        .literals(Literals::SoughtInSecond)
         .about("The member of `to` at the place of `x` in `from`.")
         .example("transform(2, [1, 2], ['one', 'two'], 'many')", "two"),
     declare("isNull", |call| null_test(call, NullTest::IsNull))
@@ -69,6 +71,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .nulls(Nulls::Seen)
         .keeps_low_cardinality()
         .passes_on(PassedOn::First)
+        .literals(Literals::SecondCompared)
         .about("NULL if the two are equal, and otherwise `a`.")
         .example("nullIf(0, 0)", "\\N"),
     declare("assumeNotNull", assume_not_null)

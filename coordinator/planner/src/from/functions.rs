@@ -1,17 +1,18 @@
-//! The table functions that need no catalog.
+//! Table functions. `numbers` and `values` are planned here, and the catalog knows the others.
 
 use tally_functions::{common_supertype, lossless_cast};
 use tally_plan::{Expr, Plan};
 use tally_sql::ast;
 use tally_types::{Block, Column, DataType, Field, Result, TupleField, Value, bail, error};
 
-use crate::Planned;
 use crate::binder::Binder;
-use crate::scope::{Context, Scope};
+use crate::scope::Context;
+use crate::{Planned, Table};
 
+/// None for a function that needs the catalog.
 pub fn plan(name: &str, args: &[ast::Expr], context: &Context) -> Result<Option<Planned>> {
     let constants = |row_type: Option<DataType>| {
-        let mut binder = Binder::new(context, Scope::default());
+        let mut binder = Binder::for_constants(context);
         args.iter().try_for_each(|arg| binder.declare(arg))?;
         let bound = match row_type {
             Some(row_type) => args.iter().map(|arg| binder.bind_stored(arg, &row_type)).collect::<Result<_>>()?,
@@ -26,6 +27,39 @@ pub fn plan(name: &str, args: &[ast::Expr], context: &Context) -> Result<Option<
     }
 }
 
+/// The table that the catalog gives for a function. It cannot run subqueries, so it gets their values.
+pub fn from_catalog(name: &str, args: &[ast::Expr], context: &Context) -> Result<Table> {
+    let mut args = args.to_vec();
+    if !name.eq_ignore_ascii_case("view") {
+        for arg in &mut args {
+            replace_subqueries(arg, context)?;
+        }
+    }
+
+    let text = ast::Expr::call(name, args.clone()).to_string();
+    context.memo.table(text, &|| context.catalog.table_function(name, &args))
+}
+
+/// Makes a literal of an argument that holds a subquery. The catalog's functions take only names and patterns.
+fn replace_subqueries(arg: &mut ast::Expr, context: &Context) -> Result<()> {
+    fn has_subquery(expr: &ast::Expr) -> bool {
+        matches!(expr, ast::Expr::Subquery(_)) || expr.children().iter().any(has_subquery)
+    }
+    if !has_subquery(arg) {
+        return Ok(());
+    }
+    if let Some(("REGEXP", [_])) = arg.as_call() {
+        return replace_subqueries(&mut arg.children_mut()[0], context);
+    }
+
+    let mut binder = Binder::for_constants(context);
+    binder.declare(arg)?;
+    let (value, _) = context.value_of(binder.bind(arg)?)?;
+    let Some(text) = value.as_str() else { bail!(BAD_ARGUMENTS, "{arg} must be a name or a string") };
+    *arg = ast::Expr::string(text);
+    Ok(())
+}
+
 /// The type that the first argument of `values` gives to each of the others.
 fn declared_row_type(args: &[ast::Expr]) -> Option<DataType> {
     let row_type = structure(&args.first()?.as_word()?)?;
@@ -33,14 +67,14 @@ fn declared_row_type(args: &[ast::Expr]) -> Option<DataType> {
 }
 
 /// A whole number that is not negative, also if written as `1e6`.
-pub fn count(value: &Value) -> Option<u64> {
+pub fn as_count(value: &Value) -> Option<u64> {
     value
         .as_u64()
         .or_else(|| value.as_f64().filter(|number| *number >= 0.0 && number.fract() == 0.0).map(|number| number as u64))
 }
 
 fn numbers(args: &[(Value, DataType)]) -> Result<Planned> {
-    let plan = match args.iter().map(|arg| count(&arg.0)).collect::<Option<Vec<_>>>().as_deref() {
+    let plan = match args.iter().map(|arg| as_count(&arg.0)).collect::<Option<Vec<_>>>().as_deref() {
         Some([]) => Plan::Numbers { start: 0, count: None },
         Some([count]) => Plan::Numbers { start: 0, count: Some(*count) },
         Some([start, count]) => Plan::Numbers { start: *start, count: Some(*count) },
@@ -63,6 +97,7 @@ fn numbers(args: &[(Value, DataType)]) -> Result<Planned> {
 fn values(mut args: Vec<(Value, DataType)>, context: &Context) -> Result<Planned> {
     let declared = args.first().filter(|_| args.len() > 1).and_then(|first| structure(first.0.as_str()?));
     args.drain(..usize::from(declared.is_some()));
+
     let single = declared.as_ref().is_some_and(|tuple| tuple.members().len() == 1);
     let row = |(value, data_type): (Value, DataType)| match data_type {
         DataType::Tuple(_) if !single => (value, data_type),
@@ -72,6 +107,7 @@ fn values(mut args: Vec<(Value, DataType)>, context: &Context) -> Result<Planned
     let target =
         declared.map_or_else(|| common_supertype(&rows.iter().map(|row| row.1.clone()).collect::<Vec<_>>()), Ok)?;
     let DataType::Tuple(fields) = &target else { return Err(error!(BAD_ARGUMENTS, "values needs at least one row")) };
+
     let convert = |(value, data_type): &(Value, DataType)| {
         lossless_cast(&Column::from_values(data_type, [value]), data_type, &target, &context.settings.session_timezone)
     };
@@ -79,6 +115,7 @@ fn values(mut args: Vec<(Value, DataType)>, context: &Context) -> Result<Planned
         Column::concat(&rows.iter().map(convert).collect::<Result<Vec<_>>>()?)?.fields()?.to_vec(),
         rows.len(),
     );
+
     let schema = fields
         .iter()
         .zip(1..)

@@ -1,17 +1,19 @@
 //! GROUP BY: its keys and sets, and rewriting the later clauses over its output.
 
-use tally_plan::{Expr, ExprKind};
+use tally_plan::{Aggregate, AggregateStage, Expr, ExprKind, Placeholder, Plan};
 use tally_sql::ast::{self, Grouping};
 use tally_types::{DataType, Result, Value, bail, error};
 
-use crate::binder::{AGGREGATES, Binder, GROUPING_SET, PARAMETERS, UNFOLDED};
-use crate::calls::{has_aggregate, position_of};
+use super::builder::PlanBuilder;
+use crate::binder::{Binder, has_aggregate, has_array_join, uses_grouping};
+use crate::calls::position_of;
 
 const MAX_CUBE_KEYS: usize = 12;
 
-#[derive(Default)]
+/// A GROUP BY clause, bound over the rows.
 pub struct Groups {
     pub keys: Vec<Expr>,
+    /// The positions of the keys that each grouping set keeps. A plain GROUP BY has none.
     pub sets: Vec<Vec<usize>>,
     /// Whether GROUPING SETS listed the sets.
     pub are_listed: bool,
@@ -26,28 +28,54 @@ fn plain_parts(expr: &Expr, parts: &mut Vec<Expr>) {
     }
 }
 
-impl Binder<'_, '_> {
-    /// A key of GROUP BY, ORDER BY or LIMIT BY, where a number names a result column.
-    pub fn positional(&mut self, expr: &ast::Expr, results: &[Expr]) -> Result<Vec<Expr>> {
-        let ast::Expr::Literal(ast::Literal::Int(number)) = expr else {
-            return self.bind_all(std::slice::from_ref(expr));
-        };
-        if !self.context.settings.enable_positional_arguments {
-            return self.bind_all(std::slice::from_ref(expr));
+/// Adds the aggregation, if the SELECT has one, and HAVING. `outputs` are rewritten over what those give.
+pub fn plan_groups(
+    select: &ast::Select,
+    binder: &mut Binder,
+    builder: &mut PlanBuilder,
+    groups: Groups,
+    mut having: Option<Expr>,
+    outputs: &mut [Expr],
+) -> Result<()> {
+    if !binder.aggregates.is_empty() || !select.group_by.is_empty() || !groups.keys.is_empty() {
+        for expr in outputs.iter_mut().chain(&mut having) {
+            binder.over_groups(expr, &groups)?;
         }
-        let position = usize::try_from(if *number < 0 { results.len() as i128 + number } else { number - 1 }).ok();
-        let found = position.and_then(|position| results.get(position));
-        Ok(vec![
-            found
-                .ok_or_else(|| {
-                    error!(BAD_ARGUMENTS, "Position {number} is beyond the {} result columns", results.len())
-                })?
-                .clone(),
-        ])
+
+        let mut keys = groups.keys;
+        let mut calls = binder.aggregates.clone();
+        for expr in keys.iter_mut().chain(calls.iter_mut().flat_map(|call| &mut call.args)) {
+            builder.place(expr, &binder.unfolded);
+        }
+
+        // The aggregation tests HAVING itself, unless an array must be unfolded first.
+        let own_having = having.take_if(|having| !has_array_join(having));
+        builder.replace_columns(|input| {
+            Plan::Aggregate(Aggregate {
+                input,
+                keys,
+                calls,
+                stage: AggregateStage::Whole,
+                grouping_sets: groups.sets,
+                empty_set_has_row: groups.are_listed,
+                having: own_having,
+                with_totals: select.with_totals,
+            })
+        });
+    } else if select.with_totals || outputs.iter().chain(&having).any(uses_grouping) {
+        bail!(NOT_IMPLEMENTED, "WITH TOTALS and GROUPING need GROUP BY or an aggregate function");
     }
 
+    if let Some(having) = having {
+        builder.filter(having, &binder.unfolded);
+    }
+    Ok(())
+}
+
+impl Binder<'_, '_> {
     pub fn groups(&mut self, select: &ast::Select, results: &[Expr]) -> Result<Groups> {
-        let (mut keys, mut listed) = (Vec::new(), Vec::new());
+        let mut keys = Vec::new();
+        let mut listed = Vec::new();
         for item in &select.group_by {
             let spread =
                 select.grouping == Grouping::Sets || select.group_by.len() == 1 && select.grouping != Grouping::Plain;
@@ -64,12 +92,16 @@ impl Binder<'_, '_> {
             }
             listed.push(set);
         }
+
         if select.grouping == Grouping::All {
-            results.iter().for_each(|result| plain_parts(result, &mut keys));
+            for result in results {
+                plain_parts(result, &mut keys);
+            }
         }
         if keys.iter().any(has_aggregate) {
             bail!(ILLEGAL_AGGREGATION, "GROUP BY cannot hold an aggregate function");
         }
+
         let count = keys.len();
         let sets = match select.grouping {
             Grouping::Plain | Grouping::All => Vec::new(),
@@ -85,7 +117,7 @@ impl Binder<'_, '_> {
     }
 
     /// Rewrites an expression over the rows as one over the groups.
-    pub fn lift(&mut self, expr: &mut Expr, groups: &Groups) -> Result<()> {
+    fn over_groups(&mut self, expr: &mut Expr, groups: &Groups) -> Result<()> {
         if let Some(key) = groups.keys.iter().position(|key| key == expr).filter(|_| expr.as_literal().is_none()) {
             expr.kind = ExprKind::Column(key);
             return Ok(());
@@ -94,20 +126,25 @@ impl Binder<'_, '_> {
             *expr = self.grouping(args, groups)?;
             return Ok(());
         }
-        match expr.as_column() {
-            None => return expr.operands_mut().try_for_each(|operand| self.lift(operand, groups)),
-            Some(number @ AGGREGATES..UNFOLDED) => {
-                expr.kind = ExprKind::Column(groups.keys.len() + number - AGGREGATES)
+
+        match expr.kind {
+            ExprKind::Placeholder(Placeholder::Aggregate(number)) => {
+                expr.kind = ExprKind::Column(groups.keys.len() + number);
             }
-            Some(number @ UNFOLDED..PARAMETERS) => {
-                let mut array = self.unfolded[number - UNFOLDED].clone();
-                self.lift(&mut array, groups)?;
+            ExprKind::Placeholder(Placeholder::ArrayElement(number)) => {
+                let mut array = self.unfolded[number].clone();
+                self.over_groups(&mut array, groups)?;
                 *expr = self.unfold(array)?;
             }
-            Some(_) => {
+            ExprKind::Column(_) => {
                 let name =
                     self.scope.columns.iter().find(|column| column.value == *expr).map_or("?", |column| &column.name);
                 bail!(NOT_AN_AGGREGATE, "Column {name} is neither in GROUP BY nor inside an aggregate function");
+            }
+            _ => {
+                for operand in expr.operands_mut() {
+                    self.over_groups(operand, groups)?;
+                }
             }
         }
         Ok(())
@@ -126,6 +163,7 @@ impl Binder<'_, '_> {
         if groups.sets.is_empty() {
             return Ok(Expr::literal(0, DataType::UInt64));
         }
+
         let bits =
             |set: &Vec<usize>| Value::from(keys.iter().fold(0, |bits, key| bits << 1 | u64::from(!set.contains(key))));
         let by_set =
@@ -136,8 +174,4 @@ impl Binder<'_, '_> {
             vec![by_set, self.function("plus", vec![set, Expr::literal(1, DataType::UInt8)])?],
         )
     }
-}
-
-pub fn uses_grouping(expr: &Expr) -> bool {
-    expr.columns().contains(&GROUPING_SET)
 }

@@ -1,0 +1,124 @@
+//! The plan of a query. Each clause has a file, and [`plan_select`] puts their operators in SQL's order.
+
+mod builder;
+mod grouping;
+mod limit;
+mod order;
+mod rows;
+mod set_operations;
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use tally_plan::{Expr, Plan};
+use tally_sql::ast::{self, Query};
+use tally_types::{DataType, Field, Result, bail};
+
+use crate::Planned;
+use crate::binder::Binder;
+use crate::exact::Destination;
+use crate::scope::{Context, Cte, Scope};
+
+/// A query takes more stack than an expression does.
+pub const QUERY_WEIGHT: usize = 4;
+
+pub fn plan_query(query: &Query, context: &Context) -> Result<Planned> {
+    plan_query_for(query, context, Destination::None)
+}
+
+pub fn plan_query_for(query: &Query, context: &Context, destination: Destination) -> Result<Planned> {
+    context.descend(QUERY_WEIGHT, || match query {
+        Query::Select(select) => {
+            let inner = enter(select, context)?;
+            let mut planned = plan_select(select, &inner, destination)?;
+            if inner.settings != context.settings {
+                planned.plan = Plan::WithSettings { input: Box::new(planned.plan), settings: Arc::new(inner.settings) };
+            }
+            Ok(planned)
+        }
+        Query::Union { left, right, distinct } => set_operations::union(left, right, *distinct, context, destination),
+    })
+}
+
+/// The context inside a SELECT: with its settings, and what its WITH clause defines.
+pub fn enter<'a>(select: &ast::Select, outer: &Context<'a>) -> Result<Context<'a>> {
+    let mut context = outer.clone();
+    for (name, value) in &select.settings {
+        context.settings.set(name, value)?;
+    }
+    if outer.settings.readonly == 1 && context.settings != outer.settings {
+        bail!(READONLY, "Settings cannot be changed while readonly = 1");
+    }
+
+    context.outer_aliases.extend(select.with.iter().cloned());
+    for (name, query) in &select.ctes {
+        context.ctes.push(Rc::new(Cte { name: name.clone(), query: query.clone(), context: context.clone() }));
+    }
+    Ok(context)
+}
+
+/// The expression, if its type lets it be a condition.
+pub fn condition(expr: Expr) -> Result<Expr> {
+    if !expr.data_type.base().is_number() && *expr.data_type.base() != DataType::Nothing {
+        bail!(ILLEGAL_TYPE_OF_COLUMN_FOR_FILTER, "A condition must be a number, not {}", expr.data_type);
+    }
+    Ok(expr)
+}
+
+/// A binder that knows the names which the SELECT's WHERE clause sees.
+pub fn binder_of_where<'c, 'a>(select: &ast::Select, context: &'c Context<'a>) -> Result<Binder<'c, 'a>> {
+    let mut binder = binder_with_aliases(select, context)?;
+    rows::plan_from(select, &mut binder)?;
+    Ok(binder)
+}
+
+/// An alias from any clause is known in all of them.
+fn binder_with_aliases<'c, 'a>(select: &ast::Select, context: &'c Context<'a>) -> Result<Binder<'c, 'a>> {
+    let mut used: Vec<&ast::Expr> = select.columns.iter().collect();
+    used.extend(select.prewhere.iter().chain(&select.filter));
+    used.extend(select.group_by.iter().chain(&select.having));
+    used.extend(select.order_by.iter().map(|item| &item.expr));
+    used.extend(select.limit_by.iter().flat_map(|(_, keys)| keys));
+
+    let mut binder = Binder::new(context, Scope::default());
+    for expr in select.with.iter().chain(used.iter().copied()) {
+        binder.declare(expr)?;
+    }
+    binder.check_expansion(used.into_iter())?;
+    Ok(binder)
+}
+
+fn plan_select(select: &ast::Select, context: &Context, destination: Destination) -> Result<Planned> {
+    let mut binder = binder_with_aliases(select, context)?;
+    let mut builder = rows::plan_rows(select, &mut binder)?;
+
+    let mut schema = Vec::new();
+    let mut results = Vec::new();
+    for (name, result) in binder.bind_results(&select.columns, destination)? {
+        schema.push(Field::new(name, result.data_type.clone()));
+        results.push(result);
+    }
+    if results.is_empty() {
+        bail!(EMPTY_LIST_OF_COLUMNS_QUERIED, "The SELECT list matches no column");
+    }
+
+    // Any later clause may hold an aggregate, so all are bound over the rows before the aggregation is planned.
+    // `outputs` has the results, and then what else those clauses read.
+    let mut outputs = results.clone();
+    let groups = binder.groups(select, &results)?;
+    let having = select.having.as_ref().map(|having| condition(binder.bind(having)?)).transpose()?;
+    let sort_keys = order::sort_keys(select, &mut binder, &results, &mut outputs)?;
+    let limit_by_keys = limit::limit_by_keys(select, &mut binder, &results, &mut outputs)?;
+
+    grouping::plan_groups(select, &mut binder, &mut builder, groups, having, &mut outputs)?;
+    builder.project(outputs, &binder.unfolded);
+    if select.distinct {
+        builder.wrap(|input| Plan::Distinct { input, keys: (0..schema.len()).collect() });
+    }
+    order::plan_order(&mut builder, &sort_keys);
+    limit::plan_limit_by(select, &mut binder, &mut builder, limit_by_keys)?;
+    limit::plan_limit(select, &mut binder, &mut builder, &sort_keys)?;
+
+    let selected = builder.plan.columns().into_iter().take(schema.len()).collect();
+    Ok(Planned { plan: builder.plan.project(selected), schema })
+}
