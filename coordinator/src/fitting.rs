@@ -61,7 +61,9 @@ pub(crate) fn without_wrapping(value: Expr, zone: &TimeZone) -> Expr {
     if !holds_exact_numbers(value.data_type.base()) || !given.data_type.base().is_integer() || !may_wrap(&given) {
         return value;
     }
-    checked_cast(in_decimals(&given), &value.data_type, zone)
+    let is_wide = given.data_type.base().is_wide_integer() || value.data_type.base().is_wide_integer();
+    let precision = if is_wide { DataType::DECIMAL256_PRECISION } else { DataType::MAX_DECIMAL_PRECISION };
+    checked_cast(in_decimals(&given, precision), &value.data_type, zone)
 }
 
 /// The positions of the integers that a call adds, subtracts, multiplies or chooses between.
@@ -79,23 +81,23 @@ fn terms(value: &Expr) -> Vec<usize> {
     if positions.iter().all(|&position| args[position].data_type.base().is_integer()) { positions } else { Vec::new() }
 }
 
-/// Arithmetic widens its result, except that there is nothing wider than 64 bits.
+/// Arithmetic widens its result, unless a term has 64 bits or more.
 fn may_wrap(value: &Expr) -> bool {
     let Some((name, args)) = value.as_call() else { return false };
     let is_arithmetic = is_wrapping_arithmetic(name);
-    let is_widest = |term: &Expr| matches!(term.data_type.base(), DataType::UInt64 | DataType::Int64);
+    let is_widest = |term: &Expr| term.data_type.base().fixed_width() >= Some(8);
     terms(value).into_iter().any(|position| is_arithmetic && is_widest(&args[position]) || may_wrap(&args[position]))
 }
 
-/// The same integer, computed in 38 digits.
-fn in_decimals(value: &Expr) -> Expr {
-    let whole = DataType::Decimal { precision: DataType::MAX_DECIMAL_PRECISION, scale: 0 };
+/// The same integer, computed in so many digits.
+fn in_decimals(value: &Expr, precision: u8) -> Expr {
+    let whole = DataType::Decimal { precision, scale: 0 };
     let data_type = if value.data_type.is_nullable() { whole.nullable() } else { whole };
     match (value.as_call(), terms(value)) {
         (Some((name, args)), positions) if !positions.is_empty() => {
             let mut args = args.to_vec();
             for position in positions {
-                args[position] = in_decimals(&args[position]);
+                args[position] = in_decimals(&args[position], precision);
             }
             Expr::call(name, args, data_type)
         }

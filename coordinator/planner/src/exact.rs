@@ -6,8 +6,8 @@
 use tally_functions::{Literals, always_fits, gives_arbitrary_bits, holds_exact_numbers, literals, spelling};
 use tally_plan::Expr;
 use tally_sql::ast::{self, Literal};
-use tally_types::text::{digit_counts, read_decimal};
-use tally_types::{DataType, Field, Result};
+use tally_types::text::{digit_counts, read_unscaled};
+use tally_types::{DataType, Field, Result, i256};
 
 use crate::binder::Binder;
 use crate::forms::{Special, special};
@@ -17,6 +17,8 @@ const MOST_EXTRA_SCALE: u8 = 18;
 /// Beyond this scale fewer than 12 whole digits are left, and only a short factor may lead there.
 const MOST_ROOMY_SCALE: u8 = 26;
 const SHORT_FACTOR_SCALE: u8 = 8;
+/// An Int64 holds every number of this many digits.
+const MOST_INT64_DIGITS: usize = 18;
 
 /// What a value is wanted for.
 #[derive(Clone, Copy, PartialEq)]
@@ -65,6 +67,14 @@ impl Binder<'_, '_> {
             }
             let args = vec![self.bind_for(value, &target, Purpose::Cast)?, self.bind(detail)?];
             return self.function(name, args);
+        }
+
+        if let [value] = args
+            && !stands_for_several(value)
+            && matches!(name, "toInt128" | "toUInt128" | "toInt256")
+        {
+            let value = self.bind_for(value, &DataType::Int256, Purpose::Cast)?;
+            return self.function(name, vec![value]);
         }
 
         let mut bound = self.bind_all(args)?;
@@ -181,6 +191,9 @@ fn conversion_target(function: &str, detail: &ast::Expr) -> Option<DataType> {
         (Literals::CastToScale, ast::Expr::Literal(Literal::Int(scale))) => {
             DataType::parse(&format!("Decimal128({scale})")).ok()
         }
+        ("toDecimal256", ast::Expr::Literal(Literal::Int(scale))) => {
+            DataType::parse(&format!("Decimal256({scale})")).ok()
+        }
         _ => None,
     }
 }
@@ -220,15 +233,16 @@ fn argument_target<'t>(function: &str, position: usize, count: usize, target: &'
     is_passed_on.then_some(target)
 }
 
-/// Whether a type has a place for which a literal's digits matter. A cast to an integer goes by the float.
+/// Whether a type has a place for which a literal's digits matter. A cast to a narrow integer goes by the float.
 fn wants_digits(target: &DataType, purpose: Purpose) -> bool {
     let target = target.base();
     target.is_decimal()
+        || target.is_wide_integer()
         || purpose == Purpose::Store && holds_exact_numbers(target)
         || target.members().into_iter().any(|member| wants_digits(member, purpose))
 }
 
-/// A float literal as the decimal with its digits.
+/// A float literal as the decimal, or the wide integer, with its digits.
 fn as_decimal(literal: &Literal, target: &DataType, purpose: Purpose) -> Option<ast::Expr> {
     let (text, is_long) = match literal {
         Literal::Float(number) if number.is_finite() => (format!("{number:e}"), false),
@@ -240,22 +254,34 @@ fn as_decimal(literal: &Literal, target: &DataType, purpose: Purpose) -> Option<
     }
 
     let digits = digit_counts(&text);
-    let room = usize::from(DataType::MAX_DECIMAL_PRECISION).checked_sub(digits.whole)?;
+    if target.is_wide_integer() {
+        if digits.fraction == 0 && digits.whole > MOST_INT64_DIGITS {
+            let whole = read_unscaled::<i256>(text.as_bytes(), 0)?.to_string();
+            return Some(ast::Expr::call("CAST", vec![ast::Expr::string(whole), ast::Expr::string("Int256")]));
+        }
+        if purpose != Purpose::Store {
+            return None;
+        }
+    }
+
+    let is_widest = target.is_wide_integer() || target.exceeds_i128();
+    let precision = if is_widest { DataType::DECIMAL256_PRECISION } else { DataType::MAX_DECIMAL_PRECISION };
+    let room = usize::from(precision).checked_sub(digits.whole)?;
     let scale = usize::from(target.scale());
     let decimal = |text: String, scale: usize| {
-        let type_name = ast::Expr::string(format!("Decimal128({scale})"));
+        let type_name = ast::Expr::string(format!("Decimal({precision}, {scale})"));
         ast::Expr::call("CAST", vec![ast::Expr::string(text), type_name])
     };
 
     if purpose != Purpose::Compare {
-        // No decimal has a place for what a very long literal has beyond 38 digits.
+        // The decimal has no place for what a very long literal has beyond its precision.
         return (is_long || digits.fraction <= room).then(|| decimal(text, digits.fraction.min(room)));
     }
     if digits.fraction <= scale {
         return (scale <= room).then(|| decimal(text, digits.fraction));
     }
     // The literal lies between two values of the type. The point halfway compares alike, and needs only one more place.
-    let below = read_decimal(text.as_bytes(), target.scale())?.unsigned_abs();
+    let below = read_unscaled::<i256>(text.as_bytes(), target.scale())?.wrapping_abs();
     let sign = if text.starts_with('-') { "-" } else { "" };
     (is_long && scale < room).then(|| decimal(format!("{sign}{below}5e-{}", scale + 1), scale + 1))
 }

@@ -1,7 +1,7 @@
 //! Functions that fold numbers with one associative operation: counts, sums, averages and bitwise folds.
 
 use tally_types::cpu::with_avx2;
-use tally_types::{Column, DataType, Native, Result, match_native_type};
+use tally_types::{Column, DataType, Native, Result, i256, match_native_type};
 
 use crate::accumulator::tuple_of;
 use crate::decimal_sum::decimal_sum;
@@ -30,19 +30,19 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .about("The sum in the argument's own type, wrapping round.")
         .example("sumWithOverflow(toUInt8(100)) FROM numbers(5)", "244"),
     declare("avg", avg).takes("(x)").about("The mean.").example("avg(number) FROM numbers(4)", "1.5"),
-    declare("groupBitAnd", |call| bits(call, u64::MAX, |a, b| a & b))
+    declare("groupBitAnd", |call| bits(call, u64::MAX, |a, b| a & b, |a, b| a & b))
         .aliases(&["BIT_AND", "bitwise_and_agg"])
         .takes("(x)")
         .folds(Folding::Directly)
         .about("Bitwise AND.")
         .example("groupBitAnd(arrayJoin([12, 10]))", "8"),
-    declare("groupBitOr", |call| bits(call, 0, |a, b| a | b))
+    declare("groupBitOr", |call| bits(call, 0, |a, b| a | b, |a, b| a | b))
         .aliases(&["BIT_OR", "bitwise_or_agg"])
         .takes("(x)")
         .folds(Folding::Directly)
         .about("Bitwise OR.")
         .example("groupBitOr(arrayJoin([12, 10]))", "14"),
-    declare("groupBitXor", |call| bits(call, 0, |a, b| a ^ b))
+    declare("groupBitXor", |call| bits(call, 0, |a, b| a ^ b, |a, b| a ^ b))
         .aliases(&["BIT_XOR", "bitwise_xor_agg"])
         .takes("(x)")
         .folds(Folding::Directly)
@@ -233,7 +233,9 @@ pub(crate) fn sum_as(data_type: DataType) -> Option<AggregateFunction> {
 /// The sum in the widest type of its argument's kind.
 pub(crate) fn sum(call: &Call) -> Option<AggregateFunction> {
     match call.only()? {
-        DataType::Decimal { scale, .. } => Some(decimal_sum(*scale)),
+        given @ DataType::Decimal { scale, .. } if given.exceeds_i128() => Some(decimal_sum::<i256>(*scale)),
+        DataType::Decimal { scale, .. } => Some(decimal_sum::<i128>(*scale)),
+        given if given.is_wide_integer() => sum_as(given.clone()),
         given if given.is_float() => sum_as(DataType::Float64),
         given if given.is_unsigned() => sum_as(DataType::UInt64),
         given if given.is_signed_integer() || given.enum_values().is_some() => sum_as(DataType::Int64),
@@ -286,12 +288,17 @@ pub(crate) fn converted(numbers: &Column, data_type: &DataType) -> Result<Column
     match_native_type!(data_type, T => numbers.to_numbers::<T>().map(T::into_column), _ => Err(numbers.mismatch("numbers")))
 }
 
-/// Folds in 64 bits, and narrows at the end.
+/// Folds in 64 bits, or wider integers in 256, and narrows at the end.
 fn bits(
     call: &Call,
     identity: u64,
     operation: impl Fn(u64, u64) -> u64 + Copy + Send + Sync + 'static,
+    of_wide: fn(i256, i256) -> i256,
 ) -> Option<AggregateFunction> {
     let data_type = without_bool(call.only().filter(|data_type| data_type.is_integer())?);
+    if data_type.is_wide_integer() {
+        let identity = if identity == 0 { i256::ZERO } else { i256::MINUS_ONE };
+        return Some(fold(DataType::Int256, identity, of_wide).converted_to(data_type));
+    }
     Some(fold(DataType::UInt64, identity, operation).converted_to(data_type))
 }

@@ -7,6 +7,7 @@
 //! [`resolve`] deals with constants, dictionaries and NULLs, so most kernels see plain values. This crate knows neither
 //! SQL nor plans. Lambdas never get here: a higher-order function takes the array of its lambda's results first.
 
+mod addresses;
 mod arrays;
 mod call;
 mod cast;

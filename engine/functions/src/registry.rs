@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::LazyLock;
 
 use crate::declaration::{Declaration, Lambda, Literals, PassedOn, ShortCircuit, Volatility};
-use crate::{arrays, conversion, dates, hashes, logic, numbers, states, text, tuples, utilities};
+use crate::{addresses, arrays, conversion, dates, hashes, logic, numbers, states, text, tuples, utilities};
 
 /// The functions that share a page of the manual.
 pub struct Family {
@@ -42,7 +42,7 @@ pub const FAMILIES: &[Family] = &[
     Family {
         title: "Conversion",
         page: "conversion",
-        tables: &[conversion::casts::FUNCTIONS, conversion::parsing::FUNCTIONS, conversion::intervals::FUNCTIONS],
+        tables: &[conversion::casts::FUNCTIONS, conversion::parsing::FUNCTIONS, conversion::wide::FUNCTIONS, conversion::intervals::FUNCTIONS],
     },
     Family {
         title: "Dates and times",
@@ -69,6 +69,7 @@ pub const FAMILIES: &[Family] = &[
         page: "searching",
         tables: &[text::patterns::FUNCTIONS, text::replacing::FUNCTIONS, text::splitting::FUNCTIONS],
     },
+    Family { title: "IP addresses", page: "addresses", tables: &[addresses::FUNCTIONS] },
     Family { title: "Hashes", page: "hashes", tables: &[hashes::FUNCTIONS] },
     Family { title: "Building arrays", page: "building-arrays", tables: &[arrays::building::FUNCTIONS] },
     Family {

@@ -29,6 +29,11 @@ pub(crate) fn integer_type(signed: bool, bytes: usize) -> DataType {
     }
 }
 
+/// The size that arithmetic widens an integer to. As in ClickHouse, none of 64 bits or more is widened.
+pub(crate) fn next_width(bytes: usize) -> usize {
+    if bytes < 8 { 2 * bytes } else { bytes }
+}
+
 /// The bytes that one value takes, or zero if that varies.
 pub(crate) fn width(data_type: &DataType) -> usize {
     data_type.fixed_width().unwrap_or(0)

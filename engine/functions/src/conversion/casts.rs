@@ -122,6 +122,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .about("CAST to Date32, in a time zone.")
         .example("toDate32('1955-11-05')", "1955-11-05"),
     declare("toDateTime", to_date_time)
+        .aliases(&["toDateTime32"])
         .takes("(x[, zone])", 1..=2)
         .nulls(Nulls::PropagateAtAnyArity)
         .monotonic(Monotonic::when(0, takes_date_or_time))
@@ -259,7 +260,7 @@ fn takes_date_or_time(call: &Call, _result: &DataType) -> bool {
 }
 
 /// Whether a cast widens an integer, or goes between dates and times.
-fn keeps_order(call: &Call, to: &DataType) -> bool {
+pub(super) fn keeps_order(call: &Call, to: &DataType) -> bool {
     let from = call.type_of(0);
     widens(from, to) || from.is_date_or_time() && to.is_date_or_time()
 }

@@ -3,3 +3,4 @@
 pub(crate) mod casts;
 pub(crate) mod intervals;
 pub(crate) mod parsing;
+pub(crate) mod wide;

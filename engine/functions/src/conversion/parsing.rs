@@ -161,13 +161,19 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
 
 /// What text that does not parse gives.
 #[derive(Clone, Copy)]
-enum Fallback {
+pub(crate) enum Fallback {
     Zero,
     Null,
 }
 
-fn parse(call: &Call, to: DataType, fallback: Fallback) -> Bound {
+pub(crate) fn parse(call: &Call, to: DataType, fallback: Fallback) -> Bound {
     call.expect("s")?;
+    parse_first(call, to, fallback)
+}
+
+/// Reads the first argument, whatever the others are.
+pub(super) fn parse_first(call: &Call, to: DataType, fallback: Fallback) -> Bound {
+    call.expect("s_")?;
     let from = call.type_of(0).clone();
     let zone = call.settings.session_timezone.clone();
     let result = match fallback {

@@ -37,9 +37,12 @@ fn extreme(call: &Call, order: SortOrder, mixed_result: DataType) -> Bound {
         Ok(common) => (common, None),
         Err(error) if !call.all_types(DataType::is_number) => return Err(error),
         Err(_) if call.any_type(DataType::is_float) => (DataType::Float64, None),
+        Err(_) if call.any_type(DataType::is_decimal) => {
+            let scale = call.args.iter().map(|arg| arg.data_type.base().scale()).max().unwrap_or(0);
+            (DataType::Decimal { precision: DataType::DECIMAL256_PRECISION, scale }, None)
+        }
         Err(_) => {
-            let narrowed = call.all_types(DataType::is_integer).then_some(mixed_result);
-            (DataType::Decimal { precision: 38, scale: 0 }, narrowed)
+            (DataType::Decimal { precision: 38, scale: 0 }, Some(mixed_result))
         }
     };
 

@@ -1,15 +1,15 @@
 //! The arithmetic operators. Integers widen by one step and then wrap; decimals fail instead.
 
-use tally_types::{Column, DataType, Exact, Native, Result, bail, match_exact_type, match_native_type};
+use tally_types::{Column, DataType, Exact, Integer, Native, Result, bail, i256, match_exact_type, match_native_type};
 
-use super::{composite, decimal, is_signed, narrow_results, narrowed};
+use super::{composite, decimal, is_signed, narrow_results, narrowed, wide};
 use crate::call::{Bound, Call, bound};
 use crate::dates;
 use crate::declaration::{Declaration, PassedOn, declare};
 use crate::monotonic::Monotonic;
 use crate::operands::{BinaryKernel, binary, unary};
 use crate::revision::Revised;
-use crate::supertype::{number_type, width};
+use crate::supertype::{integer_type, next_width, width};
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("plus", |call| additive(call, Operator::Plus))
@@ -69,11 +69,11 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .takes("(x)", 1..=1)
         .about("-1 for a negative number, 0 for zero, and 1 for a positive number.")
         .example("sign(-2.5)", "-1"),
-    declare("gcd", |call| of_nonzero_integers(call, gcd))
+    declare("gcd", |call| of_nonzero_integers(call, gcd, wide::gcd))
         .takes("(a, b)", 2..=2)
         .about("The greatest common divisor.")
         .example("gcd(12, 18)", "6"),
-    declare("lcm", |call| of_nonzero_integers(call, lcm))
+    declare("lcm", |call| of_nonzero_integers(call, lcm, wide::lcm))
         .takes("(a, b)", 2..=2)
         .about("The least common multiple.")
         .example("lcm(12, 18)", "36"),
@@ -103,15 +103,16 @@ impl Operator {
 /// The type of a sum or a product of the two arguments.
 fn widened(call: &Call, may_be_negative: bool) -> DataType {
     let (a, b) = (call.type_of(0), call.type_of(1));
-    let is_float = a.is_float() || b.is_float();
-    let bytes = if is_float { 8 } else { 2 * width(a).max(width(b)) };
-    number_type(may_be_negative || is_signed(a) || is_signed(b), is_float, bytes)
+    if a.is_float() || b.is_float() {
+        return DataType::Float64;
+    }
+    integer_type(may_be_negative || is_signed(a) || is_signed(b), next_width(width(a).max(width(b))))
 }
 
 /// `+` and `-`, which also take intervals, dates and times.
 fn additive(call: &Call, operator: Operator) -> Bound {
     let (a, b) = (call.type_of(0), call.type_of(1));
-    if a.is_number() && b.is_number() {
+    if a.is_number() && b.is_number() || call.any_type(DataType::is_address) {
         return basic(call, operator);
     }
 
@@ -130,6 +131,9 @@ fn additive(call: &Call, operator: Operator) -> Bound {
 fn basic(call: &Call, operator: Operator) -> Bound {
     if let Some(composite) = composite::resolve(call, operator) {
         return composite;
+    }
+    if let Some(of_numbers) = wide::of_addresses(call) {
+        return of_numbers;
     }
     call.expect("n")?;
     if call.any_type(DataType::is_decimal) {
@@ -172,6 +176,9 @@ fn division(call: &Call, operator: Operator) -> Bound {
     if let Some(composite) = composite::resolve(call, operator) {
         return composite;
     }
+    if let Some(of_numbers) = wide::of_addresses(call) {
+        return of_numbers;
+    }
     let (a, b) = (call.type_of(0), call.type_of(1));
     call.require((a.is_number() || a.is_date_or_time()) && b.is_number())?;
     if a.is_decimal() || b.is_decimal() {
@@ -186,9 +193,9 @@ fn division(call: &Call, operator: Operator) -> Bound {
 
     let has_signed = is_signed(a) || is_signed(b);
     let result = if is_modulo {
-        number_type(is_signed(a), false, width(b) * if is_signed(a) { 2 } else { 1 })
+        integer_type(is_signed(a), if is_signed(a) { next_width(width(b)) } else { width(b) })
     } else {
-        number_type(has_signed, false, width(a))
+        integer_type(has_signed, width(a))
     };
     let may_overflow = !is_modulo && a.is_signed_integer() && b.is_signed_integer();
     let division = WholeDivision {
@@ -196,8 +203,9 @@ fn division(call: &Call, operator: Operator) -> Bound {
         forgives_zero: operator.forgives_zero(),
         has_float,
         has_signed,
+        has_wide: call.any_type(DataType::is_wide_integer),
         both_fit_i64: !matches!(a, DataType::UInt64) && !matches!(b, DataType::UInt64),
-        lowest_dividend: a.integer_range().filter(|_| may_overflow).map(|range| range.start().saturate()),
+        lowest_dividend: a.integer_range().filter(|_| may_overflow).map(|range| *range.start()),
     };
     narrowed(result, move |args| division.compute(&args[0], &args[1]))
 }
@@ -208,9 +216,10 @@ struct WholeDivision {
     forgives_zero: bool,
     has_float: bool,
     has_signed: bool,
+    has_wide: bool,
     both_fit_i64: bool,
     /// The dividend that overflows when it is divided by -1, if the types allow that.
-    lowest_dividend: Option<i128>,
+    lowest_dividend: Option<Integer>,
 }
 
 impl WholeDivision {
@@ -220,7 +229,11 @@ impl WholeDivision {
             bail!(ILLEGAL_DIVISION, "Division by zero");
         }
 
-        if let Some(lowest) = self.lowest_dividend
+        if self.has_wide {
+            return self.compute_wide(a, b);
+        }
+
+        if let Some(lowest) = self.lowest_dividend.map(Integer::saturate::<i128>)
             && divisors.to_numbers::<i128>().is_ok_and(|divisors| divisors.contains(&-1))
         {
             let overflows = |a: i128, b: i128| a == lowest && b == -1;
@@ -244,6 +257,16 @@ impl WholeDivision {
             (false, true) => binary(a, b, |a: i128, b| a.checked_div(b).unwrap_or(0)),
         }
     }
+
+    fn compute_wide(&self, a: &Column, b: &Column) -> Result<Column> {
+        if self.has_float {
+            binary(a, b, |a: f64, b| if b == 0.0 { i256::ZERO } else { Integer::from_f64(a / b).into() })
+        } else if self.is_modulo {
+            wide::compute(a, b, &wide::remainder)
+        } else {
+            wide::quotients(a, b, self.lowest_dividend, self.forgives_zero)
+        }
+    }
 }
 
 fn is_unsigned_division(call: &Call, result: &DataType) -> bool {
@@ -263,10 +286,15 @@ fn change_sign(call: &Call, operator: Operator) -> Bound {
     }
 
     let result = if given.is_integer() {
-        number_type(negates, false, width(&given) * if negates && given.is_unsigned() { 2 } else { 1 })
+        integer_type(negates, if negates && given.is_unsigned() { next_width(width(&given)) } else { width(&given) })
     } else {
         given
     };
+    if result.is_wide_integer() {
+        return narrowed(result, move |args| {
+            unary(&args[0], |x: i256| if negates { x.wrapping_neg() } else { x.wrapping_abs() })
+        });
+    }
     bound(result.clone(), move |args, _| {
         let changed = match_exact_type!([&result], E => change_exact_sign::<E>(&args[0], negates))?;
         narrow_results(&changed, &result)
@@ -284,13 +312,14 @@ fn sign(call: &Call) -> Bound {
     bound(DataType::Int8, |args, _| unary(&args[0], |x: f64| if x < 0.0 { -1 } else { i8::from(x != 0.0) }))
 }
 
-fn of_nonzero_integers(call: &Call, operation: impl Fn(i128, i128) -> i128 + Send + Sync + 'static) -> Bound {
+fn of_nonzero_integers(call: &Call, operation: fn(i128, i128) -> i128, of_wide: wide::Operation) -> Bound {
     call.expect("i")?;
+    let has_wide = call.any_type(DataType::is_wide_integer);
     narrowed(widened(call, false), move |args| {
-        if args[0].to_numbers::<i128>()?.contains(&0) || args[1].to_numbers::<i128>()?.contains(&0) {
+        if args[0].to_numbers::<f64>()?.contains(&0.0) || args[1].to_numbers::<f64>()?.contains(&0.0) {
             bail!(ILLEGAL_DIVISION, "gcd and lcm cannot take zero");
         }
-        binary(&args[0], &args[1], &operation)
+        if has_wide { wide::compute(&args[0], &args[1], &of_wide) } else { binary(&args[0], &args[1], operation) }
     })
 }
 

@@ -1,34 +1,34 @@
 //! Bitwise operations on integers.
 
-use tally_types::{DataType, bail};
+use tally_types::{DataType, bail, i256};
 
-use super::{is_signed, narrowed};
+use super::{is_signed, narrowed, wide};
 use crate::call::{Bound, Call, bound};
 use crate::declaration::{Declaration, declare};
 use crate::operands::{binary, unary};
-use crate::supertype::{number_type, width};
+use crate::supertype::{integer_type, width};
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
-    declare("bitAnd", |call| bitwise(call, and))
+    declare("bitAnd", |call| bitwise(call, and, |a, b| a & b))
         .aliases(&["bitwise_and"])
         .takes("(a, b)", 2..=2)
         .about("The bits that are set in both.")
         .example("bitAnd(12, 10)", "8"),
-    declare("bitOr", |call| bitwise(call, or))
+    declare("bitOr", |call| bitwise(call, or, |a, b| a | b))
         .aliases(&["bitwise_or"])
         .takes("(a, b)", 2..=2)
         .about("The bits that are set in either.")
         .example("bitOr(12, 10)", "14"),
-    declare("bitXor", |call| bitwise(call, xor))
+    declare("bitXor", |call| bitwise(call, xor, |a, b| a ^ b))
         .aliases(&["bitwise_xor"])
         .takes("(a, b)", 2..=2)
         .about("The bits that are set in just one.")
         .example("bitXor(12, 10)", "6"),
-    declare("bitShiftLeft", |call| shift(call, shift_left))
+    declare("bitShiftLeft", |call| shift(call, shift_left, wide::shift_left))
         .takes("(a, b)", 2..=2)
         .about("`a` moved left by `b` bits.")
         .example("bitShiftLeft(3, 2)", "12"),
-    declare("bitShiftRight", |call| shift(call, shift_right))
+    declare("bitShiftRight", |call| shift(call, shift_right, wide::shift_right))
         .takes("(a, b)", 2..=2)
         .about("`a` moved right by `b` bits.")
         .example("bitShiftRight(12, 2)", "3"),
@@ -45,11 +45,17 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
 /// As wide as the wider argument, and signed if either is.
 fn result_type(call: &Call) -> DataType {
     let (a, b) = (call.type_of(0), call.type_of(1));
-    number_type(is_signed(a) || is_signed(b), false, width(a).max(width(b)))
+    integer_type(is_signed(a) || is_signed(b), width(a).max(width(b)))
 }
 
-fn bitwise(call: &Call, operation: fn(i128, i128) -> i128) -> Bound {
+fn bitwise(call: &Call, operation: fn(i128, i128) -> i128, of_wide: wide::Operation) -> Bound {
+    if let Some(of_numbers) = wide::of_addresses(call) {
+        return of_numbers;
+    }
     call.expect("i")?;
+    if call.any_type(DataType::is_wide_integer) {
+        return wide::apply(result_type(call), of_wide);
+    }
     narrowed(result_type(call), move |args| binary(&args[0], &args[1], operation))
 }
 
@@ -65,12 +71,23 @@ fn xor(a: i128, b: i128) -> i128 {
     a ^ b
 }
 
-fn shift(call: &Call, operation: fn(i128, i128) -> i128) -> Bound {
+fn shift(call: &Call, operation: fn(i128, i128) -> i128, of_wide: wide::Operation) -> Bound {
+    if let Some(of_numbers) = wide::of_addresses(call) {
+        return of_numbers;
+    }
     call.expect("i")?;
+    call.require(!call.type_of(1).is_wide_integer())?;
+
+    let is_wide = call.type_of(0).is_wide_integer();
+    let all_bits = i256::from(8 * width(call.type_of(0)) as i64);
     let may_be_negative = is_signed(call.type_of(1));
     narrowed(result_type(call), move |args| {
         if may_be_negative && args[1].to_numbers::<i64>()?.iter().any(|places| *places < 0) {
             bail!(ARGUMENT_OUT_OF_BOUND, "A shift cannot be negative");
+        }
+        if is_wide {
+            let shifted = |bits, places| if places < all_bits { of_wide(bits, places) } else { i256::ZERO };
+            return wide::compute(&args[0], &args[1], &shifted);
         }
         binary(&args[0], &args[1], operation)
     })
@@ -87,11 +104,17 @@ fn shift_right(bits: i128, places: i128) -> i128 {
 fn bit_not(call: &Call) -> Bound {
     let given = call.type_of(0);
     call.require(given.is_integer() || given.is_float())?;
-    narrowed(number_type(is_signed(given), false, width(given)), |args| unary(&args[0], |x: u64| !x))
+    if given.is_wide_integer() {
+        return narrowed(given.clone(), |args| unary(&args[0], |x: i256| x ^ i256::MINUS_ONE));
+    }
+    narrowed(integer_type(is_signed(given), width(given)), |args| unary(&args[0], |x: u64| !x))
 }
 
 fn bit_test(call: &Call) -> Bound {
     call.expect("i")?;
+    if call.any_type(DataType::is_wide_integer) {
+        return wide::apply(DataType::UInt8, |bits, position| wide::shift_right(bits, position) & i256::ONE);
+    }
     bound(DataType::UInt8, |args, _| {
         binary(&args[0], &args[1], |bits: u64, position| bits.unbounded_shr(position.min(64) as u32) as u8 & 1)
     })

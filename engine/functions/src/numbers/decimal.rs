@@ -6,7 +6,7 @@ use super::arithmetic::Operator;
 use super::narrowed;
 use crate::call::{Bound, Call};
 use crate::cast::{held_range, relayout};
-use crate::supertype::{number_type, width};
+use crate::supertype::{integer_type, width};
 
 /// An operator of two decimals, or of a decimal and an integer.
 pub(super) fn resolve(call: &Call, operator: Operator) -> Bound {
@@ -31,7 +31,10 @@ fn resolve_in<E: Exact>(call: &Call, operator: Operator) -> Bound {
         Operator::Negate | Operator::Abs => return Err(Error::internal("An operator of one argument was given two")),
     };
     let result = if matches!(operator, Operator::IntDiv | Operator::IntDivOrZero) {
-        number_type(true, false, width(call.type_of(0)))
+        // The quotient of a Decimal128 is an Int64.
+        let dividend = call.type_of(0);
+        let is_wide = dividend.is_wide_integer() || dividend.exceeds_i128();
+        integer_type(true, if is_wide { width(dividend) } else { width(dividend).min(8) })
     } else {
         DataType::decimal(result_precision(call).into(), scale.into())?
     };

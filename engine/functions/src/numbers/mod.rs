@@ -6,6 +6,7 @@ mod composite;
 mod decimal;
 pub(crate) mod math;
 pub(crate) mod rounding;
+mod wide;
 
 use tally_types::{Column, DataType, Result};
 

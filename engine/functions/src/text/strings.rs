@@ -114,6 +114,10 @@ enum Measure {
 
 fn length(call: &Call, measure: Measure) -> Bound {
     let given = call.type_of(0);
+    if given.is_address() && measure != Measure::Length {
+        return crate::addresses::is_unspecified(measure == Measure::IsEmpty);
+    }
+
     let has_fixed_size = matches!(given, DataType::FixedString(_) | DataType::Uuid);
     call.require(has_fixed_size || given.is_string() || given.element().is_some())?;
 
