@@ -52,7 +52,11 @@ impl<E: Exact, F: Fn(E, E) -> E + Copy + Send> Accumulator for DecimalSum<E, F> 
 
     fn take_states(&mut self) -> Result<Column> {
         if std::mem::take(&mut self.wraps).values().any(|&wraps| wraps != 0) {
-            bail!(DECIMAL_OVERFLOW, "A sum of decimals does not fit {} digits: cast the values to a smaller scale", E::DIGITS);
+            bail!(
+                DECIMAL_OVERFLOW,
+                "A sum of decimals does not fit {} digits: cast the values to a smaller scale",
+                E::DIGITS
+            );
         }
         self.sums.take_states()
     }

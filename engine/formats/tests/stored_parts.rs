@@ -92,6 +92,14 @@ fn decimals_keep_their_precision_and_scale() {
 }
 
 #[test]
+fn wide_integers_and_addresses_are_big_endian() {
+    check("UInt128", &[("340282366920938463463374607431768211454", binary(&(u128::MAX - 1).to_be_bytes()))]);
+    check("Int128", &[("-258", binary(&(-258_i128).to_be_bytes()))]);
+    check("IPv4", &[("'192.0.2.1'", Cell::UInt(0xC000_0201))]);
+    check("IPv6", &[("'::102'", binary(&0x0102_u128.to_be_bytes()))]);
+}
+
+#[test]
 fn dates_and_times_count_from_1970() {
     check("Date", &[("'1970-01-11'", Cell::Date(10)), ("'2149-06-06'", Cell::Date(65535))]);
     check("Date32", &[("'1969-12-31'", Cell::Date(-1)), ("'1971-01-01'", Cell::Date(365))]);

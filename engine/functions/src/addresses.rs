@@ -207,7 +207,8 @@ fn ipv6_range(call: &Call) -> Bound {
         let addresses = Strings::of(&args[0])?;
         let prefixes = args[1].to_numbers::<u8>()?;
         let end = |with_host_bits: fn(u128, u128) -> u128| {
-            let of_row = |row: usize| with_host_bits(ipv6_of(addresses.get(row)).to_bits(), ipv6_host_bits(prefixes[row]));
+            let of_row =
+                |row: usize| with_host_bits(ipv6_of(addresses.get(row)).to_bits(), ipv6_host_bits(prefixes[row]));
             Column::Str((0..rows).map(|row| of_row(row).to_be_bytes()).collect())
         };
         Ok(Column::tuple(vec![end(|address, host| address & !host), end(|address, host| address | host)], rows))

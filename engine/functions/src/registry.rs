@@ -42,7 +42,12 @@ pub const FAMILIES: &[Family] = &[
     Family {
         title: "Conversion",
         page: "conversion",
-        tables: &[conversion::casts::FUNCTIONS, conversion::parsing::FUNCTIONS, conversion::wide::FUNCTIONS, conversion::intervals::FUNCTIONS],
+        tables: &[
+            conversion::casts::FUNCTIONS,
+            conversion::parsing::FUNCTIONS,
+            conversion::wide::FUNCTIONS,
+            conversion::intervals::FUNCTIONS,
+        ],
     },
     Family {
         title: "Dates and times",

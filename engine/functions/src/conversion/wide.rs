@@ -59,7 +59,10 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .nulls(Nulls::PropagateAtAnyArity)
         .monotonic(Monotonic::when(0, keeps_order))
         .about("CAST to Int256.")
-        .example("toInt256('-10000000000000000000000000000000000000000')", "-10000000000000000000000000000000000000000"),
+        .example(
+            "toInt256('-10000000000000000000000000000000000000000')",
+            "-10000000000000000000000000000000000000000",
+        ),
     declare("toInt256OrZero", |call| parse(call, DataType::Int256, Fallback::Zero))
         .takes("(text)", 1..=1)
         .nulls(Nulls::PropagateAtAnyArity)

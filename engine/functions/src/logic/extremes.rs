@@ -41,9 +41,7 @@ fn extreme(call: &Call, order: SortOrder, mixed_result: DataType) -> Bound {
             let scale = call.args.iter().map(|arg| arg.data_type.base().scale()).max().unwrap_or(0);
             (DataType::Decimal { precision: DataType::DECIMAL256_PRECISION, scale }, None)
         }
-        Err(_) => {
-            (DataType::Decimal { precision: 38, scale: 0 }, Some(mixed_result))
-        }
+        Err(_) => (DataType::Decimal { precision: 38, scale: 0 }, Some(mixed_result)),
     };
 
     let targets = vec![common.clone(); call.args.len()];
