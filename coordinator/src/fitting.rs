@@ -62,7 +62,7 @@ pub(crate) fn without_wrapping(value: Expr, zone: &TimeZone) -> Expr {
         return value;
     }
     let is_wide = given.data_type.base().is_wide_integer() || value.data_type.base().is_wide_integer();
-    let precision = if is_wide { DataType::DECIMAL256_PRECISION } else { DataType::MAX_DECIMAL_PRECISION };
+    let precision = if is_wide { DataType::DECIMAL256_PRECISION } else { DataType::DECIMAL128_PRECISION };
     checked_cast(in_decimals(&given, precision), &value.data_type, zone)
 }
 

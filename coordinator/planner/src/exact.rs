@@ -71,7 +71,7 @@ impl Binder<'_, '_> {
 
         if let [value] = args
             && !stands_for_several(value)
-            && matches!(name, "toInt128" | "toUInt128" | "toInt256")
+            && literals(name) == Some(Literals::CastToWideInteger)
         {
             let value = self.bind_for(value, &DataType::Int256, Purpose::Cast)?;
             return self.function(name, vec![value]);
@@ -191,7 +191,7 @@ fn conversion_target(function: &str, detail: &ast::Expr) -> Option<DataType> {
         (Literals::CastToScale, ast::Expr::Literal(Literal::Int(scale))) => {
             DataType::parse(&format!("Decimal128({scale})")).ok()
         }
-        ("toDecimal256", ast::Expr::Literal(Literal::Int(scale))) => {
+        (Literals::CastToWideScale, ast::Expr::Literal(Literal::Int(scale))) => {
             DataType::parse(&format!("Decimal256({scale})")).ok()
         }
         _ => None,
@@ -265,7 +265,7 @@ fn as_decimal(literal: &Literal, target: &DataType, purpose: Purpose) -> Option<
     }
 
     let is_widest = target.is_wide_integer() || target.exceeds_i128();
-    let precision = if is_widest { DataType::DECIMAL256_PRECISION } else { DataType::MAX_DECIMAL_PRECISION };
+    let precision = if is_widest { DataType::DECIMAL256_PRECISION } else { DataType::DECIMAL128_PRECISION };
     let room = usize::from(precision).checked_sub(digits.whole)?;
     let scale = usize::from(target.scale());
     let decimal = |text: String, scale: usize| {

@@ -267,7 +267,7 @@ fn avg(call: &Call) -> Option<AggregateFunction> {
 
 /// The mean of dates or times is one too, rounded to the nearest, and at a tie to the even one.
 fn avg_of_times(input: DataType) -> Option<AggregateFunction> {
-    let sum = sum_as(DataType::Decimal { precision: DataType::MAX_DECIMAL_PRECISION, scale: 0 })?;
+    let sum = sum_as(DataType::Decimal { precision: DataType::DECIMAL128_PRECISION, scale: 0 })?;
     Some(tuple_of(vec![sum, count()]).then(input.clone(), move |pairs| {
         let sums = pairs.fields()?[0].numbers::<i128>()?;
         let counts = pairs.fields()?[1].numbers::<u64>()?;

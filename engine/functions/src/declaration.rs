@@ -152,6 +152,10 @@ pub enum Literals {
     StoredAsType,
     /// It converts the first to a decimal whose scale is the second.
     CastToScale,
+    /// The same, to a decimal of 76 digits.
+    CastToWideScale,
+    /// It converts its one argument to an integer of more than 64 bits.
+    CastToWideInteger,
     /// They become the elements of an array.
     ArrayElements,
     /// They become the members of a tuple.

@@ -2,15 +2,6 @@
 
 use tally_types::{DataType, Result, TupleField, TypeKind, error};
 
-/// The integer or float type of a size in bytes, which is rounded up to one that exists and capped at 8.
-pub(crate) fn number_type(signed: bool, float: bool, bytes: usize) -> DataType {
-    match (float, bytes) {
-        (true, ..=4) => DataType::Float32,
-        (true, _) => DataType::Float64,
-        (false, _) => integer_type(signed, bytes.min(8)),
-    }
-}
-
 /// The integer type of a size in bytes, which is rounded up to one that exists. The widest always has a sign.
 pub(crate) fn integer_type(signed: bool, bytes: usize) -> DataType {
     use DataType::*;
@@ -75,7 +66,10 @@ fn widened(common: &DataType, a: &DataType, b: &DataType) -> DataType {
             if gains_digits =>
         {
             let is_widest = common.base().exceeds_i128();
-            Decimal { precision: if is_widest { DataType::DECIMAL256_PRECISION } else { 38 }, scale }
+            Decimal {
+                precision: if is_widest { DataType::DECIMAL256_PRECISION } else { DataType::DECIMAL128_PRECISION },
+                scale,
+            }
         }
         _ => return common.clone(),
     };
@@ -225,7 +219,8 @@ fn number_supertype(types: &[&DataType]) -> Option<DataType> {
 
     // A float holds the integers of half its width exactly, and a signed integer the unsigned ones.
     if let Some(float_bytes) = float_bytes {
-        return (integer_bytes < 8).then(|| number_type(true, true, float_bytes.max(2 * integer_bytes)));
+        let is_narrow = float_bytes.max(2 * integer_bytes) <= 4;
+        return (integer_bytes < 8).then_some(if is_narrow { DataType::Float32 } else { DataType::Float64 });
     }
     if let Some(signed_bytes) = signed_bytes {
         let bytes = signed_bytes.max(2 * unsigned_bytes.unwrap_or(0));

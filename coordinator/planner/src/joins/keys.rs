@@ -29,7 +29,7 @@ pub fn join_key(left: Expr, right: Expr, null_is_value: bool, zone: &TimeZone) -
 fn may_overflow(own: &DataType, common: &DataType) -> bool {
     let gained = common.scale().saturating_sub(own.scale());
     match own {
-        DataType::Decimal { precision, .. } => precision + gained > DataType::MAX_DECIMAL_PRECISION,
+        DataType::Decimal { precision, .. } => precision + gained > DataType::DECIMAL128_PRECISION,
         DataType::UInt64 => gained >= 19,
         DataType::Date32 => gained >= 8,
         _ => false,

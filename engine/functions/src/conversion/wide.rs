@@ -6,7 +6,7 @@ use super::casts::{convert, keeps_order};
 use super::parsing::{Fallback, parse, parse_first};
 use crate::call::{Bound, Call, bound, flat};
 use crate::cast::{cast_exactly, cast_leniently, is_numeric, relayout};
-use crate::declaration::{Declaration, Nulls, declare};
+use crate::declaration::{Declaration, Literals, Nulls, declare};
 use crate::hashes::value_bytes;
 use crate::monotonic::Monotonic;
 use crate::operands::{choose, numbers};
@@ -15,6 +15,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("toInt128", |call| convert(call, DataType::Int128))
         .takes("(x)", 1..=1)
         .nulls(Nulls::PropagateAtAnyArity)
+        .literals(Literals::CastToWideInteger)
         .monotonic(Monotonic::when(0, keeps_order))
         .about("CAST to Int128.")
         .example("toInt128('-170141183460469231731687303715884105728')", "-170141183460469231731687303715884105728"),
@@ -36,6 +37,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("toUInt128", |call| convert(call, DataType::UInt128))
         .takes("(x)", 1..=1)
         .nulls(Nulls::PropagateAtAnyArity)
+        .literals(Literals::CastToWideInteger)
         .monotonic(Monotonic::when(0, keeps_order))
         .about("CAST to UInt128.")
         .example("toUInt128('340282366920938463463374607431768211455')", "340282366920938463463374607431768211455"),
@@ -57,6 +59,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("toInt256", |call| convert(call, DataType::Int256))
         .takes("(x)", 1..=1)
         .nulls(Nulls::PropagateAtAnyArity)
+        .literals(Literals::CastToWideInteger)
         .monotonic(Monotonic::when(0, keeps_order))
         .about("CAST to Int256.")
         .example(
@@ -121,6 +124,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("toDecimal256", |call| convert(call, decimal256(call)?))
         .takes("(x, size)", 2..=2)
         .nulls(Nulls::PropagateAtAnyArity)
+        .literals(Literals::CastToWideScale)
         .about("CAST to Decimal256, with `size` digits after the point.")
         .example("toDecimal256('12.345', 2)", "12.34"),
     declare("toDecimal256OrZero", |call| parse_first(call, decimal256(call)?, Fallback::Zero))

@@ -121,7 +121,7 @@ impl EnumValues {
 }
 
 impl DataType {
-    pub const MAX_DECIMAL_PRECISION: u8 = 38;
+    pub const DECIMAL128_PRECISION: u8 = 38;
     pub const DECIMAL256_PRECISION: u8 = 76;
     pub const MAX_DEPTH: usize = 64;
 
