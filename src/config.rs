@@ -51,6 +51,8 @@ options! {
     http_port: u16, "TALLYHOUSE_HTTP_PORT";
     /// The gRPC port for clients [default: 9100]
     grpc_port: u16, "TALLYHOUSE_GRPC_PORT";
+    /// The port of ClickHouse's native protocol [default: 9000 if that is free, and else none]
+    tcp_port: u16, "TALLYHOUSE_TCP_PORT";
     /// The port on which a node listens for its peers and coordinators [default: that of its address]
     node_port: u16, "TALLYHOUSE_NODE_PORT";
     /// Every node's host:port: commas between replicas, semicolons between shards

@@ -38,8 +38,13 @@ fn replace_file(path: &Path, text: &str) -> Result<()> {
     Ok(std::fs::rename(draft, path)?)
 }
 
+/// The ports without which the coordinator does not start.
+fn required_ports(config: &Config) -> Vec<u16> {
+    config.client_ports().into_iter().chain(config.tcp_port).collect()
+}
+
 /// Free ports from below the range that outgoing connections take theirs from, so that none takes a stopped node's.
-fn free_addresses(count: usize, reserved: [u16; 2]) -> Result<Vec<String>> {
+fn free_addresses(count: usize, reserved: &[u16]) -> Result<Vec<String>> {
     const PORTS: std::ops::Range<u16> = 22_000..32_000;
 
     // Launchers that start together begin their searches far apart.
@@ -58,7 +63,7 @@ fn free_addresses(count: usize, reserved: [u16; 2]) -> Result<Vec<String>> {
 fn with_topology(dir: &Path, config: &Config, shards: usize, replicas: usize) -> Result<Config> {
     let path = dir.join("topology");
     if !path.exists() {
-        let addresses = free_addresses(shards * replicas, config.client_ports())?;
+        let addresses = free_addresses(shards * replicas, &required_ports(config))?;
         let shard_lists: Vec<String> = addresses.chunks(replicas).map(|shard| shard.join(",")).collect();
         replace_file(&path, &shard_lists.join(";"))?;
     }
@@ -136,6 +141,7 @@ fn plan_processes(dir: &Path, config: &Config) -> Result<Vec<Process>> {
         flag("listen", config.listen),
         flag("http-port", config.http_port),
         flag("grpc-port", config.grpc_port),
+        flag("tcp-port", config.tcp_port),
         flag("insecure", config.insecure),
     ];
     all.push(process("coordinator", &dir.join("coordinator"), own.concat()));
@@ -150,7 +156,7 @@ pub async fn run(config: &Config, shards: usize, replicas: usize, stop: Cancella
     lock.try_lock().map_err(|_| invalid(format!("Another cluster is running in {}", dir.display())))?;
 
     // Nodes without a coordinator would look like a cluster that never gets ready.
-    for port in config.client_ports() {
+    for port in required_ports(config) {
         let socket = SocketAddr::new(config.listen(), port);
         TcpListener::bind(socket).map_err(|problem| invalid(format!("Cannot listen on {socket}: {problem}")))?;
     }

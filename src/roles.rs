@@ -88,6 +88,7 @@ async fn serve(
         listen: config.listen(),
         http_port,
         grpc_port,
+        tcp_port: config.tcp_port,
         access: tally_api::Access { users: config.users.clone(), tls: config.tls.clone() },
         insecure: config.insecure == Some(true),
         extra: metrics.route(

@@ -69,6 +69,11 @@ impl Coordinator {
         self.options.change(&self.options.session_settings(session, &*self.cluster.catalog()?)?, changes)
     }
 
+    /// A session's settings, as far as they are known without asking the cluster. Does not block.
+    pub fn last_known_settings(&self, session: &Session) -> Result<Settings> {
+        self.options.session_settings(session, &self.cluster.last_known_catalog())
+    }
+
     /// Runs one statement to its end, checking the session's rights to it. A panic becomes its error.
     ///
     /// It blocks: call it on a plain thread with a stack of [`tally_exec::STACK_BYTES`].
@@ -190,9 +195,11 @@ impl Coordinator {
             }
             statement => {
                 let format = parsed.format.or(request.default_format).unwrap_or_else(|| "TabSeparated".into());
-                tally_formats::check_output(&format)?;
+                if !request.is_formatted_by_client {
+                    tally_formats::check_output(&format)?;
+                }
                 let mut output = Output::new(sink, format, &ctx, statistics);
-                let data = InsertData { text: request.query, more: request.input };
+                let data = InsertData { text: request.query, more: request.input, blocks: request.blocks };
                 let outcome = dispatch::run(&env, statement, data, &mut output);
                 output.finish(outcome)?;
             }

@@ -1,4 +1,4 @@
-//! Runs statements over the shards: the one execution path behind HTTP, gRPC and `local`.
+//! Runs statements over the shards: the one execution path behind every protocol and `local`.
 //!
 //! A coordinator keeps no durable state and knows no transport. Tables are defined in the cluster's catalog; sessions,
 //! the process list and the query log live and die with the process.
@@ -37,6 +37,6 @@ mod table;
 
 pub use coordinator::Coordinator;
 pub use options::Options;
-pub use request::{ExternalTable, QueryHandle, Request, ResultHeader, Rows, Sink, Statistics};
+pub use request::{BlockSource, ExternalTable, QueryHandle, Request, ResultHeader, Rows, Sink, Statistics};
 pub use session::{Role, Session};
 pub use table::{keeper_of, partition_text};

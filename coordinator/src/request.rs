@@ -6,7 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tally_exec::{Cancellation, Counts, Progress};
-use tally_types::{Block, Result, Schema, Settings};
+use tally_formats::InputBlock;
+use tally_sql::ast::ColumnDecl;
+use tally_types::{Block, Field, Result, Schema, Settings};
 
 /// One statement and all that comes with it.
 #[derive(Default)]
@@ -15,6 +17,8 @@ pub struct Request {
     pub query: Vec<u8>,
     /// An INSERT's data, or the rest of it. Other statements leave it unread.
     pub input: Option<Box<dyn Read + Send>>,
+    /// An INSERT's rows as typed blocks, in place of its data and whatever format it names.
+    pub blocks: Option<Box<dyn BlockSource>>,
     /// Made up if empty.
     pub query_id: String,
     /// The W3C header, if the client traces its calls.
@@ -28,6 +32,8 @@ pub struct Request {
     pub external_tables: Vec<ExternalTable>,
     /// The output format of a statement that names none. TabSeparated if absent.
     pub default_format: Option<String>,
+    /// The client formats the result itself, so FORMAT may name one that we lack.
+    pub is_formatted_by_client: bool,
     /// Refuse statements that write, whatever the session's role.
     pub read_only: bool,
     pub handle: QueryHandle,
@@ -37,6 +43,14 @@ impl Request {
     pub fn new(query: impl Into<Vec<u8>>) -> Self {
         Request { query: query.into(), ..Request::default() }
     }
+}
+
+/// A client that sends an INSERT's rows once it has been told their types.
+pub trait BlockSource: Send {
+    /// Asks for rows of `fields`. `columns` are all those of the table, for a client that computes defaults itself.
+    fn start(&mut self, fields: &[Field], columns: &[ColumnDecl]) -> Result<()>;
+    /// The next rows, brought to `fields`, or `None` once the client has said that there are no more.
+    fn next_block(&mut self, fields: &[Field], settings: &Settings) -> Result<Option<InputBlock>>;
 }
 
 /// Rows that a client sends with a statement, which reads them as a temporary table.

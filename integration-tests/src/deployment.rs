@@ -28,6 +28,7 @@ pub struct Deployment {
     pub http: Http,
     pub http_port: u16,
     pub grpc_port: u16,
+    pub tcp_port: u16,
     pub processes: Vec<Process>,
     /// What this has started itself, each leading a process group.
     children: Vec<Child>,
@@ -57,16 +58,19 @@ impl Deployment {
     /// The same, with these variables set for every process.
     pub fn start_with(program: &str, arguments: &[&str], environment: Vec<(&'static str, PathBuf)>) -> Deployment {
         let (dir, http_port, grpc_port) = (tempfile::tempdir().expect("a temporary folder"), free_port(), free_port());
+        let tcp_port = free_port();
         let own = [
             format!("--data-dir={}", dir.path().join("data").display()),
             format!("--http-port={http_port}"),
             format!("--grpc-port={grpc_port}"),
+            format!("--tcp-port={tcp_port}"),
         ];
         let command = [program].iter().chain(arguments).map(|word| word.to_string()).chain(own).collect();
         let mut deployment = Deployment {
             http: Http::new(http_port),
             http_port,
             grpc_port,
+            tcp_port,
             processes: vec![],
             children: vec![],
             command,

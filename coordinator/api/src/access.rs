@@ -4,14 +4,18 @@ use std::collections::BTreeMap;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD as BASE64;
 use ring::rand::{SecureRandom, SystemRandom};
 use ring::{hmac, pbkdf2};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use serde::Deserialize;
 use tally_coordinator::{Coordinator, Role};
 use tally_types::{Error, Result, bail, error};
+use tokio_rustls::TlsAcceptor;
 
 const SCHEME: &str = "pbkdf2-sha256";
 const SALT_BYTES: usize = 16;
@@ -20,6 +24,10 @@ const ROUNDS: NonZeroU32 = NonZeroU32::new(600_000).unwrap();
 
 /// Guessing passwords can keep no more cores busy than this.
 const CONCURRENT_CHECKS: usize = 1;
+
+/// How long a new connection may take over its handshake, and how many may be at that stage on one port.
+pub(crate) const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+pub(crate) const MAX_HANDSHAKES: usize = 1024;
 
 /// Who may connect, and over what. With no users, `default` is an admin with no password.
 #[derive(Clone, Default, Deserialize)]
@@ -53,6 +61,25 @@ pub struct Tls {
 pub(crate) struct Pem {
     pub certificate: Vec<u8>,
     pub key: Vec<u8>,
+}
+
+impl Pem {
+    /// What runs the server's side of TLS on a connection.
+    pub fn acceptor(&self) -> Result<TlsAcceptor> {
+        let config = self.server_config();
+        let config = config.map_err(|cause| error!(INVALID_CONFIG_PARAMETER, "Cannot use the TLS certificate: {cause}"))?;
+        Ok(Arc::new(config).into())
+    }
+
+    fn server_config(&self) -> Result<rustls::ServerConfig, Box<dyn std::error::Error>> {
+        #[allow(deprecated, reason = "rustls deprecates ring for its lack of post-quantum ciphers, but gRPC uses it too")]
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let chain = CertificateDer::pem_slice_iter(&self.certificate).collect::<Result<_, _>>()?;
+        let key = PrivateKeyDer::from_pem_slice(&self.key).map_err(|_| "the key is not in PEM")?;
+
+        let builder = rustls::ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
+        Ok(builder.with_no_client_auth().with_single_cert(chain, key)?)
+    }
 }
 
 impl Tls {

@@ -9,12 +9,13 @@ use tally_formats::{Codec, Compressor};
 use tally_types::{Block, Error, Result, Settings, error};
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::mpsc;
+use tokio::task::JoinHandle;
 
 use crate::input::Waiter;
 use crate::sessions::Lease;
 use crate::{FormatSink, Service};
 
-const QUEUED_EVENTS: usize = 4;
+pub(crate) const QUEUED_EVENTS: usize = 4;
 
 /// gRPC clients refuse messages over 4 MiB by default.
 const MAX_PIECE_BYTES: usize = 1 << 20;
@@ -25,6 +26,11 @@ static THREADS: LazyLock<io::Result<Runtime>> = LazyLock::new(|| {
     let mut pool = Builder::new_current_thread();
     pool.thread_name("statement").thread_stack_size(tally_exec::STACK_BYTES).max_blocking_threads(16_384).build()
 });
+
+/// Runs `work` on a thread that may block, and whose stack is deep enough for a statement.
+pub(crate) fn spawn_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<JoinHandle<T>> {
+    Ok(THREADS.as_ref().map_err(Error::internal)?.spawn_blocking(work))
+}
 
 /// What a statement tells its interface, in this order.
 pub(crate) enum Event {
@@ -106,7 +112,7 @@ impl Job {
             }
         };
 
-        THREADS.as_ref().map_err(Error::internal)?.spawn_blocking(run);
+        spawn_thread(run)?;
         Ok(Job { events, _cancel_on_drop: CancelOnDrop(handle.clone()), handle })
     }
 

@@ -25,6 +25,7 @@ pub(crate) use target::{check_feeding, check_insertable, plan_feeding};
 
 use crate::environment::Environment;
 use crate::query::QueryRunner;
+use crate::request::BlockSource;
 use crate::table::{Binder, Kind, Table, field_of, fields_by_position, is_ordinary};
 
 /// Part of the placement of keyless rows, which a retry must repeat: never change it.
@@ -36,6 +37,8 @@ pub(crate) struct InsertData {
     /// The whole statement, after which the data may begin.
     pub text: Vec<u8>,
     pub more: Option<Box<dyn Read + Send>>,
+    /// Where the rows come from instead, if the client sends them typed.
+    pub blocks: Option<Box<dyn BlockSource>>,
 }
 
 /// Rows on their way into a table.
@@ -53,6 +56,17 @@ impl Input<'_> {
     pub fn selected(fields: Schema, rows: Stream) -> Self {
         let batches = Box::new(rows.map(|block| Ok(Batch { block: block?, omitted: Vec::new() })));
         Input { fields, batches, is_ordered: false, feeds_views: true }
+    }
+}
+
+impl<'a> Input<'a> {
+    /// The blocks that a client sends once it has been told which columns to give.
+    fn typed(fields: Schema, table: &Table, mut source: Box<dyn BlockSource>, settings: &'a Settings) -> Result<Self> {
+        source.start(&fields, &table.create.columns)?;
+
+        let wanted = fields.clone();
+        let batches = std::iter::from_fn(move || source.next_block(&wanted, settings).transpose()).fuse();
+        Ok(Input { fields, batches: Box::new(batches), is_ordered: true, feeds_views: true })
     }
 }
 
@@ -82,6 +96,9 @@ pub(crate) fn insert(env: &Environment, insert: Insert, data: InsertData) -> Res
         InsertSource::Select(query) => {
             let (plan, results) = runner.plan_stored(query, Destination::ByPosition(&fields))?;
             Input::selected(fields_by_position(&fields, &results)?, runner.open(plan)?.into_stream().0)
+        }
+        InsertSource::Data { .. } if let Some(source) = data.blocks => {
+            Input::typed(fields, &table, source, &env.ctx.settings)?
         }
         InsertSource::Data { format, offset } => {
             let mut inline = Cursor::new(data.text);

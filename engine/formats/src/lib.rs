@@ -10,6 +10,8 @@ mod format;
 mod input;
 mod output;
 
+pub use binary::packet::{BlockEncoding, ReceivedBlock};
+pub use compression::blocks::BlockMethod;
 pub use compression::{Codec, Compressor};
 pub use format::{FormatInfo, check_input, check_output, content_type, format_of_path, formats};
 pub use input::{Evaluate, Input, InputBlock, Reader, infer_schema, read, read_text};

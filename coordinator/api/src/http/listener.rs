@@ -2,22 +2,15 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
-use std::time::Duration;
 
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use tally_types::{Result, error};
+use tally_types::Result;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 
-use crate::access::Pem;
-
-const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
-const MAX_HANDSHAKES: usize = 1024;
+use crate::access::{HANDSHAKE_TIME, MAX_HANDSHAKES, Pem};
 
 pub(super) struct Listener {
     tcp: TcpListener,
@@ -25,22 +18,9 @@ pub(super) struct Listener {
     handshakes: JoinSet<Option<(TlsStream<TcpStream>, SocketAddr)>>,
 }
 
-fn acceptor(pem: &Pem) -> Result<TlsAcceptor, Box<dyn std::error::Error>> {
-    #[allow(deprecated, reason = "rustls deprecates ring for its lack of post-quantum ciphers, but gRPC uses it too")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let chain = CertificateDer::pem_slice_iter(&pem.certificate).collect::<Result<_, _>>()?;
-
-    let config = rustls::ServerConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()?
-        .with_no_client_auth()
-        .with_single_cert(chain, PrivateKeyDer::from_pem_slice(&pem.key).map_err(|_| "the key is not in PEM")?)?;
-    Ok(Arc::new(config).into())
-}
-
 impl Listener {
     pub fn new(tcp: TcpListener, tls: Option<&Pem>) -> Result<Self> {
-        let tls = tls.map(acceptor).transpose();
-        let tls = tls.map_err(|cause| error!(INVALID_CONFIG_PARAMETER, "Cannot use the TLS certificate: {cause}"))?;
+        let tls = tls.map(Pem::acceptor).transpose()?;
         Ok(Listener { tcp, tls, handshakes: JoinSet::new() })
     }
 }

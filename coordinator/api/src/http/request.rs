@@ -18,12 +18,9 @@ use tally_sql::ast::{Insert, InsertSource, Statement};
 use tally_types::{DataType, Error, Field, Result, Schema, bail, error};
 
 use crate::Service;
-use crate::input::{ExternalTables, MAX_EXTERNAL_BYTES};
+use crate::input::{ExternalTables, MAX_EXTERNAL_BYTES, MAX_STATEMENT_BYTES};
 use crate::job::{self, Delivery, Protocol};
 use crate::sessions::SessionChoice;
-
-/// The most that a statement may take, not counting an INSERT's data.
-const MAX_STATEMENT_BYTES: usize = 4 << 20;
 
 /// The output that is held back, so that an error within it still gets its status.
 const HELD_BYTES: usize = 1 << 20;

@@ -1,6 +1,7 @@
 //! ClickHouse's binary formats: Native by columns, and RowBinary by rows. Numbers are little-endian, as ours are.
 
 pub(crate) mod native;
+pub(crate) mod packet;
 pub(crate) mod row_binary;
 mod wire;
 

@@ -12,7 +12,7 @@ use super::{check_type, into_block, row_binary};
 use crate::input::Blocks;
 use crate::input::names::Names;
 use crate::output::Output;
-use crate::{Input, Summary};
+use crate::{Input, InputBlock, Summary};
 
 const DICTIONARY_VERSION: u64 = 1;
 /// Beside the width of its codes: a block brings its own dictionary, and shares none.
@@ -122,8 +122,25 @@ fn read_dictionary(wire: &mut Wire, inner: &DataType, rows: u64) -> Result<Colum
     Ok(Column::dict(codes.to_numbers::<u32>()?, values))
 }
 
-fn read_block(wire: &mut Wire) -> Result<(Schema, Block)> {
+/// Passes over the numbered fields that a block starts with after revision 0. Only a server has a use for them.
+fn skip_block_info(wire: &mut Wire) -> Result<()> {
+    loop {
+        match wire.varint()? {
+            0 => return Ok(()),
+            1 => wire.fill(&mut [0; 1])?,
+            2 => wire.fill(&mut [0; 4])?,
+            field => bail!(INCORRECT_DATA, "A block starts with the unknown field {field}"),
+        }
+    }
+}
+
+/// Reads one block as the protocol's `revision` lays it out. Files are of revision 0.
+pub(super) fn read_block(wire: &mut Wire, revision: u64) -> Result<(Schema, Block)> {
     wire.taken_bytes = 0;
+    if revision > 0 {
+        skip_block_info(wire)?;
+    }
+
     let count = wire.varint()?;
     let rows = wire.varint()?;
     if count > MAX_COLUMNS || (count == 0 && rows > 0) {
@@ -136,6 +153,10 @@ fn read_block(wire: &mut Wire) -> Result<(Schema, Block)> {
         let field = Field::new(wire.text()?, DataType::parse(&wire.text()?)?);
         let mut read = || {
             check_type(&field.data_type)?;
+            if revision >= REVISION_OF_COLUMN_MARKS && wire.array()? != [0] {
+                bail!(INCORRECT_DATA, "It is sparse, or written in another special way");
+            }
+
             let versions = if rows == 0 { 0 } else { dictionary_count(&field.data_type) };
             for _ in 0..versions {
                 if u64::from_le_bytes(wire.array()?) != DICTIONARY_VERSION {
@@ -151,7 +172,7 @@ fn read_block(wire: &mut Wire) -> Result<(Schema, Block)> {
 }
 
 pub(crate) fn schema(input: Input) -> Result<Schema> {
-    Ok(read_block(&mut Wire::new(input))?.0)
+    Ok(read_block(&mut Wire::new(input), 0)?.0)
 }
 
 pub(crate) fn read(input: Input, schema: &[Field], settings: &Settings) -> Blocks<'static> {
@@ -164,14 +185,25 @@ pub(crate) fn read(input: Input, schema: &[Field], settings: &Settings) -> Block
             return Ok(None);
         }
 
-        let (given, block) = read_block(&mut wire)?;
-        let places = names.resolve_all(&given.iter().map(|field| &field.name).collect::<Vec<_>>())?;
-        let columns = places.into_iter().zip(given).zip(block.columns);
-        let columns = columns.map(|((place, field), column)| (place, field.data_type, column)).collect();
-        into_block(columns, block.rows, &schema, &settings).map(Some)
+        let (given, block) = read_block(&mut wire, 0)?;
+        conform_by_name(given, block, &names, &schema, &settings).map(Some)
     };
 
     Box::new(std::iter::from_fn(move || next().transpose()))
+}
+
+/// Brings a block with the columns `given` to `schema`, whose columns `names` finds.
+pub(super) fn conform_by_name(
+    given: Schema,
+    block: Block,
+    names: &Names,
+    schema: &[Field],
+    settings: &Settings,
+) -> Result<InputBlock> {
+    let places = names.resolve_all(&given.iter().map(|field| &field.name).collect::<Vec<_>>())?;
+    let columns = places.into_iter().zip(given).zip(block.columns);
+    let columns = columns.map(|((place, field), column)| (place, field.data_type, column)).collect();
+    into_block(columns, block.rows, schema, settings)
 }
 
 fn write_column(column: &Column, data_type: &DataType, out: &mut Vec<u8>) -> Result<()> {
@@ -250,6 +282,28 @@ const BLOCK_INFO: [u8; 8] = [1, 0, 2, 0xff, 0xff, 0xff, 0xff, 0];
 /// From this revision on, each column says whether it is written in a special way. None is here.
 const REVISION_OF_COLUMN_MARKS: u64 = 54_454;
 
+/// Writes one block as the protocol's `revision` lays it out. Its types must have passed `check_type`.
+pub(super) fn write_block(schema: &[Field], block: &Block, revision: u64, out: &mut Vec<u8>) -> Result<()> {
+    if revision > 0 {
+        out.extend(BLOCK_INFO);
+    }
+    put_varint(schema.len(), out);
+    put_varint(block.rows, out);
+
+    for (field, column) in schema.iter().zip(&block.columns) {
+        put_text(&field.name, out);
+        put_text(&field.data_type.to_string(), out);
+        if revision >= REVISION_OF_COLUMN_MARKS {
+            out.push(0);
+        }
+        if !block.is_empty() {
+            out.extend(DICTIONARY_VERSION.to_le_bytes().repeat(dictionary_count(&field.data_type)));
+            write_column(column, &field.data_type, out)?;
+        }
+    }
+    Ok(())
+}
+
 pub(crate) struct NativeOutput {
     schema: Schema,
     revision: u64,
@@ -266,24 +320,7 @@ impl NativeOutput {
 impl Output for NativeOutput {
     fn block(&mut self, block: &Block, out: &mut Vec<u8>) -> Result<()> {
         self.has_blocks = true;
-        if self.revision > 0 {
-            out.extend(BLOCK_INFO);
-        }
-        put_varint(self.schema.len(), out);
-        put_varint(block.rows, out);
-
-        for (field, column) in self.schema.iter().zip(&block.columns) {
-            put_text(&field.name, out);
-            put_text(&field.data_type.to_string(), out);
-            if self.revision >= REVISION_OF_COLUMN_MARKS {
-                out.push(0);
-            }
-            if !block.is_empty() {
-                out.extend(DICTIONARY_VERSION.to_le_bytes().repeat(dictionary_count(&field.data_type)));
-                write_column(column, &field.data_type, out)?;
-            }
-        }
-        Ok(())
+        write_block(&self.schema, block, self.revision, out)
     }
 
     /// A result with no rows still tells its columns.

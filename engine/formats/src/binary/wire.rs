@@ -27,6 +27,11 @@ impl Wire {
         Ok(self.input.fill_buf()?.is_empty())
     }
 
+    /// How many bytes have been taken from the input, and not yet read. They are the end of its last read.
+    pub fn unread_bytes(&self) -> usize {
+        self.input.buffer().len()
+    }
+
     /// Counts `count` items of `width` bytes against the block's limit, and gives their size.
     pub fn claim(&mut self, count: u64, width: usize) -> Result<usize> {
         let bytes = (count as usize).saturating_mul(width);

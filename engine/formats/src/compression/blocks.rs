@@ -1,4 +1,5 @@
-//! ClickHouse's own compressed blocks, which its HTTP drivers ask for with `compress=1` and `decompress=1`.
+//! ClickHouse's own compressed blocks, which its native protocol uses, and which its HTTP drivers ask for with
+//! `compress=1` and `decompress=1`.
 //!
 //! A block is a CityHash128 (version 1.0.2) of the rest, a method's byte, the block's size without the checksum, the
 //! size of its contents, and the compressed contents. Numbers are little-endian.
@@ -23,6 +24,37 @@ const BEST_LZ4_RATIO: usize = 255;
 fn checksum(block: &[u8]) -> [u8; CHECKSUM_BYTES] {
     let hash = naive_cityhash::cityhash128(block);
     (u128::from(hash.hi) << 64 | u128::from(hash.lo)).to_le_bytes()
+}
+
+/// How the contents of the blocks that we write are compressed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BlockMethod {
+    /// Not at all, though each block still has its checksum.
+    Stored,
+    Lz4,
+    Zstd,
+}
+
+/// Writes `contents` as one or more whole blocks.
+pub(crate) fn write_blocks(contents: &[u8], method: BlockMethod, out: &mut Vec<u8>) -> io::Result<()> {
+    /// The fastest, since a client is waiting.
+    const ZSTD_LEVEL: i32 = 1;
+
+    for piece in contents.chunks(WRITTEN_BYTES) {
+        match method {
+            BlockMethod::Stored => put_block(STORED, piece, piece.len(), out),
+            BlockMethod::Lz4 => put_block(LZ4, &lz4_flex::block::compress(piece), piece.len(), out),
+            BlockMethod::Zstd => put_block(ZSTD, &zstd::bulk::compress(piece, ZSTD_LEVEL)?, piece.len(), out),
+        }
+    }
+    Ok(())
+}
+
+fn put_block(method: u8, payload: &[u8], content_bytes: usize, out: &mut Vec<u8>) {
+    let sizes = [HEADER_BYTES + payload.len(), content_bytes].map(|bytes| (bytes as u32).to_le_bytes());
+    let block = [&[method], sizes.as_flattened(), payload].concat();
+    out.extend_from_slice(&checksum(&block));
+    out.extend_from_slice(&block);
 }
 
 #[derive(Default)]
@@ -52,10 +84,7 @@ impl BlockWriter {
 
     /// Compresses what is pending into one block.
     fn seal(&mut self) {
-        let compressed = lz4_flex::block::compress(&self.pending);
-        let sizes = [HEADER_BYTES + compressed.len(), self.pending.len()].map(|bytes| (bytes as u32).to_le_bytes());
-        let block = [&[LZ4], sizes.as_flattened(), &compressed].concat();
-        self.ready.extend(checksum(&block).into_iter().chain(block));
+        put_block(LZ4, &lz4_flex::block::compress(&self.pending), self.pending.len(), &mut self.ready);
         self.pending.clear();
     }
 }

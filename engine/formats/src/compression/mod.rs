@@ -1,6 +1,6 @@
 //! Compressed streams. Each decoder works in a window of bounded size, whatever the stream claims.
 
-mod blocks;
+pub(crate) mod blocks;
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::path::Path;
