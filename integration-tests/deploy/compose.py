@@ -103,6 +103,7 @@ def main() -> None:
             TALLYHOUSE_IMAGE=image,
             TALLYHOUSE_CLUSTER_SECRET=secrets.token_hex(),
             TALLYHOUSE_HTTP_PORT=str(port),
+            TALLYHOUSE_TCP_PORT=str(free_port()),
             TALLYHOUSE_GRPC_PORT=str(free_port()),
         )
         try:

@@ -104,6 +104,25 @@ fn a_port_in_use_stops_the_start() {
 }
 
 #[test]
+fn only_the_default_tcp_port_may_be_in_use() {
+    let taken = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = taken.local_addr().unwrap();
+    for role in ["server", "cluster"] {
+        let file = format!("http_port = 0\ngrpc_port = 0\ntcp_port = {}", address.port());
+        let message = start(&file, &[], &[role]).refusal();
+        assert!(message.contains(&address.to_string()), "{message}");
+    }
+
+    // An address of its own keeps this from the other tests' servers. If the port is held already, that does as well.
+    let _default = TcpListener::bind("127.0.90.1:9000");
+    let mut server = start("listen = '127.0.90.1'\nhttp_port = 0\ngrpc_port = 0", &[], &["server"]);
+    let mut log = server.log();
+    let warning = log.find(|line| line.contains("127.0.90.1:9000") || line.contains("listening")).unwrap();
+    assert!(warning.contains("Going on without it"), "{warning}");
+    assert!(log.any(|line| line.contains("listening")));
+}
+
+#[test]
 fn a_node_listens_on_one_address_and_is_reached_by_another() {
     let (inner, outer) = (free_port(), free_port());
     let runtime = tokio::runtime::Runtime::new().unwrap();

@@ -15,6 +15,8 @@ mod main_job;
 mod manual;
 mod metrics;
 mod moving_data;
+mod native;
+mod native_client;
 mod old_data;
 mod operator;
 mod query_faults;
