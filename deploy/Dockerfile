@@ -12,6 +12,6 @@ USER 65532:65532
 # The volume is the only place to write, so temporary files go there too.
 ENV PATH=/usr/bin TMPDIR=/data TALLYHOUSE_DATA_DIR=/data TALLYHOUSE_LISTEN=0.0.0.0
 VOLUME /data
-EXPOSE 8123 9100 9200
+EXPOSE 8123 9000 9100 9200
 ENTRYPOINT ["tallyhouse"]
 CMD ["server"]

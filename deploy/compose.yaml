@@ -21,6 +21,7 @@ services:
     volumes: ["spill:/data"]
     ports:
       - 127.0.0.1:${TALLYHOUSE_HTTP_PORT:-8123}:8123
+      - 127.0.0.1:${TALLYHOUSE_TCP_PORT:-9000}:9000
       - 127.0.0.1:${TALLYHOUSE_GRPC_PORT:-9100}:9100
   shard-1-0: { <<: *node, hostname: shard-1-0, volumes: ["shard-1-0:/data"] }
   shard-1-1: { <<: *node, hostname: shard-1-1, volumes: ["shard-1-1:/data"] }

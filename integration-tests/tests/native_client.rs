@@ -23,8 +23,13 @@ pub enum Packet {
     Totals(String),
     Extremes(String),
     Exception(i32),
-    Progress { read_rows: u64 },
-    ProfileInfo { rows: u64, rows_before_limit: Option<u64> },
+    Progress {
+        read_rows: u64,
+    },
+    ProfileInfo {
+        rows: u64,
+        rows_before_limit: Option<u64>,
+    },
     TableColumns(String),
     TablesStatus(Vec<String>),
     ProfileEvents,

@@ -67,12 +67,16 @@ impl Pem {
     /// What runs the server's side of TLS on a connection.
     pub fn acceptor(&self) -> Result<TlsAcceptor> {
         let config = self.server_config();
-        let config = config.map_err(|cause| error!(INVALID_CONFIG_PARAMETER, "Cannot use the TLS certificate: {cause}"))?;
+        let config =
+            config.map_err(|cause| error!(INVALID_CONFIG_PARAMETER, "Cannot use the TLS certificate: {cause}"))?;
         Ok(Arc::new(config).into())
     }
 
     fn server_config(&self) -> Result<rustls::ServerConfig, Box<dyn std::error::Error>> {
-        #[allow(deprecated, reason = "rustls deprecates ring for its lack of post-quantum ciphers, but gRPC uses it too")]
+        #[allow(
+            deprecated,
+            reason = "rustls deprecates ring for its lack of post-quantum ciphers, but gRPC uses it too"
+        )]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
         let chain = CertificateDer::pem_slice_iter(&self.certificate).collect::<Result<_, _>>()?;
         let key = PrivateKeyDer::from_pem_slice(&self.key).map_err(|_| "the key is not in PEM")?;

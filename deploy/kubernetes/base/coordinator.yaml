@@ -5,7 +5,7 @@ spec:
   selector: { app.kubernetes.io/component: coordinator }
   # Sessions live in one coordinator.
   sessionAffinity: ClientIP
-  ports: [{ name: http, port: 8123 }, { name: grpc, port: 9100 }]
+  ports: [{ name: http, port: 8123 }, { name: native, port: 9000 }, { name: grpc, port: 9100 }]
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -39,7 +39,10 @@ spec:
           env:
             - name: TALLYHOUSE_CLUSTER_SECRET
               valueFrom: { secretKeyRef: { name: tallyhouse, key: cluster-secret } }
-          ports: [{ name: http, containerPort: 8123 }, { name: grpc, containerPort: 9100 }]
+          ports:
+            - { name: http, containerPort: 8123 }
+            - { name: native, containerPort: 9000 }
+            - { name: grpc, containerPort: 9100 }
           startupProbe: { httpGet: { path: /ping, port: http }, periodSeconds: 2, failureThreshold: 300 }
           livenessProbe: { httpGet: { path: /ping, port: http }, timeoutSeconds: 5, failureThreshold: 6 }
           readinessProbe: { httpGet: { path: /ready, port: http }, periodSeconds: 3, timeoutSeconds: 5 }
