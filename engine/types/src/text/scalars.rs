@@ -212,7 +212,8 @@ pub(super) fn read_time(mut text: &[u8], scale: u8, clock: &Clock, is_strict: bo
     instant.checked_mul(10i64.pow(scale.into()))?.checked_add(fraction)
 }
 
-fn read_offset(mut text: &[u8]) -> Option<i64> {
+/// `hh`, `hhmm` or `hh:mm`, as seconds.
+pub(crate) fn read_offset(mut text: &[u8]) -> Option<i64> {
     let hours = take_digits(&mut text, 2).filter(|hours| *hours < 24)?;
     take_mark(&mut text, b":");
     let minutes = if text.is_empty() { 0 } else { take_digits(&mut text, 2).filter(|minutes| *minutes < 60)? };
