@@ -58,7 +58,7 @@ async fn every_method_answers_and_reports_errors() {
     }
     let refused = [
         QueryInfo { jwt: "x".into(), ..query("SELECT 1") },
-        QueryInfo { output_compression_type: "bz2".into(), ..query("SELECT 1") },
+        QueryInfo { output_compression_type: "br".into(), ..query("SELECT 1") },
     ];
     for info in refused {
         assert!(run(&server, vec![info]).await.exception.unwrap().display_text.contains("is not supported"));

@@ -7,6 +7,7 @@ mod configuration;
 mod corrected_keys;
 mod distributed;
 mod faults;
+mod file_function;
 mod function_reference;
 mod grpc;
 mod http;

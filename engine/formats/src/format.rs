@@ -5,6 +5,7 @@ use std::path::Path;
 use tally_types::{Result, bail, error, suggestion};
 
 use crate::Codec;
+use crate::compression::archive;
 
 /// The rows that come before the data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd)]
@@ -42,6 +43,8 @@ pub(crate) enum Format {
     Vertical,
     Null,
     RowBinary(Header),
+    /// RowBinary with a byte before each value, which says whether it is left out.
+    RowBinaryWithDefaults(Header),
     Native,
     Parquet,
     Arrow,
@@ -82,6 +85,8 @@ static FORMATS: std::sync::LazyLock<Vec<(String, Format)>> = std::sync::LazyLock
         ("NDJSON", Format::JsonEachRow),
         ("Vertical", Format::Vertical),
         ("Null", Format::Null),
+        ("RowBinaryWithDefaults", Format::RowBinaryWithDefaults(Header::None)),
+        ("RowBinaryWithNamesAndTypesAndDefaults", Format::RowBinaryWithDefaults(Header::NamesAndTypes)),
         ("Native", Format::Native),
         ("Parquet", Format::Parquet),
         ("Arrow", Format::Arrow),
@@ -108,6 +113,18 @@ impl Format {
         Ok(format)
     }
 
+    pub(crate) fn for_output(name: &str) -> Result<Format> {
+        let format = Format::named(name)?;
+        if !format.is_output() {
+            bail!(UNKNOWN_FORMAT, "Format {name} is for input only");
+        }
+        Ok(format)
+    }
+
+    fn is_output(self) -> bool {
+        !matches!(self, Format::RowBinaryWithDefaults(_))
+    }
+
     fn is_input(self) -> bool {
         !matches!(self, Format::Pretty(_) | Format::Vertical | Format::Null)
     }
@@ -125,20 +142,21 @@ impl Format {
     }
 }
 
-/// One name of a format. Every format can be written.
+/// One name of a format.
 pub struct FormatInfo {
     pub name: &'static str,
     pub is_input: bool,
+    pub is_output: bool,
 }
 
 /// Every name of every format, aliases included.
 pub fn formats() -> impl Iterator<Item = FormatInfo> {
-    FORMATS.iter().map(|(name, format)| FormatInfo { name, is_input: format.is_input() })
+    FORMATS.iter().map(|(name, format)| FormatInfo { name, is_input: format.is_input(), is_output: format.is_output() })
 }
 
 /// Fails unless results can be written in this format.
 pub fn check_output(name: &str) -> Result<()> {
-    Format::named(name).map(drop)
+    Format::for_output(name).map(drop)
 }
 
 /// For HTTP's header of that name.
@@ -151,17 +169,27 @@ pub fn check_input(name: &str) -> Result<()> {
     Format::for_input(name).map(drop)
 }
 
+/// Whether a file's extension is that of a codec or of a ZIP archive.
+pub fn is_compressed(path: &Path) -> bool {
+    Codec::of_path(path).is_some() || path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("zip"))
+}
+
+/// The format of a file that exists: by its name, or else by the name of the only file inside it.
+pub fn format_of_file(path: &Path) -> Option<&'static str> {
+    format_of_path(path).or_else(|| format_of_path(archive::name_inside(path)?))
+}
+
 /// The format that a file's extension stands for, looking past one of compression, as in `a.csv.gz`.
 pub fn format_of_path(path: impl AsRef<Path>) -> Option<&'static str> {
     let path = path.as_ref();
-    let plain = if Codec::of_path(path).is_some() { Path::new(path.file_stem()?) } else { path };
+    let plain = if is_compressed(path) { Path::new(path.file_stem()?) } else { path };
     Some(match plain.extension()?.to_str()?.to_ascii_lowercase().as_str() {
         "csv" => "CSV",
         "tsv" | "tab" => "TabSeparated",
         "json" => "JSON",
         "jsonl" | "ndjson" => "JSONEachRow",
         "parquet" => "Parquet",
-        "arrow" | "feather" => "Arrow",
+        "arrow" | "feather" | "ipc" => "Arrow",
         "arrows" => "ArrowStream",
         "native" => "Native",
         _ => return None,

@@ -13,6 +13,11 @@ mod output;
 pub use binary::packet::{BlockEncoding, ReceivedBlock};
 pub use compression::blocks::BlockMethod;
 pub use compression::{Codec, Compressor};
-pub use format::{FormatInfo, check_input, check_output, content_type, format_of_path, formats};
-pub use input::{Evaluate, Input, InputBlock, Reader, infer_schema, read, read_text};
+pub use format::{
+    FormatInfo, check_input, check_output, content_type, format_of_file, format_of_path, formats, is_compressed,
+};
+pub use input::{
+    Evaluate, Inferred, Input, InputBlock, Layout, Reader, decompressed, infer, infer_schema, infer_type, read,
+    read_as, read_text,
+};
 pub use output::{Summary, Writer};

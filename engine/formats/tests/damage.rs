@@ -42,7 +42,7 @@ proptest! {
 
 #[test]
 fn data_that_is_cut_short_is_refused() {
-    let whole = ["Native", "RowBinary", "Parquet", "ArrowStream", "Values", "JSON", "JSONEachRow", "CSV"];
+    let whole = ["Native", "RowBinary", "Parquet", "Arrow", "ArrowStream", "Values", "JSON", "JSONEachRow", "CSV"];
     for (format, data) in SAMPLES.iter().filter(|(format, _)| whole.contains(format)) {
         let outcome = read(format, &data[..data.len() - 3], &schema(EVERY_TYPE), &Settings::default());
         assert!(outcome.is_err(), "{format}");
@@ -95,6 +95,54 @@ fn the_sizes_in_a_parquet_page_are_checked_before_memory_is_taken() {
             "{encoding}: {refusal}"
         );
     }
+}
+
+#[test]
+fn a_brotli_page_is_not_decoded_beyond_the_size_that_it_states() {
+    let mut file = parquet_file(Encoding::PLAIN, Compression::BROTLI(Default::default()));
+    assert_eq!(load("Parquet", &file, "v String", &[]), "('ab'),('ac')");
+
+    // The size follows the file's magic word and the page's type.
+    assert_eq!(file[4..7], *b"\x15\x00\x15");
+    file[7] = 2;
+    assert_eq!(load("Parquet", &file, "v String", &[]), "Row group 1, column v: A Parquet page is malformed");
+}
+
+#[test]
+fn a_row_without_end_is_refused_as_it_is_read() {
+    /// Repeats some text, and fails the test if more is read than any sample needs.
+    struct Endless(&'static [u8], usize);
+    impl Read for Endless {
+        fn read(&mut self, out: &mut [u8]) -> std::io::Result<usize> {
+            for byte in out.iter_mut() {
+                *byte = self.0[self.1 % self.0.len()];
+                self.1 += 1;
+            }
+            assert!(self.1 < 16 << 20);
+            Ok(out.len())
+        }
+    }
+
+    let (schema, settings) = (schema("a UInt8, b UInt8"), Settings::default());
+    let evaluate = |_: &[u8], _: &DataType| unreachable!();
+    for (format, start, repeated) in
+        [("CSV", "", ","), ("CSVWithNames", "", "a,"), ("TSV", "", "\t"), ("Values", "(", "1,")]
+    {
+        let input = || Box::new(start.as_bytes().chain(Endless(repeated.as_bytes(), 0)));
+        let reader = tally_formats::read(format, input(), &schema, &settings, &evaluate);
+        let refusal = reader.and_then(|mut reader| reader.next().unwrap()).unwrap_err();
+        assert_eq!(refusal.message, "Line 1: The row has over 65536 values, or its line never ends", "{format}");
+        if format != "Values" {
+            assert_eq!(tally_formats::infer_schema(format, input(), &settings), Err(refusal), "{format}");
+        }
+    }
+
+    let array = format!("[{}1]", "1,".repeat(70_000));
+    assert!(load("JSONCompactEachRow", &array, "a UInt8", &[]).contains("over 65536 values"));
+    assert!(load_inferred("JSONCompactEachRow", &array, &[]).contains("over 65536 values"));
+    assert_eq!(load("JSONEachRow", format!(r#"{{"a":{array}}}"#), "a Array(UInt8)", &[]), format!("({array})"));
+    let sum = format!("({}1)", "1+".repeat(600_000));
+    assert!(load("Values", sum, "a UInt8", &[]).contains("an expression must be under 1 MiB"));
 }
 
 #[test]

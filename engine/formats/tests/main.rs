@@ -1,7 +1,9 @@
 //! The formats through their public interface.
 
+mod bad_rows;
 mod damage;
 mod inference;
+mod other_tools;
 mod output;
 mod round_trip;
 mod saved_files;
@@ -53,6 +55,25 @@ fn load(format: &str, data: impl AsRef<[u8]>, columns: &str, changes: &[(&str, &
     }
 }
 
+/// The columns that are inferred for some data, and its rows as Values. Or else the message that refuses it.
+fn load_inferred(format: &str, data: impl AsRef<[u8]>, changes: &[(&str, &str)]) -> String {
+    let settings = settings(changes);
+    let input = || Box::new(Cursor::new(data.as_ref().to_vec()));
+    let no_expressions = |_: &[u8], _: &DataType| Err(error!(SYNTAX_ERROR, "not an expression"));
+
+    let loaded = || -> Result<String> {
+        let inferred = tally_formats::infer(format, input(), &settings)?;
+        let schema = inferred.schema();
+        let reader = tally_formats::read_as(format, inferred.layout, input(), &schema, &settings, &no_expressions)?;
+        let blocks = reader.map(|read| Ok(read?.block)).collect::<Result<Vec<_>>>()?;
+
+        let columns: Vec<_> = schema.iter().map(|field| format!("{} {}", field.name, field.data_type.base())).collect();
+        let rows = write("Values", &schema, &blocks, &Settings::default());
+        Ok(format!("{}: {}", columns.join(", "), String::from_utf8_lossy(&rows)))
+    };
+    loaded().unwrap_or_else(|error| error.message)
+}
+
 fn block(schema: &[Field], values: &str) -> Block {
     read_block("Values", values.as_bytes(), schema, &Settings::default()).unwrap()
 }
@@ -73,8 +94,9 @@ const EVERY_VALUE: &str = r#"
      '00000000-0000-0000-0000-000000000000', 'a', -5, NULL, [], (2, 'a,"b'), {}, 0,
      -170141183460469231731687303715884105728, 1, 0.5, '0.0.0.0', NULL)"#;
 
+/// The formats that can be both written and read.
 fn input_formats() -> impl Iterator<Item = &'static str> {
-    tally_formats::formats().filter(|format| format.is_input).map(|format| format.name)
+    tally_formats::formats().filter(|format| format.is_input && format.is_output).map(|format| format.name)
 }
 
 fn seeded(cases: u32) -> proptest::test_runner::Config {

@@ -33,7 +33,7 @@ fn constants_and_dictionaries_are_written_as_their_values() {
     let flat = block(&schema, "('x', 7), ('y', 7), ('x', 7)");
     let columns = vec![Column::dict(vec![2, 1, 0], flat.columns[0].clone()), flat.columns[1].repeat_first(3)];
     let encoded = Block::from_columns(columns);
-    for format in tally_formats::formats().map(|format| format.name) {
+    for format in tally_formats::formats().filter(|format| format.is_output).map(|format| format.name) {
         let bytes = |block: &Block| write(format, &schema, std::slice::from_ref(block), &settings);
         assert_eq!(bytes(&encoded), bytes(&flat), "{format}");
     }
@@ -85,6 +85,16 @@ fn typed_formats_convert_but_never_wrap() {
         ("v Date32", "('1969-12-31')", "v Date", "Column v: '1969-12-31' does not fit Date"),
         ("v Date", "('2020-01-02')", "v DateTime", "('2020-01-02 00:00:00')"),
         ("v DateTime64(3)", "('2020-01-02 03:04:05.9')", "v DateTime", "('2020-01-02 03:04:05')"),
+        ("v Int32", "(20240102),(19724)", "v Date", "('2024-01-02'),('2024-01-02')"),
+        ("v Nullable(Float64)", "(NULL),(20240102)", "v Nullable(Date32)", "(NULL),('2024-01-02')"),
+        (
+            "v Int64",
+            "(60),(20240102),(20240102030405)",
+            "v DateTime",
+            "('1970-01-01 00:01:00'),('2024-01-02 00:00:00'),('2024-01-02 03:04:05')",
+        ),
+        ("v UUID", "('61616161-6161-6161-6161-616161616161')", "v FixedString(16)", "('aaaaaaaaaaaaaaaa')"),
+        ("v DateTime('Fixed/UTC-08:00:00')", "('2024-01-02 23:00:00')", "v Date", "('2024-01-02')"),
         ("v Nullable(String)", "('1'),(NULL)", "v Nullable(UInt8)", "(1),(NULL)"),
         ("v Nullable(String)", "('a'),(NULL)", "v Enum8('a' = 1)", "('a'),('a')"),
         ("v String", "('c')", "v Nullable(Enum8('a' = 1))", "Column v: Cannot read 'c' as Enum8('a' = 1)"),
@@ -99,8 +109,25 @@ fn typed_formats_convert_but_never_wrap() {
 }
 
 #[test]
+fn row_binary_with_defaults_marks_the_values_that_are_left_out() {
+    let schema = schema("n UInt8, s Nullable(String)");
+    let data = b"\x01\x00\x00\x01a\x00\x07\x01\x00\x08\x00\x01";
+    let blocks = read("RowBinaryWithDefaults", data, &schema, &Settings::default()).unwrap();
+    assert_eq!(blocks[0].block, block(&schema, "(0, 'a'), (7, NULL), (8, NULL)"));
+    assert_eq!(blocks[0].omitted, [Some(vec![1, 0, 0]), Some(vec![0, 1, 0])]);
+
+    // An omitted String is not converted, as an empty one would be.
+    let typed = b"\x01\x01d\x06String\x01\x00\x0a2024-01-02";
+    assert_eq!(load("RowBinaryWithNamesAndTypesAndDefaults", typed, "d Date", &[]), "('1970-01-01'),('2024-01-02')");
+
+    assert!(load("RowBinaryWithDefaults", [2], "n UInt8", &[]).starts_with("Row 1, column n: 2 is neither"));
+    assert!(load("RowBinaryWithDefaults", [0], "n UInt8", &[]).contains("ends in the middle"));
+    assert!(Writer::new("RowBinaryWithDefaults", &schema, &Settings::default()).is_err());
+}
+
+#[test]
 fn compressed_text_is_recognised_and_must_be_whole() {
-    for codec in [Codec::Gzip, Codec::Zstd, Codec::Lz4] {
+    for codec in [Codec::Gzip, Codec::Zstd, Codec::Lz4, Codec::Xz, Codec::Bzip2] {
         let frame = |text: &str| Compressor::new(codec, 0).unwrap().finish(text.as_bytes()).unwrap();
         let data = [frame("1\n2"), frame("3\n")].concat();
         assert_eq!(load("CSV", &data, "n UInt8", &[]), "(1),(23)", "{codec:?}");

@@ -60,7 +60,7 @@ fn what_is_ambiguous_names_the_setting_that_decides_it() {
         (b"2.000", "v UInt32", "input_format_decimal_mark", ",", "(2000)"),
         (b"2.404", "v UInt32", "input_format_decimal_mark", ",", "(2404)"),
         (b"Z\xfcrich", "v String", "input_format_encoding", "windows-1252", "('Zürich')"),
-        (b"NA", "v Nullable(Int8)", "format_csv_null_representation", "NA", "(NULL)"),
+        (b"-", "v Nullable(Int8)", "format_csv_null_representation", "-", "(NULL)"),
     ];
     for (data, columns, setting, value, rows) in cases {
         let refusal = load("CSV", data, columns, &[]);

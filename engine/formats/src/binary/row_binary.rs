@@ -10,6 +10,7 @@ use super::{check_type, into_block};
 use crate::Input;
 use crate::format::Header;
 use crate::input::Blocks;
+use crate::input::conform::{Conformed, among_defaults, assemble};
 use crate::input::names::Names;
 use crate::input::rows::{BLOCK_BYTES, block_rows};
 use crate::output::Output;
@@ -82,7 +83,50 @@ pub(crate) fn schema(input: Input, header: Header) -> Result<Schema> {
     Ok(names.into_iter().zip(types).map(|(name, data_type)| Field::new(name, data_type)).collect())
 }
 
-pub(crate) fn read(input: Input, header: Header, schema: &[Field], settings: &Settings) -> Result<Blocks<'static>> {
+/// Reads the byte that says whether a value is left out, and then the value if it is not. True if it is.
+fn read_value_or_default(wire: &mut Wire, data_type: &DataType, out: &mut ColumnBuilder) -> Result<bool> {
+    match wire.array()? {
+        [0] => read_value(wire, data_type.base(), out).map(|()| false),
+        [1] => {
+            wire.claim(1, data_type.fixed_width().unwrap_or(size_of::<u64>()))?;
+            out.push_value(&data_type.default_value());
+            Ok(true)
+        }
+        [other] => bail!(INCORRECT_DATA, "{other} is neither the mark of a default nor that of a value"),
+    }
+}
+
+/// Converts one column of the data to its place's type, and marks the rows that `is_omitted` leaves to the default.
+fn conform_given(
+    column: &Column,
+    is_omitted: &[u8],
+    from: &DataType,
+    to: &Field,
+    settings: &Settings,
+) -> Result<Conformed> {
+    // What stands in for an omitted value need not convert, so only the others are converted.
+    let given: Vec<u32> = (0..column.len() as u32).filter(|&row| is_omitted[row as usize] == 0).collect();
+    let columns = vec![(Some(0), from.clone(), column.take(&given))];
+    let converted = into_block(columns, given.len(), std::slice::from_ref(to), settings)?;
+
+    let mut omitted = is_omitted.to_vec();
+    if let Some(were_null) = &converted.omitted[0] {
+        for (&row, &was_null) in given.iter().zip(were_null) {
+            omitted[row as usize] = was_null;
+        }
+    }
+    let column = among_defaults(&converted.block.columns[0], &given, column.len(), &to.data_type)?;
+    Ok((column, omitted.contains(&1).then_some(omitted)))
+}
+
+/// With `has_defaults`, each value comes after a byte that says whether it is left out.
+pub(crate) fn read(
+    input: Input,
+    header: Header,
+    has_defaults: bool,
+    schema: &[Field],
+    settings: &Settings,
+) -> Result<Blocks<'static>> {
     let mut wire = Wire::new(input);
 
     // The columns of the data, and the place of each in the schema. Without a header they are the schema's own.
@@ -108,12 +152,18 @@ pub(crate) fn read(input: Input, header: Header, schema: &[Field], settings: &Se
     let mut earlier_rows = 0;
     let mut next = move || {
         let mut builders: Vec<_> = fields.iter().map(|field| ColumnBuilder::new(&field.data_type)).collect();
+        let mut omitted: Vec<Vec<u8>> = vec![Vec::new(); fields.len()];
         let mut rows = 0;
         wire.taken_bytes = 0;
         while rows < block_rows(&settings) && wire.taken_bytes < BLOCK_BYTES && !wire.at_end()? {
             rows += 1;
-            for (field, builder) in fields.iter().zip(&mut builders) {
-                read_value(&mut wire, field.data_type.base(), builder)
+            for ((field, builder), omitted) in fields.iter().zip(&mut builders).zip(&mut omitted) {
+                let outcome = if has_defaults {
+                    read_value_or_default(&mut wire, &field.data_type, builder).map(|mark| omitted.push(mark.into()))
+                } else {
+                    read_value(&mut wire, field.data_type.base(), builder)
+                };
+                outcome
                     .map_err(|error| error.context(format!("Row {}, column {}", earlier_rows + rows, field.name)))?;
             }
             if wire.taken_bytes == 0 {
@@ -127,7 +177,17 @@ pub(crate) fn read(input: Input, header: Header, schema: &[Field], settings: &Se
         }
         let columns = places.iter().zip(&fields).zip(builders);
         let columns = columns.map(|((place, field), builder)| (*place, field.data_type.clone(), builder.finish()));
-        into_block(columns.collect(), rows, &schema, &settings).map(Some)
+        if !has_defaults {
+            return into_block(columns.collect(), rows, &schema, &settings).map(Some);
+        }
+
+        let mut given = Vec::new();
+        for ((place, data_type, column), omitted) in columns.zip(&omitted) {
+            if let Some(place) = place {
+                given.push((place, conform_given(&column, omitted, &data_type, &schema[place], &settings)?));
+            }
+        }
+        Ok(Some(assemble(&schema, rows, given)))
     };
     Ok(Box::new(std::iter::from_fn(move || next().transpose())))
 }

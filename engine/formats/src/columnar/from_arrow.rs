@@ -4,19 +4,25 @@ use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
 use arrow_array::{AnyDictionaryArray, Array, ArrayRef, RecordBatch};
-use arrow_schema::{DataType as ArrowType, TimeUnit};
+use arrow_schema::{DataType as ArrowType, Field as ArrowField};
 use tally_types::{
     Buffer, Column, DataType, DictColumn, Error, Field, Native, Result, Schema, Settings, StrColumn, TimeZone,
     TupleField, bail, match_native_type,
 };
 
+use super::meanings::{Period, is_uuid, scale_of, times_of_day};
 use crate::InputBlock;
 use crate::input::conform::{assemble, conform_field};
 use crate::input::source::MAX_BLOCK_BYTES;
 
 /// The type that holds the values of an Arrow type. Scalars are Nullable, as any Arrow value may be.
-fn natural_type(arrow: &ArrowType) -> Result<DataType> {
+///
+/// A time of day is text, unless the type that it is `wanted` in is a number.
+fn natural_type(arrow: &ArrowType, wanted: Option<&DataType>) -> Result<DataType> {
     use ArrowType as A;
+    let wanted = wanted.map(DataType::base);
+    let element = wanted.and_then(DataType::element);
+
     let scalar = match arrow {
         A::Null => DataType::Nothing,
         A::Boolean => DataType::Bool,
@@ -26,6 +32,7 @@ fn natural_type(arrow: &ArrowType) -> Result<DataType> {
         A::UInt64 => DataType::UInt64,
         A::Int8 => DataType::Int8,
         A::Int16 => DataType::Int16,
+        A::Time32(_) | A::Time64(_) if !wanted.is_some_and(DataType::is_number) => DataType::String,
         A::Int32 | A::Time32(_) => DataType::Int32,
         A::Int64 | A::Time64(_) | A::Duration(_) => DataType::Int64,
         A::Float16 | A::Float32 => DataType::Float32,
@@ -39,36 +46,43 @@ fn natural_type(arrow: &ArrowType) -> Result<DataType> {
         A::Date32 => DataType::Date32,
         A::Date64 => DataType::DateTime64(3, None),
         A::Timestamp(unit, zone) => {
-            let scale = match unit {
-                TimeUnit::Second => 0,
-                TimeUnit::Millisecond => 3,
-                TimeUnit::Microsecond => 6,
-                TimeUnit::Nanosecond => 9,
-            };
-            DataType::DateTime64(scale, zone.as_ref().and_then(|name| TimeZone::named(name).ok()))
+            let zone = zone.as_ref().and_then(|name| TimeZone::of_offset(name).or_else(|| TimeZone::named(name).ok()));
+            DataType::DateTime64(scale_of(*unit), zone)
         }
-        A::Dictionary(_, values) => return natural_type(values),
+        A::Dictionary(_, values) => return natural_type(values, wanted),
         A::List(item) | A::LargeList(item) | A::FixedSizeList(item, _) => {
-            DataType::array(natural_type(item.data_type())?)
+            DataType::array(member_type(item, element.as_ref())?)
         }
-        A::Map(entries, _) => match natural_type(entries.data_type())?.members().as_slice() {
+        A::Map(entries, _) => match member_type(entries, element.as_ref())?.members().as_slice() {
             [key, value] => DataType::Map(key.base().clone().into(), (*value).clone().into()),
             _ => return Err(Error::unsupported("A map whose entries are not pairs")),
         },
         A::Struct(fields) => {
-            let member = |field: &arrow_schema::FieldRef| {
-                Ok(TupleField { name: Some(field.name().clone()), data_type: natural_type(field.data_type())? })
-            };
-            DataType::Tuple(fields.iter().map(member).collect::<Result<_>>()?)
+            let targets = if let Some(DataType::Tuple(targets)) = wanted { &targets[..] } else { &[] };
+            let mut members = Vec::new();
+            for (position, field) in fields.iter().enumerate() {
+                let namesake = targets.iter().find(|target| target.name.as_ref() == Some(field.name()));
+                let wanted = namesake.or(targets.get(position)).map(|target| &target.data_type);
+                members.push(TupleField { name: Some(field.name().clone()), data_type: member_type(field, wanted)? });
+            }
+            DataType::Tuple(members)
         }
         other => return Err(Error::unsupported(format!("The Arrow type {other}"))),
     };
     Ok(scalar.nullable())
 }
 
+/// As [`natural_type`], for a field, which may be marked as holding UUIDs.
+fn member_type(field: &ArrowField, wanted: Option<&DataType>) -> Result<DataType> {
+    if is_uuid(field) { Ok(DataType::Uuid.nullable()) } else { natural_type(field.data_type(), wanted) }
+}
+
 pub(super) fn natural_schema(schema: &arrow_schema::Schema) -> Result<Schema> {
     let field = |field: &arrow_schema::FieldRef| {
-        let data_type = natural_type(field.data_type())?;
+        let data_type = match Period::of(field) {
+            Some(period) => period.data_type().nullable(),
+            None => member_type(field, None)?,
+        };
         Ok(Field::new(field.name(), if field.is_nullable() { data_type } else { data_type.base().clone() }))
     };
     schema.fields().iter().map(field).collect()
@@ -98,7 +112,7 @@ fn check_shared_bytes(mut bytes: impl Iterator<Item = usize>) -> Result<()> {
 /// A dictionary's keys, if the rows that they make of its entries, `values`, are within the limit.
 fn checked_codes(dictionary: &dyn AnyDictionaryArray, values: &Column) -> Result<Buffer<u32>> {
     let keys = arrow_array::make_array(dictionary.keys().to_data());
-    let codes: Buffer<u32> = match to_column(&keys, natural_type(keys.data_type())?.base())? {
+    let codes: Buffer<u32> = match to_column(&keys, natural_type(keys.data_type(), None)?.base())? {
         Column::I32(codes) => codes.into_inner().into(),
         other => other.to_numbers()?,
     };
@@ -125,13 +139,17 @@ fn to_column(array: &ArrayRef, data_type: &DataType) -> Result<Column> {
         A::Null => return Ok(Column::defaults(data_type, rows).flatten()),
         A::Dictionary(_, values) => {
             let dictionary = array.as_any_dictionary();
-            checked_codes(dictionary, &to_column(dictionary.values(), natural_type(values)?.base())?)?;
+            checked_codes(dictionary, &to_column(dictionary.values(), natural_type(values, None)?.base())?)?;
             return through((**values).clone());
         }
         A::Utf8View => return through(A::BinaryView),
         A::BinaryView => {
             check_shared_bytes(array.as_binary_view().lengths().map(|length| length as usize))?;
             return through(A::LargeBinary);
+        }
+        A::Time32(unit) | A::Time64(unit) if *base == DataType::String => {
+            let ticks = to_column(array, natural_type(array.data_type(), Some(&DataType::Int64))?.base())?;
+            times_of_day(&ticks.to_numbers::<i64>()?, *unit)?
         }
         A::Float16 => return through(A::Float32),
         A::FixedSizeList(item, _) => return through(A::LargeList(item.clone())),
@@ -204,15 +222,22 @@ impl Converter {
         let mut given = Vec::new();
         for (index, array) in batch.columns().iter().enumerate() {
             let Some(&Some(place)) = self.places.get(index) else { continue };
-            let mut from = natural_type(array.data_type())?;
+            let field = batch.schema_ref().field(index);
+            let target = &self.schema[place].data_type;
+            let period = Period::of(field).filter(|_| !target.base().is_number());
+            let mut from = member_type(field, Some(target))?;
             if array.logical_null_count() == 0 {
                 from = from.base().clone();
             }
 
-            let column = match array.as_any_dictionary_opt() {
+            let mut column = match array.as_any_dictionary_opt() {
                 Some(dictionary) if from == DataType::String => self.dictionary(index, dictionary)?,
                 _ => to_column(array, &from)?,
             };
+            if let Some(period) = period {
+                column = period.starts(&column).map_err(|error| error.context(format!("Column {}", field.name())))?;
+                from = if from.is_nullable() { period.data_type().nullable() } else { period.data_type() };
+            }
             given.push((place, conform_field(&column, &from, &self.schema[place], &self.settings)?));
         }
         Ok(assemble(&self.schema, batch.num_rows(), given))

@@ -1,4 +1,4 @@
-//! Arrow and ArrowStream in. A file is a stream between a magic word and an index, so one reader takes both.
+//! Arrow and ArrowStream in. Either name takes both a file and a stream, which their first bytes tell apart.
 
 use std::io::{BufRead, BufReader, Read};
 
@@ -9,8 +9,10 @@ use tally_types::{Error, Field, Result, Schema, Settings, bail, error};
 
 use super::from_arrow::{Converter, natural_schema};
 use super::guarded;
+use super::ipc_file::{ArrowFile, MAGIC};
 use crate::Input;
 use crate::input::Blocks;
+use crate::input::decode::peek;
 use crate::input::names::Names;
 use crate::input::source::MAX_BLOCK_BYTES;
 
@@ -20,25 +22,34 @@ const CONTINUATION: [u8; 4] = [0xff; 4];
 struct Messages {
     input: BufReader<Input>,
     decoder: StreamDecoder,
-    /// A stream may stop without its end mark, but a file that does has been cut.
-    is_file: bool,
     /// What the decoder has yet to take of the last message.
     unread: arrow_buffer::Buffer,
     ended: bool,
 }
 
-fn within_limit(size: i64) -> Result<usize> {
+pub(super) fn within_limit(size: i64) -> Result<usize> {
     usize::try_from(size).ok().filter(|size| *size <= MAX_BLOCK_BYTES).ok_or_else(|| {
         error!(TOO_LARGE_ARRAY_SIZE, "An Arrow batch is over {} MiB, or the data is not Arrow", MAX_BLOCK_BYTES >> 20)
     })
 }
 
-fn malformed(cause: impl std::fmt::Display) -> Error {
+pub(super) fn malformed(cause: impl std::fmt::Display) -> Error {
     error!(INCORRECT_DATA, "The Arrow data is malformed: {cause}")
 }
 
-/// Checks what a batch will take once it is decompressed.
-fn check_batch(batch: arrow_ipc::RecordBatch, body: &[u8]) -> Result<()> {
+/// The metadata that follows a frame's mark and length. Writers from before 2019 leave out the mark.
+pub(super) fn message(frame: &[u8]) -> Result<arrow_ipc::Message<'_>> {
+    let metadata = frame.strip_prefix(&CONTINUATION).unwrap_or(frame).get(4..).unwrap_or_default();
+    arrow_ipc::root_as_message(metadata).map_err(malformed)
+}
+
+/// Checks what the batch in a frame will take once it is decompressed, and gives that size.
+pub(super) fn check_frame(frame: &[u8], body_start: usize) -> Result<usize> {
+    let (metadata, body) = frame.split_at(body_start);
+    let message = message(metadata)?;
+    let batch = message.header_as_record_batch().or_else(|| message.header_as_dictionary_batch()?.data());
+    let Some(batch) = batch else { return Ok(0) };
+
     within_limit(batch.length())?;
     for node in batch.nodes().into_iter().flatten() {
         within_limit(node.length())?;
@@ -51,8 +62,7 @@ fn check_batch(batch: arrow_ipc::RecordBatch, body: &[u8]) -> Result<()> {
         batch.compression().map(|_| i64::from_le_bytes(*stated).max(0))
     };
     let total_bytes = batch.buffers().into_iter().flatten().filter_map(size).fold(0, i64::saturating_add);
-    within_limit(total_bytes)?;
-    Ok(())
+    Ok(within_limit(total_bytes)?.max(body.len()))
 }
 
 impl Messages {
@@ -61,25 +71,13 @@ impl Messages {
         let mut messages = Messages {
             input: BufReader::new(input),
             decoder: StreamDecoder::new(),
-            is_file: false,
             unread: Default::default(),
             ended: false,
         };
 
-        // A file starts with a magic word, padded with zeros. In a stream these bytes belong to the first message.
-        let mut start = Vec::new();
-        (&mut messages.input).take(6).read_to_end(&mut start)?;
-        messages.is_file = start == b"ARROW1";
-        if !messages.is_file {
-            messages.input = BufReader::new(Box::new(std::io::Cursor::new(start).chain(messages.input)));
-        }
-        while messages.is_file && messages.input.fill_buf()?.first() == Some(&0) {
-            messages.input.consume(1);
-        }
-
         // The first message is the schema, which the decoder must see too.
         let Some(first) = messages.frame()? else { return Ok((messages, None)) };
-        let schema = arrow_ipc::root_as_message(&first[8..]).map_err(malformed)?.header_as_schema();
+        let schema = message(&first)?.header_as_schema();
         let schema =
             arrow_ipc::convert::try_fb_to_schema(schema.ok_or_else(|| malformed("it starts with no schema"))?)?;
         messages.unread = first.into();
@@ -95,7 +93,8 @@ impl Messages {
 
     /// The next message, with its length and its body.
     fn frame(&mut self) -> Result<Option<Vec<u8>>> {
-        if !self.is_file && self.input.fill_buf()?.is_empty() {
+        // A stream may stop without its end mark.
+        if self.input.fill_buf()?.is_empty() {
             return Ok(None);
         }
 
@@ -107,25 +106,17 @@ impl Messages {
         };
         let length = within_limit(i32::from_le_bytes([a, b, c, d]).into())?;
 
-        // A length of zero ends the stream. Only a file has anything after that: its index.
+        // A length of zero ends the stream.
         if length == 0 {
-            if self.is_file {
-                std::io::copy(&mut self.input, &mut std::io::sink())?;
-                self.is_file = false;
-            }
             return if self.input.fill_buf()?.is_empty() { Ok(None) } else { Err(malformed("data follows its end")) };
         }
 
         // The metadata gives the length of the body.
         self.append(length, &mut frame)?;
-        let body_length = within_limit(arrow_ipc::root_as_message(&frame[8..]).map_err(malformed)?.bodyLength())?;
+        let body_length = within_limit(message(&frame)?.bodyLength())?;
         self.append(body_length, &mut frame)?;
 
-        let message = arrow_ipc::root_as_message(&frame[8..8 + length]).map_err(malformed)?;
-        let batch = message.header_as_record_batch().or_else(|| message.header_as_dictionary_batch()?.data());
-        if let Some(batch) = batch {
-            check_batch(batch, &frame[8 + length..])?;
-        }
+        check_frame(&frame, 8 + length)?;
         Ok(Some(frame))
     }
 
@@ -145,18 +136,31 @@ impl Messages {
     }
 }
 
+type Batches = Box<dyn FnMut() -> Result<Option<RecordBatch>>>;
+
+/// The batches of a file or of a stream, whichever the data is, and its schema, which empty data does not have.
+fn open(input: Input) -> Result<(Batches, Option<SchemaRef>)> {
+    let (start, input) = peek(input)?;
+    if start.starts_with(MAGIC) {
+        let (mut file, schema) = ArrowFile::open(input)?;
+        return Ok((Box::new(move || file.next()), Some(schema)));
+    }
+    let (mut messages, schema) = Messages::open(input)?;
+    Ok((Box::new(move || messages.next()), schema))
+}
+
 pub(crate) fn schema(input: Input) -> Result<Schema> {
     guarded(|| {
-        let (_, schema) = Messages::open(input)?;
+        let (_, schema) = open(input)?;
         let schema = schema.ok_or_else(|| malformed("it is empty"))?;
         natural_schema(&schema)
     })
 }
 
 pub(crate) fn read(input: Input, schema: &[Field], settings: &Settings) -> Result<Blocks<'static>> {
-    let (mut messages, given) = guarded(|| Messages::open(input))?;
+    let (mut next_batch, given) = guarded(|| open(input))?;
     let names: Vec<&String> = given.iter().flat_map(|given| given.fields()).map(|field| field.name()).collect();
     let mut converter = Converter::new(schema, Names::new(schema, settings).resolve_all(&names)?, settings);
-    let mut next = move || messages.next()?.map(|batch| converter.convert(&batch)).transpose();
+    let mut next = move || next_batch()?.map(|batch| converter.convert(&batch)).transpose();
     Ok(Box::new(std::iter::from_fn(move || guarded(&mut next).transpose())))
 }

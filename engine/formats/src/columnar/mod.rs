@@ -1,7 +1,10 @@
 //! Parquet and Arrow, through the Arrow libraries.
 
+mod footer;
 mod from_arrow;
 pub(crate) mod ipc;
+mod ipc_file;
+mod meanings;
 pub(crate) mod output;
 mod pages;
 pub(crate) mod parquet;

@@ -19,6 +19,7 @@ const MAX_PAGE_BYTES: u64 = MAX_BLOCK_BYTES as u64;
 const MAX_PAGE_VALUES: u64 = MAX_PAGE_BYTES / 4;
 /// Of Snappy and LZ4, whose output is cleared before it is decoded. Other codecs take memory as they produce it.
 const BEST_LZ_RATIO: u64 = 256;
+const BEST_GZIP_RATIO: u64 = 1032;
 const MAX_HEADER_DEPTH: usize = 4;
 
 fn malformed() -> Error {
@@ -49,6 +50,9 @@ struct PageHeader {
     bytes: u64,
     values: u64,
     dictionary_entries: u64,
+    /// In a page of version 2, these come before the compressed values.
+    definition_level_bytes: u64,
+    repetition_level_bytes: u64,
     /// Its strings' lengths are packed under a count of their own.
     has_packed_lengths: bool,
 }
@@ -87,6 +91,8 @@ impl PageHeader {
             [3] => &mut self.stored_bytes,
             [5 | 8, 1] => &mut self.values,
             [7, 1] => &mut self.dictionary_entries,
+            [8, 5] => &mut self.definition_level_bytes,
+            [8, 6] => &mut self.repetition_level_bytes,
             [5, 2] | [8, 4] => {
                 // DELTA_LENGTH_BYTE_ARRAY and DELTA_BYTE_ARRAY
                 self.has_packed_lengths |= matches!(zigzag as u32 / 2, 6 | 7);
@@ -118,6 +124,32 @@ impl PageHeader {
             return Err(malformed());
         }
         Ok(())
+    }
+
+    /// The library decodes gzip and Brotli to their end, whatever size the header states. So a page that could
+    /// outgrow the limit is first decoded into nothing. `page` starts after the header.
+    fn check_expansion(&self, codec: Compression, page: impl Read) -> Result<()> {
+        const BUFFER_BYTES: usize = 32 << 10;
+        let mut page = page.take(self.stored_bytes);
+        let may_outgrow = match codec {
+            Compression::GZIP(_) => self.stored_bytes * BEST_GZIP_RATIO > MAX_PAGE_BYTES,
+            Compression::BROTLI(_) => true,
+            _ => false,
+        };
+        if !may_outgrow {
+            return Ok(());
+        }
+
+        skip(&mut page, self.definition_level_bytes.saturating_add(self.repetition_level_bytes))?;
+        let decoder: Box<dyn Read + '_> = match codec {
+            Compression::GZIP(_) => Box::new(flate2::read::MultiGzDecoder::new(page)),
+            _ => Box::new(brotli::Decompressor::new(page, BUFFER_BYTES)),
+        };
+
+        // Other faults are left to the library, which knows whether this page is compressed at all.
+        let mut contents = decoder.take(self.bytes + 1);
+        _ = std::io::copy(&mut contents, &mut std::io::sink());
+        if contents.limit() == 0 { Err(malformed()) } else { Ok(()) }
     }
 }
 
@@ -192,6 +224,7 @@ pub(super) fn check_chunk(file: &(impl ChunkReader + Clone + 'static), chunk: &C
         header.check(chunk.compression())?;
         has_packed_lengths |= header.has_packed_lengths;
         at = (end - input.limit()).saturating_add(header.stored_bytes);
+        header.check_expansion(chunk.compression(), input)?;
     }
 
     // Those counts lie inside the pages, which must be decompressed to see them.

@@ -10,6 +10,8 @@ use arrow_buffer::{NullBuffer, OffsetBuffer};
 use arrow_schema::{DataType as ArrowType, Field as ArrowField, Fields, TimeUnit};
 use tally_types::{Block, Column, DataType, Field, Result, Schema, TimeZone, error, match_number};
 
+use super::meanings::marked_as_uuid;
+
 /// How one result maps to Arrow.
 pub(super) struct ArrowMapping {
     pub schema: Schema,
@@ -24,7 +26,7 @@ fn field(name: impl Into<String>, array: &ArrayRef, data_type: &DataType) -> Arr
     let is_nullable = data_type.is_nullable() || *data_type.base() == DataType::Nothing;
     let field = ArrowField::new(name, array.data_type().clone(), is_nullable);
     match data_type.base() {
-        DataType::Uuid => field.with_metadata([("ARROW:extension:name".to_string(), "arrow.uuid".to_string())]),
+        DataType::Uuid => marked_as_uuid(field),
         _ => field,
     }
 }
@@ -144,7 +146,8 @@ impl ArrowMapping {
                 let factor = 10i64.pow((3 * thousands).saturating_sub(base.scale()).into());
                 let ticks: Vec<i64> =
                     column.to_numbers::<i64>()?.iter().map(|ticks| ticks.saturating_mul(factor)).collect();
-                let zone = Some(base.zone_or(&self.zone).name().into());
+                let zone = base.zone_or(&self.zone);
+                let zone = Some(zone.fixed_offset().unwrap_or(zone.name()).into());
                 return Ok((ArrowType::Timestamp(units[thousands as usize], zone), ticks.into()));
             }
             DataType::Date32 => ArrowType::Date32,

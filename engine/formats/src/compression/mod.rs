@@ -1,14 +1,19 @@
 //! Compressed streams. Each decoder works in a window of bounded size, whatever the stream claims.
 
+pub(crate) mod archive;
 pub(crate) mod blocks;
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::path::Path;
 
 use blocks::{BlockReader, BlockWriter};
+use lzma_rust2::{XzOptions, XzReader, XzWriter};
 use tally_types::{Error, Result, bail, error};
 
 use crate::Input;
+
+/// Four times the window of `xz -9`.
+const MAX_XZ_WINDOW_KIB: u32 = 256 << 10;
 
 /// A way to compress a whole stream, such as a file or the body of a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,6 +22,8 @@ pub enum Codec {
     Deflate,
     Zstd,
     Lz4,
+    Xz,
+    Bzip2,
     /// ClickHouse's own framing. No name or extension stands for it.
     Blocks,
 }
@@ -30,9 +37,11 @@ impl Codec {
             "deflate" => Codec::Deflate,
             "zstd" | "zst" => Codec::Zstd,
             "lz4" => Codec::Lz4,
+            "xz" => Codec::Xz,
+            "bz2" | "bzip2" => Codec::Bzip2,
             _ => bail!(
                 UNKNOWN_COMPRESSION_METHOD,
-                "Compression '{name}' is not supported; use gzip, deflate, zstd or lz4"
+                "Compression '{name}' is not supported; use gzip, deflate, zstd, lz4, xz or bz2"
             ),
         }))
     }
@@ -43,17 +52,16 @@ impl Codec {
     }
 
     /// By the first bytes of a stream.
-    pub(crate) fn detect(start: &[u8]) -> Result<Option<Codec>> {
+    pub(crate) fn detect(start: &[u8]) -> Option<Codec> {
         match start {
-            [0x1f, 0x8b, 8, ..] => Ok(Some(Codec::Gzip)),
-            [0x28, 0xb5, 0x2f, 0xfd, ..] => Ok(Some(Codec::Zstd)),
-            [0x04, 0x22, 0x4d, 0x18, ..] => Ok(Some(Codec::Lz4)),
-            [0xfd, b'7', b'z', b'X', b'Z', ..] => Codec::named("xz"),
-            [b'B', b'Z', b'h', _, b'1', b'A', b'Y', b'&', ..] => Codec::named("bz2"),
-            [b'P', b'K', 3, 4, ..] => {
-                bail!(INCORRECT_DATA, "The data is a ZIP archive or a workbook: unpack it, or save it as CSV")
-            }
-            _ => Ok(None),
+            [0x1f, 0x8b, 8, ..] => Some(Codec::Gzip),
+            [0x28, 0xb5, 0x2f, 0xfd, ..] => Some(Codec::Zstd),
+            [0x04, 0x22, 0x4d, 0x18, ..] => Some(Codec::Lz4),
+            [0xfd, b'7', b'z', b'X', b'Z', ..] => Some(Codec::Xz),
+            // After the level comes the mark of a block, or that of the end.
+            [b'B', b'Z', b'h', _, b'1', b'A', b'Y', b'&', ..] => Some(Codec::Bzip2),
+            [b'B', b'Z', b'h', _, 0x17, b'r', b'E', b'8', ..] => Some(Codec::Bzip2),
+            _ => None,
         }
     }
 
@@ -64,6 +72,8 @@ impl Codec {
             Codec::Deflate => "deflate",
             Codec::Zstd => "zstd",
             Codec::Lz4 => "lz4",
+            Codec::Xz => "xz",
+            Codec::Bzip2 => "bz2",
             Codec::Blocks => "ClickHouse's blocks",
         }
     }
@@ -75,23 +85,29 @@ impl Codec {
             Codec::Deflate => Box::new(flate2::read::ZlibDecoder::new(input)),
             Codec::Zstd => Box::new(zstd::Decoder::new(input)?),
             Codec::Lz4 => Box::new(Lz4Frames(lz4_flex::frame::FrameDecoder::new(EndIsError(BufReader::new(input))))),
+            Codec::Xz => Box::new(XzReader::new_mem_limit(BufReader::new(input), true, MAX_XZ_WINDOW_KIB)),
+            Codec::Bzip2 => Box::new(bzip2::read::MultiBzDecoder::new(input)),
             Codec::Blocks => Box::new(BlockReader::new(input)),
         };
-        Ok(Box::new(Decompressed { codec: self, decoder }))
+        Ok(Box::new(Decompressed { name: self.name(), decoder }))
     }
 }
 
 /// Names the codec in a decoder's errors. Our own errors, from the stream beneath, pass unchanged.
 struct Decompressed {
-    codec: Codec,
+    name: &'static str,
     decoder: Input,
 }
 
 impl Read for Decompressed {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        // The xz decoder would take an empty read for the end of a block.
+        if out.is_empty() {
+            return Ok(0);
+        }
         self.decoder.read(out).map_err(|cause| match cause.get_ref() {
             Some(inner) if inner.is::<Error>() => cause,
-            _ => error!(CANNOT_DECOMPRESS, "Cannot decompress the data as {}: {cause}", self.codec.name()).into(),
+            _ => error!(CANNOT_DECOMPRESS, "Cannot decompress the data as {}: {cause}", self.name).into(),
         })
     }
 }
@@ -128,6 +144,9 @@ impl Read for Lz4Frames {
     }
 }
 
+/// Higher levels take hundreds of megabytes for each stream.
+const MAX_XZ_LEVEL: u32 = 3;
+
 /// Compresses one stream, a piece at a time.
 pub struct Compressor(Encoder);
 
@@ -136,6 +155,8 @@ enum Encoder {
     Deflate(flate2::write::ZlibEncoder<Vec<u8>>),
     Zstd(zstd::Encoder<'static, Vec<u8>>),
     Lz4(lz4_flex::frame::FrameEncoder<Vec<u8>>),
+    Xz(Box<XzWriter<Vec<u8>>>),
+    Bzip2(bzip2::write::BzEncoder<Vec<u8>>),
     Blocks(BlockWriter),
 }
 
@@ -150,6 +171,10 @@ impl Compressor {
             }
             Codec::Zstd => Encoder::Zstd(zstd::Encoder::new(Vec::new(), level as i32)?),
             Codec::Lz4 => Encoder::Lz4(lz4_flex::frame::FrameEncoder::new(Vec::new())),
+            Codec::Xz => {
+                Encoder::Xz(Box::new(XzWriter::new(Vec::new(), XzOptions::with_preset(level.min(MAX_XZ_LEVEL)))?))
+            }
+            Codec::Bzip2 => Encoder::Bzip2(bzip2::write::BzEncoder::new(Vec::new(), bzip2::Compression::new(level))),
             Codec::Blocks => Encoder::Blocks(BlockWriter::default()),
         }))
     }
@@ -161,6 +186,8 @@ impl Compressor {
             Encoder::Deflate(encoder) => encoder.write_all(piece).map(|()| encoder.get_mut()),
             Encoder::Zstd(encoder) => encoder.write_all(piece).map(|()| encoder.get_mut()),
             Encoder::Lz4(encoder) => encoder.write_all(piece).map(|()| encoder.get_mut()),
+            Encoder::Xz(encoder) => encoder.write_all(piece).map(|()| encoder.inner_mut()),
+            Encoder::Bzip2(encoder) => encoder.write_all(piece).map(|()| encoder.get_mut()),
             Encoder::Blocks(writer) => {
                 writer.push(piece);
                 Ok(&mut writer.ready)
@@ -177,6 +204,8 @@ impl Compressor {
             Encoder::Deflate(encoder) => encoder.finish()?,
             Encoder::Zstd(encoder) => encoder.finish()?,
             Encoder::Lz4(encoder) => encoder.finish().map_err(io::Error::from)?,
+            Encoder::Xz(encoder) => encoder.finish()?,
+            Encoder::Bzip2(encoder) => encoder.finish()?,
             Encoder::Blocks(writer) => writer.finish(),
         });
         Ok(rest)

@@ -44,6 +44,16 @@ pub(crate) fn conform_field(column: &Column, from: &DataType, to: &Field, settin
     converted().map_err(|error| error.context(format!("Column {}", to.name)))
 }
 
+/// A column of `rows` rows that has `values` in the rows `present`, and the type's default in the others.
+pub(crate) fn among_defaults(values: &Column, present: &[u32], rows: usize, data_type: &DataType) -> Result<Column> {
+    // Each row takes its own value, or the one default that follows them all.
+    let mut sources = vec![present.len() as u32; rows];
+    for (source, &row) in present.iter().enumerate() {
+        sources[row as usize] = source as u32;
+    }
+    Ok(Column::concat(&[values.flatten(), Column::defaults(data_type, 1).flatten()])?.take(&sources))
+}
+
 /// Converts a column between types. A NULL that `to` cannot hold becomes the type's default value.
 pub(super) fn conform(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> Result<Column> {
     let rows = column.len();
@@ -60,11 +70,7 @@ pub(super) fn conform(column: &Column, from: &DataType, to: &DataType, zone: &Ti
         // What lies under a NULL is arbitrary, so it must not be converted.
         let present: Vec<u32> = (0..rows as u32).filter(|&row| nulls[row as usize] == 0).collect();
         let converted = conform(&values.take(&present), from.base(), to, zone)?;
-
-        // Each row takes its converted value, or the one default that follows them all.
-        let mut sources = vec![present.len() as u32; rows];
-        present.iter().zip(0..).for_each(|(&row, source)| sources[row as usize] = source);
-        return Ok(Column::concat(&[converted.flatten(), Column::defaults(to, 1).flatten()])?.take(&sources));
+        return among_defaults(&converted, &present, rows, to);
     }
 
     let converted = match (from.base(), to.base()) {
@@ -86,9 +92,33 @@ pub(super) fn conform(column: &Column, from: &DataType, to: &DataType, zone: &Ti
                 members.map(|(at, target)| conform(&fields[at], &sources[at].data_type, &target.data_type, zone));
             Column::tuple(members.collect::<Result<_>>()?, rows)
         }
+        (from, to) if from.is_number() && to.is_date_or_time() => numbers_as_times(values, from, to, zone)?,
         (from, to) => scalars(values, from, to, zone)?,
     };
     Ok(if to.is_nullable() { Column::nullable(vec![0; rows], converted) } else { converted })
+}
+
+/// Numbers count days or seconds, but those of 8 or 14 digits are read as they are in text, where `20240102` is a date.
+fn numbers_as_times(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> Result<Column> {
+    let as_floats = cast(column, from, &DataType::Float64, zone)?;
+    let numbers = as_floats.numbers::<f64>()?;
+    let may_be_spelt =
+        |number: &f64| ((1e7..1e8).contains(number) || (1e13..1e14).contains(number)) && number.fract() == 0.0;
+    if !numbers.iter().any(may_be_spelt) {
+        return scalars(column, from, to, zone);
+    }
+
+    // Convert each kind in its own way, and then put the rows back in their order.
+    let (spelt, counted): (Vec<u32>, Vec<u32>) =
+        (0..numbers.len() as u32).partition(|&row| may_be_spelt(&numbers[row as usize]));
+    let digits = Column::Str(spelt.iter().map(|&row| (numbers[row as usize] as u64).to_string()).collect());
+    let converted = [scalars(&digits, &DataType::String, to, zone)?, scalars(&column.take(&counted), from, to, zone)?];
+
+    let mut sources = vec![0; numbers.len()];
+    for (source, &row) in spelt.iter().chain(&counted).enumerate() {
+        sources[row as usize] = source as u32;
+    }
+    Ok(Column::concat(&converted)?.take(&sources))
 }
 
 /// Converts values that are neither NULL nor made of other values.
@@ -96,6 +126,7 @@ fn scalars(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> 
     use DataType::*;
     match (from, to) {
         _ if from == to => Ok(column.clone()),
+        (Uuid, FixedString(16)) => Ok(column.clone()),
         (FixedString(16), Uuid | Ipv6) | (String | FixedString(_), String | AggregateFunction(_)) => Ok(column.clone()),
         // Arrow and Parquet carry these as their little-endian bytes.
         (FixedString(width), _) if to.is_wide_integer() && to.fixed_width() == Some(*width) => {

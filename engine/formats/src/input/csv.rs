@@ -9,7 +9,7 @@ use std::ops::Range;
 use tally_types::{DataType, Field, Result, Settings, TupleField, bail};
 
 use super::rows::excerpt;
-use super::source::Source;
+use super::source::{MAX_ROW_CELLS, Source, too_many_cells};
 use crate::format::Dialect;
 
 #[derive(Clone)]
@@ -27,6 +27,26 @@ pub(super) struct Splitter {
     pub delimiter: u8,
     /// Whether a lone carriage return ends a line.
     return_ends_line: bool,
+    /// Whether a quote inside a quoted cell is written `\"`, as by Spark, and not twice.
+    backslash_escapes: bool,
+}
+
+/// One of the first records of some data.
+pub(super) struct Record {
+    pub cells: Vec<Vec<u8>>,
+    pub is_quoted: Vec<bool>,
+}
+
+impl Record {
+    /// The cells, but for the empty ones at the end.
+    pub fn used_cells(&self) -> &[Vec<u8>] {
+        let last_used = self.cells.iter().rposition(|cell| !cell.trim_ascii().is_empty());
+        &self.cells[..last_used.map_or(0, |last| last + 1)]
+    }
+
+    pub fn is_all_quoted(&self) -> bool {
+        !self.is_quoted.contains(&false)
+    }
 }
 
 pub(crate) fn csv_delimiter(settings: &Settings) -> Result<u8> {
@@ -60,7 +80,35 @@ impl Splitter {
             (Dialect::Csv, _) => vec![csv_delimiter(settings)?],
             _ => vec![b'\t'],
         };
-        Ok(delimiters.into_iter().map(|delimiter| Splitter { dialect, delimiter, return_ends_line }).collect())
+
+        let splitter = |delimiter| Splitter { dialect, delimiter, return_ends_line, backslash_escapes: false };
+        Ok(delimiters.into_iter().map(|delimiter| splitter(delimiter).with_escapes_of(source)).collect())
+    }
+
+    /// For cells between tabs that are quoted as in CSV.
+    pub fn quoted_tabs(source: &Source) -> Splitter {
+        Splitter { dialect: Dialect::Csv, delimiter: b'\t', return_ends_line: true, backslash_escapes: false }
+            .with_escapes_of(source)
+    }
+
+    /// Takes a backslash for an escape if the window is well-formed only so.
+    fn with_escapes_of(self, source: &Source) -> Splitter {
+        let escaping = Splitter { backslash_escapes: true, ..self };
+        let may_escape = self.dialect == Dialect::Csv && memchr::memmem::find(source.window(), b"\\\"").is_some();
+        if may_escape && !self.is_well_formed(source) && escaping.is_well_formed(source) { escaping } else { self }
+    }
+
+    /// Whether all the whole records in the window can be split.
+    pub fn is_well_formed(self, source: &Source) -> bool {
+        let mut rest = source.window();
+        let mut cells = Vec::new();
+        loop {
+            match self.split(rest, source.ended(), &mut cells) {
+                Ok(Some(length)) => rest = &rest[length..],
+                Ok(None) => return true,
+                Err(_) => return false,
+            }
+        }
     }
 
     /// Splits the record at the front of the source and gives its length, or `None` at the end.
@@ -75,8 +123,8 @@ impl Splitter {
         }
     }
 
-    /// The first records in the window, each with where it ends, up to any that is malformed.
-    pub fn sample(self, source: &Source, most: usize) -> Vec<(Vec<Vec<u8>>, usize)> {
+    /// The first records in the window, up to any that is malformed.
+    pub fn sample(self, source: &Source, most: usize) -> Vec<Record> {
         let mut records = Vec::new();
         let mut cells = Vec::new();
         let mut end = 0;
@@ -84,7 +132,10 @@ impl Splitter {
             let text = &source.window()[end..];
             let Ok(Some(length)) = self.split(text, source.ended(), &mut cells) else { break };
             end += length;
-            records.push((cells.iter().map(|cell| self.text(text, cell).into_owned()).collect(), end));
+            records.push(Record {
+                cells: cells.iter().map(|cell| self.text(text, cell).into_owned()).collect(),
+                is_quoted: cells.iter().map(|cell| cell.quoted).collect(),
+            });
         }
         records
     }
@@ -112,7 +163,8 @@ impl Splitter {
 
             // A delimiter or the end of the line must follow the cell.
             match &text[at..] {
-                [next, ..] if *next == self.delimiter => at += 1,
+                [next, ..] if *next == self.delimiter && cells.len() < MAX_ROW_CELLS => at += 1,
+                [next, ..] if *next == self.delimiter => return Err(too_many_cells()),
                 [] | [b'\r'] if !ended => return Ok(None),
                 [] => return Ok(Some(at)),
                 [b'\r', b'\n', ..] => return Ok(Some(at + 2)),
@@ -125,6 +177,12 @@ impl Splitter {
                 ),
             }
         }
+    }
+
+    /// The byte that comes before a quote inside a quoted cell.
+    #[inline]
+    fn escape(self) -> u8 {
+        if self.backslash_escapes { b'\\' } else { b'"' }
     }
 
     /// `None` if a quote is still open at the end of `text`.
@@ -142,12 +200,13 @@ impl Splitter {
             return Some(Cell { range: start..end, quoted: false, escaped: false });
         }
 
-        // The cell ends at the first quote that is not doubled.
+        // The cell ends at the first quote that is not escaped.
+        let escape = self.escape();
         let mut end = start + 1;
         let mut escaped = false;
         loop {
-            end += memchr::memchr(b'"', &text[end..])?;
-            if text.get(end + 1) != Some(&b'"') {
+            end += memchr::memchr2(b'"', escape, text.get(end..)?)?;
+            if text[end] == b'"' && text.get(end + 1) != Some(&b'"') {
                 break;
             }
             end += 2;
@@ -186,12 +245,13 @@ impl Splitter {
 
         let mut text = Vec::with_capacity(raw.len());
         if cell.quoted {
-            // Keep the second quote of each pair.
-            let mut is_second = true;
-            text.extend(raw.iter().filter(|&&byte| {
-                is_second ^= byte == b'"';
-                byte != b'"' || is_second
-            }));
+            // Of an escape and the quote or the escape after it, keep the second.
+            let escape = self.escape();
+            let mut bytes = raw.iter().copied().peekable();
+            while let Some(byte) = bytes.next() {
+                let is_escape = byte == escape || byte == b'"';
+                text.push(bytes.next_if(|&next| is_escape && (next == b'"' || next == byte)).unwrap_or(byte));
+            }
         } else {
             tally_types::text::unescape(raw, &mut text);
         }
@@ -204,5 +264,13 @@ pub(crate) fn null_text(dialect: Dialect, settings: &Settings) -> &str {
     match dialect {
         Dialect::Csv => &settings.format_csv_null_representation,
         _ => &settings.format_tsv_null_representation,
+    }
+}
+
+/// Whether a first row that looks like names is to be taken for a header.
+pub(super) fn detects_header(dialect: Dialect, settings: &Settings) -> bool {
+    match dialect {
+        Dialect::Csv => settings.input_format_csv_detect_header,
+        _ => settings.input_format_tsv_detect_header,
     }
 }

@@ -7,21 +7,25 @@ use tally_types::{Result, bail, error};
 
 use super::Input;
 use crate::Codec;
+use crate::compression::archive;
 
 /// How much of a stream is read at a time.
 pub(super) const READ_BYTES: usize = 256 << 10;
 
 /// The first bytes of a stream, and the stream with them still in it.
-fn peek(mut input: Input) -> Result<(Vec<u8>, Input)> {
+pub(crate) fn peek(mut input: Input) -> Result<(Vec<u8>, Input)> {
     let mut start = Vec::new();
     (&mut input).take(8).read_to_end(&mut start)?;
     Ok((start.clone(), Box::new(Cursor::new(start).chain(input))))
 }
 
-/// Decompresses a stream that starts as a compressed one does.
-pub(super) fn decompressed(input: Input) -> Result<Input> {
+/// Decompresses a stream that starts as a compressed one does, or as a ZIP archive of one file.
+pub fn decompressed(input: Input) -> Result<Input> {
     let (start, input) = peek(input)?;
-    match Codec::detect(&start)? {
+    if start.starts_with(archive::MAGIC) {
+        return archive::unpack(input);
+    }
+    match Codec::detect(&start) {
         Some(codec) => codec.decompress(input),
         None => Ok(input),
     }

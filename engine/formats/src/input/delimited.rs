@@ -1,16 +1,16 @@
 //! CSV and TabSeparated: finds the delimiter and the header, and reads cells into columns.
 
-use tally_types::text::{Style, escape, read_value};
-use tally_types::{DataType, Error, Field, Result, Settings, error};
+use tally_types::text::{Style, escape};
+use tally_types::{Code, DataType, Error, Field, Result, Settings, error};
 
-use super::csv::{Cell, Splitter, null_text, spread};
+use super::csv::{Cell, Splitter, detects_header, null_text};
+use super::header::{HEADER_SEARCH_ROWS, find_header, header_columns, may_be_data, pad_short_header, quotes_all_text};
+use super::infer::Layout;
 use super::names::Names;
 use super::rows::{ColumnCells, RowParser, excerpt};
-use super::source::Source;
+use super::source::{BadRow, Source};
+use super::spelling::{Spelling, means_missing};
 use crate::format::{Dialect, Header};
-
-/// How far down a header is looked for.
-pub(super) const HEADER_SEARCH_ROWS: usize = 20;
 
 pub(super) struct Delimited {
     source: Source,
@@ -25,12 +25,9 @@ pub(super) struct Delimited {
     keeps_blank_lines: bool,
     /// Spreadsheets save the empty rows of a sheet as bare delimiters.
     skips_empty_rows: bool,
-}
-
-/// The cells of a record, but for the empty ones at its end.
-pub(super) fn used_cells(cells: &[Vec<u8>]) -> &[Vec<u8>] {
-    let last_used = cells.iter().rposition(|cell| !cell.trim_ascii().is_empty());
-    &cells[..last_used.map_or(0, |last| last + 1)]
+    /// R writes all text in quotes, and a missing value as a bare `NA`.
+    quotes_all_text: bool,
+    bad_row: Option<BadRow>,
 }
 
 /// How many cells a value takes when each member of a tuple has its own.
@@ -41,37 +38,41 @@ fn spread_width(data_type: &DataType) -> usize {
     }
 }
 
-/// Replaces the names of a tuple's cells by the tuple's own.
-fn gather_names(header: &mut Vec<Vec<u8>>, field: &Field) {
-    let cells: Vec<Vec<u8>> = spread(field).into_iter().map(|cell| cell.name.into()).collect();
-    if let Some(start) = header.windows(cells.len().max(1)).position(|run| run == cells) {
-        header.splice(start..start + cells.len(), [field.name.clone().into()]);
+/// The splitters that the data may need, likeliest first.
+fn splitters(
+    source: &mut Source,
+    dialect: Dialect,
+    header: Header,
+    layout: Layout,
+    schema: &[Field],
+    settings: &Settings,
+) -> Result<Vec<Splitter>> {
+    let mut candidates = Splitter::candidates(source, dialect, settings)?;
+    if layout.has_quoted_cells {
+        return Ok(vec![Splitter::quoted_tabs(source)]);
     }
-}
 
-/// The header's position among the first records, and how many columns it names. Only a title may stand above it: a
-/// record that is as wide as the header would be data.
-fn find_header(sample: &[(Vec<Vec<u8>>, usize)], names: &Names, is_promised: bool) -> Option<(usize, usize)> {
-    let mut widest = 0;
-    for (position, (cells, _)) in sample.iter().enumerate() {
-        let cells = used_cells(cells);
-        let known = cells.iter().filter(|cell| names.find(cell).is_some()).count();
-        let is_header = if is_promised { known > 0 } else { known == cells.len() && known > 0 };
-        if is_header && cells.len() > widest {
-            return Some((position, known));
+    // In a lone column of numbers, a decimal comma parts no cells.
+    let is_one_number = matches!(schema, [only] if only.data_type.base().is_number());
+    if candidates.len() > 1 && Spelling::new(settings).has_decimal_comma() {
+        let comma = candidates.remove(0);
+        if !is_one_number {
+            candidates.insert(if schema.len() == 1 { 0 } else { candidates.len() }, comma);
         }
-        widest = widest.max(cells.len());
     }
-    None
-}
 
-/// Whether a row of column names could also be a row of values. The table's own header, of several names, is not.
-fn may_be_data(cells: &[Vec<u8>], schema: &[Field], settings: &Settings) -> bool {
-    let is_exact = schema.len() > 1 && used_cells(cells).iter().eq(schema.iter().map(|field| field.name.as_bytes()));
-    let is_value = |(cell, field): (&Vec<u8>, &Field)| {
-        cell.is_empty() || read_value(cell.trim_ascii(), &field.data_type, &settings.session_timezone).is_ok()
-    };
-    !is_exact && cells.len() >= schema.len() && cells.iter().zip(schema).all(is_value)
+    // Some tools quote the cells of tab-separated files. Only a header can show that.
+    match (dialect, header) {
+        (Dialect::Tsv, Header::None) => candidates.push(Splitter::quoted_tabs(source)),
+        (Dialect::Tsv, _) => candidates.extend(Splitter::candidates(source, Dialect::Csv, settings)?),
+        _ => {}
+    }
+
+    // A lone column has no delimiter to find, and a wrong one would hide a row with too many cells.
+    if schema.len() == 1 && header == Header::None {
+        candidates.truncate(1);
+    }
+    Ok(candidates)
 }
 
 impl Delimited {
@@ -79,40 +80,32 @@ impl Delimited {
         mut source: Source,
         dialect: Dialect,
         header: Header,
+        layout: Layout,
         schema: &[Field],
         settings: &Settings,
     ) -> Result<Self> {
         let names = Names::new(schema, settings);
-        let detects_header = if dialect == Dialect::Csv {
-            settings.input_format_csv_detect_header
-        } else {
-            settings.input_format_tsv_detect_header
-        };
-
-        let mut candidates = Splitter::candidates(&mut source, dialect, settings)?;
-        // Some tools quote the cells of tab-separated files. Only a header can show that.
-        if dialect == Dialect::Tsv && header != Header::None {
-            candidates.extend(Splitter::candidates(&mut source, Dialect::Csv, settings)?);
-        }
+        let candidates = splitters(&mut source, dialect, header, layout, schema, settings)?;
 
         // A splitter's score is how many columns its header names, and then whether the first row has a cell a column.
         let has_header = header != Header::None;
         let judge = |&splitter: &Splitter| {
             let sample = splitter.sample(&source, HEADER_SEARCH_ROWS);
             let found = find_header(&sample, &names, has_header).filter(|&(position, _)| {
-                has_header || (detects_header && !may_be_data(&sample[position].0, schema, settings))
+                has_header
+                    || layout.has_header
+                    || (detects_header(dialect, settings) && !may_be_data(&sample[position], schema, settings))
             });
-            let first = sample.iter().position(|(cells, _)| !used_cells(cells).is_empty());
-            let fits = splitter.dialect == dialect && first.is_some_and(|first| sample[first].0.len() == schema.len());
+            let first = sample.iter().position(|record| !record.used_cells().is_empty());
+            let fits =
+                splitter.dialect == dialect && first.is_some_and(|first| sample[first].cells.len() == schema.len());
             let named_columns = found.map(|(_, named)| named);
             let position = found.map(|(position, _)| position).or(first.filter(|_| has_header));
             ((named_columns, fits), splitter, position)
         };
 
-        // A lone column has no delimiter to find, and a wrong one would hide a row with too many cells.
-        let tried = if schema.len() == 1 && header == Header::None { 1 } else { candidates.len() };
         // Of equal scores the last wins, so reversing prefers the likeliest splitter.
-        let best = candidates[..tried].iter().rev().map(judge).max_by_key(|judged| judged.0);
+        let best = candidates.iter().rev().map(judge).max_by_key(|judged| judged.0);
         let (_, splitter, position) = best.ok_or_else(|| Error::internal("no delimiter to try"))?;
 
         let can_be_empty = |field: &Field| field.data_type.is_nullable() || field.data_type.base().is_string();
@@ -124,6 +117,8 @@ impl Delimited {
             spread_width: 0,
             null: null_text(dialect, settings).into(),
             keeps_blank_lines: false,
+            quotes_all_text: false,
+            bad_row: None,
             skips_empty_rows: position.is_some() && !schema.iter().all(|field| field.data_type.is_nullable()),
         };
         if let Some(position) = position.or((header != Header::None).then_some(0)) {
@@ -137,11 +132,10 @@ impl Delimited {
         Ok(parser)
     }
 
-    fn take_record(&mut self) -> Result<Vec<Vec<u8>>> {
+    fn skip_record(&mut self) -> Result<()> {
         let length = self.splitter.next(&mut self.source, &mut self.record)?.unwrap_or_default();
-        let cells = self.record.iter().map(|cell| self.splitter.text(self.source.window(), cell).into()).collect();
         self.source.consume(length);
-        Ok(cells)
+        Ok(())
     }
 
     fn read_header(
@@ -154,22 +148,28 @@ impl Delimited {
     ) -> Result<()> {
         // Pass over any title above the header.
         for _ in 0..position {
-            self.take_record()?;
+            self.skip_record()?;
         }
 
+        // Once the header is in the window, the rows after it show what its unnamed columns hold.
         let line = self.source.line();
-        let mut cells = self.take_record()?;
-        for field in schema {
-            gather_names(&mut cells, field);
-        }
-        if settings.input_format_with_names_use_header && !used_cells(&cells).is_empty() {
-            self.columns =
-                names.resolve_all(used_cells(&cells)).map_err(|error| error.context(format!("Line {line}")))?;
+        self.splitter.next(&mut self.source, &mut self.record)?;
+        let mut sample = self.splitter.sample(&self.source, HEADER_SEARCH_ROWS);
+        self.skip_record()?;
+        pad_short_header(&mut sample);
+        self.quotes_all_text = quotes_all_text(&sample);
+
+        if let Some((first, rows)) = sample.split_first()
+            && settings.input_format_with_names_use_header
+            && !first.used_cells().is_empty()
+        {
+            self.columns = header_columns(first, rows, header == Header::None, names, schema)
+                .map_err(|error| error.context(format!("Line {line}")))?;
         }
 
         // A row of types may follow the names.
         let is_type = |cell: &Vec<u8>| DataType::parse(&String::from_utf8_lossy(cell)).is_ok();
-        let has_types = self.splitter.sample(&self.source, 1).iter().any(|(cells, _)| cells.iter().all(is_type));
+        let has_types = self.splitter.sample(&self.source, 1).iter().any(|row| row.cells.iter().all(is_type));
         if header == Header::NamesAndTypes && !has_types && !self.source.window().is_empty() {
             return Err(error!(INCORRECT_DATA, "Line {}: a row of types must follow the names", self.source.line()));
         }
@@ -177,7 +177,7 @@ impl Delimited {
         // Where every column is text, even a row of type names may be data.
         let only_strings = schema.iter().all(|field| field.data_type.base().is_string());
         if header == Header::NamesAndTypes || (header == Header::None && has_types && !only_strings) {
-            self.take_record()?;
+            self.skip_record()?;
         }
         Ok(())
     }
@@ -207,7 +207,22 @@ impl Delimited {
         if cells.is_composite && !cell.quoted {
             return cells.text(raw);
         }
-        cells.text(&self.splitter.text(self.source.window(), cell))
+        if self.quotes_all_text && !cell.quoted && raw == b"NA" && cells.field.data_type.is_nullable() {
+            return cells.null();
+        }
+
+        // Where it cannot be a value of the type, a word such as `NA` is a missing one.
+        match cells.text(&self.splitter.text(self.source.window(), cell)) {
+            Err(_)
+                if means_missing(raw)
+                    && cells.field.data_type.is_nullable()
+                    && !cells.field.data_type.base().is_string() =>
+            {
+                cells.undo();
+                cells.null()
+            }
+            outcome => outcome,
+        }
     }
 
     /// Gathers the cells of a spread tuple into one literal.
@@ -275,15 +290,24 @@ impl Delimited {
 
 impl RowParser for Delimited {
     fn parse_row(&mut self, cells: &mut [ColumnCells]) -> Result<Option<usize>> {
-        while let Some(length) = self.splitter.next(&mut self.source, &mut self.record)? {
+        loop {
+            let next = self.splitter.next(&mut self.source, &mut self.record).inspect_err(|error| {
+                self.bad_row = (error.code == Code::CANNOT_PARSE_QUOTED_STRING).then_some(BadRow::Line);
+            });
+            let Some(length) = next? else { return Ok(None) };
             if self.is_blank() {
                 self.source.consume(length);
                 continue;
             }
-            self.read_record(length, cells)?;
+
+            self.read_record(length, cells).inspect_err(|_| self.bad_row = Some(BadRow::Bytes(length)))?;
             self.source.consume(length);
             return Ok(Some(length));
         }
-        Ok(None)
+    }
+
+    fn skip_bad_row(&mut self) -> Result<bool> {
+        let Some(row) = self.bad_row.take() else { return Ok(false) };
+        self.source.skip(row).map(|()| true)
     }
 }

@@ -1,13 +1,13 @@
 //! The JSON formats: a row is an object, matched by name, or an array, matched by position.
 
 use tally_types::text::{Style, escape};
-use tally_types::{DataType, Field, Result, Settings, bail, error};
+use tally_types::{DataType, Field, Result, Settings, TupleField, bail, error};
 
 use super::json_rows::JsonRows;
-use super::json_scan::{Member, members, text_of};
+use super::json_scan::{Member, members, row_members, text_of};
 use super::names::Names;
-use super::rows::{ColumnCells, RowParser, excerpt};
-use super::source::Source;
+use super::rows::{ColumnCells, RowParser, allows_errors, excerpt};
+use super::source::{MAX_BLOCK_BYTES, Source};
 use crate::format::Format;
 
 pub(super) struct Json {
@@ -19,7 +19,11 @@ pub(super) struct Json {
 
 impl Json {
     pub fn open(source: Source, format: Format, schema: &[Field], settings: &Settings) -> Result<Self> {
-        let rows = JsonRows::open(source, format)?;
+        let mut rows = JsonRows::open(source, format)?;
+        if allows_errors(settings) {
+            rows.row_start = Some(if matches!(format, Format::JsonCompactEachRow(_)) { b"\n[" } else { b"\n{" });
+        }
+
         let names = Names::new(schema, settings);
         let columns = if rows.names.is_empty() || !settings.input_format_with_names_use_header {
             (0..schema.len()).map(Some).collect()
@@ -30,7 +34,7 @@ impl Json {
     }
 
     fn read_row(&self, row: &[u8], columns: &mut [ColumnCells]) -> Result<()> {
-        let members = members(row).map_err(|error| self.rows.locate(error))?;
+        let members = row_members(row).map_err(|error| self.rows.locate(error))?;
         let by_position = row.starts_with(b"[");
         if by_position && members.len() != self.columns.len() {
             let wanted = self.columns.len();
@@ -66,7 +70,8 @@ fn read_value(raw: &[u8], cells: &mut ColumnCells) -> Result<()> {
             write_literal(raw, &cells.field.data_type, &mut literal)?;
             cells.text(&literal)
         }
-        _ => cells.text(&scalar(raw, &cells.field.data_type)?),
+        [b'"', ..] => cells.text(&text_of(raw)?),
+        _ => cells.standard_text(&scalar(raw, &cells.field.data_type)?),
     }
 }
 
@@ -86,48 +91,63 @@ fn write_literal(raw: &[u8], data_type: &DataType, out: &mut Vec<u8>) -> Result<
         return Ok(());
     }
 
-    // The items of the literal: a key if it is a map, the value's JSON, and the value's type.
+    // A short value can stand for a long literal, as `{}` does for a tuple.
+    if out.len() > MAX_BLOCK_BYTES {
+        bail!(TOO_LARGE_ARRAY_SIZE, "The value is over {} MiB", MAX_BLOCK_BYTES >> 20);
+    }
+
     let is_object = raw.starts_with(b"{");
-    let items: Vec<(Option<Vec<u8>>, _, _)> = match data_type.base() {
-        DataType::Array(element) if !is_object => {
-            members(raw)?.into_iter().map(|member| (None, member.raw, &**element)).collect()
-        }
-        DataType::Map(_, value) if is_object => {
-            members(raw)?.into_iter().map(|member| (Some(member.key.into()), member.raw, &**value)).collect()
-        }
-        DataType::Tuple(fields) => {
-            let given = members(raw)?;
-            let find = |position: usize| {
-                if is_object {
-                    let name = fields[position].name.as_ref()?;
-                    given.iter().find(|member| name.as_bytes() == &*member.key)
-                } else {
-                    given.get(position)
-                }
-            };
-
-            // An object may leave members out, but an array must have them all.
-            let matched = (0..fields.len()).filter_map(find).count();
-            if matched != given.len() || (!is_object && matched != fields.len()) {
-                bail!(INCORRECT_DATA, "{} does not have the members of {data_type}", excerpt(raw));
-            }
-            let item = |at| (None, find(at).map_or(&b"null"[..], |member| member.raw), &fields[at].data_type);
-            (0..fields.len()).map(item).collect()
-        }
+    match data_type.base() {
+        DataType::Array(element) if !is_object => write_items(raw, element, out),
+        DataType::Map(_, value) if is_object => write_items(raw, value, out),
+        DataType::Tuple(fields) => write_tuple(raw, fields, data_type, out),
         DataType::Array(_) | DataType::Map(..) => bail!(INCORRECT_DATA, "Cannot read {} as {data_type}", excerpt(raw)),
-        _ => return scalar(raw, data_type).map(|text| escape(&text, Style::Quoted, out)),
-    };
+        _ => scalar(raw, data_type).map(|text| escape(&text, Style::Quoted, out)),
+    }
+}
 
+/// The elements of an array, or the keys and values of a map.
+fn write_items(raw: &[u8], item_type: &DataType, out: &mut Vec<u8>) -> Result<()> {
     out.push(b'[');
-    for (index, (key, raw, data_type)) in items.into_iter().enumerate() {
+    for (index, member) in members(raw)?.enumerate() {
+        let member = member?;
         if index > 0 {
             out.push(b',');
         }
-        if let Some(key) = key {
-            escape(&key, Style::Quoted, out);
+        if raw.starts_with(b"{") {
+            escape(&member.key, Style::Quoted, out);
             out.push(b':');
         }
-        write_literal(raw, data_type, out)?;
+        write_literal(member.raw, item_type, out)?;
+    }
+    out.push(b']');
+    Ok(())
+}
+
+fn write_tuple(raw: &[u8], fields: &[TupleField], data_type: &DataType, out: &mut Vec<u8>) -> Result<()> {
+    let is_object = raw.starts_with(b"{");
+    let given = row_members(raw)?;
+    let find = |position: usize| {
+        if is_object {
+            let name = fields[position].name.as_ref()?;
+            given.iter().find(|member| name.as_bytes() == &*member.key)
+        } else {
+            given.get(position)
+        }
+    };
+
+    // An object may leave members out, but an array must have them all.
+    let matched = (0..fields.len()).filter_map(find).count();
+    if matched != given.len() || (!is_object && matched != fields.len()) {
+        bail!(INCORRECT_DATA, "{} does not have the members of {data_type}", excerpt(raw));
+    }
+
+    out.push(b'[');
+    for (position, field) in fields.iter().enumerate() {
+        if position > 0 {
+            out.push(b',');
+        }
+        write_literal(find(position).map_or(&b"null"[..], |member| member.raw), &field.data_type, out)?;
     }
     out.push(b']');
     Ok(())
@@ -136,8 +156,13 @@ fn write_literal(raw: &[u8], data_type: &DataType, out: &mut Vec<u8>) -> Result<
 impl RowParser for Json {
     fn parse_row(&mut self, cells: &mut [ColumnCells]) -> Result<Option<usize>> {
         let Some(length) = self.rows.next()? else { return Ok(None) };
-        self.read_row(&self.rows.source.window()[..length], cells)?;
+        self.read_row(&self.rows.source.window()[..length], cells).inspect_err(|_| self.rows.refuse(length))?;
         self.rows.source.consume(length);
         Ok(Some(length))
+    }
+
+    fn skip_bad_row(&mut self) -> Result<bool> {
+        let Some(row) = self.rows.bad_row.take() else { return Ok(false) };
+        self.rows.source.skip(row).map(|()| true)
     }
 }

@@ -2,9 +2,9 @@
 
 use tally_types::{Error, Result, error};
 
-use super::json_scan::{malformed, members, take_value, text_of, value_length};
+use super::json_scan::{malformed, row_members, take_value, text_of, value_length};
 use super::rows::excerpt;
-use super::source::Source;
+use super::source::{BadRow, MAX_ROW_CELLS, Source, too_many_cells};
 use crate::format::{Format, Header};
 
 /// The rows of any JSON format: one after another, in an array, or in the `data` of a document.
@@ -15,11 +15,24 @@ pub(super) struct JsonRows {
     pub types: Vec<Vec<u8>>,
     in_array: bool,
     in_document: bool,
+    /// Where bad rows are skipped, a line end and a row's opening bracket. A row that is cut short ends there, and does
+    /// not swallow those after it.
+    pub row_start: Option<&'static [u8]>,
+    /// The row that has just been refused, if the rows after it can be found.
+    pub bad_row: Option<BadRow>,
 }
 
 impl JsonRows {
     pub fn open(source: Source, format: Format) -> Result<Self> {
-        let mut rows = JsonRows { source, names: Vec::new(), types: Vec::new(), in_array: false, in_document: false };
+        let mut rows = JsonRows {
+            source,
+            names: Vec::new(),
+            types: Vec::new(),
+            in_array: false,
+            in_document: false,
+            row_start: None,
+            bad_row: None,
+        };
         match (format, rows.peek()?) {
             (Format::JsonCompactEachRow(header), _) => {
                 rows.names = if header >= Header::Names { rows.take_strings()? } else { Vec::new() };
@@ -75,12 +88,15 @@ impl JsonRows {
             if key != b"\"meta\"" {
                 continue;
             }
-            for column in members(&value)? {
-                for member in members(column.raw)? {
+            for column in row_members(&value)? {
+                for member in row_members(column.raw)? {
                     match &*member.key {
                         b"name" => self.names.push(text_of(member.raw)?.into()),
                         b"type" => self.types.push(text_of(member.raw)?.into()),
                         _ => {}
+                    }
+                    if self.names.len().max(self.types.len()) > MAX_ROW_CELLS {
+                        return Err(too_many_cells());
                     }
                 }
             }
@@ -117,16 +133,21 @@ impl JsonRows {
         if self.peek()?.is_none() {
             return Ok(Vec::new());
         }
-        members(&self.take_raw()?)?.iter().map(|member| Ok(text_of(member.raw)?.into())).collect()
+        row_members(&self.take_raw()?)?.iter().map(|member| Ok(text_of(member.raw)?.into())).collect()
     }
 
     /// Reads on until the window holds the whole of the next value, and gives its length.
     fn next_value_length(&mut self) -> Result<usize> {
         loop {
-            match value_length(self.source.window()) {
+            let window = self.source.window();
+            let row_start = self.row_start.filter(|_| !self.in_array && !self.in_document);
+            let next_row = row_start.and_then(|start| memchr::memmem::find(window, start));
+
+            match value_length(next_row.map_or(window, |end| &window[..=end])) {
                 Some(length @ 1..) => return Ok(length),
-                None if self.source.fill()? => {}
+                None if next_row.is_none() && self.source.fill()? => {}
                 _ => {
+                    self.bad_row = row_start.map(|_| BadRow::Line);
                     let rest = excerpt(self.source.window());
                     return Err(self.locate(error!(INCORRECT_DATA, "The JSON is cut short or malformed at {rest}")));
                 }
@@ -153,6 +174,12 @@ impl JsonRows {
                 _ => return self.next_value_length().map(Some),
             }
         }
+    }
+
+    /// Notes that the value of this length, which starts the window, is not a good row.
+    pub fn refuse(&mut self, length: usize) {
+        let is_stray_text = !self.in_array && !matches!(self.source.window()[0], b'{' | b'[');
+        self.bad_row = Some(if is_stray_text { BadRow::Line } else { BadRow::Bytes(length) });
     }
 
     /// Adds the current line to an error.

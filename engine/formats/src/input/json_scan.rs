@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use tally_types::{Error, Result, error};
 
 use super::rows::excerpt;
+use super::source::{MAX_ROW_CELLS, too_many_cells};
 use super::values::quoted_length;
 
 /// One member of an object or, without a key, one element of an array.
@@ -65,26 +66,62 @@ pub(super) fn take_value<'a>(rest: &mut &'a [u8]) -> Result<&'a [u8]> {
     Ok(value)
 }
 
-/// The members of an object or an array.
-pub(super) fn members(raw: &[u8]) -> Result<Vec<Member<'_>>> {
-    let (has_keys, mut rest) = match raw {
-        [b'{', .., b'}'] => (true, raw[1..].trim_ascii_start()),
-        [b'[', .., b']'] => (false, raw[1..].trim_ascii_start()),
-        _ => return Err(error!(INCORRECT_DATA, "Expected a JSON array or object, found {}", excerpt(raw))),
-    };
+/// The members of an object or an array, found one at a time, since a list of them would be many times its size.
+pub(super) struct Members<'a> {
+    has_keys: bool,
+    /// Its last byte is the closing bracket.
+    rest: &'a [u8],
+}
 
-    // The last byte of `rest` is the closing bracket.
-    let mut members = Vec::with_capacity(16);
-    while rest.len() > 1 {
-        let mut key = Cow::default();
-        if has_keys {
-            key = text_of(take_value(&mut rest)?)?;
-            rest = rest.strip_prefix(b":").ok_or_else(|| malformed(rest))?.trim_ascii_start();
+pub(super) fn members(raw: &[u8]) -> Result<Members<'_>> {
+    match raw {
+        [b'{', .., b'}'] | [b'[', .., b']'] => {
+            Ok(Members { has_keys: raw[0] == b'{', rest: raw[1..].trim_ascii_start() })
         }
-        members.push(Member { key, raw: take_value(&mut rest)? });
-        if rest.len() > 1 {
-            rest = rest.strip_prefix(b",").ok_or_else(|| malformed(rest))?.trim_ascii_start();
-        }
+        _ => Err(error!(INCORRECT_DATA, "Expected a JSON array or object, found {}", excerpt(raw))),
     }
-    Ok(members)
+}
+
+/// The members of a row or a tuple, of which there can be only so many.
+pub(super) fn row_members(raw: &[u8]) -> Result<Vec<Member<'_>>> {
+    let mut all = Vec::with_capacity(16);
+    for member in members(raw)? {
+        if all.len() == MAX_ROW_CELLS {
+            return Err(too_many_cells());
+        }
+        all.push(member?);
+    }
+    Ok(all)
+}
+
+impl<'a> Members<'a> {
+    #[inline]
+    fn take_member(&mut self) -> Result<Member<'a>> {
+        let mut key = Cow::default();
+        if self.has_keys {
+            key = text_of(take_value(&mut self.rest)?)?;
+            self.take_mark(b":")?;
+        }
+
+        let raw = take_value(&mut self.rest)?;
+        if self.rest.len() > 1 {
+            self.take_mark(b",")?;
+        }
+        Ok(Member { key, raw })
+    }
+
+    #[inline]
+    fn take_mark(&mut self, mark: &[u8; 1]) -> Result<()> {
+        self.rest = self.rest.strip_prefix(mark).ok_or_else(|| malformed(self.rest))?.trim_ascii_start();
+        Ok(())
+    }
+}
+
+impl<'a> Iterator for Members<'a> {
+    type Item = Result<Member<'a>>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        (self.rest.len() > 1).then(|| self.take_member().inspect_err(|_| self.rest = &[]))
+    }
 }

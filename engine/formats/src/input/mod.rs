@@ -2,8 +2,9 @@
 
 pub(crate) mod conform;
 pub(crate) mod csv;
-mod decode;
+pub(crate) mod decode;
 mod delimited;
+mod header;
 mod infer;
 mod json;
 mod json_rows;
@@ -12,6 +13,7 @@ pub(crate) mod names;
 pub(crate) mod rows;
 pub(crate) mod source;
 mod spelling;
+pub(crate) mod spool;
 mod values;
 
 use std::io::Read;
@@ -20,6 +22,8 @@ use tally_types::{Block, DataType, Error, Field, Result, Schema, Settings, TimeZ
 
 use crate::format::Format;
 use crate::{binary, columnar};
+pub use decode::decompressed;
+pub use infer::{Inferred, Layout, infer_type};
 use rows::Batches;
 use source::Source;
 
@@ -54,9 +58,22 @@ pub fn read<'a>(
     settings: &Settings,
     evaluate: &'a Evaluate<'a>,
 ) -> Result<Reader<'a>> {
+    read_as(format, Layout::default(), input, schema, settings, evaluate)
+}
+
+/// As [`read`], for data whose columns were inferred.
+pub fn read_as<'a>(
+    format: &str,
+    layout: Layout,
+    input: Input,
+    schema: &[Field],
+    settings: &Settings,
+    evaluate: &'a Evaluate<'a>,
+) -> Result<Reader<'a>> {
     let blocks: Blocks<'a> = match Format::for_input(format)? {
         Format::Delimited(dialect, header) => {
-            let parser = delimited::Delimited::open(Source::text(input, settings)?, dialect, header, schema, settings)?;
+            let source = Source::text(input, settings)?;
+            let parser = delimited::Delimited::open(source, dialect, header, layout, schema, settings)?;
             Box::new(Batches::new(parser, schema, settings))
         }
         Format::Values => {
@@ -64,7 +81,8 @@ pub fn read<'a>(
             Box::new(Batches::new(parser, schema, settings))
         }
         // Any bytes may start a row, so these are never taken for a compressed stream's.
-        Format::RowBinary(header) => binary::row_binary::read(input, header, schema, settings)?,
+        Format::RowBinary(header) => binary::row_binary::read(input, header, false, schema, settings)?,
+        Format::RowBinaryWithDefaults(header) => binary::row_binary::read(input, header, true, schema, settings)?,
         Format::Native => binary::native::read(input, schema, settings),
         Format::Arrow | Format::ArrowStream => columnar::ipc::read(decode::decompressed(input)?, schema, settings)?,
         Format::Parquet => columnar::parquet::read(decode::decompressed(input)?, schema, settings)?,
@@ -85,17 +103,23 @@ pub fn read_text(input: Input) -> Result<Vec<u8>> {
 
 /// The columns of some data: those that it declares, or else those that its first rows suggest.
 pub fn infer_schema(format: &str, input: Input, settings: &Settings) -> Result<Schema> {
-    match Format::for_input(format)? {
+    infer(format, input, settings).map(|inferred| inferred.schema())
+}
+
+/// As [`infer_schema`], with what [`read_as`] needs to read the data in the same way.
+pub fn infer(format: &str, input: Input, settings: &Settings) -> Result<Inferred> {
+    let declared = match Format::for_input(format)? {
         Format::Delimited(dialect, header) => {
-            infer::delimited(Source::text(input, settings)?, dialect, header, settings)
+            return infer::delimited::infer(Source::text(input, settings)?, dialect, header, settings);
         }
-        Format::Values => Err(Error::unsupported("Inferring the columns of Values")),
-        Format::RowBinary(header) => binary::row_binary::schema(input, header),
-        Format::Native => binary::native::schema(input),
-        Format::Arrow | Format::ArrowStream => columnar::ipc::schema(decode::decompressed(input)?),
-        Format::Parquet => columnar::parquet::schema(decode::decompressed(input)?),
-        json => infer::json(Source::text(input, settings)?, json),
-    }
+        Format::Values => return Err(Error::unsupported("Inferring the columns of Values")),
+        Format::RowBinary(header) | Format::RowBinaryWithDefaults(header) => binary::row_binary::schema(input, header)?,
+        Format::Native => binary::native::schema(input)?,
+        Format::Arrow | Format::ArrowStream => columnar::ipc::schema(decode::decompressed(input)?)?,
+        Format::Parquet => columnar::parquet::schema(decode::decompressed(input)?)?,
+        json => return infer::json::infer(Source::text(input, settings)?, json, settings),
+    };
+    Ok(Inferred::declared(declared))
 }
 
 impl Reader<'_> {

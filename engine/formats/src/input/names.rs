@@ -12,6 +12,11 @@ pub(crate) struct Names {
     skip_unknown: bool,
 }
 
+/// The name of a column that the data leaves unnamed: `c1`, `c2` and so on.
+pub(super) fn positional_name(position: usize) -> String {
+    format!("c{}", position + 1)
+}
+
 /// Without case, spaces, hyphens and underscores, so that `Unit Price` is `unit_price`.
 fn loose_form(name: &[u8]) -> String {
     let kept = |character: &char| !character.is_whitespace() && !"_-\u{feff}\u{200b}".contains(*character);
@@ -39,6 +44,12 @@ impl Names {
     pub fn resolve(&self, name: &[u8]) -> Result<Option<usize>> {
         let found = self.find(name);
         if found.is_none() && !self.skip_unknown {
+            if name.is_empty() {
+                bail!(
+                    INCORRECT_DATA,
+                    "A column of the data has no name; input_format_skip_unknown_fields = 1 would drop it"
+                );
+            }
             let name = String::from_utf8_lossy(&name[..name.len().min(200)]);
             let hint = suggestion(&name, self.names.iter().map(String::as_str));
             bail!(

@@ -17,6 +17,11 @@ pub(crate) fn block_rows(settings: &Settings) -> usize {
 pub(crate) trait RowParser {
     /// Fills the cells of one row and gives the bytes that it took, or `None` at the end.
     fn parse_row(&mut self, cells: &mut [ColumnCells]) -> Result<Option<usize>>;
+
+    /// Passes over the row that `parse_row` has just refused. False if the fault was not that of one row.
+    fn skip_bad_row(&mut self) -> Result<bool> {
+        Ok(false)
+    }
 }
 
 /// One column of the block being read.
@@ -57,6 +62,7 @@ impl ColumnCells {
     /// Takes back whatever this row has put in.
     pub fn undo(&mut self) {
         self.builder.truncate(self.rows);
+        self.omitted.truncate(self.rows);
     }
 
     /// Leaves this row's value to the column's default.
@@ -102,6 +108,20 @@ impl ColumnCells {
         self.unusual_text(text)
     }
 
+    /// As [`text`](Self::text), where the format itself says that a point is the decimal mark.
+    #[inline]
+    pub fn standard_text(&mut self, text: &[u8]) -> Result<()> {
+        if self.reader.read(text, &mut self.builder).is_some() {
+            return Ok(());
+        }
+
+        let own = self.spelling;
+        self.spelling = own.with_decimal_point();
+        let outcome = self.unusual_text(text);
+        self.spelling = own;
+        outcome
+    }
+
     /// Reads text that is not in the type's usual spelling. Blank text leaves the value to the default.
     #[cold]
     fn unusual_text(&mut self, text: &[u8]) -> Result<()> {
@@ -137,30 +157,89 @@ pub(crate) fn excerpt(text: &[u8]) -> String {
     quote_string(&String::from_utf8_lossy(text[..text.len().min(100)].trim_ascii_end()))
 }
 
+/// Counts the bad rows that the settings allow to be skipped.
+struct ErrorAllowance {
+    most: u64,
+    ratio: f64,
+    bad_rows: u64,
+    good_rows: u64,
+}
+
+impl ErrorAllowance {
+    fn new(settings: &Settings) -> Self {
+        let most = settings.input_format_allow_errors_num;
+        ErrorAllowance { most, ratio: settings.input_format_allow_errors_ratio, bad_rows: 0, good_rows: 0 }
+    }
+
+    /// Gives the error back once both the number and the share of bad rows are over their limits, as ClickHouse does.
+    fn spend(&mut self, error: Error) -> Result<()> {
+        self.bad_rows += 1;
+        let rows = self.bad_rows + self.good_rows;
+        if self.bad_rows <= self.most || self.bad_rows as f64 / rows as f64 <= self.ratio {
+            return Ok(());
+        }
+        Err(error.context(format!("{} of the first {rows} rows are bad, which is more than is allowed", self.bad_rows)))
+    }
+}
+
+/// Whether the settings allow any bad row to be skipped.
+pub(super) fn allows_errors(settings: &Settings) -> bool {
+    settings.input_format_allow_errors_num > 0 || settings.input_format_allow_errors_ratio > 0.0
+}
+
 /// The rows of a parser, a block at a time.
 pub(crate) struct Batches<P> {
     parser: P,
     cells: Vec<ColumnCells>,
     block_rows: usize,
+    allowance: Option<ErrorAllowance>,
     ended: bool,
 }
 
 impl<P: RowParser> Batches<P> {
     pub fn new(parser: P, schema: &[Field], settings: &Settings) -> Self {
         let cells = schema.iter().map(|field| ColumnCells::new(field, settings)).collect();
-        Batches { parser, cells, block_rows: block_rows(settings), ended: false }
+        Batches {
+            parser,
+            cells,
+            block_rows: block_rows(settings),
+            allowance: allows_errors(settings).then(|| ErrorAllowance::new(settings)),
+            ended: false,
+        }
+    }
+
+    /// Fills the cells of the next row that can be read, and gives the bytes that it took.
+    #[inline]
+    fn next_row(&mut self) -> Result<Option<usize>> {
+        loop {
+            let outcome = self.parser.parse_row(&mut self.cells);
+            let Some(allowance) = &mut self.allowance else { return outcome };
+            match outcome {
+                Ok(taken) => {
+                    allowance.good_rows += 1;
+                    return Ok(taken);
+                }
+                Err(error) if self.parser.skip_bad_row()? => allowance.spend(error)?,
+                Err(error) => return Err(error),
+            }
+
+            for cells in &mut self.cells {
+                cells.undo();
+            }
+        }
     }
 
     fn next_block(&mut self) -> Result<InputBlock> {
         let mut rows = 0;
         let mut bytes = 0;
         while rows < self.block_rows && bytes < BLOCK_BYTES {
-            let Some(taken) = self.parser.parse_row(&mut self.cells)? else {
+            let Some(taken) = self.next_row()? else {
                 self.ended = true;
                 break;
             };
             rows += 1;
-            bytes += taken;
+            // A row such as `{}` is short, and yet takes room in every column.
+            bytes += taken.max(self.cells.len() * size_of::<u64>());
 
             // Columns that the row did not mention take their defaults.
             for cells in &mut self.cells {

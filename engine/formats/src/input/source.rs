@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use tally_types::{Result, Settings, bail};
+use tally_types::{Error, Result, Settings, bail, error};
 
 use super::Input;
 use super::decode::{READ_BYTES, decompressed, in_utf8};
@@ -10,8 +10,23 @@ use super::decode::{READ_BYTES, decompressed, in_utf8};
 /// The most that one row of text may take.
 const MAX_RECORD_BYTES: usize = 256 << 20;
 
+/// The most cells or members that one row of text may have. Each takes many times its one byte to keep track of.
+pub(super) const MAX_ROW_CELLS: usize = 1 << 16;
+
 /// The most that one block of a binary format may take, decompressed.
 pub(crate) const MAX_BLOCK_BYTES: usize = 1 << 30;
+
+pub(super) fn too_many_cells() -> Error {
+    error!(TOO_LARGE_ARRAY_SIZE, "The row has over {MAX_ROW_CELLS} values, or its line never ends")
+}
+
+/// How far a row that could not be read reaches from the start of the window.
+#[derive(Clone, Copy)]
+pub(super) enum BadRow {
+    Bytes(usize),
+    /// Its quotes or brackets are broken, so the best place to go on from is the next line.
+    Line,
+}
 
 pub(crate) struct Source {
     input: Input,
@@ -76,10 +91,25 @@ impl Source {
             bail!(TOO_LARGE_STRING_SIZE, "Line {line}: the row is over {mebibytes} MiB long, or has an open quote");
         }
 
-        let wanted = self.buffer.len().max(READ_BYTES);
-        self.buffer.reserve(wanted);
+        let wanted = self.buffer.len().min(MAX_RECORD_BYTES - self.buffer.len()).max(READ_BYTES);
+        self.buffer.reserve_exact(wanted);
         self.ended = (&mut self.input).take(wanted as u64).read_to_end(&mut self.buffer)? < wanted;
         Ok(true)
+    }
+
+    pub(super) fn skip(&mut self, row: BadRow) -> Result<()> {
+        match row {
+            BadRow::Bytes(length) => self.consume(length),
+            BadRow::Line => {
+                self.peek_past(|byte| !matches!(byte, b'\r' | b'\n'))?;
+                for end in *b"\r\n" {
+                    if self.peek_past(|_| false)? == Some(end) {
+                        self.consume(1);
+                    }
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Skips bytes while `skipped` holds, and gives the next without consuming it.

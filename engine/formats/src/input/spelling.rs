@@ -1,7 +1,16 @@
 //! Numbers and dates as spreadsheets and people write them. What could mean two things needs a setting.
 
 use tally_types::text::read_decimal;
+use tally_types::time::{SECONDS_PER_DAY, civil_from_days};
 use tally_types::{DataType, DateOrder, DecimalMark, Settings};
+
+/// No number or date is longer. Splitting a longer text into its groups would take many times its size.
+const MAX_SPELT_BYTES: usize = 1024;
+
+/// Whether the text is how R, pandas, a spreadsheet or a database writes a missing value.
+pub(super) fn means_missing(text: &[u8]) -> bool {
+    matches!(text, b"NA" | b"N/A" | b"n/a" | b"#N/A" | b"<NA>" | b"NaT" | b"None" | b"NULL" | b"null")
+}
 
 #[derive(Clone, Copy)]
 pub(super) struct Spelling {
@@ -14,10 +23,33 @@ impl Spelling {
         Spelling { date_order: settings.input_format_date_order, decimal_mark: settings.input_format_decimal_mark }
     }
 
+    /// The same, but without a decimal comma.
+    pub fn with_decimal_point(self) -> Self {
+        let decimal_mark = if self.has_decimal_comma() { DecimalMark::Unset } else { self.decimal_mark };
+        Spelling { decimal_mark, ..self }
+    }
+
+    #[inline]
+    pub fn has_decimal_comma(self) -> bool {
+        self.decimal_mark == DecimalMark::Comma
+    }
+
+    /// The usual spelling of a number or a date, if a setting says how this one is written.
+    pub fn by_settings(self, text: &[u8], base: &DataType) -> Option<String> {
+        let text = std::str::from_utf8(text).ok()?.trim();
+        if base.is_number() && self.decimal_mark != DecimalMark::Unset {
+            self.number(text, false)
+        } else if base.is_date_or_time() {
+            self.date(text)
+        } else {
+            None
+        }
+    }
+
     /// Whether even the usual spelling means something else, as `1.234` does beside a decimal comma.
     #[inline]
     pub fn overrides(self, base: &DataType) -> bool {
-        self.decimal_mark == DecimalMark::Comma && base.is_number()
+        self.has_decimal_comma() && base.is_number()
     }
 
     /// The same value in the usual spelling. Empty if the text is blank.
@@ -30,6 +62,7 @@ impl Spelling {
                 self.number(text, false).and_then(|text| whole_power(&text))
             }
             _ if base.is_number() => self.number(text, base.is_integer()),
+            DataType::Date | DataType::Date32 if let Some(day) = midnight_in_milliseconds(text) => Some(day),
             _ if base.is_date_or_time() => Some(self.date(text).unwrap_or_else(|| text.into())),
             _ => Some(text.into()),
         }
@@ -38,6 +71,10 @@ impl Spelling {
     /// A number without its grouping marks, and with a point for its decimal mark.
     fn number(self, text: &str, is_integer: bool) -> Option<String> {
         const SPACES: [char; 3] = [' ', '\u{a0}', '\u{202f}'];
+        if text.len() > MAX_SPELT_BYTES {
+            return None;
+        }
+
         let text = text.replace('\u{2212}', "-");
         let (point, grouping) = match self.decimal_mark {
             DecimalMark::Unset => ('.', ' '),
@@ -74,7 +111,7 @@ impl Spelling {
 
     /// The end of a message about refused text, naming the setting that would decide it.
     pub fn hint(self, text: &[u8], data_type: &DataType) -> &'static str {
-        let text = String::from_utf8_lossy(text);
+        let text = String::from_utf8_lossy(&text[..text.len().min(MAX_SPELT_BYTES)]);
         let base = data_type.base();
         let has_digits = text.contains(|character: char| character.is_ascii_digit());
         if base.is_date_or_time() && self.date_order == DateOrder::Unset && year_last(text.trim()).is_some() {
@@ -103,6 +140,14 @@ fn whole_power(text: &str) -> Option<String> {
     (is_whole && !may_be_rounded).then(|| whole.to_string())
 }
 
+/// The day that starts this many milliseconds after 1970, which is how pandas writes a date in JSON.
+fn midnight_in_milliseconds(text: &str) -> Option<String> {
+    const PER_DAY: i64 = SECONDS_PER_DAY * 1000;
+    let milliseconds: i64 = text.parse().ok().filter(|_| (12..=13).contains(&text.len()))?;
+    let (year, month, day) = civil_from_days(milliseconds / PER_DAY);
+    (milliseconds % PER_DAY == 0).then(|| format!("{year:04}-{month:02}-{day:02}"))
+}
+
 /// Whether it could be `1.234` for 1234.
 fn has_points_as_groups(text: &str) -> bool {
     let is_group = |group: &str| group.len() == 3 && group.bytes().all(|byte| byte.is_ascii_digit());
@@ -112,7 +157,7 @@ fn has_points_as_groups(text: &str) -> bool {
 /// The three numbers of a date such as `31/12/2024`, and what follows them.
 fn year_last(text: &str) -> Option<([&str; 3], &str)> {
     let (date, time) = text.split_at(text.find([' ', 'T']).unwrap_or(text.len()));
-    let parts: [&str; 3] = date.split(['/', '.', '-']).collect::<Vec<_>>().try_into().ok()?;
+    let parts: [&str; 3] = date.splitn(4, ['/', '.', '-']).collect::<Vec<_>>().try_into().ok()?;
     let all_digits = parts.iter().all(|part| part.bytes().all(|byte| byte.is_ascii_digit()));
     (all_digits && matches!(parts.map(str::len), [1 | 2, 1 | 2, 4])).then_some((parts, time))
 }

@@ -7,7 +7,10 @@ use tally_types::{Column, Result, Settings, TimeZone, bail};
 use super::Evaluate;
 use super::conform::conform;
 use super::rows::{ColumnCells, RowParser, excerpt};
-use super::source::Source;
+use super::source::{MAX_ROW_CELLS, Source, too_many_cells};
+
+/// The most that an expression may take, apart from its strings. Its syntax tree is a hundred times that.
+const MAX_EXPRESSION_BYTES: usize = 1 << 20;
 
 pub(super) struct Values<'a> {
     source: Source,
@@ -40,7 +43,17 @@ pub(super) fn quoted_length(text: &[u8]) -> Option<usize> {
     }
 }
 
-/// Finds the items of the row that starts `text`, and gives its length if it has ended.
+/// How many bytes of an expression lie outside its strings.
+fn unquoted_bytes(mut text: &[u8]) -> usize {
+    let mut count = 0;
+    while let Some(at) = memchr::memchr(b'\'', text) {
+        count += at + 1;
+        text = &text[at + quoted_length(&text[at..]).unwrap_or(1)..];
+    }
+    count + text.len()
+}
+
+/// Finds the items of the row that starts `text`, and gives its length if it has ended. Gives up at too many items.
 fn split_row(text: &[u8], items: &mut Vec<Range<usize>>) -> Option<usize> {
     items.clear();
     let mut at = 1;
@@ -58,6 +71,7 @@ fn split_row(text: &[u8], items: &mut Vec<Range<usize>>) -> Option<usize> {
                 return Some(at + 1);
             }
             b')' | b']' | b'}' => depth = depth.saturating_sub(1),
+            b',' if items.len() == MAX_ROW_CELLS => return None,
             b',' if depth == 0 => {
                 items.push(start..at);
                 start = at + 1;
@@ -124,6 +138,14 @@ impl<'a> Values<'a> {
         }
 
         // Anything else is an expression.
+        if text.len() > MAX_EXPRESSION_BYTES && unquoted_bytes(text) > MAX_EXPRESSION_BYTES {
+            let mebibytes = MAX_EXPRESSION_BYTES >> 20;
+            bail!(
+                TOO_LARGE_ARRAY_SIZE,
+                "{} is no literal of the type, and an expression must be under {mebibytes} MiB",
+                excerpt(text)
+            );
+        }
         let (value, own_type) = (self.evaluate)(text, &cells.field.data_type)?;
         if value.is_null() {
             return cells.null();
@@ -145,6 +167,9 @@ impl RowParser for Values<'_> {
         let length = loop {
             match split_row(self.source.window(), &mut self.items) {
                 Some(length) => break length,
+                None if self.items.len() == MAX_ROW_CELLS => {
+                    return Err(too_many_cells().context(format!("Line {}", self.source.line())));
+                }
                 None if self.source.fill()? => {}
                 None => {
                     let line = self.source.line();

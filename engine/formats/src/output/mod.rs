@@ -66,7 +66,7 @@ pub struct Writer {
 
 impl Writer {
     pub fn new(format: &str, schema: &[Field], settings: &Settings) -> Result<Writer> {
-        let format = Format::named(format)?;
+        let format = Format::for_output(format)?;
         let output: Box<dyn Output> = match format {
             Format::Delimited(..) | Format::Values | Format::JsonEachRow | Format::JsonCompactEachRow(_) => {
                 Box::new(lines::Lines::new(format, schema, settings)?)
@@ -76,6 +76,7 @@ impl Writer {
             Format::Vertical => Box::new(vertical::Vertical::new(schema, settings)),
             Format::Null => Box::new(Discard),
             Format::RowBinary(header) => Box::new(RowBinaryOutput::new(header, schema)?),
+            Format::RowBinaryWithDefaults(_) => unreachable!("it is for input only"),
             Format::Native => Box::new(NativeOutput::new(schema, settings)?),
             Format::Parquet | Format::Arrow | Format::ArrowStream => {
                 Box::new(ColumnarOutput::new(format, schema, settings)?)

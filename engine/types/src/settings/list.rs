@@ -124,6 +124,9 @@ settings! {
     input_format_with_names_use_header: bool = true, "Match columns by the header's names, not by position.";
     input_format_skip_unknown_fields: bool = false, "Drop the columns of the data that the table lacks.";
     input_format_null_as_default: bool = true, "NULL in a column that is not Nullable stands for its default.";
+    input_format_allow_errors_num: u64 = 0, "How many bad rows of CSV, TabSeparated or JSON may be skipped.";
+    input_format_allow_errors_ratio: f64 = 0.0, "Beyond that number, the share of the rows read so far that may be skipped.";
+    use_hive_partitioning: bool = true, "In `file()`, folders named `key=value` give columns.";
     input_format_encoding: String = String::new(), "The code page of text, such as `windows-1252`; `binary` takes any bytes; empty is UTF-8 or UTF-16.";
     input_format_date_order: DateOrder = DateOrder::Unset, "How to read a date that ends in its year; empty refuses it.";
     input_format_decimal_mark: DecimalMark = DecimalMark::Unset, "The decimal mark of numbers, after which the other groups thousands; empty is a point and no grouping.";

@@ -8,8 +8,8 @@ mod scalars;
 pub use addresses::{ipv6_of, print_ipv4, print_ipv6, read_ipv4, read_ipv6};
 pub use print::{Printer, Style, escape, print_value};
 pub use read::{Reader, read_value};
-pub use scalars::{DigitCounts, digit_counts, read_date, read_decimal, read_unscaled};
 pub(crate) use scalars::read_offset;
+pub use scalars::{DigitCounts, digit_counts, read_date, read_decimal, read_unscaled};
 
 /// Decodes the escape whose backslash came just before `rest`, and gives the number of bytes that it used.
 pub fn unescape_one(rest: &[u8], out: &mut Vec<u8>) -> usize {
