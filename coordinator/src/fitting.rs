@@ -3,42 +3,35 @@
 use tally_functions::{
     PassedOn, ShortCircuit, always_fits, holds_exact_numbers, is_wrapping_arithmetic, short_circuit,
 };
-use tally_plan::Expr;
+use tally_plan::{Cast, Expr};
 use tally_types::{DataType, TimeZone};
-
-/// The cast that fails where a value does not fit.
-const CHECKED_CAST: &str = "checkedCast";
 
 /// A computed value in a column's type. It fails on the rows where that cannot hold it.
 pub(crate) fn checked_cast(value: Expr, data_type: &DataType, zone: &TimeZone) -> Expr {
-    cast_with(CHECKED_CAST, value, data_type, zone)
+    cast_with(Cast::Checked, value, data_type, zone)
 }
 
 /// The same for a stored value, which must keep its fraction even if it is a float.
 pub(crate) fn lossless_cast(value: Expr, data_type: &DataType, zone: &TimeZone) -> Expr {
-    cast_with("losslessCast", value, data_type, zone)
+    cast_with(Cast::Lossless, value, data_type, zone)
 }
 
-fn cast_with(function: &str, value: Expr, data_type: &DataType, zone: &TimeZone) -> Expr {
+fn cast_with(cast: Cast, value: Expr, data_type: &DataType, zone: &TimeZone) -> Expr {
     if always_fits(&value.data_type, data_type) {
         return value.cast_in(data_type, zone);
     }
-    let type_name = Expr::literal(data_type.to_string(), DataType::String);
-    Expr::call(function, vec![value, type_name], data_type.clone()).in_zone(zone)
+    value.cast_by(cast, data_type).in_zone(zone)
 }
 
 /// The value that a checked cast is given, or else the expression itself.
 pub(crate) fn before_check(value: Expr) -> Expr {
-    match value.as_call() {
-        Some((CHECKED_CAST, [given, _])) => given.clone(),
-        _ => value,
-    }
+    value.as_cast(Cast::Checked).cloned().unwrap_or(value)
 }
 
 /// A decimal without the digits that a column has no place for. Its whole part may still be too large.
 pub(crate) fn without_surplus_fraction(value: Expr, data_type: &DataType) -> Expr {
-    let (from, to) = (value.data_type.base(), data_type.base());
-    if !from.is_decimal() {
+    let to = data_type.base();
+    if !value.data_type.base().is_decimal() {
         return value;
     }
 
@@ -53,8 +46,8 @@ pub(crate) fn without_surplus_fraction(value: Expr, data_type: &DataType) -> Exp
 /// An assigned value whose integer arithmetic cannot wrap before the column sees the result, as `n * 1000` would at
 /// 64 bits.
 pub(crate) fn without_wrapping(value: Expr, zone: &TimeZone) -> Expr {
-    let given = match value.as_call() {
-        Some(("CAST", [given, _])) if always_fits(&given.data_type, &value.data_type) => given.clone(),
+    let given = match value.as_cast(Cast::Plain) {
+        Some(given) if always_fits(&given.data_type, &value.data_type) => given.clone(),
         _ => before_check(value.clone()),
     };
 

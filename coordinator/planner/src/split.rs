@@ -91,7 +91,9 @@ impl Splitter<'_> {
     }
 
     fn scan(&mut self, scan: Scan) -> Placed {
-        let (shards, table) = (self.layout.shards_of(&scan), &scan.table);
+        let shards = self.layout.shards_of(&scan);
+        let table = &scan.table;
+
         // What collapses depends on the order of a key's rows, and there is none between shards.
         let folds = scan.is_final && matches!(table.merge_rule, MergeRule::Fold(_) | MergeRule::Replacing { .. });
         if folds && shards.len() > 1 && !self.layout.has_whole_keys_on_each_shard(table) {
@@ -121,9 +123,12 @@ impl Splitter<'_> {
         let read = key.iter().chain(&late).flat_map(Expr::columns).chain(wanted.iter().copied());
         let layout = Vec::from_iter(read.chain(deciding_columns(&table.merge_rule)).collect::<BTreeSet<_>>());
         let position = |id| layout.partition_point(|&known| known < id);
-        key.iter_mut().chain(&mut late).for_each(|expr| expr.renumber(&position));
+        for expr in key.iter_mut().chain(&mut late) {
+            expr.renumber(&position);
+        }
 
-        (scan.columns, scan.filter) = (layout.clone(), Expr::conjunction(early));
+        scan.columns = layout.clone();
+        scan.filter = Expr::conjunction(early);
         // A row that marks a deletion must live to meet the older rows of other shards.
         if let MergeRule::Replacing { is_deleted, .. } = &mut Arc::make_mut(&mut scan.table).merge_rule {
             *is_deleted = None;
@@ -170,7 +175,9 @@ impl Splitter<'_> {
         let mut first = operator.clone();
         match (&mut first, &mut operator) {
             (Plan::Aggregate(partial), Plan::Aggregate(merge)) => {
-                (partial.stage, partial.having, merge.stage) = (AggregateStage::Partial, None, AggregateStage::Merge);
+                partial.stage = AggregateStage::Partial;
+                partial.having = None;
+                merge.stage = AggregateStage::Merge;
             }
             (_, Plan::Sort { merge_only, .. }) => *merge_only = true,
             (Plan::LimitBy { offset, limit, .. } | Plan::Limit { offset, limit: Some(limit), .. }, _) => {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use tally_cluster::{Action, Parts};
 use tally_exec::Host;
-use tally_plan::{ColumnId, Expr, MutationCommand, PART_COLUMN, PARTITION_ID_COLUMN, Plan, Scan, TableSchema};
+use tally_plan::{Cast, ColumnId, Expr, MutationCommand, PART_COLUMN, PARTITION_ID_COLUMN, Plan, Scan, TableSchema};
 use tally_types::{DataType, Result, Settings};
 
 use crate::environment::Environment;
@@ -92,7 +92,8 @@ pub(super) fn rehearse(env: &Environment, plan: &Plan) -> Result<()> {
 /// Whether a value holds a conversion that is checked, or decimal arithmetic, which fails on overflow.
 fn may_not_fit(value: &Expr) -> bool {
     value.any(&|node| {
-        node.as_call().is_some_and(|(name, _)| name == "checkedCast" || node.data_type.base().is_decimal())
+        let computes_decimal = node.as_call().is_some() && node.data_type.base().is_decimal();
+        computes_decimal || node.as_cast(Cast::Checked).is_some()
     })
 }
 

@@ -39,6 +39,7 @@ pub struct Declaration {
     pub(crate) literals: Option<Literals>,
     pub(crate) revised: Option<Revised>,
     pub(crate) reads_zone: bool,
+    pub(crate) is_harmless: bool,
     pub(crate) keeps_low_cardinality: bool,
     pub(crate) indexes_in_place: bool,
     pub(crate) gives_arbitrary_bits: bool,
@@ -188,6 +189,7 @@ pub(crate) const fn declare(name: &'static str, resolver: Resolver) -> Declarati
         literals: None,
         revised: None,
         reads_zone: false,
+        is_harmless: false,
         keeps_low_cardinality: false,
         indexes_in_place: false,
         gives_arbitrary_bits: false,
@@ -279,6 +281,12 @@ impl Declaration {
     /// Its result may depend on the session's zone even where no argument and no result is a date or a time.
     pub(crate) const fn reads_zone(mut self) -> Self {
         self.reads_zone = true;
+        self
+    }
+
+    /// It is cheap and fails on no ordinary value, so the planner may try it on rows that would have been dropped.
+    pub(crate) const fn harmless(mut self) -> Self {
+        self.is_harmless = true;
         self
     }
 

@@ -37,8 +37,8 @@ pub use monotonic::{Rise, monotonic_functions, rise};
 pub use operands::truth;
 pub use predicate::{Comparison, Predicate, predicate};
 pub use registry::{
-    FAMILIES, Family, declarations, gives_arbitrary_bits, is_volatile, is_wrapping_arithmetic, literals, passed_on,
-    reads_zone, short_circuit, spelling, takes_lambda, volatility,
+    FAMILIES, Family, declarations, gives_arbitrary_bits, is_harmless, is_volatile, is_wrapping_arithmetic, literals,
+    passed_on, reads_zone, short_circuit, spelling, takes_lambda, volatility,
 };
 pub use revision::{REVISION, is_revised};
 pub use supertype::{common_supertype, comparison_type};

@@ -124,6 +124,11 @@ pub fn is_wrapping_arithmetic(name: &str) -> bool {
     find_canonical(name).is_some_and(|declaration| declaration.is_wrapping_arithmetic)
 }
 
+/// Whether the function with this canonical name may be tried on rows that the query would have dropped.
+pub fn is_harmless(name: &str) -> bool {
+    find_canonical(name).is_some_and(|declaration| declaration.is_harmless)
+}
+
 /// A function's canonical name, or the name itself if there is no such function.
 pub fn spelling(name: &str) -> &str {
     find(name).map_or(name, |declaration| declaration.name)

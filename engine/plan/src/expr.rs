@@ -63,6 +63,27 @@ pub enum SetSource {
     },
 }
 
+/// The functions that convert a value to a named type.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cast {
+    /// SQL's CAST, which may wrap or cut.
+    Plain,
+    /// Fails where a value does not fit, but lets a float lose its fraction.
+    Checked,
+    /// Fails where anything would be lost.
+    Lossless,
+}
+
+impl Cast {
+    pub fn function(self) -> &'static str {
+        match self {
+            Cast::Plain => "CAST",
+            Cast::Checked => "checkedCast",
+            Cast::Lossless => "losslessCast",
+        }
+    }
+}
+
 impl Expr {
     pub fn column(index: usize, data_type: DataType) -> Expr {
         Expr { kind: ExprKind::Column(index), data_type }
@@ -82,7 +103,12 @@ impl Expr {
         if self.data_type == *data_type {
             return self;
         }
-        Expr::call("CAST", vec![self, Expr::literal(data_type.to_string(), DataType::String)], data_type.clone())
+        self.cast_by(Cast::Plain, data_type)
+    }
+
+    pub fn cast_by(self, cast: Cast, data_type: &DataType) -> Expr {
+        let type_name = Expr::literal(data_type.to_string(), DataType::String);
+        Expr::call(cast.function(), vec![self, type_name], data_type.clone())
     }
 
     pub fn as_column(&self) -> Option<usize> {
@@ -95,6 +121,12 @@ impl Expr {
 
     pub fn as_call(&self) -> Option<(&str, &[Expr])> {
         if let ExprKind::Call { name, args, .. } = &self.kind { Some((name, args)) } else { None }
+    }
+
+    /// The value that is converted, if this is a cast of that kind.
+    pub fn as_cast(&self, cast: Cast) -> Option<&Expr> {
+        let (name, args) = self.as_call()?;
+        if name == cast.function() { args.first() } else { None }
     }
 
     /// The operands that read the same input as this expression, which a lambda's body does not.

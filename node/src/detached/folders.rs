@@ -237,7 +237,7 @@ impl DetachedFolders {
         let answers = self.shard.statuses(&self.shard.other_members()).await;
         let done = answers
             .iter()
-            .map(|answer| answer.as_ref().map_or(0, |status| status.chores_done))
+            .map(|answer| answer.as_ref().map_or(0, |status| status.detached_changes_done))
             .fold(self.progress.done(), u64::min);
         if done >= oldest {
             let _ = self.proposer.propose(Command::RetireDetachedChanges(done)).await;

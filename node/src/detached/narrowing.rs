@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use tally_exec::{Evaluator, QueryContext};
-use tally_plan::{Expr, TableSchema};
+use tally_plan::{Cast, Expr, TableSchema};
 use tally_storage::Source;
-use tally_types::{DataType, Result, Settings};
+use tally_types::{Result, Settings};
 
 use crate::disk::rows::read_rows;
 
@@ -21,8 +21,7 @@ pub(crate) fn check_values_fit(
     for column in &later.columns {
         let Some(was) = earlier.column(column.id).filter(|was| was.data_type != column.data_type) else { continue };
         let value = Expr::column(columns.len(), was.data_type.clone());
-        let type_name = Expr::literal(column.data_type.to_string(), DataType::String);
-        checks.push(Expr::call("losslessCast", vec![value, type_name], column.data_type.clone()));
+        checks.push(value.cast_by(Cast::Lossless, &column.data_type));
         columns.push(column.id);
     }
     if columns.is_empty() {

@@ -152,7 +152,7 @@ impl Health {
             bytes_on_disk: parts().map(|part| part.data.bytes).sum(),
             disk_free_bytes,
             disk_total_bytes,
-            chores_done: self.detached.progress.done(),
+            detached_changes_done: self.detached.progress.done(),
         }
     }
 

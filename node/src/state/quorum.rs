@@ -71,7 +71,7 @@ impl Quorum {
     pub fn can_spare_leavers(&self, barrier: Barrier, reports: &[StatusReport]) -> bool {
         let holds_all = |report: &&StatusReport| {
             report.applied_index >= barrier.index
-                && report.chores_done >= barrier.last_detached_change
+                && report.detached_changes_done >= barrier.last_detached_change
                 && report.missing_parts == 0
                 && report.missing_bytes == 0
         };

@@ -74,6 +74,6 @@ fn files_that_a_user_left_where_folders_belong_block_nothing() {
     std::fs::write(folder.join("1_1_1_0"), "in the place of a part").unwrap();
     assert_eq!(rig.attach(table, Parts::All).unwrap(), ["1_1_1_0"]);
     assert!(detached(&rig, table).is_empty());
-    assert_eq!(rig.node(1).status().chores_done, 2);
+    assert_eq!(rig.node(1).status().detached_changes_done, 2);
     assert_eq!(rig.sums(table), sums_of(&[(1, 1, 1)]));
 }

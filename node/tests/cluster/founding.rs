@@ -143,12 +143,14 @@ fn a_volume_that_missed_an_attach_does_not_attach_the_part_again() {
     rig.start(1);
     rig.await_ready();
     assert_eq!(rig.attach(table, Parts::All).unwrap().len(), 1);
-    eventually("every replica has attached it", || (0..3).all(|node| rig.node(node).status().chores_done == 2));
+    eventually("every replica has attached it", || {
+        (0..3).all(|node| rig.node(node).status().detached_changes_done == 2)
+    });
 
     rig.crash(1);
     return_folder(&rig, 1);
     rig.start(1);
-    eventually("it has caught up", || rig.node(1).status().chores_done == 2);
+    eventually("it has caught up", || rig.node(1).status().detached_changes_done == 2);
     assert!(rig.attach(table, Parts::All).unwrap().is_empty());
     assert_eq!(rig.sums(table), sums_of(&[(1, 1, 1)]));
 }

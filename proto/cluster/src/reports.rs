@@ -149,7 +149,8 @@ pub struct StatusReport {
     pub disk_free_bytes: u64,
     pub disk_total_bytes: u64,
     /// The last change to `detached` that it has carried out.
-    pub chores_done: u64,
+    #[serde(rename = "chores_done")]
+    pub detached_changes_done: u64,
 }
 
 /// The little that callers and peers need to know of a node many times a second.

@@ -2,31 +2,57 @@
 
 use std::collections::BTreeSet;
 
-use tally_plan::{Expr, Plan};
+use tally_plan::{Expr, Join, Plan};
 
 /// Narrows `input` to the columns that `wanted` and `exprs` name, and renumbers `exprs`. Gives the columns kept.
-fn narrow(input: &mut Plan, wanted: impl IntoIterator<Item = usize>, mut exprs: Vec<&mut Expr>) -> Vec<usize> {
-    let kept =
-        Vec::from_iter(wanted.into_iter().chain(exprs.iter().flat_map(|expr| expr.columns())).collect::<BTreeSet<_>>());
-    exprs.iter_mut().for_each(|expr| expr.renumber(&|column| position(&kept, column)));
+fn narrow(input: &mut Plan, wanted: impl IntoIterator<Item = usize>, exprs: Vec<&mut Expr>) -> Vec<usize> {
+    let mut needed = BTreeSet::from_iter(wanted);
+    for expr in &exprs {
+        needed.extend(expr.columns());
+    }
+    let kept = Vec::from_iter(needed);
+
+    for expr in exprs {
+        expr.renumber(&|column| position(&kept, column));
+    }
     *input = keep(std::mem::take(input), &kept);
     kept
 }
 
+/// Where a former column now lies.
 fn position(kept: &[usize], column: usize) -> usize {
-    kept.iter().position(|known| *known == column).unwrap_or(usize::MAX)
+    kept.iter().position(|known| *known == column).expect("a column that is read is kept")
 }
 
 /// [`narrow`], for an operator that names columns by number.
 fn narrow_numbers(input: &mut Plan, wanted: &[usize], numbers: Vec<&mut usize>) -> Vec<usize> {
     let kept = narrow(input, wanted.iter().copied().chain(numbers.iter().map(|number| **number)), Vec::new());
-    numbers.into_iter().for_each(|number| *number = position(&kept, *number));
+    for number in numbers {
+        *number = position(&kept, *number);
+    }
+    kept
+}
+
+/// Narrows both sides of a join. Gives its former columns that are kept.
+fn narrow_join(join: &mut Join, wanted: &[usize]) -> Vec<usize> {
+    let width = join.left.types().len();
+    let read: Vec<usize> = wanted.iter().copied().chain(join.residual.iter().flat_map(Expr::columns)).collect();
+    let (left_keys, right_keys) = join.keys.iter_mut().map(|key| (&mut key.left, &mut key.right)).unzip();
+
+    let mut kept = narrow(&mut join.left, read.iter().copied().filter(|column| *column < width), left_keys);
+    let right = narrow(&mut join.right, read.iter().filter_map(|column| column.checked_sub(width)), right_keys);
+    kept.extend(right.into_iter().map(|column| column + width));
+
+    if let Some(residual) = &mut join.residual {
+        residual.renumber(&|column| position(&kept, column));
+    }
     kept
 }
 
 /// A plan that gives exactly the wanted columns of this one, in that order.
 pub fn keep(mut plan: Plan, wanted: &[usize]) -> Plan {
     let below = |width: usize| wanted.iter().copied().filter(move |column| *column < width);
+
     // Which of the operator's former columns it now gives.
     let given: Vec<usize> = match &mut plan {
         Plan::Scan(scan) => {
@@ -42,29 +68,23 @@ pub fn keep(mut plan: Plan, wanted: &[usize]) -> Plan {
             wanted.to_vec()
         }
         Plan::Union { inputs } => {
-            inputs.iter_mut().for_each(|input| *input = keep(std::mem::take(input), wanted));
+            for input in inputs {
+                *input = keep(std::mem::take(input), wanted);
+            }
             wanted.to_vec()
         }
         Plan::Filter { input, predicate } => narrow(input, below(usize::MAX), vec![predicate]),
         Plan::ArrayJoin { input, arrays, .. } => {
-            let (width, count) = (input.types().len(), arrays.len());
-            narrow(input, below(width), arrays.iter_mut().collect()).into_iter().chain(width..width + count).collect()
+            let width = input.types().len();
+            let elements = width..width + arrays.len();
+            narrow(input, below(width), arrays.iter_mut().collect()).into_iter().chain(elements).collect()
         }
         Plan::Aggregate(aggregate) => {
             let args = aggregate.calls.iter_mut().flat_map(|call| &mut call.args);
             narrow(&mut aggregate.input, [], aggregate.keys.iter_mut().chain(args).collect());
             (0..plan.types().len()).collect()
         }
-        Plan::Join(join) => {
-            let width = join.left.types().len();
-            let read: Vec<usize> = wanted.iter().copied().chain(join.residual.iter().flat_map(Expr::columns)).collect();
-            let (left_keys, right_keys) = join.keys.iter_mut().map(|key| (&mut key.left, &mut key.right)).unzip();
-            let left = narrow(&mut join.left, read.iter().copied().filter(|column| *column < width), left_keys);
-            let right = narrow(&mut join.right, read.iter().filter_map(|column| column.checked_sub(width)), right_keys);
-            let given: Vec<usize> = left.into_iter().chain(right.into_iter().map(|column| column + width)).collect();
-            join.residual.iter_mut().for_each(|residual| residual.renumber(&|column| position(&given, column)));
-            given
-        }
+        Plan::Join(join) => narrow_join(join, wanted),
         Plan::Sort { input, keys, .. } => {
             narrow_numbers(input, wanted, keys.iter_mut().map(|key| &mut key.column).collect())
         }
@@ -76,6 +96,8 @@ pub fn keep(mut plan: Plan, wanted: &[usize]) -> Plan {
             (0..plan.types().len()).collect()
         }
     };
+
+    // It may still give columns that only it reads, or give them in another order.
     if given == wanted {
         return plan;
     }

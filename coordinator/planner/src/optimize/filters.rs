@@ -1,7 +1,7 @@
 //! Moves conditions down to the scans, where the indexes can use them.
 
 use tally_exec::fold::holds_floats;
-use tally_plan::{Expr, Join, JoinKey, JoinKind, Plan, Strictness};
+use tally_plan::{Cast, Expr, Join, JoinKey, JoinKind, Plan, Strictness};
 use tally_types::DataType;
 
 use super::{is_stable, numbers, size};
@@ -23,75 +23,105 @@ fn push_into(input: &mut Plan, conditions: Vec<Expr>) {
 
 /// The plan's rows that pass all the conditions. Their order is kept, since an earlier one may guard a later.
 pub fn push(mut plan: Plan, mut conditions: Vec<Expr>) -> Plan {
+    // A volatile condition may not be repeated, nor tried on other rows.
     let movable = conditions.iter().all(is_stable);
+
     match &mut plan {
         Plan::Filter { input, predicate } => {
-            return push(std::mem::take(input), predicate.conjuncts().into_iter().cloned().chain(conditions).collect());
+            let mut combined: Vec<Expr> = predicate.conjuncts().into_iter().cloned().collect();
+            combined.append(&mut conditions);
+            return push(std::mem::take(input), combined);
         }
         Plan::Scan(scan) => {
-            conditions.iter_mut().for_each(|condition| condition.renumber(&|position| scan.columns[position]));
+            for condition in &mut conditions {
+                condition.renumber(&|position| scan.columns[position]);
+            }
             scan.filter = Expr::conjunction(scan.filter.take().into_iter().chain(conditions.drain(..)).collect());
         }
         Plan::Project { input, exprs } => {
-            let fits = |condition: &Expr| {
-                condition.columns().iter().all(|&at| {
-                    is_stable(&exprs[at]) && size(&exprs[at]) * size(condition) < MAX_NODES
-                        || exprs[at].as_column().is_some()
-                })
-            };
-            let mut moved = if conditions.iter().all(fits) { std::mem::take(&mut conditions) } else { Vec::new() };
-            moved.iter_mut().for_each(|condition| condition.substitute(&|position, _| exprs[position].clone()));
+            let moved = take_through_projection(&mut conditions, exprs);
             push_into(input, moved);
         }
         Plan::Numbers { start, count } => numbers::narrow(start, count, &conditions),
         Plan::Union { inputs } if movable => {
             let moved = std::mem::take(&mut conditions);
-            inputs.iter_mut().for_each(|input| push_into(input, moved.clone()));
+            for input in inputs {
+                push_into(input, moved.clone());
+            }
         }
         Plan::Sort { input, limit: None, .. } => push_into(input, std::mem::take(&mut conditions)),
         Plan::ArrayJoin { input, .. } if movable => {
             let width = input.types().len();
-            let early =
-                conditions.iter().take_while(|condition| condition.columns().range(width..).next().is_none()).count();
+            let early = conditions.iter().take_while(|condition| reads_only_first(condition, width)).count();
             push_into(input, conditions.drain(..early).collect());
         }
         Plan::Join(join) if movable => conditions = push_join(join, conditions),
-        _ => plan.inputs_mut().into_iter().for_each(|input| push_into(input, Vec::new())),
+        _ => {
+            for input in plan.inputs_mut() {
+                push_into(input, Vec::new());
+            }
+        }
     }
     filtered(plan, conditions)
 }
 
+/// Takes the conditions and rewrites them over a projection's input: all of them, or none, so that their order holds.
+fn take_through_projection(conditions: &mut Vec<Expr>, exprs: &[Expr]) -> Vec<Expr> {
+    for condition in conditions.iter() {
+        for position in condition.columns() {
+            let expr = &exprs[position];
+            let may_repeat = is_stable(expr) && size(expr) * size(condition) < MAX_NODES;
+            if expr.as_column().is_none() && !may_repeat {
+                return Vec::new();
+            }
+        }
+    }
+
+    let mut moved = std::mem::take(conditions);
+    for condition in &mut moved {
+        condition.substitute(&|position, _| exprs[position].clone());
+    }
+    moved
+}
+
+/// Whether it reads none but the first `width` columns.
+fn reads_only_first(condition: &Expr, width: usize) -> bool {
+    condition.columns().iter().all(|&column| column < width)
+}
+
 /// Whether it cannot fail, and so may be tested on rows that a join or another condition would have dropped.
 pub fn is_harmless(condition: &Expr) -> bool {
-    const SAFE: &str = "and or not equals notEquals less greater lessOrEquals greaterOrEquals like notLike isNull isNotNull toDate toYYYYMM";
-    let widens =
-        |node: &Expr| node.operands().next().is_some_and(|value| value.data_type.base() == node.data_type.base());
     !condition.any(&|node| {
-        node.as_call()
-            .is_some_and(|(name, _)| !(SAFE.split(' ').any(|safe| safe == name) || name == "CAST" && widens(node)))
+        let Some((name, _)) = node.as_call() else { return false };
+        let only_wraps = node.as_cast(Cast::Plain).is_some_and(|value| value.data_type.base() == node.data_type.base());
+        !only_wraps && !tally_functions::is_harmless(name)
     })
 }
 
 /// Gives the conditions that must stay above the join.
 fn push_join(join: &mut Join, conditions: Vec<Expr>) -> Vec<Expr> {
-    let (width, is_all) = (join.left.types().len(), join.strictness == Strictness::All);
-    let (mut left, mut right, mut above) = (Vec::new(), Vec::new(), Vec::new());
+    let width = join.left.types().len();
+    let is_all = join.strictness == Strictness::All;
+
+    // A side may be filtered first unless its rows are padded with defaults, or compete for the other's.
+    let may_filter_left =
+        matches!(join.kind, JoinKind::Inner | JoinKind::Left) && join.strictness != Strictness::AnyOnce;
+    let may_filter_right = is_all && matches!(join.kind, JoinKind::Inner | JoinKind::Right);
+    let may_add_keys = is_all && join.kind == JoinKind::Inner;
+
+    let mut left = Vec::new();
+    let mut right = Vec::new();
+    let mut above = Vec::new();
     for mut condition in conditions {
-        let (columns, harmless) = (condition.columns(), is_harmless(&condition));
-        if harmless
-            && columns.range(width..).next().is_none()
-            && matches!(join.kind, JoinKind::Inner | JoinKind::Left)
-            && join.strictness != Strictness::AnyOnce
-        {
+        let harmless = is_harmless(&condition);
+        let reads_only_right = condition.columns().iter().all(|&column| column >= width);
+
+        if harmless && may_filter_left && reads_only_first(&condition, width) {
             left.push(condition);
-        } else if harmless
-            && columns.range(..width).next().is_none()
-            && is_all
-            && matches!(join.kind, JoinKind::Inner | JoinKind::Right)
-        {
+        } else if harmless && may_filter_right && reads_only_right {
             condition.renumber(&|column| column - width);
             right.push(condition);
-        } else if let Some(key) = implied_key(&condition, width).filter(|_| is_all && join.kind == JoinKind::Inner) {
+        } else if may_add_keys && let Some(key) = implied_key(&condition, width) {
             join.keys.push(key);
             if !is_same_as_key(&condition) {
                 above.push(condition);
@@ -100,6 +130,7 @@ fn push_join(join: &mut Join, conditions: Vec<Expr>) -> Vec<Expr> {
             above.push(condition);
         }
     }
+
     push_into(&mut join.left, left);
     push_into(&mut join.right, right);
     above

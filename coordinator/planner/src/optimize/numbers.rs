@@ -2,9 +2,11 @@
 
 use std::ops::Range;
 
+use tally_functions::{Comparison, Predicate};
 use tally_plan::{Expr, ExprKind, SetSource};
 use tally_types::Value;
 
+/// Every UInt64, in a type that also holds the ends beyond them.
 const ALL: Range<i128> = 0..1 << 64;
 
 pub fn narrow(start: &mut u64, count: &mut Option<u64>, conditions: &[Expr]) {
@@ -30,34 +32,39 @@ fn clamped(value: &Value) -> Option<i128> {
     Some(value.as_int()?.saturate::<i128>().clamp(ALL.start - 1, ALL.end))
 }
 
+/// A range that holds every number which passes the condition.
 fn allowed(condition: &Expr) -> Range<i128> {
-    let integer = |side: &Expr| clamped(side.as_literal()?).filter(|_| side.data_type.base().is_integer());
-    match (&condition.kind, condition.as_call()) {
-        (_, Some(("and", args))) => args.iter().map(allowed).fold(ALL, overlap),
-        (_, Some(("or", args))) => hull(args.iter().map(allowed)),
-        (_, Some((name, [left, right]))) => {
-            let (bound, is_mirrored) = match (integer(left), integer(right)) {
-                (_, Some(bound)) if left.as_column().is_some() => (bound, false),
-                (Some(bound), _) if right.as_column().is_some() => (bound, true),
-                _ => return ALL,
-            };
-            match (name, is_mirrored) {
-                ("equals", _) => bound..bound + 1,
-                ("less", false) | ("greater", true) => 0..bound,
-                ("lessOrEquals", false) | ("greaterOrEquals", true) => 0..bound + 1,
-                ("greater", false) | ("less", true) => bound + 1..ALL.end,
-                ("greaterOrEquals", false) | ("lessOrEquals", true) => bound..ALL.end,
-                _ => ALL,
-            }
-        }
-        (ExprKind::In { keys, set: SetSource::Constant(set), negated: false, .. }, _) => {
-            match (&keys[..], &set.columns[..]) {
-                ([key], [members]) if key.as_column().is_some() => {
-                    hull(members.values().filter_map(|member| clamped(&member)).map(|member| member..member + 1))
-                }
-                _ => ALL,
-            }
+    if let ExprKind::In { keys, set: SetSource::Constant(set), negated: false, .. } = &condition.kind
+        && let ([key], [members]) = (&keys[..], &set.columns[..])
+        && key.as_column().is_some()
+    {
+        return hull(members.values().filter_map(|member| clamped(&member)).map(|member| member..member + 1));
+    }
+
+    let Some((name, args)) = condition.as_call() else { return ALL };
+    match (tally_functions::predicate(name), args) {
+        (Some(Predicate::And), _) => args.iter().map(allowed).fold(ALL, overlap),
+        (Some(Predicate::Or), _) => hull(args.iter().map(allowed)),
+        (Some(Predicate::Comparison(comparison)), [left, right]) => {
+            compared(left, comparison, right).or_else(|| compared(right, comparison.mirrored(), left)).unwrap_or(ALL)
         }
         _ => ALL,
     }
+}
+
+/// The range that a comparison allows, if it is one of the number with an integer.
+fn compared(number: &Expr, comparison: Comparison, bound: &Expr) -> Option<Range<i128>> {
+    if number.as_column().is_none() || !bound.data_type.base().is_integer() {
+        return None;
+    }
+
+    let bound = clamped(bound.as_literal()?)?;
+    Some(match comparison {
+        Comparison::Equals => bound..bound + 1,
+        Comparison::NotEquals => ALL,
+        Comparison::Less => 0..bound,
+        Comparison::LessOrEquals => 0..bound + 1,
+        Comparison::Greater => bound + 1..ALL.end,
+        Comparison::GreaterOrEquals => bound..ALL.end,
+    })
 }

@@ -113,6 +113,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .nulls(Nulls::PropagateAtAnyArity)
         .monotonic(Monotonic::when(0, takes_date_or_time))
         .revised(Revised::ConvertsToDate)
+        .harmless()
         .about("CAST to Date, in a time zone.")
         .example("toDate(toDateTime('2024-05-17 13:47:29'))", "2024-05-17"),
     declare("toDate32", |call| convert(call, DataType::Date32))

@@ -74,6 +74,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .takes("(t[, zone])", 1..=2)
         .nulls(Nulls::PropagateAtAnyArity)
         .monotonic(Monotonic::always(0))
+        .harmless()
         .about("The year and the month as one number.")
         .example("toYYYYMM(toDateTime('2024-05-17 13:47:29'))", "202405"),
     declare("toYYYYMMDD", |call| part(call, DataType::UInt32, DAY, yyyymmdd))

@@ -45,11 +45,13 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("isNull", |call| null_test(call, NullTest::IsNull))
         .takes("(x)", 1..=1)
         .nulls(Nulls::Seen)
+        .harmless()
         .about("`x IS NULL`.")
         .example("isNull(NULL)", "1"),
     declare("isNotNull", |call| null_test(call, NullTest::IsNotNull))
         .takes("(x)", 1..=1)
         .nulls(Nulls::Seen)
+        .harmless()
         .about("`x IS NOT NULL`.")
         .example("isNotNull(NULL)", "0"),
     declare("coalesce", coalesce)

@@ -13,6 +13,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .nulls(Nulls::Seen)
         .short_circuits(ShortCircuit::AtFalse)
         .predicate(Predicate::And)
+        .harmless()
         .about("`a AND b`: false if any is false, or else NULL if any is NULL.")
         .example("and(0, NULL)", "0"),
     declare("or", |call| connective(call, Connective::Or))
@@ -20,13 +21,19 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .nulls(Nulls::Seen)
         .short_circuits(ShortCircuit::AtTrue)
         .predicate(Predicate::Or)
+        .harmless()
         .about("`a OR b`: true if any is true, or else NULL if any is NULL.")
         .example("or(1, NULL)", "1"),
     declare("xor", xor)
         .takes("(a, b, ...)", 2..=MANY)
         .about("Whether an odd number of the arguments are true.")
         .example("xor(1, 1, 1)", "1"),
-    declare("not", not).takes("(x)", 1..=1).predicate(Predicate::Not).about("`NOT x`.").example("not(0)", "1"),
+    declare("not", not)
+        .takes("(x)", 1..=1)
+        .predicate(Predicate::Not)
+        .harmless()
+        .about("`NOT x`.")
+        .example("not(0)", "1"),
 ];
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -16,10 +16,12 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("like", |call| matches(call, Syntax::Like, Wanted::Match))
         .takes("(s, pattern)", 2..=2)
         .predicate(Predicate::Prefix(like_prefix))
+        .harmless()
         .about("`s LIKE pattern`: `%` stands for any text, and `_` for one character.")
         .example("like('rollup', 'r_ll%')", "1"),
     declare("notLike", |call| matches(call, Syntax::Like, Wanted::Mismatch))
         .takes("(s, pattern)", 2..=2)
+        .harmless()
         .about("`s NOT LIKE pattern`.")
         .example("notLike('rollup', 'r_ll%')", "0"),
     declare("ilike", |call| matches(call, Syntax::LikeInAnyCase, Wanted::Match))

@@ -56,7 +56,7 @@ impl Node {
             is_voter: self.status.is_voter,
             applied_index: self.status.applied_index,
             missing_bytes: self.missing(host).len() as u64,
-            chores_done: self.state().last_detached_change,
+            detached_changes_done: self.state().last_detached_change,
             disk_free_bytes: u64::from(self.health.has_room()),
             ..StatusReport::default()
         }
