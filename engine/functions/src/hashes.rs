@@ -40,6 +40,11 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .gives_arbitrary_bits()
         .about("The 64-bit xxHash of any values.")
         .example("xxHash64('a', 1)", "5185765559643626421"),
+    declare("halfMD5", |call| hash(call, HALF_MD5, DataType::UInt64))
+        .takes("([x, ...])", 0..=MANY)
+        .gives_arbitrary_bits()
+        .about("The first 8 bytes of the MD5 digest of any values, as a big-endian number.")
+        .example("halfMD5('a')", "919145239626757800"),
     declare("MD5", md5_digest)
         .takes("(s)", 1..=1)
         .gives_arbitrary_bits()
@@ -173,6 +178,16 @@ const CITY_HASH_64: Hasher = Hasher { of_bytes: naive_cityhash::cityhash64, mixe
 
 const SIP_HASH_64: Hasher =
     Hasher { of_bytes: sip, combine: |a, b| sip(&(u128::from(b) << 64 | u128::from(a)).to_le_bytes()), ..XX_HASH_64 };
+
+const HALF_MD5: Hasher = Hasher {
+    of_bytes: half_md5,
+    combine: |a, b| half_md5(&(u128::from(b) << 64 | u128::from(a)).to_le_bytes()),
+    ..XX_HASH_64
+};
+
+fn half_md5(bytes: &[u8]) -> u64 {
+    Md5::digest(bytes)[..8].iter().fold(0, |word, &byte| word << 8 | u64::from(byte))
+}
 
 fn hash(call: &Call, hasher: Hasher, result: DataType) -> Bound {
     const OF_NOTHING: u64 = 0xe28d_bde7_fe22_e41c;
