@@ -150,6 +150,7 @@ impl Health {
                 .map(|part| part.data.bytes)
                 .sum(),
             bytes_on_disk: parts().map(|part| part.data.bytes).sum(),
+            data_path: self.config.data_dir.display().to_string(),
             disk_free_bytes,
             disk_total_bytes,
             detached_changes_done: self.detached.progress.done(),

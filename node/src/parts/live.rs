@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tally_cluster::{MutationReport, PartReport, Parts};
+use tally_cluster::{ColumnReport, MutationReport, PartDetails, PartReport, Parts};
 use tally_plan::{MutationCommand, TableId, TableSchema};
-use tally_storage::Source;
+use tally_storage::{ColumnSummary, Source};
 use tally_types::{Error, Result, error};
 
 use crate::config::NodeConfig;
@@ -130,25 +130,44 @@ impl LiveParts {
     }
 
     pub fn part_reports(&self, only: Option<TableId>) -> Vec<PartReport> {
-        let state = self.shard.state();
-        let tables = state.tables.iter().filter(|(id, _)| only.is_none_or(|only| only == **id));
+        self.reports_and_files(only).into_iter().map(|(report, _)| report).collect()
+    }
+
+    /// The reports with their details. This reads the parts' indexes, and so blocks.
+    pub fn detailed_part_reports(&self, only: Option<TableId>) -> Vec<PartReport> {
         let mut reports = Vec::new();
-        for (&table, contents) in tables {
-            reports.extend(contents.contents.parts.iter().map(|part| PartReport {
-                table,
-                name: part.name(),
-                partition_id: part.data.partition_id.clone(),
-                partition: part.data.partition.clone(),
-                min_block: part.min_block,
-                max_block: part.max_block,
-                level: part.level,
-                data_version: part.min_block.max(part.mutated),
-                rows: part.data.rows,
-                bytes_on_disk: part.data.bytes,
-                created_ms: part.created_wall_ms.unwrap_or(part.created_ms),
-                path: self.folder.part(part.data.id).display().to_string(),
-                is_present: self.store.get(part.data.id).is_some(),
-            }));
+        for (mut report, local) in self.reports_and_files(only) {
+            // A damaged part is still listed. Finding and replacing it is the job of reads and checks.
+            report.details = local.and_then(|local| details_of(&local).ok());
+            reports.push(report);
+        }
+        reports
+    }
+
+    fn reports_and_files(&self, only: Option<TableId>) -> Vec<(PartReport, Option<Arc<LocalPart>>)> {
+        let state = self.shard.state();
+        let mut reports = Vec::new();
+        for (&table, contents) in state.tables.iter().filter(|(id, _)| only.is_none_or(|only| only == **id)) {
+            for part in &contents.contents.parts {
+                let local = self.store.get(part.data.id);
+                let report = PartReport {
+                    table,
+                    name: part.name(),
+                    partition_id: part.data.partition_id.clone(),
+                    partition: part.data.partition.clone(),
+                    min_block: part.min_block,
+                    max_block: part.max_block,
+                    level: part.level,
+                    data_version: part.min_block.max(part.mutated),
+                    rows: part.data.rows,
+                    bytes_on_disk: part.data.bytes,
+                    created_ms: part.created_wall_ms.unwrap_or(part.created_ms),
+                    path: self.folder.part(part.data.id).display().to_string(),
+                    is_present: local.is_some(),
+                    details: None,
+                };
+                reports.push((report, local));
+            }
         }
         reports
     }
@@ -172,4 +191,16 @@ impl LiveParts {
         }
         reports
     }
+}
+
+fn details_of(local: &LocalPart) -> Result<PartDetails> {
+    let summary = local.open()?.summary()?;
+
+    let mut columns = Vec::new();
+    for ColumnSummary { column, compressed_bytes, uncompressed_bytes, range } in summary.columns {
+        let range = range.filter(|_| column.data_type.base().is_date_or_time());
+        let range = range.and_then(|(least, greatest)| least.as_i64().zip(greatest.as_i64()));
+        columns.push(ColumnReport { id: column.id, data_type: column.data_type, compressed_bytes, uncompressed_bytes, range });
+    }
+    Ok(PartDetails { granules: summary.granules, columns })
 }

@@ -15,6 +15,7 @@ mod partitions;
 mod prune;
 mod rows;
 mod scan;
+mod summary;
 mod write;
 
 use std::sync::Arc;
@@ -23,6 +24,7 @@ pub use merge::{Purpose, check_mutation, merge, rewrite};
 pub use part::{DATA_FILE, MANIFEST_FILE, Manifest, Part, StoredColumn, partition_id};
 pub use partitions::partitions_of;
 pub use scan::{Pruning, pruning, scan};
+pub use summary::{ColumnSummary, Summary};
 use tally_exec::fold;
 use tally_plan::MutationCommand;
 pub use write::write;

@@ -166,6 +166,9 @@ pub enum ShardRequest {
     },
     Parts {
         table: Option<TableId>,
+        /// Also read each part's index, for [`PartReport::details`].
+        #[serde(default)]
+        with_details: bool,
     },
     Detached {
         table: Option<TableId>,

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use tally_plan::{TableId, TableSchema};
-use tally_types::Value;
+use tally_plan::{ColumnId, TableId, TableSchema};
+use tally_types::{DataType, Value};
 
 use crate::{Parts, UniqueId};
 
@@ -35,6 +35,28 @@ pub struct PartReport {
     pub path: String,
     /// False while this replica has yet to fetch it.
     pub is_present: bool,
+    /// Only if they were asked for, and the replica can read the part.
+    #[serde(default)]
+    pub details: Option<PartDetails>,
+}
+
+/// What only a part's index says.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PartDetails {
+    pub granules: u64,
+    pub columns: Vec<ColumnReport>,
+}
+
+/// One column of one part.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ColumnReport {
+    pub id: ColumnId,
+    /// As the part stores it.
+    pub data_type: DataType,
+    pub compressed_bytes: u64,
+    pub uncompressed_bytes: u64,
+    /// The least and the greatest value of a column of dates or times, in days or ticks.
+    pub range: Option<(i64, i64)>,
 }
 
 /// A part outside its table: detached, or frozen.
@@ -146,6 +168,9 @@ pub struct StatusReport {
     #[serde(default)]
     pub missing_bytes: u64,
     pub bytes_on_disk: u64,
+    /// Its data folder.
+    #[serde(default)]
+    pub data_path: String,
     pub disk_free_bytes: u64,
     pub disk_total_bytes: u64,
     /// The last change to `detached` that it has carried out.

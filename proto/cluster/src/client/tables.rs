@@ -205,7 +205,14 @@ impl Cluster {
         table: Option<TableId>,
         every_replica: bool,
     ) -> Result<Vec<FromReplica<PartReport>>> {
-        let all = self.list(catalog, &catalog.topology.shard_numbers(), ShardRequest::Parts { table })?;
+        let all = self.list(catalog, &catalog.topology.shard_numbers(), ShardRequest::Parts { table, with_details: false })?;
+        Ok(if every_replica { all } else { first_replicas(all) })
+    }
+
+    /// As [`parts`](Self::parts) of all tables, with details for which the nodes read each part's index.
+    pub fn detailed_parts(&self, catalog: &Catalog, every_replica: bool) -> Result<Vec<FromReplica<PartReport>>> {
+        let request = ShardRequest::Parts { table: None, with_details: true };
+        let all = self.list(catalog, &catalog.topology.shard_numbers(), request)?;
         Ok(if every_replica { all } else { first_replicas(all) })
     }
 
@@ -217,7 +224,7 @@ impl Cluster {
         table: TableId,
         scope: &Parts,
     ) -> Result<Vec<FromReplica<PartReport>>> {
-        let all = self.list::<PartReport>(catalog, shards, ShardRequest::Parts { table: Some(table) })?;
+        let all = self.list::<PartReport>(catalog, shards, ShardRequest::Parts { table: Some(table), with_details: false })?;
         let mut parts = first_replicas(all);
         parts
             .retain(|FromReplica { report, .. }| scope.includes(&report.name, &report.partition_id, &report.partition));
