@@ -14,6 +14,10 @@ use crate::syntax::Qualifier;
 use crate::table::{CatalogEntry, Table, property, source_of};
 
 pub(crate) const SYSTEM_DATABASE: &str = "system";
+/// The databases that the catalog does not store, and that can only be read.
+pub(crate) const BUILT_IN_DATABASES: [&str; 3] = [SYSTEM_DATABASE, "information_schema", "INFORMATION_SCHEMA"];
+/// The key of a database's comment among its properties. It is stored.
+pub(crate) const DATABASE_COMMENT: &str = "comment";
 const LONGEST_NAME_BYTES: usize = 1024;
 
 /// One version of the catalog, read from a current database. Cheap to clone.
@@ -22,8 +26,8 @@ pub(crate) struct CatalogView {
     pub snapshot: Arc<Catalog>,
     /// The database of the names that give none.
     pub database: String,
-    /// Whether the database `system` has a table of this name. The catalog does not store those.
-    pub is_system_table: fn(&str) -> bool,
+    /// Whether a built-in database has a table of a name.
+    pub is_built_in_table: fn(&str, &str) -> bool,
 }
 
 impl CatalogView {
@@ -50,8 +54,13 @@ impl CatalogView {
         TableName { database: Some(self.database_of(name).into()), name: name.name.clone() }
     }
 
+    /// Whether a name means a built-in database. One that a user stored under such a name goes first.
+    pub fn is_built_in(&self, database: &str) -> bool {
+        BUILT_IN_DATABASES.contains(&database) && !self.snapshot.databases.contains_key(database)
+    }
+
     pub fn require_database(&self, name: &str) -> Result<()> {
-        if name != SYSTEM_DATABASE && !self.snapshot.databases.contains_key(name) {
+        if !self.is_built_in(name) && !self.snapshot.databases.contains_key(name) {
             let hint = suggestion(name, self.snapshot.databases.keys().map(String::as_str));
             bail!(UNKNOWN_DATABASE, "Database {name} does not exist{hint}");
         }
@@ -85,7 +94,7 @@ impl CatalogView {
         if let Err(error) = self.require_database(database) {
             return error;
         }
-        if database == SYSTEM_DATABASE && (self.is_system_table)(&name.name) {
+        if self.is_built_in(database) && (self.is_built_in_table)(database, &name.name) {
             return error!(TABLE_IS_READ_ONLY, "Table {full_name} can only be read");
         }
         if self.snapshot.table(database, &name.name).is_some() {
@@ -122,8 +131,8 @@ impl CatalogView {
         check_name(&name.name)?;
         self.require_database(database)?;
 
-        if database == SYSTEM_DATABASE {
-            bail!(TABLE_IS_READ_ONLY, "The database system takes no tables");
+        if self.is_built_in(database) {
+            bail!(TABLE_IS_READ_ONLY, "The database {database} takes no tables");
         }
         match self.snapshot.table(database, &name.name) {
             Some(entry) if entry.detached => bail!(TABLE_ALREADY_EXISTS, "Table {name} exists, and is detached"),

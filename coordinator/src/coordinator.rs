@@ -156,7 +156,11 @@ impl Coordinator {
 
         let base = self.options.session_settings(session, &catalog)?;
         let settings = self.options.change(&base, &changes)?;
-        session.settings = Some(base.clone());
+        if session.settings.is_none() {
+            let starting_changes = self.options.starting_changes(session, &catalog)?;
+            session.inert_values = self.options.change_inert(&session.inert_values, &starting_changes)?;
+            session.settings = Some(base.clone());
+        }
 
         let process = self.process(identity, &request, settings, started);
         let ctx = process.ctx.clone();
@@ -173,13 +177,14 @@ impl Coordinator {
             session,
             process: &process,
             parameters: &parameters,
+            inert_values: &self.options.change_inert(&session.inert_values, &changes)?,
             external_tables: &request.external_tables,
             files: &Files::default(),
             placed: &Default::default(),
             catalog: CatalogView {
                 snapshot: catalog,
                 database: identity.database.clone(),
-                is_system_table: system::exists,
+                is_built_in_table: system::exists,
             },
             ctx: ctx.clone(),
         };
@@ -191,6 +196,7 @@ impl Coordinator {
             }
             Statement::Set(changes) => {
                 session.settings = Some(self.options.change(&base, &changes)?);
+                session.inert_values = self.options.change_inert(&session.inert_values, &changes)?;
                 session.parameters.extend(parameters_in(&changes));
             }
             statement => {

@@ -18,7 +18,7 @@ pub(crate) fn run(env: &Environment, statement: Statement, data: InsertData, out
         Statement::Explain(query) => select::explain(env, &query, output),
         Statement::Insert(statement) => insert::insert(env, statement, data),
 
-        Statement::CreateDatabase { name, if_not_exists } => create::create_database(env, &name, if_not_exists),
+        Statement::CreateDatabase { name, if_not_exists, comment } => create::create_database(env, &name, if_not_exists, comment),
         Statement::DropDatabase { name, if_exists } => lifecycle::drop_database(env, &name, if_exists),
         Statement::Create(definition) => create::create(env, *definition),
         Statement::Drop { tables, if_exists, only_views: true, .. } => {
@@ -46,9 +46,11 @@ pub(crate) fn run(env: &Environment, statement: Statement, data: InsertData, out
         Statement::Sync => env.cluster.sync(&env.catalog.snapshot),
 
         Statement::ShowCreate(table) => inspect::show_create(env, &table, output),
+        Statement::ShowCreateDatabase(name) => inspect::show_create_database(env, &name, output),
         Statement::Describe(source) => inspect::describe(env, &source, output),
-        Statement::Exists { table, temporary: true } => output.flag(env.session.is_temporary(&table)),
-        Statement::Exists { table, temporary: false } => output.flag(inspect::exists(&env.catalog, &table)),
+        Statement::Exists { table, temporary: true, .. } => output.flag(env.session.is_temporary(&table)),
+        Statement::Exists { table, only_views: true, .. } => output.flag(inspect::view_exists(env, &table)?),
+        Statement::Exists { table, .. } => output.flag(inspect::table_exists(env, &table)),
         Statement::ExistsDatabase(name) => output.flag(env.catalog.require_database(&name).is_ok()),
         Statement::Check(table) => inspect::check_table(env, &table, output),
 

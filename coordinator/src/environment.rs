@@ -16,6 +16,7 @@ use crate::options::Options;
 use crate::processes::{Process, Processes};
 use crate::request::ExternalTable;
 use crate::session::Session;
+use crate::settings::InertValues;
 use crate::table::Table;
 
 /// Cheap to clone, which is how a part of a statement gets another catalog or other settings.
@@ -29,6 +30,7 @@ pub(crate) struct Environment<'a> {
     /// This statement's entry among the `processes`.
     pub process: &'a Process,
     pub parameters: &'a BTreeMap<String, String>,
+    pub inert_values: &'a InertValues,
     pub external_tables: &'a [ExternalTable],
     pub files: &'a Files,
     /// What the shards have said, for each table asked about, of whether its rows lie where its placement says.

@@ -8,10 +8,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use tally_cluster::{Catalog, Cluster};
+use tally_sql::ast::SettingList;
 use tally_types::{MemoryBudget, Result, Settings, bail, error};
 
 use crate::session::Session;
-use crate::settings::{GLOBAL_PREFIX, PARAMETER_PREFIX, set, set_all};
+use crate::settings::{GLOBAL_PREFIX, InertValues, PARAMETER_PREFIX, note_inert, set, set_all};
 
 /// How a coordinator is configured.
 #[derive(Clone)]
@@ -57,16 +58,37 @@ impl Options {
         }
 
         let mut settings = Settings::default();
-        set_all(&mut settings, self.profile("default")?)?;
+        set_all(&mut settings, &self.starting_changes(session, catalog)?)?;
+        Ok(settings)
+    }
+
+    /// What the profiles and the global settings change for a new session, in their order.
+    pub(crate) fn starting_changes(&self, session: &Session, catalog: &Catalog) -> Result<SettingList> {
+        let mut changes = self.profile("default")?.to_vec();
         for (name, value) in &catalog.properties {
             if let Some(name) = name.strip_prefix(GLOBAL_PREFIX) {
-                settings.set(name, value)?;
+                changes.push((name.into(), value.clone()));
             }
         }
         if let Some(profile) = &session.profile {
-            set_all(&mut settings, self.profile(profile)?)?;
+            changes.extend_from_slice(self.profile(profile)?);
         }
-        Ok(settings)
+        Ok(changes)
+    }
+
+    /// The values of the settings that have no effect, after some changes.
+    pub(crate) fn change_inert(&self, values: &InertValues, changes: &[(String, String)]) -> Result<InertValues> {
+        let mut changed = values.clone();
+        for (name, value) in changes {
+            if name == "profile" {
+                for (name, value) in self.profile(value)? {
+                    note_inert(&mut changed, name, value);
+                }
+            } else {
+                note_inert(&mut changed, name, value);
+            }
+        }
+        Ok(changed)
     }
 
     /// Applies a client's changes, as far as `readonly` lets it make them.

@@ -34,6 +34,7 @@ fn role_needed(session: &Session, statement: &Statement) -> Role {
         Statement::Select(_)
         | Statement::Explain(_)
         | Statement::ShowCreate(_)
+        | Statement::ShowCreateDatabase(_)
         | Statement::Describe(_)
         | Statement::Exists { .. }
         | Statement::ExistsDatabase(_)

@@ -6,6 +6,7 @@ use parking_lot::Mutex;
 use tally_sql::ast::TableName;
 use tally_types::{Block, Error, Reservation, Result, Settings};
 
+use crate::settings::InertValues;
 use crate::table::Table;
 
 /// What a user may do. Each role may do all that the one before it may.
@@ -27,6 +28,7 @@ pub struct Session {
     pub(crate) database: String,
     /// Fixed by the first statement, so that a later SET GLOBAL leaves this session alone.
     pub(crate) settings: Option<Settings>,
+    pub(crate) inert_values: InertValues,
     /// From `SET param_name = value`.
     pub(crate) parameters: BTreeMap<String, String>,
     pub(crate) temporary_tables: Mutex<BTreeMap<String, TemporaryTable>>,
@@ -40,6 +42,7 @@ impl Session {
             profile: profile.map(String::from),
             database: "default".into(),
             settings: None,
+            inert_values: InertValues::new(),
             parameters: BTreeMap::new(),
             temporary_tables: Mutex::default(),
         }

@@ -1,5 +1,7 @@
 //! Changes to settings, as clients write them and as the catalog stores them.
 
+use std::collections::BTreeMap;
+
 use tally_cluster::Change;
 use tally_types::{InertSetting, Result, Settings, bail};
 
@@ -7,6 +9,21 @@ use tally_types::{InertSetting, Result, Settings, bail};
 pub(crate) const GLOBAL_PREFIX: &str = "setting.";
 /// Starts the name of a setting that is a query parameter's value.
 pub(crate) const PARAMETER_PREFIX: &str = "param_";
+
+/// The values that were given to settings which have no effect. Tools read them back from `system.settings`.
+pub(crate) type InertValues = BTreeMap<&'static str, String>;
+
+/// Notes a change, if it is to a setting that has no effect.
+pub(crate) fn note_inert(values: &mut InertValues, name: &str, value: &str) {
+    let Some(setting) = InertSetting::find(InertSetting::of_queries(), name) else { return };
+    let shown = match value.to_ascii_lowercase().as_str() {
+        _ if value == "DEFAULT" => setting.default.as_str(),
+        "true" if setting.kind == "Bool" => "1",
+        "false" if setting.kind == "Bool" => "0",
+        _ => value,
+    };
+    values.insert(setting.name, shown.into());
+}
 
 pub(crate) fn set_all(settings: &mut Settings, changes: &[(String, String)]) -> Result<()> {
     for (name, value) in changes {

@@ -6,7 +6,7 @@ use tally_testkit::{Deployment, copy_folder};
 
 use crate::operator::ops;
 
-const SCHEMA: &str = "SELECT create_table_query || ';' FROM system.tables WHERE database != 'system' \
+const SCHEMA: &str = "SELECT create_table_query || ';' FROM system.tables WHERE engine != 'System' \
                       ORDER BY engine LIKE '%View' FORMAT TSVRaw";
 
 #[track_caller]

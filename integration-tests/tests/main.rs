@@ -24,6 +24,7 @@ mod query_faults;
 mod shard_counts;
 mod sick_disks;
 mod table_life;
+mod tools;
 mod traces;
 mod transcripts;
 

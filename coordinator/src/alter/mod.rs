@@ -15,6 +15,7 @@ mod temporary;
 pub(crate) use backups::show_backup;
 use columns::Draft;
 pub(crate) use explain::explain_alter;
+pub(crate) use partitions::check_same_structure;
 use tally_cluster::{Action, Change, Parts};
 use tally_plan::{Expr, MutationCommand, Plan};
 use tally_sql::ast::{AlterCommand, ColumnChange, PartitionAction, TableName};
@@ -51,6 +52,9 @@ pub(crate) fn alter(env: &Environment, name: &TableName, commands: &[AlterComman
         }
         [AlterCommand::Partition(action, partition)] if stands_alone(action) => {
             partitions::move_parts(env, &env.catalog.stored_table(name)?, action, partition, output)
+        }
+        [_, _, ..] if let Some(copies) = partitions::as_copies(commands) => {
+            partitions::copy_several(env, &env.catalog.stored_table(name)?, &copies, output)
         }
         _ => {
             // An ALTER that another overtakes is worked out again from the newer definition.

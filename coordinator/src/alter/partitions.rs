@@ -1,7 +1,7 @@
 //! The commands that move whole parts, such as ATTACH and REPLACE, and the checks that two tables can share parts.
 
 use tally_cluster::Parts;
-use tally_sql::ast::{self, Partition, PartitionAction};
+use tally_sql::ast::{self, AlterCommand, Partition, PartitionAction};
 use tally_types::{DataType, Error, Result, bail};
 
 use super::backups::freeze;
@@ -60,8 +60,41 @@ pub(super) fn move_parts(
     }
 }
 
+/// The commands' actions and partitions, if each is a REPLACE or an ATTACH PARTITION FROM.
+pub(super) fn as_copies(commands: &[AlterCommand]) -> Option<Vec<(&PartitionAction, &Partition)>> {
+    let mut copies = Vec::new();
+    for command in commands {
+        let AlterCommand::Partition(action @ PartitionAction::CopyFrom { .. }, partition) = command else {
+            return None;
+        };
+        copies.push((action, partition));
+    }
+    Some(copies)
+}
+
+/// Copies partitions one after another, as ClickHouse does. A mistake in any command stops them all.
+pub(super) fn copy_several(
+    env: &Environment,
+    table: &Table,
+    copies: &[(&PartitionAction, &Partition)],
+    output: &mut Output,
+) -> Result<()> {
+    for (action, partition) in copies {
+        select_parts(&QueryRunner::new(env), table, partition)?;
+        if let PartitionAction::CopyFrom { source, .. } = action {
+            check_same_structure(&env.catalog.stored_table(source)?, table)?;
+        }
+    }
+
+    for (done, (action, partition)) in copies.iter().enumerate() {
+        let copied = env.ctx.check().and_then(|()| move_parts(env, table, action, partition, output));
+        copied.map_err(|error| error.context(format!("After {done} of the {} commands", copies.len())))?;
+    }
+    Ok(())
+}
+
 /// Parts can go from one table to another only if they are stored, partitioned and sorted alike.
-pub(super) fn check_same_structure(source: &Table, target: &Table) -> Result<()> {
+pub(crate) fn check_same_structure(source: &Table, target: &Table) -> Result<()> {
     let columns = |table: &Table| -> Result<std::collections::BTreeMap<String, DataType>> {
         Ok(table.schema()?.columns.iter().map(|column| (column.name.clone(), column.data_type.clone())).collect())
     };

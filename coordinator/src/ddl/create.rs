@@ -2,14 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use tally_cluster::{Change, UniqueId};
+use tally_cluster::{Change, Parts, UniqueId};
 use tally_plan::{MergeRule, Plan, TableId};
 use tally_planner::Destination;
 use tally_sql::ast::{Create, Engine, TableKind, TableName, TableSource};
 use tally_types::{Code, Error, Result, Schema, bail};
 
 use super::views::create_view;
-use crate::catalog::{CatalogView, check_name};
+use crate::alter::check_same_structure;
+use crate::catalog::{CatalogView, DATABASE_COMMENT, check_name};
 use crate::environment::Environment;
 use crate::insert::{Input, gather_rows, write_rows};
 use crate::query::QueryRunner;
@@ -17,12 +18,14 @@ use crate::table::{
     Kind, Table, copy_columns, declaration_of, define_new, field_of, fields_by_position, is_ordinary, normalise_engine,
 };
 
-pub(crate) fn create_database(env: &Environment, name: &str, if_not_exists: bool) -> Result<()> {
+pub(crate) fn create_database(env: &Environment, name: &str, if_not_exists: bool, comment: Option<String>) -> Result<()> {
     check_name(name)?;
+    let properties: BTreeMap<_, _> = comment.map(|text| (DATABASE_COMMENT.to_string(), text)).into_iter().collect();
+
     env.commit(|catalog| match catalog.require_database(name) {
         Ok(()) if if_not_exists => Ok(Vec::new()),
         Ok(()) => bail!(DATABASE_ALREADY_EXISTS, "Database {name} already exists"),
-        Err(_) => Ok(vec![Change::PutDatabase { name: name.into(), properties: BTreeMap::new() }]),
+        Err(_) => Ok(vec![Change::PutDatabase { name: name.into(), properties: properties.clone() }]),
     })?;
     Ok(())
 }
@@ -40,6 +43,9 @@ pub(crate) fn create(env: &Environment, mut create: Create) -> Result<()> {
     }
     if create.to.is_some() || create.populate {
         bail!(INCORRECT_QUERY, "TO and POPULATE belong to materialized views");
+    }
+    if create.is_clone {
+        return create_clone(env, create);
     }
     borrow_columns(env, &mut create)?;
 
@@ -60,7 +66,7 @@ pub(crate) fn create(env: &Environment, mut create: Create) -> Result<()> {
         return create_temporary(env, create, select);
     }
     if let Some(select) = select {
-        return create_filled(env, &create, select);
+        return create_filled(env, &create, |with_draft, draft| write_rows(with_draft, draft, select.open(env, draft)?));
     }
     env.commit(|catalog| publish(catalog, &create, || define_next(env, catalog, &create)))?;
     Ok(())
@@ -81,15 +87,41 @@ impl PlannedSelect {
     }
 }
 
-/// The table gets its name only once it has its rows, and so can also replace one that the SELECT reads.
-fn create_filled(env: &Environment, create: &Create, select: PlannedSelect) -> Result<()> {
+/// `CREATE TABLE ... CLONE AS`, which copies every part of another table.
+fn create_clone(env: &Environment, mut create: Create) -> Result<()> {
+    let Some(TableSource::Table(name)) = &create.like else { bail!(INCORRECT_QUERY, "CLONE AS takes a table") };
+    let source = env.catalog.table(name)?;
+    let is_merge_tree = |table: &Table| matches!(table.kind(), Kind::MergeTree(_));
+    if create.kind != TableKind::Table || create.query.is_some() || !is_merge_tree(&source) {
+        return Err(Error::unsupported("CLONE AS of anything but one MergeTree table into another"));
+    }
+
+    borrow_columns(env, &mut create)?;
+    create_filled(env, &create, |with_draft, draft| {
+        if !is_merge_tree(draft) {
+            return Err(Error::unsupported(format!("A clone with the engine {}", draft.engine_name())));
+        }
+        check_same_structure(&source, draft)?;
+
+        let catalog = &with_draft.catalog.snapshot;
+        let shards = catalog.topology.shard_numbers();
+        env.cluster.copy_partition(catalog, &shards, source.entry.id, draft.entry.id, Parts::All, false)?;
+        Ok(())
+    })
+}
+
+/// The table gets its name only once `fill` has given it its rows, and so can also replace one that they come from.
+fn create_filled(
+    env: &Environment,
+    create: &Create,
+    fill: impl FnOnce(&Environment, &Table) -> Result<()>,
+) -> Result<()> {
     let draft_name = TableName { name: format!(".draft-{}", UniqueId::generate()), ..create.name.clone() };
     let draft = Create { name: draft_name.clone(), ..create.clone() };
     let with_draft = env.commit(|catalog| Ok(vec![define_next(env, catalog, &draft)?.put()]))?;
     let draft = with_draft.catalog.table(&draft_name)?;
 
-    let outcome = select.open(env, &draft).and_then(|input| {
-        write_rows(&with_draft, &draft, input)?;
+    let outcome = fill(&with_draft, &draft).and_then(|()| {
         with_draft.commit(|catalog| {
             let renamed = || Ok(catalog.table_by_id(draft.entry.id)?.renamed(create.name.clone()));
             let mut changes = vec![draft.remove()];

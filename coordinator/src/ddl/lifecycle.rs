@@ -4,13 +4,13 @@ use tally_cluster::{Action, Change, Parts};
 use tally_sql::ast::{TableKind, TableName};
 use tally_types::{Result, bail};
 
-use crate::catalog::{CatalogView, SYSTEM_DATABASE};
+use crate::catalog::CatalogView;
 use crate::environment::Environment;
 use crate::table::{Kind, Table};
 
 pub(crate) fn drop_database(env: &Environment, name: &str, if_exists: bool) -> Result<()> {
-    if name == SYSTEM_DATABASE {
-        bail!(TABLE_IS_READ_ONLY, "The database system cannot be dropped");
+    if env.catalog.is_built_in(name) {
+        bail!(TABLE_IS_READ_ONLY, "The database {name} cannot be dropped");
     }
 
     env.commit(|catalog| {

@@ -19,7 +19,7 @@ use tally_exec::{Counts, QueryContext, Stream};
 use tally_formats::InputBlock as Batch;
 use tally_planner::Destination;
 use tally_sql::ast::{Insert, InsertSource};
-use tally_types::{Block, DataType, Error, Result, Schema, Settings, bail};
+use tally_types::{DeduplicateInsertMode, Block, DataType, Error, Result, Schema, Settings, bail};
 use target::{Target, Writer};
 pub(crate) use target::{check_feeding, check_insertable, plan_feeding};
 
@@ -180,7 +180,8 @@ fn try_write(env: &Environment, table: Table, attempt: &mut Attempt) -> Result<(
     let given_token = Some(settings.insert_deduplication_token.clone()).filter(|text| !text.is_empty());
     let is_replicated = stored.create.engine.as_ref().is_some_and(|engine| engine.name.starts_with("Replicated"));
     // Equal input is not a repeat if defaults such as now() make other rows of it.
-    let by_content = is_replicated && settings.insert_deduplicate && unsteady.is_empty() && input.feeds_views;
+    let may_deduplicate = settings.insert_deduplicate && settings.deduplicate_insert != DeduplicateInsertMode::Disable;
+    let by_content = is_replicated && may_deduplicate && unsteady.is_empty() && input.feeds_views;
     let known_token = given_token.as_deref().or(automatic_token.as_deref());
     let shard_count = env.cluster.shard_count_for(&env.catalog.snapshot, stored.entry.id, known_token)?;
 

@@ -16,6 +16,7 @@ use tally_types::{Block, Reservation, Result, Schema, Settings};
 use crate::catalog::CatalogView;
 use crate::environment::Environment;
 use crate::syntax::select_from;
+use crate::system;
 use crate::table::{Binder, Table, declaration_of};
 
 /// The id of the `Plan::Input` from which a materialized view reads an insert's rows. Files count up from zero.
@@ -77,7 +78,9 @@ impl<'a> QueryRunner<'a> {
 
     /// Optimises a logical plan, and splits it over the shards.
     pub fn prepare(&self, plan: Plan) -> Plan {
-        self.with_layout(|layout| tally_planner::prepare(plan, layout))
+        let mut prepared = self.with_layout(|layout| tally_planner::prepare(plan, layout));
+        system::skip_unread_sizes(&mut prepared);
+        prepared
     }
 
     fn with_layout<T>(&self, work: impl FnOnce(Layout) -> T) -> T {
@@ -166,6 +169,7 @@ impl Host for QueryRunner<'_> {
     fn input(&self, id: u32, ctx: &Arc<QueryContext>) -> Result<Vec<Stream>> {
         match &self.inserted {
             Some(inserted) if id == INSERTED_ROWS => Ok(inserted.read()),
+            _ if system::is_input(id) => system::read_input(&self.env, id),
             _ => self.env.files.read(id, ctx),
         }
     }

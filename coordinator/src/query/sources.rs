@@ -4,11 +4,11 @@ use regex::Regex;
 use tally_plan::{Plan, Scan, TableId};
 use tally_planner::{Alias, Source, Stored, Table as Relation, TableColumn};
 use tally_sql::ast::{ColumnDecl, Expr, TableName};
-use tally_types::{Error, Result, bail, error};
+use tally_types::{DataType, Error, Result, bail, error};
 
 use super::{INSERTED_ROWS, QueryRunner};
-use crate::catalog::SYSTEM_DATABASE;
-use crate::table::{Binder, Kind, Scope, Table, default_order, in_memory, is_ordinary, is_stored, property, type_of};
+use crate::system;
+use crate::table::{Binder, Kind, Scope, Table, check_cluster, default_order, in_memory, is_ordinary, is_stored, property, type_of};
 
 /// How many Merge and Distributed tables may lie between a name and its rows.
 const MOST_INDIRECTIONS: usize = 8;
@@ -32,7 +32,7 @@ pub(super) fn named(runner: &QueryRunner, name: &TableName) -> Result<Relation> 
     permanent(runner, name, &[])
 }
 
-/// `merge()`, `view()` or `file()`.
+/// The table functions that need the catalog or the coordinator.
 pub(super) fn table_function(runner: &QueryRunner, name: &str, args: &[Expr]) -> Result<Relation> {
     match (name.to_lowercase().as_str(), args) {
         ("merge", [pattern]) => merged(members(runner, &Expr::string(&*runner.catalog().database), pattern, &[])?),
@@ -41,9 +41,38 @@ pub(super) fn table_function(runner: &QueryRunner, name: &str, args: &[Expr]) ->
         ("view", [Expr::Subquery(query)]) => {
             Ok(Relation { columns: vec![], source: Source::View { query: (**query).clone(), settings: Vec::new() } })
         }
+        ("cluster", _) => on_cluster(runner, args, false),
+        ("clusterallreplicas", _) => on_cluster(runner, args, true),
         ("file", _) => file(runner, args),
         _ => bail!(UNKNOWN_FUNCTION, "The table function {name} is not supported"),
     }
+}
+
+/// `cluster()` or `clusterAllReplicas()`. A table is on all shards already, and a system table describes them all.
+fn on_cluster(runner: &QueryRunner, args: &[Expr], is_every_replica: bool) -> Result<Relation> {
+    let words = args.iter().map(|arg| runner.word(arg)).collect::<Result<Vec<_>>>()?;
+    let (cluster, database, table) = match &words[..] {
+        [cluster, database, table] => (cluster, database.as_str(), table.as_str()),
+        [cluster, path] if let Some((database, table)) = path.split_once('.') => (cluster, database, table),
+        _ => bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "Write cluster('default', database.table)"),
+    };
+    check_cluster(cluster)?;
+    let name = TableName { database: Some(database.into()), name: table.into() };
+
+    let Some(built_in) = system::find(runner.catalog(), &name) else {
+        if is_every_replica {
+            return Err(Error::unsupported("clusterAllReplicas() of anything but a system table"));
+        }
+        return permanent(runner, &name, &[]);
+    };
+
+    // A row that is about no shard in particular counts as the first one's.
+    let mut relation = built_in.open(&runner.env)?;
+    let has_shard = relation.columns.iter().any(|column| column.name == "shard");
+    let alias = Alias { expr: if has_shard { Expr::name("shard") } else { Expr::int(1) }, settings: Vec::new() };
+    let name = "_shard_num".into();
+    relation.columns.push(TableColumn { name, data_type: DataType::UInt32, id: 0, hidden: true, alias: Some(alias) });
+    Ok(relation)
 }
 
 fn file(runner: &QueryRunner, args: &[Expr]) -> Result<Relation> {
@@ -58,8 +87,8 @@ fn file(runner: &QueryRunner, args: &[Expr]) -> Result<Relation> {
 
 /// A system table or one of the catalog. `path` is the tables that led here.
 fn permanent(runner: &QueryRunner, name: &TableName, path: &[TableId]) -> Result<Relation> {
-    match crate::system::find(&name.name).filter(|_| runner.catalog().database_of(name) == SYSTEM_DATABASE) {
-        Some(system) => system.open(&runner.env),
+    match system::find(runner.catalog(), name) {
+        Some(built_in) => built_in.open(&runner.env),
         None => relation(runner, &runner.catalog().table(name)?, path),
     }
 }
@@ -137,9 +166,9 @@ fn members(runner: &QueryRunner, database: &Expr, pattern: &Expr, path: &[TableI
             members.push((name.to_string(), relation(runner, &Table::open(database, name, entry)?, path)?));
         }
     }
-    for system in crate::system::all() {
-        if databases.is_match(SYSTEM_DATABASE) && names.is_match(system.name) {
-            members.push((system.name.to_string(), system.open(&runner.env)?));
+    for built_in in system::all(runner.catalog()) {
+        if databases.is_match(built_in.database) && names.is_match(&built_in.name) {
+            members.push((built_in.name.clone(), built_in.open(&runner.env)?));
         }
     }
     Ok(members)
@@ -233,7 +262,7 @@ fn declared_columns(table: &Table) -> Vec<TableColumn> {
     columns
 }
 
-fn stored_types(table: &Table) -> Vec<tally_types::DataType> {
+fn stored_types(table: &Table) -> Vec<DataType> {
     table.create.columns.iter().filter(|column| is_stored(column)).map(type_of).collect()
 }
 

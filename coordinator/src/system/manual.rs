@@ -2,7 +2,7 @@
 
 use tally_types::{InertSetting, Settings};
 
-use crate::table::parse_fields;
+use crate::table::{parse_columns, type_of};
 
 fn check_reference(page: &str, reference: String) {
     const HEADING: &str = "## Reference\n";
@@ -38,10 +38,18 @@ fn the_page_of_settings_is_current() {
 
 #[test]
 fn the_page_of_system_tables_is_current() {
-    let section = |table: &super::SystemTable| {
-        let fields = parse_fields(table.columns).unwrap();
-        let columns: Vec<_> = fields.iter().map(|field| format!("`{}` {}", field.name, field.data_type)).collect();
-        format!("\n### {}\n\n{}\n\n{}.\n", table.name, table.about, columns.join(", "))
+    let section = |prefix: &str, table: &super::SystemTable| {
+        let mut columns = Vec::new();
+        for column in parse_columns(table.columns).unwrap() {
+            columns.push(match &column.default {
+                Some((_, original)) => format!("`{}` for `{}`", column.name, original.column_name()),
+                None => format!("`{}` {}", column.name, type_of(&column)),
+            });
+        }
+        format!("\n### {prefix}{}\n\n{}\n\n{}.\n", table.name, table.about, columns.join(", "))
     };
-    check_reference("system-tables.md", super::all().map(section).collect());
+
+    let of_system = super::system_tables().map(|table| section("", table));
+    let of_standard = super::information_schema::TABLES.iter().map(|table| section("information_schema.", table));
+    check_reference("system-tables.md", of_system.chain(of_standard).collect());
 }

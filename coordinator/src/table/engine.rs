@@ -130,9 +130,7 @@ pub(crate) fn normalise_engine(binder: &impl Binder, create: &mut Create) -> Res
         (Kind::Merge, _) => bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "Write Merge(database, 'pattern of tables')"),
         (Kind::Distributed, [cluster, database, table, rest @ ..]) if rest.len() <= 2 => {
             let name = binder.word(cluster)?;
-            if name != "default" && name != "{cluster}" {
-                bail!(CLUSTER_DOESNT_EXIST, "There is no cluster '{name}'; the cluster is named 'default'");
-            }
+            check_cluster(&name)?;
             *cluster = Expr::string(name);
             *database = database_literal(binder, database)?;
             *table = word_literal(binder, table)?;
@@ -146,6 +144,14 @@ pub(crate) fn normalise_engine(binder: &impl Binder, create: &mut Create) -> Res
         (Kind::Join, _) => bail!(BAD_ARGUMENTS, "Write Join(ANY or ALL, LEFT or INNER, key columns)"),
         (_, []) => {}
         _ => bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "{} takes no arguments", engine.name),
+    }
+    Ok(())
+}
+
+/// Fails unless a name is that of the one cluster.
+pub(crate) fn check_cluster(name: &str) -> Result<()> {
+    if name != "default" && name != "{cluster}" {
+        bail!(CLUSTER_DOESNT_EXIST, "There is no cluster '{name}'; the cluster is named 'default'");
     }
     Ok(())
 }

@@ -18,16 +18,16 @@ use std::sync::Arc;
 pub(crate) use binder::Binder;
 pub(crate) use closure::{close_command, copy_columns};
 pub(crate) use columns::{Scope, default_order, nested_prefix, sized_like};
-pub(crate) use engine::{ENGINES, Family, Kind, normalise_engine, own_arguments, replication_path};
+pub(crate) use engine::{ENGINES, Family, Kind, check_cluster, normalise_engine, own_arguments, replication_path};
 pub use listing::{keeper_of, partition_text};
 pub(crate) use merge_rule::{folds_itself, rule_name, stateless_functions};
 pub(crate) use partition::select_parts;
 pub(crate) use relation::{in_memory, of_plan};
-pub(crate) use schema::{define, define_new};
+pub(crate) use schema::{DEFAULT_GRANULARITY, define, define_new};
 use tally_cluster::Change;
 use tally_plan::TableSchema;
 use tally_sql::ast::{ColumnDecl, Create, DefaultKind, Statement, TableKind, TableName};
-use tally_types::{DataType, Error, Field, Result, Schema, Value, bail, error, suggestion};
+use tally_types::{DataType, Error, Field, Result, Schema, bail, error, suggestion};
 
 use crate::syntax::leftmost_tables;
 
@@ -190,14 +190,19 @@ pub(crate) fn no_such_column(create: &Create, name: &str) -> Error {
     error!(NO_SUCH_COLUMN_IN_TABLE, "Table {} has no column {name}{hint}", create.name)
 }
 
-/// The fields of a text such as `a UInt8, b String`.
-pub(crate) fn parse_fields(text: &str) -> Result<Vec<Field>> {
+/// The columns of a text such as `a UInt8, b String`.
+pub(crate) fn parse_columns(text: &str) -> Result<Vec<ColumnDecl>> {
     match tally_sql::parse(format!("CREATE TABLE structure ({text})").as_bytes())?.statement {
         Statement::Create(create) if create.columns.iter().all(|column| column.data_type.is_some()) => {
-            Ok(create.columns.iter().map(field_of).collect())
+            Ok(create.columns)
         }
         _ => bail!(BAD_ARGUMENTS, "'{text}' is not a list of names with types"),
     }
+}
+
+/// The names and types of [`parse_columns`].
+pub(crate) fn parse_fields(text: &str) -> Result<Vec<Field>> {
+    Ok(parse_columns(text)?.iter().map(field_of).collect())
 }
 
 /// The names of `columns` with the types of a SELECT's results.
@@ -212,12 +217,24 @@ pub(crate) fn fields_by_position(columns: &[Field], results: &[Field]) -> Result
     Ok(columns.iter().zip(results).map(|(column, result)| Field::new(&column.name, result.data_type.clone())).collect())
 }
 
-/// The kind of a column's default, its expression, the comment and the codec.
-pub(crate) fn column_details(column: &ColumnDecl) -> [Value; 4] {
-    let (kind, expr) =
-        column.default.as_ref().map(|(kind, expr)| (kind.to_string(), expr.to_string())).unwrap_or_default();
-    let codec = column.codec.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ");
-    [kind, expr, column.comment.clone().unwrap_or_default(), codec].map(Value::from)
+/// A column's clauses, as DESCRIBE and the system tables show them. One that it lacks is empty.
+pub(crate) struct ColumnDetails {
+    pub default_kind: String,
+    pub default_expression: String,
+    pub comment: String,
+    pub codec: String,
+}
+
+impl ColumnDetails {
+    pub fn of(column: &ColumnDecl) -> ColumnDetails {
+        let default = column.default.as_ref();
+        ColumnDetails {
+            default_kind: default.map(|(kind, _)| kind.to_string()).unwrap_or_default(),
+            default_expression: default.map(|(_, expr)| expr.with_operators()).unwrap_or_default(),
+            comment: column.comment.clone().unwrap_or_default(),
+            codec: column.codec.iter().map(ToString::to_string).collect::<Vec<_>>().join(", "),
+        }
+    }
 }
 
 /// The one table whose inserts a materialized view follows.

@@ -15,7 +15,7 @@ use super::{
 };
 use crate::syntax::{has_subquery, is_volatile};
 
-const DEFAULT_GRANULARITY: u64 = 8192;
+pub(crate) const DEFAULT_GRANULARITY: u64 = 8192;
 
 /// A new table from its definition, whose expressions keep the meaning that they have in this session.
 pub(crate) fn define_new(binder: &impl Binder, mut create: Create, id: TableId) -> Result<Table> {

@@ -324,6 +324,8 @@ pub struct Create {
     pub engine: Option<Engine>,
     /// The table or table function whose columns are copied.
     pub like: Option<TableSource>,
+    /// `CLONE AS` also copies that table's rows.
+    pub is_clone: bool,
     /// The table that a materialized view writes to.
     pub to: Option<TableName>,
     pub populate: bool,
@@ -445,6 +447,7 @@ pub enum Statement {
     CreateDatabase {
         name: String,
         if_not_exists: bool,
+        comment: Option<String>,
     },
     DropDatabase {
         name: String,
@@ -489,10 +492,13 @@ pub enum Statement {
     /// SYSTEM SYNC REPLICA and FLUSH, which ask for what every read here guarantees.
     Sync,
     ShowCreate(TableName),
+    ShowCreateDatabase(String),
     Describe(TableSource),
     Exists {
         table: TableName,
         temporary: bool,
+        /// EXISTS VIEW.
+        only_views: bool,
     },
     /// With `is_test`, the matches are only listed.
     Kill {

@@ -63,7 +63,7 @@ pub fn next_token(text: &[u8], from: usize, previous: Option<&Token>) -> Token {
         [0xE2, 0x80, 0x9C, ..] => {
             enclosed(text, start + 3, "”".as_bytes(), |name| Kind::QuotedName(String::from_utf8_lossy(&name).into()))
         }
-        [b'$', b'$', ..] => enclosed(text, start + 2, b"$$", Kind::Str),
+        [b'$', ..] if let Some(tag) = dollar_tag(text, start) => enclosed(text, start + tag.len(), tag, Kind::Str),
         [byte, ..] if is_word_byte(*byte) => (Kind::Word, word_end(text, start)),
         rest => (Kind::Symbol, start + LONG_SYMBOLS.iter().find(|s| rest.starts_with(s)).map_or(1, |s| s.len())),
     };
@@ -171,7 +171,13 @@ fn spelled_bytes(text: &[u8], start: usize) -> (Kind, usize) {
     (Kind::Str(bytes.collect()), end + 1)
 }
 
-/// Text that knows no escapes: between `$$`, or the quotes that word processors make.
+/// The `$tag$` or `$$` that starts here, and that opens and closes a string.
+fn dollar_tag(text: &[u8], start: usize) -> Option<&[u8]> {
+    let end = skip(text, start + 1, |byte| byte.is_ascii_alphanumeric() || byte == b'_');
+    (text.get(end) == Some(&b'$')).then(|| &text[start..=end])
+}
+
+/// Text that knows no escapes: between dollar tags, or the quotes that word processors make.
 fn enclosed(text: &[u8], from: usize, close: &[u8], kind: fn(Vec<u8>) -> Kind) -> (Kind, usize) {
     match text[from..].windows(close.len()).position(|bytes| bytes == close) {
         Some(length) => (kind(text[from..from + length].to_vec()), from + length + close.len()),

@@ -5,6 +5,7 @@
 
 pub mod ast;
 mod lexer;
+mod operators;
 mod parser;
 mod printer;
 

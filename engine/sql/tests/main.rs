@@ -41,6 +41,19 @@ fn queries_print_as_text_that_parses_the_same() {
 }
 
 #[test]
+fn operators_print_as_they_were_written() {
+    for text in [
+        "(id % 2) = 0",
+        "(a > -1) AND (NOT (b IS NULL)) AND (c NOT IN (1, 2))",
+        "-(-a)",
+        "negate(-1)",
+        "arrayMap(x -> (x + m['k']), [1 - -1])",
+    ] {
+        assert_eq!(parse_expr(text.as_bytes()).unwrap().with_operators(), text);
+    }
+}
+
+#[test]
 fn inline_data_is_not_read_as_sql() {
     let text = b"INSERT INTO t FORMAT CSV\n'\xff,/*";
     let Statement::Insert(insert) = parse(text).unwrap().statement else { panic!("not an insert") };

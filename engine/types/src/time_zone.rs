@@ -60,6 +60,13 @@ impl TimeZone {
         self.name().strip_prefix(FIXED_PREFIX)?.strip_suffix(":00")
     }
 
+    /// The names of the zone database, sorted.
+    pub fn names() -> Vec<String> {
+        let mut names: Vec<String> = jiff::tz::db().available().map(|name| name.to_string()).collect();
+        names.sort();
+        names
+    }
+
     pub fn is_utc(&self) -> bool {
         self.name() == "UTC"
     }

@@ -12,7 +12,8 @@ impl Parser<'_> {
             let name = self.name()?;
             self.on_cluster()?;
             self.after("ENGINE", Self::engine_name)?;
-            return Ok(Statement::CreateDatabase { name, if_not_exists });
+            let comment = self.after("COMMENT", Self::string)?;
+            return Ok(Statement::CreateDatabase { name, if_not_exists, comment });
         }
 
         let or_replace = self.eat("OR REPLACE");
@@ -61,6 +62,11 @@ impl Parser<'_> {
                 create.populate = true;
             } else if self.eat("COMMENT") {
                 create.comment = Some(self.string()?);
+            } else if self.eat("CLONE AS") {
+                create.like = Some(TableSource::Table(self.table_name()?));
+                create.is_clone = true;
+            } else if self.sees_any(&["DEFINER", "SQL SECURITY"]) {
+                self.view_security()?;
             } else if !self.eat("AS") {
                 return Ok(());
             } else if self.sees_any(&["SELECT", "WITH", "("]) {
@@ -69,6 +75,18 @@ impl Parser<'_> {
                 create.like = Some(self.table_source()?);
             }
         }
+    }
+
+    /// Whose rights a view reads with makes no difference, since every user may read every table.
+    fn view_security(&mut self) -> Result<()> {
+        if self.eat("DEFINER") {
+            self.eat("=");
+            self.name_or_string()?;
+        }
+        if self.eat("SQL SECURITY") && !self.eat_any(&["DEFINER", "INVOKER", "NONE"]) {
+            return Err(self.expected("DEFINER, INVOKER or NONE"));
+        }
+        Ok(())
     }
 
     /// One item between a table's brackets: gives the columns that it declares, and adds to the primary `key`.

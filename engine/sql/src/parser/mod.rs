@@ -7,6 +7,7 @@ mod from;
 mod numbers;
 mod script;
 mod select;
+mod show;
 mod special_forms;
 mod stars;
 mod statement;
@@ -254,6 +255,10 @@ impl<'a> Parser<'a> {
         let Kind::Str(bytes) = self.kind(0).clone() else { return Err(self.expected("a string")) };
         self.at += 1;
         Ok(String::from_utf8_lossy(&bytes).into_owned())
+    }
+
+    fn name_or_string(&mut self) -> Result<String> {
+        if self.is_name(0) { self.name() } else { self.string() }
     }
 
     /// One or more items, with commas between them.

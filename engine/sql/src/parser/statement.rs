@@ -1,6 +1,6 @@
 //! Whole statements.
 
-use tally_types::{Error, Result, bail, quote_string};
+use tally_types::{Error, Result, bail};
 
 use super::Parser;
 use crate::ast::*;
@@ -70,8 +70,7 @@ impl Parser<'_> {
                 self.eat("SYNC");
                 Statement::Truncate { table, if_exists }
             }
-            "EXISTS" if self.is_name(1) && self.eat("DATABASE") => Statement::ExistsDatabase(self.name()?),
-            "EXISTS" => Statement::Exists { temporary: self.sees("TEMPORARY"), table: self.target("IF EXISTS")?.1 },
+            "EXISTS" => self.exists()?,
             "RENAME" if self.sees("DATABASE") && !self.is_at(1, "TO") => {
                 return Err(Error::unsupported("RENAME DATABASE"));
             }
@@ -128,8 +127,7 @@ impl Parser<'_> {
 
     /// Every table lives on the whole cluster, so the clause only has to name the right one.
     pub(super) fn on_cluster(&mut self) -> Result<()> {
-        let name = |parser: &mut Self| if parser.is_name(0) { parser.name() } else { parser.string() };
-        match self.after("ON CLUSTER", name)?.as_deref() {
+        match self.after("ON CLUSTER", Self::name_or_string)?.as_deref() {
             None | Some("default" | "{cluster}") => Ok(()),
             Some(other) => bail!(CLUSTER_DOESNT_EXIST, "There is no cluster '{other}'; the cluster is named 'default'"),
         }
@@ -141,7 +139,7 @@ impl Parser<'_> {
     }
 
     /// `[TEMPORARY] [TABLE] [guard] name`: whether the guard was there, and the name.
-    fn target(&mut self, guard: &str) -> Result<(bool, TableName)> {
+    pub(super) fn target(&mut self, guard: &str) -> Result<(bool, TableName)> {
         self.eat("TEMPORARY");
         if self.is_name(1) {
             self.eat_any(&["TABLE", "VIEW", "MATERIALIZED VIEW"]);
@@ -198,52 +196,13 @@ impl Parser<'_> {
         Ok(Insert { table, columns, settings, source })
     }
 
-    /// Most forms of SHOW are queries of a system table.
-    fn show(&mut self) -> Result<Statement> {
-        if self.eat("CREATE") {
-            return Ok(Statement::ShowCreate(self.target("IF EXISTS")?.1));
-        }
-        if self.eat("BACKUP") {
-            return self.string().map(Statement::ShowBackup);
-        }
-        if self.eat("PROCESSLIST") {
-            return crate::parse_query(b"SELECT * FROM system.processes ORDER BY elapsed DESC").map(Statement::Select);
-        }
-
-        let (table, mut filter) = if self.eat("DATABASES") {
-            ("databases", "1".to_string())
-        } else if self.eat("TEMPORARY TABLES") {
-            ("tables", "is_temporary".to_string())
-        } else {
-            self.expect("TABLES")?;
-            let database = if self.eat("FROM") || self.eat("IN") {
-                quote_string(&self.name()?)
-            } else {
-                "currentDatabase()".into()
-            };
-            ("tables", format!("database = {database}"))
-        };
-
-        // The statement's own conditions narrow the list further.
-        if let Some(operator) = ["LIKE", "ILIKE", "NOT LIKE", "NOT ILIKE"].into_iter().find(|words| self.eat(words)) {
-            filter = format!("{filter} AND name {operator} {}", quote_string(&self.string()?));
-        }
-        if let Some(condition) = self.after("WHERE", Self::bare_expr)? {
-            filter = format!("{filter} AND {condition}");
-        }
-        let limit = self.after("LIMIT", Self::bare_expr)?.map_or(String::new(), |rows| format!("LIMIT {rows}"));
-
-        let query = format!("SELECT name FROM system.{table} WHERE {filter} ORDER BY name {limit}");
-        crate::parse_query(query.as_bytes()).map(Statement::Select)
-    }
-
     fn system(&mut self) -> Result<Statement> {
         if self.eat("UNFREEZE WITH NAME") {
             return self.string().map(Statement::Unfreeze);
         }
 
         let enabled = self.eat_one_of(&[("START MERGES", true), ("STOP MERGES", false)]);
-        if enabled.is_none() && !self.eat_any(&["SYNC REPLICA", "FLUSH DISTRIBUTED", "FLUSH LOGS"]) {
+        if enabled.is_none() && !self.eat_any(&["SYNC REPLICA", "FLUSH DISTRIBUTED", "FLUSH LOGS", "FLUSH ASYNC INSERT QUEUE"]) {
             return Err(Error::unsupported("This SYSTEM statement"));
         }
 

@@ -12,6 +12,7 @@ pub use display::{quote_name, quote_string};
 pub use interval::IntervalUnit;
 pub use kind::TypeKind;
 pub use layout::{Layout, NumberLayout};
+pub use parse::TypeFamily;
 use serde::{Deserialize, Serialize};
 
 use crate::{Result, TimeZone, Value, bail};

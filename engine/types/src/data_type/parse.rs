@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{AggregateSignature, DataType, EnumValues, IntervalUnit, TupleField};
-use crate::{Error, Integer, Result, TimeZone, Value, bail, error, suggestion};
+use crate::{Code, Error, Integer, Result, TimeZone, Value, bail, error, suggestion};
 
 const MAX_FIXED_STRING_BYTES: i64 = 0xFF_FFFF;
 
@@ -70,7 +70,44 @@ const WITH_ARGUMENTS: &[&str] = &[
     "SimpleAggregateFunction",
 ];
 
+/// Other spellings of types with arguments, each with the type that it gives.
+const WITH_ARGUMENTS_ALIASES: &[(&str, &str)] = &[
+    ("DEC", "Decimal"),
+    ("NUMERIC", "Decimal"),
+    ("FIXED", "Decimal"),
+    ("BINARY", "FixedString"),
+    ("TIMESTAMP", "DateTime"),
+];
+
+/// A name that a type may start with.
+pub struct TypeFamily {
+    pub name: String,
+    pub is_case_insensitive: bool,
+    /// ClickHouse's own name, if this one comes from another dialect.
+    pub alias_to: Option<&'static str>,
+}
+
 impl DataType {
+    /// Every name that [`parse`](Self::parse) knows.
+    pub fn families() -> Vec<TypeFamily> {
+        const SHORTHANDS: [&str; 6] = ["Decimal32", "Decimal64", "Decimal128", "DateTime32", "Enum", "Nested"];
+        let mut names: Vec<(String, Option<&str>)> = Vec::new();
+        for (_, spellings) in SIMPLE {
+            names.push((spellings[0].into(), None));
+            names.extend(spellings[1..].iter().map(|&alias| (alias.into(), Some(spellings[0]))));
+        }
+        names.extend(WITH_ARGUMENTS.iter().chain(&SHORTHANDS).map(|&name| (name.into(), None)));
+        names.extend(WITH_ARGUMENTS_ALIASES.iter().map(|&(alias, name)| (alias.into(), Some(name))));
+        names.extend(IntervalUnit::ALL.map(|unit| (DataType::Interval(unit).to_string(), None)));
+
+        let family = |(name, alias_to): (String, Option<&'static str>)| {
+            let in_upper_case = DataType::parse(&name.to_uppercase());
+            let is_case_insensitive = !in_upper_case.is_err_and(|error| error.code == Code::UNKNOWN_TYPE);
+            TypeFamily { name, is_case_insensitive: is_case_insensitive || alias_to.is_some(), alias_to }
+        };
+        names.into_iter().map(family).collect()
+    }
+
     /// `Nested(a T, b U)` reads as `Array(Tuple(a T, b U))`; DDL flattens it into columns first.
     pub fn parse(text: &str) -> Result<DataType> {
         let mut parser = Parser { whole: text, rest: text };

@@ -112,6 +112,7 @@ macro_rules! choices {
 }
 
 choices! {
+    DeduplicateInsertMode { Enable = "enable", Disable = "disable", AsBefore = "backward_compatible_choice" }
     TotalsMode {
         BeforeHaving = "before_having",
         AfterHavingExclusive = "after_having_exclusive",

@@ -109,6 +109,7 @@ settings! {
     // Writing tables
     insert_deduplication_token: String = String::new(), "An insert that repeats this token is dropped.";
     insert_deduplicate: bool = true, "Tables declared `Replicated...` drop an insert that repeats an earlier one's content.";
+    deduplicate_insert: DeduplicateInsertMode = DeduplicateInsertMode::Enable, "`disable` is the same as `insert_deduplicate = 0`.";
     optimize_on_insert: bool = true, "Apply the engine's merge rule to the rows of one insert.";
     strict_insert_defaults: bool = false, "Refuse an insert that omits a column with no DEFAULT.";
     mutations_sync: u64 = 0, "Wait for a mutation to be written: 0 no, 1 or 2 yes.";
