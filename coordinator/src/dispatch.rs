@@ -18,7 +18,9 @@ pub(crate) fn run(env: &Environment, statement: Statement, data: InsertData, out
         Statement::Explain(query) => select::explain(env, &query, output),
         Statement::Insert(statement) => insert::insert(env, statement, data),
 
-        Statement::CreateDatabase { name, if_not_exists, comment } => create::create_database(env, &name, if_not_exists, comment),
+        Statement::CreateDatabase { name, if_not_exists, comment } => {
+            create::create_database(env, &name, if_not_exists, comment)
+        }
         Statement::DropDatabase { name, if_exists } => lifecycle::drop_database(env, &name, if_exists),
         Statement::Create(definition) => create::create(env, *definition),
         Statement::Drop { tables, if_exists, only_views: true, .. } => {

@@ -1,11 +1,8 @@
 """Real drivers against a real server: python test_drivers.py path/to/tallyhouse"""
 
 import io
-import socket
 import subprocess
 import sys
-import tempfile
-import time
 import unittest
 import uuid
 from datetime import UTC, date, datetime
@@ -19,14 +16,10 @@ import pyarrow.parquet as pq
 from clickhouse_connect.driver.exceptions import ClickHouseError, DatabaseError
 from clickhouse_connect.driver.external import ExternalData
 
+from launch import free_port, launch
+
 PROGRAM = sys.argv.pop(1)
 EXAMPLES = Path(__file__).parents[2] / "examples"
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 HTTP_PORT, GRPC_PORT = free_port(), free_port()
@@ -37,22 +30,7 @@ def connect(**options):
 
 
 def setUpModule():
-    folder = unittest.enterModuleContext(tempfile.TemporaryDirectory())
-    flags = [
-        f"--data-dir={folder}",
-        f"--http-port={HTTP_PORT}",
-        f"--grpc-port={GRPC_PORT}",
-        "--log=warn",
-    ]
-    server = unittest.enterModuleContext(subprocess.Popen([PROGRAM, "server", *flags]))
-    unittest.addModuleCleanup(server.kill)
-    deadline = time.monotonic() + 60
-    while True:
-        with socket.socket() as probe:
-            if probe.connect_ex(("127.0.0.1", HTTP_PORT)) == 0:
-                return
-        assert time.monotonic() < deadline and server.poll() is None, "the server did not start"
-        time.sleep(0.05)
+    launch([PROGRAM, "server", f"--grpc-port={GRPC_PORT}"], HTTP_PORT)
 
 
 class ClickHouseConnect(unittest.TestCase):

@@ -221,9 +221,9 @@ impl Dispatcher {
                 Reply::Checked(self.workers.run_on(&self, move |this| this.reconciler.check_table(table)).await?)
             }
             ShardRequest::Parts { table, with_details: false } => Reply::Parts(self.live_parts.part_reports(table)),
-            ShardRequest::Parts { table, with_details: true } => {
-                Reply::Parts(self.workers.run_on(&self.live_parts, move |parts| Ok(parts.detailed_part_reports(table))).await?)
-            }
+            ShardRequest::Parts { table, with_details: true } => Reply::Parts(
+                self.workers.run_on(&self.live_parts, move |parts| Ok(parts.detailed_part_reports(table))).await?,
+            ),
             ShardRequest::Detached { table } => Reply::Detached(self.detached.reports(table).await?),
             ShardRequest::Mutations => Reply::Mutations(self.live_parts.mutation_reports()),
             ShardRequest::Merges => Reply::Merges(self.merges.reports()),

@@ -18,7 +18,12 @@ use crate::table::{
     Kind, Table, copy_columns, declaration_of, define_new, field_of, fields_by_position, is_ordinary, normalise_engine,
 };
 
-pub(crate) fn create_database(env: &Environment, name: &str, if_not_exists: bool, comment: Option<String>) -> Result<()> {
+pub(crate) fn create_database(
+    env: &Environment,
+    name: &str,
+    if_not_exists: bool,
+    comment: Option<String>,
+) -> Result<()> {
     check_name(name)?;
     let properties: BTreeMap<_, _> = comment.map(|text| (DATABASE_COMMENT.to_string(), text)).into_iter().collect();
 
@@ -66,7 +71,9 @@ pub(crate) fn create(env: &Environment, mut create: Create) -> Result<()> {
         return create_temporary(env, create, select);
     }
     if let Some(select) = select {
-        return create_filled(env, &create, |with_draft, draft| write_rows(with_draft, draft, select.open(env, draft)?));
+        return create_filled(env, &create, |with_draft, draft| {
+            write_rows(with_draft, draft, select.open(env, draft)?)
+        });
     }
     env.commit(|catalog| publish(catalog, &create, || define_next(env, catalog, &create)))?;
     Ok(())

@@ -19,7 +19,7 @@ use tally_exec::{Counts, QueryContext, Stream};
 use tally_formats::InputBlock as Batch;
 use tally_planner::Destination;
 use tally_sql::ast::{Insert, InsertSource};
-use tally_types::{DeduplicateInsertMode, Block, DataType, Error, Result, Schema, Settings, bail};
+use tally_types::{Block, DataType, DeduplicateInsertMode, Error, Result, Schema, Settings, bail};
 use target::{Target, Writer};
 pub(crate) use target::{check_feeding, check_insertable, plan_feeding};
 

@@ -8,7 +8,9 @@ use tally_types::{DataType, Error, Result, bail, error};
 
 use super::{INSERTED_ROWS, QueryRunner};
 use crate::system;
-use crate::table::{Binder, Kind, Scope, Table, check_cluster, default_order, in_memory, is_ordinary, is_stored, property, type_of};
+use crate::table::{
+    Binder, Kind, Scope, Table, check_cluster, default_order, in_memory, is_ordinary, is_stored, property, type_of,
+};
 
 /// How many Merge and Distributed tables may lie between a name and its rows.
 const MOST_INDIRECTIONS: usize = 8;

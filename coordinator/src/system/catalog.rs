@@ -56,7 +56,12 @@ pub(super) fn visible_databases(env: &Environment) -> Vec<DatabaseInfo> {
     let mut databases = Vec::new();
     for (name, database) in &env.catalog.snapshot.databases {
         let comment = database.properties.get(DATABASE_COMMENT).cloned().unwrap_or_default();
-        databases.push(DatabaseInfo { name: name.clone(), engine: "Atomic", table_count: database.tables.len(), comment });
+        databases.push(DatabaseInfo {
+            name: name.clone(),
+            engine: "Atomic",
+            table_count: database.tables.len(),
+            comment,
+        });
     }
 
     for name in BUILT_IN_DATABASES.into_iter().filter(|name| env.catalog.is_built_in(name)) {

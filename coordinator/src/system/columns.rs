@@ -44,7 +44,8 @@ fn columns(env: &Environment, with_sizes: bool) -> SystemRows {
             let data_type = type_of(column);
             let id = schema.and_then(|schema| Some(schema.columns.iter().find(|stored| stored.name == name)?.id));
             let rule = schema.zip(id).map(|(schema, id)| rule_name(schema, id)).unwrap_or_default();
-            let mut row = row![table.database(), table.name().name.as_str(), name, data_type.to_string(), position, rule];
+            let mut row =
+                row![table.database(), table.name().name.as_str(), name, data_type.to_string(), position, rule];
             row.extend(names_in_keys.iter().map(|key| Value::from(key.contains(name))));
 
             let ColumnDetails { default_kind, default_expression, comment, codec } = ColumnDetails::of(column);

@@ -176,7 +176,14 @@ fn columns(env: &Environment) -> SystemRows {
             let key = if in_primary_key.contains(&column.name) { "PRI" } else { "" };
 
             let mut row = naming_cells(&table);
-            row.extend(row![column.name.as_str(), position, default, is_nullable, data_type.to_string(), precision.octets]);
+            row.extend(row![
+                column.name.as_str(),
+                position,
+                default,
+                is_nullable,
+                data_type.to_string(),
+                precision.octets
+            ]);
             row.extend(precision.cells());
             row.extend(std::iter::repeat_n(Null, ALWAYS_NULL));
             row.extend(row![extra, details.comment.as_str(), data_type.to_string(), key, "", generated_by]);

@@ -96,7 +96,9 @@ pub(crate) struct BuiltInTable {
 /// The tables of one of the [`BUILT_IN_DATABASES`].
 fn tables_in(database: &'static str) -> Vec<BuiltInTable> {
     if database == SYSTEM_DATABASE {
-        return system_tables().map(|declared| BuiltInTable { database, name: declared.name.into(), declared }).collect();
+        return system_tables()
+            .map(|declared| BuiltInTable { database, name: declared.name.into(), declared })
+            .collect();
     }
 
     // The standard's names know no case, and ours do. So, as in ClickHouse, each comes in both.

@@ -38,7 +38,9 @@ impl Expr {
             ("array", _) => format!("[{}]", list()),
             ("tuple", [_, _, ..]) => format!("({})", list()),
             ("arrayElement", [array @ Expr::Name(_), index]) => format!("{array}[{}]", index.with_operators()),
-            _ if parameters.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric()) => format!("{name}({})", list()),
+            _ if parameters.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric()) => {
+                format!("{name}({})", list())
+            }
             _ => self.to_string(),
         }
     }

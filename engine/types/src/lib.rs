@@ -31,8 +31,8 @@ pub use column::{
     StrColumn, TupleColumn, copy_loosely, range_within, selected_rows,
 };
 pub use data_type::{
-    AggregateSignature, DataType, EnumValues, IntervalUnit, Layout, NumberLayout, TupleField, TypeFamily, TypeKind, quote_name,
-    quote_string,
+    AggregateSignature, DataType, EnumValues, IntervalUnit, Layout, NumberLayout, TupleField, TypeFamily, TypeKind,
+    quote_name, quote_string,
 };
 pub use error::{Code, Error, Result, suggestion};
 pub use integer::Integer;

@@ -200,7 +200,13 @@ fn details_of(local: &LocalPart) -> Result<PartDetails> {
     for ColumnSummary { column, compressed_bytes, uncompressed_bytes, range } in summary.columns {
         let range = range.filter(|_| column.data_type.base().is_date_or_time());
         let range = range.and_then(|(least, greatest)| least.as_i64().zip(greatest.as_i64()));
-        columns.push(ColumnReport { id: column.id, data_type: column.data_type, compressed_bytes, uncompressed_bytes, range });
+        columns.push(ColumnReport {
+            id: column.id,
+            data_type: column.data_type,
+            compressed_bytes,
+            uncompressed_bytes,
+            range,
+        });
     }
     Ok(PartDetails { granules: summary.granules, columns })
 }

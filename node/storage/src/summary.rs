@@ -31,10 +31,13 @@ impl Part {
         let mut columns = Vec::new();
         for (position, column) in self.manifest.columns.iter().enumerate() {
             let range = range_of(index, column);
-            let mut summary = ColumnSummary { column: column.clone(), compressed_bytes: 0, uncompressed_bytes: 0, range };
+            let mut summary =
+                ColumnSummary { column: column.clone(), compressed_bytes: 0, uncompressed_bytes: 0, range };
 
             let chunks = index.groups.iter().filter_map(|group| group.chunks.get(position));
-            for &Page(Span(_, stored, _), .., plain) in chunks.flat_map(|chunk| chunk.dictionary.iter().chain(&chunk.pages)) {
+            for &Page(Span(_, stored, _), .., plain) in
+                chunks.flat_map(|chunk| chunk.dictionary.iter().chain(&chunk.pages))
+            {
                 summary.compressed_bytes += stored;
                 summary.uncompressed_bytes += plain.map_or(stored, u64::from);
             }

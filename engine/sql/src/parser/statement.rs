@@ -202,7 +202,9 @@ impl Parser<'_> {
         }
 
         let enabled = self.eat_one_of(&[("START MERGES", true), ("STOP MERGES", false)]);
-        if enabled.is_none() && !self.eat_any(&["SYNC REPLICA", "FLUSH DISTRIBUTED", "FLUSH LOGS", "FLUSH ASYNC INSERT QUEUE"]) {
+        if enabled.is_none()
+            && !self.eat_any(&["SYNC REPLICA", "FLUSH DISTRIBUTED", "FLUSH LOGS", "FLUSH ASYNC INSERT QUEUE"])
+        {
             return Err(Error::unsupported("This SYSTEM statement"));
         }
 

@@ -205,7 +205,8 @@ impl Cluster {
         table: Option<TableId>,
         every_replica: bool,
     ) -> Result<Vec<FromReplica<PartReport>>> {
-        let all = self.list(catalog, &catalog.topology.shard_numbers(), ShardRequest::Parts { table, with_details: false })?;
+        let all =
+            self.list(catalog, &catalog.topology.shard_numbers(), ShardRequest::Parts { table, with_details: false })?;
         Ok(if every_replica { all } else { first_replicas(all) })
     }
 
@@ -224,7 +225,8 @@ impl Cluster {
         table: TableId,
         scope: &Parts,
     ) -> Result<Vec<FromReplica<PartReport>>> {
-        let all = self.list::<PartReport>(catalog, shards, ShardRequest::Parts { table: Some(table), with_details: false })?;
+        let all =
+            self.list::<PartReport>(catalog, shards, ShardRequest::Parts { table: Some(table), with_details: false })?;
         let mut parts = first_replicas(all);
         parts
             .retain(|FromReplica { report, .. }| scope.includes(&report.name, &report.partition_id, &report.partition));

@@ -1,0 +1,3 @@
+{{ config(materialized='materialized_view', engine='SummingMergeTree', order_by='day') }}
+
+select day, count() as orders from {{ source('raw', 'orders') }} group by day
