@@ -189,7 +189,7 @@ fn complete_column(binder: &impl Binder, column: &mut ColumnDecl, known: &[Field
 /// Fails for a type that a table cannot keep.
 pub(super) fn check_storable(data_type: &DataType) -> Result<()> {
     match data_type {
-        DataType::Nothing | DataType::Interval(_) => {
+        DataType::Nothing => {
             bail!(ILLEGAL_COLUMN, "A table cannot store the type {data_type}: CAST the value to another")
         }
         DataType::AggregateFunction(signature) => tally_aggregates::resolve(signature).map(drop),

@@ -1,6 +1,6 @@
 //! IP addresses and networks. An IPv4 may also be given as its number, and an IPv6 as its 16 bytes.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr};
 
 use tally_types::text::{ipv6_of, print_ipv4, print_ipv6, read_ipv4, read_ipv6};
 use tally_types::{Column, DataType, Result, bail, error};
@@ -60,10 +60,12 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .takes("(text)", 1..=1)
         .about("Whether the text is an IPv4 address, with no leading zeros.")
         .example("isIPv4String('192.0.2.1')", "1"),
-    declare("isIPv6String", |call| is_written_as(call, |text| text.parse::<Ipv6Addr>().is_ok()))
-        .takes("(text)", 1..=1)
-        .about("Whether the text is an IPv6 address.")
-        .example("isIPv6String('192.0.2.1')", "0"),
+    declare("isIPv6String", |call| {
+        is_written_as(call, |text| text.contains(':') && read_ipv6(text.as_bytes()).is_some())
+    })
+    .takes("(text)", 1..=1)
+    .about("Whether the text is an IPv6 address.")
+    .example("isIPv6String('192.0.2.1')", "0"),
     declare("cutIPv6", cut)
         .takes("(address, ipv6_bytes, ipv4_bytes)", 3..=3)
         .about("The address as text, with its last bytes zeroed: `ipv4_bytes` of them if it is `::ffff:a.b.c.d`.")

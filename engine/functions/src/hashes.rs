@@ -63,7 +63,7 @@ fn integer_hash_64(call: &Call) -> Bound {
 }
 
 fn md5_digest(call: &Call) -> Bound {
-    call.expect("s")?;
+    call.require(call.type_of(0).is_string() || *call.type_of(0) == DataType::Ipv6)?;
     flat(DataType::FixedString(16), |args, _| Ok(Column::Str(args[0].strings()?.iter().map(Md5::digest).collect())))
 }
 

@@ -214,6 +214,8 @@ fn running(call: &Call, running: Running) -> Bound {
         let array = args[0].arrays()?;
         let values = if element.is_float() {
             scan(array, running, |a: f64, b| a + b, |a, b| a - b)?
+        } else if element.is_integer() {
+            match_exact_type!([&element], E => scan(array, running, E::wrapping_plus, E::wrapping_minus))?
         } else {
             match_exact_type!([&element], E => scan(array, running, E::saturating_plus, E::saturating_minus))?
         };

@@ -124,10 +124,10 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .example("toDate32('1955-11-05')", "1955-11-05"),
     declare("toDateTime", to_date_time)
         .aliases(&["toDateTime32"])
-        .takes("(x[, zone])", 1..=2)
+        .takes("(x[, scale, zone])", 1..=3)
         .nulls(Nulls::PropagateAtAnyArity)
         .monotonic(Monotonic::when(0, takes_date_or_time))
-        .about("CAST to DateTime, in a time zone.")
+        .about("CAST to DateTime, or with a scale to DateTime64, in a time zone.")
         .example("toDateTime(86400, 'UTC')", "1970-01-02 00:00:00"),
     declare("toUnixTimestamp", to_unix_timestamp)
         .takes("(x[, zone])", 1..=2)
@@ -232,6 +232,11 @@ fn convert_as(call: &Call, to: DataType, result: DataType) -> Bound {
 }
 
 fn to_date_time(call: &Call) -> Bound {
+    let has_scale = call.args.get(1).is_some_and(|arg| arg.data_type.is_integer());
+    call.require(has_scale || call.args.len() < 3)?;
+    if has_scale && call.integer_or(1, 0)? != 0 {
+        return to_date_time64(call);
+    }
     convert(call, DataType::DateTime(call.named_zone(0)?))
 }
 

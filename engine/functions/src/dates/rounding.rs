@@ -155,7 +155,8 @@ fn truncate(call: &Call) -> Bound {
 
 fn start_of_interval(call: &Call) -> Bound {
     let &DataType::Interval(unit) = call.type_of(1) else { return Err(call.refusal()) };
-    let Some(count) = i64::try_from(call.integer_or(1, 1)?).ok().filter(|count| (1..1 << 32).contains(count)) else {
+    let most = if unit < IntervalUnit::Second { i64::MAX } else { u32::MAX.into() };
+    let Some(count) = i64::try_from(call.integer_or(1, 1)?).ok().filter(|count| (1..=most).contains(count)) else {
         bail!(ARGUMENT_OUT_OF_BOUND, "{} needs a positive interval", call.name());
     };
     if let Some(scale) = unit.fraction_scale() {

@@ -2,7 +2,7 @@
 
 use tally_types::{DataType, bail, i256};
 
-use super::{is_signed, narrowed, wide};
+use super::{is_signed, narrowed, string_bits, wide};
 use crate::call::{Bound, Call, bound};
 use crate::declaration::{Declaration, declare};
 use crate::operands::{binary, unary};
@@ -52,6 +52,10 @@ fn bitwise(call: &Call, operation: fn(i128, i128) -> i128, of_wide: wide::Operat
     if let Some(of_numbers) = wide::of_addresses(call) {
         return of_numbers;
     }
+    if call.all_types(DataType::is_string) {
+        return string_bits::combine(call, operation);
+    }
+
     call.expect("i")?;
     if call.any_type(DataType::is_wide_integer) {
         return wide::apply(result_type(call), of_wide);
@@ -103,6 +107,10 @@ fn shift_right(bits: i128, places: i128) -> i128 {
 
 fn bit_not(call: &Call) -> Bound {
     let given = call.type_of(0);
+    if given.is_string() {
+        return string_bits::flip(call);
+    }
+
     call.require(given.is_integer() || given.is_float())?;
     if given.is_wide_integer() {
         return narrowed(given.clone(), |args| unary(&args[0], |x: i256| x ^ i256::MINUS_ONE));

@@ -6,6 +6,7 @@ mod composite;
 mod decimal;
 pub(crate) mod math;
 pub(crate) mod rounding;
+mod string_bits;
 mod wide;
 
 use tally_types::{Column, DataType, Result};

@@ -20,10 +20,15 @@ pub fn read_ipv4(text: &[u8]) -> Option<u32> {
 
 /// An IPv6 address, or an IPv4 address as `::ffff:a.b.c.d`.
 pub fn read_ipv6(text: &[u8]) -> Option<[u8; 16]> {
-    let address = match read_ipv4(text) {
-        Some(short) => Ipv4Addr::from(short).to_ipv6_mapped(),
-        None => std::str::from_utf8(text).ok()?.parse().ok()?,
-    };
+    let text = std::str::from_utf8(text).ok()?;
+    if let Ok(address) = text.parse::<Ipv6Addr>() {
+        return Some(address.octets());
+    }
+
+    // The library's parser refuses leading zeros in the IPv4 part, so it gets that part without them.
+    let (groups, last) = text.rsplit_once(':').unwrap_or(("::ffff", text));
+    let last = Ipv4Addr::from(read_ipv4(last.as_bytes())?);
+    let address = if groups == "::ffff" { last.to_ipv6_mapped() } else { format!("{groups}:{last}").parse().ok()? };
     Some(address.octets())
 }
 
