@@ -67,7 +67,18 @@ pub const FAMILIES: &[Family] = &[
     Family {
         title: "Strings",
         page: "strings",
-        tables: &[text::strings::FUNCTIONS, text::encoding::FUNCTIONS, text::urls::FUNCTIONS],
+        tables: &[text::strings::FUNCTIONS, text::composing::FUNCTIONS, text::characters::FUNCTIONS],
+    },
+    Family {
+        title: "Encoding and formatting",
+        page: "encoding",
+        tables: &[text::encoding::FUNCTIONS, text::readable::FUNCTIONS],
+    },
+    Family { title: "URLs", page: "urls", tables: &[text::urls::FUNCTIONS] },
+    Family {
+        title: "Counting matches, groups and several patterns",
+        page: "matches",
+        tables: &[text::groups::FUNCTIONS, text::several::FUNCTIONS],
     },
     Family {
         title: "Searching and replacing",
@@ -75,7 +86,7 @@ pub const FAMILIES: &[Family] = &[
         tables: &[text::patterns::FUNCTIONS, text::replacing::FUNCTIONS, text::splitting::FUNCTIONS],
     },
     Family { title: "IP addresses", page: "addresses", tables: &[addresses::FUNCTIONS] },
-    Family { title: "Hashes", page: "hashes", tables: &[hashes::FUNCTIONS] },
+    Family { title: "Hashes", page: "hashes", tables: &[hashes::FUNCTIONS, hashes::digests::FUNCTIONS] },
     Family { title: "Building arrays", page: "building-arrays", tables: &[arrays::building::FUNCTIONS] },
     Family {
         title: "Searching and folding arrays",

@@ -1,35 +1,73 @@
-//! Bytes and numbers written out for people.
+//! Bytes written as digits or in Base64, and read back.
 
 use std::io::Write;
 
-use tally_types::DataType;
+use base64::Engine;
+use base64::alphabet;
+use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use tally_types::{DataType, bail};
 
 use super::map_strings;
 use crate::call::{Bound, Call, bound, flat};
 use crate::cast::is_numeric;
 use crate::declaration::{Declaration, declare};
 use crate::hashes::value_bytes;
-use crate::operands::strings;
+use crate::operands::{Strings, strings};
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
-    declare("hex", hex)
+    declare("hex", |call| to_digits(call, Radix::Hexadecimal))
         .aliases(&["to_hex"])
         .takes("(x)", 1..=1)
         .about("The bytes of a string or a number in hexadecimal.")
         .example("hex(255)", "FF"),
-    declare("unhex", unhex)
+    declare("unhex", |call| from_digits(call, Radix::Hexadecimal))
         .aliases(&["from_hex"])
         .takes("(s)", 1..=1)
         .about("The bytes that hexadecimal text spells.")
         .example("unhex('4869')", "Hi"),
-    declare("formatReadableSize", readable_size)
-        .aliases(&["FORMAT_BYTES"])
-        .takes("(bytes)", 1..=1)
-        .about("A size such as `1.50 KiB`.")
-        .example("formatReadableSize(1536)", "1.50 KiB"),
+    declare("bin", |call| to_digits(call, Radix::Binary))
+        .takes("(x)", 1..=1)
+        .about("The bytes of a string or a number in binary.")
+        .example("bin(5)", "00000101"),
+    declare("unbin", |call| from_digits(call, Radix::Binary))
+        .takes("(s)", 1..=1)
+        .about("The bytes that binary text spells.")
+        .example("unbin('1100001')", "a"),
+    declare("base64Encode", |call| to_base64(call, &STANDARD))
+        .aliases(&["TO_BASE64"])
+        .takes("(s)", 1..=1)
+        .about("The bytes in Base64.")
+        .example("base64Encode('ab')", "YWI="),
+    declare("base64Decode", |call| from_base64(call, &STANDARD, OnBadText::Fail))
+        .aliases(&["FROM_BASE64"])
+        .takes("(s)", 1..=1)
+        .about("The bytes that Base64 spells.")
+        .example("base64Decode('YWI=')", "ab"),
+    declare("tryBase64Decode", |call| from_base64(call, &STANDARD, OnBadText::Empty))
+        .takes("(s)", 1..=1)
+        .about("Like `base64Decode`, but empty for text that is not Base64.")
+        .example("empty(tryBase64Decode('$'))", "1"),
+    declare("base64URLEncode", |call| to_base64(call, &FOR_URLS))
+        .takes("(s)", 1..=1)
+        .about("The bytes in the Base64 of URLs, without padding.")
+        .example("base64URLEncode('a?>b')", "YT8-Yg"),
+    declare("base64URLDecode", |call| from_base64(call, &FOR_URLS, OnBadText::Fail))
+        .takes("(s)", 1..=1)
+        .about("The bytes that the Base64 of URLs spells.")
+        .example("base64URLDecode('YT8-Yg')", "a?>b"),
+    declare("tryBase64URLDecode", |call| from_base64(call, &FOR_URLS, OnBadText::Empty))
+        .takes("(s)", 1..=1)
+        .about("Like `base64URLDecode`, but empty for text that is not Base64.")
+        .example("empty(tryBase64URLDecode('$'))", "1"),
 ];
 
-fn hex(call: &Call) -> Bound {
+#[derive(Clone, Copy)]
+enum Radix {
+    Binary,
+    Hexadecimal,
+}
+
+fn to_digits(call: &Call, radix: Radix) -> Bound {
     let given = call.type_of(0);
     call.require(given.members().is_empty())?;
 
@@ -43,36 +81,71 @@ fn hex(call: &Call) -> Bound {
                 bytes.truncate(significant);
                 bytes.reverse();
             }
+
             for byte in bytes {
-                write!(out, "{byte:02X}")?;
+                match radix {
+                    Radix::Binary => write!(out, "{byte:08b}")?,
+                    Radix::Hexadecimal => write!(out, "{byte:02X}")?,
+                }
             }
             Ok(())
         })
     })
 }
 
-fn unhex(call: &Call) -> Bound {
+fn from_digits(call: &Call, radix: Radix) -> Bound {
     call.expect("s")?;
-    let value_of = |digit: &u8| char::from(*digit).to_digit(16).unwrap_or(0) as u8;
+    let digit_bits = match radix {
+        Radix::Binary => 1,
+        Radix::Hexadecimal => 4,
+    };
+    let value_of = move |digit: &u8| char::from(*digit).to_digit(1 << digit_bits).unwrap_or(0) as u8;
 
-    // Digits pair up from the end, so an odd first one stands alone.
+    // Digits form bytes from the end, so the first byte may have fewer.
     map_strings(DataType::String, move |text, out| {
-        let pairs = text.rchunks(2).rev();
-        out.extend(pairs.map(|pair| pair.iter().fold(0, |byte, digit| byte << 4 | value_of(digit))));
+        for digits in text.rchunks(8 / digit_bits).rev() {
+            out.push(digits.iter().fold(0, |byte, digit| byte << digit_bits | value_of(digit)));
+        }
     })
 }
 
-fn readable_size(call: &Call) -> Bound {
-    const UNITS: [&str; 9] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB", "ZiB", "YiB"];
-    call.expect("n")?;
+const LENIENT: GeneralPurposeConfig = GeneralPurposeConfig::new().with_decode_allow_trailing_bits(true);
+static STANDARD: GeneralPurpose = GeneralPurpose::new(&alphabet::STANDARD, LENIENT);
+static FOR_URLS: GeneralPurpose = GeneralPurpose::new(
+    &alphabet::URL_SAFE,
+    LENIENT.with_encode_padding(false).with_decode_padding_mode(DecodePaddingMode::Indifferent),
+);
 
-    let kernel = bound(DataType::String, |args, rows| {
-        let sizes = args[0].to_numbers::<f64>()?;
-        let bytes_in = |unit: usize| 1024f64.powi(unit as i32);
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum OnBadText {
+    Fail,
+    Empty,
+}
+
+fn to_base64(call: &Call, codec: &'static GeneralPurpose) -> Bound {
+    call.expect("s")?;
+    map_strings(DataType::String, move |bytes, out| out.extend(codec.encode(bytes).as_bytes()))
+}
+
+fn from_base64(call: &Call, codec: &'static GeneralPurpose, on_bad_text: OnBadText) -> Bound {
+    call.expect("s")?;
+    bound(DataType::String, move |args, rows| {
+        let texts = Strings::of(&args[0])?;
+        let mut symbols = Vec::new();
+
         strings(rows, |row, out| {
-            let unit = (1..UNITS.len()).take_while(|&unit| sizes[row].abs() >= bytes_in(unit)).count();
-            Ok(write!(out, "{:.2} {}", sizes[row] / bytes_in(unit), UNITS[unit])?)
+            // Mail and PEM files break their lines.
+            symbols.clear();
+            symbols.extend(texts.get(row).iter().filter(|byte| !byte.is_ascii_whitespace()));
+
+            let start = out.len();
+            if let Err(problem) = codec.decode_vec(&symbols, out) {
+                if on_bad_text == OnBadText::Fail {
+                    bail!(INCORRECT_DATA, "The text is not Base64: {problem}");
+                }
+                out.truncate(start);
+            }
+            Ok(())
         })
-    });
-    call.with_casts(vec![DataType::Float64], kernel)
+    })
 }

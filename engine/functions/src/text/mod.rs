@@ -1,12 +1,20 @@
 //! Functions of strings. Strings are bytes, except to the functions named UTF8.
 
+pub(crate) mod characters;
+pub(crate) mod composing;
 pub(crate) mod encoding;
+pub(crate) mod groups;
 pub(crate) mod patterns;
 mod re2;
+pub(crate) mod readable;
 pub(crate) mod replacing;
+pub(crate) mod several;
 pub(crate) mod splitting;
 pub(crate) mod strings;
+mod url_parts;
 pub(crate) mod urls;
+
+use std::ops::Range;
 
 use tally_types::DataType;
 
@@ -20,8 +28,28 @@ enum Counting {
     Characters,
 }
 
+impl Counting {
+    #[inline]
+    fn length(self, text: &[u8]) -> usize {
+        match self {
+            Counting::Bytes => text.len(),
+            Counting::Characters => character_starts(text).count(),
+        }
+    }
+
+    /// The bytes or characters of a range within [`length`](Self::length).
+    #[inline]
+    fn slice(self, text: &[u8], range: Range<usize>) -> &[u8] {
+        let byte_of = |character| character_starts(text).nth(character).unwrap_or(text.len());
+        match self {
+            Counting::Bytes => &text[range],
+            Counting::Characters => &text[byte_of(range.start)..byte_of(range.end)],
+        }
+    }
+}
+
 /// Where each UTF-8 character starts.
-fn character_starts(text: &[u8]) -> impl Iterator<Item = usize> {
+fn character_starts(text: &[u8]) -> impl DoubleEndedIterator<Item = usize> {
     text.iter().enumerate().filter(|(_, byte)| **byte & 0xC0 != 0x80).map(|(at, _)| at)
 }
 

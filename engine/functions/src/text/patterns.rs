@@ -1,5 +1,7 @@
 //! Searching in strings, for text, LIKE patterns and regular expressions.
 
+use std::borrow::Cow;
+
 use memchr::memmem;
 use regex::bytes::{Captures, Regex};
 use tally_types::{Column, DataType, Result, StrColumn};
@@ -61,6 +63,14 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .takes("(s, part[, start])", 2..=3)
         .about("Like `position`, counting characters.")
         .example("positionUTF8('größe', 'e')", "5"),
+    declare("positionCaseInsensitiveUTF8", |call| position(call, Counting::Characters, Case::InsensitiveUnicode))
+        .takes("(s, part[, start])", 2..=3)
+        .about("Like `positionUTF8`, ignoring the case of all letters.")
+        .example("positionCaseInsensitiveUTF8('größe', 'Ö')", "3"),
+    declare("locate", locate)
+        .takes("(part, s[, start])", 2..=3)
+        .about("`position` with its arguments in MySQL's order.")
+        .example("locate('up', 'rollup')", "5"),
     declare("extract", |call| extract(call, Occurrences::First))
         .takes("(s, regex)", 2..=2)
         .about("The first match, or its first group.")
@@ -102,10 +112,32 @@ enum Wanted {
     Mismatch,
 }
 
-#[derive(Clone, Copy)]
-enum Case {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Case {
     Sensitive,
+    /// For ASCII letters.
     Insensitive,
+    InsensitiveUnicode,
+}
+
+impl Case {
+    /// The form in which texts are compared. It has as many characters as `text`.
+    #[inline]
+    pub(super) fn fold(self, text: &[u8]) -> Cow<'_, [u8]> {
+        match self {
+            Case::Sensitive => text.into(),
+            Case::Insensitive => text.to_ascii_lowercase().into(),
+            Case::InsensitiveUnicode => {
+                let mut folded = Vec::with_capacity(text.len());
+                for chunk in text.utf8_chunks() {
+                    let lower = chunk.valid().chars().filter_map(|character| character.to_lowercase().next());
+                    folded.extend(lower.collect::<String>().as_bytes());
+                    folded.extend(chunk.invalid());
+                }
+                folded.into()
+            }
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -250,6 +282,15 @@ fn position(call: &Call, counting: Counting, case: Case) -> Bound {
     })
 }
 
+fn locate(call: &Call) -> Bound {
+    let (result, kernel) = position(call, Counting::Bytes, Case::Sensitive)?;
+    bound(result, move |args, rows| {
+        let mut swapped = args.to_vec();
+        swapped.swap(0, 1);
+        kernel(&swapped, rows)
+    })
+}
+
 /// Where `part` first occurs after the first `skipped` bytes or characters, counted from zero.
 #[inline]
 fn find(text: &[u8], part: &[u8], skipped: usize, counting: Counting, case: Case) -> Option<usize> {
@@ -257,16 +298,12 @@ fn find(text: &[u8], part: &[u8], skipped: usize, counting: Counting, case: Case
         Counting::Bytes => skipped,
         Counting::Characters => character_starts(text).chain([text.len()]).nth(skipped)?,
     };
-    let rest = text.get(skipped_bytes..)?;
+    let rest = case.fold(text.get(skipped_bytes..)?);
 
-    let in_rest = match case {
-        Case::Sensitive => memmem::find(rest, part)?,
-        Case::Insensitive => memmem::find(&rest.to_ascii_lowercase(), &part.to_ascii_lowercase())?,
-    };
-    let byte = skipped_bytes + in_rest;
+    let in_rest = memmem::find(&rest, &case.fold(part))?;
     Some(match counting {
-        Counting::Bytes => byte,
-        Counting::Characters => character_starts(&text[..byte]).count(),
+        Counting::Bytes => skipped + in_rest,
+        Counting::Characters => skipped + character_starts(&rest[..in_rest]).count(),
     })
 }
 

@@ -1,8 +1,9 @@
 //! Measuring, cutting and building strings.
 
-use tally_types::{Column, DataType, Result};
+use memchr::memmem;
+use tally_types::{Column, DataType, Result, bail};
 
-use super::{Counting, character_starts, map_strings};
+use super::{Counting, character_starts, composing, map_strings};
 use crate::arrays;
 use crate::call::{Bound, Call, bound, check_size, flat};
 use crate::declaration::{Declaration, MANY, declare};
@@ -66,28 +67,49 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .takes("(s, start[, length])", 2..=3)
         .about("Like `substring`, counting characters.")
         .example("substringUTF8('größe', 3, 2)", "öß"),
-    declare("left", |call| take_end(call, Side::Left))
+    declare("left", |call| take_end(call, Side::Left, Counting::Bytes))
         .takes("(s, length)", 2..=2)
         .about("The first bytes; if `length` is negative, all but that many.")
         .example("left('database', 4)", "data"),
-    declare("right", |call| take_end(call, Side::Right))
+    declare("right", |call| take_end(call, Side::Right, Counting::Bytes))
         .takes("(s, length)", 2..=2)
         .about("The last bytes; if `length` is negative, all but that many.")
         .example("right('database', 3)", "ase"),
+    declare("leftUTF8", |call| take_end(call, Side::Left, Counting::Characters))
+        .takes("(s, length)", 2..=2)
+        .about("Like `left`, counting characters.")
+        .example("leftUTF8('größe', 3)", "grö"),
+    declare("rightUTF8", |call| take_end(call, Side::Right, Counting::Characters))
+        .takes("(s, length)", 2..=2)
+        .about("Like `right`, counting characters.")
+        .example("rightUTF8('größe', 2)", "ße"),
+    declare("substringIndex", up_to_delimiter)
+        .aliases(&["SUBSTRING_INDEX", "substringIndexUTF8"])
+        .takes("(s, delimiter, count)", 3..=3)
+        .about("What stands before that many delimiters; if `count` is negative, after that many from the end.")
+        .example("substringIndex('www.example.com', '.', -2)", "example.com"),
     declare("repeat", repeat)
         .takes("(s, count)", 2..=2)
         .about("The string, that many times.")
         .example("repeat('ab', 3)", "ababab"),
-    declare("leftPad", |call| pad(call, Side::Left))
+    declare("leftPad", |call| pad(call, Side::Left, Counting::Bytes))
         .aliases(&["lpad"])
         .takes("(s, length[, filler])", 2..=3)
         .about("Pads on the left to a length, or cuts to it.")
         .example("leftPad('7', 3, '0')", "007"),
-    declare("rightPad", |call| pad(call, Side::Right))
+    declare("rightPad", |call| pad(call, Side::Right, Counting::Bytes))
         .aliases(&["rpad"])
         .takes("(s, length[, filler])", 2..=3)
         .about("Pads on the right to a length, or cuts to it.")
         .example("rightPad('7', 3, '0')", "700"),
+    declare("leftPadUTF8", |call| pad(call, Side::Left, Counting::Characters))
+        .takes("(s, length[, filler])", 2..=3)
+        .about("Like `leftPad`, counting characters.")
+        .example("leftPadUTF8('é', 3, '·')", "··é"),
+    declare("rightPadUTF8", |call| pad(call, Side::Right, Counting::Characters))
+        .takes("(s, length[, filler])", 2..=3)
+        .about("Like `rightPad`, counting characters.")
+        .example("rightPadUTF8('é', 3, '·')", "é··"),
     declare("trimLeft", |call| trim(call, &[Side::Left]))
         .aliases(&["ltrim"])
         .takes("(s[, characters])", 1..=2)
@@ -187,17 +209,7 @@ fn concat(call: &Call) -> Bound {
         return arrays::building::concat(call);
     }
 
-    let kernel = bound(DataType::String, |args, rows| {
-        let parts = args.iter().map(Strings::of).collect::<Result<Vec<_>>>()?;
-        strings(rows, |row, out| {
-            for part in &parts {
-                out.extend_from_slice(part.get(row));
-            }
-            Ok(())
-        })
-    });
-    let as_text = |given: DataType| if given.is_string() { given } else { DataType::String };
-    call.with_casts(call.types().into_iter().map(as_text).collect(), kernel)
+    composing::end_to_end(call)
 }
 
 fn substring(call: &Call, counting: Counting) -> Bound {
@@ -211,21 +223,14 @@ fn substring(call: &Call, counting: Counting) -> Bound {
 
         strings(rows, |row, out| {
             let text = texts.get(row);
-            let bytes = match counting {
-                Counting::Bytes => slice_range(text.len(), starts[row], lengths[row]),
-                Counting::Characters => {
-                    let characters = slice_range(character_starts(text).count(), starts[row], lengths[row]);
-                    let byte_of = |character| character_starts(text).nth(character).unwrap_or(text.len());
-                    byte_of(characters.start)..byte_of(characters.end)
-                }
-            };
-            out.extend_from_slice(&text[bytes]);
+            let range = slice_range(counting.length(text), starts[row], lengths[row]);
+            out.extend_from_slice(counting.slice(text, range));
             Ok(())
         })
     })
 }
 
-fn take_end(call: &Call, side: Side) -> Bound {
+fn take_end(call: &Call, side: Side, counting: Counting) -> Bound {
     call.expect("si")?;
     bound(DataType::String, move |args, rows| {
         let texts = Strings::of(&args[0])?;
@@ -233,10 +238,37 @@ fn take_end(call: &Call, side: Side) -> Bound {
 
         strings(rows, |row, out| {
             let text = texts.get(row);
-            let kept = slice_range(text.len(), 1, lengths[row]).len();
+            let length = counting.length(text);
+            let kept = slice_range(length, 1, lengths[row]).len();
             out.extend(match side {
-                Side::Left => &text[..kept],
-                Side::Right => &text[text.len() - kept..],
+                Side::Left => counting.slice(text, 0..kept),
+                Side::Right => counting.slice(text, length - kept..length),
+            });
+            Ok(())
+        })
+    })
+}
+
+fn up_to_delimiter(call: &Call) -> Bound {
+    call.expect("ssi")?;
+    let delimiter = call.text(1)?.to_string();
+    if delimiter.chars().count() != 1 {
+        bail!(BAD_ARGUMENTS, "The delimiter of {} must be one character", call.name());
+    }
+
+    bound(DataType::String, move |args, rows| {
+        let texts = Strings::of(&args[0])?;
+        let counts = integers_or(args, 2, 0)?;
+
+        strings(rows, |row, out| {
+            let text = texts.get(row);
+            let count = usize::try_from(counts[row].unsigned_abs()).unwrap_or(usize::MAX);
+            let Some(passed) = count.checked_sub(1) else { return Ok(()) };
+
+            out.extend(if counts[row] > 0 {
+                memmem::find_iter(text, &delimiter).nth(passed).map_or(text, |at| &text[..at])
+            } else {
+                memmem::rfind_iter(text, &delimiter).nth(passed).map_or(text, |at| &text[at + delimiter.len()..])
             });
             Ok(())
         })
@@ -271,7 +303,7 @@ fn repeat(call: &Call) -> Bound {
     })
 }
 
-fn pad(call: &Call, side: Side) -> Bound {
+fn pad(call: &Call, side: Side, counting: Counting) -> Bound {
     call.expect("sis")?;
     let filler = call.text_or(2, " ")?.to_string();
 
@@ -282,12 +314,19 @@ fn pad(call: &Call, side: Side) -> Bound {
         strings(rows, |row, out| {
             let text = texts.get(row);
             let length = lengths[row].max(0);
-            let kept = &text[slice_range(text.len(), 1, length)];
+            let kept = counting.slice(text, slice_range(counting.length(text), 1, length));
+
+            // Whole fillers, and then the start of one.
+            let filler = filler.as_bytes();
+            let missing = (length as u128).saturating_sub(counting.length(kept) as u128);
+            let filler_length = counting.length(filler).max(1) as u128;
+            let start = counting.slice(filler, 0..(missing % filler_length) as usize);
+            let padding_bytes = (missing / filler_length).saturating_mul(filler.len() as u128) + start.len() as u128;
 
             if side == Side::Right {
                 out.extend(kept);
             }
-            append_repeated(filler.as_bytes(), length as u128 - kept.len() as u128, out)?;
+            append_repeated(filler, padding_bytes, out)?;
             if side == Side::Left {
                 out.extend(kept);
             }
