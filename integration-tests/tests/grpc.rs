@@ -66,6 +66,28 @@ async fn every_method_answers_and_reports_errors() {
 }
 
 #[tokio::test]
+async fn a_second_statement_on_a_stream_is_refused() {
+    let server = server();
+    server.http.query("CREATE TABLE t (n UInt8) ENGINE = MergeTree ORDER BY n");
+    let mut client = ClickHouseClient::new(channel(&server).await);
+
+    let first = query("INSERT INTO t VALUES (1)");
+    let promising = QueryInfo { next_query_info: true, ..query("INSERT INTO t VALUES (10)") };
+    for (first, cause) in [(first, "only the first was run"), (promising, "the second was not run")] {
+        let messages = stream::iter([first, query("INSERT INTO t VALUES (100)")]);
+        let replies = client.execute_query_with_stream_io(messages).await.unwrap().into_inner();
+        let last = replies.map(Result::unwrap).collect::<Vec<_>>().await.pop().unwrap();
+        assert!(last.exception.unwrap().display_text.contains(cause), "{cause}");
+    }
+    assert_eq!(server.http.query("SELECT sum(n) FROM t"), "1\n");
+
+    // The same text with each piece of data is still one statement.
+    let repeated = |data| QueryInfo { query: "INSERT INTO t FORMAT TSV".into(), ..piece(data) };
+    let reply = run(&server, vec![repeated(b"2\n"), repeated(b"4\n"), QueryInfo::default()]).await;
+    assert_eq!((reply.exception, server.http.query("SELECT sum(n) FROM t").as_str()), (None, "7\n"));
+}
+
+#[tokio::test]
 async fn a_result_has_its_totals_extremes_columns_and_figures() {
     let server = server();
     let info = QueryInfo {

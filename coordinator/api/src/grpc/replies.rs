@@ -57,10 +57,24 @@ fn progress(counts: Counts) -> Progress {
     Progress { read_rows, read_bytes, total_rows_to_read, written_rows, written_bytes }
 }
 
+/// What a call's next reply is about.
+enum Stage {
+    /// The statement, with the progress that has been reported.
+    Running(Call, Counts),
+    /// What the client has sent beyond its statement, if anything.
+    Succeeded(Call),
+    Ended,
+}
+
 /// A reply for each event, and for progress between them. The first carries the query's id.
 pub(super) fn stream(call: Call) -> impl Stream<Item = Reply> {
-    stream::unfold(Some((call, Counts::default())), async |state| {
-        let (mut call, reported) = state?;
+    stream::unfold(Stage::Running(call, Counts::default()), async |stage| {
+        let (mut call, reported) = match stage {
+            Stage::Running(call, reported) => (call, reported),
+            Stage::Succeeded(mut call) => return Some((failure(&call.refusal().await?), Stage::Ended)),
+            Stage::Ended => return None,
+        };
+
         loop {
             let event = tokio::time::timeout(PROGRESS_INTERVAL, call.job.next()).await.ok();
 
@@ -72,11 +86,17 @@ pub(super) fn stream(call: Call) -> impl Stream<Item = Reply> {
                 continue;
             }
 
-            let continues = !matches!(event, Some(Event::Finished { .. }));
+            let is_finished = matches!(event, Some(Event::Finished { .. }));
             let mut reply = event.map(|event| reply_to(event, call.sends_columns)).unwrap_or_default();
             reply.progress = has_progress.then_some(increase);
             reply.query_id = std::mem::take(&mut call.query_id);
-            return Some((reply, continues.then_some((call, counts))));
+
+            let next = match &reply.exception {
+                Some(_) => Stage::Ended,
+                None if is_finished => Stage::Succeeded(call),
+                None => Stage::Running(call, counts),
+            };
+            return Some((reply, next));
         }
     })
 }

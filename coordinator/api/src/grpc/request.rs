@@ -2,6 +2,7 @@
 
 use std::io::Cursor;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::StreamExt;
@@ -10,7 +11,7 @@ use tally_coordinator::{QueryHandle, Request, Session};
 use tally_formats::{Codec, Input};
 use tally_proto::clickhouse::{ExternalTable, QueryInfo};
 use tally_types::{DataType, Error, Field, Result, Settings, bail, error};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
 use tonic::metadata::MetadataMap;
@@ -22,12 +23,62 @@ use crate::sessions::SessionChoice;
 
 type Messages = BoxStream<'static, Result<QueryInfo, Status>>;
 
+/// How long a call outlives its statement if the client has not closed its side. Some close it only once the call has
+/// ended, so the wait must be short. A client that sends more after that finds the call closed.
+const LINGER: Duration = Duration::from_millis(200);
+
 /// A running statement.
 pub(super) struct Call {
     pub job: Job,
     pub query_id: String,
     pub sends_columns: bool,
+    refusal: oneshot::Receiver<Error>,
     _listener: AbortOnDropHandle<()>,
+}
+
+impl Call {
+    /// After the statement has succeeded: the error for what else the client has sent, which must not pass for done.
+    pub async fn refusal(&mut self) -> Option<Error> {
+        tokio::time::timeout(LINGER, &mut self.refusal).await.ok()?.ok()
+    }
+}
+
+/// Follows the messages of a call, to tell more of its statement's input from anything else.
+struct Continuation {
+    statement: String,
+    /// Whether the last message had `next_query_info`.
+    is_promised: bool,
+    has_data: bool,
+}
+
+impl Continuation {
+    fn after(first: &QueryInfo) -> Self {
+        Continuation {
+            statement: first.query.clone(),
+            is_promised: first.next_query_info,
+            has_data: !first.input_data.is_empty(),
+        }
+    }
+
+    fn admit(&mut self, message: &QueryInfo) -> Result<()> {
+        self.has_data |= !message.input_data.is_empty();
+
+        // Some clients repeat an INSERT's text with each piece of its data.
+        let is_repeat = self.is_promised && self.has_data && message.query == self.statement;
+        if !message.query.is_empty() && !is_repeat {
+            let which = if self.is_promised { "the second was not run" } else { "only the first was run" };
+            bail!(BAD_ARGUMENTS, "A call takes one statement, so {which}. Give each a call, and share a session_id");
+        }
+
+        if !self.is_promised && (!message.input_data.is_empty() || !message.external_tables.is_empty()) {
+            bail!(
+                BAD_ARGUMENTS,
+                "The statement ran without the data that came after a message without next_query_info"
+            );
+        }
+        self.is_promised &= message.next_query_info;
+        Ok(())
+    }
 }
 
 /// A stream that stops early must never pass for the whole of an insert.
@@ -68,23 +119,47 @@ pub(super) async fn start(service: &Arc<Service>, mut messages: Messages, metada
     first.query_id = job::query_id(first.query_id);
     let query_id = first.query_id.clone();
     let sends_columns = first.send_output_columns;
+    let continuation = Continuation::after(&first);
     let (sender, later) = mpsc::channel(2);
     let delivery = Delivery { protocol: Protocol::Grpc { has_inline_totals }, compression };
     let job = Job::start(service.clone(), lease, delivery, move |service, session, waiter| {
         Ok(Request { traceparent, ..prepare(first, later, service, session, waiter)? })
     })?;
 
-    let listener = AbortOnDropHandle::new(tokio::spawn(listen(messages, sender, job.handle.clone())));
-    Ok(Call { job, query_id, sends_columns, _listener: listener })
+    let (refuse, refusal) = oneshot::channel();
+    let listener = tokio::spawn(listen(messages, continuation, sender, refuse, job.handle.clone()));
+    Ok(Call { job, query_id, sends_columns, refusal, _listener: AbortOnDropHandle::new(listener) })
 }
 
 /// Passes later messages on, and goes on listening for a cancel after the data has ended.
-async fn listen(mut messages: Messages, sender: mpsc::Sender<QueryInfo>, handle: QueryHandle) {
+async fn listen(
+    mut messages: Messages,
+    mut continuation: Continuation,
+    sender: mpsc::Sender<QueryInfo>,
+    refuse: oneshot::Sender<Error>,
+    handle: QueryHandle,
+) {
+    let mut refuse = Some(refuse);
     while let Some(message) = messages.next().await {
-        match message {
+        let message = match message {
             Ok(message) if message.cancel => return handle.cancellation.cancel(),
-            Ok(message) => _ = sender.send(message).await,
+            Ok(message) => message,
             Err(status) => return handle.cancellation.fail(error!(CANNOT_READ_ALL_DATA, "{}", status.message())),
+        };
+
+        let is_awaited = continuation.is_promised;
+        match continuation.admit(&message) {
+            Ok(()) if is_awaited => _ = sender.send(message).await,
+            Ok(()) => {}
+            Err(problem) => {
+                if let Some(refuse) = refuse.take() {
+                    _ = refuse.send(problem.clone());
+                }
+                // A statement that has all its input runs to its end. One that still waits for some cannot.
+                if is_awaited {
+                    return handle.cancellation.fail(problem);
+                }
+            }
         }
     }
 }
