@@ -105,12 +105,12 @@ fn an_operator_moves_and_restores_partitions_without_sql() {
     assert!(ops(&cluster, "partition drop t 1").unwrap_err().contains("--yes"));
     assert!(ops(&cluster, "partition drop t 7 --yes").unwrap_err().contains("PARTITION_DOESNT_EXIST"));
     ops(&cluster, "partition freeze --all-tables --name nightly").unwrap();
-    ops(&cluster, "partition detach t 0 --yes").unwrap();
+    assert_eq!(ops(&cluster, "partition detach t 0 --yes").unwrap()[0]["detached"], true);
     assert_eq!(
         (count("t").as_str(), &ops(&cluster, "partition list t").unwrap()[1]["detached"]),
         ("50\n", &true.into())
     );
-    ops(&cluster, "partition attach t 0").unwrap();
+    assert_eq!(ops(&cluster, "partition attach t 0").unwrap()[0]["detached"], false);
     ops(&cluster, "partition fetch copy 0 --from default.t").unwrap();
     ops(&cluster, "partition attach copy 0").unwrap();
     assert_eq!(

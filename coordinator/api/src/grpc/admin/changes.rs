@@ -55,7 +55,7 @@ fn explained(row: &[Value], detached: bool) -> Option<Partition> {
     })
 }
 
-/// Makes a change, unless it is a dry run, and gives the partitions that it affects.
+/// Makes a change, unless it is a dry run, and gives the partitions that it affects, as it leaves them.
 pub fn change_partitions(
     coordinator: &Coordinator,
     session: &mut Session,
@@ -90,6 +90,10 @@ pub fn change_partitions(
     if !change.dry_run {
         let alter = Request { query_id: change.query_id, handle, ..request(sql) };
         coordinator.execute(session, alter, &mut Rows::default())?;
+
+        for partition in &mut partitions {
+            partition.detached = matches!(action, Action::Detach | Action::Fetch);
+        }
     }
     Ok(Partitions { partitions })
 }
