@@ -13,6 +13,7 @@ use tally_proto::clickhouse::QueryInfo;
 pub use tally_proto::clickhouse::Result as Reply;
 use tally_proto::clickhouse::click_house_client::ClickHouseClient;
 use tally_types::{Code, Error, Result, error};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::mpsc::Sender;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Streaming;
@@ -21,6 +22,7 @@ use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint};
 const INPUT_CHUNK_BYTES: usize = 1 << 20;
 const MAX_REPLY_BYTES: usize = 1 << 30;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(20);
 
 const INSERT_RETRIES: u32 = 6;
@@ -117,6 +119,19 @@ fn endpoint(address: &str, authority: Option<&[u8]>) -> Result<Endpoint, tonic::
     }
 }
 
+/// Whether the address answers plain HTTP/1, which the gRPC port never does.
+async fn is_http_port(address: &str) -> bool {
+    let probe = async {
+        let mut socket = tokio::net::TcpStream::connect(address).await?;
+        socket.write_all(b"GET /ping HTTP/1.0\r\n\r\n").await?;
+
+        let mut start = [0; 7];
+        socket.read_exact(&mut start).await?;
+        std::io::Result::Ok(&start == b"HTTP/1.")
+    };
+    matches!(tokio::time::timeout(PROBE_TIMEOUT, probe).await, Ok(Ok(true)))
+}
+
 impl Client {
     /// Connects when first used.
     pub fn new(options: ClientOptions) -> Result<Client> {
@@ -155,6 +170,23 @@ impl Client {
         Err(error!(NETWORK_ERROR, "Cannot connect to {addresses}; is a server running there?"))
     }
 
+    /// Replaces the error of a call that made no sense to the other side, if that is because it is the HTTP port.
+    pub(crate) async fn diagnose(&self, problem: Error) -> Error {
+        if problem.code != Code::NETWORK_ERROR {
+            return problem;
+        }
+
+        for address in &self.options.addresses {
+            if is_http_port(address).await {
+                return error!(
+                    NETWORK_ERROR,
+                    "{address} is an HTTP port; name the gRPC port, which is 9100 by default"
+                );
+            }
+        }
+        problem
+    }
+
     /// Runs a statement, streaming `input` to it and its result back. Dropping the stream cancels it.
     ///
     /// A coordinator that cannot be reached is passed over, but nothing that may have started is tried again.
@@ -182,7 +214,10 @@ impl Client {
             Err(problem) if never_began(&problem) => self.call(first).await?,
             outcome => outcome,
         };
-        let (replies, sender) = outcome.map_err(network)?;
+        let (replies, sender) = match outcome {
+            Ok(call) => call,
+            Err(problem) => return Err(self.diagnose(network(problem)).await),
+        };
         if let Some(input) = input {
             std::thread::spawn(move || send_input(input, &sender));
         }

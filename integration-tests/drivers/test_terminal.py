@@ -86,6 +86,24 @@ class OnATerminal(unittest.TestCase):
                 second.type(UP + "\r")
                 second.expect("│ default │ 42 │")
 
+    def test_help_shortcuts_and_the_vertical_mark(self):
+        for shell in SHELLS:
+            with self.subTest(shell):
+                terminal = self.start(shell)
+                terminal.expect(PROMPT)
+                for keys, shown in (
+                    ("help", r"FROM INFILE"),
+                    ("SELECT 6 * 7 AS answer, 'x' AS y\\G", r"Row 1:\s+─+\s+answer: 42\s+y: +x"),
+                    ("\\l", r"│ default +│"),
+                    ("\\d system.one", r"│ dummy +│ UInt8 +│"),
+                    ("\\c nowhere", r"UNKNOWN_DATABASE"),
+                    ("\\z", r"There is no command \\z"),
+                ):
+                    terminal.type(keys + "\r")
+                    terminal.expect(shown + r"[\s\S]*" + PROMPT)
+                terminal.type("\\q\r")
+                self.assertEqual(terminal.wait(), 0)
+
     def test_a_long_query_shows_progress_and_ctrl_c_ends_only_it(self):
         for shell in SHELLS:
             with self.subTest(shell):

@@ -89,6 +89,49 @@ fn an_outfile_takes_the_format_flag_and_the_compression_of_its_name() {
 }
 
 #[test]
+fn a_file_is_written_and_read_in_the_format_of_its_name() {
+    let server = crate::server();
+    let port = server.grpc_port.to_string();
+    for shell in [&["local"][..], &["client", "--port", &port]] {
+        let dir = tempfile::tempdir().unwrap();
+        let ask = |sql: &str| {
+            let sql = sql.replace("DIR", dir.path().to_str().unwrap());
+            let script = format!("CREATE TEMPORARY TABLE t (n UInt8, s String); {sql}");
+            run(&[shell, &["--query", &script]].concat(), "")
+        };
+
+        for name in ["a.csv", "a.parquet", "a.ndjson.zst", "a.txt"] {
+            ask(&format!("SELECT 7 AS n, 'x' AS s INTO OUTFILE 'DIR/{name}'")).unwrap();
+        }
+        let text = |name: &str| std::fs::read_to_string(dir.path().join(name)).unwrap();
+        assert_eq!([text("a.csv"), text("a.txt")], ["7,\"x\"\n", "7\tx\n"]);
+
+        let loads = "INSERT INTO t FROM INFILE 'DIR/a.csv'; INSERT INTO t FROM INFILE 'DIR/a.parquet'; \
+            INSERT INTO t FROM INFILE 'DIR/a.ndjson.zst'; INSERT INTO t (n, s) FROM INFILE 'DIR/a.txt' FORMAT TSV; \
+            SELECT sum(n) AS total FROM t\\G SELECT '\\\\G'";
+        assert_eq!(ask(loads).unwrap(), "Row 1:\n──────\ntotal: 28\n\\\\G\n");
+
+        for (clause, cause) in [
+            ("'DIR/b.csv'", "CANNOT_OPEN_FILE"),
+            ("'DIR/a.txt'", "does not tell the file's format"),
+            ("'DIR/a.csv' VALUES (1, 'y')", "no other data"),
+        ] {
+            assert!(ask(&format!("INSERT INTO t FROM INFILE {clause}")).unwrap_err().contains(cause), "{clause}");
+        }
+    }
+    assert!(server.http.try_query("INSERT INTO t FROM INFILE 'a.csv'").unwrap_err().contains("only in the shell"));
+}
+
+#[test]
+fn a_client_on_the_http_port_says_so() {
+    let server = crate::server();
+    let port = server.http_port.to_string();
+    for command in [&["client", "--query", "SELECT 1"][..], &["status"]] {
+        assert!(run(&[command, &["--port", &port]].concat(), "").unwrap_err().contains("is an HTTP port"));
+    }
+}
+
+#[test]
 fn a_command_whose_reader_has_left_ends_without_a_word() {
     for arguments in [&["local", "--query", "SELECT * FROM system.numbers"][..], &["completions", "bash"]] {
         let (reader, writer) = std::io::pipe().unwrap();

@@ -102,12 +102,24 @@ impl Operator<'_> {
 
 /// Connects, runs the command, and prints its outcome.
 pub async fn run(command: &Command) -> Result<()> {
-    match command {
-        Command::Partition(noun) => Operator::connect(&noun.common).await?.partition(&noun.verb).await,
-        Command::Mutation(noun) => Operator::connect(&noun.common).await?.mutation(&noun.verb).await,
-        Command::Query(noun) => Operator::connect(&noun.common).await?.query(&noun.verb).await,
-        Command::Replica(noun) => Operator::connect(&noun.common).await?.replica(&noun.verb).await,
-        Command::Shard(noun) => Operator::connect(&noun.common).await?.shard(&noun.verb).await,
-        Command::Status(common) => Operator::connect(common).await?.status().await,
+    let (Command::Partition(Noun { common, .. })
+    | Command::Mutation(Noun { common, .. })
+    | Command::Query(Noun { common, .. })
+    | Command::Replica(Noun { common, .. })
+    | Command::Shard(Noun { common, .. })
+    | Command::Status(common)) = command;
+    let mut operator = Operator::connect(common).await?;
+
+    let outcome = match command {
+        Command::Partition(noun) => operator.partition(&noun.verb).await,
+        Command::Mutation(noun) => operator.mutation(&noun.verb).await,
+        Command::Query(noun) => operator.query(&noun.verb).await,
+        Command::Replica(noun) => operator.replica(&noun.verb).await,
+        Command::Shard(noun) => operator.shard(&noun.verb).await,
+        Command::Status(_) => operator.status().await,
+    };
+    match outcome {
+        Ok(()) => Ok(()),
+        Err(problem) => Err(operator.client.diagnose(problem).await),
     }
 }

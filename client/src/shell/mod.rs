@@ -1,5 +1,6 @@
 //! The SQL shell. It runs scripts or a terminal session on any [`Backend`].
 
+mod infile;
 mod outfile;
 mod remote;
 mod terminal;
@@ -123,27 +124,29 @@ fn lacks_data(sql: &str) -> bool {
 
 /// Runs a statement, and writes its result to standard output or to its INTO OUTFILE.
 fn run_one(backend: &mut dyn Backend, sql: &str, args: &ShellArgs, has_input: bool) -> Result<()> {
-    let input: Option<Box<dyn Read + Send>> =
-        if has_input && lacks_data(sql) { Some(Box::new(std::io::stdin())) } else { None };
+    let vertical_sql = tally_sql::take_vertical_mark(sql);
+    let (sql, outfile_path) = tally_sql::take_outfile(vertical_sql.unwrap_or(sql));
 
-    let (sql, outfile_path) = tally_sql::take_outfile(sql);
-    let goes_to_terminal = outfile_path.is_none() && std::io::stdout().is_terminal();
-    let default_format = if goes_to_terminal { "PrettyCompact" } else { "TabSeparated" };
-    let statement = args.statement(sql, default_format);
+    let (sql, input): (String, Option<tally_formats::Input>) = match tally_sql::take_infile(&sql) {
+        Some(clause) => infile::open(clause).map(|(sql, data)| (sql, Some(data)))?,
+        None if has_input && lacks_data(&sql) => (sql, Some(Box::new(std::io::stdin()))),
+        None => (sql, None),
+    };
+
+    let default_format = match &outfile_path {
+        Some(path) => tally_formats::format_of_path(path).unwrap_or("TabSeparated"),
+        None if std::io::stdout().is_terminal() => "PrettyCompact",
+        None => "TabSeparated",
+    };
+    let mut statement = args.statement(sql, default_format);
+    if vertical_sql.is_some() {
+        statement.format = "Vertical".into();
+    }
 
     let progress = terminal::ProgressLine::new();
     let watcher = |read, total| progress.show(read, total);
-    let Some(path) = outfile_path else { return backend.run(statement, input, &mut progress.above(Stdout), &watcher) };
-
-    let has_format_clause = tally_sql::parse(statement.sql.as_bytes()).is_ok_and(|parsed| parsed.format.is_some());
-    outfile::write(&path, |file| backend.run(statement, input, file, &watcher))?;
-
-    let chose_format = has_format_clause || args.format.is_some();
-    if !chose_format
-        && let Some(format) = tally_formats::format_of_path(&path)
-        && format != "TabSeparated"
-    {
-        eprintln!("{path} is TabSeparated, the default. For what its name suggests, add FORMAT {format}.");
+    match outfile_path {
+        Some(path) => outfile::write(&path, |file| backend.run(statement, input, file, &watcher)),
+        None => backend.run(statement, input, &mut progress.above(Stdout), &watcher),
     }
-    Ok(())
 }

@@ -15,9 +15,51 @@ use crate::Stdout;
 
 const KEYWORDS: &str = "SELECT FROM WHERE GROUP ORDER HAVING LIMIT JOIN USING DISTINCT FINAL TOTALS FORMAT SETTINGS INSERT INTO \
     VALUES CREATE TABLE TABLES DATABASE DATABASES MATERIALIZED VIEW ENGINE PARTITION ALTER DROP OPTIMIZE SHOW DESCRIBE EXPLAIN \
+    INFILE OUTFILE \
     MergeTree SummingMergeTree StatelessAggregatingMergeTree";
 
 const NAMES_QUERY: &str = "SELECT name FROM system.functions UNION ALL SELECT name FROM system.tables UNION ALL SELECT name FROM system.columns";
+
+const HELP: &str = r"A statement ends with ; or, to show each column on a line of its own, with \G
+
+  \l                list the databases
+  \d [table]        list the tables, or the columns of one
+  \c database       use a database
+  help, \h, \?      show this text
+  exit, quit, \q    leave, as Ctrl-D does
+
+  INSERT INTO t FROM INFILE 'in.csv'         load a file of this machine
+  SELECT ... INTO OUTFILE 'out.parquet'      write one
+
+Tab completes a name, Ctrl-R searches the history, and Ctrl-C cancels a statement.
+";
+
+/// A line that is for the shell itself, and needs no semicolon.
+enum Command {
+    Help,
+    Quit,
+    /// Stands for this statement.
+    Shortcut(String),
+    Unknown,
+}
+
+impl Command {
+    fn parse(line: &str) -> Option<Command> {
+        let line = line.trim().trim_end_matches(';').trim_end();
+        let (word, argument) = line.split_once(char::is_whitespace).unwrap_or((line, ""));
+
+        Some(match (word.to_lowercase().as_str(), argument.trim_start()) {
+            ("help" | r"\h" | r"\?" | "?", "") => Command::Help,
+            ("exit" | "quit" | "logout" | r"\q" | "q" | ":q", "") => Command::Quit,
+            (r"\l", "") => Command::Shortcut("SHOW DATABASES;".into()),
+            (r"\d", "") => Command::Shortcut("SHOW TABLES;".into()),
+            (r"\d", table) => Command::Shortcut(format!("DESCRIBE {table};")),
+            (r"\c", database) => Command::Shortcut(format!("USE {database};")),
+            _ if word.starts_with('\\') => Command::Unknown,
+            _ => return None,
+        })
+    }
+}
 
 /// A line on standard error, if that is a terminal, once a statement has run for a moment.
 pub struct ProgressLine {
@@ -114,14 +156,17 @@ fn read_statements(editor: &mut Editor<Completions, FileHistory>) -> Result<Opti
     while !is_complete(&script) {
         let prompt = if script.is_empty() { "tallyhouse> " } else { "         -> " };
         match editor.readline(prompt) {
-            Ok(line) if script.is_empty() && matches!(line.trim().trim_end_matches(';'), "exit" | "quit") => {
-                return Ok(None);
-            }
             Ok(line) if script.is_empty() && line.trim().is_empty() => {}
-            Ok(line) => {
-                script.push_str(&line);
-                script.push('\n');
-            }
+            Ok(line) => match Command::parse(&line).filter(|_| script.is_empty()) {
+                Some(Command::Help) => writeln!(Stdout, "{HELP}")?,
+                Some(Command::Quit) => return Ok(None),
+                Some(Command::Shortcut(statement)) => return Ok(Some(statement)),
+                Some(Command::Unknown) => eprintln!("There is no command {}; help lists them.\n", line.trim()),
+                None => {
+                    script.push_str(&line);
+                    script.push('\n');
+                }
+            },
             Err(ReadlineError::Interrupted) => script.clear(),
             Err(ReadlineError::Eof) => return Ok(None),
             Err(problem) => return Err(Error::internal(problem)),
@@ -140,7 +185,7 @@ pub fn session(backend: &mut dyn Backend, args: &ShellArgs) -> Result<()> {
     let history = std::env::home_dir().unwrap_or_default().join(".tallyhouse_history");
     _ = editor.load_history(&history);
 
-    writeln!(Stdout, "End a statement with ';'. Tab completes, Ctrl-C cancels, Ctrl-D leaves.")?;
+    writeln!(Stdout, "End a statement with ';'. Tab completes, Ctrl-C cancels, Ctrl-D leaves, and help tells more.")?;
     while let Some(script) = read_statements(&mut editor)? {
         if editor.add_history_entry(script.trim_end()).is_ok() {
             _ = editor.append_history(&history);

@@ -9,4 +9,5 @@ mod operators;
 mod parser;
 mod printer;
 
+pub use parser::{Infile, take_infile, take_vertical_mark};
 pub use parser::{MAX_QUERY_BYTES, parse, parse_expr, parse_query, parse_with, split_script, take_outfile};

@@ -7,7 +7,11 @@ use crate::lexer::{Kind, Token, next_token};
 const VERBS: &str = "ALTER ATTACH CHECK CREATE DELETE DESC DESCRIBE DETACH DROP EXCHANGE EXISTS EXPLAIN INSERT KILL OPTIMIZE \
     RENAME REPLACE SELECT SET SHOW SYSTEM TRUNCATE USE WITH";
 
-/// The statements of a script, which semicolons outside quotes and comments separate.
+/// Ends a statement as a semicolon does, and asks for the Vertical format.
+const VERTICAL_MARK: &str = "\\G";
+
+/// The statements of a script, which semicolons outside quotes and comments separate. A `\G` also ends a statement,
+/// and stays in it.
 ///
 /// The data after `INSERT ... FORMAT` is not SQL, and has quotes and semicolons of its own. It runs on to the first
 /// semicolon after which the script ends or a statement begins.
@@ -24,17 +28,20 @@ pub fn split_script(mut text: &[u8]) -> Vec<&[u8]> {
             Some(start) => data_end(text, start),
             None => sql_length(text),
         };
+        let is_vertical = text[length..].starts_with(VERTICAL_MARK.as_bytes());
+        let next = length + if is_vertical { VERTICAL_MARK.len() } else { ";".len() };
         if length > 0 {
-            statements.push(&text[..length]);
+            statements.push(&text[..if is_vertical { next } else { length }]);
         }
-        text = text.get(length + 1..).unwrap_or_default();
+        text = text.get(next..).unwrap_or_default();
     }
 }
 
-/// The length of the SQL before the next semicolon, or before the end.
+/// The length of the SQL before the next semicolon or `\G`, or before the end.
 fn sql_length(text: &[u8]) -> usize {
+    let is_terminator = |rest: &[u8]| rest.starts_with(b";") || rest.starts_with(VERTICAL_MARK.as_bytes());
     let mut token = next_token(text, 0, None);
-    while token.kind != Kind::End && &text[token.start..token.end] != b";" {
+    while token.kind != Kind::End && !is_terminator(&text[token.start..]) {
         token = next_token(text, token.end, None);
     }
     token.start
@@ -83,7 +90,7 @@ fn data_end(text: &[u8], start: usize) -> usize {
 /// Whether the text up to the next semicolon can be run.
 fn is_whole_statement(text: &[u8]) -> bool {
     let sql = String::from_utf8_lossy(&text[..sql_length(text)]);
-    super::parse(take_outfile(&sql).0.as_bytes()).is_ok()
+    take_infile(&sql).is_some() || super::parse(take_outfile(&sql).0.as_bytes()).is_ok()
 }
 
 /// A statement without its `INTO OUTFILE 'path'`, and the path. A client writes the file; a server refuses the clause.
@@ -97,4 +104,41 @@ pub fn take_outfile(text: &str) -> (String, Option<String>) {
         parser.at += 1;
     }
     (text.into(), None)
+}
+
+/// One of [`split_script`]'s statements without its closing `\G`, if it has one.
+pub fn take_vertical_mark(text: &str) -> Option<&str> {
+    let sql = text.strip_suffix(VERTICAL_MARK)?;
+    let is_terminator = data_start(text.as_bytes()).is_none() && sql_length(text.as_bytes()) == sql.len();
+    is_terminator.then_some(sql)
+}
+
+/// An INSERT with `FROM INFILE 'path' [COMPRESSION 'codec']`. A client reads the file; a server refuses the clause.
+pub struct Infile {
+    /// The INSERT without the clause.
+    pub statement: String,
+    pub path: String,
+    pub compression: Option<String>,
+}
+
+/// Takes the clause out of an INSERT that has it.
+pub fn take_infile(text: &str) -> Option<Infile> {
+    // Parsing stops at the clause, so the same words in a query or in the data are never taken for it.
+    let mut parser = Parser::new(text.as_bytes());
+    if !parser.sees("INSERT") || parser.command().is_ok() || !parser.sees_infile() {
+        return None;
+    }
+
+    let start = parser.token(0).start;
+    let path = parser.after("FROM INFILE", Parser::string).ok()??;
+    let compression = parser.after("COMPRESSION", Parser::string).ok()?;
+    let statement = [&text[..start], &text[parser.offset()..]].concat();
+    Some(Infile { statement, path, compression })
+}
+
+impl Parser<'_> {
+    /// A query may also start with FROM, and read a table of that name.
+    pub(super) fn sees_infile(&mut self) -> bool {
+        self.sees("FROM INFILE") && matches!(self.kind(2), Kind::Str(_))
+    }
 }

@@ -181,6 +181,9 @@ impl Parser<'_> {
         let listed = !self.eat("( * )") && !self.sees_subquery() && self.eat("(");
         let columns = if listed { self.list_until(")", Self::column_name)? } else { Vec::new() };
         let settings = self.optional_settings()?;
+        if self.sees_infile() {
+            bail!(NOT_IMPLEMENTED, "FROM INFILE works only in the shell; send the file's data after the statement");
+        }
 
         let source = if self.eat("VALUES") {
             InsertSource::Data { format: "Values".into(), offset: self.offset() }
