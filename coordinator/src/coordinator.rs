@@ -17,7 +17,7 @@ use crate::output::Output;
 use crate::processes::{Identity, LogEntry, Process, Processes};
 use crate::request::{Request, Sink, Statistics};
 use crate::session::{Role, Session};
-use crate::settings::{PARAMETER_PREFIX, set_all};
+use crate::settings::{PARAMETER_PREFIX, narrow_to_statement, set_all};
 use crate::{dispatch, rights, system};
 
 /// The most of a statement's text that the process list and the log keep.
@@ -91,11 +91,26 @@ impl Coordinator {
         trace::join(&span, request.traceparent.as_deref());
         let _entered = span.enter();
         let (progress, mut statistics) = (request.handle.progress.clone(), Statistics::default());
+        let is_logged = self.is_logged(session, &request, parsed.as_ref().ok());
         let outcome = contain_panic(|| self.run(session, parsed?, request, &identity, sink, &mut statistics));
         (statistics.counts, statistics.elapsed) = (progress.counts(), started.elapsed());
         account(kind, &statistics, outcome.as_ref().inspect_err(|error| trace::fail(&span, error)).err());
-        self.processes.record(LogEntry { identity, statistics: statistics.clone(), error: outcome.clone().err() });
+        if is_logged {
+            self.processes.record(LogEntry { identity, statistics: statistics.clone(), error: outcome.clone().err() });
+        }
         outcome.map(|()| statistics)
+    }
+
+    /// `log_queries`, which holds even for a statement that fails before it has the catalog and so its settings.
+    fn is_logged(&self, session: &Session, request: &Request, parsed: Option<&Parsed>) -> bool {
+        let mut changes = request.settings.clone();
+        if let Some(parsed) = parsed {
+            changes.extend(own_settings(&parsed.statement));
+            changes.extend_from_slice(&parsed.settings);
+        }
+
+        let base = self.options.session_settings(session, &self.cluster.last_known_catalog());
+        base.and_then(|base| self.options.change(&base, &changes)).map_or(true, |settings| settings.log_queries)
     }
 
     /// The statement's entry in the process list, with its clock running since `started`.
@@ -155,7 +170,8 @@ impl Coordinator {
         })?;
 
         let base = self.options.session_settings(session, &catalog)?;
-        let settings = self.options.change(&base, &changes)?;
+        let mut settings = self.options.change(&base, &changes)?;
+        narrow_to_statement(&mut settings, &parsed.statement);
         if session.settings.is_none() {
             let starting_changes = self.options.starting_changes(session, &catalog)?;
             session.inert_values = self.options.change_inert(&session.inert_values, &starting_changes)?;

@@ -5,14 +5,16 @@ use tally_sql::ast::Statement;
 use tally_types::{Error, Result};
 
 use crate::catalog::CatalogView;
-use crate::ddl::{control, create, inspect, lifecycle};
+use crate::ddl::{column_settings, control, create, inspect, lifecycle};
 use crate::environment::Environment;
 use crate::insert::InsertData;
 use crate::output::Output;
 use crate::{alter, insert, select, settings};
 
 /// Runs a statement whose rights have been checked. Only an INSERT reads `data`.
-pub(crate) fn run(env: &Environment, statement: Statement, data: InsertData, output: &mut Output) -> Result<()> {
+pub(crate) fn run(env: &Environment, mut statement: Statement, data: InsertData, output: &mut Output) -> Result<()> {
+    column_settings::apply(&env.ctx.settings, &mut statement);
+
     match statement {
         Statement::Select(query) => select::select(env, &query, output),
         Statement::Explain(query) => select::explain(env, &query, output),

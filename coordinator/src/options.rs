@@ -101,7 +101,10 @@ impl Options {
             }
         }
 
-        if settings.readonly == 1 && changed != *settings {
+        // Drivers and the console send these with any request, and they change nothing that a reader sees.
+        let Settings { log_queries, date_time_input_format, .. } = *settings;
+        if settings.readonly == 1 && (Settings { log_queries, date_time_input_format, ..changed.clone() }) != *settings
+        {
             bail!(READONLY, "Settings cannot be changed while readonly = 1");
         }
         if settings.readonly != 0 && changed.readonly == 0 {

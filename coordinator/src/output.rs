@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 use std::sync::Arc;
 
 use tally_exec::{Pipeline, QueryContext};
-use tally_types::{Block, Column, DataType, Field, OverflowMode, Result, Schema, Value, bail};
+use tally_types::{Block, Column, DataType, Field, OverflowMode, Result, Schema, Settings, Value, bail};
 
 use crate::request::{ResultHeader, Sink, Statistics};
 
@@ -57,18 +57,8 @@ impl<'a> Output<'a> {
         for block in first.map(Ok).into_iter().chain(stream) {
             self.ctx.check()?;
             let mut block = block?;
-
-            let room = settings.max_result_rows.saturating_sub(self.statistics.result_rows);
-            let is_over = settings.max_result_rows > 0 && block.rows as u64 > room;
-            if is_over && settings.result_overflow_mode == OverflowMode::Throw {
-                bail!(
-                    TOO_MANY_ROWS_OR_BYTES,
-                    "The result is longer than max_result_rows, {}",
-                    settings.max_result_rows
-                );
-            } else if is_over {
-                block = block.slice(0..room as usize);
-            }
+            self.ctx.check_total_read()?;
+            let is_over = self.apply_limits(&mut block)?;
 
             if settings.extremes && !block.is_empty() {
                 let candidates: Vec<Block> = extremes.take().into_iter().chain([extremes_of(&block)]).collect();
@@ -80,6 +70,8 @@ impl<'a> Output<'a> {
             }
         }
 
+        self.ctx.check_total_read()?;
+
         if let Some(row) = totals.map(|totals| totals()).transpose()?.flatten() {
             self.sink.totals(row)?;
         }
@@ -89,6 +81,27 @@ impl<'a> Output<'a> {
             self.sink.extremes(rows)?;
         }
         Ok(())
+    }
+
+    /// Fails or cuts the block if it takes the result over a limit, and says whether it must be the last.
+    fn apply_limits(&self, block: &mut Block) -> Result<bool> {
+        let Settings { max_result_rows, max_result_bytes, result_overflow_mode, .. } = *self.ctx.settings;
+        let throws = result_overflow_mode == OverflowMode::Throw;
+
+        let room = max_result_rows.saturating_sub(self.statistics.result_rows);
+        let is_too_long = max_result_rows > 0 && block.rows as u64 > room;
+        if is_too_long && throws {
+            bail!(TOO_MANY_ROWS_OR_BYTES, "The result is longer than max_result_rows, {max_result_rows}");
+        } else if is_too_long {
+            *block = block.slice(0..room as usize);
+        }
+
+        let is_too_large =
+            max_result_bytes > 0 && self.statistics.result_bytes + block.byte_size() as u64 > max_result_bytes;
+        if is_too_large && throws {
+            bail!(TOO_MANY_ROWS_OR_BYTES, "The result is larger than max_result_bytes, {max_result_bytes}");
+        }
+        Ok(is_too_long || is_too_large)
     }
 
     /// Completes the statistics however the statement ended, and the result if it went well.

@@ -4,7 +4,7 @@ use tally_cluster::{Parts, PruningReport};
 use tally_plan::{Expr, ExprKind, Scan, SetSource};
 use tally_planner::ScanReport;
 use tally_sql::ast::{Query, TableSource};
-use tally_types::Result;
+use tally_types::{Result, Settings};
 
 use crate::environment::Environment;
 use crate::output::Output;
@@ -13,7 +13,10 @@ use crate::query::QueryRunner;
 pub(crate) fn select(env: &Environment, query: &Query, output: &mut Output) -> Result<()> {
     let runner = QueryRunner::new(env);
     let (plan, schema) = runner.plan(&without_settings(query))?;
-    output.pipeline(schema, runner.open(plan)?, has_limit(query))
+
+    let Settings { offset, limit, .. } = *env.ctx.settings;
+    let plan = tally_planner::limited(plan, offset, limit);
+    output.pipeline(schema, runner.open(plan)?, has_limit(query) || limit > 0)
 }
 
 pub(crate) fn explain(env: &Environment, query: &Query, output: &mut Output) -> Result<()> {
@@ -49,8 +52,14 @@ fn scan_report(env: &Environment, scan: &Scan, shards: &[u32]) -> Result<ScanRep
 /// A query without the SETTINGS clause that already governs its whole statement.
 fn without_settings(query: &Query) -> Query {
     let mut query = query.clone();
-    if let Query::Select(select) = &mut query {
-        select.settings.clear();
+    match &mut query {
+        Query::Select(select) => select.settings.clear(),
+        // The last SELECT of a union holds the clause. Only these two would act twice if they stayed.
+        Query::Union { right, .. } => {
+            if let Query::Select(last) = &mut **right {
+                last.settings.retain(|(name, _)| name != "limit" && name != "offset");
+            }
+        }
     }
     query
 }

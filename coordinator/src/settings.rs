@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use tally_cluster::Change;
+use tally_sql::ast::Statement;
 use tally_types::{InertSetting, Result, Settings, bail};
 
 /// Starts the name of a catalog property that holds a global setting.
@@ -43,6 +44,19 @@ pub(crate) fn set(settings: &mut Settings, name: &str, value: &str) -> Result<()
         }
     }
     settings.set(name, value)
+}
+
+/// Drops the settings that are meant for reading, where they would keep rows from a statement that stores or checks them.
+pub(crate) fn narrow_to_statement(settings: &mut Settings, statement: &Statement) {
+    match statement {
+        Statement::Select(_) | Statement::Explain(_) => {}
+        // Part of an answer is of use to a reader. Stored, it would be a count that is wrong for good.
+        Statement::Insert(_) | Statement::Create(_) => settings.forbid_partial_reads(),
+        _ => {
+            settings.forbid_partial_reads();
+            settings.read_tables_as_stored();
+        }
+    }
 }
 
 /// The catalog changes of SET GLOBAL.

@@ -159,6 +159,10 @@ impl<'c, 'a> Binder<'c, 'a> {
 
     /// What an alias stands for, unless it is being expanded. A column goes before an enclosing query's alias.
     pub fn alias(&self, name: &str) -> Option<ast::Expr> {
+        if self.context.settings.prefer_column_name_to_alias && self.scope.find(&[name.into()]).is_some() {
+            return None;
+        }
+
         let outer = || {
             let named = |expr: &ast::Expr| {
                 if let ast::Expr::Alias(inner, alias) = expr {

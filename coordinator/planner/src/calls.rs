@@ -5,7 +5,7 @@ use std::ops::Range;
 use tally_functions::{Arg, PassedOn};
 use tally_plan::{AggregateCall, Expr, ExprKind, Placeholder};
 use tally_sql::ast;
-use tally_types::{AggregateSignature, Code, Column, DataType, Result, bail, error};
+use tally_types::{AggregateSignature, Code, Column, DataType, Result, Settings, Value, bail, error};
 
 use crate::binder::{Binder, has_aggregate, has_array_join, has_lambda_parameter, uses_grouping};
 use crate::exact::stands_for_several;
@@ -37,10 +37,20 @@ fn reads_nothing(expr: &Expr) -> bool {
     expr.columns().is_empty() && expr.placeholders().is_empty()
 }
 
+/// The aggregate function that a name stands for under these settings.
+fn aggregate_meant(written: &str, settings: &Settings) -> String {
+    let chosen = &settings.count_distinct_implementation;
+    let name = if written.eq_ignore_ascii_case("countDistinct") { chosen } else { written };
+
+    let gives_null = settings.aggregate_functions_null_for_empty
+        && tally_aggregates::Name::parse(name).is_some_and(|parsed| parsed.is_null_for_empty_in_sql());
+    if gives_null { format!("{name}OrNull") } else { name.into() }
+}
+
 impl Binder<'_, '_> {
     pub fn call(&mut self, name: &str, parameters: &[ast::Expr], args: &[ast::Expr]) -> Result<Expr> {
         if tally_aggregates::is_aggregate(name) {
-            return self.aggregate(name, parameters, args);
+            return self.aggregate(&aggregate_meant(name, &self.context.settings), parameters, args);
         }
         if !parameters.is_empty() {
             bail!(UNKNOWN_AGGREGATE_FUNCTION, "{name} is given parameters, but is not an aggregate function");
@@ -71,6 +81,9 @@ impl Binder<'_, '_> {
                 Ok(Expr::literal(self.context.catalog.current_user(), DataType::String))
             }
             (_, []) => self.nullary(name),
+            (_, [value, target]) if self.context.settings.cast_keep_nullable && name.eq_ignore_ascii_case("CAST") => {
+                self.cast_keeping_null(name, value, target)
+            }
             (_, [condition, then, otherwise])
                 if tally_functions::passed_on(name) == PassedOn::IfBranches && !args.iter().any(stands_for_several) =>
             {
@@ -78,6 +91,18 @@ impl Binder<'_, '_> {
             }
             _ => self.scalar_call(name, args),
         }
+    }
+
+    /// The type is settled here, so that the bound CAST means the same wherever it runs.
+    fn cast_keeping_null(&mut self, name: &str, value: &ast::Expr, target: &ast::Expr) -> Result<Expr> {
+        let bound = self.bind(value)?;
+        if bound.data_type.is_nullable()
+            && let Some(type_name) = self.bind(target)?.as_literal().and_then(Value::as_str)
+        {
+            let nullable = DataType::parse(type_name)?.nullable();
+            return self.function(name, vec![bound, Expr::literal(nullable.to_string(), DataType::String)]);
+        }
+        self.scalar_call(name, &[value.clone(), target.clone()])
     }
 
     /// A branch that a constant condition rules out may name columns that do not exist.

@@ -30,6 +30,7 @@ pub use exact::{Destination, for_column};
 pub use explain::{ScanReport, Statistics, explain};
 pub use forms::{FORMS, Form, gives_the_user};
 pub use placement::Layout;
+pub use select::limited;
 pub use stages::{Stage, StageId};
 use tally_plan::Plan;
 use tally_types::Schema;

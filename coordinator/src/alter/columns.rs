@@ -138,6 +138,7 @@ impl<'a> Draft<'a> {
                     default: changes.default.or(old.default),
                     comment: changes.comment.or(old.comment),
                     codec: if changes.codec.is_empty() { old.codec } else { changes.codec },
+                    ..ColumnDecl::default()
                 };
                 if !is_stored(&column) && self.ids.contains_key(name) {
                     keys::require_free(self.before, name, "made an ALIAS")?;

@@ -113,6 +113,10 @@ impl Files {
             })?;
 
             Ok(stream_from(move || {
+                if ctx.has_read_enough() {
+                    return Ok(None);
+                }
+
                 let read: Option<ReadBlock> = receiver.recv().ok().transpose()?;
                 let Some((block, bytes)) = read else { return Ok(None) };
                 ctx.record_read(block.rows, bytes)?;

@@ -178,10 +178,10 @@ fn try_write(env: &Environment, table: Table, attempt: &mut Attempt) -> Result<(
 
     // Decide how shards will know a repeat of this insert.
     let given_token = Some(settings.insert_deduplication_token.clone()).filter(|text| !text.is_empty());
-    let is_replicated = stored.create.engine.as_ref().is_some_and(|engine| engine.name.starts_with("Replicated"));
+    let drops_repeats = stored.create.engine.as_ref().is_some_and(crate::table::drops_repeated_inserts);
     // Equal input is not a repeat if defaults such as now() make other rows of it.
     let may_deduplicate = settings.insert_deduplicate && settings.deduplicate_insert != DeduplicateInsertMode::Disable;
-    let by_content = is_replicated && may_deduplicate && unsteady.is_empty() && input.feeds_views;
+    let by_content = drops_repeats && may_deduplicate && unsteady.is_empty() && input.feeds_views;
     let known_token = given_token.as_deref().or(automatic_token.as_deref());
     let shard_count = env.cluster.shard_count_for(&env.catalog.snapshot, stored.entry.id, known_token)?;
 

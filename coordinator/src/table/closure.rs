@@ -24,12 +24,16 @@ use crate::settings::set_all;
 const ZONE: &str = "session_timezone";
 
 /// The settings that can change the value of an expression over one row.
-const OF_EXPRESSIONS: &[&str] = &[ZONE, "transform_null_in"];
+const OF_EXPRESSIONS: &[&str] = &[ZONE, "transform_null_in", "cast_keep_nullable"];
 
 /// The settings that can change the rows of a query.
 const OF_QUERIES: &[&str] = &[
     ZONE,
     "transform_null_in",
+    "cast_keep_nullable",
+    "prefer_column_name_to_alias",
+    "count_distinct_implementation",
+    "aggregate_functions_null_for_empty",
     "join_use_nulls",
     "join_default_strictness",
     "any_join_distinct_right_table_keys",
@@ -69,6 +73,7 @@ impl Table {
     /// The settings that a materialized view runs under. Nothing that the session has set may keep rows from the view.
     pub fn view_settings(&self, session: &Settings) -> Result<Settings> {
         let mut settings = Settings { shard: 0, apply_mutations_on_fly: true, ..session.clone() };
+        settings.read_tables_as_stored();
         set_all(&mut settings, &self.query_settings())?;
 
         if settings.group_by_overflow_mode != GroupByOverflowMode::Throw {

@@ -184,6 +184,16 @@ fn check_settings(engine: &Engine) -> Result<()> {
     Ok(())
 }
 
+/// Whether an insert is dropped when its content repeats an earlier one's. A window of any size but zero turns that on.
+pub(crate) fn drops_repeated_inserts(engine: &Engine) -> bool {
+    let is_replicated = engine.name.starts_with("Replicated");
+    let window = if is_replicated { "replicated_deduplication_window" } else { "non_replicated_deduplication_window" };
+    match engine.settings.iter().rfind(|(name, _)| name == window) {
+        Some((_, size)) => size != "0",
+        None => is_replicated,
+    }
+}
+
 fn check_inert_setting(name: &str, value: &str) -> Result<()> {
     let outcome = match InertSetting::find(InertSetting::of_tables(), name) {
         Some(setting) => setting.check(value),

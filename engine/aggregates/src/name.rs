@@ -2,9 +2,9 @@
 
 use std::fmt;
 
-use crate::declaration::{Counting, Declaration, Digits, Folding, RowOrder, declare};
+use crate::declaration::{Counting, Declaration, Digits, Folding, OnlyNulls, RowOrder, declare};
 use crate::registry::declarations;
-use crate::suffixes::{ARRAY, COMBINATORS, Combinator, IF};
+use crate::suffixes::{ARRAY, COMBINATORS, Combinator, IF, OR_NULL, SIMPLE_STATE, STATE};
 
 /// Each suffix wraps the function once more, so this bounds the depth of recursion.
 const MAX_NAME_BYTES: usize = 128;
@@ -98,6 +98,12 @@ impl Name {
     /// Whether it counts rows or values, under whatever combinators.
     pub fn is_count(&self) -> bool {
         self.declaration.counting != Counting::No
+    }
+
+    /// Whether standard SQL would have it give NULL over no rows, as `sum` does and `count` does not.
+    pub fn is_null_for_empty_in_sql(&self) -> bool {
+        let excludes = |combinator: &&Combinator| [&STATE, &SIMPLE_STATE, &OR_NULL].contains(combinator);
+        self.declaration.only_nulls == OnlyNulls::GiveNull && !self.combinators.iter().any(excludes)
     }
 
     /// Whether it gives the exact number of distinct rows.

@@ -45,7 +45,7 @@ pub(crate) static ARRAY: Combinator = Combinator {
     builder: build_array,
 };
 
-static SIMPLE_STATE: Combinator = Combinator {
+pub(crate) static SIMPLE_STATE: Combinator = Combinator {
     suffix: "SimpleState",
     description: "Gives the result as a `SimpleAggregateFunction` value.",
     example: Example {
@@ -55,7 +55,7 @@ static SIMPLE_STATE: Combinator = Combinator {
     builder: build_simple_state,
 };
 
-static STATE: Combinator = Combinator {
+pub(crate) static STATE: Combinator = Combinator {
     suffix: "State",
     description: "Gives the state, as an `AggregateFunction(name, types...)` value.",
     example: Example {
@@ -82,7 +82,7 @@ pub(crate) static DISTINCT: Combinator = Combinator {
     builder: build_distinct,
 };
 
-static OR_NULL: Combinator = Combinator {
+pub(crate) static OR_NULL: Combinator = Combinator {
     suffix: "OrNull",
     description: "Gives NULL if there are no rows.",
     example: Example { expression: "sumOrNull(number) IS NULL FROM numbers(0)", result: "1" },

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
-use tally_types::{Error, MemoryBudget, Result, Settings, bail, error};
+use tally_types::{Code, Error, MemoryBudget, OverflowMode, Result, Settings, bail, error};
 
 use crate::spill::SpillFile;
 
@@ -80,8 +80,8 @@ impl QueryContext {
             return Err(reason.clone());
         }
 
-        let limit_seconds = self.settings.max_execution_time;
-        if limit_seconds > 0.0 && self.elapsed().as_secs_f64() > limit_seconds {
+        if self.settings.timeout_overflow_mode == OverflowMode::Throw && self.is_out_of_time() {
+            let limit_seconds = self.settings.max_execution_time;
             bail!(TIMEOUT_EXCEEDED, "The query ran longer than max_execution_time, {limit_seconds} seconds");
         }
         Ok(())
@@ -90,9 +90,56 @@ impl QueryContext {
     /// Counts a batch that a source has read, and makes the checks due once a batch.
     pub fn record_read(&self, rows: usize, bytes: usize) -> Result<()> {
         self.progress.read_bytes.fetch_add(bytes as u64, Relaxed);
-        let total = self.progress.read_rows.fetch_add(rows as u64, Relaxed) + rows as u64;
-        within(total, self.settings.max_rows_to_read, "max_rows_to_read", tally_types::Code::TOO_MANY_ROWS)?;
+        self.progress.read_rows.fetch_add(rows as u64, Relaxed);
+        self.check_total_read()?;
         self.check()
+    }
+
+    /// Fails once the query has read too much on this shard.
+    pub fn check_shard_read(&self) -> Result<()> {
+        let settings = &self.settings;
+        if settings.read_overflow_mode_leaf == OverflowMode::Throw {
+            let (rows, bytes) = self.read_so_far();
+            within(rows, settings.max_rows_to_read_leaf, "max_rows_to_read_leaf", Code::TOO_MANY_ROWS)?;
+            within(bytes, settings.max_bytes_to_read_leaf, "max_bytes_to_read_leaf", Code::TOO_MANY_BYTES)?;
+        }
+        Ok(())
+    }
+
+    /// Fails once the query has read too much. On a coordinator, that counts what all the shards have reported.
+    pub fn check_total_read(&self) -> Result<()> {
+        let settings = &self.settings;
+        if settings.read_overflow_mode == OverflowMode::Throw {
+            let (rows, bytes) = self.read_so_far();
+            within(rows, settings.max_rows_to_read, "max_rows_to_read", Code::TOO_MANY_ROWS)?;
+            within(bytes, settings.max_bytes_to_read, "max_bytes_to_read", Code::TOO_MANY_BYTES)?;
+        }
+        Ok(())
+    }
+
+    /// Whether a limit whose overflow mode is `break` has been reached. A source asks before each batch, and then ends.
+    pub fn has_read_enough(&self) -> bool {
+        let settings = &self.settings;
+        let reaches = |row_limit: u64, byte_limit: u64| {
+            let (rows, bytes) = self.read_so_far();
+            (row_limit > 0 && rows >= row_limit) || (byte_limit > 0 && bytes >= byte_limit)
+        };
+
+        (settings.timeout_overflow_mode == OverflowMode::Break && self.is_out_of_time())
+            || (settings.read_overflow_mode == OverflowMode::Break
+                && reaches(settings.max_rows_to_read, settings.max_bytes_to_read))
+            || (settings.read_overflow_mode_leaf == OverflowMode::Break
+                && reaches(settings.max_rows_to_read_leaf, settings.max_bytes_to_read_leaf))
+    }
+
+    /// Rows and bytes.
+    fn read_so_far(&self) -> (u64, u64) {
+        (self.progress.read_rows.load(Relaxed), self.progress.read_bytes.load(Relaxed))
+    }
+
+    fn is_out_of_time(&self) -> bool {
+        let limit_seconds = self.settings.max_execution_time;
+        limit_seconds > 0.0 && self.elapsed().as_secs_f64() > limit_seconds
     }
 
     /// Counts rows dropped because a LIMIT above has no use for them.
@@ -116,7 +163,7 @@ impl QueryContext {
 }
 
 /// Fails when `amount` is over a setting for which zero means no limit.
-pub(crate) fn within(amount: u64, limit: u64, setting: &str, code: tally_types::Code) -> Result<()> {
+pub(crate) fn within(amount: u64, limit: u64, setting: &str, code: Code) -> Result<()> {
     if limit > 0 && amount > limit {
         return Err(Error::new(code, format!("Limit exceeded: reached {amount}, and {setting} is {limit}")));
     }

@@ -29,13 +29,15 @@ pub fn numbers(start: u64, count: Option<u64>, ctx: &Arc<QueryContext>) -> Pipel
     let ctx = ctx.clone();
     let step = ctx.settings.block_rows();
     let count = count.unwrap_or(u64::MAX);
+    let limits = ctx.clone();
+    let starts = (0..count).step_by(step).take_while(move |_| !limits.has_read_enough());
     let block = move |done: u64| {
         let first = start.wrapping_add(done);
         let rows = (count - done).min(step as u64);
         ctx.record_read(rows as usize, 8 * rows as usize)?;
         Ok(Block::from_columns(vec![(0..rows).map(|row| first.wrapping_add(row)).collect::<Vec<_>>().into()]))
     };
-    Pipeline::new(vec![Box::new((0..count).step_by(step).map(block))])
+    Pipeline::new(vec![Box::new(starts.map(block))])
 }
 
 /// Chains the inputs' n-th streams, so that a union needs no more threads than its widest input.

@@ -288,6 +288,10 @@ pub struct ColumnDecl {
     pub codec: Vec<Expr>,
     /// The settings under which `default` is read, if they are not the table's.
     pub settings: SettingList,
+    /// Whether it says NOT NULL. This and `nested_in` are for the session's settings to act on, and are not printed.
+    pub is_not_null: bool,
+    /// The Nested structure that it was declared as a member of.
+    pub nested_in: Option<String>,
 }
 
 /// The ENGINE clause, with the keys and settings that follow it.

@@ -1,5 +1,6 @@
 //! Scans: choosing granules, and sharing them out between threads.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -165,6 +166,10 @@ impl BatchReader {
             let mut batches = task.batches.into_iter();
             Ok(stream_from(move || {
                 for batch in batches.by_ref() {
+                    if reader.ctx.has_read_enough() {
+                        break;
+                    }
+
                     let stored = rows.seek(batch.group, batch.granules)?;
                     for filter in &mut reader.filters {
                         rows.filter(filter)?;
@@ -172,6 +177,7 @@ impl BatchReader {
 
                     let block = if rows.is_empty() { None } else { Some(rows.evaluate(&mut reader.output)?) };
                     reader.ctx.record_read(stored, rows.bytes_read)?;
+                    reader.ctx.check_shard_read()?;
                     if block.is_some() {
                         return Ok(block);
                     }
@@ -187,10 +193,35 @@ pub(crate) fn columns(schema: &TableSchema, ids: &[usize]) -> Vec<Expr> {
     ids.iter().map(|&id| Expr::column(id, schema.type_of(id))).collect()
 }
 
+/// Refuses a scan of more columns or partitions than the settings allow.
+fn check_breadth(scan: &Scan, chosen: &[ScanTask], settings: &Settings) -> Result<()> {
+    let most_columns = settings.max_columns_to_read;
+    if most_columns > 0 {
+        let filtered = scan.prewhere.iter().chain(&scan.filter).flat_map(Expr::columns);
+        let count = scan.columns.iter().copied().chain(filtered).collect::<BTreeSet<_>>().len();
+        if count as u64 > most_columns {
+            bail!(TOO_MANY_COLUMNS, "The query reads {count} columns, and max_columns_to_read is {most_columns}");
+        }
+    }
+
+    let most_partitions = settings.max_partitions_to_read;
+    if most_partitions > 0 {
+        let count = chosen.iter().map(|task| &task.source.part.manifest.partition_id).collect::<BTreeSet<_>>().len();
+        if count as i64 > most_partitions {
+            bail!(
+                TOO_MANY_PARTITIONS,
+                "The query reads {count} partitions, and max_partitions_to_read is {most_partitions}"
+            );
+        }
+    }
+    Ok(())
+}
+
 /// Reads a table's parts, given oldest first.
 pub fn scan(scan: &Scan, sources: &[Source], ctx: &Arc<QueryContext>) -> Result<Vec<Stream>> {
     let settings = &ctx.settings;
     let chosen = choose(scan, sources, settings)?;
+    check_breadth(scan, &chosen, settings)?;
     let rows = rows_of(&chosen);
     ctx.progress.total_rows_to_read.fetch_add(rows as u64, Relaxed);
 

@@ -5,12 +5,13 @@ mod sample;
 mod table;
 
 pub use functions::as_count;
-use tally_plan::Expr;
+use tally_plan::{Expr, Plan};
 use tally_sql::ast::{self, TableRef, TableSource};
-use tally_types::{DataType, DistributedProductMode, Result, bail};
+use tally_types::{DataType, DistributedProductMode, Result, TableFilters, bail};
 
+use crate::binder::{Binder, needs_operator};
 use crate::scope::{Context, Relation, Scope, ScopeColumn};
-use crate::select::plan_query;
+use crate::select::{condition, plan_query};
 use crate::{Planned, Source};
 
 /// `SELECT * FROM table`.
@@ -87,7 +88,28 @@ pub fn relation(table: &TableRef, context: &Context) -> Result<Relation> {
     for column in &mut relation.scope.columns {
         column.qualifiers = qualifiers.clone();
     }
+    if matches!(table.source, TableSource::Table(_)) {
+        relation = with_additional_filters(relation, &qualifiers, context)?;
+    }
     rename_columns(&mut relation.scope, &table.column_names)?;
+    Ok(relation)
+}
+
+/// Applies the conditions that `additional_table_filters` has for any of a table's names.
+fn with_additional_filters(mut relation: Relation, names: &[String], context: &Context) -> Result<Relation> {
+    for (name, text) in context.settings.additional_table_filters.0.iter().filter(|(name, _)| names.contains(name)) {
+        // A subquery of the condition may read the same table.
+        let mut unfiltered = context.for_stored(&[])?;
+        unfiltered.settings.additional_table_filters = TableFilters::default();
+
+        let bound = tally_sql::parse_expr(text.as_bytes())
+            .and_then(|filter| condition(Binder::new(&unfiltered, relation.scope.clone()).bind(&filter)?));
+        let predicate = bound.map_err(|problem| problem.context(format!("The additional filter of {name}")))?;
+        if needs_operator(&predicate) {
+            bail!(BAD_ARGUMENTS, "The additional filter of {name} cannot hold an aggregate function or arrayJoin");
+        }
+        relation.plan = Plan::Filter { input: Box::new(relation.plan), predicate };
+    }
     Ok(relation)
 }
 

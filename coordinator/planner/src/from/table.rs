@@ -1,6 +1,6 @@
 //! A table of the catalog as a plan: a scan, a view's query, or the union of a Merge table's members.
 
-use tally_plan::{Expr, PART_COLUMN, PARTITION_ID_COLUMN, Plan, Scan};
+use tally_plan::{Expr, MergeRule, PART_COLUMN, PARTITION_ID_COLUMN, Plan, Scan};
 use tally_sql::ast::{self, TableRef};
 use tally_types::{DataType, Result, Settings, TimeZone, bail};
 
@@ -118,7 +118,8 @@ fn add_alias_columns(relation: &mut Relation, columns: &[TableColumn], context: 
         let mut binder = Binder::new(&own, scope);
         binder.declare(&alias.expr)?;
         let typed = ast::Expr::call("CAST", vec![alias.expr.clone(), ast::Expr::string(column.data_type.to_string())]);
-        let value = binder.bind(&typed)?;
+        // Under `cast_keep_nullable` that CAST may still give a Nullable value.
+        let value = binder.bind(&typed)?.cast_in(&column.data_type, own.zone());
         context.count_nodes(crate::optimize::size(&value))?;
 
         scope = binder.scope;
@@ -142,7 +143,7 @@ fn scan(source: &Stored, columns: &[&TableColumn], how: &TableRef, context: &Con
         columns: columns.iter().map(|column| column.id).chain([PART_COLUMN, PARTITION_ID_COLUMN]).collect(),
         prewhere: None,
         filter: None,
-        is_final: how.is_final,
+        is_final: how.is_final || (context.settings.r#final && source.schema.merge_rule != MergeRule::KeepAll),
         shard: u32::try_from(context.settings.shard).ok().filter(|shard| *shard > 0),
     };
     if let Some((size, offset)) = how.sample {

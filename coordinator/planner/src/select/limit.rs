@@ -2,7 +2,7 @@
 
 use tally_plan::{Expr, Plan, SortKey};
 use tally_sql::ast;
-use tally_types::{Result, bail, error};
+use tally_types::{Result, Settings, bail, error};
 
 use super::builder::PlanBuilder;
 use super::order::is_all;
@@ -56,6 +56,21 @@ pub fn plan_limit(
         builder.wrap(|input| Plan::Limit { input, offset, limit, ties });
     }
     Ok(())
+}
+
+/// Applies the settings `limit` and `offset`, as far as the SELECT's own clause names them. Those of the session are
+/// for the statement's result, and would falsify a subquery.
+pub fn by_own_settings(select: &ast::Select, settings: &Settings, plan: Plan) -> Plan {
+    let own = |name: &str, value: u64| if select.settings.iter().any(|(own, _)| own == name) { value } else { 0 };
+    limited(plan, own("offset", settings.offset), own("limit", settings.limit))
+}
+
+/// The plan under the settings `offset` and `limit`, for each of which zero means none.
+pub fn limited(plan: Plan, offset: u64, limit: u64) -> Plan {
+    if offset == 0 && limit == 0 {
+        return plan;
+    }
+    Plan::Limit { input: Box::new(plan), offset, limit: (limit > 0).then_some(limit), ties: Vec::new() }
 }
 
 fn offset_and_count(limit: &ast::Limit, binder: &mut Binder) -> Result<(u64, Option<u64>)> {

@@ -10,6 +10,7 @@ mod set_operations;
 use std::rc::Rc;
 use std::sync::Arc;
 
+pub use limit::limited;
 use tally_plan::{Expr, Plan};
 use tally_sql::ast::{self, Query};
 use tally_types::{DataType, Field, Result, bail};
@@ -31,6 +32,7 @@ pub fn plan_query_for(query: &Query, context: &Context, destination: Destination
         Query::Select(select) => {
             let inner = enter(select, context)?;
             let mut planned = plan_select(select, &inner, destination)?;
+            planned.plan = limit::by_own_settings(select, &inner.settings, planned.plan);
             if inner.settings != context.settings {
                 planned.plan = Plan::WithSettings { input: Box::new(planned.plan), settings: Arc::new(inner.settings) };
             }

@@ -39,7 +39,7 @@ pub fn plan_from<'s>(select: &'s ast::Select, binder: &mut Binder) -> Result<(Pl
     // Only under FINAL does PREWHERE differ from WHERE: it sees the rows before they fold.
     let mut prewhere = select.prewhere.as_ref();
     if let Some(filter) = prewhere
-        && select.from.as_ref().is_some_and(|table| table.is_final)
+        && select.from.as_ref().is_some_and(|table| table.is_final || binder.context.settings.r#final)
     {
         binder.scope = from.scope.clone();
         // One that names a joined table's columns is bound later, with WHERE.
@@ -81,6 +81,7 @@ fn add_prewhere(table: &mut Plan, mut filter: Expr) -> bool {
             scan.prewhere = Expr::conjunction(scan.prewhere.take().into_iter().chain([filter]).collect());
             true
         }
+        Plan::Filter { input, .. } => add_prewhere(input, filter),
         Plan::Project { input, exprs } => {
             filter.substitute(&|position, _| exprs[position].clone());
             add_prewhere(input, filter)

@@ -43,7 +43,9 @@ impl ColumnCells {
         let base = field.data_type.base();
         ColumnCells {
             field: field.clone(),
-            reader: Reader::new(&field.data_type, &settings.session_timezone).strict(),
+            reader: Reader::new(&field.data_type, &settings.session_timezone)
+                .strict()
+                .best_effort(settings.best_effort_order()),
             builder: ColumnBuilder::new(&field.data_type),
             is_composite: !base.members().is_empty(),
             rows: 0,

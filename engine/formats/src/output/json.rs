@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use tally_types::text::{Style, escape};
+use tally_types::text::{PrintOptions, Style};
 use tally_types::{Block, Field, Result, Schema, Settings};
 
 use super::lines::RowLayout;
@@ -16,19 +16,10 @@ pub(super) struct Document {
     totals: RowLayout,
     /// What parts a key from a row: a space, or a line end before the indent.
     is_compact: bool,
+    options: PrintOptions,
     with_statistics: bool,
     has_rows: bool,
     data_closed: bool,
-}
-
-/// Strings are bytes, and JSON parsers refuse those that are not UTF-8.
-fn write_valid(layout: &RowLayout, block: &Block, row: usize, out: &mut Vec<u8>) {
-    let start = out.len();
-    layout.write(block, row, out);
-    if std::str::from_utf8(&out[start..]).is_err() {
-        let row = out.split_off(start);
-        out.extend(String::from_utf8_lossy(&row).bytes());
-    }
 }
 
 impl Document {
@@ -48,6 +39,7 @@ impl Document {
             nested: layout("\t\t"),
             totals: layout("\t"),
             is_compact,
+            options: PrintOptions::new(settings),
             with_statistics: settings.output_format_write_statistics,
             has_rows: false,
             data_closed: false,
@@ -76,9 +68,9 @@ impl Output for Document {
         for (index, field) in self.schema.iter().enumerate() {
             out.extend(if index == 0 { "" } else { ",\n" }.bytes());
             out.extend(b"\t\t{\n\t\t\t\"name\": ");
-            escape(field.name.as_bytes(), Style::Json, out);
+            self.options.escape(field.name.as_bytes(), Style::Json, out);
             out.extend(b",\n\t\t\t\"type\": ");
-            escape(field.data_type.to_string().as_bytes(), Style::Json, out);
+            self.options.escape(field.data_type.to_string().as_bytes(), Style::Json, out);
             out.extend(b"\n\t\t}");
         }
         out.extend(b"\n\t],\n\n\t\"data\":\n\t[\n");
@@ -89,7 +81,7 @@ impl Output for Document {
         for row in 0..block.rows {
             out.extend(if self.has_rows { ",\n\t\t" } else { "\t\t" }.bytes());
             self.has_rows = true;
-            write_valid(&self.nested, block, row, out);
+            self.nested.write_valid(block, row, out);
         }
         Ok(())
     }
@@ -99,13 +91,13 @@ impl Output for Document {
         out.extend(b",\n\n");
         if extra == Extra::Totals {
             self.write_key("\t", "totals", out);
-            return write_valid(&self.totals, block, 0, out);
+            return self.totals.write_valid(block, 0, out);
         }
 
         out.extend(b"\t\"extremes\":\n\t{\n");
         for (row, (key, after)) in (0..block.rows).zip([("min", ",\n"), ("max", "\n\t}")]) {
             self.write_key("\t\t", key, out);
-            write_valid(&self.nested, block, row, out);
+            self.nested.write_valid(block, row, out);
             out.extend(after.bytes());
         }
     }

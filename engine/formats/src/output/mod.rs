@@ -7,7 +7,7 @@ mod vertical;
 
 use std::time::Duration;
 
-use tally_types::text::Printer;
+use tally_types::text::{PrintOptions, Printer};
 use tally_types::{Block, Field, Result, Settings};
 
 use crate::binary::native::NativeOutput;
@@ -56,7 +56,8 @@ impl Output for Discard {
 }
 
 fn printers(schema: &[Field], settings: &Settings) -> Vec<Printer> {
-    schema.iter().map(|field| Printer::new(&field.data_type, &settings.session_timezone)).collect()
+    let options = PrintOptions::new(settings);
+    schema.iter().map(|field| Printer::new(&field.data_type, &settings.session_timezone).with(options)).collect()
 }
 
 /// Writes one result. Call the methods in their order here; each appends to `out`.

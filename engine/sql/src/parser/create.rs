@@ -138,7 +138,9 @@ impl Parser<'_> {
                 self.expect(")")?;
             } else if self.sees("TTL") {
                 return Err(Error::unsupported("TTL"));
-            } else if !self.eat("NOT NULL") {
+            } else if self.eat("NOT NULL") {
+                column.is_not_null = true;
+            } else {
                 break;
             }
         }
@@ -151,6 +153,7 @@ impl Parser<'_> {
         let member = |member: tally_types::TupleField| ColumnDecl {
             name: format!("{}.{}", column.name, member.name.unwrap_or_default()),
             data_type: Some(DataType::array(member.data_type)),
+            nested_in: Some(column.name.clone()),
             ..column.clone()
         };
         Ok(members.into_iter().map(member).collect())

@@ -14,7 +14,7 @@ mod statement;
 
 use std::collections::BTreeMap;
 
-pub use script::{split_script, take_outfile};
+pub use script::{Infile, split_script, take_infile, take_outfile, take_vertical_mark};
 use tally_types::{DataType, Error, Result, bail, error};
 
 use crate::ast::{Expr, Parsed, Query, SettingList, TableName};
@@ -294,6 +294,10 @@ impl<'a> Parser<'a> {
         }
 
         self.expect("=")?;
+        if self.sees("{") {
+            return Ok((name, self.map_text()?));
+        }
+
         let sign = if self.eat("-") { "-" } else { "" };
         let value = match self.kind(0) {
             Kind::Str(_) => self.string()?,
@@ -305,6 +309,18 @@ impl<'a> Parser<'a> {
             _ => self.name()?,
         };
         Ok((name, format!("{sign}{value}")))
+    }
+
+    /// A map of strings, such as `{'a': 'b'}`, as it is written.
+    fn map_text(&mut self) -> Result<String> {
+        let start = self.token(0).start;
+        self.expect("{")?;
+        self.list_until("}", |parser| {
+            parser.string()?;
+            parser.expect(":")?;
+            parser.string()
+        })?;
+        Ok(String::from_utf8_lossy(&self.text[start..self.offset()]).into_owned())
     }
 
     fn optional_settings(&mut self) -> Result<SettingList> {

@@ -1,6 +1,7 @@
 //! The kinds of value that a setting can have, and how each reads and prints.
 
-use crate::TimeZone;
+use crate::text::read_value;
+use crate::{DataType, TimeZone, Value, quote_string};
 
 pub(super) trait SettingValue: Sized {
     fn kind() -> String;
@@ -37,6 +38,25 @@ impl SettingValue for u64 {
                 Some(number as u64)
             }),
         }
+    }
+
+    fn show(&self) -> String {
+        self.to_string()
+    }
+}
+
+/// A number with an optional suffix, such as `1Gi`, as a setting reads it.
+pub fn read_size(text: &str) -> Option<u64> {
+    u64::read(text)
+}
+
+impl SettingValue for i64 {
+    fn kind() -> String {
+        "Int64".into()
+    }
+
+    fn read(text: &str) -> Option<Self> {
+        text.parse().ok()
     }
 
     fn show(&self) -> String {
@@ -86,6 +106,36 @@ impl SettingValue for TimeZone {
     }
 }
 
+/// Pairs of a table's name or alias and the text of a condition. They are written as a map.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct TableFilters(pub Vec<(String, String)>);
+
+impl SettingValue for TableFilters {
+    fn kind() -> String {
+        "Map".into()
+    }
+
+    fn read(text: &str) -> Option<Self> {
+        if text.is_empty() {
+            return Some(TableFilters::default());
+        }
+
+        let map_type = DataType::Map(Box::new(DataType::String), Box::new(DataType::String));
+        let Value::Array(pairs) = read_value(text.as_bytes(), &map_type, &TimeZone::UTC).ok()? else { return None };
+        let mut filters = Vec::new();
+        for pair in pairs {
+            let Value::Tuple(pair) = pair else { return None };
+            filters.push((pair.first()?.as_str()?.to_string(), pair.last()?.as_str()?.to_string()));
+        }
+        Some(TableFilters(filters))
+    }
+
+    fn show(&self) -> String {
+        let pair = |(table, filter): &(String, String)| format!("{}:{}", quote_string(table), quote_string(filter));
+        format!("{{{}}}", self.0.iter().map(pair).collect::<Vec<_>>().join(","))
+    }
+}
+
 macro_rules! choices {
     ($($name:ident { $($variant:ident = $text:literal),* })*) => {$(
         #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -124,6 +174,8 @@ choices! {
     DefaultStrictness { All = "ALL", Any = "ANY", Unset = "" }
     DistributedProductMode { Global = "global", Local = "local", Allow = "allow", Deny = "deny" }
     DateOrder { Unset = "", DayFirst = "dmy", MonthFirst = "mdy" }
+    DateTimeInputFormat { Auto = "auto", Basic = "basic", BestEffort = "best_effort", BestEffortUs = "best_effort_us" }
+    DateTimeOutputFormat { Simple = "simple", Iso = "iso", UnixTimestamp = "unix_timestamp" }
     DecimalMark { Unset = "", Point = ".", Comma = "," }
     UnionMode { Unset = "", All = "ALL", Distinct = "DISTINCT" }
 }

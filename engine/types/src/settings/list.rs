@@ -18,12 +18,12 @@ macro_rules! settings {
         }
 
         impl Settings {
-            pub const NAMES: &[&str] = &[$(stringify!($name)),*];
+            pub const NAMES: &[&str] = &[$(spelling(stringify!($name))),*];
 
             /// Sets one setting from its text, without quotes.
             pub fn set(&mut self, name: &str, text: &str) -> Result<()> {
                 match name {
-                    $(stringify!($name) => self.$name = read(name, text)?,)*
+                    $(_ if name == const { spelling(stringify!($name)) } => self.$name = read(name, text)?,)*
                     _ => check_inert(name, text)?,
                 }
                 Ok(())
@@ -31,10 +31,18 @@ macro_rules! settings {
 
             pub fn describe(&self) -> Vec<SettingInfo> {
                 let defaults = Settings::default();
-                vec![$(info(stringify!($name), &self.$name, &defaults.$name, $description)),*]
+                vec![$(info(spelling(stringify!($name)), &self.$name, &defaults.$name, $description)),*]
             }
         }
     };
+}
+
+/// A field's name without the prefix that a keyword of Rust needs.
+const fn spelling(field: &'static str) -> &'static str {
+    match field.as_bytes() {
+        [b'r', b'#', ..] => field.split_at(2).1,
+        _ => field,
+    }
 }
 
 fn check_inert(name: &str, text: &str) -> Result<()> {
@@ -61,14 +69,26 @@ settings! {
     max_block_size: u64 = 65_536, "The most rows in one batch.";
     session_timezone: TimeZone = TimeZone::UTC, "The zone of DateTime values whose type names none.";
     extremes: bool = false, "Add the minimum and maximum of each result column.";
+    limit: u64 = 0, "The most rows that a SELECT gives, after any LIMIT of its own; 0 is no limit.";
+    offset: u64 = 0, "Rows to leave out before those of `limit`.";
     readonly: u64 = 0, "1 allows only reads; 2 also allows changing settings.";
+    log_queries: bool = true, "List the statement in `system.query_log`.";
 
     // Limits
     max_memory_usage: u64 = 0, "Bytes that one query may hold in each process; 0 leaves only the server's limit.";
     max_execution_time: f64 = 0.0, "Seconds after which a query is stopped; 0 is no limit.";
-    max_rows_to_read: u64 = 0, "Rows that a query may read in each process; 0 is no limit.";
+    timeout_overflow_mode: OverflowMode = OverflowMode::Throw, "What happens at `max_execution_time`; `break` answers from the rows read so far.";
+    max_rows_to_read: u64 = 0, "Rows that a query may read; 0 is no limit.";
+    max_bytes_to_read: u64 = 0, "Bytes that a query may read; 0 is no limit.";
+    read_overflow_mode: OverflowMode = OverflowMode::Throw, "What happens at those two limits; with `break`, each shard stops when it has read that much.";
+    max_rows_to_read_leaf: u64 = 0, "Rows that a query may read on one shard; 0 is no limit.";
+    max_bytes_to_read_leaf: u64 = 0, "Bytes that a query may read on one shard; 0 is no limit.";
+    read_overflow_mode_leaf: OverflowMode = OverflowMode::Throw, "What happens at the two limits on one shard.";
+    max_columns_to_read: u64 = 0, "Columns that a query may read from one table; 0 is no limit.";
+    max_partitions_to_read: i64 = -1, "Partitions that a query may read from one table on one shard; 0 or less is no limit.";
     max_result_rows: u64 = 0, "Rows that a result may have; 0 is no limit.";
-    result_overflow_mode: OverflowMode = OverflowMode::Throw, "What happens at `max_result_rows`.";
+    max_result_bytes: u64 = 0, "Bytes that a result may take as columns; 0 is no limit.";
+    result_overflow_mode: OverflowMode = OverflowMode::Throw, "What happens at a limit on the result.";
     max_rows_to_sort: u64 = 0, "Rows that may enter a sort; 0 is no limit.";
     max_rows_in_distinct: u64 = 0, "Different rows that DISTINCT may hold; 0 is no limit.";
     max_bytes_in_distinct: u64 = 0, "Bytes that DISTINCT may hold; 0 is no limit.";
@@ -97,9 +117,15 @@ settings! {
     transform_null_in: bool = false, "IN treats NULL as an ordinary value.";
     union_default_mode: UnionMode = UnionMode::Unset, "What a bare UNION means; empty refuses it.";
     enable_positional_arguments: bool = true, "A number in GROUP BY, ORDER BY or LIMIT BY names a result column.";
+    prefer_column_name_to_alias: bool = false, "A name that is both a column and an alias means the column.";
+    count_distinct_implementation: String = "uniqExact".into(), "The aggregate function that `count(DISTINCT x)` calls.";
+    aggregate_functions_null_for_empty: bool = false, "Aggregates such as `sum` and `max` give NULL over no rows, as in standard SQL.";
+    cast_keep_nullable: bool = false, "CAST of a Nullable value gives the Nullable form of the type that it names.";
 
     // Reading tables
     shard: u64 = 0, "Narrow a statement to this shard; 0 is all.";
+    r#final: bool = false, "Read every table that folds rows as if FINAL followed its name.";
+    additional_table_filters: TableFilters = TableFilters::default(), "Conditions on the rows of tables, by name or alias, as in `{'visits': 'site = 7'}`.";
     distributed_product_mode: DistributedProductMode = DistributedProductMode::Global, "What a Distributed table means in a subquery without GLOBAL.";
     force_primary_key: bool = false, "Refuse a query whose filter cannot use the primary key.";
     optimize_move_to_prewhere: bool = true, "Read the columns of a filter first, and the rest only where it passes.";
@@ -108,13 +134,15 @@ settings! {
 
     // Writing tables
     insert_deduplication_token: String = String::new(), "An insert that repeats this token is dropped.";
-    insert_deduplicate: bool = true, "Tables declared `Replicated...` drop an insert that repeats an earlier one's content.";
+    insert_deduplicate: bool = true, "Tables with a [deduplication window](tables.md) drop an insert that repeats an earlier one's content.";
     deduplicate_insert: DeduplicateInsertMode = DeduplicateInsertMode::Enable, "`disable` is the same as `insert_deduplicate = 0`.";
     optimize_on_insert: bool = true, "Apply the engine's merge rule to the rows of one insert.";
     strict_insert_defaults: bool = false, "Refuse an insert that omits a column with no DEFAULT.";
     mutations_sync: u64 = 0, "Wait for a mutation to be written: 0 no, 1 or 2 yes.";
     alter_partition_verbose_result: bool = false, "FREEZE answers with the backup's name and where each replica has it.";
     alter_sync: u64 = 1, "Wait for an ALTER to reach every shard: 0 no, 1 or 2 yes.";
+    data_type_default_nullable: bool = false, "A column declared with a type that can be Nullable is so, unless it says NOT NULL.";
+    flatten_nested: bool = true, "A Nested structure is an array column for each member; otherwise it is one array of tuples.";
 
     // Formats
     format_csv_delimiter: String = ",".into(), "The character between CSV cells. Left alone, input may also use `;`, a tab or `|`.";
@@ -131,7 +159,22 @@ settings! {
     input_format_encoding: String = String::new(), "The code page of text, such as `windows-1252`; `binary` takes any bytes; empty is UTF-8 or UTF-16.";
     input_format_date_order: DateOrder = DateOrder::Unset, "How to read a date that ends in its year; empty refuses it.";
     input_format_decimal_mark: DecimalMark = DecimalMark::Unset, "The decimal mark of numbers, after which the other groups thousands; empty is a point and no grouping.";
+    date_time_input_format: DateTimeInputFormat = DateTimeInputFormat::Auto, "Which [spellings of a time](#times-in-text) inserted data may use.";
+    date_time_output_format: DateTimeOutputFormat = DateTimeOutputFormat::Simple, "How text formats [write a time](#times-in-text).";
+    date_time_64_output_format_cut_trailing_zeros_align_to_groups_of_thousands: bool = false, "Drop the zeros that end a time's fraction, three at a time.";
+    output_format_decimal_trailing_zeros: bool = false, "Write every digit of a Decimal's scale.";
+    output_format_csv_crlf_end_of_line: bool = false, "End the lines of CSV with CR and LF.";
+    output_format_tsv_crlf_end_of_line: bool = false, "End the lines of TabSeparated with CR and LF.";
     output_format_json_quote_64bit_integers: bool = false, "Write 64-bit integers as JSON strings, which JavaScript does not round.";
+    output_format_json_quote_64bit_floats: bool = false, "Write Float64 as JSON strings.";
+    output_format_json_quote_decimals: bool = false, "Write Decimal as JSON strings.";
+    output_format_json_quote_denormals: bool = false, "Write NaN and the infinities as JSON strings, not as `null`.";
+    output_format_json_escape_forward_slashes: bool = true, "Put a backslash before each `/` in JSON strings.";
+    output_format_json_named_tuples_as_objects: bool = true, "Write a tuple with names as a JSON object, not as an array.";
+    output_format_json_skip_null_value_in_named_tuples: bool = false, "Leave the members that are NULL out of such an object.";
+    output_format_json_map_as_array_of_tuples: bool = false, "Write a Map as a JSON array of pairs, not as an object.";
+    output_format_json_array_of_rows: bool = false, "JSONEachRow writes one array of all its rows.";
+    output_format_json_validate_utf8: bool = false, "The JSON formats with a row on each line replace bytes that are not UTF-8, as JSON and JSONCompact always do.";
     output_format_write_statistics: bool = true, "JSON and JSONCompact end with the time taken and the rows read.";
     output_format_pretty_max_rows: u64 = 10_000, "The most rows that a Pretty format shows.";
     output_format_pretty_row_numbers: bool = true, "The Pretty formats number their rows.";

@@ -28,6 +28,31 @@ impl Settings {
         changed.map(|info| (info.name.to_string(), info.value)).collect()
     }
 
+    /// Makes the limits on reading and on time fail a statement, where they would have it go on with part of its rows.
+    pub fn forbid_partial_reads(&mut self) {
+        self.read_overflow_mode = OverflowMode::Throw;
+        self.read_overflow_mode_leaf = OverflowMode::Throw;
+        self.timeout_overflow_mode = OverflowMode::Throw;
+    }
+
+    /// Drops the settings that change which of a table's rows a read finds.
+    pub fn read_tables_as_stored(&mut self) {
+        self.r#final = false;
+        self.additional_table_filters = TableFilters::default();
+    }
+
+    /// The order to give [`read_best_effort`](crate::text::read_best_effort) for inserted times, if it is to be asked.
+    pub fn best_effort_order(&self) -> Option<DateOrder> {
+        match self.date_time_input_format {
+            DateTimeInputFormat::Basic => None,
+            DateTimeInputFormat::Auto => Some(DateOrder::Unset),
+            // The formats put such a date in order themselves, and never swap a day that cannot be a month.
+            _ if self.input_format_date_order != DateOrder::Unset => Some(DateOrder::Unset),
+            DateTimeInputFormat::BestEffort => Some(DateOrder::DayFirst),
+            DateTimeInputFormat::BestEffortUs => Some(DateOrder::MonthFirst),
+        }
+    }
+
     /// `max_threads`, with zero resolved to the number of cores.
     pub fn threads(&self) -> usize {
         const MOST: usize = 256;

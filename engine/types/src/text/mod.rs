@@ -1,11 +1,15 @@
 //! Values as text, the way ClickHouse prints and reads them.
 
 mod addresses;
+mod best_effort;
+mod options;
 mod print;
 mod read;
 mod scalars;
 
 pub use addresses::{ipv6_of, print_ipv4, print_ipv6, read_ipv4, read_ipv6};
+pub use best_effort::{WrittenTime, read_best_effort};
+pub use options::PrintOptions;
 pub use print::{Printer, Style, escape, print_value};
 pub use read::{Reader, read_value};
 pub(crate) use scalars::read_offset;

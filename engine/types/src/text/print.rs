@@ -2,9 +2,10 @@
 
 use std::io::Write;
 
+use super::PrintOptions;
 use super::addresses::{ipv6_of, print_ipv4, print_ipv6};
 use crate::time::{Clock, SECONDS_PER_DAY, civil_from_days};
-use crate::{Column, DataType, Exact, Native, TimeZone, TypeKind, Value, i256, match_number};
+use crate::{Column, DataType, DateTimeOutputFormat, Exact, Native, TimeZone, TypeKind, Value, i256, match_number};
 
 /// The quotes and escapes that a value gets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,8 +26,7 @@ pub struct Printer {
     base: DataType,
     clock: Clock,
     members: Vec<Printer>,
-    csv_delimiter: u8,
-    quotes_wide_integers: bool,
+    options: PrintOptions,
 }
 
 /// One value as text, for messages and names.
@@ -41,14 +41,14 @@ impl Printer {
     pub fn new(data_type: &DataType, zone: &TimeZone) -> Self {
         let members = data_type.base().members().into_iter().map(|member| Printer::new(member, zone)).collect();
         let clock = Clock::new(data_type.zone_or(zone));
-        Printer { base: data_type.base().clone(), clock, members, csv_delimiter: b',', quotes_wide_integers: false }
+        Printer { base: data_type.base().clone(), clock, members, options: PrintOptions::default() }
     }
 
-    /// Sets what parts the members of a tuple in CSV, and whether JSON gets 64-bit integers as strings.
+    /// The same printer under other options.
     #[must_use]
-    pub fn with(self, csv_delimiter: u8, quotes_wide_integers: bool) -> Self {
-        let members = self.members.into_iter().map(|member| member.with(csv_delimiter, quotes_wide_integers)).collect();
-        Printer { members, csv_delimiter, quotes_wide_integers, ..self }
+    pub fn with(self, options: PrintOptions) -> Self {
+        let members = self.members.into_iter().map(|member| member.with(options)).collect();
+        Printer { members, options, ..self }
     }
 
     /// Appends one row of a column in any encoding.
@@ -65,12 +65,12 @@ impl Printer {
         }
 
         match column {
-            Column::F32(values) => print_float(values[row], style, out),
-            Column::F64(values) => print_float(values[row], style, out),
+            Column::F32(values) => self.print_float(values[row], false, style, out),
+            Column::F64(values) => self.print_float(values[row], true, style, out),
             Column::Str(strings) => self.print_bytes(strings.get(row), style, out),
             Column::Tuple(tuple) if style == Style::Csv => {
                 for (index, (member, field)) in self.members.iter().zip(&tuple.fields).enumerate() {
-                    out.extend((index > 0).then_some(self.csv_delimiter));
+                    out.extend((index > 0).then_some(self.options.csv_delimiter));
                     member.print(field, row, style, out);
                 }
             }
@@ -86,9 +86,12 @@ impl Printer {
 
     fn print_composite(&self, column: &Column, row: usize, json: bool, out: &mut Vec<u8>) {
         let style = if json { Style::Json } else { Style::Quoted };
+        let has_names =
+            matches!(&self.base, DataType::Tuple(fields) if fields.iter().any(|field| field.name.is_some()));
+        let is_object = json && has_names && !self.options.named_tuples_as_arrays;
         let brackets = match &self.base {
-            DataType::Map(..) => b"{}",
-            DataType::Tuple(fields) if json && fields.iter().any(|field| field.name.is_some()) => b"{}",
+            DataType::Map(..) if !(json && self.options.maps_as_arrays) => b"{}",
+            DataType::Tuple(_) if is_object => b"{}",
             DataType::Tuple(_) if !json => b"()",
             _ => b"[]",
         };
@@ -100,16 +103,23 @@ impl Printer {
             }
             (Column::Array(array), _, [key, value]) => separated(array.range(row), out, |at, out| {
                 let Ok([keys, values]) = array.values.fields() else { return };
+                if json && self.options.maps_as_arrays {
+                    return self.print_pair([(key, keys), (value, values)], at, out);
+                }
+
                 let mut name = Vec::new();
                 key.print(keys, at, if json { Style::Plain } else { style }, &mut name);
-                escape(&name, if json { style } else { Style::Plain }, out);
+                self.options.escape(&name, if json { style } else { Style::Plain }, out);
                 out.push(b':');
                 value.print(values, at, style, out);
             }),
             (Column::Tuple(tuple), DataType::Tuple(fields), members) => {
-                separated(fields.iter().zip(members).zip(&tuple.fields), out, |((field, member), column), out| {
-                    if let (Some(name), true) = (&field.name, json) {
-                        escape(name.as_bytes(), style, out);
+                let skips_nulls = is_object && self.options.skips_null_members;
+                let shown = fields.iter().zip(members).zip(&tuple.fields);
+                let shown = shown.filter(|(_, column)| !(skips_nulls && column.is_null(row)));
+                separated(shown, out, |((field, member), column), out| {
+                    if let (Some(name), true) = (&field.name, is_object) {
+                        self.options.escape(name.as_bytes(), style, out);
                         out.push(b':');
                     }
                     member.print(column, row, style, out);
@@ -120,12 +130,34 @@ impl Printer {
         out.push(brackets[1]);
     }
 
+    /// One entry of a map, as a JSON tuple.
+    fn print_pair(&self, pair: [(&Printer, &Column); 2], row: usize, out: &mut Vec<u8>) {
+        let marks =
+            if self.options.named_tuples_as_arrays { ["[", ",", "]"] } else { [r#"{"keys":"#, r#","values":"#, "}"] };
+        for ((printer, column), mark) in pair.into_iter().zip(marks) {
+            out.extend(mark.bytes());
+            printer.print(column, row, Style::Json, out);
+        }
+        out.extend(marks[2].bytes());
+    }
+
+    fn print_float<T: Real>(&self, number: T, is_wide: bool, style: Style, out: &mut Vec<u8>) {
+        let is_finite = number.into().is_finite();
+        let is_string =
+            if is_finite { is_wide && self.options.quotes_wide_floats } else { self.options.quotes_denormals };
+        if style == Style::Json && is_string {
+            enclosed(style, out, |out| print_float(number, Style::Plain, out));
+        } else {
+            print_float(number, style, out);
+        }
+    }
+
     /// For the types that are held as bytes.
     #[inline]
     fn print_bytes(&self, bytes: &[u8], style: Style, out: &mut Vec<u8>) {
         use TypeKind::*;
         match self.base.kind() {
-            String | FixedString { .. } | State => escape(bytes, style, out),
+            String | FixedString { .. } | State => self.options.escape(bytes, style, out),
             Uuid => enclosed(style, out, |out| print_uuid(bytes, out)),
             Ipv6 => enclosed(style, out, |out| print_ipv6(ipv6_of(bytes), out)),
             // A column that is not laid out as its type says is shown as it is.
@@ -161,18 +193,21 @@ impl Printer {
         match self.base.kind() {
             Bool => out.extend_from_slice(if number == E::ZERO { b"false" } else { b"true" }),
             Unsigned | Signed
-                if self.quotes_wide_integers && style == Style::Json && self.base.fixed_width() >= Some(8) =>
+                if self.options.quotes_wide_integers && style == Style::Json && self.base.fixed_width() >= Some(8) =>
             {
                 enclosed(style, out, |out| print_digits(number, out))
             }
             Unsigned | Signed | Interval => print_digits(number, out),
-            Decimal { scale } => print_decimal(number, scale, out),
+            Decimal { scale } if self.options.quotes_decimals && style == Style::Json => {
+                enclosed(style, out, |out| print_decimal(number, scale, self.options.keeps_decimal_zeros, out))
+            }
+            Decimal { scale } => print_decimal(number, scale, self.options.keeps_decimal_zeros, out),
             Ipv4 => enclosed(style, out, |out| print_ipv4(number.convert(), out)),
             Date => enclosed(style, out, |out| print_date(number.convert(), out)),
             DateTime => enclosed(style, out, |out| self.print_time(number.convert(), 0, out)),
             DateTime64 { scale } => enclosed(style, out, |out| self.print_time(number.convert(), scale, out)),
             Enum(values) => match values.name_of(number.convert()) {
-                Some(name) => escape(name.as_bytes(), style, out),
+                Some(name) => self.options.escape(name.as_bytes(), style, out),
                 None => print_digits(number, out),
             },
             // A column that is not laid out as its type says is shown as it is.
@@ -184,15 +219,42 @@ impl Printer {
 
     fn print_time(&self, ticks: i64, scale: u8, out: &mut Vec<u8>) {
         let per_second = 10i64.pow(scale.into());
-        let wall = self.clock.wall(ticks.div_euclid(per_second));
+        let instant = ticks.div_euclid(per_second);
+        let (wall, mark, suffix) = match self.options.time_format {
+            DateTimeOutputFormat::Simple => (self.clock.wall(instant), b' ', None),
+            DateTimeOutputFormat::Iso => (instant, b'T', Some(b'Z')),
+            DateTimeOutputFormat::UnixTimestamp => return print_decimal(i128::from(ticks), scale, true, out),
+        };
+
         print_date(wall.div_euclid(SECONDS_PER_DAY), out);
         let second = wall.rem_euclid(SECONDS_PER_DAY);
         out.extend(
-            [marked(b' ', second / 3600), marked(b':', second / 60 % 60), marked(b':', second % 60)].as_flattened(),
+            [marked(mark, second / 3600), marked(b':', second / 60 % 60), marked(b':', second % 60)].as_flattened(),
         );
         if scale > 0 {
             _ = write!(out, ".{:01$}", ticks.rem_euclid(per_second), scale as usize);
+            if self.options.cuts_time_zeros && suffix.is_none() {
+                align_fraction(scale.into(), out);
+            }
         }
+        out.extend(suffix);
+    }
+}
+
+/// Gives the fraction that ends `out` the fewest groups of three digits that hold it.
+fn align_fraction(scale: usize, out: &mut Vec<u8>) {
+    let start = out.len() - scale;
+    match out[start..].iter().rposition(|&digit| digit != b'0') {
+        Some(last) => out.resize(start + (last + 1).next_multiple_of(3), b'0'),
+        None => out.truncate(start - ".".len()),
+    }
+}
+
+impl PrintOptions {
+    /// As [`escape`], but for `keeps_slashes`.
+    #[inline]
+    pub fn escape(&self, text: &[u8], style: Style, out: &mut Vec<u8>) {
+        escape_with(text, style, self.keeps_slashes, out);
     }
 }
 
@@ -218,6 +280,10 @@ fn enclosed(style: Style, out: &mut Vec<u8>, print: impl FnOnce(&mut Vec<u8>)) {
 
 /// Appends a string with the quotes and escapes of a style.
 pub fn escape(text: &[u8], style: Style, out: &mut Vec<u8>) {
+    escape_with(text, style, false, out);
+}
+
+fn escape_with(text: &[u8], style: Style, keeps_slashes: bool, out: &mut Vec<u8>) {
     if style == Style::Plain {
         return out.extend_from_slice(text);
     }
@@ -229,6 +295,7 @@ pub fn escape(text: &[u8], style: Style, out: &mut Vec<u8>) {
             match (byte, style) {
                 (b'"', Style::Csv) => out.extend(b"\"\""),
                 (_, Style::Csv) => out.push(byte),
+                (b'/', _) if keeps_slashes => out.push(byte),
                 (b'\n', _) => out.extend(b"\\n"),
                 (b'\t', _) => out.extend(b"\\t"),
                 (b'\r', _) => out.extend(b"\\r"),
@@ -245,12 +312,12 @@ pub fn escape(text: &[u8], style: Style, out: &mut Vec<u8>) {
     });
 }
 
+trait Real: Into<f64> + Copy + std::fmt::Display + std::fmt::LowerExp + ryu::Float {}
+impl Real for f32 {}
+impl Real for f64 {}
+
 /// The shortest digits that read back the same, with an exponent only below 1e-6 and from 1e21.
-fn print_float<T: Into<f64> + Copy + std::fmt::Display + std::fmt::LowerExp + ryu::Float>(
-    number: T,
-    style: Style,
-    out: &mut Vec<u8>,
-) {
+fn print_float<T: Real>(number: T, style: Style, out: &mut Vec<u8>) {
     let size = number.into().abs();
     if !size.is_finite() && style == Style::Json {
         out.extend_from_slice(b"null");
@@ -279,8 +346,8 @@ fn print_digits<E: Exact>(number: E, out: &mut Vec<u8>) {
     }
 }
 
-/// Without the zeros that end its fraction.
-fn print_decimal<E: Exact>(unscaled: E, scale: u8, out: &mut Vec<u8>) {
+/// Without the zeros that end its fraction, unless it is to keep them.
+fn print_decimal<E: Exact>(unscaled: E, scale: u8, keeps_zeros: bool, out: &mut Vec<u8>) {
     let scale = usize::from(scale);
     let first_digit = out.len() + usize::from(unscaled < E::ZERO);
     print_digits(unscaled, out);
@@ -290,7 +357,7 @@ fn print_decimal<E: Exact>(unscaled: E, scale: u8, out: &mut Vec<u8>) {
     out.splice(first_digit..first_digit, std::iter::repeat_n(b'0', padding));
 
     let point = out.len() - scale;
-    let kept = out[point..].iter().rposition(|&digit| digit != b'0').map_or(0, |last| last + 1);
+    let kept = out[point..].iter().rposition(|&digit| keeps_zeros || digit != b'0').map_or(0, |last| last + 1);
     out.truncate(point + kept);
     if kept > 0 {
         out.insert(point, b'.');

@@ -4,11 +4,11 @@ use std::ops::RangeInclusive;
 
 use super::addresses::{read_ipv4, read_ipv6};
 use super::scalars::{is_day_number, read_date, read_integer, read_time, read_unscaled, read_uuid};
-use super::unescape_one;
+use super::{read_best_effort, unescape_one};
 use crate::time::Clock;
 use crate::{
-    Code, ColumnBuilder, DataType, Error, Exact, Integer, Native, Result, StrBuilder, TimeZone, TypeKind, Value, i256,
-    match_number_builder, range_within,
+    Code, ColumnBuilder, DataType, DateOrder, Error, Exact, Integer, Native, Result, StrBuilder, TimeZone, TypeKind,
+    Value, i256, match_number_builder, range_within,
 };
 
 /// Reads the values of one type. After a failure the builder may hold part of a row: truncate it or drop it.
@@ -23,6 +23,8 @@ pub struct Reader {
     clock: Clock,
     members: Vec<Reader>,
     is_strict: bool,
+    /// How to read a time that is not in the usual spelling, if at all.
+    best_effort: Option<DateOrder>,
 }
 
 /// One value from its plain text.
@@ -45,6 +47,7 @@ impl Reader {
             clock: Clock::new(base.zone_or(zone)),
             base,
             is_strict: false,
+            best_effort: None,
         }
     }
 
@@ -52,6 +55,12 @@ impl Reader {
     /// spreadsheet's day number, and digits that would become an infinity.
     pub fn strict(self) -> Self {
         Reader { is_strict: true, members: self.members.into_iter().map(Reader::strict).collect(), ..self }
+    }
+
+    /// With an order, times may also be in any spelling that [`read_best_effort`] reads.
+    pub fn best_effort(self, order: Option<DateOrder>) -> Self {
+        let members = self.members.into_iter().map(|member| member.best_effort(order)).collect();
+        Reader { best_effort: order, members, ..self }
     }
 
     /// The error for text that [`read`](Self::read) has refused.
@@ -182,8 +191,8 @@ impl Reader {
             Decimal { scale } => read_unscaled(text, scale),
             Ipv4 => read_ipv4(text).map(Native::convert),
             Date => read_date(text).or_else(|| read_date_of_time(text)).map(E::from),
-            DateTime => read_time(text, 0, &self.clock, self.is_strict).map(E::from),
-            DateTime64 { scale } => read_time(text, scale, &self.clock, self.is_strict).map(E::from),
+            DateTime => self.time(text, 0).map(E::from),
+            DateTime64 { scale } => self.time(text, scale).map(E::from),
             Enum(values) => {
                 let by_number = || {
                     let number = i16::try_from(read_integer::<i128>(text)?).ok()?;
@@ -193,6 +202,13 @@ impl Reader {
             }
             Float | String | FixedString { .. } | Uuid | Ipv6 | Composite | State | Wrapper => None,
         }
+    }
+
+    fn time(&self, text: &[u8], scale: u8) -> Option<i64> {
+        read_time(text, scale, &self.clock, self.is_strict).or_else(|| {
+            let time = read_best_effort(text, self.best_effort?, None)?;
+            if self.is_strict && time.is_skipped_by(&self.clock) { None } else { time.ticks(scale, &self.clock) }
+        })
     }
 
     /// Whether a literal of the type may come without quotes.
