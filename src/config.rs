@@ -10,6 +10,8 @@ use serde::Deserialize;
 use tally_cluster::{MutualTls, Security};
 use tally_types::{Error, MemoryBudget, Result, error};
 
+use crate::size;
+
 macro_rules! options {
     ($($(#[$doc:meta])* $name:ident: $kind:ty, $variable:literal;)*) => {
         /// Each option is declared once, as a flag, a variable and a key of the file.
@@ -67,12 +69,18 @@ options! {
     #[arg(num_args = 0..=1, default_missing_value = "true", value_parser = BoolishValueParser::new())]
     insecure: bool, "TALLYHOUSE_INSECURE";
     /// Bytes that all queries and merges may hold [default: 80% of the cgroup's or the machine's memory]
+    #[arg(value_parser = size::parse)]
+    #[serde(deserialize_with = "size::deserialize")]
     max_server_memory_usage: u64, "TALLYHOUSE_MAX_SERVER_MEMORY_USAGE";
     /// Statements that may run at once [default: 100]
     max_concurrent_queries: usize, "TALLYHOUSE_MAX_CONCURRENT_QUERIES";
     /// A node refuses new parts when its disk has less than this free [default: 134217728]
+    #[arg(value_parser = size::parse)]
+    #[serde(deserialize_with = "size::deserialize")]
     min_free_disk_bytes: u64, "TALLYHOUSE_MIN_FREE_DISK_BYTES";
     /// The speed at which a replica that is catching up fetches parts [default: 209715200]
+    #[arg(value_parser = size::parse)]
+    #[serde(deserialize_with = "size::deserialize")]
     fetch_bytes_per_second: u64, "TALLYHOUSE_FETCH_BYTES_PER_SECOND";
     /// Log entries between two snapshots, which bound the log's size and a node's start [default: 10000]
     snapshot_every_entries: u64, "TALLYHOUSE_SNAPSHOT_EVERY_ENTRIES";

@@ -11,6 +11,7 @@ mod metrics;
 #[cfg(test)]
 mod pages;
 mod roles;
+mod size;
 mod telemetry;
 
 use std::io::Write;
