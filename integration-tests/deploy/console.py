@@ -105,6 +105,43 @@ def check_values(page: Browser, server: Server) -> None:
     shows(page, "#answer .error", "late")
 
 
+def check_row_counts(page: Browser) -> None:
+    step("totals and extremes are not counted as rows, even where a row is a blank line too")
+    for sql, count, rows, totals in (
+        ("SELECT count() FROM visits GROUP BY site = 'api' WITH TOTALS ORDER BY 1", 2, ["4000", "96000"], ["100000"]),
+        ("SELECT arrayJoin(['', 'a']) AS s GROUP BY s WITH TOTALS ORDER BY s DESC", 2, ["a", ""], [""]),
+        ("SELECT number FROM numbers(3) SETTINGS extremes = 1", 3, ["0", "1", "2"], ["0", "2"]),
+    ):
+        expect(ask(page, sql), rows + totals)
+        expect((page.texts("#note")[0].split(" in ")[0], page.texts(".totals td")), (f"{count} rows", totals))
+
+    ask(page, "SELECT number, count() FROM numbers(1000) GROUP BY number WITH TOTALS")
+    expect((page.texts("#note")[0].split(" in ")[0], page.texts(".totals td")), ("1000 rows", ["0", "1000"]))
+
+
+def check_time_series(page: Browser) -> None:
+    step("a time series is a line: in the order of time, spaced by time, with a gap for NULL")
+    paths = "[...document.querySelectorAll('.chart path')].map(path => path.getAttribute('d'))"
+    days = "('2026-01-05', 40), ('2026-01-01', 0), ('2026-01-02', 20), ('2026-01-03', NULL)"
+    ask(page, f"SELECT * FROM values('day Date, n Nullable(UInt8)', {days})")
+    expect(page.evaluate(paths), ["M52.0,256.0L166.5,133.0M510.0,10.0"])
+    expect(page.texts(".chart text"), ["0", "10", "20", "30", "40", "2026-01-01", "2026-01-05"])
+    expect(page.texts(".bar"), [])
+
+    ask(page, "SELECT day, site, sum(visits) AS n FROM daily GROUP BY day, site WITH TOTALS ORDER BY site, day")
+    expect(page.texts(".legend span"), ["n: api", "n: blog", "n: docs", "n: forum", "n: shop"])
+    expect([path.count("L") for path in page.evaluate(paths)], [138] * 5)
+
+    ask(page, f"SELECT toDate(number % 2), '{MARKUP}', number FROM numbers(4)")
+    expect((page.texts(".legend span"), page.texts("#answer img, #answer b")), ([f"number: {MARKUP}"], []))
+
+
+def check_query_log(server: Server) -> None:
+    step("the log has the editor's statements, and none of the panels'")
+    logged = "SELECT countIf(query_id LIKE 'console-panel-%'), countIf(query LIKE 'SELECT day, site%') FROM system.query_log"
+    expect(server.query(logged), "0\t1")
+
+
 def check_running_work(page: Browser, server: Server) -> None:
     step("mutations, merges and queries show while they run, and Stop stops")
     server.query("ALTER TABLE visits ADD COLUMN slow UInt8 DEFAULT sleep(3)")
@@ -134,6 +171,9 @@ def main() -> None:
             resize(page, 1000, page.evaluate("document.body.offsetHeight"))
             Path(sys.argv[2]).write_bytes(page.screenshot())
         check_values(page, server)
+        check_row_counts(page)
+        check_time_series(page)
+        check_query_log(server)
         check_running_work(page, server)
 
         step("a lost node shows; the page fits a phone, and has called only its own server")
