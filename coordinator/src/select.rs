@@ -38,9 +38,15 @@ fn scan_report(env: &Environment, scan: &Scan, shards: &[u32]) -> Result<ScanRep
     let scan = Scan { prewhere: known(&scan.prewhere), filter: known(&scan.filter), ..scan.clone() };
 
     let snapshot = &env.catalog.snapshot;
-    let PruningReport { parts, selected_parts, granules, selected_granules } =
+    let PruningReport { parts, selected_parts, granules, selected_granules, indexes } =
         env.cluster.explain(snapshot, &scan, shards, &env.ctx)?;
-    let note = format!("Reads {selected_parts} of {parts} parts, {selected_granules} of {granules} granules");
+    let mut note = format!("Reads {selected_parts} of {parts} parts, {selected_granules} of {granules} granules");
+    for index in indexes.iter().filter(|index| index.is_used) {
+        note += &format!(
+            "\nSkip index {} keeps {} of {} parts, {} of {} granules",
+            index.name, index.selected_parts, index.parts, index.selected_granules, index.granules
+        );
+    }
 
     // Each granule is taken to hold an equal share of the rows.
     let stored = env.cluster.parts_in(snapshot, shards, scan.table.id, &Parts::All)?;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use parking_lot::Mutex;
-use tally_cluster::{Fragment, Frame, Frames, Parts, ProcessReport, PruningReport, next_frame};
+use tally_cluster::{Fragment, Frame, Frames, IndexReport, Parts, ProcessReport, PruningReport, next_frame};
 use tally_exec::{Counts, Host, QueryContext, Stream, execute};
 use tally_plan::{MutationCommand, Plan, Scan, SetSource, TableId};
 use tally_types::{Block, Error, Result, Settings, bail};
@@ -121,12 +121,28 @@ impl Queries {
     pub async fn explain(self: &Arc<Self>, scan: Scan, settings: &Arc<Settings>) -> Result<PruningReport> {
         let view = self.live_parts.view(scan.table.id, &Parts::All).await?;
         let settings = settings.clone();
-        let pruning = self.workers.run(move || tally_storage::pruning(&scan, &view.sources()?, &settings)).await?;
+        let judged = self.workers.run(move || {
+            let sources = view.sources()?;
+            let pruning = tally_storage::pruning(&scan, &sources, &settings)?;
+            Ok((pruning, tally_storage::index_uses(&scan, &sources, &settings)?))
+        });
+        let (pruning, uses) = judged.await?;
+
+        let report = |index: tally_storage::IndexUse| IndexReport {
+            name: index.name,
+            bytes: index.bytes,
+            is_used: index.is_used,
+            parts: index.parts[0] as u64,
+            selected_parts: index.parts[1] as u64,
+            granules: index.granules[0] as u64,
+            selected_granules: index.granules[1] as u64,
+        };
         Ok(PruningReport {
             parts: pruning.parts as u64,
             selected_parts: pruning.parts_read as u64,
             granules: pruning.granules as u64,
             selected_granules: pruning.granules_read as u64,
+            indexes: uses.into_iter().map(report).collect(),
         })
     }
 }

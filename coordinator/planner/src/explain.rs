@@ -8,7 +8,7 @@ use crate::{Layout, Outline, prepare};
 /// What the shards say of a scan, without running it.
 #[derive(Clone)]
 pub struct ScanReport {
-    /// A line to put under the scan.
+    /// The lines to put under the scan.
     pub note: Option<String>,
     /// About how many rows it reads.
     pub rows: Option<u64>,
@@ -54,7 +54,7 @@ impl Printer<'_> {
         match plan {
             Plan::Scan(scan) => {
                 let report = (self.statistics)(scan, shards);
-                if let Some(note) = &report.note {
+                for note in report.note.iter().flat_map(|note| note.lines()) {
                     self.line(depth + 1, note);
                 }
                 self.reports.push((scan.clone(), report));

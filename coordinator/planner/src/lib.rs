@@ -23,6 +23,7 @@ mod select;
 mod split;
 mod stages;
 mod subqueries;
+mod text_search;
 
 pub use binding::{Binding, Outcome, Outline};
 pub use catalog::{Alias, Catalog, Source, Stored, Table, TableColumn};
@@ -34,6 +35,7 @@ pub use select::limited;
 pub use stages::{Stage, StageId};
 use tally_plan::Plan;
 use tally_types::Schema;
+pub use text_search::follow_text_indexes_of;
 
 /// A query's plan, before [`prepare`], and its result's columns.
 pub struct Planned {
@@ -42,6 +44,7 @@ pub struct Planned {
 }
 
 /// Makes a plan ready to run on a cluster.
-pub fn prepare(plan: Plan, layout: Layout) -> Plan {
+pub fn prepare(mut plan: Plan, layout: Layout) -> Plan {
+    text_search::follow_text_indexes(&mut plan);
     split::split(optimize::optimize(plan), layout)
 }

@@ -69,6 +69,7 @@ fn table(id: TableId, declared: &[(&str, &str)], merge_rule: MergeRule) -> Table
         merge_rule,
         index_granularity: 8192,
         placement: Placement::Hash(key),
+        skip_indexes: Vec::new(),
     };
     Table { columns, source: Source::Stored(Stored { schema: Arc::new(schema), sample_by: None, distributed: false }) }
 }

@@ -7,7 +7,7 @@ use tally_plan::{ColumnId, Expr, MutationCommand};
 use tally_sql::ast::{self, AlterCommand, ColumnChange, ColumnDecl, ColumnPosition, Create, Engine, Query, TableKind};
 use tally_types::{DataType, Error, Result, TimeZone, bail, error};
 
-use super::keys;
+use super::{indexes, keys};
 use crate::environment::Environment;
 use crate::fitting::{checked_cast, lossless_cast};
 use crate::query::QueryRunner;
@@ -58,6 +58,7 @@ impl<'a> Draft<'a> {
             AlterCommand::Column { change: ColumnChange::Clear(_) | ColumnChange::Materialize(_), .. } => {}
             AlterCommand::Column { name, if_exists: true, .. } if self.members(name).is_empty() => {}
             AlterCommand::Column { name, change, .. } => self.change(name, change)?,
+            AlterCommand::Index(command) => indexes::edit(self.before, &mut self.create, command)?,
             AlterCommand::ModifyOrderBy(key) => self.order_by = Some(key.clone()),
             AlterCommand::ModifySettings(changes) => {
                 let settings = &mut self.engine()?.settings;
@@ -84,6 +85,7 @@ impl<'a> Draft<'a> {
 
         let after = define(&QueryRunner::new(self.env), self.create, self.entry, &self.ids)?.with_source_recorded()?;
         keys::check_key_types(self.before, &after)?;
+        indexes::check_conversions(self.before, &after)?;
         Ok(after)
     }
 
@@ -192,7 +194,7 @@ impl<'a> Draft<'a> {
             self.ids.insert(new_name.to_string(), id);
         }
 
-        // The engine's list of columns and the defaults follow the new name.
+        // The engine's list of columns, the indexes and the defaults follow the new name.
         let mut rename = |found: &str, node: &mut ast::Expr| {
             if found == name {
                 *node = ast::Expr::name(new_name);
@@ -200,6 +202,9 @@ impl<'a> Draft<'a> {
         };
         if let Some(list) = self.column_list() {
             visit_names(list, &mut rename);
+        }
+        for expr in indexes::column_uses(&mut self.create) {
+            visit_names(expr, &mut rename);
         }
         for (_, expr) in self.create.columns.iter_mut().filter_map(|column| column.default.as_mut()) {
             visit_names(expr, &mut rename);

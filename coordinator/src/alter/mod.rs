@@ -5,6 +5,7 @@ mod backups;
 mod columns;
 mod explain;
 mod fetch;
+mod indexes;
 mod keys;
 mod mutations;
 mod partitions;
@@ -18,7 +19,7 @@ pub(crate) use explain::explain_alter;
 pub(crate) use partitions::check_same_structure;
 use tally_cluster::{Action, Change, Parts};
 use tally_plan::{Expr, MutationCommand, Plan};
-use tally_sql::ast::{AlterCommand, ColumnChange, PartitionAction, TableName};
+use tally_sql::ast::{AlterCommand, ColumnChange, IndexCommand, PartitionAction, TableName};
 use tally_types::{Code, Error, Result, bail, error};
 use temporary::alter_block;
 
@@ -203,6 +204,7 @@ fn rewrites_rows(command: &AlterCommand) -> bool {
         command,
         AlterCommand::Delete { .. }
             | AlterCommand::Update { .. }
+            | AlterCommand::Index(IndexCommand::Clear { .. } | IndexCommand::Materialize { .. })
             | AlterCommand::Column { change: ColumnChange::Clear(_) | ColumnChange::Materialize(_), .. }
     )
 }

@@ -29,6 +29,7 @@ pub(super) fn action_of(env: &Environment, table: &Table, command: &AlterCommand
         AlterCommand::Partition(..) | AlterCommand::Restore { .. } => {
             bail!(BAD_ARGUMENTS, "ATTACH, REPLACE, FETCH, FREEZE, RESTORE and DROP DETACHED each need their own ALTER")
         }
+        AlterCommand::Index(command) => return super::indexes::action_of(env, table, command),
         AlterCommand::Delete { predicate, partition } => {
             let command =
                 MutationCommand::Delete { predicate: MutationBuilder::new(env, table)?.predicate(predicate)? };
@@ -99,6 +100,7 @@ impl<'a> MutationBuilder<'a> {
     /// Runs the subqueries of `expr`, which is already bound, and checks that nothing else in it can vary.
     fn settle(&self, mut bound: Expr, expr: &ast::Expr) -> Result<Expr> {
         self.runner.resolve_sets(&mut bound, &mut self.env.ctx.memory.reserve())?;
+        tally_planner::follow_text_indexes_of(self.table.schema()?, &mut bound);
 
         let is_volatile = |node: &Expr| {
             node.as_call().is_some_and(|(name, _)| {

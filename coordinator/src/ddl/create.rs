@@ -236,6 +236,11 @@ fn borrow_columns(env: &Environment, create: &mut Create) -> Result<()> {
     if !create.columns.is_empty() {
         return Ok(());
     }
+    if let Some(table) = &original
+        && matches!(Kind::of(create), Kind::MergeTree(_))
+    {
+        create.indexes.extend(table.create.indexes.iter().cloned());
+    }
     create.columns = match original {
         Some(table) => copy_columns(&runner, &table)?,
         None => runner.columns_of(model)?,

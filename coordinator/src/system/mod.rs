@@ -8,6 +8,7 @@ mod columns;
 mod features;
 mod generators;
 mod information_schema;
+mod indexes;
 #[cfg(test)]
 mod manual;
 mod measured;

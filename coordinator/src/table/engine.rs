@@ -94,7 +94,7 @@ pub(crate) fn replication_path(engine: &Engine) -> Option<String> {
 }
 
 /// The value that an engine's SETTINGS clause gives last.
-pub(super) fn setting<'a>(engine: &'a Engine, name: &str) -> Option<&'a str> {
+pub(crate) fn setting<'a>(engine: &'a Engine, name: &str) -> Option<&'a str> {
     engine.settings.iter().rev().find(|(known, _)| known == name).map(|(_, value)| value.as_str())
 }
 

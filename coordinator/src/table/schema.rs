@@ -11,7 +11,7 @@ use super::closure::{close_query, close_table, key_settings};
 use super::columns::{check_storable, complete_columns};
 use super::engine::{normalise_engine, setting};
 use super::{
-    Binder, CatalogEntry, Kind, Scope, Table, is_stored, merge_rule, no_such_column, property, sized_like, type_of,
+    Binder, CatalogEntry, Kind, Scope, Table, indexes, is_stored, merge_rule, no_such_column, property, sized_like, type_of,
 };
 use crate::syntax::{has_subquery, is_volatile};
 
@@ -47,6 +47,7 @@ pub(crate) fn define(
         bail!(EMPTY_LIST_OF_COLUMNS_QUERIED, "Table {} needs a column that is not an ALIAS", create.name);
     }
 
+    indexes::check_engine(&create)?;
     if let Some(engine) = &create.engine
         && Kind::of(&create).has_schema()
     {
@@ -89,6 +90,7 @@ fn derive_schema(
             .and_then(|rows| rows.parse().ok())
             .unwrap_or(DEFAULT_GRANULARITY),
         placement: Placement::FirstShard,
+        skip_indexes: indexes::derive(binder, &scope, &create.indexes)?,
     };
 
     match Kind::of(create) {

@@ -24,6 +24,7 @@ fn store_and_read(fields: &[Field], rows: Block) -> Vec<Cell> {
         merge_rule: MergeRule::KeepAll,
         index_granularity: 300,
         placement: Placement::Spread,
+        skip_indexes: Vec::new(),
     };
 
     let folder = tempfile::tempdir().unwrap();

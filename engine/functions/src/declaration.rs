@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use crate::call::{Bound, Call};
 use crate::monotonic::Monotonic;
-use crate::predicate::Predicate;
+use crate::predicate::{Derivation, FromTextIndex, Predicate};
 use crate::revision::Revised;
 
 /// No upper limit on the number of arguments.
@@ -32,6 +32,8 @@ pub struct Declaration {
     pub(crate) volatility: Volatility,
     pub(crate) monotonic: Option<Monotonic>,
     pub(crate) predicate: Option<Predicate>,
+    pub(crate) derivation: Option<Derivation>,
+    pub(crate) from_text_index: Option<FromTextIndex>,
     pub(crate) lambda: Option<Lambda>,
     pub(crate) passed_on: PassedOn,
     pub(crate) short_circuit: Option<ShortCircuit>,
@@ -182,6 +184,8 @@ pub(crate) const fn declare(name: &'static str, resolver: Resolver) -> Declarati
         volatility: Volatility::Immutable,
         monotonic: None,
         predicate: None,
+        derivation: None,
+        from_text_index: None,
         lambda: None,
         passed_on: PassedOn::Nothing,
         short_circuit: None,
@@ -242,6 +246,17 @@ impl Declaration {
     /// Like `monotonic`, this lets a scan skip granules.
     pub(crate) const fn predicate(mut self, predicate: Predicate) -> Self {
         self.predicate = Some(predicate);
+        self
+    }
+
+    /// This too lets a scan skip granules.
+    pub(crate) const fn derives(mut self, derivation: Derivation) -> Self {
+        self.derivation = Some(derivation);
+        self
+    }
+
+    pub(crate) const fn takes_from_text_index(mut self, taken: FromTextIndex) -> Self {
+        self.from_text_index = Some(taken);
         self
     }
 

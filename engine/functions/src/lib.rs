@@ -30,15 +30,16 @@ mod tuples;
 mod utilities;
 
 pub use call::Arg;
-pub use cast::{always_fits, cast, cast_exactly, checked_cast, holds_exact_numbers, lossless_cast};
+pub use cast::{always_fits, cast, cast_exactly, checked_cast, holds_exact_numbers, lossless_cast, unpadded};
 pub use declaration::{Declaration, Example, Literals, PassedOn, ShortCircuit, Volatility};
 pub use function::{Function, resolve};
 pub use monotonic::{Rise, monotonic_functions, rise};
 pub use operands::truth;
-pub use predicate::{Comparison, Predicate, predicate};
+pub use predicate::{Alternatives, Clue, Comparison, Derivation, FromTextIndex, Predicate, derivation, predicate, taken_from_text_index};
 pub use registry::{
     FAMILIES, Family, declarations, gives_arbitrary_bits, is_harmless, is_volatile, is_wrapping_arithmetic, literals,
     passed_on, reads_zone, short_circuit, spelling, takes_lambda, volatility,
 };
 pub use revision::{REVISION, is_revised};
 pub use supertype::{common_supertype, comparison_type};
+pub use text::tokenizer::Tokenizer;

@@ -86,6 +86,7 @@ pub const FAMILIES: &[Family] = &[
         tables: &[text::patterns::FUNCTIONS, text::replacing::FUNCTIONS, text::splitting::FUNCTIONS],
     },
     Family { title: "IP addresses", page: "addresses", tables: &[addresses::FUNCTIONS] },
+    Family { title: "Tokens", page: "tokens", tables: &[text::tokens::FUNCTIONS] },
     Family { title: "Hashes", page: "hashes", tables: &[hashes::FUNCTIONS, hashes::digests::FUNCTIONS] },
     Family { title: "Building arrays", page: "building-arrays", tables: &[arrays::building::FUNCTIONS] },
     Family {

@@ -6,6 +6,7 @@ use crate::arrays::columns::{of_columns, zip};
 use crate::call::{Bound, Call, bound, constant, flat};
 use crate::declaration::{Declaration, Literals, MANY, Nulls, declare};
 use crate::logic::conditional::common_type;
+use crate::predicate::Derivation;
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("tuple", tuple)
@@ -28,11 +29,13 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("mapKeys", |call| map_side(call, 0))
         .aliases(&["map_keys"])
         .takes("(m)", 1..=1)
+        .derives(Derivation::MapKeys)
         .about("A map's keys, as an array.")
         .example("mapKeys(map('a', 1, 'b', 2))", "['a','b']"),
     declare("mapValues", |call| map_side(call, 1))
         .aliases(&["map_values"])
         .takes("(m)", 1..=1)
+        .derives(Derivation::MapValues)
         .about("A map's values, as an array.")
         .example("mapValues(map('a', 1, 'b', 2))", "[1,2]"),
 ];

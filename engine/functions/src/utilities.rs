@@ -8,6 +8,7 @@ use crate::call::{Bound, Call, bound, constant, flat};
 use crate::cast::relayout;
 use crate::declaration::{Constants, Declaration, MANY, Nulls, PassedOn, Volatility, declare};
 use crate::operands::{numbers, truth};
+use crate::predicate::Predicate;
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("materialize", materialize)
@@ -28,6 +29,15 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .nulls(Nulls::Seen)
         .about("Zero, after computing its arguments.")
         .example("ignore(1, 'a')", "0"),
+    declare("indexHint", |_| constant(DataType::UInt8, 1))
+        .takes("([condition, ...])", 0..=MANY)
+        .nulls(Nulls::Seen)
+        .predicate(Predicate::Hint)
+        .about(
+            "One. As a condition of a filter, it lets a scan skip the granules in which the keys or the skip indexes \
+             rule out its arguments, and keeps every row of the others. Under FINAL it skips nothing.",
+        )
+        .example("indexHint(1 > 2)", "1"),
     declare("throwIf", throw_if)
         .takes("(condition[, message])", 1..=2)
         .about("Fails the query where the condition holds.")

@@ -7,6 +7,7 @@ mod expr;
 mod placeholder;
 mod plan;
 mod properties;
+mod skip_index;
 mod table;
 mod zone;
 
@@ -14,5 +15,6 @@ pub use expr::*;
 pub use placeholder::Placeholder;
 pub use plan::*;
 pub use properties::ScanRows;
+pub use skip_index::*;
 pub use table::*;
 pub use zone::holds_time;

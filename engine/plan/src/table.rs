@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use tally_types::{AggregateSignature, DataType, TimeZone};
 
-use crate::Expr;
+use crate::{Expr, IndexChange, SkipIndex};
 
 /// Never reused, and unchanged by RENAME.
 pub type TableId = u64;
@@ -34,6 +34,8 @@ pub struct TableSchema {
     pub merge_rule: MergeRule,
     pub index_granularity: u64,
     pub placement: Placement,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub skip_indexes: Vec<SkipIndex>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -115,6 +117,9 @@ pub enum MutationCommand {
         zone: TimeZone,
         /// The columns that the steps read or change, and those that their defaults read, as they were defined then.
         columns: Vec<ColumnDef>,
+        /// They change no row, and are no step of their own so that an older node can pass over them.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        indexes: Vec<IndexChange>,
     },
     Delete {
         predicate: Expr,

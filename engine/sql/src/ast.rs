@@ -294,6 +294,26 @@ pub struct ColumnDecl {
     pub nested_in: Option<String>,
 }
 
+/// `INDEX name expr TYPE type_name(args) GRANULARITY granularity`
+#[derive(Clone, Debug, PartialEq)]
+pub struct IndexDecl {
+    pub name: String,
+    pub expr: Expr,
+    /// In lower case.
+    pub type_name: String,
+    pub args: Vec<Expr>,
+    pub granularity: u64,
+}
+
+/// What an ALTER does to a skip index.
+#[derive(Clone, Debug, PartialEq)]
+pub enum IndexCommand {
+    Add { index: IndexDecl, position: ColumnPosition, if_not_exists: bool },
+    Drop { name: String, if_exists: bool },
+    Clear { name: String, partition: Partition },
+    Materialize { name: String, partition: Partition },
+}
+
 /// The ENGINE clause, with the keys and settings that follow it.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Engine {
@@ -325,6 +345,7 @@ pub struct Create {
     pub or_replace: bool,
     /// A Nested structure is already one array column for each of its members.
     pub columns: Vec<ColumnDecl>,
+    pub indexes: Vec<IndexDecl>,
     pub engine: Option<Engine>,
     /// The table or table function whose columns are copied.
     pub like: Option<TableSource>,
@@ -390,6 +411,7 @@ pub enum AlterCommand {
         if_exists: bool,
         change: ColumnChange,
     },
+    Index(IndexCommand),
     ModifyOrderBy(Expr),
     ModifySettings(SettingList),
     ResetSettings(Vec<String>),

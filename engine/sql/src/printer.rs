@@ -286,6 +286,25 @@ impl Display for ColumnDecl {
     }
 }
 
+impl IndexDecl {
+    /// Its type, with the arguments.
+    pub fn full_type(&self) -> String {
+        let argument = |arg: &Expr| match arg.as_call() {
+            Some(("equals", [name @ Expr::Name(_), value])) => format!("{name} = {}", Operand(value)),
+            _ => Operand(arg).to_string(),
+        };
+        let name = quote_name(&self.type_name);
+        if self.args.is_empty() { name } else { format!("{name}({})", list(self.args.iter().map(argument))) }
+    }
+}
+
+impl Display for IndexDecl {
+    fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+        let name = identifier(&self.name);
+        write!(f, "INDEX {name} {} TYPE {} GRANULARITY {}", Operand(&self.expr), self.full_type(), self.granularity)
+    }
+}
+
 impl Display for Engine {
     fn fmt(&self, f: &mut Formatter<'_>) -> Result {
         f.write_str(&quote_name(&self.name))?;
@@ -314,7 +333,9 @@ impl Display for Create {
 
         write!(f, "CREATE {kind} {}", self.name)?;
         clause(f, "TO", self.to.as_ref())?;
-        flag(f, &format!("({})", list(&self.columns)), !self.columns.is_empty())?;
+        let mut elements: Vec<String> = self.columns.iter().map(ToString::to_string).collect();
+        elements.extend(self.indexes.iter().map(ToString::to_string));
+        flag(f, &format!("({})", list(&elements)), !elements.is_empty())?;
         clause(f, "ENGINE =", self.engine.as_ref())?;
         clause(f, "COMMENT", self.comment.as_deref().map(quote_string))?;
         clause(f, "AS", self.query.as_ref())

@@ -75,6 +75,7 @@ fn schema_of(manifest: &Manifest) -> TableSchema {
         merge_rule: MergeRule::KeepAll,
         index_granularity: 1,
         placement: Placement::Spread,
+        skip_indexes: Vec::new(),
     }
 }
 

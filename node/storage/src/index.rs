@@ -13,6 +13,7 @@ use tally_types::cpu::extremes;
 use tally_types::{Block, Column, DataType, Native, match_number};
 
 use crate::part::Span;
+use crate::skip_index::StoredSummary;
 
 #[derive(Serialize, Deserialize)]
 pub struct Index {
@@ -25,13 +26,16 @@ pub struct Index {
     /// The revision of the functions that computed the keys, both for these ranges and for the order of the rows.
     #[serde(default)]
     revision: u32,
+    /// Where the notes of the skip indexes are.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub summaries: Vec<StoredSummary>,
 }
 
 impl Index {
     /// The index of a part that has no rows yet.
     pub fn new(schema: &TableSchema) -> Index {
         let ranged = ranged_exprs(schema);
-        Index { groups: Vec::new(), ranged, lows: Block::default(), highs: Block::default(), revision: REVISION }
+        Index { groups: Vec::new(), ranged, lows: Block::default(), highs: Block::default(), revision: REVISION, summaries: Vec::new() }
     }
 
     /// Whether a key has the values today that it had when the part was written.

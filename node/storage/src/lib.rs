@@ -16,6 +16,7 @@ mod prune;
 mod rows;
 mod scan;
 mod summary;
+mod skip_index;
 mod write;
 
 use std::sync::Arc;
@@ -23,7 +24,8 @@ use std::sync::Arc;
 pub use merge::{Purpose, check_mutation, merge, rewrite};
 pub use part::{DATA_FILE, MANIFEST_FILE, Manifest, Part, StoredColumn, partition_id};
 pub use partitions::partitions_of;
-pub use scan::{Pruning, pruning, scan};
+pub use scan::{Pruning, index_uses, pruning, scan};
+pub use skip_index::IndexUse;
 pub use summary::{ColumnSummary, Summary};
 use tally_exec::fold;
 use tally_plan::MutationCommand;

@@ -11,7 +11,7 @@ use crate::fold::{Folder, OtherRows, age};
 use crate::rows::{Formula, Rows};
 use crate::scan::{BATCH_ROWS, BatchReader, ScanTask, batches, columns};
 use crate::write::{PartWriter, column_ids};
-use crate::{Manifest, Source, ages};
+use crate::{Manifest, Source, ages, skip_index};
 
 /// Why parts are rewritten. `others` are the table's other parts that may have rows of the same keys, but for the
 /// newer ones of the same partition; `None` if they are not to be read. Only a CollapsingMergeTree needs them.
@@ -141,7 +141,7 @@ pub fn rewrite(
     // No folder is made for a part without rows.
     let mut rows = rows.peekable();
     let Some(first) = sources.first().filter(|_| rows.peek().is_some()) else { return Ok(false) };
-    let mut writer = PartWriter::create(schema, ages, dir)?;
+    let mut writer = PartWriter::create(&skip_index::without_cleared(schema, sources), ages, dir)?;
     for block in rows {
         writer.push(&block?)?;
     }
@@ -170,6 +170,10 @@ fn other_rows(schema: &Arc<TableSchema>, others: Option<&[Source]>, ctx: &Arc<Qu
 
 /// Whether a part's pending mutations change it. With `whole`, every row is tried, so an error in any comes back.
 pub fn check_mutation(schema: &Arc<TableSchema>, source: &Source, whole: bool, ctx: &QueryContext) -> Result<bool> {
+    if !whole && skip_index::needs_rewrite(schema, source)? {
+        return Ok(true);
+    }
+
     let mut rows = Rows::new(source, schema)?;
     for batch in batches(source, None, BATCH_ROWS)? {
         ctx.check()?;

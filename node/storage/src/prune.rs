@@ -7,7 +7,7 @@
 use tally_exec::Evaluator;
 use tally_exec::stored_keys::{described, is_revised};
 use tally_functions::Comparison::{Equals, Greater, GreaterOrEquals, Less, LessOrEquals, NotEquals};
-use tally_functions::{Comparison, Predicate};
+use tally_functions::{Clue, Comparison, Predicate};
 use tally_plan::{Expr, ExprKind, SetSource};
 use tally_types::sort::{SortOrder, sorted_rows};
 use tally_types::{Block, Column, DataType, Settings, TimeZone, Value};
@@ -67,10 +67,15 @@ impl Condition {
 
     /// Marks each granule in which the filter may hold.
     pub fn test(&mut self, index: &Index) -> Vec<u8> {
+        self.test_ends(&|ranged| index.ends(ranged), index.lows.rows)
+    }
+
+    /// The same for `count` ranges, of which `ends_of` gives an expression's lows and highs.
+    pub fn test_ends(&mut self, ends_of: &dyn Fn(&Expr) -> Option<Block>, count: usize) -> Vec<u8> {
         let combine = |parts: &mut Vec<Condition>, join: fn(u8, u8) -> u8| {
             parts
                 .iter_mut()
-                .map(|part| part.test(index))
+                .map(|part| part.test_ends(ends_of, count))
                 .reduce(|a, b| a.into_iter().zip(b).map(|(a, b)| join(a, b)).collect())
         };
         let marks = match self {
@@ -78,14 +83,19 @@ impl Condition {
             Condition::All(parts) => combine(parts, u8::min),
             Condition::Any(parts) => combine(parts, u8::max),
             Condition::Range { ranged, test } => {
-                index.ends(ranged).and_then(|ends| Some(test.filter_mask(&ends).ok()?.to_vec()))
+                ends_of(ranged).and_then(|ends| Some(test.filter_mask(&ends).ok()?.to_vec()))
             }
-            Condition::Set { ranged, members } => index
-                .ends(ranged)
+            Condition::Set { ranged, members } => ends_of(ranged)
                 .map(|ends| (0..ends.rows).map(|row| holds_member(members, &ends, row).into()).collect()),
         };
-        marks.unwrap_or_else(|| vec![1; index.lows.rows])
+        marks.unwrap_or_else(|| vec![1; count])
     }
+}
+
+/// The arguments of a call that only hints at conditions.
+pub fn hinted_conditions(expr: &Expr) -> Option<&[Expr]> {
+    let (name, args) = expr.as_call()?;
+    matches!(tally_functions::predicate(name), Some(Predicate::Hint)).then_some(args)
 }
 
 /// Whether any of the sorted members lies between a granule's ends.
@@ -186,13 +196,16 @@ impl Builder<'_> {
                 let comparison = if negated { comparison.negated() } else { comparison };
                 self.comparison(left, comparison, right, expr.zone())
             }
-            (Predicate::Prefix(prefix_of), [text, pattern], false) => {
-                match pattern.as_literal().and_then(Value::as_bytes) {
-                    Some(pattern) => self.by_each_bound(text, |bounds| bounds.may_start_with(prefix_of(pattern))),
-                    None => Condition::Unknown,
+            (Predicate::Text(clues_of), [text, pattern], false) => {
+                let alternatives = pattern.as_literal().and_then(|pattern| clues_of(std::slice::from_ref(pattern)));
+                match alternatives.as_deref() {
+                    Some([clues]) if let Some(Clue::Part { text: prefix, at_start: true, .. }) = clues.first() => {
+                        self.by_each_bound(text, |bounds| bounds.may_start_with(prefix))
+                    }
+                    _ => Condition::Unknown,
                 }
             }
-            (Predicate::Not | Predicate::Comparison(_) | Predicate::Prefix(_), ..) => Condition::Unknown,
+            _ => Condition::Unknown,
         }
     }
 

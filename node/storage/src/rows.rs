@@ -37,9 +37,20 @@ impl Formula {
 
         let mut exprs = exprs.to_vec();
         for expr in &mut exprs {
+            drop_hints(expr);
             expr.substitute(&by_position);
         }
         Ok(Formula { inputs: inputs.into_inner(), evaluator: Evaluator::new(&exprs, settings)? })
+    }
+}
+
+/// A hint is true of every row, so the columns that it names need not be read.
+fn drop_hints(expr: &mut Expr) {
+    if crate::prune::hinted_conditions(expr).is_some() {
+        *expr = Expr::literal(1u8, expr.data_type.clone());
+    }
+    for operand in expr.operands_mut() {
+        drop_hints(operand);
     }
 }
 
@@ -69,7 +80,7 @@ impl Mutation {
         let mut open = Mutation::default();
         for command in commands {
             let change = match command {
-                MutationCommand::Assume { zone, columns } => {
+                MutationCommand::Assume { zone, columns, .. } => {
                     let defaults = Defaults { formulas: HashMap::new(), assumed: columns.clone(), zone: zone.clone() };
                     mutations.push(std::mem::replace(&mut open, Mutation { defaults, changes: Vec::new() }));
                     continue;

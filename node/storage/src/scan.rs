@@ -7,13 +7,14 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 use tally_exec::{QueryContext, Stream, lazy, stream_from};
-use tally_plan::{Expr, MergeRule, Placement, Scan, TableSchema};
+use tally_plan::{Expr, MergeRule, MutationCommand, Placement, Scan, TableSchema};
 use tally_types::{Result, Settings, bail};
 
 use crate::fold::{final_key, follows_from};
 use crate::index::ranged_exprs;
-use crate::prune::Condition;
+use crate::prune::{Condition, hinted_conditions};
 use crate::rows::{Formula, Rows};
+use crate::skip_index::{IndexUse, Skipping};
 use crate::{Source, final_scan};
 
 /// A batch's columns stay in cache between decoding and use.
@@ -81,12 +82,40 @@ pub(crate) fn batches(source: &Source, marks: Option<&[u8]>, batch_rows: usize) 
 }
 
 /// Whether the scan applies the table's merge rule.
-fn folds(scan: &Scan) -> bool {
+pub(crate) fn folds(scan: &Scan) -> bool {
     scan.is_final && scan.table.merge_rule != MergeRule::KeepAll
+}
+
+/// The conditions that the filters only hint at. FINAL takes none: it would show rows that skipped ones replace.
+pub(crate) fn hints(scan: &Scan) -> Option<Expr> {
+    let mut hinted = Vec::new();
+    let mut waiting: Vec<&Expr> = scan.prewhere.iter().chain(&scan.filter).filter(|_| !folds(scan)).collect();
+    while let Some(filter) = waiting.pop() {
+        for condition in filter.conjuncts().into_iter().filter_map(hinted_conditions).flatten() {
+            hinted.push(condition.clone());
+            waiting.push(condition);
+        }
+    }
+    Expr::conjunction(hinted)
 }
 
 /// The parts with granules in which the filters may hold.
 pub(crate) fn choose(scan: &Scan, sources: &[Source], settings: &Settings) -> Result<Vec<ScanTask>> {
+    let mut marks = marks_by_ranges(scan, sources, settings)?;
+    Skipping::new(scan, settings)?.narrow(sources, &mut marks)?;
+
+    let mut chosen = Vec::new();
+    for (source, marks) in sources.iter().zip(marks) {
+        let batches = batches(source, Some(&marks), BATCH_ROWS.min(settings.block_rows()))?;
+        if !batches.is_empty() {
+            chosen.push(ScanTask { source: source.clone(), batches });
+        }
+    }
+    Ok(chosen)
+}
+
+/// For each part, marks the granules whose ranges the filters may hold in.
+fn marks_by_ranges(scan: &Scan, sources: &[Source], settings: &Settings) -> Result<Vec<Vec<u8>>> {
     let table = &scan.table;
     let condition = |filter: &Option<Expr>, usable: &[Expr]| match filter {
         Some(filter) => Condition::new(filter, usable, settings),
@@ -94,7 +123,9 @@ pub(crate) fn choose(scan: &Scan, sources: &[Source], settings: &Settings) -> Re
     };
 
     let both_filters = Expr::conjunction(scan.prewhere.iter().chain(&scan.filter).cloned().collect());
-    if settings.force_primary_key && !condition(&both_filters, &table.order_by[..table.primary_key_len]).is_useful() {
+    let hints = hints(scan);
+    let uses_primary_key = |filter| condition(filter, &table.order_by[..table.primary_key_len]).is_useful();
+    if settings.force_primary_key && !uses_primary_key(&both_filters) && !uses_primary_key(&hints) {
         bail!(INDEX_NOT_USED, "The filter cannot use the primary key, and force_primary_key is set");
     }
 
@@ -105,32 +136,36 @@ pub(crate) fn choose(scan: &Scan, sources: &[Source], settings: &Settings) -> Re
     let mut by_all = None;
 
     // A row that fails the filter may still replace or cancel one that passes, unless they are bound to fail alike.
-    let mut after_fold = folds(scan).then(|| {
+    let mut also_needed = if folds(scan) {
         let key = final_key(table, settings);
         let shared: Vec<Expr> = keys.iter().filter(|member| follows_from(member, &key)).cloned().collect();
         condition(&scan.filter, &shared)
-    });
+    } else {
+        condition(&hints, &keys)
+    };
 
-    let mut chosen = Vec::new();
+    let mut all_marks = Vec::new();
     for source in sources {
         let index = source.part.index()?;
-        let mut marks = if source.pending.is_empty() {
+        let changes_no_row = source.pending.iter().all(|command| matches!(command, MutationCommand::Assume { .. }));
+        let mut marks = if changes_no_row {
             by_all.get_or_insert_with(|| condition(before_fold, &ranged_exprs(table))).test(index)
         } else {
             by_keys.get_or_insert_with(|| condition(before_fold, &keys)).test(index)
         };
-        if let Some(after_fold) = &mut after_fold {
-            for (mark, may_pass) in marks.iter_mut().zip(after_fold.test(index)) {
+        if also_needed.is_useful() {
+            for (mark, may_pass) in marks.iter_mut().zip(also_needed.test(index)) {
                 *mark = may_pass.min(*mark);
             }
         }
-
-        let batches = batches(source, Some(&marks), BATCH_ROWS.min(settings.block_rows()))?;
-        if !batches.is_empty() {
-            chosen.push(ScanTask { source: source.clone(), batches });
-        }
+        all_marks.push(marks);
     }
-    Ok(chosen)
+    Ok(all_marks)
+}
+
+/// What each of the table's skip indexes would do for a scan, after the ranges have done their part.
+pub fn index_uses(scan: &Scan, sources: &[Source], settings: &Settings) -> Result<Vec<IndexUse>> {
+    Skipping::new(scan, settings)?.explain(sources, marks_by_ranges(scan, sources, settings)?)
 }
 
 /// How much a scan would read, without reading it.

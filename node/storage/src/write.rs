@@ -19,6 +19,7 @@ use crate::fold::{Folder, OtherRows, age};
 use crate::index::{Index, RowGroup, ranges};
 use crate::parquet::{ChunkPlace, MAGIC, encode_chunk, footer};
 use crate::part::{DATA_FILE, Manifest, Span, StoredColumn, partition_id};
+use crate::skip_index::NoteWriter;
 
 /// A row group shares its dictionaries, so a large one lets more strings repeat; it is also what a writer holds.
 const GROUP_ROWS: usize = 1 << 21;
@@ -217,6 +218,7 @@ pub(crate) struct PartWriter {
     /// For each row group, the lowest and the highest values of its granules.
     lows: Vec<Block>,
     highs: Vec<Block>,
+    skip_indexes: Vec<NoteWriter>,
     /// For each row group, its number of rows and where its columns lie.
     places: Vec<(usize, Vec<ChunkPlace>)>,
 }
@@ -249,6 +251,7 @@ impl PartWriter {
             index,
             lows: Vec::new(),
             highs: Vec::new(),
+            skip_indexes: NoteWriter::all(schema)?,
             places: Vec::new(),
         };
         writer.append(MAGIC)?;
@@ -299,7 +302,8 @@ impl PartWriter {
             map_in_parallel(self.columns.len(), rows, encode)?.into_iter().unzip();
 
         // Note each granule's ranges, by which scans skip it.
-        let ranged = self.ranged.evaluate(&Block::new(columns, rows))?;
+        let group = Block::new(columns, rows);
+        let ranged = self.ranged.evaluate(&group)?;
         let (lows, highs) =
             map_in_parallel(ranged.len(), rows, |index| Ok(ranges(&ranged[index], &granules)))?.into_iter().unzip();
         self.lows.push(Block::new(lows, granules.len()));
@@ -330,6 +334,17 @@ impl PartWriter {
         let granule_rows = granules.iter().map(|granule| granule.len() as u32).collect();
         self.index.groups.push(RowGroup { granule_rows, chunks });
         self.places.push((rows, places));
+        self.write_notes(&group, &granules)
+    }
+
+    /// Writes what the skip indexes note of a row group, just after it.
+    fn write_notes(&mut self, group: &Block, granules: &[Range<usize>]) -> Result<()> {
+        let summarise = |index: usize| self.skip_indexes[index].summarise(group, granules);
+        for (index, notes) in map_in_parallel(self.skip_indexes.len(), group.rows, summarise)?.into_iter().enumerate() {
+            let offset = self.written_bytes;
+            self.append(&notes.bytes)?;
+            self.skip_indexes[index].place(notes, offset);
+        }
         Ok(())
     }
 
@@ -342,6 +357,7 @@ impl PartWriter {
         // The index lies between the last row group and Parquet's footer, where other readers do not look.
         self.index.lows = Block::concat(&self.lows)?;
         self.index.highs = Block::concat(&self.highs)?;
+        self.index.summaries = self.skip_indexes.drain(..).map(NoteWriter::finish).collect();
         let index_bytes = rmp_serde::to_vec_named(&self.index).map_err(Error::internal)?;
         let index = Span::of(self.written_bytes, &index_bytes);
         self.append(&index_bytes)?;

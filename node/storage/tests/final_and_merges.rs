@@ -125,6 +125,7 @@ impl Table {
             merge_rule: engine.rule(),
             index_granularity,
             placement: Placement::Spread,
+            skip_indexes: Vec::new(),
         });
         let dir = tempfile::tempdir().unwrap();
         Table { engine, schema, dir, folders_made: 0, partitions: BTreeMap::new(), last_block: 0, inserted: vec![] }

@@ -40,6 +40,7 @@ impl Table {
             merge_rule,
             index_granularity,
             placement: Placement::Spread,
+            skip_indexes: Vec::new(),
         };
         let ctx = QueryContext::standalone(Settings { max_block_size: 5, ..Settings::default() });
         Table { schema: Arc::new(schema), dir: tempfile::tempdir().unwrap(), parts: vec![], made: 0, ctx }

@@ -272,6 +272,7 @@ impl Rig {
                 merge_rule: MergeRule::Fold(fold),
                 index_granularity: 8192,
                 placement: Placement::Hash(vec![column(KEY)]),
+                skip_indexes: Vec::new(),
             };
             Ok(vec![put(name, schema)])
         });

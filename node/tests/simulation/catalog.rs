@@ -58,5 +58,6 @@ fn create(id: TableId) -> Step {
         merge_rule: MergeRule::KeepAll,
         index_granularity: 1,
         placement: Placement::Spread,
+        skip_indexes: Vec::new(),
     }))
 }

@@ -202,12 +202,42 @@ pub struct CheckReport {
 }
 
 /// How much of a table a scan would read.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PruningReport {
     pub parts: u64,
     pub selected_parts: u64,
     pub granules: u64,
     pub selected_granules: u64,
+    /// One for each of the table's skip indexes. An older node sends none.
+    #[serde(default)]
+    pub indexes: Vec<IndexReport>,
+}
+
+/// What one skip index does for a scan.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct IndexReport {
+    pub name: String,
+    /// Its size in all the parts.
+    pub bytes: u64,
+    pub is_used: bool,
+    /// What the ranges and the earlier indexes leave, and what it selects of that.
+    pub parts: u64,
+    pub selected_parts: u64,
+    pub granules: u64,
+    pub selected_granules: u64,
+}
+
+impl IndexReport {
+    /// Adds another shard's report on the same index.
+    pub fn add_shard(&mut self, other: IndexReport) {
+        self.name = other.name;
+        self.bytes += other.bytes;
+        self.is_used |= other.is_used;
+        self.parts += other.parts;
+        self.selected_parts += other.selected_parts;
+        self.granules += other.granules;
+        self.selected_granules += other.selected_granules;
+    }
 }
 
 /// What FREEZE stores beside a table's parts.

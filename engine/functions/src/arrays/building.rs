@@ -8,6 +8,7 @@ use crate::common_supertype;
 use crate::declaration::{Declaration, Literals, MANY, Nulls, declare};
 use crate::logic::conditional::common_type;
 use crate::operands::{Side, arrays, integers_or, slice_range};
+use crate::predicate::Derivation;
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("array", array)
@@ -75,6 +76,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .example("range(1, 10, 3)", "[1,4,7]"),
     declare("arrayElement", element)
         .takes("(a, index)", 2..=2)
+        .derives(Derivation::Element)
         .indexes_in_place()
         .about("`a[index]`, from 1 or from the end if negative; or a map's value.")
         .example("arrayElement([10, 20, 30], -1)", "30"),

@@ -8,10 +8,12 @@ use crate::cast::{cast, relayout};
 use crate::declaration::{Declaration, Literals, Nulls, declare};
 use crate::operands::{Side, numbers, truth};
 use crate::{Function, common_supertype};
+use crate::predicate::Predicate;
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("has", has)
         .takes("(a, x)", 2..=2)
+        .predicate(Predicate::Has)
         .nulls(Nulls::Seen)
         .literals(Literals::SoughtInFirst)
         .about("Whether `x` is in the array.")
@@ -30,16 +32,19 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .example("countEqual([7, 5, 7, 7], 7)", "3"),
     declare("mapContains", |call| search(call, DataType::UInt8, any_marked))
         .takes("(a, x)", 2..=2)
+        .predicate(Predicate::Has)
         .nulls(Nulls::Seen)
         .about("Whether a map has the key `x`.")
         .example("mapContains(map('a', 1), 'a')", "1"),
     declare("hasAny", |call| overlap(call, Quantifier::Any))
         .takes("(a, b)", 2..=2)
+        .predicate(Predicate::HasAny)
         .literals(Literals::Compared)
         .about("Whether `a` has any of the elements of `b`.")
         .example("hasAny([1, 2], [2, 3])", "1"),
     declare("hasAll", |call| overlap(call, Quantifier::All))
         .takes("(a, b)", 2..=2)
+        .predicate(Predicate::HasAll)
         .literals(Literals::Compared)
         .about("Whether `a` has all the elements of `b`.")
         .example("hasAll([1, 2], [2, 3])", "0"),

@@ -126,7 +126,7 @@ fn flipped_signs(before: &Column, after: &Column) -> Vec<bool> {
 }
 
 /// A FixedString's value without its trailing zero bytes.
-pub(crate) fn unpadded(text: &[u8]) -> &[u8] {
+pub fn unpadded(text: &[u8]) -> &[u8] {
     &text[..text.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)]
 }
 

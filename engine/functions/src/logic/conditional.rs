@@ -10,6 +10,7 @@ use crate::call::{Arg, Bound, Call, bound, constant, flat};
 use crate::declaration::{Declaration, Literals, MANY, Nulls, PassedOn, ShortCircuit, declare};
 use crate::operands::{choose, numbers, truth};
 use crate::{cast, cast_exactly, common_supertype, resolve};
+use crate::predicate::Predicate;
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("if", multi_if)
@@ -44,12 +45,14 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .example("transform(2, [1, 2], ['one', 'two'], 'many')", "two"),
     declare("isNull", |call| null_test(call, NullTest::IsNull))
         .takes("(x)", 1..=1)
+        .predicate(Predicate::NullTest { holds_for_null: true })
         .nulls(Nulls::Seen)
         .harmless()
         .about("`x IS NULL`.")
         .example("isNull(NULL)", "1"),
     declare("isNotNull", |call| null_test(call, NullTest::IsNotNull))
         .takes("(x)", 1..=1)
+        .predicate(Predicate::NullTest { holds_for_null: false })
         .nulls(Nulls::Seen)
         .harmless()
         .about("`x IS NOT NULL`.")

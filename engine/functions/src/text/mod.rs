@@ -1,6 +1,7 @@
 //! Functions of strings. Strings are bytes, except to the functions named UTF8.
 
 pub(crate) mod characters;
+mod clues;
 pub(crate) mod composing;
 pub(crate) mod encoding;
 pub(crate) mod groups;
@@ -9,8 +10,11 @@ mod re2;
 pub(crate) mod readable;
 pub(crate) mod replacing;
 pub(crate) mod several;
+mod sparse_grams;
 pub(crate) mod splitting;
 pub(crate) mod strings;
+pub(crate) mod tokenizer;
+pub(crate) mod tokens;
 mod url_parts;
 pub(crate) mod urls;
 

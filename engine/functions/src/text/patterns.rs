@@ -7,7 +7,7 @@ use regex::bytes::{Captures, Regex};
 use tally_types::{Column, DataType, Result, StrColumn};
 
 use super::splitting::string_arrays;
-use super::{Counting, character_starts, re2};
+use super::{Counting, character_starts, clues, re2};
 use crate::arrays;
 use crate::call::{Bound, Call, bound};
 use crate::declaration::{Declaration, declare};
@@ -17,7 +17,7 @@ use crate::predicate::Predicate;
 pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("like", |call| matches(call, Syntax::Like, Wanted::Match))
         .takes("(s, pattern)", 2..=2)
-        .predicate(Predicate::Prefix(like_prefix))
+        .predicate(Predicate::Text(clues::of_like))
         .harmless()
         .about("`s LIKE pattern`: `%` stands for any text, and `_` for one character.")
         .example("like('rollup', 'r_ll%')", "1"),
@@ -37,17 +37,19 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("match", |call| matches(call, Syntax::Regex, Wanted::Match))
         .aliases(&["REGEXP_MATCHES", "REGEXP_LIKE"])
         .takes("(s, pattern)", 2..=2)
+        .predicate(Predicate::Text(clues::of_regex))
         .about("Whether a regular expression matches anywhere in `s`.")
         .example("match('order 66', '[0-9]+')", "1"),
     declare("startsWith", |call| has_end(call, Side::Left))
         .aliases(&["starts_with"])
         .takes("(s, part)", 2..=2)
-        .predicate(Predicate::Prefix(|part| part))
+        .predicate(Predicate::Text(clues::of_prefix))
         .about("Whether a string or an array starts with `part`.")
         .example("startsWith('rollup', 'roll')", "1"),
     declare("endsWith", |call| has_end(call, Side::Right))
         .aliases(&["ends_with"])
         .takes("(s, part)", 2..=2)
+        .predicate(Predicate::Text(clues::of_suffix))
         .about("Whether a string or an array ends with `part`.")
         .example("endsWith([1, 2, 3], [2, 3])", "1"),
     declare("position", |call| position(call, Counting::Bytes, Case::Sensitive))
@@ -80,12 +82,6 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .about("All matches, or the first group of each.")
         .example("extractAll('a=1, b=22', '[0-9]+')", "['1','22']"),
 ];
-
-/// The plain text with which a LIKE pattern starts.
-fn like_prefix(pattern: &[u8]) -> &[u8] {
-    let length = pattern.iter().take_while(|byte| !b"%_\\".contains(byte)).count();
-    &pattern[..length]
-}
 
 /// The language of a pattern.
 #[derive(Clone, Copy, PartialEq, Eq)]

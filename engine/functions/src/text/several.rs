@@ -10,8 +10,15 @@ use super::patterns::{Case, Syntax};
 use crate::call::{Bound, Call, bound, check_size};
 use crate::declaration::{Declaration, declare};
 use crate::operands::Strings;
+use crate::predicate::Predicate;
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
+    declare("multiSearchAny", |call| search(call, Needles::Texts(Case::Sensitive), Answer::Any))
+        .aliases(&["multiSearchAnyUTF8"])
+        .takes("(s, parts)", 2..=2)
+        .predicate(Predicate::Text(super::clues::of_any_part))
+        .about("Whether `s` contains any string of an array.")
+        .example("multiSearchAny('retargeting', ['paid', 'target'])", "1"),
     declare("multiSearchAnyCaseInsensitive", |call| search(call, Needles::Texts(Case::Insensitive), Answer::Any))
         .takes("(s, parts)", 2..=2)
         .about("Whether any of the parts occurs, ignoring the case of ASCII letters.")
@@ -147,6 +154,8 @@ fn search_rows(args: &[Column], rows: usize, needles: Needles, answer: Answer) -
 
         let mut found = (1..).zip(&positions).filter(|(_, position)| **position > 0);
         match answer {
+            // As in ClickHouse, an empty text has none of the parts, not even an empty one.
+            Answer::Any if text.is_empty() && matches!(needles, Needles::Texts(_)) => values.push(0),
             Answer::Any | Answer::FirstIndex => values.push(found.next().map_or(0, |(index, _)| index)),
             Answer::FirstPosition => values.push(found.map(|(_, position)| *position).min().unwrap_or(0)),
             Answer::AllPositions => values.extend(&positions),

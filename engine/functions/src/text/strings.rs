@@ -8,6 +8,7 @@ use crate::arrays;
 use crate::call::{Bound, Call, bound, check_size, flat};
 use crate::declaration::{Declaration, MANY, declare};
 use crate::operands::{Side, Strings, integers_or, numbers, slice_range, strings};
+use crate::predicate::Derivation;
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("length", |call| length(call, Measure::Length))
@@ -31,6 +32,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("lower", |call| rewrite_bytes(call, lower_ascii))
         .aliases(&["lcase"])
         .takes("(s)", 1..=1)
+        .derives(Derivation::AsciiLowerCase)
         .about("ASCII letters in lower case.")
         .example("lower('Hello')", "hello"),
     declare("upper", |call| rewrite_bytes(call, upper_ascii))

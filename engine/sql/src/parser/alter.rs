@@ -36,6 +36,7 @@ impl Parser<'_> {
                 }
             }
             _ if self.is_at(1, "COLUMN") => self.column_change()?,
+            _ if self.is_at(1, "INDEX") && !self.sees("UPDATE") => self.index_command()?,
             _ if self.eat("MODIFY ORDER BY") => AlterCommand::ModifyOrderBy(self.bare_expr()?),
             _ if self.eat("MODIFY SETTING") => AlterCommand::ModifySettings(self.settings()?),
             _ if self.eat("RESET SETTING") => AlterCommand::ResetSettings(self.list(Self::name)?),
@@ -74,7 +75,7 @@ impl Parser<'_> {
         Ok((partition, self.expr()?))
     }
 
-    fn column_position(&mut self) -> Result<ColumnPosition> {
+    pub(super) fn column_position(&mut self) -> Result<ColumnPosition> {
         if self.eat("FIRST") {
             return Ok(ColumnPosition::First);
         }

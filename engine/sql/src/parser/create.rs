@@ -16,6 +16,10 @@ impl Parser<'_> {
             return Ok(Statement::CreateDatabase { name, if_not_exists, comment });
         }
 
+        if self.sees_any(&["INDEX", "UNIQUE INDEX"]) {
+            return self.create_index();
+        }
+
         let or_replace = self.eat("OR REPLACE");
         self.create_table(or_replace)
     }
@@ -39,7 +43,7 @@ impl Parser<'_> {
         create.to = self.after("TO", Self::table_name)?;
         let mut key = Vec::new();
         if self.eat("(") {
-            create.columns = self.list_until(")", |parser| parser.table_element(&mut key))?.concat();
+            create.columns = self.list_until(")", |parser| parser.table_element(&mut create, &mut key))?.concat();
         }
         self.create_tail(&mut create)?;
 
@@ -90,15 +94,20 @@ impl Parser<'_> {
     }
 
     /// One item between a table's brackets: gives the columns that it declares, and adds to the primary `key`.
-    fn table_element(&mut self, key: &mut Vec<Expr>) -> Result<Vec<ColumnDecl>> {
+    fn table_element(&mut self, create: &mut Create, key: &mut Vec<Expr>) -> Result<Vec<ColumnDecl>> {
         if self.eat("PRIMARY KEY") {
             key.extend_from_slice(self.bare_expr()?.members());
             return Ok(Vec::new());
         }
 
-        // In `index UInt8,` the word is a column's name.
+        if let Some(index) = self.inline_index()? {
+            create.indexes.push(index);
+            return Ok(Vec::new());
+        }
+
+        // In `projection UInt8,` the word is a column's name.
         let ends_column = self.is_at(2, ",") || self.is_at(2, ")");
-        if let Some(word) = ["INDEX", "CONSTRAINT", "PROJECTION"].iter().find(|word| !ends_column && self.sees(word)) {
+        if let Some(word) = ["CONSTRAINT", "PROJECTION"].iter().find(|word| !ends_column && self.sees(word)) {
             return Err(Error::unsupported(format!("A table's {word}")));
         }
 
@@ -189,7 +198,7 @@ impl Parser<'_> {
     }
 
     /// Directions are read and dropped: they change only how rows lie on disk.
-    fn sorting_key(&mut self) -> Result<Expr> {
+    pub(super) fn sorting_key(&mut self) -> Result<Expr> {
         let member = |parser: &mut Self| {
             let key = parser.bare_expr()?;
             parser.eat_any(&["ASC", "DESC"]);

@@ -4,6 +4,7 @@ mod alter;
 mod create;
 mod expr;
 mod from;
+mod indexes;
 mod numbers;
 mod script;
 mod select;

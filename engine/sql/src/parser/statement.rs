@@ -42,6 +42,7 @@ impl Parser<'_> {
             "CREATE" => self.create()?,
             "REPLACE" => self.create_table(true)?,
             "ALTER" => self.alter().map(|(table, commands)| Statement::Alter { table, commands })?,
+            "DROP" if self.is_name(1) && self.eat("INDEX") => self.drop_index()?,
             "DROP" => self.drop()?,
             "SHOW" => self.show()?,
             "SYSTEM" => self.system()?,
@@ -50,6 +51,7 @@ impl Parser<'_> {
             }
             "EXPLAIN" => {
                 self.eat("PLAN");
+                self.explain_options()?;
                 Statement::Explain(self.query()?)
             }
             "DELETE" => {
@@ -111,6 +113,27 @@ impl Parser<'_> {
                 return Err(self.expected("a statement"));
             }
         })
+    }
+
+    /// `indexes = 1, actions = 1`: in ClickHouse these add details to a plan, and here it always has them all.
+    fn explain_options(&mut self) -> Result<()> {
+        const DETAILS: &[&str] = &[
+            "indexes", "indices", "projections", "actions", "header", "description", "sorting", "distributed",
+            "optimize", "keep_logical_steps", "compact", "pretty",
+        ];
+        if !self.is_at(1, "=") {
+            return Ok(());
+        }
+
+        for (name, value) in self.settings()? {
+            if name == "json" && value != "0" {
+                return Err(Error::unsupported("EXPLAIN as JSON"));
+            }
+            if name != "json" && !DETAILS.contains(&name.as_str()) {
+                bail!(UNKNOWN_SETTING, "EXPLAIN has no option {name}; it takes {}", DETAILS.join(", "));
+            }
+        }
+        Ok(())
     }
 
     fn kill(&mut self) -> Result<Statement> {

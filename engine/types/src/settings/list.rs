@@ -128,6 +128,9 @@ settings! {
     additional_table_filters: TableFilters = TableFilters::default(), "Conditions on the rows of tables, by name or alias, as in `{'visits': 'site = 7'}`.";
     distributed_product_mode: DistributedProductMode = DistributedProductMode::Global, "What a Distributed table means in a subquery without GLOBAL.";
     force_primary_key: bool = false, "Refuse a query whose filter cannot use the primary key.";
+    use_skip_indexes: bool = true, "Pass over the granules that a table's skip indexes rule out.";
+    force_data_skipping_indices: String = String::new(), "Refuse a query whose filter cannot use all of these skip indexes, named with commas between them.";
+    ignore_data_skipping_indices: String = String::new(), "Do not use these skip indexes, named with commas between them.";
     optimize_move_to_prewhere: bool = true, "Read the columns of a filter first, and the rest only where it passes.";
     do_not_merge_across_partitions_select_final: bool = true, "FINAL on summing and aggregating engines folds within a partition, as a merge does.";
     apply_mutations_on_fly: bool = true, "Reads show mutations that are still being written.";

@@ -68,6 +68,7 @@ impl Case {
             merge_rule: MergeRule::KeepAll,
             index_granularity: sampler.random.random_range(1..8),
             placement: Placement::Spread,
+            skip_indexes: Vec::new(),
         };
         let mut case = Case { sampler, schema: Arc::new(schema), rows: Block::from_columns(columns) };
 

@@ -135,6 +135,11 @@ impl Cluster {
             total.selected_parts += report.selected_parts;
             total.granules += report.granules;
             total.selected_granules += report.selected_granules;
+
+            total.indexes.resize(total.indexes.len().max(report.indexes.len()), Default::default());
+            for (sum, index) in total.indexes.iter_mut().zip(report.indexes) {
+                sum.add_shard(index);
+            }
         }
         Ok(total)
     }
