@@ -4,7 +4,7 @@ use tally_plan::Scan;
 use tally_sql::ast::Expr;
 use tally_types::Settings;
 
-use super::Contents::Listed;
+use super::Contents::Measured;
 use super::{SystemRows, SystemTable, row};
 use crate::environment::Environment;
 use crate::table::Table;
@@ -15,10 +15,10 @@ pub(super) const TABLES: &[SystemTable] = &[SystemTable {
     columns: "database String, table String, name String, type String, type_full String, expr String, \
               creation Enum8('Explicit' = 0, 'Implicit' = 1), granularity UInt64, data_compressed_bytes UInt64, \
               data_uncompressed_bytes UInt64, marks_bytes UInt64",
-    contents: Listed(indexes),
+    contents: Measured { sizes: &["data_compressed_bytes", "data_uncompressed_bytes"], list: indexes },
 }];
 
-fn indexes(env: &Environment) -> SystemRows {
+fn indexes(env: &Environment, with_sizes: bool) -> SystemRows {
     let snapshot = &env.catalog.snapshot;
     let shards = env.shards()?;
     // The session's settings may demand that a scan use an index.
@@ -29,7 +29,8 @@ fn indexes(env: &Environment) -> SystemRows {
         let Some(schema) = entry.schema.clone().filter(|schema| !schema.skip_indexes.is_empty()) else { continue };
         let scan =
             Scan { table: schema, columns: Vec::new(), prewhere: None, filter: None, is_final: false, shard: None };
-        let reports = env.cluster.explain(snapshot, &scan, &shards, &ctx)?.indexes;
+        let reports =
+            if with_sizes { env.cluster.explain(snapshot, &scan, &shards, &ctx)?.indexes } else { Vec::new() };
 
         for index in Table::open(database, name, entry)?.create.indexes {
             let bytes = reports.iter().find(|report| report.name == index.name).map_or(0, |report| report.bytes);

@@ -7,8 +7,8 @@ mod catalog;
 mod columns;
 mod features;
 mod generators;
-mod information_schema;
 mod indexes;
+mod information_schema;
 #[cfg(test)]
 mod manual;
 mod measured;
@@ -54,6 +54,7 @@ fn system_tables() -> impl Iterator<Item = &'static SystemTable> {
     let files = [
         catalog::TABLES,
         columns::TABLES,
+        indexes::TABLES,
         parts::TABLES,
         background::TABLES,
         nodes::TABLES,

@@ -3,7 +3,7 @@
 use tally_functions::Tokenizer;
 use tally_plan::{BloomShape, Expr, SkipIndex, Summary, SummaryKind, TextSearch};
 use tally_sql::ast::{self, Create, IndexDecl, Literal};
-use tally_types::{DataType, Field, Result, bail, error};
+use tally_types::{DataType, Error, Field, Result, bail, error};
 
 use super::{Binder, Kind, Scope};
 use crate::syntax::{any_node, has_subquery, is_volatile};
@@ -77,7 +77,7 @@ fn derive_one(binder: &impl Binder, scope: &Scope, declaration: &IndexDecl) -> R
         }
         "text" => return text_index(binder, declaration, members),
         "hypothesis" | "vector_similarity" | "sparse_grams" => {
-            return Err(tally_types::Error::unsupported(format!("An index of the type {}", declaration.type_name)));
+            return Err(Error::unsupported(format!("An index of the type {}", declaration.type_name)));
         }
         other => bail!(
             INCORRECT_QUERY,
@@ -163,7 +163,8 @@ fn value_filter(args: &[ast::Expr]) -> Result<SummaryKind> {
         [_] => None,
         _ => bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "bloom_filter takes only its rate of false positives"),
     };
-    let rate = rate.ok_or_else(|| error!(BAD_ARGUMENTS, "The rate of false positives is a fraction between 0 and 1"))?;
+    let rate =
+        rate.ok_or_else(|| error!(BAD_ARGUMENTS, "The rate of false positives is a fraction between 0 and 1"))?;
     Ok(SummaryKind::Bloom { tokenizer: None, shape: shape_for(rate) })
 }
 
@@ -171,8 +172,8 @@ fn value_filter(args: &[ast::Expr]) -> Result<SummaryKind> {
 fn token_filter(type_name: &str, args: &[ast::Expr]) -> Result<SummaryKind> {
     let numbers: Vec<u64> = args.iter().map(whole_number).collect::<Option<_>>().unwrap_or_default();
     let (tokenizer, most_bytes, hashes) = match (type_name, &numbers[..]) {
-        ("tokenbf_v1", &[bytes @ 1.., hashes @ 1.., _]) => (Tokenizer::Words, bytes, hashes),
-        ("ngrambf_v1", &[length @ 1.., bytes @ 1.., hashes @ 1.., _]) => {
+        ("tokenbf_v1", &[bytes @ (1..), hashes @ (1..), _]) => (Tokenizer::Words, bytes, hashes),
+        ("ngrambf_v1", &[length @ (1..), bytes @ (1..), hashes @ (1..), _]) => {
             (Tokenizer::Ngrams(length as usize), bytes, hashes)
         }
         _ => bail!(

@@ -20,7 +20,8 @@ pub(crate) use binder::Binder;
 pub(crate) use closure::{close_command, copy_columns};
 pub(crate) use columns::{Scope, default_order, nested_prefix, sized_like};
 pub(crate) use engine::{
-    ENGINES, Family, Kind, check_cluster, drops_repeated_inserts, normalise_engine, own_arguments, replication_path, setting,
+    ENGINES, Family, Kind, check_cluster, drops_repeated_inserts, normalise_engine, own_arguments, replication_path,
+    setting,
 };
 pub use listing::{keeper_of, partition_text};
 pub(crate) use merge_rule::{folds_itself, rule_name, stateless_functions};

@@ -11,7 +11,8 @@ use super::closure::{close_query, close_table, key_settings};
 use super::columns::{check_storable, complete_columns};
 use super::engine::{normalise_engine, setting};
 use super::{
-    Binder, CatalogEntry, Kind, Scope, Table, indexes, is_stored, merge_rule, no_such_column, property, sized_like, type_of,
+    Binder, CatalogEntry, Kind, Scope, Table, indexes, is_stored, merge_rule, no_such_column, property, sized_like,
+    type_of,
 };
 use crate::syntax::{has_subquery, is_volatile};
 

@@ -35,7 +35,9 @@ pub use declaration::{Declaration, Example, Literals, PassedOn, ShortCircuit, Vo
 pub use function::{Function, resolve};
 pub use monotonic::{Rise, monotonic_functions, rise};
 pub use operands::truth;
-pub use predicate::{Alternatives, Clue, Comparison, Derivation, FromTextIndex, Predicate, derivation, predicate, taken_from_text_index};
+pub use predicate::{
+    Alternatives, Clue, Comparison, Derivation, FromTextIndex, Predicate, derivation, predicate, taken_from_text_index,
+};
 pub use registry::{
     FAMILIES, Family, declarations, gives_arbitrary_bits, is_harmless, is_volatile, is_wrapping_arithmetic, literals,
     passed_on, reads_zone, short_circuit, spelling, takes_lambda, volatility,

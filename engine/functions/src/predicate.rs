@@ -39,8 +39,15 @@ pub type Alternatives = Vec<Vec<Clue>>;
 #[derive(Clone, Debug, PartialEq)]
 pub enum Clue {
     /// It contains these bytes, perhaps as its start or its end.
-    Part { text: Vec<u8>, at_start: bool, at_end: bool },
-    Token { tokenizer: Tokenizer, token: Vec<u8> },
+    Part {
+        text: Vec<u8>,
+        at_start: bool,
+        at_end: bool,
+    },
+    Token {
+        tokenizer: Tokenizer,
+        token: Vec<u8>,
+    },
     /// It has this word, but for the case of ASCII letters.
     WordInAnyCase(Vec<u8>),
 }
@@ -53,7 +60,9 @@ impl Clue {
     /// What follows for the text with its ASCII letters in lower case.
     pub fn lowered(&self) -> Clue {
         match self {
-            &Clue::Part { ref text, at_start, at_end } => Clue::Part { text: text.to_ascii_lowercase(), at_start, at_end },
+            &Clue::Part { ref text, at_start, at_end } => {
+                Clue::Part { text: text.to_ascii_lowercase(), at_start, at_end }
+            }
             Clue::Token { tokenizer: Tokenizer::Words, token } | Clue::WordInAnyCase(token) => {
                 Clue::Token { tokenizer: Tokenizer::Words, token: token.to_ascii_lowercase() }
             }

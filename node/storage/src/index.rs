@@ -35,7 +35,14 @@ impl Index {
     /// The index of a part that has no rows yet.
     pub fn new(schema: &TableSchema) -> Index {
         let ranged = ranged_exprs(schema);
-        Index { groups: Vec::new(), ranged, lows: Block::default(), highs: Block::default(), revision: REVISION, summaries: Vec::new() }
+        Index {
+            groups: Vec::new(),
+            ranged,
+            lows: Block::default(),
+            highs: Block::default(),
+            revision: REVISION,
+            summaries: Vec::new(),
+        }
     }
 
     /// Whether a key has the values today that it had when the part was written.

@@ -15,8 +15,8 @@ mod partitions;
 mod prune;
 mod rows;
 mod scan;
-mod summary;
 mod skip_index;
+mod summary;
 mod write;
 
 use std::sync::Arc;

@@ -85,8 +85,9 @@ impl Condition {
             Condition::Range { ranged, test } => {
                 ends_of(ranged).and_then(|ends| Some(test.filter_mask(&ends).ok()?.to_vec()))
             }
-            Condition::Set { ranged, members } => ends_of(ranged)
-                .map(|ends| (0..ends.rows).map(|row| holds_member(members, &ends, row).into()).collect()),
+            Condition::Set { ranged, members } => {
+                ends_of(ranged).map(|ends| (0..ends.rows).map(|row| holds_member(members, &ends, row).into()).collect())
+            }
         };
         marks.unwrap_or_else(|| vec![1; count])
     }

@@ -7,8 +7,8 @@ use crate::call::{Bound, Call, bound, check_size, flat};
 use crate::cast::{cast, relayout};
 use crate::declaration::{Declaration, Literals, Nulls, declare};
 use crate::operands::{Side, numbers, truth};
-use crate::{Function, common_supertype};
 use crate::predicate::Predicate;
+use crate::{Function, common_supertype};
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("has", has)

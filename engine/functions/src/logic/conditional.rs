@@ -9,8 +9,8 @@ use super::comparison::equal_or_both_null;
 use crate::call::{Arg, Bound, Call, bound, constant, flat};
 use crate::declaration::{Declaration, Literals, MANY, Nulls, PassedOn, ShortCircuit, declare};
 use crate::operands::{choose, numbers, truth};
-use crate::{cast, cast_exactly, common_supertype, resolve};
 use crate::predicate::Predicate;
+use crate::{cast, cast_exactly, common_supertype, resolve};
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("if", multi_if)

@@ -48,14 +48,19 @@ impl Parser<'_> {
         if self.eat("ADD INDEX") {
             let if_not_exists = self.eat("IF NOT EXISTS");
             let index = self.index_declaration()?;
-            return Ok(AlterCommand::Index(IndexCommand::Add { index, position: self.column_position()?, if_not_exists }));
+            return Ok(AlterCommand::Index(IndexCommand::Add {
+                index,
+                position: self.column_position()?,
+                if_not_exists,
+            }));
         }
 
         let verb = self.name()?.to_uppercase();
         self.expect("INDEX")?;
         let if_exists = self.eat("IF EXISTS");
         let name = self.name()?;
-        let partition = |parser: &mut Self| parser.after("IN", Self::partition).map(|one| one.unwrap_or(Partition::All));
+        let partition =
+            |parser: &mut Self| parser.after("IN", Self::partition).map(|one| one.unwrap_or(Partition::All));
         Ok(AlterCommand::Index(match verb.as_str() {
             "DROP" => IndexCommand::Drop { name, if_exists },
             "CLEAR" => IndexCommand::Clear { name, partition: partition(self)? },

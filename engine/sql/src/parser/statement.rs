@@ -118,8 +118,18 @@ impl Parser<'_> {
     /// `indexes = 1, actions = 1`: in ClickHouse these add details to a plan, and here it always has them all.
     fn explain_options(&mut self) -> Result<()> {
         const DETAILS: &[&str] = &[
-            "indexes", "indices", "projections", "actions", "header", "description", "sorting", "distributed",
-            "optimize", "keep_logical_steps", "compact", "pretty",
+            "indexes",
+            "indices",
+            "projections",
+            "actions",
+            "header",
+            "description",
+            "sorting",
+            "distributed",
+            "optimize",
+            "keep_logical_steps",
+            "compact",
+            "pretty",
         ];
         if !self.is_at(1, "=") {
             return Ok(());

@@ -36,7 +36,9 @@ pub fn keep_versions(
     for (part, granule) in marked {
         let shares_keys = |&(other_part, other): &(usize, usize)| {
             let mut members = ends[part].iter().zip(&ends[other_part]);
-            members.all(|(own, others)| own.as_ref().zip(others.as_ref()).is_none_or(|(a, b)| overlap(a, granule, b, other)))
+            members.all(|(own, others)| {
+                own.as_ref().zip(others.as_ref()).is_none_or(|(a, b)| overlap(a, granule, b, other))
+            })
         };
         if candidates.binary_search(&(part, granule)).is_err() && !candidates.iter().any(shares_keys) {
             marks[part][granule] = 0;

@@ -27,7 +27,13 @@ impl Judge {
     }
 
     /// For a single test, which is `negated` in `condition` if that is its NOT.
-    pub fn of_range(condition: &Expr, test: &Expr, negated: bool, ranged: &[Expr], settings: &Settings) -> Option<Judge> {
+    pub fn of_range(
+        condition: &Expr,
+        test: &Expr,
+        negated: bool,
+        ranged: &[Expr],
+        settings: &Settings,
+    ) -> Option<Judge> {
         let unordered = evaluator_over(condition, ranged, settings)?;
 
         if let Some((name, args)) = test.as_call()

@@ -18,8 +18,8 @@ use std::collections::BTreeMap;
 
 pub(crate) use notes::NoteWriter;
 use serde::{Deserialize, Serialize};
-pub(crate) use skipping::Skipping;
 pub use skipping::IndexUse;
+pub(crate) use skipping::Skipping;
 use tally_plan::{IndexChange, MutationCommand, Summary, TableSchema};
 use tally_types::Result;
 

@@ -27,7 +27,9 @@ impl<'a> Place<'a> {
         match expr.as_call().map(|(name, args)| (derivation(name), args)) {
             Some((Some(Derivation::MapKeys), [map])) => Place::MapKeys(map),
             Some((Some(Derivation::MapValues), [map])) => Place::MapValues(map),
-            Some((Some(Derivation::AsciiLowerCase), [text])) if *text.data_type.base() == DataType::String => Place::Lowered(text),
+            Some((Some(Derivation::AsciiLowerCase), [text])) if *text.data_type.base() == DataType::String => {
+                Place::Lowered(text)
+            }
             _ if is_map(expr) => Place::MapKeys(expr),
             _ => Place::Own(expr),
         }

@@ -32,7 +32,11 @@ enum Test<'a> {
     All(Vec<Test<'a>>),
     Any(Vec<Test<'a>>),
     /// `index` is a position among the table's indexes.
-    Note { index: usize, summary: &'a Summary, judge: Box<Judge> },
+    Note {
+        index: usize,
+        summary: &'a Summary,
+        judge: Box<Judge>,
+    },
 }
 
 /// The skip indexes' part in one scan.
@@ -74,11 +78,15 @@ impl<'a> Skipping<'a> {
             let key = final_key(table, settings);
             summaries.retain(|(_, summary)| summary.exprs.iter().all(|expr| follows_from(expr, &key)));
         }
-        skipping.plain = Test::all(vec![before_fold, test_of(&hints(scan), &summaries), test_of(&scan.filter, &summaries)]);
+        skipping.plain =
+            Test::all(vec![before_fold, test_of(&hints(scan), &summaries), test_of(&scan.filter, &summaries)]);
 
         for name in index_names(&settings.force_data_skipping_indices) {
             if !table.skip_indexes.iter().position(|index| index.name == name).is_some_and(|at| skipping.uses(at)) {
-                bail!(INDEX_NOT_USED, "The filter cannot use the index {name}, which force_data_skipping_indices names");
+                bail!(
+                    INDEX_NOT_USED,
+                    "The filter cannot use the index {name}, which force_data_skipping_indices names"
+                );
             }
         }
         Ok(skipping)
@@ -131,7 +139,13 @@ impl<'a> Skipping<'a> {
                 self.narrow_by_first(position + 1, sources, &mut marks)?;
                 left = count_marked(&marks);
             }
-            uses.push(IndexUse { name: index.name.clone(), bytes, is_used, parts: [before.0, left.0], granules: [before.1, left.1] });
+            uses.push(IndexUse {
+                name: index.name.clone(),
+                bytes,
+                is_used,
+                parts: [before.0, left.0],
+                granules: [before.1, left.1],
+            });
         }
         Ok(uses)
     }

@@ -10,6 +10,7 @@ use tally_storage::{Part, Source};
 use tally_types::{Block, Column, DataType, Result, Settings, Value};
 
 use crate::samples::{Sampler, text};
+use crate::skip_indexes::any_index;
 
 const ROWS: usize = 40;
 const FILTERS_PER_TABLE: usize = 12;
@@ -35,7 +36,7 @@ fn a_filter_finds_the_same_rows_whatever_is_skipped() {
     assert!(filters < 100 || pruning_filters * 4 > filters, "only {pruning_filters} of {filters} filters pruned");
 }
 
-/// A table of two random columns and then the rows' numbers.
+/// A table of two random columns and then the rows' numbers, with random keys and skip indexes.
 struct Case {
     sampler: Sampler,
     schema: Arc<TableSchema>,
@@ -79,6 +80,12 @@ impl Case {
 
         let is_narrow = |key: &Expr| key.data_type.integer_range().is_some() && key.data_type.fixed_width() <= Some(8);
         schema.partition_by.extend(partition_by.filter(is_narrow));
+
+        for _ in 0..case.sampler.random.random_range(0..6) {
+            let indexed = case.operand();
+            let index = any_index(&mut case.sampler, indexed);
+            Arc::make_mut(&mut case.schema).skip_indexes.push(index);
+        }
         case
     }
 

@@ -5,6 +5,7 @@
 mod filters;
 mod monotonic;
 mod samples;
+mod skip_indexes;
 
 use std::ops::Range;
 
