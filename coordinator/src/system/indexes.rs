@@ -34,7 +34,7 @@ fn indexes(env: &Environment, with_sizes: bool) -> SystemRows {
 
         for index in Table::open(database, name, entry)?.create.indexes {
             let bytes = reports.iter().find(|report| report.name == index.name).map_or(0, |report| report.bytes);
-            let members: Vec<String> = index.expr.members().iter().map(Expr::to_string).collect();
+            let members: Vec<String> = index.expr.members().iter().map(Expr::with_operators).collect();
             rows.push(row![
                 database,
                 name,

@@ -219,10 +219,7 @@ fn statistics(env: &Environment) -> SystemRows {
     for table in visible_tables(env)? {
         let bound_key = table.entry.schema.as_ref().map_or(&[][..], |schema| &schema.order_by);
         for ((member, bound), position) in Keys::of(&table).primary.iter().zip(bound_key).zip(1u32..) {
-            let (column, expression) = match member {
-                Expr::Name(parts) => (Some(parts.join(".")), None),
-                computed => (None, Some(computed.with_operators())),
-            };
+            let (column, expression) = column_or_expression(member);
             let nullable = if bound.data_type.is_nullable() { "YES" } else { "" };
 
             // A primary key orders rows, ascending, and does not make them unique.
@@ -231,8 +228,25 @@ fn statistics(env: &Environment) -> SystemRows {
             row.extend(row![nullable, PRIMARY, "", "", "YES", expression]);
             rows.push(row);
         }
+
+        for index in &table.create.indexes {
+            for (member, position) in index.expr.members().iter().zip(1u32..) {
+                let (column, expression) = column_or_expression(member);
+                let mut row = naming_cells(&table);
+                row.extend(row![true, table.database(), index.name.as_str(), position, column, Null, Null, Null, Null]);
+                row.extend(row!["", index.type_name.to_uppercase(), "", "", "YES", expression]);
+                rows.push(row);
+            }
+        }
     }
     Ok(rows)
+}
+
+fn column_or_expression(member: &Expr) -> (Option<String>, Option<String>) {
+    match member {
+        Expr::Name(parts) => (Some(parts.join(".")), None),
+        computed => (None, Some(computed.with_operators())),
+    }
 }
 
 fn engines(_: &Environment) -> SystemRows {
