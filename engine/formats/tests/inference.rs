@@ -65,6 +65,7 @@ fn the_settings_for_dates_and_numbers_decide_the_types() {
         assert_eq!(load_inferred(format, data, &german), loaded);
     }
     assert_eq!(load_inferred("CSV", "01/02/2024;\"1,5\"\n", &[]), "c1 String, c2 String: ('01/02/2024','1,5')");
+    assert_eq!(load_inferred("TSV", "1.200\t1,5\t2.5\n", &[]), "c1 String, c2 String, c3 Float64: ('1.200','1,5',2.5)");
 }
 
 #[test]

@@ -252,6 +252,8 @@ impl Delimited {
             matches!(&self.record[..], [only] if text(only).iter().any(|byte| b",;".contains(byte)));
         if self.splitter.dialect != Dialect::Csv && (is_quoted || has_other_delimiter) {
             ". For quoted cells or another delimiter, use the format CSV"
+        } else if self.record.len() > self.columns.len() && self.source.line() == 1 {
+            ". If it is a header, use the format's WithNames form, with input_format_skip_unknown_fields = 1"
         } else {
             ""
         }

@@ -104,7 +104,8 @@ pub(super) fn header_columns(
     }
 
     // Row numbers that no column takes are no part of the data.
-    let mut labels = rows.iter().filter_map(|row| row.used_cells().first());
+    let whole_rows = rows.iter().filter(|row| row.cells.len() >= cells.len());
+    let mut labels = whole_rows.filter_map(|row| row.used_cells().first());
     let is_numbered =
         cells.len() > 1 && cells[0].is_empty() && names.find(b"").is_none() && labels.all(|label| is_digits(label));
     let mut columns = if is_numbered { vec![None] } else { Vec::new() };

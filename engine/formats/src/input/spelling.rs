@@ -29,6 +29,11 @@ impl Spelling {
         Spelling { decimal_mark, ..self }
     }
 
+    /// The same with this decimal mark, unless a setting has chosen one.
+    pub fn assuming(self, decimal_mark: DecimalMark) -> Self {
+        if self.decimal_mark == DecimalMark::Unset { Spelling { decimal_mark, ..self } } else { self }
+    }
+
     #[inline]
     pub fn has_decimal_comma(self) -> bool {
         self.decimal_mark == DecimalMark::Comma

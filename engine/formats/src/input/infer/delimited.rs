@@ -1,6 +1,6 @@
 //! The columns of CSV and TabSeparated text.
 
-use tally_types::{DataType, Field, Result, Settings};
+use tally_types::{DataType, DecimalMark, Field, Result, Schema, Settings};
 
 use super::header::is_header;
 use super::{Inferred, Layout, NUMBERS, SAMPLE_BYTES, SAMPLE_ROWS, TIMES, first_fit, name_at, no_rows, of_header};
@@ -111,5 +111,29 @@ pub(crate) fn infer(mut source: Source, dialect: Dialect, header: Header, settin
     let names = if has_header { first.used_cells() } else { &[] };
     let (data, width) = if has_header { (rest, names.len()) } else { (&rows[..], width) };
     let field = |column| Field::new(name_at(names, column), cells.type_at(data, column).nullable());
-    Ok(Inferred { columns: (0..width).map(field).collect(), is_declared: false, layout })
+    let mut columns: Schema = (0..width).map(field).collect();
+    keep_doubtful_numbers_as_text(&mut columns, data, &cells);
+    Ok(Inferred { columns, is_declared: false, layout })
+}
+
+/// Beside a column of numbers such as `1,5`, one of `1.200` may hold thousands. It stays text until a setting decides.
+fn keep_doubtful_numbers_as_text(columns: &mut [Field], rows: &[Record], cells: &Cells) {
+    let is_number_with = |mark: DecimalMark, column: usize| {
+        Cells { null: cells.null, spelling: cells.spelling.assuming(mark) }.type_at(rows, column).is_number()
+    };
+    let has_decimal_commas = columns.iter().enumerate().any(|(column, field)| {
+        *field.data_type.base() == DataType::String
+            && is_number_with(DecimalMark::Comma, column)
+            && !is_number_with(DecimalMark::Point, column)
+    });
+    if !has_decimal_commas {
+        return;
+    }
+
+    for (column, field) in columns.iter_mut().enumerate() {
+        let has_points = cells.values(rows, column).iter().any(|value| value.contains(&b'.'));
+        if field.data_type.base().is_float() && has_points && is_number_with(DecimalMark::Comma, column) {
+            field.data_type = DataType::String.nullable();
+        }
+    }
 }

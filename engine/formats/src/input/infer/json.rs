@@ -25,6 +25,7 @@ pub(crate) fn infer(source: Source, format: Format, settings: &Settings) -> Resu
     let mut bytes = 0;
     while sample.len() < SAMPLE_ROWS && bytes < SAMPLE_BYTES {
         let Some(length) = rows.next()? else { break };
+        row_members(&rows.source.window()[..length]).map_err(|error| rows.locate(error))?;
         sample.push(rows.source.window()[..length].to_vec());
         rows.source.consume(length);
         bytes += length;
@@ -77,7 +78,10 @@ fn json_type(mut values: Vec<&[u8]>, depth: usize, spelling: Spelling) -> Result
         return json_type(elements, depth + 1, spelling).map(DataType::array);
     }
     if all_start_with(b"\"") {
-        let texts = values.iter().map(|raw| text_of(raw)).collect::<Result<Vec<_>>>()?;
+        // A malformed string is left to the reader, which can say where it is and why.
+        let Ok(texts) = values.iter().map(|raw| text_of(raw)).collect::<Result<Vec<_>>>() else {
+            return Ok(DataType::String.nullable());
+        };
         let texts: Vec<&[u8]> = texts.iter().map(|text| &**text).collect();
 
         // The elements of an array are read only in the usual spelling.
