@@ -138,6 +138,16 @@ impl Qualifier<'_> {
         for expr in lists.chain(singles.into_iter().flatten()).chain(order).chain(limit_by) {
             self.expr(expr);
         }
+
+        let mut others: Vec<&mut Expr> = select.qualify.iter_mut().collect();
+        others.extend(select.windows.iter_mut().flat_map(|(_, window)| window.exprs_mut()));
+        others.extend(select.interpolate.iter_mut().flatten().map(|(_, value)| value));
+        for fill in select.order_by.iter_mut().filter_map(|item| item.fill.as_deref_mut()) {
+            others.extend([&mut fill.from, &mut fill.to, &mut fill.step, &mut fill.staleness].into_iter().flatten());
+        }
+        for expr in others {
+            self.expr(expr);
+        }
     }
 
     fn source(&mut self, source: &mut TableSource) {

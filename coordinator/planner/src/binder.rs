@@ -12,6 +12,7 @@ use tally_types::{DataType, Error, Result, TupleField, Value, bail, error, sugge
 
 use crate::correlation::Enclosing;
 use crate::scope::{Context, MAX_DEPTH, Scope};
+use crate::select::Windows;
 
 /// Binds the expressions of one SELECT, and collects what its operators must compute for them.
 #[derive(Clone)]
@@ -25,6 +26,7 @@ pub struct Binder<'c, 'a> {
     pub parameters: Vec<(String, Expr)>,
     /// What `Placeholder::Aggregate` numbers.
     pub aggregates: Vec<AggregateCall>,
+    pub windows: Windows,
     /// The arguments of `arrayJoin`, which `Placeholder::ArrayElement` numbers.
     pub unfolded: Vec<Expr>,
     /// The scalar subqueries bound so far, which aliases may repeat many times.
@@ -39,6 +41,10 @@ pub struct Binder<'c, 'a> {
 
 pub fn has_aggregate(expr: &Expr) -> bool {
     expr.has_placeholder(&|placeholder| matches!(placeholder, Placeholder::Aggregate(_)))
+}
+
+pub fn has_window(expr: &Expr) -> bool {
+    expr.has_placeholder(&|placeholder| matches!(placeholder, Placeholder::Window(_)))
 }
 
 pub fn has_array_join(expr: &Expr) -> bool {
@@ -67,6 +73,7 @@ impl<'c, 'a> Binder<'c, 'a> {
             expanding: Vec::new(),
             parameters: Vec::new(),
             aggregates: Vec::new(),
+            windows: Windows::default(),
             unfolded: Vec::new(),
             scalars: Vec::new(),
             over_distributed: false,
@@ -142,6 +149,7 @@ impl<'c, 'a> Binder<'c, 'a> {
             ast::Expr::Name(parts) => self.name(parts),
             ast::Expr::Alias(inner, name) => self.expand(name, inner),
             ast::Expr::Call { name, parameters, args } => self.call(name, parameters, args),
+            ast::Expr::Window(call) => self.window_call(call),
             ast::Expr::Subquery(query) => self.scalar(query),
             ast::Expr::Parameter(name, data_type) => self.parameter(name, data_type),
             ast::Expr::Star { .. } | ast::Expr::Lambda { .. } => {

@@ -11,6 +11,7 @@ use crate::binder::{Binder, has_aggregate, has_array_join, has_lambda_parameter,
 use crate::exact::stands_for_several;
 use crate::forms::{Special, counts_rows, ignores_star, special};
 use crate::stages::awaits_stage;
+use crate::window_functions::window_function;
 
 /// The position of `item`, which is added if it is new.
 pub fn position_of<T: PartialEq>(items: &mut Vec<T>, item: T) -> usize {
@@ -58,6 +59,9 @@ impl Binder<'_, '_> {
         if let Some(ast::Expr::Lambda { parameters, body }) = self.alias(name) {
             let values = self.bind_all(args)?;
             return self.apply(&parameters, values, &body);
+        }
+        if window_function(name).is_some() {
+            bail!(BAD_ARGUMENTS, "{name} is a window function: write OVER (...) after it");
         }
         if let Some(ast::Expr::Lambda { parameters, body }) = args.first().and_then(|first| self.lambda(first)) {
             return self.higher_order(name, &parameters, &body, &args[1..]);
@@ -162,6 +166,14 @@ impl Binder<'_, '_> {
         Ok(Expr::call(tally_functions::spelling(name), args, result_type).in_zone(self.context.zone()))
     }
 
+    /// The value as `data_type`, or an error if there is no such cast.
+    pub fn converted(&self, value: Expr, data_type: &DataType) -> Result<Expr> {
+        if value.data_type == *data_type {
+            return Ok(value);
+        }
+        self.function("CAST", vec![value, Expr::literal(data_type.to_string(), DataType::String)])
+    }
+
     /// The element of an array that `arrayJoin` unfolds into rows.
     pub fn unfold(&mut self, array: Expr) -> Result<Expr> {
         let element = array
@@ -175,14 +187,31 @@ impl Binder<'_, '_> {
     }
 
     fn aggregate(&mut self, name: &str, parameters: &[ast::Expr], args: &[ast::Expr]) -> Result<Expr> {
-        let args = if ignores_star(name) && args == [ast::Expr::star()] { &[] } else { args };
-        let mut args = self.bind_all(args)?;
+        let args = self.aggregate_arguments(name, args)?;
+        self.refuse_windows(&args, "An aggregate function")?;
         if args.iter().any(|arg| has_aggregate(arg) || has_lambda_parameter(arg) || uses_grouping(arg)) {
             bail!(
                 ILLEGAL_AGGREGATION,
                 "The arguments of {name} cannot hold another aggregate function or a lambda's parameter"
             );
         }
+
+        let call = self.aggregate_call(name, parameters, args)?;
+        let result_type = call.result_type.clone();
+        Ok(Expr::placeholder(Placeholder::Aggregate(position_of(&mut self.aggregates, call)), result_type))
+    }
+
+    pub fn aggregate_arguments(&mut self, name: &str, args: &[ast::Expr]) -> Result<Vec<Expr>> {
+        self.bind_all(if ignores_star(name) && args == [ast::Expr::star()] { &[] } else { args })
+    }
+
+    /// Resolves an aggregate function, for GROUP BY or for a window.
+    pub fn aggregate_call(
+        &mut self,
+        name: &str,
+        parameters: &[ast::Expr],
+        mut args: Vec<Expr>,
+    ) -> Result<AggregateCall> {
         if counts_rows(name)
             && matches!(&args[..], [only] if !only.data_type.is_nullable() && only.as_column().is_some())
         {
@@ -197,9 +226,7 @@ impl Binder<'_, '_> {
 
         let arguments = args.iter().map(|arg| arg.data_type.clone()).collect();
         let function = tally_aggregates::resolve(&AggregateSignature { name: name.into(), parameters, arguments })?;
-        let call =
-            AggregateCall { signature: (*function.signature).clone(), args, result_type: function.result_type.clone() };
-        Ok(Expr::placeholder(Placeholder::Aggregate(position_of(&mut self.aggregates, call)), function.result_type))
+        Ok(AggregateCall { signature: (*function.signature).clone(), args, result_type: function.result_type })
     }
 
     /// The lambda that an argument is, or names.
@@ -275,7 +302,7 @@ impl Binder<'_, '_> {
 
 /// Numbers the columns of a lambda's body. What does not depend on its own parameters is computed outside, once for
 /// each row.
-fn capture(expr: &mut Expr, own: &Range<usize>, captures: &mut Vec<Expr>) {
+pub fn capture(expr: &mut Expr, own: &Range<usize>, captures: &mut Vec<Expr>) {
     let own_position = |placeholder| match placeholder {
         Placeholder::LambdaParameter(number) if own.contains(&number) => Some(number - own.start),
         _ => None,

@@ -84,6 +84,9 @@ impl Binder<'_, '_> {
         if is_limited || subquery.grouping != ast::Grouping::Plain {
             return Err(Error::unsupported("LIMIT, ROLLUP or CUBE in a subquery that uses the outer query's columns"));
         }
+        if select::mentions_window(subquery) {
+            return Err(Error::unsupported("A window function in a subquery that uses the outer query's columns"));
+        }
         let filter = own_conditions.into_iter().reduce(|all, next| ast::Expr::call("and", vec![all, next]));
         let select = Select { filter, ..(**subquery).clone() };
         Ok(Some(Correlated { select, inner: one_key(inner_keys), outer: one_key(outer_keys) }))

@@ -1,6 +1,10 @@
 //! A plan as indented lines, for EXPLAIN.
 
-use tally_plan::{Expr, ExprKind, Plan, Scan, SetSource, SortKey};
+use tally_plan::{
+    Expr, ExprKind, Fill, FillStep, Frame, FrameBound, FrameUnits, Origin, Plan, Scan, SetSource, SortKey,
+};
+use tally_plan::{Window, WindowFunction};
+use tally_types::Value;
 use tally_types::text::{Style, print_value};
 
 use crate::{Layout, Outline, prepare};
@@ -174,6 +178,8 @@ fn describe(plan: &Plan) -> String {
             let first = limit.map_or(String::new(), |rows| format!(", first {rows}"));
             format!("{verb} by {}{first}", sort_keys(keys))
         }
+        Plan::Window(window) => describe_window(window),
+        Plan::Fill(fill) => describe_fill(fill),
         Plan::Distinct { keys, .. } => format!("Distinct {}", positions(keys)),
         Plan::LimitBy { keys, limit, .. } => format!("Limit {limit} by {}", positions(keys)),
         Plan::Limit { offset, limit, .. } => {
@@ -184,6 +190,65 @@ fn describe(plan: &Plan) -> String {
         Plan::WithSettings { settings, .. } => {
             format!("Settings {}", list(&settings.changed(), |(name, value)| format!("{name} = {value}")))
         }
+    }
+}
+
+fn describe_window(window: &Window) -> String {
+    let calls = list(&window.calls, |call| {
+        let name = match &call.function {
+            WindowFunction::Aggregate(signature) => &signature.name,
+            WindowFunction::Rank if call.frame.units == FrameUnits::Rows => return "row_number()".into(),
+            WindowFunction::Rank => return "rank()".into(),
+            WindowFunction::DenseRank => return "denseRank()".into(),
+            WindowFunction::PercentRank => return "percentRank()".into(),
+            WindowFunction::CumeDist => return "cume_dist()".into(),
+            WindowFunction::Ntile => return format!("ntile({})", positions(&call.args)),
+            WindowFunction::Value { origin: Origin::Behind, .. } => "lagInFrame",
+            WindowFunction::Value { origin: Origin::Ahead, .. } => "leadInFrame",
+            WindowFunction::Value { origin: Origin::FrameStart, .. } => "nth_value",
+        };
+        format!("{name}({}) {}", positions(&call.args), describe_frame(&call.frame))
+    });
+    format!("Window: {calls} by ({}) order ({})", positions(&window.partition_by), sort_keys(&window.order_by))
+}
+
+fn describe_frame(frame: &Frame) -> String {
+    let bound = |bound: &FrameBound| match bound {
+        FrameBound::Unbounded => String::new(),
+        FrameBound::CurrentRow => "0".into(),
+        FrameBound::Preceding(offset) => format!("-{}", number(offset)),
+        FrameBound::Following(offset) => number(offset),
+    };
+    format!("{:?} {}..{}", frame.units, bound(&frame.start), bound(&frame.end))
+}
+
+fn describe_fill(fill: &Fill) -> String {
+    let step = |step: &FillStep| match step {
+        FillStep::Fixed(distance) => number(distance),
+        FillStep::Calendar(moved) => show(moved, None),
+    };
+    let keys = list(&fill.keys, |key| {
+        let clauses = [
+            key.from.as_ref().map(|from| format!(" from {}", number(from))),
+            key.to.as_ref().map(|to| format!(" to {}", number(to))),
+            Some(format!(" step {}", step(&key.step))),
+            key.staleness.as_ref().map(|staleness| format!(" staleness {}", step(staleness))),
+        ];
+        format!("#{}{}", key.column, clauses.into_iter().flatten().collect::<String>())
+    });
+
+    let mut text = format!("Fill {keys} by ({})", positions(&fill.prefix));
+    for (column, value) in &fill.interpolate {
+        text += &format!(", #{column} = {}", show(value, None));
+    }
+    text
+}
+
+/// A bound or a distance, in the units that its key is held in.
+fn number(value: &Value) -> String {
+    match value.as_int() {
+        Some(integer) => integer.to_string(),
+        None => value.as_f64().unwrap_or(f64::NAN).to_string(),
     }
 }
 

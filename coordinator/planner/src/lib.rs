@@ -24,6 +24,7 @@ mod split;
 mod stages;
 mod subqueries;
 mod text_search;
+mod window_functions;
 
 pub use binding::{Binding, Outcome, Outline};
 pub use catalog::{Alias, Catalog, Source, Stored, Table, TableColumn};
@@ -36,6 +37,7 @@ pub use stages::{Stage, StageId};
 use tally_plan::Plan;
 use tally_types::Schema;
 pub use text_search::follow_text_indexes_of;
+pub use window_functions::{WINDOW_FUNCTIONS, WindowDeclaration};
 
 /// A query's plan, before [`prepare`], and its result's columns.
 pub struct Planned {

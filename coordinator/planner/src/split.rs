@@ -7,7 +7,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use tally_exec::fold::{deciding_columns, final_key, follows_from};
-use tally_plan::{Aggregate, AggregateStage, Expr, Gather, Join, JoinKind, MergeRule, Plan, Scan, SortKey, Strictness};
+use tally_plan::{
+    Aggregate, AggregateStage, Expr, Gather, Join, JoinKind, MergeRule, Plan, Scan, SortKey, Strictness, Window,
+};
 
 use crate::Layout;
 use crate::optimize::{for_each_set, is_harmless};
@@ -161,7 +163,10 @@ impl Splitter<'_> {
             Plan::Aggregate(Aggregate { keys, grouping_sets, .. }) => {
                 grouping_sets.is_empty() && !keys.is_empty() && self.layout.fixes_shard(&input.plan, keys.clone())
             }
-            Plan::Distinct { keys, .. } | Plan::LimitBy { keys, .. } => {
+            Plan::Window(window) if window.partition_by.is_empty() => false,
+            Plan::Distinct { keys, .. }
+            | Plan::LimitBy { keys, .. }
+            | Plan::Window(Window { partition_by: keys, .. }) => {
                 let columns = input.plan.columns();
                 self.layout.fixes_shard(&input.plan, keys.iter().map(|&key| columns[key].clone()).collect())
             }

@@ -143,6 +143,14 @@ impl Executor<'_> {
                 let input = self.open(*input, ctx, under_limit || limit.is_some())?;
                 sort::build(input, &keys, limit, merge_only, ctx)
             }
+            Plan::Window(mut spec) => {
+                let input = self.open_inner(std::mem::take(&mut *spec.input), ctx)?;
+                crate::window::build(spec, input, &input_types, ctx)
+            }
+            Plan::Fill(mut spec) => {
+                let input = self.open_inner(std::mem::take(&mut *spec.input), ctx)?;
+                crate::fill::build(spec, input, input_types, ctx)
+            }
             Plan::Distinct { input, keys } => {
                 Ok(distinct::build(self.open_inner(*input, ctx)?, &input_types, distinct::Use::Distinct(keys), ctx))
             }

@@ -9,6 +9,7 @@ mod context;
 mod distinct;
 mod evaluator;
 mod execute;
+mod fill;
 pub mod fold;
 mod join;
 mod limit;
@@ -18,6 +19,7 @@ mod sort;
 mod sources;
 mod spill;
 pub mod stored_keys;
+mod window;
 
 pub use context::{Cancellation, Counts, Progress, QueryContext};
 pub use evaluator::Evaluator;

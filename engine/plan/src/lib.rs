@@ -4,17 +4,21 @@
 //! and mutations are also stored in the Raft logs: add fields with `#[serde(default)]`, and rename none.
 
 mod expr;
+mod fill;
 mod placeholder;
 mod plan;
 mod properties;
 mod skip_index;
 mod table;
+mod window;
 mod zone;
 
 pub use expr::*;
+pub use fill::*;
 pub use placeholder::Placeholder;
 pub use plan::*;
 pub use properties::ScanRows;
 pub use skip_index::*;
 pub use table::*;
+pub use window::*;
 pub use zone::holds_time;

@@ -12,6 +12,8 @@ use crate::{Expr, ExprKind};
 pub enum Placeholder {
     /// The result of the SELECT's aggregate call of this number.
     Aggregate(usize),
+    /// The result of the SELECT's call over a window of this number.
+    Window(usize),
     /// An element of the SELECT's `arrayJoin` of this number.
     ArrayElement(usize),
     /// A parameter of the lambdas being bound, counted from the outermost one's first.

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use tally_types::sort::SortOrder;
 use tally_types::{AggregateSignature, Block, DataType, Settings};
 
-use crate::{ColumnId, Expr, TableSchema};
+use crate::{ColumnId, Expr, Fill, TableSchema, Window};
 
 /// An operator and its inputs. A totals row travels beside the rows: `Project` and `Join` transform it, `Aggregate`
 /// replaces it, and the rest pass it on.
@@ -90,6 +90,8 @@ pub enum Plan {
         input: Box<Plan>,
         settings: Arc<Settings>,
     },
+    Window(Window),
+    Fill(Fill),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -229,6 +231,12 @@ impl Plan {
                 of(&aggregate.keys).into_iter().chain(results).chain(set_number).collect()
             }
             Plan::Join(join) => [join.left.types(), join.right.types()].concat(),
+            Plan::Window(window) => window
+                .input
+                .types()
+                .into_iter()
+                .chain(window.calls.iter().map(|call| call.result_type.clone()))
+                .collect(),
             _ => self.inputs().first().map_or_else(Vec::new, |input| input.types()),
         }
     }
@@ -247,6 +255,8 @@ impl Plan {
             | Plan::ArrayJoin { input, .. }
             | Plan::Aggregate(Aggregate { input, .. })
             | Plan::Sort { input, .. }
+            | Plan::Window(Window { input, .. })
+            | Plan::Fill(Fill { input, .. })
             | Plan::Distinct { input, .. }
             | Plan::LimitBy { input, .. }
             | Plan::Limit { input, .. }
@@ -265,6 +275,8 @@ impl Plan {
             | Plan::ArrayJoin { input, .. }
             | Plan::Aggregate(Aggregate { input, .. })
             | Plan::Sort { input, .. }
+            | Plan::Window(Window { input, .. })
+            | Plan::Fill(Fill { input, .. })
             | Plan::Distinct { input, .. }
             | Plan::LimitBy { input, .. }
             | Plan::Limit { input, .. }
@@ -288,6 +300,7 @@ impl Plan {
             Plan::Join(Join { keys, residual, .. }) => {
                 keys.iter_mut().flat_map(|key| [&mut key.left, &mut key.right]).chain(residual).collect()
             }
+            Plan::Fill(fill) => fill.interpolate.iter_mut().map(|(_, value)| value).collect(),
             _ => vec![],
         }
     }

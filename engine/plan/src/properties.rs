@@ -2,7 +2,7 @@
 //!
 //! Each is derived from the operators when it is asked for, so a rewrite cannot leave it stale.
 
-use crate::{Aggregate, AggregateStage, Expr, Join, JoinKind, Plan, Scan, SortKey, Strictness, TableSchema};
+use crate::{Aggregate, AggregateStage, Expr, Join, JoinKind, Plan, Scan, SortKey, Strictness, TableSchema, Window};
 
 /// With no statistics of values, a condition is taken to keep one row in this many.
 const ROWS_PER_MATCH: u64 = 4;
@@ -27,6 +27,7 @@ impl Plan {
                 };
                 input.ordering().into_iter().map_while(projected).collect()
             }
+            Plan::Window(window) if window.partition_by.is_empty() => window.input.ordering(),
             Plan::Gather(gather) if gather.shards.len() == 1 => gather.fragment.ordering(),
             _ => Vec::new(),
         }
@@ -50,6 +51,8 @@ impl Plan {
             Plan::Project { input, .. } | Plan::Fold { input, .. } | Plan::WithSettings { input, .. } => rows_of(input),
             Plan::Aggregate(aggregate) => estimated_groups(aggregate, rows_of(&aggregate.input)),
             Plan::Join(join) => Some(estimated_matches(join, rows_of(&join.left)?, rows_of(&join.right)?)),
+            Plan::Window(window) => rows_of(&window.input),
+            Plan::Fill(_) => None,
             Plan::Sort { input, limit, .. } => at_most(rows_of(input), *limit),
             Plan::Distinct { input, .. } => Some(rows_of(input)?.div_ceil(ROWS_PER_KEY)),
             Plan::LimitBy { input, limit, .. } => {
@@ -87,6 +90,7 @@ impl Plan {
                 &done.input
             }
             Plan::Join(Join { left: input, kind: JoinKind::Inner | JoinKind::Left, .. })
+            | Plan::Window(Window { input, .. })
             | Plan::ArrayJoin { input, .. } => {
                 read_through(&input.columns());
                 input

@@ -1,6 +1,9 @@
 //! The syntax tree. Operators are calls by their functions' names: `a + b` is `plus(a, b)`.
 
+mod window;
+
 use tally_types::DataType;
+pub use window::*;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Literal {
@@ -41,6 +44,7 @@ pub enum Expr {
         parameters: Vec<Expr>,
         args: Vec<Expr>,
     },
+    Window(Box<WindowCall>),
     Lambda {
         parameters: Vec<String>,
         body: Box<Expr>,
@@ -110,6 +114,7 @@ impl Expr {
     pub fn children(&self) -> &[Expr] {
         match self {
             Expr::Call { args, .. } => args,
+            Expr::Window(call) => &call.operands,
             Expr::Lambda { body: inner, .. } | Expr::Alias(inner, _) => std::slice::from_ref(inner),
             _ => &[],
         }
@@ -118,6 +123,7 @@ impl Expr {
     pub fn children_mut(&mut self) -> &mut [Expr] {
         match self {
             Expr::Call { args, .. } => args,
+            Expr::Window(call) => &mut call.operands,
             Expr::Lambda { body: inner, .. } | Expr::Alias(inner, _) => std::slice::from_mut(inner),
             _ => &mut [],
         }
@@ -163,7 +169,12 @@ pub struct Select {
     pub grouping: Grouping,
     pub with_totals: bool,
     pub having: Option<Expr>,
+    /// `WINDOW name AS (window)`
+    pub windows: Vec<(String, Window)>,
+    pub qualify: Option<Expr>,
     pub order_by: Vec<OrderItem>,
+    /// `INTERPOLATE (name AS value)`. With an empty list, every column repeats its value.
+    pub interpolate: Option<Vec<(String, Expr)>>,
     /// `LIMIT n BY keys`, or DISTINCT ON.
     pub limit_by: Option<(Limit, Vec<Expr>)>,
     pub limit: Limit,
@@ -196,6 +207,16 @@ pub struct OrderItem {
     pub descending: bool,
     pub nulls_first: bool,
     pub collation: Option<String>,
+    pub fill: Option<Box<Fill>>,
+}
+
+/// What follows WITH FILL.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Fill {
+    pub from: Option<Expr>,
+    pub to: Option<Expr>,
+    pub step: Option<Expr>,
+    pub staleness: Option<Expr>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

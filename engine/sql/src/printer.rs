@@ -2,6 +2,8 @@
 //!
 //! Operators print as the calls that they are, which is also how ClickHouse names result columns.
 
+mod window;
+
 use std::fmt::{Display, Formatter, Result};
 
 use tally_types::{quote_name, quote_string};
@@ -100,6 +102,7 @@ impl Display for Expr {
             Expr::Call { name, parameters, args } => {
                 write!(f, "{}({})({})", quote_name(name), list(parameters), list(args))
             }
+            Expr::Window(call) => call.fmt(f),
             Expr::Lambda { parameters, body } => {
                 write!(f, "({}) -> {}", list(parameters.iter().map(|name| identifier(name))), Operand(body))
             }
@@ -149,6 +152,7 @@ impl Expr {
                 let named = args.iter().filter(|arg| !matches!(arg, Expr::Star { .. }));
                 format!("{name}({})", list(named.map(Expr::column_name)))
             }
+            Expr::Window(call) => format!("{} OVER {}", call.plain_call().column_name(), call.over()),
             Expr::Lambda { parameters, body } => format!("lambda(tuple({}), {})", list(parameters), body.column_name()),
             other => other.to_string(),
         }
@@ -192,7 +196,14 @@ impl Display for Select {
         flag(f, "WITH TOTALS", self.with_totals)?;
         clause(f, "HAVING", self.having.as_ref())?;
 
+        let windows = self.windows.iter().map(|(name, window)| format!("{} AS {window}", window::window_name(name)));
+        list_clause(f, "WINDOW", &windows.collect::<Vec<_>>())?;
+        clause(f, "QUALIFY", self.qualify.as_ref())?;
+
         list_clause(f, "ORDER BY", &self.order_by)?;
+        if let Some(columns) = &self.interpolate {
+            window::interpolate(f, columns)?;
+        }
         if let Some((limit, keys)) = &self.limit_by {
             write!(f, "{limit} BY {}", list(keys))?;
         }
@@ -209,12 +220,15 @@ impl Display for Limit {
     }
 }
 
+/// The alternate form spells out ASC.
 impl Display for OrderItem {
     fn fmt(&self, f: &mut Formatter<'_>) -> Result {
         self.expr.fmt(f)?;
+        flag(f, "ASC", !self.descending && f.alternate())?;
         flag(f, "DESC", self.descending)?;
         flag(f, "NULLS FIRST", self.nulls_first)?;
-        clause(f, "COLLATE", self.collation.as_deref().map(quote_string))
+        clause(f, "COLLATE", self.collation.as_deref().map(quote_string))?;
+        clause(f, "WITH", self.fill.as_ref())
     }
 }
 

@@ -85,6 +85,36 @@ pub fn keep(mut plan: Plan, wanted: &[usize]) -> Plan {
             (0..plan.types().len()).collect()
         }
         Plan::Join(join) => narrow_join(join, wanted),
+        Plan::Window(window) => {
+            let width = window.input.types().len();
+            let results: Vec<usize> =
+                (width..width + window.calls.len()).filter(|call| wanted.contains(call)).collect();
+            if results.is_empty() {
+                return keep(std::mem::take(&mut window.input), wanted);
+            }
+            window.calls = results.iter().map(|result| window.calls[result - width].clone()).collect();
+
+            let mut input = std::mem::take(&mut *window.input);
+            let kept = narrow_numbers(&mut input, &Vec::from_iter(below(width)), window.columns_mut());
+            *window.input = input;
+            [kept, results].concat()
+        }
+        Plan::Fill(fill) => {
+            let mut numbers: Vec<&mut usize> = fill.keys.iter_mut().map(|key| &mut key.column).collect();
+            numbers.extend(&mut fill.prefix);
+            let mut values = Vec::new();
+            for (column, value) in &mut fill.interpolate {
+                numbers.push(column);
+                values.push(value);
+            }
+
+            let read = wanted.iter().copied().chain(numbers.iter().map(|number| **number));
+            let kept = narrow(&mut fill.input, read, values);
+            for number in numbers {
+                *number = position(&kept, *number);
+            }
+            kept
+        }
         Plan::Sort { input, keys, .. } => {
             narrow_numbers(input, wanted, keys.iter_mut().map(|key| &mut key.column).collect())
         }

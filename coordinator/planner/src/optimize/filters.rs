@@ -1,7 +1,7 @@
 //! Moves conditions down to the scans, where the indexes can use them.
 
 use tally_exec::fold::holds_floats;
-use tally_plan::{Cast, Expr, Join, JoinKey, JoinKind, Plan, Strictness};
+use tally_plan::{Cast, Expr, Join, JoinKey, JoinKind, Plan, Strictness, Window};
 use tally_types::DataType;
 
 use super::{is_stable, numbers, size};
@@ -55,6 +55,7 @@ pub fn push(mut plan: Plan, mut conditions: Vec<Expr>) -> Plan {
             let early = conditions.iter().take_while(|condition| reads_only_first(condition, width)).count();
             push_into(input, conditions.drain(..early).collect());
         }
+        Plan::Window(window) if movable => conditions = push_window(window, conditions),
         Plan::Join(join) if movable => conditions = push_join(join, conditions),
         _ => {
             for input in plan.inputs_mut() {
@@ -96,6 +97,25 @@ pub fn is_harmless(condition: &Expr) -> bool {
         let only_wraps = node.as_cast(Cast::Plain).is_some_and(|value| value.data_type.base() == node.data_type.base());
         !only_wraps && !tally_functions::is_harmless(name)
     })
+}
+
+/// Gives the conditions that must stay above the window. Only one that keeps or drops whole partitions may pass.
+fn push_window(window: &mut Window, conditions: Vec<Expr>) -> Vec<Expr> {
+    // 0 and -0 share a partition, but a condition can tell them apart.
+    let types = window.input.types();
+    let is_key = |column: &usize| window.partition_by.contains(column) && !holds_floats(&types[*column]);
+
+    let mut below = Vec::new();
+    let mut above = Vec::new();
+    for condition in conditions {
+        if condition.columns().iter().all(is_key) && (above.is_empty() || is_harmless(&condition)) {
+            below.push(condition);
+        } else {
+            above.push(condition);
+        }
+    }
+    push_into(&mut window.input, below);
+    above
 }
 
 /// Gives the conditions that must stay above the join.

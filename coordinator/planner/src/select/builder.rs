@@ -4,6 +4,8 @@ use std::collections::HashMap;
 
 use tally_plan::{Expr, Placeholder, Plan};
 
+use crate::calls::position_of;
+
 /// Where a method takes `arrays`, they are the arguments of the SELECT's `arrayJoin`s. Each is unfolded just below the
 /// first operator that reads its elements.
 pub struct PlanBuilder {
@@ -26,6 +28,23 @@ impl PlanBuilder {
     pub fn replace_columns(&mut self, operator: impl FnOnce(Box<Plan>) -> Plan) {
         self.wrap(operator);
         self.placed.clear();
+    }
+
+    /// Puts an operator on top that gives its input's columns, and then one for each of `results`.
+    pub fn extend(&mut self, results: impl Iterator<Item = Placeholder>, operator: impl FnOnce(Box<Plan>) -> Plan) {
+        self.placed.extend(results.zip(self.plan.types().len()..));
+        self.wrap(operator);
+    }
+
+    /// Computes more columns beside those that there are, and gives the position of each expression's.
+    pub fn append(&mut self, mut exprs: Vec<Expr>, arrays: &[Expr]) -> Vec<usize> {
+        for expr in &mut exprs {
+            self.place(expr, arrays);
+        }
+        let mut columns = self.plan.columns();
+        let positions = exprs.into_iter().map(|expr| position_of(&mut columns, expr)).collect();
+        self.wrap(|input| input.project(columns));
+        positions
     }
 
     /// Unfolds the arrays that an expression needs, and points it at their elements.

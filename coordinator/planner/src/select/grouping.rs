@@ -5,7 +5,7 @@ use tally_sql::ast::{self, Grouping};
 use tally_types::{DataType, Result, Value, bail, error};
 
 use super::builder::PlanBuilder;
-use crate::binder::{Binder, has_aggregate, has_array_join, uses_grouping};
+use crate::binder::{Binder, has_aggregate, has_array_join, has_window, uses_grouping};
 use crate::calls::position_of;
 
 const MAX_CUBE_KEYS: usize = 12;
@@ -21,7 +21,7 @@ pub struct Groups {
 
 /// The largest parts of an expression that do not aggregate.
 fn plain_parts(expr: &Expr, parts: &mut Vec<Expr>) {
-    if has_aggregate(expr) {
+    if has_aggregate(expr) || has_window(expr) {
         expr.operands().for_each(|operand| plain_parts(operand, parts));
     } else if expr.as_literal().is_none() {
         position_of(parts, expr.clone());
@@ -37,6 +37,9 @@ pub fn plan_groups(
     mut having: Option<Expr>,
     outputs: &mut [Expr],
 ) -> Result<()> {
+    binder.refuse_windows(&groups.keys, "GROUP BY")?;
+    binder.refuse_windows(&having, "HAVING")?;
+
     if !binder.aggregates.is_empty() || !select.group_by.is_empty() || !groups.keys.is_empty() {
         for expr in outputs.iter_mut().chain(&mut having) {
             binder.over_groups(expr, &groups)?;

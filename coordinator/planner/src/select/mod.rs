@@ -1,19 +1,24 @@
 //! The plan of a query. Each clause has a file, and [`plan_select`] puts their operators in SQL's order.
 
 mod builder;
+mod fill;
+mod frames;
 mod grouping;
+mod key_units;
 mod limit;
 mod order;
 mod rows;
 mod set_operations;
+mod windows;
 
 use std::rc::Rc;
 use std::sync::Arc;
 
 pub use limit::limited;
-use tally_plan::{Expr, Plan};
+use tally_plan::{Expr, Fill, Plan};
 use tally_sql::ast::{self, Query};
 use tally_types::{DataType, Field, Result, bail};
+pub use windows::{Windows, mentions_window};
 
 use crate::Planned;
 use crate::binder::Binder;
@@ -78,7 +83,7 @@ pub fn binder_of_where<'c, 'a>(select: &ast::Select, context: &'c Context<'a>) -
 fn binder_with_aliases<'c, 'a>(select: &ast::Select, context: &'c Context<'a>) -> Result<Binder<'c, 'a>> {
     let mut used: Vec<&ast::Expr> = select.columns.iter().collect();
     used.extend(select.prewhere.iter().chain(&select.filter));
-    used.extend(select.group_by.iter().chain(&select.having));
+    used.extend(select.group_by.iter().chain(&select.having).chain(&select.qualify));
     used.extend(select.order_by.iter().map(|item| &item.expr));
     used.extend(select.limit_by.iter().flat_map(|(_, keys)| keys));
 
@@ -86,6 +91,12 @@ fn binder_with_aliases<'c, 'a>(select: &ast::Select, context: &'c Context<'a>) -
     for expr in select.with.iter().chain(used.iter().copied()) {
         binder.declare(expr)?;
     }
+    for (_, window) in &select.windows {
+        for key in window.partition_by.iter().chain(window.order_by.iter().map(|item| &item.expr)) {
+            binder.declare(key)?;
+        }
+    }
+    binder.windows.named = frames::NamedWindows::new(&select.windows)?;
     binder.check_expansion(used.into_iter())?;
     Ok(binder)
 }
@@ -111,14 +122,29 @@ fn plan_select(select: &ast::Select, context: &Context, destination: Destination
     let having = select.having.as_ref().map(|having| condition(binder.bind(having)?)).transpose()?;
     let sort_keys = order::sort_keys(select, &mut binder, &results, &mut outputs)?;
     let limit_by_keys = limit::limit_by_keys(select, &mut binder, &results, &mut outputs)?;
+    let fill = fill::bind_fill(select, &mut binder, &schema, &sort_keys, &mut outputs)?;
+    let qualify = select.qualify.as_ref().map(|qualify| condition(binder.bind(qualify)?)).transpose()?;
 
+    // Windows and QUALIFY work on the groups too, so their expressions are rewritten along with the outputs.
+    let output_count = outputs.len();
+    let operand_count = binder.windows.operands.len();
+    outputs.extend(binder.windows.operands.iter().cloned().chain(qualify));
     grouping::plan_groups(select, &mut binder, &mut builder, groups, having, &mut outputs)?;
+    let qualify = outputs.split_off(output_count + operand_count).pop();
+    windows::plan_windows(&binder, &mut builder, outputs.split_off(output_count));
+    if let Some(qualify) = qualify {
+        builder.filter(qualify, &binder.unfolded);
+    }
+
     builder.project(outputs, &binder.unfolded);
     if select.distinct {
         builder.wrap(|input| Plan::Distinct { input, keys: (0..schema.len()).collect() });
     }
     order::plan_order(&mut builder, &sort_keys);
     limit::plan_limit_by(select, &mut binder, &mut builder, limit_by_keys)?;
+    if let Some(fill) = fill {
+        builder.wrap(|input| Plan::Fill(Fill { input, ..fill }));
+    }
     limit::plan_limit(select, &mut binder, &mut builder, &sort_keys)?;
 
     let selected = builder.plan.columns().into_iter().take(schema.len()).collect();

@@ -3,7 +3,7 @@
 use tally_plan::{Expr, Plan, SortKey};
 use tally_sql::ast;
 use tally_types::sort::SortOrder;
-use tally_types::{Result, bail};
+use tally_types::{DataType, Result, bail};
 
 use super::builder::PlanBuilder;
 use crate::binder::Binder;
@@ -46,16 +46,22 @@ pub fn sort_keys(
             bail!(AMBIGUOUS_COLUMN_NAME, "ORDER BY ALL is ambiguous beside a result named all: order by its number");
         }
 
-        let order = SortOrder { descending: item.descending, nulls_first: item.nulls_first };
         let exprs = if is_all { results.to_vec() } else { binder.positional(&item.expr, results)? };
         for key in exprs {
-            if item.collation.is_some() && !key.data_type.to_string().contains("String") {
-                bail!(BAD_ARGUMENTS, "COLLATE needs strings, not {}", key.data_type);
-            }
-            keys.push(SortKey { column: position_of(outputs, key), order, collation: item.collation.clone() });
+            let column = position_of(outputs, key);
+            keys.push(sort_key(item, column, &outputs[column].data_type)?);
         }
     }
     Ok(keys)
+}
+
+/// The key that sorts a column as `item` says.
+pub fn sort_key(item: &ast::OrderItem, column: usize, data_type: &DataType) -> Result<SortKey> {
+    if item.collation.is_some() && !data_type.to_string().contains("String") {
+        bail!(BAD_ARGUMENTS, "COLLATE needs strings, not {data_type}");
+    }
+    let order = SortOrder { descending: item.descending, nulls_first: item.nulls_first };
+    Ok(SortKey { column, order, collation: item.collation.clone() })
 }
 
 pub fn plan_order(builder: &mut PlanBuilder, keys: &[SortKey]) {

@@ -19,10 +19,12 @@ pub fn plan_rows(select: &ast::Select, binder: &mut Binder) -> Result<PlanBuilde
         if has_array_join(&filter) {
             bail!(ILLEGAL_PREWHERE, "PREWHERE cannot use arrayJoin; use WHERE");
         }
+        binder.refuse_windows([&filter], "WHERE")?;
         builder.filter(without_aggregates(filter)?, &binder.unfolded);
     }
     if let Some(filter) = &select.filter {
         let filter = condition(binder.bind(filter)?)?;
+        binder.refuse_windows([&filter], "WHERE")?;
         builder.filter(without_aggregates(filter)?, &binder.unfolded);
     }
     Ok(builder)

@@ -2,11 +2,13 @@
 
 mod keys;
 mod merge;
+mod partitions;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use keys::Keys;
+pub use partitions::sort_partitions;
 use tally_plan::SortKey;
 use tally_types::cpu::with_avx2;
 use tally_types::sort::SortOrder;

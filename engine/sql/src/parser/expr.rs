@@ -3,7 +3,7 @@
 use tally_types::{DataType, Error, Result};
 
 use super::Parser;
-use crate::ast::{Expr, Literal, Query, TableSource};
+use crate::ast::{Expr, Literal, Query, TableSource, WindowCall};
 use crate::lexer::Kind;
 
 // How tightly operators bind, from the weakest to the strongest.
@@ -56,7 +56,7 @@ const INFIX: &[(&str, u8, &str)] = &[
 /// Words that end an expression or a table, and so cannot be an alias without AS.
 const RESERVED: &str = "ALL AND ANTI ANY ARRAY AS ASC ASCENDING ASOF BETWEEN COLLATE COMMENT CROSS DESC DESCENDING ELSE END \
     EXCEPT FETCH FINAL FOR FORMAT FROM FULL GLOBAL GROUP HAVING ILIKE IN INNER INTERSECT INTO IS JOIN LEFT LIKE LIMIT NATURAL NOT NULLS \
-    OFFSET ON OR ORDER PASTE PREWHERE RIGHT SAMPLE SELECT SEMI SETTINGS THEN UNION USING WHEN WHERE WINDOW WITH";
+    OFFSET ON OR ORDER PASTE PREWHERE QUALIFY RIGHT SAMPLE SELECT SEMI SETTINGS THEN UNION USING WHEN WHERE WINDOW WITH";
 
 impl Parser<'_> {
     /// An expression, with an alias if AS follows.
@@ -313,16 +313,17 @@ impl Parser<'_> {
             parameters = std::mem::replace(&mut args, self.arguments(&mut name)?);
         }
 
-        self.eat("IGNORE NULLS");
+        name = self.null_treatment(name)?;
         // `f(x) FILTER (WHERE c)` is `fIf(x, c)`.
         if self.eat("FILTER ( WHERE") {
             args.retain(|arg| !matches!(arg, Expr::Star { .. }));
             args.push(self.expr()?);
             name.push_str("If");
             self.expect(")")?;
+            name = self.null_treatment(name)?;
         }
-        if self.sees("OVER") {
-            return Err(Error::unsupported("A window function"));
+        if let Some(over) = self.after("OVER", Self::over)? {
+            return Ok(Expr::Window(Box::new(WindowCall::new(name, parameters, args, over))));
         }
         Ok(Expr::Call { name, parameters, args })
     }

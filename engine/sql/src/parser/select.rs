@@ -92,7 +92,12 @@ impl Parser<'_> {
         select.filter = self.after("WHERE", Self::expr)?;
         self.group_by(&mut select)?;
         select.having = self.after("HAVING", Self::expr)?;
-        select.order_by = self.after("ORDER BY", |parser| parser.list(Self::order_item))?.unwrap_or_default();
+        select.windows = self.after("WINDOW", |parser| parser.list(Self::named_window))?.unwrap_or_default();
+        select.qualify = self.after("QUALIFY", Self::expr)?;
+        select.order_by = self.after("ORDER BY", |parser| parser.list(Self::filled_order_item))?.unwrap_or_default();
+        if select.order_by.iter().any(|item| item.fill.is_some()) {
+            select.interpolate = self.after("INTERPOLATE", Self::interpolations)?;
+        }
 
         // Only a BY after it shows that the first LIMIT was a LIMIT BY.
         select.limit = self.limit()?;
@@ -157,16 +162,39 @@ impl Parser<'_> {
         Ok(())
     }
 
-    fn order_item(&mut self) -> Result<OrderItem> {
+    pub(super) fn order_item(&mut self) -> Result<OrderItem> {
         let expr = self.expr()?;
         let directions = [("DESC", true), ("DESCENDING", true), ("ASC", false), ("ASCENDING", false)];
         let descending = self.eat_one_of(&directions).unwrap_or(false);
         let nulls_first = self.eat_one_of(&[("NULLS FIRST", true), ("NULLS LAST", false)]).unwrap_or(false);
         let collation = self.after("COLLATE", Self::string)?;
-        if self.sees("WITH FILL") {
-            return Err(Error::unsupported("WITH FILL"));
+        Ok(OrderItem { expr, descending, nulls_first, collation, fill: None })
+    }
+
+    /// An item of a SELECT's own ORDER BY, which may go on with WITH FILL.
+    fn filled_order_item(&mut self) -> Result<OrderItem> {
+        let mut item = self.order_item()?;
+        if self.eat("WITH FILL") {
+            item.fill = Some(Box::new(Fill {
+                from: self.after("FROM", Self::expr)?,
+                to: self.after("TO", Self::expr)?,
+                step: self.after("STEP", Self::expr)?,
+                staleness: self.after("STALENESS", Self::expr)?,
+            }));
         }
-        Ok(OrderItem { expr, descending, nulls_first, collation })
+        Ok(item)
+    }
+
+    /// What follows INTERPOLATE. A name alone repeats its value.
+    fn interpolations(&mut self) -> Result<Vec<(String, Expr)>> {
+        if !self.eat("(") {
+            return Ok(Vec::new());
+        }
+        self.list_until(")", |parser| {
+            let name = parser.column_name()?;
+            let value = parser.after("AS", Self::expr)?.unwrap_or_else(|| Expr::name(&name));
+            Ok((name, value))
+        })
     }
 
     fn limit(&mut self) -> Result<Limit> {

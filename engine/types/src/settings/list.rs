@@ -111,6 +111,7 @@ settings! {
     distributed_aggregation_memory_efficient: bool = true, "Merge the shards' groups a few buckets at a time.";
 
     // Analysis
+    use_with_fill_by_sorting_prefix: bool = true, "WITH FILL fills each value of the ORDER BY keys before it separately.";
     join_use_nulls: bool = false, "Outer joins fill misses with NULL instead of the type's default.";
     join_default_strictness: DefaultStrictness = DefaultStrictness::All, "The strictness of a join that names none.";
     any_join_distinct_right_table_keys: bool = true, "ANY INNER JOIN keeps every matching left row.";
