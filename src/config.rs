@@ -8,6 +8,7 @@ use std::sync::Arc;
 use clap::builder::BoolishValueParser;
 use serde::Deserialize;
 use tally_cluster::{MutualTls, Security};
+use tally_types::process::host_name;
 use tally_types::{Error, MemoryBudget, Result, error};
 
 use crate::size;
@@ -100,10 +101,6 @@ pub fn invalid(problem: impl std::fmt::Display) -> Error {
 
 pub fn read(path: &Path) -> Result<Vec<u8>> {
     std::fs::read(path).map_err(|problem| Error::from(problem).context(format!("Cannot read {}", path.display())))
-}
-
-pub fn host_name() -> String {
-    rustix::system::uname().nodename().to_string_lossy().into_owned()
 }
 
 /// The `TALLYHOUSE_*` variables that no command reads. They are not refused, since Kubernetes sets some by itself.

@@ -114,6 +114,7 @@ fn start(command: Command) -> Result<()> {
 }
 
 fn main() -> ExitCode {
+    tally_types::process::mark_start();
     match start(Command::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         // As if SIGPIPE had ended it.

@@ -9,13 +9,14 @@ use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::propagation::TraceContextPropagator;
 use opentelemetry_sdk::trace::SdkTracerProvider;
 use tally_types::Result;
+use tally_types::process::host_name;
 use tracing::{Level, Metadata};
 use tracing_subscriber::filter::{FilterExt, filter_fn};
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{EnvFilter, Layer};
 
-use crate::config::{Config, host_name, invalid};
+use crate::config::{Config, invalid};
 
 /// Sends the last spans when dropped.
 pub struct Traces(Option<SdkTracerProvider>);

@@ -1,9 +1,7 @@
 //! Binding calls: scalar, aggregate and higher-order functions, and the few that only the planner knows.
 
-use std::ops::Range;
-
-use tally_functions::{Arg, PassedOn};
-use tally_plan::{AggregateCall, Expr, ExprKind, Placeholder};
+use tally_functions::{Arg, PassedOn, Volatility};
+use tally_plan::{AggregateCall, Expr, Placeholder};
 use tally_sql::ast;
 use tally_types::{AggregateSignature, Code, Column, DataType, Result, Settings, Value, bail, error};
 
@@ -30,11 +28,11 @@ fn inner_types(data_type: &DataType, depth: usize) -> Result<usize> {
 }
 
 /// Whether a constant is worth writing into the plan, which is copied and sent to the shards.
-fn is_small(constant: &Column) -> bool {
+pub fn is_small(constant: &Column) -> bool {
     constant.value_byte_size() <= 32 << 20
 }
 
-fn reads_nothing(expr: &Expr) -> bool {
+pub fn reads_nothing(expr: &Expr) -> bool {
     expr.columns().is_empty() && expr.placeholders().is_empty()
 }
 
@@ -74,6 +72,7 @@ impl Binder<'_, '_> {
                 let array = self.bind(array)?;
                 self.unfold(array)
             }
+            (Some(Special::ArrayFold), _) => Err(crate::lambdas::fold_misuse(args.len())),
             (Some(Special::Grouping), [_, ..]) => {
                 let set = Expr::placeholder(Placeholder::GroupingSet, DataType::UInt64);
                 Ok(Expr::call("grouping", [vec![set], self.bind_all(args)?].concat(), DataType::UInt64))
@@ -161,7 +160,16 @@ impl Binder<'_, '_> {
             && let Some(constants) = described.iter().map(constant).collect::<Option<Vec<_>>>()
             && let Some(folded) = function.call(&constants, 1).ok().filter(is_small)
         {
-            return Ok(Expr::literal(folded.value(0), result_type));
+            let literal = Expr::literal(folded.value(0), result_type);
+            if !args.is_empty()
+                && literal.data_type.is_date_or_time()
+                && tally_functions::volatility(name) == Some(Volatility::PerStatement)
+            {
+                // A statement that has `now64(3)` twice, or is bound twice, sees one moment.
+                let key = (format!("{}{described:?}", tally_functions::spelling(name)), None);
+                return Ok(self.context.memo.nullary.borrow_mut().entry(key).or_insert(literal).clone());
+            }
+            return Ok(literal);
         }
         Ok(Expr::call(tally_functions::spelling(name), args, result_type).in_zone(self.context.zone()))
     }
@@ -259,62 +267,5 @@ impl Binder<'_, '_> {
             self.bind(body).and_then(|body| self.context.count_nodes(crate::optimize::size(&body)).map(|()| body));
         self.parameters.truncate(outer);
         body
-    }
-
-    fn higher_order(
-        &mut self,
-        name: &str,
-        parameters: &[String],
-        body: &ast::Expr,
-        arrays: &[ast::Expr],
-    ) -> Result<Expr> {
-        let only_maps = special(name) == Some(Special::ArrayMap);
-        let needs_source = if only_maps { Some(false) } else { tally_functions::takes_lambda(name) };
-        let needs_source =
-            needs_source.ok_or_else(|| error!(ILLEGAL_TYPE_OF_ARGUMENT, "Function {name} takes no lambda"))?;
-
-        let arrays = self.bind_all(arrays)?;
-        let own_parameters = self.parameters.len()..self.parameters.len() + arrays.len();
-        let mut elements = Vec::new();
-        for (array, number) in arrays.iter().zip(own_parameters.clone()) {
-            let Some(element) = array.data_type.element() else {
-                bail!(ILLEGAL_TYPE_OF_ARGUMENT, "{name} needs arrays, not {}", array.data_type);
-            };
-            elements.push(Expr::placeholder(Placeholder::LambdaParameter(number), element));
-        }
-
-        let mut body = self.apply(parameters, elements, body)?;
-        let mut captures = Vec::new();
-        capture(&mut body, &own_parameters, &mut captures);
-
-        let source = arrays.first().cloned().filter(|_| needs_source);
-        let data_type = DataType::array(body.data_type.clone());
-        let mut mapped = Expr { kind: ExprKind::MapArrays { arrays, captures, body: Box::new(body) }, data_type };
-        if reads_nothing(&mapped)
-            && crate::optimize::is_stable(&mapped)
-            && let Some(folded) = self.context.evaluate(&mapped).ok().filter(is_small)
-        {
-            mapped.kind = ExprKind::Literal(folded.value(0));
-        }
-        if only_maps { Ok(mapped) } else { self.function(name, [mapped].into_iter().chain(source).collect()) }
-    }
-}
-
-/// Numbers the columns of a lambda's body. What does not depend on its own parameters is computed outside, once for
-/// each row.
-pub fn capture(expr: &mut Expr, own: &Range<usize>, captures: &mut Vec<Expr>) {
-    let own_position = |placeholder| match placeholder {
-        Placeholder::LambdaParameter(number) if own.contains(&number) => Some(number - own.start),
-        _ => None,
-    };
-
-    if let Some(position) = expr.as_placeholder().and_then(own_position) {
-        expr.kind = ExprKind::Column(position);
-    } else if expr.has_placeholder(&|placeholder| own_position(placeholder).is_some()) {
-        for operand in expr.operands_mut() {
-            capture(operand, own, captures);
-        }
-    } else if !reads_nothing(expr) {
-        expr.kind = ExprKind::Column(own.len() + position_of(captures, expr.clone()));
     }
 }

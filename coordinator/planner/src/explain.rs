@@ -130,6 +130,9 @@ fn show(expr: &Expr, scan: Option<&Scan>) -> String {
         ExprKind::Call { name, args, zone } if zone.is_utc() => format!("{name}({})", show_all(args)),
         ExprKind::Call { name, args, zone } => format!("{name}({}) in {}", show_all(args), zone.name()),
         ExprKind::MapArrays { arrays, body, .. } => format!("arrayMap({}, {})", show(body, None), show_all(arrays)),
+        ExprKind::FoldArrays { arrays, captures, body } => {
+            format!("arrayFold({}, {}, {})", show(body, None), show_all(arrays), show_all(&captures[..1]))
+        }
         ExprKind::In { keys, set, negated, .. } => {
             let members = match set {
                 SetSource::Constant(members) => format!("{} values", members.rows),

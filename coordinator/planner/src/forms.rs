@@ -19,6 +19,7 @@ pub enum Special {
     In { negated: bool, global: bool },
     Exists,
     ArrayMap,
+    ArrayFold,
     ArrayJoin,
     Untuple,
     Grouping,
@@ -69,6 +70,16 @@ pub const FORMS: &[Form] = &[
         signature: "(lambda, a, ...)",
         description: "The lambda's result for each element.",
         example: Example { expression: "arrayMap(x -> x * 2, [1, 2])", result: "[2,4]" },
+    },
+    Form {
+        names: "arrayFold",
+        special: Special::ArrayFold,
+        signature: "(lambda, a, ..., initial)",
+        description: "Runs the lambda on an accumulator and each element in turn. It must give the accumulator's type.",
+        example: Example {
+            expression: "arrayFold((total, x) -> total * 10 + x, [1, 2, 3], toUInt64(0))",
+            result: "123",
+        },
     },
     Form {
         names: "arrayJoin unnest",

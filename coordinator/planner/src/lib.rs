@@ -14,6 +14,7 @@ mod explain;
 mod forms;
 mod from;
 mod joins;
+mod lambdas;
 mod membership;
 mod optimize;
 mod placement;

@@ -184,6 +184,11 @@ impl Call<'_> {
         }
     }
 
+    /// The zone that the argument at `index` names, unless that is left out.
+    pub fn zone_at(&self, index: usize) -> Result<Option<TimeZone>> {
+        if index < self.args.len() { TimeZone::named(self.text(index)?).map(Some) } else { Ok(None) }
+    }
+
     /// The clock of [`named_zone`](Self::named_zone), or else of the session's zone.
     pub fn clock(&self, index: usize) -> Result<Clock> {
         Ok(Clock::new(self.named_zone(index)?.as_ref().unwrap_or(&self.settings.session_timezone)))

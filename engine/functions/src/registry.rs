@@ -4,7 +4,9 @@ use std::collections::HashMap;
 use std::sync::LazyLock;
 
 use crate::declaration::{Declaration, Lambda, Literals, PassedOn, ShortCircuit, Volatility};
-use crate::{addresses, arrays, conversion, dates, hashes, logic, numbers, states, text, tuples, utilities};
+use crate::{
+    addresses, arrays, conversion, dates, hashes, logic, maps, numbers, server, states, text, tuples, utilities, uuids,
+};
 
 /// The functions that share a page of the manual.
 pub struct Family {
@@ -26,7 +28,12 @@ pub const FAMILIES: &[Family] = &[
     Family {
         title: "Arithmetic",
         page: "arithmetic",
-        tables: &[numbers::arithmetic::FUNCTIONS, numbers::bits::FUNCTIONS],
+        tables: &[
+            numbers::arithmetic::FUNCTIONS,
+            numbers::bits::FUNCTIONS,
+            numbers::bit_counts::FUNCTIONS,
+            numbers::guards::FUNCTIONS,
+        ],
     },
     Family {
         title: "Comparison and logic",
@@ -37,7 +44,12 @@ pub const FAMILIES: &[Family] = &[
     Family {
         title: "Mathematics and rounding",
         page: "mathematics",
-        tables: &[numbers::math::FUNCTIONS, numbers::rounding::FUNCTIONS],
+        tables: &[
+            numbers::math::FUNCTIONS,
+            numbers::rounding::FUNCTIONS,
+            numbers::buckets::FUNCTIONS,
+            numbers::geo::FUNCTIONS,
+        ],
     },
     Family {
         title: "Conversion",
@@ -45,16 +57,30 @@ pub const FAMILIES: &[Family] = &[
         tables: &[
             conversion::casts::FUNCTIONS,
             conversion::parsing::FUNCTIONS,
+            conversion::scaled::FUNCTIONS,
             conversion::wide::FUNCTIONS,
             conversion::intervals::FUNCTIONS,
         ],
+    },
+    Family {
+        title: "Exact and raw conversion",
+        page: "exact-conversion",
+        tables: &[conversion::accurate::FUNCTIONS, conversion::reinterpret::FUNCTIONS],
+    },
+    Family {
+        title: "Making and reading times",
+        page: "making-times",
+        tables: &[dates::making::FUNCTIONS, dates::reading::FUNCTIONS, dates::unix::FUNCTIONS],
     },
     Family {
         title: "Dates and times",
         page: "dates",
         tables: &[
             dates::parts::FUNCTIONS,
+            dates::names::FUNCTIONS,
+            dates::weeks::FUNCTIONS,
             dates::rounding::FUNCTIONS,
+            dates::slots::FUNCTIONS,
             dates::format::FUNCTIONS,
             dates::clock::FUNCTIONS,
         ],
@@ -62,7 +88,7 @@ pub const FAMILIES: &[Family] = &[
     Family {
         title: "Date arithmetic",
         page: "date-arithmetic",
-        tables: &[dates::arithmetic::FUNCTIONS, dates::subsecond::FUNCTIONS],
+        tables: &[dates::arithmetic::FUNCTIONS, dates::subsecond::FUNCTIONS, dates::counting::FUNCTIONS],
     },
     Family {
         title: "Strings",
@@ -88,15 +114,33 @@ pub const FAMILIES: &[Family] = &[
     Family { title: "IP addresses", page: "addresses", tables: &[addresses::FUNCTIONS] },
     Family { title: "Tokens", page: "tokens", tables: &[text::tokens::FUNCTIONS] },
     Family { title: "Hashes", page: "hashes", tables: &[hashes::FUNCTIONS, hashes::digests::FUNCTIONS] },
-    Family { title: "Building arrays", page: "building-arrays", tables: &[arrays::building::FUNCTIONS] },
+    Family {
+        title: "Building arrays",
+        page: "building-arrays",
+        tables: &[arrays::building::FUNCTIONS, arrays::reshaping::FUNCTIONS],
+    },
     Family {
         title: "Searching and folding arrays",
         page: "folding-arrays",
-        tables: &[arrays::searching::FUNCTIONS, arrays::folding::FUNCTIONS],
+        tables: &[
+            arrays::searching::FUNCTIONS,
+            arrays::sets::FUNCTIONS,
+            arrays::picking::FUNCTIONS,
+            arrays::folding::FUNCTIONS,
+        ],
     },
-    Family { title: "Tuples and maps", page: "tuples-and-maps", tables: &[tuples::FUNCTIONS] },
+    Family {
+        title: "Tuples and maps",
+        page: "tuples-and-maps",
+        tables: &[tuples::FUNCTIONS, maps::entries::FUNCTIONS, maps::series::FUNCTIONS],
+    },
+    Family {
+        title: "UUIDs and random numbers",
+        page: "random",
+        tables: &[uuids::FUNCTIONS, numbers::random::FUNCTIONS],
+    },
     Family { title: "Aggregate states", page: "aggregate-states", tables: &[states::FUNCTIONS] },
-    Family { title: "Utilities", page: "utilities", tables: &[utilities::FUNCTIONS] },
+    Family { title: "Utilities", page: "utilities", tables: &[utilities::FUNCTIONS, server::FUNCTIONS] },
 ];
 
 /// Every function, in the order of the manual.

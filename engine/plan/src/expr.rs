@@ -47,6 +47,15 @@ pub enum ExprKind {
         negated: bool,
         null_is_value: bool,
     },
+    /// A lambda applied to an accumulator and to the elements of arrays in turn, giving the last accumulator.
+    ///
+    /// The first of `captures` is the initial accumulator. The columns of `body` are those of
+    /// [`MapArrays`](Self::MapArrays), with the current accumulator in its place.
+    FoldArrays {
+        arrays: Vec<Expr>,
+        captures: Vec<Expr>,
+        body: Box<Expr>,
+    },
     /// Only while a query is being bound. It stays the last variant, since it has no serialised form.
     #[serde(skip)]
     Placeholder(Placeholder),
@@ -134,7 +143,9 @@ impl Expr {
         let (first, second): (&[Expr], &[Expr]) = match &self.kind {
             ExprKind::Column(_) | ExprKind::Literal(_) | ExprKind::Placeholder(_) => (&[], &[]),
             ExprKind::Call { args, .. } | ExprKind::In { keys: args, .. } => (args, &[]),
-            ExprKind::MapArrays { arrays, captures, .. } => (arrays, captures),
+            ExprKind::MapArrays { arrays, captures, .. } | ExprKind::FoldArrays { arrays, captures, .. } => {
+                (arrays, captures)
+            }
         };
         first.iter().chain(second)
     }
@@ -143,7 +154,9 @@ impl Expr {
         let (first, second): (&mut [Expr], &mut [Expr]) = match &mut self.kind {
             ExprKind::Column(_) | ExprKind::Literal(_) | ExprKind::Placeholder(_) => (&mut [], &mut []),
             ExprKind::Call { args, .. } | ExprKind::In { keys: args, .. } => (args, &mut []),
-            ExprKind::MapArrays { arrays, captures, .. } => (arrays, captures),
+            ExprKind::MapArrays { arrays, captures, .. } | ExprKind::FoldArrays { arrays, captures, .. } => {
+                (arrays, captures)
+            }
         };
         first.iter_mut().chain(second)
     }
@@ -152,7 +165,7 @@ impl Expr {
     pub fn any(&self, test: &dyn Fn(&Expr) -> bool) -> bool {
         test(self)
             || self.operands().any(|operand| operand.any(test))
-            || matches!(&self.kind, ExprKind::MapArrays { body, .. } if body.any(test))
+            || matches!(&self.kind, ExprKind::MapArrays { body, .. } | ExprKind::FoldArrays { body, .. } if body.any(test))
     }
 
     /// The input columns that it reads.
@@ -177,7 +190,7 @@ impl Expr {
     pub fn visit_sets(&mut self, visit: &mut dyn FnMut(&mut SetSource) -> Result<()>) -> Result<()> {
         match &mut self.kind {
             ExprKind::In { set, .. } => visit(set)?,
-            ExprKind::MapArrays { body, .. } => body.visit_sets(visit)?,
+            ExprKind::MapArrays { body, .. } | ExprKind::FoldArrays { body, .. } => body.visit_sets(visit)?,
             _ => {}
         }
         self.operands_mut().try_for_each(|operand| operand.visit_sets(visit))

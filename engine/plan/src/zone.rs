@@ -40,7 +40,7 @@ impl Expr {
 
     fn set_every_zone(&mut self, zone: &TimeZone) {
         self.set_zone(zone);
-        if let ExprKind::MapArrays { body, .. } = &mut self.kind {
+        if let ExprKind::MapArrays { body, .. } | ExprKind::FoldArrays { body, .. } = &mut self.kind {
             body.set_every_zone(zone);
         }
         for operand in self.operands_mut() {

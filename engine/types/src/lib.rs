@@ -15,6 +15,7 @@ mod integer;
 pub mod key;
 pub mod key_index;
 mod memory;
+pub mod process;
 mod settings;
 pub mod sort;
 pub mod text;

@@ -6,7 +6,8 @@ use tally_types::{DataType, Field, IntervalUnit, Result, TypeKind, Value, bail, 
 
 use super::key_units::{in_key_units, interval_in_key_units, is_measurable};
 use crate::binder::{Binder, needs_operator};
-use crate::calls::{capture, position_of};
+use crate::calls::position_of;
+use crate::lambdas::capture;
 
 /// The operator that the SELECT's ORDER BY asks for, without its input. What INTERPOLATE reads is added to `outputs`.
 pub fn bind_fill(

@@ -43,7 +43,10 @@ impl<'a> Compiler<'a> {
                 Some(Identity::Literal(bits, expr.data_type.clone()))
             }
             ExprKind::Call { name, zone, .. } => Some(Identity::Call(name.clone(), args.clone(), zone.clone())),
-            ExprKind::MapArrays { .. } | ExprKind::In { .. } | ExprKind::Placeholder(_) => None,
+            ExprKind::MapArrays { .. }
+            | ExprKind::FoldArrays { .. }
+            | ExprKind::In { .. }
+            | ExprKind::Placeholder(_) => None,
         };
         if let Some(step) = identity.as_ref().and_then(|identity| self.known.get(identity)) {
             return Ok(*step);
@@ -77,6 +80,10 @@ impl<'a> Compiler<'a> {
                 Operation::Call(tally_functions::resolve(name, &described(args), &settings)?)
             }
             ExprKind::MapArrays { arrays, body, .. } => Operation::MapArrays {
+                arrays: arrays.len(),
+                body: Evaluator::new(std::slice::from_ref(body), self.settings)?,
+            },
+            ExprKind::FoldArrays { arrays, body, .. } => Operation::FoldArrays {
                 arrays: arrays.len(),
                 body: Evaluator::new(std::slice::from_ref(body), self.settings)?,
             },

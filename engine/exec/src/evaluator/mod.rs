@@ -5,6 +5,7 @@
 
 mod compile;
 mod dictionary;
+mod lambdas;
 mod set;
 
 use std::sync::Arc;
@@ -47,6 +48,11 @@ enum Operation {
     Call(Function),
     /// The first `arrays` arguments are the arrays, and the rest the captures.
     MapArrays {
+        arrays: usize,
+        body: Evaluator,
+    },
+    /// The first `arrays` arguments are the arrays, the next the initial accumulator, and the rest the captures.
+    FoldArrays {
         arrays: usize,
         body: Evaluator,
     },
@@ -178,18 +184,11 @@ impl Step {
                 Some(column) => Ok(column),
                 None => set.test(args, rows),
             },
-            Operation::MapArrays { arrays, body } => {
-                // The lambda's body sees one row for each element, with the captures of that element's row.
-                let (arrays, captures) = args.split_at(*arrays);
-                let (shape, mut columns) = unfold(arrays)?;
-                if !captures.is_empty() {
-                    let owners = shape.element_rows();
-                    columns.extend(captures.iter().map(|capture| capture.for_repeating().take(&owners)));
-                }
-
-                let results = body.project(&Block::new(columns, shape.values.len()))?;
-                Ok(Column::array(shape.offsets, results.column(0)?.clone()))
-            }
+            Operation::MapArrays { arrays, body } => lambdas::map(body, &args[..*arrays], &args[*arrays..]),
+            Operation::FoldArrays { arrays, body } => match args.split_at(*arrays) {
+                (arrays, [initial, captures @ ..]) => lambdas::fold(body, arrays, initial, captures),
+                _ => Err(Error::internal("a fold without an accumulator")),
+            },
         }
     }
 }

@@ -27,7 +27,7 @@ pub(crate) fn zip(args: &[Column]) -> Result<Column> {
 }
 
 /// The flat arrays of each row, end to end.
-pub(super) fn end_to_end(args: &[Column], rows: usize) -> Result<Column> {
+pub(crate) fn end_to_end(args: &[Column], rows: usize) -> Result<Column> {
     let inputs = args.iter().map(Column::arrays).collect::<Result<Vec<_>>>()?;
     let values: Vec<Column> = inputs.iter().map(|array| (*array.values).clone()).collect();
 
@@ -42,7 +42,7 @@ pub(super) fn end_to_end(args: &[Column], rows: usize) -> Result<Column> {
 }
 
 /// The given elements, and the type's default where there is none.
-pub(super) fn elements_or_default(
+pub(crate) fn elements_or_default(
     values: &Column,
     data_type: &DataType,
     picks: impl Iterator<Item = Option<usize>>,

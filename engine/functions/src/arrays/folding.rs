@@ -6,7 +6,7 @@ use tally_types::key_index::KeyIndex;
 use tally_types::sort::{SortOrder, sorted_rows};
 use tally_types::{ArrayColumn, Buffer, Column, DataType, Exact, Native, Result, match_exact_type};
 
-use super::columns::{elements_or_default, zip};
+use super::columns::zip;
 use crate::call::{Bound, Call, flat};
 use crate::cast::relayout;
 use crate::declaration::{Declaration, Lambda, MANY, declare};
@@ -20,11 +20,6 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .lambda(Lambda::ResultsAndArray)
         .about("The elements for which the lambda holds.")
         .example("arrayFilter(x -> x > 1, [1, 2, 3])", "[2,3]"),
-    declare("arrayFirst", first)
-        .takes("(lambda, a)", 2..=2)
-        .lambda(Lambda::ResultsAndArray)
-        .about("The first element for which the lambda holds.")
-        .example("arrayFirst(x -> x > 1, [1, 2, 3])", "2"),
     declare("arrayExists", |call| count(call, DataType::UInt8, any_passed))
         .takes("(lambda[, a])", 1..=2)
         .lambda(Lambda::Results)
@@ -60,6 +55,11 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .lambda(Lambda::Results)
         .about("The mean of the elements, or 0 if there are none.")
         .example("arrayAvg([4, 2, 9])", "5"),
+    declare("arrayProduct", product)
+        .takes("(lambda[, a])", 1..=2)
+        .lambda(Lambda::Results)
+        .about("The product of the elements as a Float64, or 0 if there are none.")
+        .example("arrayProduct([4, 2, 9])", "72"),
     declare("arrayReduce", reduce_by_name)
         .takes("(aggregate, a, ...)", 2..=MANY)
         .about("The named aggregate function over the elements.")
@@ -79,6 +79,11 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .lambda(Lambda::Results)
         .about("Running totals.")
         .example("arrayCumSum([1, 2, 3])", "[1,3,6]"),
+    declare("arrayCumSumNonNegative", |call| running(call, Running::FlooredTotal))
+        .takes("(lambda[, a])", 1..=2)
+        .lambda(Lambda::Results)
+        .about("Running totals that start again from zero where they would fall below it.")
+        .example("arrayCumSumNonNegative([1, -3, 2])", "[1,0,2]"),
     declare("arrayDifference", |call| running(call, Running::Difference))
         .takes("(lambda[, a])", 1..=2)
         .about("Each element less the one before it, and zero for the first. It takes an array alone, and no lambda.")
@@ -107,7 +112,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
 ];
 
 /// For each element of the second argument, whether the lambda holds. Zipping checks that the lengths agree.
-fn lambda_marks(args: &[Column]) -> Result<Buffer<u8>> {
+pub(super) fn lambda_marks(args: &[Column]) -> Result<Buffer<u8>> {
     truth(&zip(args)?.arrays()?.values.fields()?[0])
 }
 
@@ -122,16 +127,6 @@ fn filter(call: &Call) -> Bound {
             picks.extend(array.range(row).filter(|&at| marks[at] != 0).map(|at| at as u32));
             Ok(())
         })
-    })
-}
-
-fn first(call: &Call) -> Bound {
-    let element = call.element(1)?;
-    flat(element.clone(), move |args, _| {
-        let array = args[1].arrays()?;
-        let marks = lambda_marks(args)?;
-        let picks = array.ranges().map(|mut range| range.find(|&at| marks[at] != 0));
-        elements_or_default(&array.values, &element, picks)
     })
 }
 
@@ -173,6 +168,16 @@ fn reduce(call: &Call, aggregate: &str, inputs: Range<usize>) -> Bound {
     })
 }
 
+fn product(call: &Call) -> Bound {
+    call.require(call.element(0)?.is_number())?;
+    let kernel = flat(DataType::Float64, |args, rows| {
+        let array = args[0].arrays()?;
+        let factors = array.values.numbers::<f64>()?;
+        numbers(rows, |row| factors[array.range(row)].iter().copied().reduce(|a, b| a * b).unwrap_or(0.0))
+    });
+    call.with_casts(vec![DataType::array(DataType::Float64)], kernel)
+}
+
 fn reduce_by_name(call: &Call) -> Bound {
     call.require(!call.declared[0].data_type.is_nullable())?;
     reduce(call, call.text(0)?, 1..call.args.len())
@@ -199,6 +204,8 @@ fn sort(call: &Call, order: SortOrder) -> Bound {
 #[derive(Clone, Copy)]
 enum Running {
     Total,
+    /// A total that never falls below zero.
+    FlooredTotal,
     Difference,
 }
 
@@ -206,7 +213,7 @@ fn running(call: &Call, running: Running) -> Bound {
     let given = call.element(0)?;
     call.require(given.is_number())?;
     let element = match running {
-        Running::Total => named_aggregate("sum", vec![given])?.result_type,
+        Running::Total | Running::FlooredTotal => named_aggregate("sum", vec![given])?.result_type,
         Running::Difference => call.other("minus", &[&given, &given])?.result_type().clone(),
     };
 
@@ -235,11 +242,14 @@ fn scan<T: Native>(
         for at in range.clone() {
             let is_first = at == range.start;
             results[at] = match running {
-                Running::Total if is_first => values[at],
-                Running::Total => add(results[at - 1], values[at]),
+                Running::Total | Running::FlooredTotal if is_first => values[at],
+                Running::Total | Running::FlooredTotal => add(results[at - 1], values[at]),
                 Running::Difference if is_first => T::default(),
                 Running::Difference => subtract(values[at], values[at - 1]),
             };
+            if matches!(running, Running::FlooredTotal) && results[at] < T::default() {
+                results[at] = T::default();
+            }
         }
     }
     Ok(results.into())

@@ -31,6 +31,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .about("How often `x` occurs.")
         .example("countEqual([7, 5, 7, 7], 7)", "3"),
     declare("mapContains", |call| search(call, DataType::UInt8, any_marked))
+        .aliases(&["mapContainsKey"])
         .takes("(a, x)", 2..=2)
         .predicate(Predicate::Has)
         .nulls(Nulls::Seen)

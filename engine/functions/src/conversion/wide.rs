@@ -1,15 +1,13 @@
 //! Conversion to wide integers, Decimal256 and IP addresses.
 
-use tally_types::{Column, DataType, Native, Result, bail, i256};
+use tally_types::{DataType, Result};
 
+use super::accurate::or_default;
 use super::casts::{convert, keeps_order};
 use super::parsing::{Fallback, parse, parse_first};
-use crate::call::{Bound, Call, bound, flat};
-use crate::cast::{cast_exactly, cast_leniently, is_numeric, relayout};
+use crate::call::Call;
 use crate::declaration::{Declaration, Literals, Nulls, declare};
-use crate::hashes::value_bytes;
 use crate::monotonic::Monotonic;
-use crate::operands::{choose, numbers};
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("toInt128", |call| convert(call, DataType::Int128))
@@ -142,63 +140,10 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .nulls(Nulls::Seen)
         .about("CAST to Decimal256, or the default if that cannot hold the value.")
         .example("toDecimal256OrDefault('x', 2, toDecimal256(7, 2))", "7"),
-    declare("reinterpretAsInt128", |call| reinterpret(call, DataType::Int128))
-        .takes("(x)", 1..=1)
-        .about("The value's first bytes as a little-endian Int128.")
-        .example("reinterpretAsInt128('abc')", "6513249"),
-    declare("reinterpretAsUInt128", |call| reinterpret(call, DataType::UInt128))
-        .takes("(x)", 1..=1)
-        .about("The value's first bytes as a little-endian UInt128.")
-        .example("reinterpretAsUInt128('abc')", "6513249"),
-    declare("reinterpretAsInt256", |call| reinterpret(call, DataType::Int256))
-        .takes("(x)", 1..=1)
-        .about("The value's first bytes as a little-endian Int256.")
-        .example("reinterpretAsInt256('abc')", "6513249"),
 ];
 
 /// The Decimal256 whose scale is the second argument.
 fn decimal256(call: &Call) -> Result<DataType> {
     let scale = i64::try_from(call.integer_or(1, 0)?).unwrap_or(i64::MAX);
     DataType::decimal(DataType::DECIMAL256_PRECISION.into(), scale)
-}
-
-/// Casts the first argument. Where it is NULL or does not fit, gives the argument at `default_index`, or else zero.
-fn or_default(call: &Call, to: DataType, default_index: usize) -> Bound {
-    if let Some(default) = call.args.get(default_index).filter(|default| default.data_type != to) {
-        bail!(BAD_ARGUMENTS, "The default of {} must be of type {to}, not {}", call.name(), default.data_type);
-    }
-
-    let from = call.type_of(0).clone();
-    let zone = call.settings.session_timezone.clone();
-    // A decimal may lose digits of its fraction.
-    let convert = if to.is_decimal() { cast_leniently } else { cast_exactly };
-    bound(to.clone(), move |args, rows| {
-        let (values, failed) = convert(&args[0], &from, &to, &zone)?;
-        let defaults = args.get(default_index).cloned().unwrap_or_else(|| Column::defaults(&to, rows));
-        choose(&[values, defaults], failed.into_iter().map(usize::from))
-    })
-}
-
-/// The bytes of a string, a number or a UUID as an integer. Missing ones count as zero.
-fn reinterpret(call: &Call, to: DataType) -> Bound {
-    let given = call.type_of(0);
-    let is_uuid = *given == DataType::Uuid;
-    call.require(is_uuid || given.is_string() || is_numeric(given))?;
-
-    flat(to.clone(), move |args, rows| {
-        let widest = numbers(rows, |row| {
-            let mut bytes = [0; size_of::<i256>()];
-            let given = value_bytes(&args[0], row);
-            let length = given.len().min(bytes.len());
-            bytes[..length].copy_from_slice(&given[..length]);
-
-            // ClickHouse holds a UUID as two little-endian words.
-            if is_uuid {
-                bytes[..8].reverse();
-                bytes[8..16].reverse();
-            }
-            i256::from_bytes(&bytes)
-        });
-        relayout(&widest?, &to)
-    })
 }

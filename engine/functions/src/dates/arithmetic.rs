@@ -269,7 +269,7 @@ fn difference(call: &Call) -> Bound {
 }
 
 /// Numbers days, weeks from Monday, months, quarters or years.
-fn period_number(wall: i64, unit: IntervalUnit) -> i64 {
+pub(super) fn period_number(wall: i64, unit: IntervalUnit) -> i64 {
     match unit {
         IntervalUnit::Day => wall.div_euclid(DAY),
         IntervalUnit::Week => (wall + 3 * DAY).div_euclid(7 * DAY),

@@ -1,9 +1,12 @@
 //! The present moment, and time zones.
 
+use std::time::Duration;
+
+use tally_types::DataType;
 use tally_types::time::{Clock, SECONDS_PER_DAY as DAY};
-use tally_types::{DataType, Result, TimeZone};
 
 use crate::call::{Bound, Call, bound, constant};
+use crate::conversion::scaled::date_time64;
 use crate::declaration::{Declaration, Nulls, Volatility, declare};
 use crate::monotonic::Monotonic;
 
@@ -20,6 +23,11 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .volatility(Volatility::PerStatement)
         .about("The time when the statement was planned.")
         .example("now() > toDateTime('2024-05-17 13:47:29')", "1"),
+    declare("now64", now64)
+        .takes("([scale, zone])", 0..=2)
+        .volatility(Volatility::PerStatement)
+        .about("`now` as a DateTime64, by default in milliseconds.")
+        .example("toTypeName(now64(6))", "DateTime64(6)"),
     declare("today", |call| days_ago(call, 0))
         .aliases(&["curdate", "current_date"])
         .takes("([zone])", 0..=1)
@@ -48,21 +56,27 @@ fn to_time_zone(call: &Call) -> Bound {
     bound(result, |args, _| Ok(args[0].clone()))
 }
 
-fn current_second() -> i64 {
-    std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs() as i64)
+/// The present moment.
+pub(crate) fn since_epoch() -> Duration {
+    std::time::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
-/// The zone that a call names in its only argument, if it has one.
-fn optional_zone(call: &Call) -> Result<Option<TimeZone>> {
-    if call.args.is_empty() { Ok(None) } else { TimeZone::named(call.text(0)?).map(Some) }
+fn current_second() -> i64 {
+    since_epoch().as_secs() as i64
+}
+
+fn now64(call: &Call) -> Bound {
+    let result = date_time64(call, 0)?;
+    let ticks = since_epoch().as_nanos() / 10u128.pow((9 - result.scale()).into());
+    constant(result, ticks as i64)
 }
 
 fn now(call: &Call) -> Bound {
-    constant(DataType::DateTime(optional_zone(call)?), current_second())
+    constant(DataType::DateTime(call.zone_at(0)?), current_second())
 }
 
 fn days_ago(call: &Call, days: i64) -> Bound {
-    let zone = optional_zone(call)?;
+    let zone = call.zone_at(0)?;
     let clock = Clock::new(zone.as_ref().unwrap_or(&call.settings.session_timezone));
     let today = clock.wall(current_second()) / DAY;
     constant(DataType::Date, today - days)

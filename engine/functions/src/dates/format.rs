@@ -5,6 +5,7 @@ use std::io::Write;
 use tally_types::time::Clock;
 use tally_types::{DataType, Result, bail};
 
+use super::names::{month_name, weekday_name};
 use super::parts::{day_of_year, hour, iso_week, iso_year, minute, quarter, second, weekday};
 use super::wall::{Wall, civil};
 use crate::call::{Bound, Call, bound};
@@ -53,9 +54,6 @@ fn fraction_text(wall: &Wall, value: i64, digits: usize) -> String {
 
 /// Appends `pattern` with its codes filled in. `offset` is the zone's distance from UTC, in seconds.
 fn write_time(pattern: &str, wall: i64, offset: i64, fraction: &str, out: &mut Vec<u8>) -> Result<()> {
-    const MONTHS: &str = "January February March April May June July August September October November December";
-    const DAYS: &str = "Monday Tuesday Wednesday Thursday Friday Saturday Sunday";
-    let name = |names: &'static str, number: i64| names.split(' ').nth(number as usize - 1).unwrap_or("???");
     let (year, month, day) = civil(wall);
     let hours = hour(wall);
 
@@ -72,16 +70,16 @@ fn write_time(pattern: &str, wall: i64, offset: i64, fraction: &str, out: &mut V
             'G' => write!(out, "{}", iso_year(wall))?,
             'Q' => write!(out, "{}", quarter(wall))?,
             'm' | 'c' => write!(out, "{month:02}")?,
-            'M' => write!(out, "{}", name(MONTHS, month))?,
-            'b' => write!(out, "{:.3}", name(MONTHS, month))?,
+            'M' => write!(out, "{}", month_name(wall))?,
+            'b' => write!(out, "{:.3}", month_name(wall))?,
             'V' => write!(out, "{:02}", iso_week(wall))?,
             'd' => write!(out, "{day:02}")?,
             'e' => write!(out, "{day}")?,
             'j' => write!(out, "{:03}", day_of_year(wall))?,
             'u' => write!(out, "{}", weekday(wall))?,
             'w' => write!(out, "{}", weekday(wall) % 7)?,
-            'W' => write!(out, "{}", name(DAYS, weekday(wall)))?,
-            'a' => write!(out, "{:.3}", name(DAYS, weekday(wall)))?,
+            'W' => write!(out, "{}", weekday_name(wall))?,
+            'a' => write!(out, "{:.3}", weekday_name(wall))?,
             'H' | 'k' => write!(out, "{hours:02}")?,
             'I' | 'h' | 'l' => write!(out, "{:02}", (hours + 11) % 12 + 1)?,
             'p' => write!(out, "{}", if hours < 12 { "AM" } else { "PM" })?,

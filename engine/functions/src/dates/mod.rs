@@ -2,8 +2,16 @@
 
 pub(crate) mod arithmetic;
 pub(crate) mod clock;
+pub(crate) mod counting;
 pub(crate) mod format;
+pub(crate) mod making;
+pub(crate) mod names;
 pub(crate) mod parts;
+mod pattern;
+pub(crate) mod reading;
 pub(crate) mod rounding;
+pub(crate) mod slots;
 pub(crate) mod subsecond;
+pub(crate) mod unix;
 pub(crate) mod wall;
+pub(crate) mod weeks;

@@ -43,7 +43,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
 ];
 
 /// As wide as the wider argument, and signed if either is.
-fn result_type(call: &Call) -> DataType {
+pub(super) fn result_type(call: &Call) -> DataType {
     let (a, b) = (call.type_of(0), call.type_of(1));
     integer_type(is_signed(a) || is_signed(b), width(a).max(width(b)))
 }

@@ -64,7 +64,79 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .takes("(x)", 1..=1)
         .about("The angle in radians whose tangent is `x`.")
         .example("round(atan(0.5), 4)", "0.4636"),
-    declare("pow", power)
+    declare("sinh", |call| real(call, f64::sinh))
+        .takes("(x)", 1..=1)
+        .about("The hyperbolic sine.")
+        .example("round(sinh(0.5), 4)", "0.5211"),
+    declare("cosh", |call| real(call, f64::cosh))
+        .takes("(x)", 1..=1)
+        .about("The hyperbolic cosine.")
+        .example("round(cosh(0.5), 4)", "1.1276"),
+    declare("tanh", |call| real(call, f64::tanh))
+        .takes("(x)", 1..=1)
+        .about("The hyperbolic tangent.")
+        .example("round(tanh(0.5), 4)", "0.4621"),
+    declare("asinh", |call| real(call, f64::asinh))
+        .takes("(x)", 1..=1)
+        .about("The inverse of `sinh`.")
+        .example("round(asinh(0.5), 4)", "0.4812"),
+    declare("acosh", |call| real(call, f64::acosh))
+        .takes("(x)", 1..=1)
+        .about("The inverse of `cosh`.")
+        .example("round(acosh(2), 4)", "1.317"),
+    declare("atanh", |call| real(call, f64::atanh))
+        .takes("(x)", 1..=1)
+        .about("The inverse of `tanh`.")
+        .example("round(atanh(0.5), 4)", "0.5493"),
+    declare("log1p", |call| real(call, f64::ln_1p))
+        .takes("(x)", 1..=1)
+        .about("`log(1 + x)`, exact even for a tiny `x`.")
+        .example("round(log1p(0.5), 4)", "0.4055"),
+    declare("sigmoid", |call| real(call, |x| 1.0 / (1.0 + (-x).exp())))
+        .takes("(x)", 1..=1)
+        .about("`1 / (1 + exp(-x))`.")
+        .example("round(sigmoid(0.5), 4)", "0.6225"),
+    declare("erf", |call| real(call, libm::erf))
+        .takes("(x)", 1..=1)
+        .about("The error function.")
+        .example("round(erf(0.5), 4)", "0.5205"),
+    declare("erfc", |call| real(call, libm::erfc))
+        .takes("(x)", 1..=1)
+        .about("`1 - erf(x)`, exact even for a large `x`.")
+        .example("round(erfc(0.5), 4)", "0.4795"),
+    declare("tgamma", |call| real(call, libm::tgamma))
+        .takes("(x)", 1..=1)
+        .about("The gamma function.")
+        .example("round(tgamma(0.5), 4)", "1.7725"),
+    declare("lgamma", |call| real(call, libm::lgamma))
+        .takes("(x)", 1..=1)
+        .about("The logarithm of the gamma function's size.")
+        .example("round(lgamma(0.5), 4)", "0.5724"),
+    declare("degrees", |call| real(call, f64::to_degrees))
+        .takes("(x)", 1..=1)
+        .about("Radians as degrees.")
+        .example("round(degrees(0.5), 4)", "28.6479"),
+    declare("radians", |call| real(call, f64::to_radians))
+        .takes("(x)", 1..=1)
+        .about("Degrees as radians.")
+        .example("round(radians(0.5), 4)", "0.0087"),
+    declare("atan2", |call| of_two(call, f64::atan2))
+        .takes("(y, x)", 2..=2)
+        .about("The angle in radians of the point (x, y).")
+        .example("round(atan2(3, 4), 4)", "0.6435"),
+    declare("hypot", |call| of_two(call, f64::hypot))
+        .takes("(x, y)", 2..=2)
+        .about("The distance of the point (x, y) from the origin.")
+        .example("round(hypot(3, 4), 4)", "5"),
+    declare("min2", |call| of_two(call, |a, b| if a < b { a } else { b }))
+        .takes("(a, b)", 2..=2)
+        .about("The lesser of two numbers, as a Float64.")
+        .example("round(min2(3, 4), 4)", "3"),
+    declare("max2", |call| of_two(call, |a, b| if a > b { a } else { b }))
+        .takes("(a, b)", 2..=2)
+        .about("The greater of two numbers, as a Float64.")
+        .example("round(max2(3, 4), 4)", "4"),
+    declare("pow", |call| of_two(call, f64::powf))
         .aliases(&["power"])
         .takes("(x, y)", 2..=2)
         .about("`x` to the power `y`.")
@@ -104,9 +176,9 @@ fn exp10(exponent: f64) -> f64 {
     10f64.powf(exponent)
 }
 
-fn power(call: &Call) -> Bound {
+fn of_two(call: &Call, function: fn(f64, f64) -> f64) -> Bound {
     call.expect("n")?;
-    let kernel = bound(DataType::Float64, |args, _| binary(&args[0], &args[1], f64::powf));
+    let kernel = bound(DataType::Float64, move |args, _| binary(&args[0], &args[1], function));
     call.with_casts(vec![DataType::Float64; 2], kernel)
 }
 

@@ -1,10 +1,15 @@
 //! Functions of numbers.
 
 pub(crate) mod arithmetic;
+pub(crate) mod bit_counts;
 pub(crate) mod bits;
+pub(crate) mod buckets;
 mod composite;
 mod decimal;
+pub(crate) mod geo;
+pub(crate) mod guards;
 pub(crate) mod math;
+pub(crate) mod random;
 pub(crate) mod rounding;
 mod string_bits;
 mod wide;
