@@ -6,7 +6,7 @@
 use tally_cluster::PartReport;
 use tally_exec::{Pipeline, Stream};
 use tally_plan::{Expr, Plan, SetSource};
-use tally_types::{Error, Result};
+use tally_types::{Error, Result, bail};
 
 use super::{Contents, SystemTable, information_schema, system_tables};
 use crate::environment::Environment;
@@ -81,8 +81,9 @@ fn reads_sizes(table: &SystemTable, exprs: &[Expr]) -> bool {
 /// Every active part, to add up sizes. `None` while a shard is down, since definitions can be listed without it.
 pub(super) fn parts_if_reachable(env: &Environment, with_details: bool) -> Result<Option<Vec<PartReport>>> {
     let catalog = &env.catalog.snapshot;
-    let listing =
-        if with_details { env.cluster.detailed_parts(catalog, false) } else { env.cluster.parts(catalog, None, false) };
+    let listing = require_every_shard(env).and_then(|()| {
+        if with_details { env.cluster.detailed_parts(catalog, false) } else { env.cluster.parts(catalog, None, false) }
+    });
 
     match listing {
         Ok(lines) => Ok(Some(lines.into_iter().map(|line| line.report).collect())),
@@ -92,4 +93,15 @@ pub(super) fn parts_if_reachable(env: &Environment, with_details: bool) -> Resul
             Ok(None)
         }
     }
+}
+
+/// Fails at once for a shard none of whose replicas answers, where a listing would wait for it to come back.
+fn require_every_shard(env: &Environment) -> Result<()> {
+    let nodes = env.cluster.status()?;
+    for shard in env.catalog.snapshot.topology.shard_numbers() {
+        if !nodes.iter().any(|node| node.shard == shard && node.report.is_ok()) {
+            bail!(ALL_CONNECTION_TRIES_FAILED, "No replica of shard {shard} answers");
+        }
+    }
+    Ok(())
 }
