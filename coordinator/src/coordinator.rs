@@ -82,9 +82,13 @@ impl Coordinator {
             bail!(BAD_ARGUMENTS, "A query id may have at most {LONGEST_QUERY_ID} bytes");
         }
         let started = Instant::now();
+
+        // Parameters come before parsing, since one may stand for a name. The request's override the session's.
         let given = parameters_in(&request.settings).chain(std::mem::take(&mut request.parameters));
         request.parameters = session.parameters.clone().into_iter().chain(given).collect();
         let parsed = contain_panic(|| tally_sql::parse_with(&request.query, &request.parameters));
+
+        // A statement that does not parse is traced, counted and logged like any other failure.
         let identity = identify(session, &request, parsed.as_ref().ok());
         let Identity { query_id, user, kind, .. } = &identity;
         let span = tracing::info_span!("query", query_id, user, kind, trace_id = tracing::field::Empty);
@@ -152,6 +156,7 @@ impl Coordinator {
         })
     }
 
+    /// Gives a statement its catalog, its settings and a place among the processes, and then runs it.
     fn run(
         &self,
         session: &mut Session,
@@ -205,6 +210,8 @@ impl Coordinator {
             ctx: ctx.clone(),
         };
         rights::check(env.session, &ctx.settings, &parsed.statement, request.read_only)?;
+
+        // An environment can only read the session, so the statements that change it are run here.
         match parsed.statement {
             Statement::Use(database) => {
                 env.catalog.require_database(&database)?;
