@@ -30,7 +30,7 @@ def is_ready(port: int) -> bool:
 def launch(command: list[str], http_port: int) -> None:
     """Runs a `server` or a `cluster` command on an empty folder, from when it is ready until the module ends."""
     folder = unittest.enterModuleContext(tempfile.TemporaryDirectory())
-    flags = [f"--data-dir={folder}", f"--http-port={http_port}", "--log=warn"]
+    flags = [f"--data-dir={folder}", f"--http-port={http_port}", f"--tcp-port={free_port()}", "--log=warn"]
     process = unittest.enterModuleContext(subprocess.Popen([*command, *flags]))
     unittest.addModuleCleanup(process.terminate)
 

@@ -140,4 +140,5 @@ class Project(unittest.TestCase):
 
 
 if __name__ == "__main__":
-    unittest.main()
+    # dbt leaves its log open after each command.
+    unittest.main(warnings="ignore")

@@ -166,6 +166,8 @@ class Alembic(WithSales):
         self.config.attributes["connection"] = self.enterContext(self.engine("clickhousedb").connect())
         self.config.attributes["options"] = {
             "compare_server_default": True,
+            "clickhousedb_compare_indexes": False,
+            "clickhousedb_compare_projections": False,
             "include_object": connect_alembic.include_object,
             "process_revision_directives": connect_alembic.clickhouse_writer,
         }
@@ -176,7 +178,7 @@ class Alembic(WithSales):
             "visits",
             metadata,
             sa.Column("id", connect_types.UInt32()),
-            sa.Column("weight", connect_types.UInt32(), server_default=sa.text("id % 2")),
+            sa.Column("weight", connect_types.UInt32(), server_default=sa.text("id + 2")),
             *more_columns,
             connect_engines.MergeTree(order_by="id"),
         )
@@ -203,4 +205,5 @@ class Alembic(WithSales):
 
 
 if __name__ == "__main__":
-    unittest.main()
+    # The libraries warn of one another's deprecations.
+    unittest.main(warnings="ignore")

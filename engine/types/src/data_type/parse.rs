@@ -90,7 +90,8 @@ pub struct TypeFamily {
 impl DataType {
     /// Every name that [`parse`](Self::parse) knows.
     pub fn families() -> Vec<TypeFamily> {
-        const SHORTHANDS: [&str; 7] = ["Decimal32", "Decimal64", "Decimal128", "Decimal256", "DateTime32", "Enum", "Nested"];
+        const SHORTHANDS: [&str; 7] =
+            ["Decimal32", "Decimal64", "Decimal128", "Decimal256", "DateTime32", "Enum", "Nested"];
         let mut names: Vec<(String, Option<&str>)> = Vec::new();
         for (_, spellings) in SIMPLE {
             names.push((spellings[0].into(), None));
