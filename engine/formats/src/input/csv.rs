@@ -44,6 +44,11 @@ impl Record {
         &self.cells[..last_used.map_or(0, |last| last + 1)]
     }
 
+    /// Whether a quote lies in a cell that is not quoted, as when the wrong delimiter has cut a quoted cell in two.
+    pub fn has_stray_quote(&self) -> bool {
+        self.cells.iter().zip(&self.is_quoted).any(|(cell, &is_quoted)| !is_quoted && cell.contains(&b'"'))
+    }
+
     pub fn is_all_quoted(&self) -> bool {
         !self.is_quoted.contains(&false)
     }

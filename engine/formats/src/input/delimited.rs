@@ -101,7 +101,8 @@ impl Delimited {
                 splitter.dialect == dialect && first.is_some_and(|first| sample[first].cells.len() == schema.len());
             let named_columns = found.map(|(_, named)| named);
             let position = found.map(|(position, _)| position).or(first.filter(|_| has_header));
-            ((named_columns, fits), splitter, position)
+            let fits_cleanly = fits && !sample.iter().any(|record| record.has_stray_quote());
+            ((named_columns, fits, fits_cleanly), splitter, position)
         };
 
         // Of equal scores the last wins, so reversing prefers the likeliest splitter.

@@ -43,7 +43,8 @@ fn commonest_width(splitter: Splitter, source: &Source) -> Option<(usize, usize)
 fn best_splitter(candidates: &[Splitter], source: &Source, cells: &Cells) -> Option<Splitter> {
     let is_decimal_mark = |splitter: Splitter| splitter.delimiter == b',' && cells.spelling.has_decimal_comma();
     let score = |splitter: &Splitter| {
-        commonest_width(*splitter, source).map(|(rows, width)| (rows, !is_decimal_mark(*splitter), width))
+        let is_clean = !splitter.sample(source, HEADER_SEARCH_ROWS).iter().any(Record::has_stray_quote);
+        commonest_width(*splitter, source).map(|(rows, width)| (rows, is_clean, !is_decimal_mark(*splitter), width))
     };
     let best = candidates.iter().copied().rev().max_by_key(score)?;
 
@@ -74,12 +75,13 @@ fn has_quoted_cells(plain: Splitter, source: &Source) -> bool {
         return false;
     }
 
-    let (rows, _) = table(quoted, source);
+    let (rows, width) = table(quoted, source);
+    let (plain_rows, plain_width) = table(plain, source);
     let holds_quote =
         |row: &Record| row.cells.iter().zip(&row.is_quoted).any(|(cell, &is_quoted)| is_quoted && cell.contains(&b'"'));
     let is_even = |rows: &[Record]| rows.windows(2).all(|pair| pair[0].cells.len() == pair[1].cells.len());
     rows.first().is_some_and(Record::is_all_quoted)
-        || (is_even(&rows) && (rows.iter().any(holds_quote) || !is_even(&table(plain, source).0)))
+        || (is_even(&rows) && (rows.iter().any(holds_quote) || plain_width != width || !is_even(&plain_rows)))
 }
 
 pub(crate) fn infer(mut source: Source, dialect: Dialect, header: Header, settings: &Settings) -> Result<Inferred> {
