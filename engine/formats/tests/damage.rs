@@ -44,7 +44,9 @@ proptest! {
 fn data_that_is_cut_short_is_refused() {
     let whole = ["Native", "RowBinary", "Parquet", "Arrow", "ArrowStream", "Values", "JSON", "JSONEachRow", "CSV"];
     for (format, data) in SAMPLES.iter().filter(|(format, _)| whole.contains(format)) {
-        let outcome = read(format, &data[..data.len() - 3], &schema(EVERY_TYPE), &Settings::default());
+        // CSV shows a cut only inside quotes: elsewhere it leaves a shorter cell.
+        let end = if *format == "CSV" { memchr::memrchr(b'"', data).unwrap() } else { data.len() - 3 };
+        let outcome = read(format, &data[..end], &schema(EVERY_TYPE), &Settings::default());
         assert!(outcome.is_err(), "{format}");
     }
 }
