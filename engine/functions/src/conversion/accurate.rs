@@ -1,8 +1,7 @@
 //! Conversions that fail, or give a default, where CAST would change a number.
 
 use tally_types::text::{Style, print_value};
-use tally_types::time::days_from_civil;
-use tally_types::{Column, DataType, Result, TimeZone, Value, bail};
+use tally_types::{Column, DataType, Result, TimeZone, bail};
 
 use super::scaled::{date_time64, decimal};
 use crate::call::{Bound, Call, bound, constant};
@@ -119,6 +118,10 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .constants(Constants::OnlyTypesMatter)
         .about("What a column of the value's type holds where nothing was given.")
         .example("defaultValueOfArgumentType([1, 2])", "[]"),
+    declare("defaultValueOfTypeName", |call| default_of(DataType::parse(call.text(0)?)?))
+        .takes("(type)", 1..=1)
+        .about("The default value of the type with this name.")
+        .example("defaultValueOfTypeName('Date')", "1970-01-01"),
 ];
 
 fn default_of(data_type: DataType) -> Bound {
@@ -176,10 +179,9 @@ pub(super) fn or_default(call: &Call, to: DataType, default_index: usize) -> Bou
 
     let from = call.type_of(0).clone();
     let zone = call.settings.session_timezone.clone();
-    let zero = if to == DataType::Date32 { Value::from(days_from_civil(1900, 1, 1)) } else { to.default_value() };
     bound(to.clone(), move |args, rows| {
         let (values, failed) = cast_accurately(&args[0], &from, &to, &zone)?;
-        let defaults = args.get(default_index).cloned().unwrap_or_else(|| Column::constant(&to, &zero, rows));
+        let defaults = args.get(default_index).cloned().unwrap_or_else(|| Column::defaults(&to, rows));
         choose(&[values, defaults], failed.into_iter().map(usize::from))
     })
 }

@@ -177,10 +177,6 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .constants(Constants::OnlyTypesMatter)
         .about("The name of the value's type.")
         .example("toTypeName(1 + 1)", "UInt16"),
-    declare("defaultValueOfTypeName", default_of_named_type)
-        .takes("(type)", 1..=1)
-        .about("The default value of the type with this name.")
-        .example("defaultValueOfTypeName('Date')", "1970-01-01"),
 ];
 
 fn cast_to_named_type(call: &Call) -> Bound {
@@ -263,12 +259,6 @@ fn to_low_cardinality(call: &Call) -> Bound {
 
 fn type_name(call: &Call) -> Bound {
     constant(DataType::String, call.declared[0].data_type.to_string())
-}
-
-fn default_of_named_type(call: &Call) -> Bound {
-    let data_type = DataType::parse(call.text(0)?)?;
-    let value = data_type.default_value();
-    constant(data_type, value)
 }
 
 fn takes_date_or_time(call: &Call, _result: &DataType) -> bool {

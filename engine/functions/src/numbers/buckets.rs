@@ -1,7 +1,7 @@
 //! Sorting numbers into buckets, and whole powers.
 
 use tally_types::sort::{SortOrder, sorted_rows};
-use tally_types::{Column, DataType, Native, Result, bail, i256, match_number};
+use tally_types::{Column, DataType, Native, Result, bail, match_number};
 
 use super::narrowed;
 use crate::call::{Bound, Call, bound, flat};
@@ -118,10 +118,7 @@ fn round_to_power_of_two(call: &Call) -> Bound {
     if given.is_float() {
         return narrowed(given, |args| unary(&args[0], |x: f64| f64::from_bits(x.to_bits() & !MANTISSA)));
     }
-    if given.is_wide_integer() {
-        let round = |x: i256| if x > i256::ZERO { i256::ONE << (255 - x.leading_zeros()) as u8 } else { i256::ZERO };
-        return narrowed(given, move |args| unary(&args[0], round));
-    }
+    call.require(!given.is_wide_integer())?;
     narrowed(given, |args| unary(&args[0], |x: i128| x.checked_ilog2().map_or(0u64, |bit| 1 << bit)))
 }
 
