@@ -170,10 +170,13 @@ fn reduce(call: &Call, aggregate: &str, inputs: Range<usize>) -> Bound {
 
 fn product(call: &Call) -> Bound {
     call.require(call.element(0)?.is_number())?;
-    let kernel = flat(DataType::Float64, |args, rows| {
+
+    // Adding zero turns -0, which no product of exact numbers is, into 0. Adding -0 changes nothing.
+    let zero = if call.element(0)?.is_float() { -0.0 } else { 0.0 };
+    let kernel = flat(DataType::Float64, move |args, rows| {
         let array = args[0].arrays()?;
         let factors = array.values.numbers::<f64>()?;
-        numbers(rows, |row| factors[array.range(row)].iter().copied().reduce(|a, b| a * b).unwrap_or(0.0))
+        numbers(rows, |row| factors[array.range(row)].iter().copied().reduce(|a, b| a * b).unwrap_or(0.0) + zero)
     });
     call.with_casts(vec![DataType::array(DataType::Float64)], kernel)
 }

@@ -18,7 +18,7 @@ enum Piece {
     Code(u8),
 }
 
-/// The codes that [`Fields::take`] reads.
+/// The codes that stand for one field each.
 const CODES: &[u8] = b"YyCGgmcbMVdejuwaWHkIhlpiSsfz";
 
 impl Pattern {
@@ -32,7 +32,7 @@ impl Pattern {
             }
             match bytes.next() {
                 Some(b'F') => pieces.extend(Pattern::new("%Y-%m-%d")?.0),
-                Some(b'D') => pieces.extend(Pattern::new("%m/%d/%y")?.0),
+                Some(b'D') => pieces.extend(Pattern::new("%m/%d/")?.0.into_iter().chain([Piece::Code(b'D')])),
                 Some(b'T') => pieces.extend(Pattern::new("%H:%i:%S")?.0),
                 Some(b'R') => pieces.extend(Pattern::new("%H:%i")?.0),
                 Some(b'r') => pieces.extend(Pattern::new("%I:%i %p")?.0),
@@ -91,6 +91,8 @@ impl Fields<'_> {
             b'y' | b'g' => {
                 self.year = Some(self.number(2..=2, 0..=99).map(|year| year + if year < 70 { 2000 } else { 1900 })?)
             }
+            // The year that ends a `%D`, which ClickHouse never puts before 2000.
+            b'D' => self.year = Some(2000 + self.number(2..=2, 0..=99)?),
             b'C' => self.year = Some(self.number(2..=2, 0..=99)? * 100),
             b'm' => self.month = Some(self.number(2..=2, 1..=12)?),
             b'c' => self.month = Some(self.number(1..=2, 1..=12)?),

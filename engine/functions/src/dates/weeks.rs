@@ -142,5 +142,6 @@ fn last_day_of_month(day: i64) -> i64 {
 }
 
 fn start_of_iso_year(day: i64) -> i64 {
-    Weeks::ISO.start_of_year(iso_year(day * DAY))
+    // Beyond the last Date, the result is still the start of a year.
+    Weeks::ISO.start_of_year(iso_year(day.min(u16::MAX.into()) * DAY))
 }

@@ -37,7 +37,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("ifNotFinite", if_not_finite)
         .takes("(x, otherwise)", 2..=2)
         .nulls(Nulls::Seen)
-        .about("`x`, unless it is infinite or NaN.")
+        .about("`x`, unless it is infinite, NaN or NULL.")
         .example("ifNotFinite(1 / 0, 42)", "42"),
     declare("isZeroOrNull", is_zero_or_null)
         .takes("(x)", 1..=1)
@@ -119,15 +119,12 @@ fn clamp(call: &Call) -> Bound {
 fn if_not_finite(call: &Call) -> Bound {
     call.require(call.all_types(|given| given.base().is_number() || *given.base() == DataType::Nothing))?;
     let common = common_type(&[&call.args[0], &call.args[1]])?;
-    if !common.base().is_float() {
-        return call.with_casts(vec![common.clone()], bound(common, |args, _| Ok(args[0].clone())));
-    }
 
     let kernel = bound(common.clone(), |args, rows| {
         let given = args[0].flatten();
         let marks = unary(given.split_nulls().1, |x: f64| u8::from(!x.is_finite()))?;
         let marks = marks.numbers::<u8>()?;
-        choose(args, (0..rows).map(|row| usize::from(marks[row] != 0 && !given.is_null(row))))
+        choose(args, (0..rows).map(|row| usize::from(marks[row] != 0 || given.is_null(row))))
     });
     call.with_casts(vec![common; 2], kernel)
 }

@@ -268,7 +268,18 @@ impl<'a> Parts<'a> {
         let sign = if self.rest.starts_with(b"-") { -1 } else { 1 };
         self.take_mark(b"+-");
 
+        // In `20240102-030405` and `20240102-0304`, the sign only parts the date from the time.
         let digits = self.take_digits();
+        if self.time_of_day.is_none() && self.year.is_some() && self.day.is_some() {
+            match digits.len() {
+                6 => return self.fill_compact_time(digits),
+                4 if sign < 0 && self.may_guess() => {
+                    return fill(&mut self.time_of_day, [number(&digits[..2]), number(&digits[2..]), 0]);
+                }
+                _ => {}
+            }
+        }
+
         let (hours, minutes) = match digits.len() {
             1 | 2 if self.take_mark(b":") => (number(digits), self.take_two_digits_at_most()?),
             1 | 2 => (number(digits), 0),
