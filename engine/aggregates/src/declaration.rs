@@ -4,7 +4,7 @@ use tally_types::{DataType, Value};
 
 use crate::AggregateFunction;
 
-/// What a function is asked to take. No argument is Nullable.
+/// What a function is asked to take. No argument is Nullable, unless it takes NULLs as values.
 pub(crate) struct Call<'a> {
     pub parameters: &'a [Value],
     pub arguments: &'a [DataType],
@@ -61,13 +61,15 @@ pub struct Example {
     pub result: &'static str,
 }
 
-/// Every function skips the rows in which an argument is NULL. This is what it gives for a group with no others.
+/// Nearly every function skips the rows in which an argument is NULL. This is what it gives for a group with no others.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum OnlyNulls {
     /// NULL, if the result's type can be Nullable.
     GiveNull,
     /// What it gives over no rows, such as 0 or an empty array.
     GiveEmptyResult,
+    /// It skips none, and is given Nullable arguments as they are.
+    AreValues,
 }
 
 /// Whether the order of the rows can change the result by more than rounding or sampling does.

@@ -3,7 +3,7 @@
 use tally_types::{Block, Column, DataType, Native, Result, match_native_type, match_number, selected_rows};
 
 use crate::accumulator::update_rows;
-use crate::declaration::{Call, Declaration, Digits, Folding, RowOrder, declare};
+use crate::declaration::{Call, Declaration, Digits, Folding, OnlyNulls, RowOrder, declare};
 use crate::sums::Fold;
 use crate::{Accumulator, AggregateFunction, Groups};
 
@@ -38,6 +38,28 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .digits(Digits::PassedOn)
         .about("The last value met.")
         .example("anyLast(arrayJoin([5, 2, 9, 4]))", "4"),
+    declare("any_respect_nulls", |call| pick(call, Pick::First, 1))
+        .aliases(&[
+            "anyRespectNulls",
+            "any_value_respect_nulls",
+            "anyValueRespectNulls",
+            "first_value_respect_nulls",
+            "firstValueRespectNulls",
+        ])
+        .takes("(x)")
+        .only_nulls(OnlyNulls::AreValues)
+        .row_order(RowOrder::Matters)
+        .folds(Folding::Directly)
+        .about("The first value met, even if it is NULL. `any(x) RESPECT NULLS` is the same.")
+        .example("any_respect_nulls(arrayJoin([NULL, 2])) IS NULL", "1"),
+    declare("anyLast_respect_nulls", |call| pick(call, Pick::Last, 1))
+        .aliases(&["anyLastRespectNulls", "last_value_respect_nulls", "lastValueRespectNulls"])
+        .takes("(x)")
+        .only_nulls(OnlyNulls::AreValues)
+        .row_order(RowOrder::LastWins)
+        .folds(Folding::Directly)
+        .about("The last value met, even if it is NULL.")
+        .example("anyLast_respect_nulls(arrayJoin([2, NULL])) IS NULL", "1"),
     declare("argMin", |call| pick(call, Pick::Min, 2))
         .aliases(&["min_by"])
         .takes("(x, by)")

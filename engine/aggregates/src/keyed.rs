@@ -133,3 +133,9 @@ pub(crate) fn sorted_by(arrays: &ArrayColumn, field: usize, descending: bool) ->
     let values = arrays.values.take(&sorted_rows(&keys, &orders, arrays.values.len()));
     Ok(ArrayColumn { offsets: arrays.offsets.clone(), values: values.into() })
 }
+
+/// The first field of each element of arrays of tuples, such as the states of [`keyed`].
+pub(crate) fn keys_of(entries: &Column) -> Result<Column> {
+    let entries = entries.arrays()?;
+    Ok(Column::array(entries.offsets.clone(), entries.values.fields()?[0].clone()))
+}

@@ -8,11 +8,16 @@
 
 mod accumulator;
 mod accumulator_set;
+mod arrays;
+mod bitmaps;
 mod combinators;
 mod decimal_sum;
 mod declaration;
-mod digest;
+mod deltas;
+mod events;
 mod extremes;
+mod histogram;
+mod hyperloglog;
 mod interleaved;
 mod keyed;
 mod lists;
@@ -22,6 +27,7 @@ mod name;
 mod quantiles;
 mod registry;
 mod sets;
+mod splitting;
 mod state;
 mod suffixes;
 mod sums;
@@ -31,6 +37,7 @@ use std::sync::Arc;
 
 pub use accumulator::{Accumulator, Groups};
 pub use accumulator_set::{AccumulatorSet, Feed};
+pub use bitmaps::{Bitmap, bitmap_element, bitmap_type, read_bitmaps, write_bitmaps};
 pub use declaration::{Declaration, Example};
 use declaration::{OnlyNulls, StateFits};
 pub use name::Name;
@@ -50,7 +57,7 @@ pub struct AggregateFunction {
     pub result_type: DataType,
     /// The type of a column of states.
     pub state_type: DataType,
-    /// The fields of a stored state of version 1, in which sumMap kept decimals as narrow as it was given them.
+    /// The fields of a stored state of version 1, which may be narrower or fewer.
     first_state_type: DataType,
     /// What the state is, if it is only counts and sums of the first argument: one, or a tuple of several.
     terms: Vec<interleaved::Term>,
@@ -87,6 +94,13 @@ impl AggregateFunction {
     /// An accumulator with no groups yet.
     pub fn accumulator(&self) -> Box<dyn Accumulator> {
         (self.make)()
+    }
+
+    /// The one state of no rows.
+    fn empty_state(&self) -> Result<Column> {
+        let mut fresh = self.accumulator();
+        fresh.resize(1);
+        fresh.take_states()
     }
 
     /// The result for each state.

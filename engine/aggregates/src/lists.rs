@@ -2,7 +2,7 @@
 
 use tally_types::{Column, ColumnBuilder, DataType, Result};
 
-use crate::accumulator::element_groups;
+use crate::accumulator::{element_groups, with_input};
 use crate::declaration::{Call, Declaration, Folding, OnlyNulls, RowOrder, declare};
 use crate::{Accumulator, AggregateFunction, Groups};
 
@@ -32,6 +32,12 @@ pub(crate) fn value_lists(element: &DataType, most: usize) -> AggregateFunction 
     let make =
         move || ValueLists { values: empty.clone(), empty: empty.clone(), owners: Vec::new(), sizes: Vec::new(), most };
     AggregateFunction::new(DataType::array(element.clone()), make)
+}
+
+/// The function that gives each group's rows as an array of tuples.
+pub(crate) fn row_lists(fields: &[DataType]) -> AggregateFunction {
+    let lists = value_lists(&DataType::tuple(fields.iter().cloned()), usize::MAX);
+    with_input(lists, |lists, groups, args| lists.update(groups, &[Column::tuple(args.to_vec(), groups.rows())]))
 }
 
 fn group_array(call: &Call) -> Option<AggregateFunction> {

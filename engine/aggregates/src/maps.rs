@@ -1,30 +1,46 @@
 //! sumMap, minMap and maxMap, over parallel arrays, a tuple of them, or a Map.
 
-use tally_types::{Column, DataType, Result};
+use tally_types::{ArrayColumn, Column, DataType, Result, Value};
 
-use crate::accumulator::{element_groups, tuple_of, with_input};
+use crate::accumulator::{compacting, element_groups, tuple_of, with_input};
 use crate::combinators::{skip_nulls, update_elements};
 use crate::declaration::{Call, Declaration, Folding, OnlyNulls, declare};
 use crate::extremes::{Pick, pick};
 use crate::keyed::{keyed, marked_elements, sorted_by};
-use crate::sums::sum;
+use crate::sums::{sum, sum_with_overflow};
 use crate::{Accumulator, AggregateFunction, Groups};
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
-    declare("sumMap", |call| by_key(call, None))
+    declare("sumMap", |call| by_key(call, Fold::Sum, None))
         .takes("(keys, values, ...)")
         .only_nulls(OnlyNulls::GiveEmptyResult)
         .folds(Folding::Directly)
         .narrowed_in_merges()
         .about("The sum for each key.")
         .example("sumMap([number % 2], [number]) FROM numbers(5)", "([0,1],[6,4])"),
-    declare("minMap", |call| by_key(call, Some(Pick::Min)))
+    declare("sumMapWithOverflow", |call| by_key(call, Fold::WrappingSum, None))
+        .takes("(keys, values, ...)")
+        .only_nulls(OnlyNulls::GiveEmptyResult)
+        .folds(Folding::Directly)
+        .about("Like `sumMap`, in the values' own type, wrapping round.")
+        .example("sumMapWithOverflow([1], [toUInt8(200)]) FROM numbers(5)", "([1],[232])"),
+    declare("sumMapFiltered", |call| filtered(call, Fold::Sum))
+        .takes_parameters("(wanted_keys)(keys, values, ...)")
+        .only_nulls(OnlyNulls::GiveEmptyResult)
+        .about("Like `sumMap`, for the keys in an array.")
+        .example("sumMapFiltered([1])([number % 2], [number]) FROM numbers(5)", "([1],[4])"),
+    declare("sumMapFilteredWithOverflow", |call| filtered(call, Fold::WrappingSum))
+        .takes_parameters("(wanted_keys)(keys, values, ...)")
+        .only_nulls(OnlyNulls::GiveEmptyResult)
+        .about("Like `sumMapWithOverflow`, for the keys in an array.")
+        .example("sumMapFilteredWithOverflow([1])([1, 2], [200, 1]) FROM numbers(5)", "([1],[232])"),
+    declare("minMap", |call| by_key(call, Fold::Pick(Pick::Min), None))
         .takes("(keys, values, ...)")
         .only_nulls(OnlyNulls::GiveEmptyResult)
         .folds(Folding::Directly)
         .about("The least value for each key.")
         .example("minMap([number % 2], [number + 10]) FROM numbers(5)", "([0,1],[10,11])"),
-    declare("maxMap", |call| by_key(call, Some(Pick::Max)))
+    declare("maxMap", |call| by_key(call, Fold::Pick(Pick::Max), None))
         .takes("(keys, values, ...)")
         .only_nulls(OnlyNulls::GiveEmptyResult)
         .folds(Folding::Directly)
@@ -32,8 +48,31 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .example("maxMap([number % 2], [number + 10]) FROM numbers(5)", "([0,1],[14,13])"),
 ];
 
-/// Sums, unless `extreme` says what to pick.
-fn by_key(call: &Call, extreme: Option<Pick>) -> Option<AggregateFunction> {
+/// What becomes of the values of one key.
+#[derive(Clone, Copy)]
+enum Fold {
+    Sum,
+    WrappingSum,
+    Pick(Pick),
+}
+
+fn filtered(call: &Call, fold: Fold) -> Option<AggregateFunction> {
+    let [Value::Array(wanted)] = call.parameters else { return None };
+    by_key(call, fold, Some(wanted.clone()))
+}
+
+/// Keeps the entries whose key is among the wanted ones.
+fn with_keys(entries: &ArrayColumn, wanted: &[Value]) -> Result<Column> {
+    let equal = |a: &Value, b: &Value| match (a, b) {
+        (Value::Float(_), _) | (_, Value::Float(_)) => a.as_f64() == b.as_f64(),
+        _ => a == b,
+    };
+    let keys = entries.values.fields()?[0].values();
+    let marks: Vec<u8> = keys.map(|key| u8::from(wanted.iter().any(|other| equal(&key, other)))).collect();
+    Ok(marked_elements(entries, &marks))
+}
+
+fn by_key(call: &Call, fold: Fold, wanted_keys: Option<Vec<Value>>) -> Option<AggregateFunction> {
     let is_map = matches!(call.only(), Some(DataType::Map(..)));
     let entry_types = entry_types(call)?;
     let (key_type, value_types) = entry_types.split_first().filter(|(_, values)| !values.is_empty())?;
@@ -41,7 +80,7 @@ fn by_key(call: &Call, extreme: Option<Pick>) -> Option<AggregateFunction> {
     // Each array of values has a function of its own, which sees only that array.
     let mut functions = Vec::new();
     for (index, value_type) in value_types.iter().enumerate() {
-        let function = of_values(value_type, extreme)?;
+        let function = of_values(value_type, fold)?;
         functions.push(with_input(function, move |inner, groups, args| inner.update(groups, &args[index..=index])));
     }
     let values = tuple_of(functions);
@@ -54,6 +93,11 @@ fn by_key(call: &Call, extreme: Option<Pick>) -> Option<AggregateFunction> {
     };
 
     let entries = keyed(std::slice::from_ref(key_type), Some(values.clone()), usize::MAX);
+    let entries = match wanted_keys {
+        Some(wanted) => compacting(entries, move |entries| with_keys(entries, &wanted)),
+        None => entries,
+    };
+
     let finish = move |states: &Column| {
         let sorted = sorted_by(states.arrays()?, 0, false)?;
         let fields = sorted.values.fields()?;
@@ -61,7 +105,7 @@ fn by_key(call: &Call, extreme: Option<Pick>) -> Option<AggregateFunction> {
 
         let finished = Column::tuple([&fields[..1], results.fields()?].concat(), sorted.values.len());
         let maps = Column::array(sorted.offsets.clone(), finished);
-        if is_map { Ok(maps) } else { parallel_arrays(maps, extreme.is_none()) }
+        if is_map { Ok(maps) } else { parallel_arrays(maps, !matches!(fold, Fold::Pick(_))) }
     };
     Some(with_input(entries, update_entries).then(result_type, finish))
 }
@@ -85,15 +129,16 @@ fn update_entries(entries: &mut dyn Accumulator, groups: Groups, args: &[Column]
 }
 
 /// What folds the values of one key. It skips NULLs.
-fn of_values(value: &DataType, extreme: Option<Pick>) -> Option<AggregateFunction> {
+fn of_values(value: &DataType, fold: Fold) -> Option<AggregateFunction> {
     let base = value.base();
     let call = Call { parameters: &[], arguments: std::slice::from_ref(base) };
-    let function = match extreme {
-        Some(extreme) => pick(&call, extreme, 1)?,
-        None if matches!(base, DataType::Decimal { precision: ..=18, .. }) => {
+    let function = match fold {
+        Fold::WrappingSum => sum_with_overflow(&call)?,
+        Fold::Pick(extreme) => pick(&call, extreme, 1)?,
+        Fold::Sum if matches!(base, DataType::Decimal { precision: ..=18, .. }) => {
             AggregateFunction { first_state_type: base.clone(), ..sum(&call)? }
         }
-        None => sum(&call)?,
+        Fold::Sum => sum(&call)?,
     };
     Some(if value.is_nullable() { skip_nulls(function, OnlyNulls::GiveEmptyResult) } else { function })
 }

@@ -7,7 +7,8 @@ use tally_types::{AggregateSignature, Column, DataType, Error, Result, bail, err
 use crate::declaration::{Call, Declaration, OnlyNulls};
 use crate::suffixes::Wrapped;
 use crate::{
-    AggregateFunction, Name, combinators, digest, extremes, lists, maps, moments, quantiles, sets, sums, uniq,
+    AggregateFunction, Name, arrays, bitmaps, combinators, deltas, events, extremes, histogram, hyperloglog, lists,
+    maps, moments, quantiles, sets, sums, uniq,
 };
 
 /// Each file declares its functions beside their accumulators.
@@ -15,12 +16,21 @@ const TABLES: &[&[Declaration]] = &[
     sums::FUNCTIONS,
     extremes::FUNCTIONS,
     uniq::FUNCTIONS,
+    hyperloglog::FUNCTIONS,
+    bitmaps::FUNCTIONS,
     sets::FUNCTIONS,
     lists::FUNCTIONS,
+    arrays::FUNCTIONS,
     maps::FUNCTIONS,
     quantiles::FUNCTIONS,
-    digest::FUNCTIONS,
+    quantiles::exact::FUNCTIONS,
+    quantiles::coarse::FUNCTIONS,
+    quantiles::digest::FUNCTIONS,
+    histogram::FUNCTIONS,
     moments::FUNCTIONS,
+    moments::shape::FUNCTIONS,
+    deltas::FUNCTIONS,
+    events::FUNCTIONS,
 ];
 
 /// Every aggregate function, in the order of the manual.
@@ -73,20 +83,25 @@ fn build(declaration: &Declaration, signature: &AggregateSignature) -> Result<Ag
         bail!(AGGREGATE_FUNCTION_DOESNT_ALLOW_PARAMETERS, "Aggregate function {} takes no parameters", signature.name);
     }
 
-    let arguments = base_types(&signature.arguments);
+    let sees_nulls = declaration.only_nulls == OnlyNulls::AreValues;
+    let arguments = if sees_nulls { signature.arguments.clone() } else { base_types(&signature.arguments) };
     let function = (declaration.builder)(&Call { parameters: &signature.parameters, arguments: &arguments });
 
     // A bare NULL among the arguments gives NULL, whatever the others are. Only a count gives 0.
     let gives_number = function.as_ref().is_some_and(|function| function.result_type.is_number());
     let gives_zero = gives_number && declaration.only_nulls == OnlyNulls::GiveEmptyResult;
-    if signature.arguments.contains(&DataType::null()) && !gives_zero {
+    if signature.arguments.contains(&DataType::null()) && !gives_zero && !sees_nulls {
         return Ok(always_null());
     }
 
     let Some(function) = function else {
-        return Err(refusal(signature, &format!("is called as {}{}", signature.name, declaration.signature)));
+        let usage = format!("is called as {}{}", signature.name, declaration.signature);
+        if !signature.parameters.is_empty() {
+            return Err(refusal(signature, &format!("{usage}, and its parameters must be in range")));
+        }
+        return Err(refusal(signature, &usage));
     };
-    if signature.arguments.iter().any(DataType::is_nullable) {
+    if signature.arguments.iter().any(DataType::is_nullable) && !sees_nulls {
         return Ok(combinators::skip_nulls(function, declaration.only_nulls));
     }
     Ok(function)

@@ -5,8 +5,8 @@ use tally_types::{ArrayColumn, Column, DataType, Result};
 use crate::AggregateFunction;
 use crate::accumulator::compacting;
 use crate::declaration::{Call, Counting, Declaration, Folding, OnlyNulls, RowOrder, declare};
-use crate::keyed::{first_elements, keyed, sorted_by};
-use crate::sums::count;
+use crate::keyed::{first_elements, keyed, keys_of, sorted_by};
+use crate::sums::{count, sum_as};
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("uniqExact", |call| uniq_exact(call, usize::MAX))
@@ -22,12 +22,26 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .counts(Counting::Yes)
         .about("Distinct values, or n + 1 if there are more than n.")
         .example("uniqUpTo(2)(number) FROM numbers(5)", "3"),
-    declare("topK", top_k)
+    declare("topK", |call| top_k(call, 1))
         .takes_parameters("[(n)](x)")
         .only_nulls(OnlyNulls::GiveEmptyResult)
         .row_order(RowOrder::Matters)
         .about("The n commonest values: exact among 1,024 different ones, then estimated.")
         .example("topK(2)(arrayJoin(['a', 'b', 'c', 'b', 'c', 'b']))", "['b','c']"),
+    declare("topKWeighted", |call| top_k(call, 2))
+        .takes_parameters("[(n)](x, weight)")
+        .only_nulls(OnlyNulls::GiveEmptyResult)
+        .row_order(RowOrder::Matters)
+        .about("Like `topK`, counting each value `weight` times.")
+        .example("topKWeighted(2)(number % 3, number) FROM numbers(5)", "[1,0]"),
+    declare("singleValueOrNull", single_value)
+        .takes("(x)")
+        .about("The value if all are the same, and otherwise NULL.")
+        .example("singleValueOrNull(number > 9) FROM numbers(5)", "0"),
+    declare("entropy", entropy)
+        .takes("(x, ...)")
+        .about("Shannon's entropy of the values, in bits.")
+        .example("entropy(number % 4) FROM numbers(8)", "2"),
     declare("groupUniqArray", group_uniq_array)
         .takes_parameters("[(n)](x)")
         .only_nulls(OnlyNulls::GiveEmptyResult)
@@ -36,12 +50,6 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .about("The distinct values, or the first n.")
         .example("arraySort(groupUniqArray(number % 3)) FROM numbers(5)", "[0,1,2]"),
 ];
-
-/// The first field of each entry of a [`keyed`] state.
-fn keys_of(entries: &Column) -> Result<Column> {
-    let entries = entries.arrays()?;
-    Ok(Column::array(entries.offsets.clone(), entries.values.fields()?[0].clone()))
-}
 
 fn group_uniq_array(call: &Call) -> Option<AggregateFunction> {
     let result_type = DataType::array(call.only()?.clone());
@@ -58,16 +66,56 @@ fn uniq_exact(call: &Call, exact_up_to: usize) -> Option<AggregateFunction> {
     Some(keyed(call.arguments, None, exact_up_to.saturating_add(1)).then(DataType::UInt64, sizes))
 }
 
+/// The state is up to two distinct values.
+fn single_value(call: &Call) -> Option<AggregateFunction> {
+    let value_type = call.only().filter(|value| value.can_be_nullable())?;
+    let filler = Column::defaults(value_type, 1).flatten();
+
+    Some(keyed(call.arguments, None, 2).then(value_type.nullable(), move |sets| {
+        let sets = sets.arrays()?;
+        let picks: Vec<u32> = sets.ranges().map(|set| if set.len() == 1 { set.end as u32 } else { 0 }).collect();
+        let nulls: Vec<u8> = picks.iter().map(|&pick| u8::from(pick == 0)).collect();
+        let values = Column::concat(&[filler.clone(), sets.values.fields()?[0].clone()])?;
+        Ok(Column::nullable(nulls, values.take(&picks)))
+    }))
+}
+
+fn entropy(call: &Call) -> Option<AggregateFunction> {
+    let keys = call.arguments.len();
+    if keys == 0 {
+        return None;
+    }
+
+    Some(keyed(call.arguments, Some(count()), usize::MAX).then(DataType::Float64, move |states| {
+        // In the order of the counts, so that the sum rounds alike however the rows came.
+        let sorted = sorted_by(states.arrays()?, keys, false)?;
+        let counts = sorted.values.fields()?[keys].to_numbers::<f64>()?;
+
+        let mut results = Vec::with_capacity(sorted.len());
+        for group in sorted.ranges() {
+            let total: f64 = counts[group.clone()].iter().sum();
+            let shares = counts[group].iter().map(|count| count / total);
+            results.push(shares.fold(0.0, |bits, share| bits - share * share.log2()));
+        }
+        Ok(results.into())
+    }))
+}
+
 /// A Misra-Gries summary: a count is short by at most the rows divided by the number of counters.
-fn top_k(call: &Call) -> Option<AggregateFunction> {
+/// A second argument is the row's weight.
+fn top_k(call: &Call, arguments: usize) -> Option<AggregateFunction> {
     const LEAST_COUNTERS: usize = 1024;
     const COUNTERS_PER_RESULT: usize = 16;
 
-    let result_type = DataType::array(call.only()?.clone());
+    if call.arguments.len() != arguments || !call.arguments[1..].iter().all(DataType::is_integer) {
+        return None;
+    }
+    let result_type = DataType::array(call.arguments[0].clone());
     let wanted = call.size(10)?;
     let counters = wanted.saturating_mul(COUNTERS_PER_RESULT).max(LEAST_COUNTERS);
 
-    let counts = keyed(call.arguments, Some(count()), usize::MAX);
+    let counts =
+        keyed(&call.arguments[..1], if arguments == 1 { Some(count()) } else { sum_as(DataType::UInt64) }, usize::MAX);
     let summary = compacting(counts, move |all| commonest(all, counters));
     let result = move |summaries: &Column| {
         let by_count = sorted_by(summaries.arrays()?, 1, true)?;

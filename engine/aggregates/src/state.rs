@@ -6,7 +6,8 @@ use tally_types::{Column, ColumnBuilder, Result, StrBuilder, bail};
 use crate::AggregateFunction;
 
 const FIRST_VERSION: u8 = 1;
-/// In this version sumMap's decimals have 128 bits. States that it does not change are still written as the first.
+/// In this version sumMap's decimals have 128 bits, and `uniqCombined` and `uniqHLL12` have registers.
+/// States that it does not change are still written as the first.
 const LATEST_VERSION: u8 = 2;
 
 impl AggregateFunction {
@@ -28,17 +29,14 @@ impl AggregateFunction {
 
     /// The empty string, which is the column's default, is the state of no rows.
     pub fn deserialize(&self, stored: &Column) -> Result<Column> {
-        let mut fresh = self.accumulator();
-        fresh.resize(1);
-        let empty = fresh.take_states()?;
-
+        let empty = self.empty_state()?;
         let own_version = self.state_version();
         let mut states = ColumnBuilder::new(&self.state_type);
         for bytes in stored.flatten().strings()?.iter() {
             match bytes.split_first() {
                 None => states.push_from(&empty, 0)?,
                 Some((&FIRST_VERSION, fields)) if own_version != FIRST_VERSION => {
-                    // A decimal's value is its count of last places, whatever its width.
+                    // A number keeps its value whatever its width, and a field that was added is left empty.
                     let mut narrow = ColumnBuilder::new(&self.first_state_type);
                     self.decode(fields, &mut narrow)?;
                     states.push_value(&narrow.finish().value(0));

@@ -9,7 +9,7 @@ use tally_types::{AggregateSignature, DataType, Error, Result, bail};
 use crate::accumulator::with_input;
 use crate::declaration::{Example, OnlyNulls};
 use crate::registry::{base_types, refusal, resolve};
-use crate::{AggregateFunction, Name, combinators};
+use crate::{AggregateFunction, Name, combinators, splitting};
 
 /// A suffix that any aggregate function may take.
 pub struct Combinator {
@@ -28,8 +28,21 @@ impl PartialEq for Combinator {
 }
 
 /// Every combinator. A name is read by the first that fits, so `SimpleState` must come before `State`.
-pub static COMBINATORS: [&Combinator; 9] =
-    [&IF, &ARRAY, &SIMPLE_STATE, &STATE, &MERGE, &DISTINCT, &OR_NULL, &OR_DEFAULT, &FOR_EACH];
+pub static COMBINATORS: [&Combinator; 13] = [
+    &IF,
+    &ARRAY,
+    &SIMPLE_STATE,
+    &STATE,
+    &MERGE,
+    &DISTINCT,
+    &OR_NULL,
+    &OR_DEFAULT,
+    &FOR_EACH,
+    &MAP,
+    &RESAMPLE,
+    &ARG_MIN,
+    &ARG_MAX,
+];
 
 pub(crate) static IF: Combinator = Combinator {
     suffix: "If",
@@ -103,6 +116,35 @@ static FOR_EACH: Combinator = Combinator {
     builder: build_for_each,
 };
 
+static MAP: Combinator = Combinator {
+    suffix: "Map",
+    description: "Takes a Map, and gives one: the aggregate of each key's values.",
+    example: Example { expression: "avgMap(map(number % 2, number)) FROM numbers(4)", result: "{0:1,1:2}" },
+    builder: build_map,
+};
+
+static RESAMPLE: Combinator = Combinator {
+    suffix: "Resample",
+    description: "Takes `start, end, step` as its last parameters and an integer as its last argument, and gives an \
+                  array: the aggregate of the rows in each step of that integer.",
+    example: Example { expression: "sumResample(0, 5, 2)(number, number) FROM numbers(9)", result: "[1,5,4]" },
+    builder: build_resample,
+};
+
+static ARG_MIN: Combinator = Combinator {
+    suffix: "ArgMin",
+    description: "Takes one more argument, and aggregates only the rows where that is least.",
+    example: Example { expression: "sumArgMin(number, number % 2) FROM numbers(5)", result: "6" },
+    builder: |call| build_at_extreme(call, false),
+};
+
+static ARG_MAX: Combinator = Combinator {
+    suffix: "ArgMax",
+    description: "Takes one more argument, and aggregates only the rows where that is greatest.",
+    example: Example { expression: "sumArgMax(number, number % 2) FROM numbers(5)", result: "4" },
+    builder: |call| build_at_extreme(call, true),
+};
+
 /// A call as its outermost combinator sees it.
 pub(crate) struct Wrapped<'a> {
     /// Of the whole call.
@@ -154,6 +196,47 @@ fn build_array(call: &Wrapped) -> Result<AggregateFunction> {
 
 fn build_for_each(call: &Wrapped) -> Result<AggregateFunction> {
     Ok(combinators::for_each(call.inner_over_elements()?))
+}
+
+fn build_map(call: &Wrapped) -> Result<AggregateFunction> {
+    let [DataType::Map(key, value)] = call.signature.arguments.as_slice() else {
+        return Err(call.refusal("takes one Map"));
+    };
+    Ok(splitting::by_map_key(call.inner_over(std::slice::from_ref(value))?, key))
+}
+
+fn build_resample(call: &Wrapped) -> Result<AggregateFunction> {
+    const MOST_STEPS: u128 = 4096;
+    let is_key = |key: &DataType| key.is_date_or_time() || key.is_integer() && !key.is_wide_integer();
+    let Some((_, arguments)) = call.signature.arguments.split_last().filter(|(key, _)| is_key(key.base())) else {
+        return Err(call.refusal("takes an integer last"));
+    };
+
+    let Some((parameters, own)) = call.signature.parameters.split_last_chunk::<3>() else {
+        bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "{} needs the parameters start, end and step", call.signature.name);
+    };
+    let integers = own.each_ref().map(|value| value.as_i64().map(i128::from).or(value.as_u64().map(i128::from)));
+    let intervals = match integers {
+        [Some(start), Some(end), Some(step @ 1..)] => splitting::Intervals { start, end, step },
+        _ => bail!(ARGUMENT_OUT_OF_BOUND, "The start, end and step of Resample are integers, and the step is positive"),
+    };
+    if intervals.count() > MOST_STEPS {
+        bail!(ARGUMENT_OUT_OF_BOUND, "Resample may have {MOST_STEPS} steps, and would have {}", intervals.count());
+    }
+
+    let inner = resolve(&AggregateSignature {
+        name: call.stem.to_string(),
+        parameters: parameters.to_vec(),
+        arguments: arguments.to_vec(),
+    })?;
+    Ok(splitting::resample(inner, intervals))
+}
+
+fn build_at_extreme(call: &Wrapped, is_greatest: bool) -> Result<AggregateFunction> {
+    let Some((key, arguments)) = call.signature.arguments.split_last() else {
+        return Err(call.refusal("takes what to compare last"));
+    };
+    Ok(splitting::at_extreme(call.inner_over(arguments)?, key, is_greatest))
 }
 
 fn build_distinct(call: &Wrapped) -> Result<AggregateFunction> {

@@ -29,6 +29,11 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .folds(Folding::Directly)
         .about("The sum in the argument's own type, wrapping round.")
         .example("sumWithOverflow(toUInt8(100)) FROM numbers(5)", "244"),
+    declare("sumCount", |call| Some(tuple_of(vec![sum(call)?, count()])))
+        .takes("(x)")
+        .only_nulls(OnlyNulls::GiveEmptyResult)
+        .about("The sum and the count.")
+        .example("sumCount(number) FROM numbers(5)", "(10,5)"),
     declare("avg", avg).takes("(x)").about("The mean.").example("avg(number) FROM numbers(4)", "1.5"),
     declare("groupBitAnd", |call| bits(call, u64::MAX, |a, b| a & b, |a, b| a & b))
         .aliases(&["BIT_AND", "bitwise_and_agg"])
@@ -243,7 +248,7 @@ pub(crate) fn sum(call: &Call) -> Option<AggregateFunction> {
     }
 }
 
-fn sum_with_overflow(call: &Call) -> Option<AggregateFunction> {
+pub(crate) fn sum_with_overflow(call: &Call) -> Option<AggregateFunction> {
     sum_as(without_bool(call.only().filter(|data_type| data_type.is_number())?))
 }
 
@@ -301,4 +306,9 @@ fn bits(
         return Some(fold(DataType::Int256, identity, of_wide).converted_to(data_type));
     }
     Some(fold(DataType::UInt64, identity, operation).converted_to(data_type))
+}
+
+/// The bitwise OR of unsigned integers, in 64 bits.
+pub(crate) fn bitwise_or() -> AggregateFunction {
+    fold(DataType::UInt64, 0u64, |a, b| a | b)
 }

@@ -13,35 +13,21 @@ use crate::declaration::{Call, Counting, Declaration, OnlyNulls, declare};
 use crate::lists::offsets;
 use crate::{Accumulator, AggregateFunction, Groups};
 
-pub(crate) const FUNCTIONS: &[Declaration] = &[
-    declare("uniq", uniq)
-        .takes("(x, ...)")
-        .only_nulls(OnlyNulls::GiveEmptyResult)
-        .counts(Counting::Yes)
-        .about("Distinct values: exact to 65,536, and within 2% beyond.")
-        .example("uniq(number % 3) FROM numbers(5)", "3"),
-    declare("uniqCombined", uniq)
-        .takes_parameters("[(precision)](x, ...)")
-        .only_nulls(OnlyNulls::GiveEmptyResult)
-        .counts(Counting::Yes)
-        .about("The same as `uniq`.")
-        .example("uniqCombined(number % 3) FROM numbers(5)", "3"),
-    declare("uniqHLL12", uniq)
-        .takes("(x, ...)")
-        .only_nulls(OnlyNulls::GiveEmptyResult)
-        .counts(Counting::Yes)
-        .about("The same as `uniq`.")
-        .example("uniqHLL12(number % 3) FROM numbers(5)", "3"),
-];
+pub(crate) const FUNCTIONS: &[Declaration] = &[declare("uniq", uniq)
+    .takes("(x, ...)")
+    .only_nulls(OnlyNulls::GiveEmptyResult)
+    .counts(Counting::Yes)
+    .about("Distinct values: exact to 65,536, and within 2% beyond.")
+    .example("uniq(number % 3) FROM numbers(5)", "3")];
 
-const MOST_HASHES: usize = 1 << 16;
+pub(crate) const MOST_HASHES: usize = 1 << 16;
 
 /// How many rows ahead a slot is fetched, so that cache misses overlap.
 const PREFETCH_ROWS: usize = 16;
 
 /// One group's hashes: those that end in `zero_bits` zero bits.
 #[derive(Clone, Default)]
-struct Sample {
+pub(crate) struct Sample {
     zero_bits: u8,
     len: usize,
     /// Open addressing, at most five eighths full. Zero marks a free slot, and is no hash.
@@ -49,6 +35,20 @@ struct Sample {
 }
 
 impl Sample {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        size_of_val(self.slots.as_slice())
+    }
+
+    pub fn into_hashes(mut self) -> Vec<u64> {
+        let mut slots = std::mem::take(&mut self.slots);
+        self.sift(&mut slots);
+        slots
+    }
+
     #[inline]
     fn admits(&self, hash: u64) -> bool {
         hash.trailing_zeros() >= self.zero_bits.into()
@@ -96,7 +96,7 @@ impl Sample {
     }
 
     #[inline]
-    fn add(&mut self, hash: u64) {
+    pub fn add(&mut self, hash: u64) {
         if !self.admits(hash) {
             return;
         }
@@ -131,17 +131,21 @@ struct KnownDictionary {
     hashes: Vec<u64>,
 }
 
+/// How many zero bits the hashes end in, and the hashes.
+pub(crate) fn state_type() -> DataType {
+    DataType::tuple([DataType::UInt8, DataType::array(DataType::UInt64)])
+}
+
 fn uniq(call: &Call) -> Option<AggregateFunction> {
     if call.arguments.is_empty() {
         return None;
     }
 
-    let state = DataType::tuple([DataType::UInt8, DataType::array(DataType::UInt64)]);
     let estimates = |states: &Column| {
         let samples = states.fields()?[0].numbers::<u8>()?.iter().zip(states.fields()?[1].arrays()?.ranges());
         Ok(samples.map(|(&bits, hashes)| (hashes.len() as u64).unbounded_shl(bits.into())).collect::<Vec<_>>().into())
     };
-    Some(AggregateFunction::new(state, Samples::default).then(DataType::UInt64, estimates))
+    Some(AggregateFunction::new(state_type(), Samples::default).then(DataType::UInt64, estimates))
 }
 
 impl Samples {
@@ -167,9 +171,9 @@ impl Samples {
     #[inline]
     fn change(&mut self, group: usize, change: impl FnOnce(&mut Sample)) {
         let sample = &mut self.groups[group];
-        self.table_bytes -= 8 * sample.slots.len();
+        self.table_bytes -= sample.heap_bytes();
         change(sample);
-        self.table_bytes += 8 * sample.slots.len();
+        self.table_bytes += sample.heap_bytes();
     }
 }
 
@@ -227,10 +231,8 @@ impl Accumulator for Samples {
         let zero_bits: Vec<u8> = samples.iter().map(|sample| sample.zero_bits).collect();
 
         let mut hashes = Vec::with_capacity(sizes[samples.len()] as usize);
-        for mut sample in samples {
-            let mut slots = std::mem::take(&mut sample.slots);
-            sample.sift(&mut slots);
-            hashes.append(&mut slots);
+        for sample in samples {
+            hashes.extend(sample.into_hashes());
         }
 
         let rows = zero_bits.len();

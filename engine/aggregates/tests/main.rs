@@ -1,6 +1,6 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use tally_aggregates::{AccumulatorSet, AggregateFunction, Feed, Groups, declarations, resolve};
+use tally_aggregates::{AccumulatorSet, AggregateFunction, Bitmap, Feed, Groups, declarations, resolve, write_bitmaps};
 use tally_types::key::mix;
 use tally_types::{AggregateSignature, Code, Column, DataType, StrColumn, Value};
 
@@ -29,6 +29,13 @@ fn value(data_type: &DataType, seed: u64, salt: u64) -> Value {
         DataType::Nullable(_) if number == 0 => Value::Null,
         DataType::Nullable(inner) => value(inner, seed, salt + 1),
         DataType::Array(inner) => Value::Array((0..seed % 3).map(|at| value(inner, seed, salt + 10 + at)).collect()),
+        DataType::Map(..) => value(&DataType::array(data_type.element().unwrap()), seed, salt),
+        DataType::Tuple(fields) => {
+            Value::Tuple(fields.iter().map(|field| value(&field.data_type, seed, salt)).collect())
+        }
+        DataType::AggregateFunction(_) => {
+            write_bitmaps([Ok(Bitmap::from_iter([number, 9]))].into_iter()).unwrap().value(0)
+        }
         DataType::String => "ab".repeat(number as usize).into(),
         _ => number.into(),
     }
@@ -44,6 +51,9 @@ const ARGUMENTS: &[&[&str]] = &[
     &["UInt16", "String"],
     &["Array(Nullable(Int8))"],
     &["Array(String)", "Array(UInt32)"],
+    &["UInt8", "UInt8"],
+    &["Map(String, Int32)"],
+    &["AggregateFunction(groupBitmap, UInt8)"],
 ];
 
 /// Every function, bare and under each combinator, with each list of arguments that it takes.
@@ -56,6 +66,9 @@ fn catalogue() -> Vec<AggregateFunction> {
         let parameters = match usage {
             _ if usage.contains("level") => vec![0.3.into()],
             _ if usage.contains("(n)") => vec![3.into()],
+            _ if usage.contains("window") => vec![3.into()],
+            _ if usage.contains("pattern") => vec!["(?1).*(?1)".into()],
+            _ if usage.contains("wanted_keys") => vec![Value::Array(vec!["ab".into(), "".into()])],
             _ => Vec::new(),
         };
         for suffix in ["", "If", "Array", "Distinct", "OrNull", "OrDefault", "ForEach"] {
@@ -63,7 +76,29 @@ fn catalogue() -> Vec<AggregateFunction> {
         }
         assert!(all.len() > before, "{stem} is not tested");
     }
+
+    // The combinators that keep a state for each key treat every function alike.
+    for stem in ["count", "avg", "uniqExact", "groupArray"] {
+        for (suffix, parameters) in
+            [("Map", vec![]), ("ArgMax", vec![]), ("Resample", vec![1.into(), 6.into(), 2.into()])]
+        {
+            let before = all.len();
+            all.extend(ARGUMENTS.iter().flat_map(|types| function(&format!("{stem}{suffix}"), &parameters, types)));
+            assert!(all.len() > before, "{stem}{suffix} is not tested");
+        }
+    }
     all
+}
+
+/// Equal, except that the running means of the `Stable` functions round differently for each split.
+fn alike(function: &AggregateFunction, a: &Value, b: &Value) -> bool {
+    match (a, b) {
+        (Value::Float(a), Value::Float(b)) if function.signature.name.contains("Stable") && a.is_finite() => {
+            (a - b).abs() < 1e-9
+        }
+        (Value::Array(a), Value::Array(b)) => a.len() == b.len() && a.iter().zip(b).all(|(a, b)| alike(function, a, b)),
+        _ => a == b,
+    }
 }
 
 proptest! {
@@ -87,8 +122,10 @@ proptest! {
                 let stored = function.deserialize(&function.serialize(&states(part))).unwrap();
                 merged.merge(Groups::Each(&[0, 1, 2, 3]), &stored).unwrap();
             }
-            let results = |states: Column| function.finish(&states).unwrap().values().collect::<Vec<_>>();
-            prop_assert_eq!(results(merged.take_states().unwrap()), results(states(&parts.concat())), "{}", function.signature);
+            let results = |states: Column| Value::Array(function.finish(&states).unwrap().values().collect());
+            let of_parts = results(merged.take_states().unwrap());
+            let of_whole = results(states(&parts.concat()));
+            prop_assert!(alike(&function, &of_parts, &of_whole), "{}: {:?} {:?}", function.signature, of_parts, of_whole);
         }
     }
 }
@@ -167,6 +204,47 @@ fn uniq_is_exact_and_then_close() {
     for count in [65_537, 300_000] {
         assert!((uniq(count) / count as f64 - 1.0).abs() < 0.02);
     }
+}
+
+fn stored_state(name: &str, numbers: std::ops::Range<u64>) -> Column {
+    let function = function(name, &[], &["UInt64"]).unwrap();
+    let rows = Vec::from_iter(numbers);
+    function.serialize(&function.accumulate(&vec![0; rows.len()], 1, &[rows.into()]).unwrap())
+}
+
+fn merged_count(name: &str, states: &[Column]) -> f64 {
+    let state_type = format!("AggregateFunction({name}, UInt64)");
+    result_of(&format!("{name}Merge"), &[], &[&state_type], &[Column::concat(states).unwrap()]).as_f64().unwrap()
+}
+
+#[test]
+fn sketches_are_small_and_close() {
+    for (name, bytes, error) in [("uniqHLL12", 1 << 12, 0.05), ("uniqCombined", 1 << 17, 0.01)] {
+        assert_eq!(merged_count(name, &[stored_state(name, 0..bytes / 8)]), (bytes / 8) as f64);
+        for count in [600, 20_000, 400_000] {
+            let halves = [stored_state(name, 0..count * 2 / 3), stored_state(name, count / 3..count)];
+            assert!(halves[0].strings().unwrap().get(0).len() as u64 <= bytes + 16, "{name} of {count}");
+            assert!((merged_count(name, &halves) / count as f64 - 1.0).abs() < error, "{name} of {count}");
+        }
+    }
+}
+
+/// In version 1, both had the states of `uniq`.
+#[test]
+fn sketches_merge_their_states_of_version_1() {
+    for name in ["uniqHLL12", "uniqCombined"] {
+        assert_eq!(merged_count(name, &[stored_state("uniq", 0..200), stored_state(name, 100..300)]), 300.0);
+        let mixed = [stored_state(name, 200_000..400_000), stored_state("uniq", 0..300_000)];
+        assert!((merged_count(name, &mixed) / 400_000.0 - 1.0).abs() < 0.05, "{name}");
+    }
+}
+
+#[test]
+fn a_rising_counter_is_summed_exactly_in_any_order() {
+    let mut times = Vec::from_iter(0..100_000u64);
+    times.sort_by_key(|&time| mix(time));
+    let readings: Vec<u64> = times.iter().map(|time| 3 * time).collect();
+    assert_eq!(result_of("deltaSumTimestamp", &[], &["UInt64"; 2], &[readings.into(), times.into()]), 299_997.into());
 }
 
 #[test]

@@ -9,6 +9,7 @@
 
 mod addresses;
 mod arrays;
+mod bitmaps;
 mod call;
 mod cast;
 mod conversion;

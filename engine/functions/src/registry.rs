@@ -5,7 +5,8 @@ use std::sync::LazyLock;
 
 use crate::declaration::{Declaration, Lambda, Literals, PassedOn, ShortCircuit, Volatility};
 use crate::{
-    addresses, arrays, conversion, dates, hashes, logic, maps, numbers, server, states, text, tuples, utilities, uuids,
+    addresses, arrays, bitmaps, conversion, dates, hashes, logic, maps, numbers, server, states, text, tuples,
+    utilities, uuids,
 };
 
 /// The functions that share a page of the manual.
@@ -113,6 +114,7 @@ pub const FAMILIES: &[Family] = &[
     },
     Family { title: "IP addresses", page: "addresses", tables: &[addresses::FUNCTIONS] },
     Family { title: "Tokens", page: "tokens", tables: &[text::tokens::FUNCTIONS] },
+    Family { title: "Bitmaps", page: "bitmaps", tables: &[bitmaps::FUNCTIONS] },
     Family { title: "Hashes", page: "hashes", tables: &[hashes::FUNCTIONS, hashes::digests::FUNCTIONS] },
     Family {
         title: "Building arrays",

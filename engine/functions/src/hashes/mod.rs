@@ -116,7 +116,11 @@ const fn hasher_32(of_bytes: fn(&[u8]) -> u64) -> Hasher<u64> {
     Hasher { of_bytes, combine, of_length: int_hash_32, of_null: OF_NULL & 0xFFFF_FFFF, mixes_numbers: false }
 }
 
-const fn hasher<H>(of_bytes: fn(&[u8]) -> H, combine: fn(H, H) -> H) -> Hasher<H> {
+const fn hasher_128(of_bytes: fn(&[u8]) -> u128, combine: fn(u128, u128) -> u128) -> Hasher<u128> {
+    Hasher { of_bytes, combine, of_length: int_hash_32, of_null: OF_NULL, mixes_numbers: false }
+}
+
+const fn hasher(of_bytes: fn(&[u8]) -> u64, combine: fn(u64, u64) -> u64) -> Hasher<u64> {
     Hasher { of_bytes, combine, of_length: int_hash_64, of_null: OF_NULL, mixes_numbers: false }
 }
 
@@ -133,9 +137,9 @@ const MURMUR3_64: Hasher<u64> = hasher(algorithms::murmur3_64, |a, b| int_hash_6
 // These combine two hashes by hashing their bytes.
 const SIP_HASH_64: Hasher<u64> = hasher(sip_64, |a, b| sip_64([a, b].map(u64::to_le_bytes).as_flattened()));
 const HALF_MD5: Hasher<u64> = hasher(half_md5, |a, b| half_md5([a, b].map(u64::to_le_bytes).as_flattened()));
-const SIP_HASH_128: Hasher<u128> = hasher(sip_128, |a, b| sip_128([a, b].map(u128::to_le_bytes).as_flattened()));
+const SIP_HASH_128: Hasher<u128> = hasher_128(sip_128, |a, b| sip_128([a, b].map(u128::to_le_bytes).as_flattened()));
 const MURMUR3_128: Hasher<u128> =
-    hasher(algorithms::murmur3_128, |a, b| algorithms::murmur3_128([a, b].map(u128::to_le_bytes).as_flattened()));
+    hasher_128(algorithms::murmur3_128, |a, b| algorithms::murmur3_128([a, b].map(u128::to_le_bytes).as_flattened()));
 
 fn hash(call: &Call, hasher: Hasher<u64>, result: DataType) -> Bound {
     let types = call.types();

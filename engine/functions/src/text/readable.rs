@@ -100,7 +100,7 @@ fn time_unit(call: &Call, index: usize) -> Result<Option<usize>> {
 fn time_delta(call: &Call) -> Bound {
     call.expect("ns")?;
     let largest = time_unit(call, 1)?.unwrap_or(0);
-    let smallest = time_unit(call, 2)?.unwrap_or(SECOND.max(largest));
+    let smallest = time_unit(call, 2)?.unwrap_or(if largest > SECOND { TIME_UNITS.len() - 1 } else { SECOND });
     if smallest < largest {
         bail!(BAD_ARGUMENTS, "The smallest unit of {} is larger than its largest", call.name());
     }
@@ -137,7 +137,7 @@ fn write_time_delta(seconds: f64, largest: usize, smallest: usize, out: &mut Vec
             count
         };
 
-        let shows_zero = terms.is_empty() && unit == SECOND.max(largest);
+        let shows_zero = terms.is_empty() && unit == if largest > SECOND { smallest } else { SECOND };
         if count > 0.0 || shows_zero {
             terms.push(format!("{count} {name}{}", if count == 1.0 { "" } else { "s" }));
         }

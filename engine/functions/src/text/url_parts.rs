@@ -107,10 +107,12 @@ pub(super) fn www_range(url: &[u8]) -> Range<usize> {
     if url[start..].starts_with(b"www.") { start..start + 4 } else { 0..0 }
 }
 
-/// Each `name=value` or bare `name` of the query and the fragment.
+/// Each `name=value` or bare `name` of the query and the fragment. As in ClickHouse, a bare last word is none.
 pub(super) fn parameters(url: &[u8]) -> impl Iterator<Item = &[u8]> {
     let (_, rest) = split_before(url, b"?#");
-    rest.split(|byte| b"?#&".contains(byte)).filter(|parameter| !parameter.is_empty())
+    let mut pieces = rest.split(|byte| b"?#&".contains(byte));
+    let last = pieces.next_back().filter(|last| last.contains(&b'='));
+    pieces.filter(|parameter| !parameter.is_empty()).chain(last)
 }
 
 pub(super) fn parameter_name(parameter: &[u8]) -> &[u8] {

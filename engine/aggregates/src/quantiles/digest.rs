@@ -3,24 +3,34 @@
 use tally_types::{ArrayColumn, Column, DataType, Result};
 
 use crate::AggregateFunction;
-use crate::accumulator::{compacting, with_input};
+use crate::accumulator::{compacting, update_rows, with_input};
 use crate::declaration::{Call, Declaration, StateFits, declare};
-use crate::lists::{offsets, value_lists};
+use crate::lists::{offsets, row_lists};
 use crate::quantiles::{LevelCount, Levels};
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
-    declare("quantileTDigest", |call| quantile_digest(call, LevelCount::One))
+    declare("quantileTDigest", |call| quantile_digest(call, LevelCount::One, 1))
         .aliases(&["medianTDigest"])
         .takes_parameters("[(level)](x)")
         .state_fits(StateFits::UnscaledArguments)
         .about("A quantile from a t-digest, best at the tails.")
         .example("quantileTDigest(0.5)(number) FROM numbers(5)", "2"),
-    declare("quantilesTDigest", |call| quantile_digest(call, LevelCount::Several))
+    declare("quantilesTDigest", |call| quantile_digest(call, LevelCount::Several, 1))
         .takes_parameters("(level, ...)(x)")
         .state_fits(StateFits::UnscaledArguments)
         .shares_states_with("quantileTDigest")
         .about("Several of `quantileTDigest`.")
         .example("quantilesTDigest(0.5, 0.9)(number) FROM numbers(5)", "[2,4]"),
+    declare("quantileTDigestWeighted", |call| quantile_digest(call, LevelCount::One, 2))
+        .aliases(&["medianTDigestWeighted"])
+        .takes_parameters("[(level)](x, weight)")
+        .about("Like `quantileTDigest`, counting each value `weight` times.")
+        .example("quantileTDigestWeighted(0.5)(number, 1) FROM numbers(5)", "2"),
+    declare("quantilesTDigestWeighted", |call| quantile_digest(call, LevelCount::Several, 2))
+        .takes_parameters("(level, ...)(x, weight)")
+        .shares_states_with("quantileTDigestWeighted")
+        .about("Several of `quantileTDigestWeighted`.")
+        .example("quantilesTDigestWeighted(0.5, 0.9)(number, 1) FROM numbers(5)", "[2,4]"),
 ];
 
 /// The share of all values that a centroid at the median may hold.
@@ -32,16 +42,24 @@ struct Centroid {
     weight: f64,
 }
 
-fn quantile_digest(call: &Call, level_count: LevelCount) -> Option<AggregateFunction> {
-    let levels = Levels::of(call, level_count, 1)?;
+/// A second argument is the row's weight.
+fn quantile_digest(call: &Call, level_count: LevelCount, arguments: usize) -> Option<AggregateFunction> {
+    let levels = Levels::of(call, level_count, arguments)?;
+    if !call.arguments[1..].iter().all(DataType::is_integer) {
+        return None;
+    }
 
-    // Each value comes in as a centroid of weight 1.
-    let centroid_type = DataType::tuple([DataType::Float64, DataType::Float64]);
-    let centroids = compacting(value_lists(&centroid_type, usize::MAX), compress);
+    // Each value comes in as a centroid of its own.
+    let centroids = compacting(row_lists(&[DataType::Float64, DataType::Float64]), compress);
     let function = with_input(centroids, |centroids, groups, args| {
         let means = Column::F64(args[0].to_numbers()?);
-        let rows = args[0].len();
-        centroids.update(groups, &[Column::tuple(vec![means, vec![1.0; rows].into()], rows)])
+        let Some(weights) = args.get(1) else {
+            return centroids.update(groups, &[means, vec![1.0; args[0].len()].into()]);
+        };
+
+        let weights = weights.to_numbers::<f64>()?;
+        let kept: Vec<u32> = (0..weights.len() as u32).filter(|&row| weights[row as usize] > 0.0).collect();
+        update_rows(centroids, groups, &[means, Column::F64(weights)], &kept)
     });
 
     let output = levels.interpolated_type(DataType::Float32);

@@ -1,5 +1,7 @@
 //! Functions whose state is a few floats: statistics from sums of powers and products, and the compensated sum.
 
+pub(crate) mod shape;
+
 use tally_types::{Column, DataType, Result};
 
 use crate::declaration::{Call, Declaration, declare};
@@ -160,11 +162,14 @@ impl Sums {
     }
 }
 
-/// Gives Float32 if all arguments are, and otherwise Float64.
 fn statistic(call: &Call, arguments: usize, formula: fn(&Sums) -> f64) -> Option<AggregateFunction> {
-    let function = float_function::<6, Sums>(call, arguments, move |sums| formula(&Sums(sums)))?;
+    Some(in_width_of_arguments(call, float_function::<6, Sums>(call, arguments, move |sums| formula(&Sums(sums)))?))
+}
+
+/// Gives Float32 if all arguments are, and otherwise Float64.
+fn in_width_of_arguments(call: &Call, function: AggregateFunction) -> AggregateFunction {
     let is_narrow = call.arguments.iter().all(|argument| *argument == DataType::Float32);
-    Some(if is_narrow { function.converted_to(DataType::Float32) } else { function })
+    if is_narrow { function.converted_to(DataType::Float32) } else { function }
 }
 
 /// The sum of the weighted values, and that of the weights.

@@ -1,11 +1,15 @@
-//! Quantiles of all the values, and of a sample. All leave NaN out.
+//! What all quantiles share, and those of a sample and of weighted values. All leave NaN out.
+
+pub(crate) mod coarse;
+pub(crate) mod digest;
+pub(crate) mod exact;
 
 use tally_types::key::mix;
 use tally_types::{Column, DataType, Native, Result, Value, match_number};
 
 use crate::declaration::{Call, Declaration, StateFits, declare};
 use crate::keyed::{keyed, sorted_by};
-use crate::lists::{offsets, value_lists};
+use crate::lists::offsets;
 use crate::sums::{converted, sum_as};
 use crate::{Accumulator, AggregateFunction, Groups};
 
@@ -22,18 +26,6 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .shares_states_with("quantile")
         .about("Several of `quantile`.")
         .example("quantiles(0.25, 0.5)(number) FROM numbers(4)", "[0.75,1.5]"),
-    declare("quantileExact", |call| quantile_exact(call, LevelCount::One))
-        .aliases(&["medianExact"])
-        .takes_parameters("[(level)](x)")
-        .state_fits(StateFits::UnscaledArguments)
-        .about("A quantile that is one of the values.")
-        .example("quantileExact(0.5)(number) FROM numbers(4)", "2"),
-    declare("quantilesExact", |call| quantile_exact(call, LevelCount::Several))
-        .takes_parameters("(level, ...)(x)")
-        .state_fits(StateFits::UnscaledArguments)
-        .shares_states_with("quantileExact")
-        .about("Several of `quantileExact`.")
-        .example("quantilesExact(0.25, 0.5)(number) FROM numbers(4)", "[1,2]"),
     declare("quantileExactWeighted", |call| quantile_weighted(call, LevelCount::One))
         .aliases(&["medianExactWeighted"])
         .takes_parameters("[(level)](x, weight)")
@@ -89,7 +81,7 @@ impl Levels {
         self,
         function: AggregateFunction,
         output: DataType,
-        results: fn(&Column, &[f64]) -> Result<Column>,
+        results: impl Fn(&Column, &[f64]) -> Result<Column> + Send + Sync + 'static,
     ) -> AggregateFunction {
         let gives_arrays = self.level_count == LevelCount::Several;
         let result_type = if gives_arrays { DataType::array(output.clone()) } else { output.clone() };
@@ -109,30 +101,6 @@ impl Levels {
 fn select<T: Native>(values: &mut [T], rank: usize) -> (T, &[T]) {
     let (_, value, above) = values.select_nth_unstable_by(rank, |a, b| a.compare(*b));
     (*value, above)
-}
-
-/// Keeps every value.
-fn quantile_exact(call: &Call, level_count: LevelCount) -> Option<AggregateFunction> {
-    fn results<T: Native>(lists: &tally_types::ArrayColumn, all: &[T], levels: &[f64]) -> Column {
-        let mut results = Vec::new();
-        let mut values = Vec::new();
-        for group in lists.ranges() {
-            values.clear();
-            values.extend(all[group].iter().filter(|value| !T::IS_FLOAT || !value.as_f64().is_nan()));
-            results.extend(levels.iter().map(|level| match values.len() {
-                0 => T::from_f64(f64::NAN),
-                count => select(&mut values, (count - 1).min((level * count as f64) as usize)).0,
-            }));
-        }
-        results.into()
-    }
-
-    let levels = Levels::of(call, level_count, 1)?;
-    let input = levels.input.clone();
-    Some(levels.finish(value_lists(&input, usize::MAX), input, |lists, levels| {
-        let lists = lists.arrays()?;
-        match_number!(&*lists.values, all => Ok(results(lists, all, levels)), other => Err(other.mismatch("numbers")))
-    }))
 }
 
 /// The second argument says how many times each value counts.
@@ -255,17 +223,18 @@ impl Accumulator for Samples {
     }
 }
 
-/// Interpolates between the two nearest values of a uniform sample.
-fn quantile_sampled(call: &Call, level_count: LevelCount) -> Option<AggregateFunction> {
-    fn between(values: &mut [f64], level: f64) -> f64 {
-        let Some(last) = values.len().checked_sub(1) else { return f64::NAN };
-        let position = level * last as f64;
-        let (low, above) = select(values, position as usize);
-        let share = position.fract();
-        let high = above.iter().copied().reduce(f64::min).unwrap_or(low);
-        if share == 0.0 || low == high { low } else { low * (1.0 - share) + high * share }
-    }
+/// The quantile of some values, between the two nearest.
+fn between(values: &mut [f64], level: f64) -> f64 {
+    let Some(last) = values.len().checked_sub(1) else { return f64::NAN };
+    let position = level * last as f64;
+    let (low, above) = select(values, position as usize);
+    let share = position.fract();
+    let high = above.iter().copied().reduce(f64::min).unwrap_or(low);
+    if share == 0.0 || low == high { low } else { low * (1.0 - share) + high * share }
+}
 
+/// Interpolates in a uniform sample.
+fn quantile_sampled(call: &Call, level_count: LevelCount) -> Option<AggregateFunction> {
     let levels = Levels::of(call, level_count, 1)?;
     let state = DataType::tuple([DataType::UInt8, DataType::array(DataType::Float64)]);
     let output = levels.interpolated_type(DataType::Float64);
