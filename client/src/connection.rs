@@ -256,8 +256,11 @@ impl Client {
     async fn collect(&self, statement: Statement, input: Option<Box<dyn Read + Send>>) -> Result<Vec<u8>> {
         let mut replies = std::pin::pin!(self.stream(statement, input).await?);
         let mut output = Vec::new();
-        while let Some(reply) = replies.next().await.transpose()? {
-            output.extend(reply.output);
+        while let Some(reply) = replies.next().await {
+            match reply {
+                Ok(reply) => output.extend(reply.output),
+                Err(problem) => return Err(self.diagnose(problem).await),
+            }
         }
         Ok(output)
     }

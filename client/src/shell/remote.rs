@@ -98,7 +98,11 @@ impl Remote {
         let mut read_rows = 0;
         let mut total_rows = 0;
 
-        while let Some(reply) = replies.next().await.transpose()? {
+        while let Some(reply) = replies.next().await {
+            let reply = match reply {
+                Ok(reply) => reply,
+                Err(problem) => return Err(self.client.diagnose(problem).await),
+            };
             if let Some(progress) = reply.progress {
                 read_rows += progress.read_rows;
                 total_rows += progress.total_rows_to_read;
