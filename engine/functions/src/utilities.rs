@@ -32,6 +32,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("indexHint", |_| constant(DataType::UInt8, 1))
         .takes("([condition, ...])", 0..=MANY)
         .nulls(Nulls::Seen)
+        .constants(Constants::NeverFolded)
         .predicate(Predicate::Hint)
         .about(
             "One. As a condition of a filter, it lets a scan skip the granules in which the keys or the skip indexes \

@@ -6,6 +6,7 @@
 
 mod ages;
 mod final_scan;
+mod hints;
 mod index;
 mod merge;
 mod parquet;

@@ -93,12 +93,6 @@ impl Condition {
     }
 }
 
-/// The arguments of a call that only hints at conditions.
-pub fn hinted_conditions(expr: &Expr) -> Option<&[Expr]> {
-    let (name, args) = expr.as_call()?;
-    matches!(tally_functions::predicate(name), Some(Predicate::Hint)).then_some(args)
-}
-
 /// Whether any of the sorted members lies between a granule's ends.
 fn holds_member(members: &Column, ends: &Block, granule: usize) -> bool {
     // Find the first member that is not below the granule.

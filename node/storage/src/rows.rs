@@ -11,6 +11,7 @@ use tally_plan::{ColumnDef, ColumnId, Expr, MutationCommand, PART_COLUMN, PARTIT
 use tally_types::{Block, Buffer, Column, DataType, Result, Settings, TimeZone, selected_rows};
 
 use crate::Source;
+use crate::hints::drop_hints;
 use crate::parquet::ChunkReader;
 
 /// Expressions over column ids, ready to run.
@@ -41,16 +42,6 @@ impl Formula {
             expr.substitute(&by_position);
         }
         Ok(Formula { inputs: inputs.into_inner(), evaluator: Evaluator::new(&exprs, settings)? })
-    }
-}
-
-/// A hint is true of every row, so the columns that it names need not be read.
-fn drop_hints(expr: &mut Expr) {
-    if crate::prune::hinted_conditions(expr).is_some() {
-        *expr = Expr::literal(1u8, expr.data_type.clone());
-    }
-    for operand in expr.operands_mut() {
-        drop_hints(operand);
     }
 }
 

@@ -11,8 +11,9 @@ use tally_plan::{Expr, MergeRule, MutationCommand, Placement, Scan, TableSchema}
 use tally_types::{Result, Settings, bail};
 
 use crate::fold::{final_key, follows_from};
+use crate::hints::{hints, rules_out};
 use crate::index::ranged_exprs;
-use crate::prune::{Condition, hinted_conditions};
+use crate::prune::Condition;
 use crate::rows::{Formula, Rows};
 use crate::skip_index::{IndexUse, Skipping};
 use crate::{Source, final_scan};
@@ -86,19 +87,6 @@ pub(crate) fn folds(scan: &Scan) -> bool {
     scan.is_final && scan.table.merge_rule != MergeRule::KeepAll
 }
 
-/// The conditions that the filters only hint at. FINAL takes none: it would show rows that skipped ones replace.
-pub(crate) fn hints(scan: &Scan) -> Option<Expr> {
-    let mut hinted = Vec::new();
-    let mut waiting: Vec<&Expr> = scan.prewhere.iter().chain(&scan.filter).filter(|_| !folds(scan)).collect();
-    while let Some(filter) = waiting.pop() {
-        for condition in filter.conjuncts().into_iter().filter_map(hinted_conditions).flatten() {
-            hinted.push(condition.clone());
-            waiting.push(condition);
-        }
-    }
-    Expr::conjunction(hinted)
-}
-
 /// The parts with granules in which the filters may hold.
 pub(crate) fn choose(scan: &Scan, sources: &[Source], settings: &Settings) -> Result<Vec<ScanTask>> {
     let mut marks = marks_by_ranges(scan, sources, settings)?;
@@ -157,6 +145,9 @@ fn marks_by_ranges(scan: &Scan, sources: &[Source], settings: &Settings) -> Resu
             for (mark, may_pass) in marks.iter_mut().zip(also_needed.test(index)) {
                 *mark = may_pass.min(*mark);
             }
+        }
+        if hints.as_ref().is_some_and(|hints| rules_out(hints, source)) {
+            marks.fill(0);
         }
         all_marks.push(marks);
     }

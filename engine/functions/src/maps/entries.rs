@@ -8,6 +8,7 @@ use crate::call::{Bound, Call, bound, flat};
 use crate::common_supertype;
 use crate::declaration::{Declaration, Lambda, MANY, Nulls, declare};
 use crate::operands::{arrays, numbers, truth};
+use crate::predicate::Predicate;
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("mapFromArrays", from_arrays)
@@ -56,6 +57,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("mapContainsValue", contains_value)
         .takes("(m, x)", 2..=2)
         .nulls(Nulls::Seen)
+        .predicate(Predicate::HasMapValue)
         .about("Whether a map has the value `x`.")
         .example("mapContainsValue(map('a', 1, 'b', 2), 2)", "1"),
     declare("mapContainsKeyLike", |call| contains_like(call, KEY))

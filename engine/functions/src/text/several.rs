@@ -120,7 +120,8 @@ impl<'a> Searcher<'a> {
 fn search(call: &Call, needles: Needles, answer: Answer) -> Bound {
     call.expect("sa")?;
     let element = call.element(1)?;
-    call.require(element.plain().is_string() || element == DataType::Nothing)?;
+    let is_empty_literal = element == DataType::Nothing && call.args[1].constant.is_some();
+    call.require(element.plain().is_string() || is_empty_literal)?;
 
     let result = match answer {
         Answer::Any => DataType::UInt8,

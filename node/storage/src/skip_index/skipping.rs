@@ -11,7 +11,8 @@ use super::probes::probes;
 use super::{Segment, final_overlap, stored};
 use crate::Source;
 use crate::fold::{final_key, follows_from};
-use crate::scan::{folds, hints};
+use crate::hints::hints;
+use crate::scan::folds;
 
 /// What one skip index does for a scan.
 #[derive(Clone, Debug, PartialEq)]

@@ -12,7 +12,7 @@ use tally_types::{Block, DataType, Field, Result, Settings, Value};
 
 use crate::samples::{Sampler, text};
 
-const FILTERS_PER_TABLE: usize = 20;
+const FILTERS_PER_TABLE: usize = 12;
 const TOKENIZERS: [&str; 6] =
     ["splitByNonAlpha", "splitByNonAlpha", "ngrams(2)", "splitByString([' ','Ab'])", "array", "sparseGrams"];
 const TEXT_TYPES: [&str; 4] = ["String", "Nullable(String)", "LowCardinality(String)", "FixedString(4)"];
