@@ -107,6 +107,9 @@ impl Qualifier<'_> {
     }
 
     fn select(&mut self, select: &mut Select) {
+        if select.is_recursive {
+            self.ctes.extend(select.ctes.iter().map(|(name, _)| name.clone()));
+        }
         for (name, query) in &mut select.ctes {
             self.query(query);
             self.ctes.push(name.clone());

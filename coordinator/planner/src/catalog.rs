@@ -14,7 +14,7 @@ pub trait Catalog {
 
     fn table(&self, name: &ast::TableName) -> Result<Table>;
 
-    /// Any table function but `numbers` and `values`, which the planner knows. Only `view` is given a subquery.
+    /// Any table function but those that make their own rows, which the planner knows. Only `view` is given a subquery.
     fn table_function(&self, name: &str, args: &[ast::Expr]) -> Result<Table>;
 
     /// The text given for `{name:Type}`.

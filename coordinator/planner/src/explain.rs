@@ -190,6 +190,7 @@ fn describe(plan: &Plan) -> String {
         }
         Plan::Fold { .. } => "Fold across shards".into(),
         Plan::Union { .. } => "Union".into(),
+        Plan::Recursive(recursive) => format!("Recursive, with its last rows as input {}", recursive.working_table),
         Plan::WithSettings { settings, .. } => {
             format!("Settings {}", list(&settings.changed(), |(name, value)| format!("{name} = {value}")))
         }

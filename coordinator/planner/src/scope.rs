@@ -9,6 +9,7 @@ use tally_sql::ast;
 use tally_types::{Block, Column, DataType, Result, Settings, TimeZone, bail};
 
 use crate::binding::Memo;
+use crate::select::{Siblings, WorkingTable};
 use crate::stages::PendingStages;
 use crate::{Catalog, Table};
 
@@ -30,10 +31,15 @@ pub struct Context<'a> {
 }
 
 /// `WITH name AS (query)`, and the context in which that stands.
+#[derive(Clone)]
 pub struct Cte<'a> {
     pub name: String,
     pub query: ast::Query,
     pub context: Context<'a>,
+    /// Under WITH RECURSIVE, all the queries of its clause.
+    pub siblings: Option<Siblings>,
+    /// Inside its own step, what its name stands for.
+    pub working_table: Option<Rc<WorkingTable>>,
 }
 
 /// What the whole of one pass over a statement shares.

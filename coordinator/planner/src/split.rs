@@ -79,9 +79,12 @@ impl Splitter<'_> {
                 self.next_id = inner.next_id;
                 self.unary(plan, input)
             }
-            Plan::Union { .. } => Placed::here(Plan::Union {
-                inputs: inputs.into_iter().map(|input| self.place(input).gathered()).collect(),
-            }),
+            Plan::Union { .. } | Plan::Recursive(_) => {
+                for (place, input) in plan.inputs_mut().into_iter().zip(inputs) {
+                    *place = self.place(input).gathered();
+                }
+                Placed::here(plan)
+            }
             Plan::Join(join) => self.join(join, inputs.remove(0), inputs.remove(0)),
             _ if inputs.is_empty() => Placed::here(plan),
             _ => {

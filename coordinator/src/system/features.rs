@@ -74,6 +74,10 @@ const TABLE_FUNCTIONS: &[(&str, &str)] = &[
     ("merge", "The rows of all the tables whose names match a pattern."),
     ("numbers", "A range of integers."),
     ("numbers_mt", "The same as numbers."),
+    ("generate_series", "The integers from one to another, with both."),
+    ("generateSeries", "The same as generate_series."),
+    ("zeros", "Rows of one zero."),
+    ("zeros_mt", "The same as zeros."),
     ("values", "Rows that are written out."),
     ("view", "The result of a query."),
 ];

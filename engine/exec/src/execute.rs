@@ -167,6 +167,7 @@ impl Executor<'_> {
                 let rows = map_blocks(self.open_inner(*input, ctx)?.into_stream().0, |block| Ok(block.flatten()));
                 Ok(Pipeline::new(vec![folder.fold_stream(rows)]))
             }
+            Plan::Recursive(spec) => crate::recursive::build(spec, self.host, ctx),
             Plan::Union { inputs } => {
                 Ok(sources::union(inputs.into_iter().map(|input| self.open_inner(input, ctx)).collect::<Result<_>>()?))
             }

@@ -15,6 +15,7 @@ mod join;
 mod limit;
 mod null_policy;
 mod pipeline;
+mod recursive;
 mod sort;
 mod sources;
 mod spill;

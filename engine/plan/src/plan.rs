@@ -81,6 +81,7 @@ pub enum Plan {
         table: Arc<TableSchema>,
         layout: Vec<ColumnId>,
     },
+    Recursive(Recursive),
     /// UNION ALL of one or more inputs of the same types.
     Union {
         inputs: Vec<Plan>,
@@ -116,6 +117,17 @@ pub struct Gather {
     pub shards: Vec<u32>,
     /// Plans that run once where the `Gather` does. Their rows go with the fragment, as the `Input` of that id.
     pub shipped: Vec<(u32, Plan)>,
+}
+
+/// Gives the rows of `anchor`, and then those of `step` over the rows that came last, until there are none.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Recursive {
+    pub anchor: Box<Plan>,
+    pub step: Box<Plan>,
+    /// The id of the `Input` by which `step` reads those rows.
+    pub working_table: u32,
+    /// Only that many first rows are needed.
+    pub limit: Option<u64>,
 }
 
 /// Gives the keys and then the aggregates' results.
@@ -201,6 +213,15 @@ pub enum Strictness {
     Semi,
     /// The rows of that side which have none.
     Anti,
+    /// The last key is not matched: each left row takes the right row in which it is nearest.
+    Asof(Nearest),
+}
+
+/// Where an ASOF join looks for the right row's time, from the left row's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Nearest {
+    pub is_later: bool,
+    pub may_equal: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -263,6 +284,7 @@ impl Plan {
             | Plan::Fold { input, .. }
             | Plan::WithSettings { input, .. } => vec![input],
             Plan::Join(join) => vec![&join.left, &join.right],
+            Plan::Recursive(recursive) => vec![&recursive.anchor, &recursive.step],
             Plan::Union { inputs } => inputs.iter().collect(),
         }
     }
@@ -283,6 +305,7 @@ impl Plan {
             | Plan::Fold { input, .. }
             | Plan::WithSettings { input, .. } => vec![input],
             Plan::Join(join) => vec![&mut join.left, &mut join.right],
+            Plan::Recursive(recursive) => vec![&mut recursive.anchor, &mut recursive.step],
             Plan::Union { inputs } => inputs.iter_mut().collect(),
         }
     }

@@ -52,7 +52,7 @@ impl Plan {
             Plan::Aggregate(aggregate) => estimated_groups(aggregate, rows_of(&aggregate.input)),
             Plan::Join(join) => Some(estimated_matches(join, rows_of(&join.left)?, rows_of(&join.right)?)),
             Plan::Window(window) => rows_of(&window.input),
-            Plan::Fill(_) => None,
+            Plan::Fill(_) | Plan::Recursive(_) => None,
             Plan::Sort { input, limit, .. } => at_most(rows_of(input), *limit),
             Plan::Distinct { input, .. } => Some(rows_of(input)?.div_ceil(ROWS_PER_KEY)),
             Plan::LimitBy { input, limit, .. } => {

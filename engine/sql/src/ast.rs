@@ -137,12 +137,20 @@ pub type SettingList = Vec<(String, String)>;
 #[derive(Clone, Debug, PartialEq)]
 pub enum Query {
     Select(Box<Select>),
-    /// `distinct` is `None` for a bare UNION.
+    /// UNION, INTERSECT or EXCEPT. `distinct` is `None` if neither ALL nor DISTINCT follows.
     Union {
         left: Box<Query>,
         right: Box<Query>,
+        operator: SetOperator,
         distinct: Option<bool>,
     },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SetOperator {
+    Union,
+    Intersect,
+    Except,
 }
 
 impl Query {
@@ -158,6 +166,8 @@ pub struct Select {
     pub with: Vec<Expr>,
     /// `WITH name AS (query)`
     pub ctes: Vec<(String, Query)>,
+    /// `WITH RECURSIVE`
+    pub is_recursive: bool,
     pub distinct: bool,
     pub columns: Vec<Expr>,
     pub from: Option<TableRef>,
@@ -288,6 +298,7 @@ pub enum Strictness {
     Any,
     Semi,
     Anti,
+    Asof,
 }
 
 /// The keyword before a column's expression.

@@ -163,11 +163,23 @@ impl Display for Query {
     fn fmt(&self, f: &mut Formatter<'_>) -> Result {
         match self {
             Query::Select(select) => select.fmt(f),
-            Query::Union { left, right, distinct } => {
+            Query::Union { left, right, operator, distinct } => {
+                // INTERSECT binds more tightly than the others.
+                if *operator == SetOperator::Intersect && matches!(**left, Query::Union { .. }) {
+                    write!(f, "({left})")?;
+                } else {
+                    left.fmt(f)?;
+                }
                 let mode = distinct.map_or("", |distinct| if distinct { " DISTINCT" } else { " ALL" });
-                write!(f, "{left} UNION{mode} ({right})")
+                write!(f, " {operator}{mode} ({right})")
             }
         }
+    }
+}
+
+impl Display for SetOperator {
+    fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+        f.write_str(&upper(self))
     }
 }
 
@@ -176,7 +188,7 @@ impl Display for Select {
         let ctes = self.ctes.iter().map(|(name, query)| format!("{} AS ({query})", identifier(name)));
         let with = list(ctes.chain(self.with.iter().map(Expr::to_string)));
         if !with.is_empty() {
-            write!(f, "WITH {with} ")?;
+            write!(f, "WITH {}{with} ", if self.is_recursive { "RECURSIVE " } else { "" })?;
         }
 
         write!(f, "SELECT {}{}", if self.distinct { "DISTINCT " } else { "" }, list(&self.columns))?;

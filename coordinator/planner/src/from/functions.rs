@@ -1,4 +1,4 @@
-//! Table functions. `numbers` and `values` are planned here, and the catalog knows the others.
+//! Table functions. Those that make their own rows are planned here, and the catalog knows the others.
 
 use tally_functions::{common_supertype, lossless_cast};
 use tally_plan::{Expr, Plan};
@@ -22,6 +22,8 @@ pub fn plan(name: &str, args: &[ast::Expr], context: &Context) -> Result<Option<
     };
     match name.to_lowercase().as_str() {
         "numbers" | "numbers_mt" => numbers(&constants(None)?).map(Some),
+        "zeros" | "zeros_mt" => zeros(&constants(None)?).map(Some),
+        "generate_series" | "generateseries" => series(&constants(None)?).map(Some),
         "values" => values(constants(declared_row_type(args))?, context).map(Some),
         _ => Ok(None),
     }
@@ -78,19 +80,47 @@ fn numbers(args: &[(Value, DataType)]) -> Result<Planned> {
         Some([]) => Plan::Numbers { start: 0, count: None },
         Some([count]) => Plan::Numbers { start: 0, count: Some(*count) },
         Some([start, count]) => Plan::Numbers { start: *start, count: Some(*count) },
-        Some([start, span, step]) if *step > 0 => {
-            let number = |value: u64| Expr::literal(value, DataType::UInt64);
-            let steps =
-                Expr::call("multiply", vec![Expr::column(0, DataType::UInt64), number(*step)], DataType::UInt64);
-            let stepped = Expr::call("plus", vec![steps, number(*start)], DataType::UInt64);
-            Plan::Numbers { start: 0, count: Some(span.div_ceil(*step)) }.project(vec![stepped])
-        }
+        Some([start, span, step]) if *step > 0 => stepped(*start, *step, Some(span.div_ceil(*step))),
         _ => bail!(
             BAD_ARGUMENTS,
             "Call numbers as numbers([start,] count[, step]), with whole numbers that are not negative"
         ),
     };
     Ok(Planned { plan, schema: vec![Field::new("number", DataType::UInt64)] })
+}
+
+fn zeros(args: &[(Value, DataType)]) -> Result<Planned> {
+    if args.len() > 1 {
+        bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "Call zeros as zeros([count])");
+    }
+    let plan = numbers(args)?.plan.project(vec![Expr::literal(0, DataType::UInt8)]);
+    Ok(Planned { plan, schema: vec![Field::new("zero", DataType::UInt8)] })
+}
+
+/// `generate_series(first, last[, step])`, which has both its ends and may count down.
+fn series(args: &[(Value, DataType)]) -> Result<Planned> {
+    let step =
+        args.get(2).map_or(Some(1), |step| step.0.as_i64().map(i128::from).or(as_count(&step.0).map(i128::from)));
+    let ends: Option<Vec<u64>> = args.iter().take(2).map(|end| as_count(&end.0)).collect();
+    let (Some(&[first, last]), Some(step @ (..=-1 | 1..)), ..=3) = (ends.as_deref(), step, args.len()) else {
+        bail!(
+            BAD_ARGUMENTS,
+            "Call generate_series(first, last[, step]) with ends that are not negative, and no step of 0"
+        );
+    };
+
+    let span = (i128::from(last) - i128::from(first)) * step.signum();
+    let count = if span < 0 { Some(0) } else { u64::try_from(span / step.abs() + 1).ok() };
+
+    // A negative step wraps to the same sum.
+    let plan = stepped(first, step as u64, count);
+    Ok(Planned { plan, schema: vec![Field::new("generate_series", DataType::UInt64)] })
+}
+
+fn stepped(start: u64, step: u64, count: Option<u64>) -> Plan {
+    let number = |value: u64| Expr::literal(value, DataType::UInt64);
+    let steps = Expr::call("multiply", vec![Expr::column(0, DataType::UInt64), number(step)], DataType::UInt64);
+    Plan::Numbers { start: 0, count }.project(vec![Expr::call("plus", vec![steps, number(start)], DataType::UInt64)])
 }
 
 /// `values('a T, b U', (1, 2), ...)`. Without the first argument the columns are `c1`, `c2` and so on.

@@ -10,8 +10,8 @@ use tally_sql::ast::{self, TableRef, TableSource};
 use tally_types::{DataType, DistributedProductMode, Result, TableFilters, bail};
 
 use crate::binder::{Binder, needs_operator};
-use crate::scope::{Context, Relation, Scope, ScopeColumn};
-use crate::select::{condition, plan_query};
+use crate::scope::{Context, Cte, Relation, Scope, ScopeColumn};
+use crate::select::{condition, plan_query, plan_recursive, with_siblings};
 use crate::{Planned, Source};
 
 /// `SELECT * FROM table`.
@@ -118,7 +118,7 @@ fn of_name(name: &ast::TableName, database: &str, how: &TableRef, context: &Cont
     if name.database.is_none()
         && let Some(cte) = context.ctes.iter().rev().find(|cte| cte.name == name.name)
     {
-        return of_subquery(&cte.query, &cte.context);
+        return of_cte(cte);
     }
 
     let mut relation = table::open(context.table(name)?, how, context)?;
@@ -126,6 +126,19 @@ fn of_name(name: &ast::TableName, database: &str, how: &TableRef, context: &Cont
         relation.scope.columns.push(ScopeColumn::hidden(column, Expr::literal(text, DataType::String)));
     }
     Ok(relation)
+}
+
+fn of_cte(cte: &Cte) -> Result<Relation> {
+    if let Some(table) = &cte.working_table {
+        return Ok(of_query(table.read()));
+    }
+    let Some(siblings) = &cte.siblings else { return of_subquery(&cte.query, &cte.context) };
+
+    let context = with_siblings(cte, siblings);
+    match plan_recursive(cte, &context)? {
+        Some(planned) => Ok(of_query(planned)),
+        None => of_subquery(&cte.query, &context),
+    }
 }
 
 /// `AS alias (names)`

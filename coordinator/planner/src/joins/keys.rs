@@ -39,11 +39,25 @@ fn may_overflow(own: &DataType, common: &DataType) -> bool {
 /// The key that a condition over a join's output comes to, if it equates something of each side.
 pub fn as_key(condition: &Expr, left_width: usize) -> Option<JoinKey> {
     let (name @ ("equals" | "isNotDistinctFrom"), [a, b]) = condition.as_call()? else { return None };
-    let is_left = |side: &Expr| side.columns().last().is_some_and(|last| *last < left_width);
-    let is_right = |side: &Expr| side.columns().first().is_some_and(|first| *first >= left_width);
-    let (left, right) = [(a, b), (b, a)].into_iter().find(|(left, right)| is_left(left) && is_right(right))?;
+    let key = |left, right| key_of_sides(left, right, name != "equals", left_width, condition.zone());
+    key(a, b).or_else(|| key(b, a))
+}
+
+/// Two expressions over a join's output as a key, if each reads its own side and only that.
+pub fn key_of_sides(
+    left: &Expr,
+    right: &Expr,
+    null_is_value: bool,
+    left_width: usize,
+    zone: &TimeZone,
+) -> Option<JoinKey> {
+    let is_left = left.columns().last().is_some_and(|last| *last < left_width);
+    let is_right = right.columns().first().is_some_and(|first| *first >= left_width);
+    if !is_left || !is_right {
+        return None;
+    }
 
     let mut right = right.clone();
     right.renumber(&|column| column - left_width);
-    join_key(left.clone(), right, name != "equals", condition.zone())
+    join_key(left.clone(), right, null_is_value, zone)
 }

@@ -1,6 +1,7 @@
 //! JOIN and ARRAY JOIN.
 
 mod array;
+mod asof;
 mod keys;
 mod using;
 
@@ -97,7 +98,7 @@ impl Binder<'_, '_> {
             }
         }
 
-        let join = Join {
+        let mut join = Join {
             left: Box::new(left.plan),
             right: Box::new(right.plan),
             kind,
@@ -106,6 +107,10 @@ impl Binder<'_, '_> {
             residual: Expr::conjunction(residual),
             per_shard: left.distributed && !clause.global && is_local(&clause.table.source, self.context)?,
         };
+        if clause.strictness == Some(ast::Strictness::Asof) {
+            asof::make_asof(&mut join, !using.is_empty(), left_width)?;
+        }
+
         let mut joined = Relation { plan: Plan::Join(join), scope, distributed: left.distributed };
         self.add_using_columns(&mut joined, using, kind, left_width)?;
         Ok(joined)

@@ -121,6 +121,13 @@ pub fn keep(mut plan: Plan, wanted: &[usize]) -> Plan {
         Plan::Distinct { input, keys } | Plan::LimitBy { input, keys, .. } | Plan::Limit { input, ties: keys, .. } => {
             narrow_numbers(input, wanted, keys.iter_mut().collect())
         }
+        Plan::Recursive(recursive) => {
+            // The step may read any of them.
+            let all: Vec<usize> = (0..recursive.anchor.types().len()).collect();
+            *recursive.anchor = keep(std::mem::take(&mut recursive.anchor), &all);
+            *recursive.step = keep(std::mem::take(&mut recursive.step), &all);
+            all
+        }
         Plan::WithSettings { input, .. } => narrow_numbers(input, wanted, Vec::new()),
         Plan::Values { .. } | Plan::Numbers { .. } | Plan::Input { .. } | Plan::Gather(_) | Plan::Fold { .. } => {
             (0..plan.types().len()).collect()

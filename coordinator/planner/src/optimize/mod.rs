@@ -5,7 +5,7 @@ mod filters;
 mod numbers;
 
 pub use filters::is_harmless;
-use tally_plan::{Aggregate, Expr, Plan, SetSource};
+use tally_plan::{Aggregate, Expr, Plan, Recursive, SetSource};
 use tally_types::AggregateSignature;
 
 pub fn optimize(plan: Plan) -> Plan {
@@ -65,7 +65,7 @@ fn refine(plan: &mut Plan) {
 fn need_only(plan: &mut Plan, rows: u64) {
     match plan {
         Plan::Project { input, .. } | Plan::WithSettings { input, .. } => need_only(input, rows),
-        Plan::Sort { limit, .. } | Plan::Numbers { count: limit, .. } => {
+        Plan::Sort { limit, .. } | Plan::Numbers { count: limit, .. } | Plan::Recursive(Recursive { limit, .. }) => {
             *limit = Some(limit.map_or(rows, |known| known.min(rows)))
         }
         _ => {}

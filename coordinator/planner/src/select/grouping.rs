@@ -1,6 +1,6 @@
 //! GROUP BY: its keys and sets, and rewriting the later clauses over its output.
 
-use tally_plan::{Aggregate, AggregateStage, Expr, ExprKind, Placeholder, Plan};
+use tally_plan::{Aggregate, AggregateStage, Cast, Expr, ExprKind, Placeholder, Plan};
 use tally_sql::ast::{self, Grouping};
 use tally_types::{DataType, Result, Value, bail, error};
 
@@ -17,6 +17,16 @@ pub struct Groups {
     pub sets: Vec<Vec<usize>>,
     /// Whether GROUPING SETS listed the sets.
     pub are_listed: bool,
+    /// Whether a key that a set leaves out is NULL, and not its type's default.
+    pub has_null_keys: bool,
+}
+
+impl Groups {
+    /// The type that a key has among the groups.
+    fn type_of(&self, key: &Expr) -> DataType {
+        let is_nullable = self.has_null_keys && key.as_literal().is_none();
+        if is_nullable { key.data_type.nullable() } else { key.data_type.clone() }
+    }
 }
 
 /// The largest parts of an expression that do not aggregate.
@@ -45,7 +55,7 @@ pub fn plan_groups(
             binder.over_groups(expr, &groups)?;
         }
 
-        let mut keys = groups.keys;
+        let mut keys: Vec<Expr> = groups.keys.iter().map(|key| key.clone().cast(&groups.type_of(key))).collect();
         let mut calls = binder.aggregates.clone();
         for expr in keys.iter_mut().chain(calls.iter_mut().flat_map(|call| &mut call.args)) {
             builder.place(expr, &binder.unfolded);
@@ -116,13 +126,14 @@ impl Binder<'_, '_> {
                 .map(|bits| (0..count).filter(|key| bits >> (count - 1 - key) & 1 == 1).collect())
                 .collect(),
         };
-        Ok(Groups { keys, sets, are_listed: select.grouping == Grouping::Sets })
+        let has_null_keys = self.context.settings.group_by_use_nulls && !sets.is_empty();
+        Ok(Groups { keys, sets, are_listed: select.grouping == Grouping::Sets, has_null_keys })
     }
 
     /// Rewrites an expression over the rows as one over the groups.
     fn over_groups(&mut self, expr: &mut Expr, groups: &Groups) -> Result<()> {
         if let Some(key) = groups.keys.iter().position(|key| key == expr).filter(|_| expr.as_literal().is_none()) {
-            expr.kind = ExprKind::Column(key);
+            *expr = Expr::column(key, groups.type_of(expr));
             return Ok(());
         }
         if let Some(("grouping", [_, args @ ..])) = expr.as_call() {
@@ -145,8 +156,34 @@ impl Binder<'_, '_> {
                 bail!(NOT_AN_AGGREGATE, "Column {name} is neither in GROUP BY nor inside an aggregate function");
             }
             _ => {
+                let types: Vec<DataType> = expr.operands().map(|operand| operand.data_type.clone()).collect();
                 for operand in expr.operands_mut() {
                     self.over_groups(operand, groups)?;
+                }
+                if expr.operands().zip(&types).any(|(operand, before)| operand.data_type != *before) {
+                    self.retype(expr, &types)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Brings an expression into line with operands that have become Nullable. They had the types `before`.
+    fn retype(&mut self, expr: &mut Expr, before: &[DataType]) -> Result<()> {
+        if let Some(value) = expr.as_cast(Cast::Plain) {
+            *expr = value.clone().cast_in(&expr.data_type.nullable(), expr.zone());
+        } else if let Some((name, args)) = expr.as_call() {
+            *expr = self.function(name, args.to_vec())?;
+        } else if let ExprKind::In { null_is_value, .. } = expr.kind {
+            if !null_is_value {
+                expr.data_type = expr.data_type.nullable();
+            }
+        } else {
+            // A lambda's body was bound for those types, so it sees the default in place of NULL.
+            for (operand, data_type) in expr.operands_mut().zip(before) {
+                let default = Expr::literal(data_type.default_value(), data_type.clone());
+                if operand.data_type != *data_type {
+                    *operand = self.function("ifNull", vec![operand.clone(), default])?.cast(data_type);
                 }
             }
         }

@@ -7,6 +7,7 @@ mod grouping;
 mod key_units;
 mod limit;
 mod order;
+mod recursive;
 mod rows;
 mod set_operations;
 mod windows;
@@ -15,6 +16,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 pub use limit::limited;
+pub use recursive::{Siblings, WorkingTable, plan_recursive, with_siblings};
 use tally_plan::{Expr, Fill, Plan};
 use tally_sql::ast::{self, Query};
 use tally_types::{DataType, Field, Result, bail};
@@ -43,7 +45,9 @@ pub fn plan_query_for(query: &Query, context: &Context, destination: Destination
             }
             Ok(planned)
         }
-        Query::Union { left, right, distinct } => set_operations::union(left, right, *distinct, context, destination),
+        Query::Union { left, right, operator, distinct } => {
+            set_operations::combine([left, right], *operator, *distinct, context, destination)
+        }
     })
 }
 
@@ -58,8 +62,16 @@ pub fn enter<'a>(select: &ast::Select, outer: &Context<'a>) -> Result<Context<'a
     }
 
     context.outer_aliases.extend(select.with.iter().cloned());
+    let siblings = select.is_recursive.then(|| Siblings::from(select.ctes.clone()));
     for (name, query) in &select.ctes {
-        context.ctes.push(Rc::new(Cte { name: name.clone(), query: query.clone(), context: context.clone() }));
+        let cte = Cte {
+            name: name.clone(),
+            query: query.clone(),
+            context: context.clone(),
+            siblings: siblings.clone(),
+            working_table: None,
+        };
+        context.ctes.push(Rc::new(cte));
     }
     Ok(context)
 }
@@ -129,7 +141,18 @@ fn plan_select(select: &ast::Select, context: &Context, destination: Destination
     let output_count = outputs.len();
     let operand_count = binder.windows.operands.len();
     outputs.extend(binder.windows.operands.iter().cloned().chain(qualify));
+    let bound_types: Vec<DataType> = outputs.iter().map(|output| output.data_type.clone()).collect();
     grouping::plan_groups(select, &mut binder, &mut builder, groups, having, &mut outputs)?;
+
+    // `group_by_use_nulls` changes types, by which windows and WITH FILL have been bound already.
+    let fixed = if fill.is_some() { 0 } else { output_count }..output_count + operand_count;
+    if fixed.into_iter().any(|position| outputs[position].data_type != bound_types[position]) {
+        bail!(NOT_IMPLEMENTED, "Under group_by_use_nulls, use windows and WITH FILL on the keys in an outer query");
+    }
+    for (field, output) in schema.iter_mut().zip(&outputs) {
+        field.data_type = output.data_type.clone();
+    }
+
     let qualify = outputs.split_off(output_count + operand_count).pop();
     windows::plan_windows(&binder, &mut builder, outputs.split_off(output_count));
     if let Some(qualify) = qualify {

@@ -1,5 +1,6 @@
 //! Hash joins of every kind. Left rows stream past the right side in their order, a bounded batch of pairs at a time.
 
+mod asof;
 mod right_side;
 
 use std::sync::Arc;
@@ -167,7 +168,7 @@ impl Prober {
     /// The next result rows for the left block in hand. There may be none.
     fn pair(&mut self) -> Result<Block> {
         let Shared { right, rules, used, .. } = &*self.shared;
-        if right.is_unique() && self.residual.is_none() && used.is_empty() && rules.emit_matches {
+        if right.finds_rows() && self.residual.is_none() && used.is_empty() && rules.emit_matches {
             return Ok(self.pair_unique());
         }
 
@@ -177,7 +178,7 @@ impl Prober {
         Ok(side_by_side(self.at.block.take(&left_rows), self.shared.right.take(right_rows)))
     }
 
-    /// The usual join with a dimension table: a key's number is its row.
+    /// The usual join with a dimension table, and ASOF: each left row's key number is its one right row.
     fn pair_unique(&mut self) -> Block {
         let right = &self.shared.right;
         let Position { block, key_numbers, .. } = std::mem::take(&mut self.at);

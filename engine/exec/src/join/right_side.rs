@@ -6,6 +6,7 @@ use tally_grouping::{ABSENT, Lookup};
 use tally_plan::{Expr, Join, JoinKind, Plan, Strictness};
 use tally_types::{Block, Buffer, Code, Column, DataType, DictColumn, Integer, Reservation, Result, bail};
 
+use super::asof::Times;
 use crate::context::within;
 use crate::null_policy::{NullPolicy, strike};
 use crate::sources::{concat, default_row, hold};
@@ -26,6 +27,8 @@ pub struct RightSide {
     /// The rows with key number `k` are `rows[starts[k]..starts[k + 1]]`, in their original order.
     starts: Vec<u32>,
     rows: Vec<u32>,
+    /// For ASOF, under which the rows of a key are sorted by these.
+    times: Option<Times>,
     /// Rows that ANY leaves out of the join altogether, because an earlier row has their key.
     pub repeats: Vec<u32>,
     /// The lowest and highest value of each integer key.
@@ -47,14 +50,22 @@ impl RightSide {
         })?;
 
         // Compute the keys of all rows.
-        let key_exprs: Vec<Expr> = spec.keys.iter().map(|key| key.right.clone()).collect();
-        let nulls = NullPolicy { null_is_value: spec.keys.iter().map(|key| key.null_is_value).collect() };
+        let mut key_exprs: Vec<Expr> = spec.keys.iter().map(|key| key.right.clone()).collect();
+        let mut nulls = NullPolicy { null_is_value: spec.keys.iter().map(|key| key.null_is_value).collect() };
         let mut evaluator = Evaluator::new(&key_exprs, settings)?;
         let rows_bytes = held.bytes();
         let keys = collected.blocks.iter().map(|block| ctx.check().and_then(|()| evaluator.project(block)));
         let keys: Vec<Block> = keys.collect::<Result<_>>()?;
         held.grow(keys.iter().map(|keys| keys.byte_size() + INDEX_BYTES_PER_ROW * keys.rows).sum())?;
-        let keys = concat(&key_exprs.iter().map(|key| key.data_type.clone()).collect::<Vec<_>>(), &keys)?;
+        let mut keys = concat(&key_exprs.iter().map(|key| key.data_type.clone()).collect::<Vec<_>>(), &keys)?;
+
+        // The last key of ASOF is not looked up.
+        let mut times = None;
+        if let Strictness::Asof(nearest) = spec.strictness {
+            key_exprs.pop();
+            nulls.null_is_value.pop();
+            times = keys.columns.pop().map(|column| (column, nearest));
+        }
 
         // Number the distinct keys. A row that can match nothing gets no number.
         let (columns, unmatchable) = nulls.apply(&keys.columns, keys.rows);
@@ -62,14 +73,19 @@ impl RightSide {
         let key_types = nulls.types(key_exprs.iter().map(|key| &key.data_type));
         let (index, mut numbers) = Lookup::new(&key_types, &Block::new(columns, keys.rows))?;
         strike(&mut numbers, unmatchable.as_deref());
-        held.resize(rows_bytes + index.byte_size() + 8 * numbers.len())?;
+        let time_bytes = times.as_ref().map_or(0, |(column, _)| column.flat_byte_size());
+        held.resize(rows_bytes + index.byte_size() + time_bytes + 8 * numbers.len())?;
+        let times = times.map(|(column, nearest)| Times::new(&column, nearest, &mut numbers));
 
         // List the rows of each key.
         let keeps_first_only = spec.strictness == Strictness::Any && spec.residual.is_none();
         let repeats = if keeps_first_only { strike_repeats(&mut numbers, index.len()) } else { Vec::new() };
         let is_unique = index.len() == numbers.len() && !numbers.contains(&ABSENT);
-        let (starts, rows) =
-            if is_unique { ((0..=numbers.len() as u32).collect(), numbers) } else { group_rows(&numbers, index.len()) };
+        let (starts, rows) = match &times {
+            Some(times) => (group_rows(&numbers, index.len()).0, times.sorted_rows(&numbers)),
+            None if is_unique => ((0..=numbers.len() as u32).collect(), numbers),
+            None => group_rows(&numbers, index.len()),
+        };
         debug_assert_eq!(starts.len(), index.len() + 1);
 
         collected.blocks.push(default_row(types));
@@ -83,6 +99,7 @@ impl RightSide {
             nulls,
             starts,
             rows,
+            times,
             repeats,
             key_ranges,
             _held: held,
@@ -105,8 +122,21 @@ impl RightSide {
         Block::new(self.entries.iter().map(column).collect(), codes.len())
     }
 
-    /// The key number of each left row, or [`ABSENT`].
+    /// The key number of each left row, or [`ABSENT`]. Under ASOF it is the number of the nearest row instead.
     pub fn find(&self, keys: &[Column], rows: usize) -> Result<Vec<u32>> {
+        let (Some(times), Some((left_times, keys))) = (&self.times, keys.split_last()) else {
+            return self.key_numbers(keys, rows);
+        };
+
+        let left_times = left_times.flatten();
+        let mut found = self.key_numbers(keys, rows)?;
+        for (row, number) in found.iter_mut().enumerate() {
+            *number = times.nearest(self.rows_with(*number), &left_times, row);
+        }
+        Ok(found)
+    }
+
+    fn key_numbers(&self, keys: &[Column], rows: usize) -> Result<Vec<u32>> {
         let (keys, unmatchable) = self.nulls.apply(keys, rows);
         let mut numbers = self.index.find(&keys, rows)?;
         strike(&mut numbers, unmatchable.as_deref());
@@ -122,9 +152,9 @@ impl RightSide {
         }
     }
 
-    /// Whether each row's key number is its row number: every row has a key, and a different one.
-    pub fn is_unique(&self) -> bool {
-        self.rows.len() == self.index.len() && self.rows.len() == self.miss() as usize
+    /// Whether [`find`](Self::find) gives row numbers: under ASOF, or where every row has a key, and a different one.
+    pub fn finds_rows(&self) -> bool {
+        self.times.is_some() || (self.rows.len() == self.index.len() && self.rows.len() == self.miss() as usize)
     }
 
     /// Where left rows without a match are dropped anyway, has a scan skip keys beyond this side's range.

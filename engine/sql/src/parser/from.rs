@@ -90,6 +90,7 @@ impl Parser<'_> {
             ("ANY", Strictness::Any),
             ("SEMI", Strictness::Semi),
             ("ANTI", Strictness::Anti),
+            ("ASOF", Strictness::Asof),
         ];
         let global = self.eat("GLOBAL");
         let natural = self.eat("NATURAL");
@@ -103,8 +104,8 @@ impl Parser<'_> {
         ]);
         let strictness = before.or_else(|| self.eat_one_of(&strictnesses));
 
-        if let Some(word) = ["ASOF", "PASTE"].iter().find(|word| self.sees(word)) {
-            return Err(Error::unsupported(format!("{word} JOIN")));
+        if self.sees("PASTE") {
+            return Err(Error::unsupported("PASTE JOIN"));
         }
         let kind = match (self.eat("OUTER JOIN") || self.eat("JOIN"), kind, strictness) {
             (true, Some(kind), _) => kind,

@@ -1,6 +1,6 @@
-//! SELECT and UNION.
+//! SELECT, and the operators that put queries together.
 
-use tally_types::{Error, Result};
+use tally_types::Result;
 
 use super::Parser;
 use crate::ast::*;
@@ -9,24 +9,40 @@ use crate::lexer::Kind;
 impl Parser<'_> {
     pub(super) fn query(&mut self) -> Result<Query> {
         self.nested(|parser| {
-            let mut left = parser.query_term()?;
-            while parser.eat("UNION") {
+            let mut left = parser.intersection()?;
+            while let Some(operator) =
+                parser.eat_one_of(&[("UNION", SetOperator::Union), ("EXCEPT", SetOperator::Except)])
+            {
                 parser.deepen()?;
-                let distinct = parser.eat_one_of(&[("ALL", false), ("DISTINCT", true)]);
+                let distinct = parser.all_or_distinct();
 
                 // What a bare UNION means makes no difference below a DISTINCT one.
-                let mut earlier = Some(&mut left).filter(|_| distinct == Some(true));
-                while let Some(Query::Union { left, distinct, .. }) = earlier {
+                let mut earlier = Some(&mut left).filter(|_| operator == SetOperator::Union && distinct == Some(true));
+                while let Some(Query::Union { left, operator: SetOperator::Union, distinct, .. }) = earlier {
                     distinct.get_or_insert(true);
                     earlier = Some(left);
                 }
-                left = Query::Union { left: Box::new(left), right: Box::new(parser.query_term()?), distinct };
-            }
-            if parser.sees("INTERSECT") || parser.sees("EXCEPT") {
-                return Err(Error::unsupported("INTERSECT or EXCEPT"));
+                left =
+                    Query::Union { left: Box::new(left), right: Box::new(parser.intersection()?), operator, distinct };
             }
             Ok(left)
         })
+    }
+
+    /// INTERSECT binds more tightly than UNION and EXCEPT.
+    fn intersection(&mut self) -> Result<Query> {
+        let mut left = self.query_term()?;
+        while self.eat("INTERSECT") {
+            self.deepen()?;
+            let distinct = self.all_or_distinct();
+            let right = Box::new(self.query_term()?);
+            left = Query::Union { left: Box::new(left), right, operator: SetOperator::Intersect, distinct };
+        }
+        Ok(left)
+    }
+
+    fn all_or_distinct(&mut self) -> Option<bool> {
+        self.eat_one_of(&[("ALL", false), ("DISTINCT", true)])
     }
 
     /// Whether the bracket ahead holds a query, and not an expression that starts with one.
@@ -38,14 +54,14 @@ impl Parser<'_> {
             return self.is_at(1, "SELECT") || self.is_at(1, "WITH");
         }
 
-        // After two opening brackets, only a UNION behind the inner pair shows that the outer one holds a query.
+        // After two opening brackets, only a UNION or its like behind the inner pair shows that the outer one holds a query.
         let mut ahead = 2;
         let mut open_brackets = 1;
         while open_brackets > 0 && !self.spelling(ahead).is_empty() {
             open_brackets += i32::from(self.is_at(ahead, "(")) - i32::from(self.is_at(ahead, ")"));
             ahead += 1;
         }
-        self.is_at(ahead, "UNION")
+        ["UNION", "INTERSECT", "EXCEPT"].iter().any(|word| self.is_at(ahead, word))
     }
 
     pub(super) fn bracketed_query(&mut self) -> Result<Query> {
@@ -63,6 +79,8 @@ impl Parser<'_> {
         // FROM may come before SELECT as well as after its columns.
         let mut select = Box::<Select>::default();
         if self.eat("WITH") {
+            // RECURSIVE may also be a name.
+            select.is_recursive = self.is_name(1) && !self.is_at(1, "AS") && self.eat("RECURSIVE");
             self.list(|parser| parser.with_item(&mut select))?;
         }
         self.from(&mut select)?;
@@ -135,9 +153,14 @@ impl Parser<'_> {
             self.expect("(")?;
             let column_names = self.list_until(")", Self::name)?;
             self.expect("AS")?;
-            let inner = TableRef::from(TableSource::Subquery(Box::new(self.bracketed_query()?)));
+            let mut query = self.bracketed_query()?;
+
+            // The names of a recursive query are those of its first term, and its later terms must stay in the open.
+            let named = if select.is_recursive { first_term(&mut query) } else { &mut query };
+            let inner = TableRef::from(TableSource::Subquery(Box::new(named.clone())));
             let renamed = TableRef { alias: Some(name.clone()), column_names, ..inner };
-            select.ctes.push((name, Query::select(vec![Expr::star()], renamed)));
+            *named = Query::select(vec![Expr::star()], renamed);
+            select.ctes.push((name, query));
         } else {
             select.with.push(self.expr()?);
         }
@@ -216,5 +239,12 @@ impl Parser<'_> {
         }
         limit.with_ties = self.eat("WITH TIES");
         Ok(limit)
+    }
+}
+
+fn first_term(query: &mut Query) -> &mut Query {
+    match query {
+        Query::Union { left, .. } => first_term(left),
+        Query::Select(_) => query,
     }
 }

@@ -26,7 +26,8 @@ impl Parser<'_> {
     }
 
     fn star_step(&mut self) -> Result<Option<StarStep>> {
-        if self.sees("EXCEPT SELECT") || self.sees("EXCEPT ( SELECT") {
+        let starts_query = ["SELECT", "( SELECT", "( WITH", "ALL", "DISTINCT"];
+        if starts_query.iter().any(|words| self.sees(&format!("EXCEPT {words}"))) {
             return Ok(None);
         }
 

@@ -117,6 +117,10 @@ settings! {
     any_join_distinct_right_table_keys: bool = true, "ANY INNER JOIN keeps every matching left row.";
     transform_null_in: bool = false, "IN treats NULL as an ordinary value.";
     union_default_mode: UnionMode = UnionMode::Unset, "What a bare UNION means; empty refuses it.";
+    intersect_default_mode: UnionMode = UnionMode::All, "What a bare INTERSECT means; empty refuses it.";
+    except_default_mode: UnionMode = UnionMode::All, "What a bare EXCEPT means; empty refuses it.";
+    group_by_use_nulls: bool = false, "The keys that ROLLUP, CUBE and GROUPING SETS leave out are NULL.";
+    max_recursive_cte_evaluation_depth: u64 = 1000, "The most rounds of WITH RECURSIVE.";
     enable_positional_arguments: bool = true, "A number in GROUP BY, ORDER BY or LIMIT BY names a result column.";
     prefer_column_name_to_alias: bool = false, "A name that is both a column and an alias means the column.";
     count_distinct_implementation: String = "uniqExact".into(), "The aggregate function that `count(DISTINCT x)` calls.";
