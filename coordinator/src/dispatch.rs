@@ -44,8 +44,10 @@ pub(crate) fn run(env: &Environment, mut statement: Statement, data: InsertData,
         Statement::ShowBackup(name) => alter::show_backup(env, &name, output),
         Statement::Unfreeze(name) => env.cluster.unfreeze(&env.catalog.snapshot, &name),
 
-        Statement::Optimize { table, partition, is_final } => control::optimize(env, &table, &partition, is_final),
-        Statement::Merges { table, enabled } => control::allow_merges(env, table.as_ref(), enabled),
+        Statement::Optimize { table, partition, is_final, deduplicate } => {
+            control::optimize(env, &table, &partition, is_final, deduplicate.as_deref())
+        }
+        Statement::Merges { table, enabled, only_ttl } => control::allow_merges(env, table.as_ref(), enabled, only_ttl),
         Statement::Kill { target, filter, is_test } => control::kill(env, target, filter, is_test, output),
         Statement::Sync => env.cluster.sync(&env.catalog.snapshot),
 

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use tally_cluster::{LOCAL_ADDRESS, Security, Topology};
+use tally_cluster::{LOCAL_ADDRESS, Security, Topology, now_ms};
 use tally_types::{MemoryBudget, Result, bail};
 
 #[derive(Clone)]
@@ -30,6 +30,8 @@ pub struct NodeConfig {
     /// Inserts slow down once a partition has a tenth of this many parts, and are refused at this many.
     pub max_parts_in_partition: usize,
     pub snapshot_every_entries: u64,
+    /// Gives the milliseconds since 1970. Tests replace it with a clock that jumps.
+    pub wall_clock: Arc<dyn Fn() -> u64 + Send + Sync>,
 }
 
 impl NodeConfig {
@@ -49,6 +51,7 @@ impl NodeConfig {
             max_concurrent_queries: 256,
             max_parts_in_partition: 3000,
             snapshot_every_entries: 10_000,
+            wall_clock: Arc::new(now_ms),
         }
     }
 

@@ -4,7 +4,7 @@ use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 use futures::StreamExt;
-use tally_cluster::{Frames, NodeApi, Reply, Request, ShardRequest, StreamRequest};
+use tally_cluster::{Frames, NodeApi, Optimization, Reply, Request, ShardRequest, StreamRequest};
 use tally_types::{Result, bail};
 
 use crate::backup::Backups;
@@ -203,8 +203,8 @@ impl Dispatcher {
                 Reply::Flag(parts.iter().all(|part| part.data.placed_over == Some(shard_count)))
             }
             ShardRequest::Explain { scan, settings } => Reply::Pruning(self.queries.explain(*scan, &settings).await?),
-            ShardRequest::Optimize { table, scope, is_final } => {
-                Reply::Done(self.merges.optimize(table, &scope, is_final).await?)
+            ShardRequest::Optimize { table, scope, is_final, deduplicate_by } => {
+                Reply::Done(self.merges.optimize(table, &scope, &Optimization { is_final, deduplicate_by }).await?)
             }
             ShardRequest::AwaitMutation { table, id } => Reply::Flag(self.merges.await_mutation(table, id).await?),
             ShardRequest::Attach { id, table, scope } => Reply::Names(self.attacher.attach(id, table, &scope).await?),

@@ -221,6 +221,7 @@ impl Node {
         self.lifecycle.spawn(keep_time(self.shard.clone(), proposer.clone()));
         self.lifecycle.spawn(release_leavers(self.config.clone(), self.shard.clone(), proposer));
         self.lifecycle.spawn(self.merges.clone().schedule_merges());
+        self.lifecycle.spawn(self.merges.clone().keep_expiry_clock());
         self.lifecycle.spawn(self.clone().watch_groups());
         self.lifecycle.spawn(self.health.clone().watch_disk());
         self.lifecycle.spawn(self.watchdog.clone().test_disk());

@@ -118,6 +118,9 @@ impl Layout<'_> {
 /// The key that places a table's rows, unless a merge could change its value in a row.
 fn lasting_key(table: &TableSchema) -> Option<&[Expr]> {
     let Placement::Hash(key) = &table.placement else { return None };
+    if table.ttl.as_ref().is_some_and(|ttl| key.iter().any(|member| ttl.changes(member))) {
+        return None;
+    }
     let kept: BTreeSet<ColumnId> = table.order_by.iter().chain(&table.partition_by).flat_map(Expr::columns).collect();
     let is_kept = |member: &Expr| member.columns().is_subset(&kept);
     (!matches!(table.merge_rule, MergeRule::Fold(_)) || key.iter().all(is_kept)).then_some(key)

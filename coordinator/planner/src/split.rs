@@ -100,7 +100,7 @@ impl Splitter<'_> {
         let table = &scan.table;
 
         // What collapses depends on the order of a key's rows, and there is none between shards.
-        let folds = scan.is_final && matches!(table.merge_rule, MergeRule::Fold(_) | MergeRule::Replacing { .. });
+        let folds = scan.is_final && !matches!(table.merge_rule, MergeRule::KeepAll | MergeRule::Collapsing { .. });
         if folds && shards.len() > 1 && !self.layout.has_whole_keys_on_each_shard(table) {
             return self.final_across_shards(scan, shards);
         }

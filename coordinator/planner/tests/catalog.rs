@@ -70,6 +70,7 @@ fn table(id: TableId, declared: &[(&str, &str)], merge_rule: MergeRule) -> Table
         index_granularity: 8192,
         placement: Placement::Hash(key),
         skip_indexes: Vec::new(),
+        ttl: None,
     };
     Table { columns, source: Source::Stored(Stored { schema: Arc::new(schema), sample_by: None, distributed: false }) }
 }

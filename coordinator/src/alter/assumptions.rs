@@ -19,7 +19,12 @@ pub(super) fn of(commands: &[MutationCommand], schema: &TableSchema, zone: &Time
             waiting.extend(column.default.iter().flat_map(Expr::columns));
         }
     }
-    MutationCommand::Assume { zone: zone.clone(), columns: columns.into_values().collect(), indexes: Vec::new() }
+    MutationCommand::Assume {
+        zone: zone.clone(),
+        columns: columns.into_values().collect(),
+        indexes: Vec::new(),
+        applies_ttl: false,
+    }
 }
 
 /// The columns that a step reads or changes.

@@ -7,14 +7,14 @@ use tally_plan::{ColumnId, Expr, MutationCommand};
 use tally_sql::ast::{self, AlterCommand, ColumnChange, ColumnDecl, ColumnPosition, Create, Engine, Query, TableKind};
 use tally_types::{DataType, Error, Result, TimeZone, bail, error};
 
-use super::{indexes, keys};
+use super::{indexes, keys, ttl};
 use crate::environment::Environment;
 use crate::fitting::{checked_cast, lossless_cast};
 use crate::query::QueryRunner;
 use crate::syntax::{names_in, tuple_of, visit_names};
 use crate::table::{
-    CatalogEntry, Family, Kind, Table, declaration_of, define, is_stored, no_such_column, own_arguments,
-    stateless_functions,
+    CatalogEntry, Family, Kind, Table, check_ttl_columns, declaration_of, define, is_stored, no_such_column,
+    own_arguments, stateless_functions,
 };
 
 /// A definition while commands are applied to it.
@@ -59,6 +59,7 @@ impl<'a> Draft<'a> {
             AlterCommand::Column { name, if_exists: true, .. } if self.members(name).is_empty() => {}
             AlterCommand::Column { name, change, .. } => self.change(name, change)?,
             AlterCommand::Index(command) => indexes::edit(self.before, &mut self.create, command)?,
+            AlterCommand::Ttl(command) => ttl::edit(&mut self.create, command)?,
             AlterCommand::ModifyOrderBy(key) => self.order_by = Some(key.clone()),
             AlterCommand::ModifySettings(changes) => {
                 let settings = &mut self.engine()?.settings;
@@ -85,6 +86,7 @@ impl<'a> Draft<'a> {
 
         let after = define(&QueryRunner::new(self.env), self.create, self.entry, &self.ids)?.with_source_recorded()?;
         keys::check_key_types(self.before, &after)?;
+        check_ttl_columns(&after)?;
         indexes::check_conversions(self.before, &after)?;
         Ok(after)
     }
@@ -124,6 +126,9 @@ impl<'a> Draft<'a> {
         match change {
             ColumnChange::Rename(new_name) => self.rename(index, new_name)?,
             ColumnChange::RemoveCodec => self.create.columns[index].codec.clear(),
+            ColumnChange::RemoveTtl => {
+                self.create.columns[index].ttl.take().ok_or_else(|| error!(BAD_ARGUMENTS, "{name} has no TTL"))?;
+            }
             ColumnChange::RemoveDefault => {
                 self.create.columns[index]
                     .default
@@ -139,6 +144,7 @@ impl<'a> Draft<'a> {
                     settings: if changes.default.is_some() { changes.settings } else { old.settings },
                     default: changes.default.or(old.default),
                     comment: changes.comment.or(old.comment),
+                    ttl: changes.ttl.or(old.ttl),
                     codec: if changes.codec.is_empty() { old.codec } else { changes.codec },
                     ..ColumnDecl::default()
                 };
@@ -194,6 +200,8 @@ impl<'a> Draft<'a> {
             self.ids.insert(new_name.to_string(), id);
         }
 
+        ttl::rename_column(&mut self.create, &name, new_name);
+
         // The engine's list of columns, the indexes and the defaults follow the new name.
         let mut rename = |found: &str, node: &mut ast::Expr| {
             if found == name {
@@ -216,9 +224,8 @@ impl<'a> Draft<'a> {
     fn column_list(&mut self) -> Option<&mut ast::Expr> {
         let engine = self.create.engine.as_mut()?;
         match (self.before.kind(), own_arguments(engine).len()) {
-            (Kind::MergeTree(Family::Summing), 1) | (Kind::MergeTree(Family::StatelessAggregating), 2) => {
-                engine.args.last_mut()
-            }
+            (Kind::MergeTree(Family::Summing | Family::Coalescing), 1)
+            | (Kind::MergeTree(Family::StatelessAggregating), 2) => engine.args.last_mut(),
             _ => None,
         }
     }

@@ -56,7 +56,12 @@ pub(super) fn action_of(env: &Environment, table: &Table, command: &IndexCommand
     }
 
     Ok(Some(Action::Mutate {
-        commands: vec![MutationCommand::Assume { zone: TimeZone::UTC, columns: Vec::new(), indexes: vec![change] }],
+        commands: vec![MutationCommand::Assume {
+            zone: TimeZone::UTC,
+            columns: Vec::new(),
+            indexes: vec![change],
+            applies_ttl: false,
+        }],
         scope: select_parts(&QueryRunner::new(env), table, partition)?,
         text: format!("{verb} INDEX {name}"),
     }))

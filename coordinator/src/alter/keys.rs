@@ -2,25 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use tally_plan::{ColumnId, Expr, MergeRule, Placement, TableSchema};
+use tally_plan::{Expr, MergeRule, TableSchema};
 use tally_sql::ast::{self, Create};
 use tally_types::{DataType, Result, bail};
 
 use crate::syntax::names_in;
 use crate::table::{CatalogEntry, Kind, Table, property};
 
-/// The expressions whose hash picks a row's shard, if one does.
-fn placement_key(schema: &TableSchema) -> &[Expr] {
-    if let Placement::Hash(key) = &schema.placement { key } else { &[] }
-}
-
 fn key_members(schema: &TableSchema) -> impl Iterator<Item = &Expr> {
-    schema.order_by.iter().chain(&schema.partition_by).chain(placement_key(schema))
-}
-
-/// The columns that order, partition or place rows.
-pub(super) fn key_columns(schema: &TableSchema) -> BTreeSet<ColumnId> {
-    key_members(schema).flat_map(Expr::columns).collect()
+    schema.order_by.iter().chain(&schema.partition_by).chain(schema.placement_key())
 }
 
 /// Fails if a key or the engine depends on a column. `fate` is what would be done to it, such as "dropped".
@@ -29,7 +19,9 @@ pub(super) fn require_free(table: &Table, name: &str, fate: &str) -> Result<()> 
 
     // The engine's arguments that name columns.
     let roles = match table.entry.schema.as_ref().map(|schema| &schema.merge_rule) {
-        Some(MergeRule::Replacing { .. } | MergeRule::Collapsing { .. }) => &engine.args[..],
+        Some(MergeRule::Replacing { .. } | MergeRule::Collapsing { .. } | MergeRule::VersionedCollapsing { .. }) => {
+            &engine.args[..]
+        }
         _ if table.kind() == Kind::Join => engine.args.get(2..).unwrap_or_default(),
         _ if table.kind() == Kind::Distributed => engine.args.get(3..).unwrap_or_default(),
         _ => &[],
@@ -37,7 +29,7 @@ pub(super) fn require_free(table: &Table, name: &str, fate: &str) -> Result<()> 
     let mut clauses = roles.iter().chain(&engine.order_by).chain(&engine.partition_by).chain(&engine.shard_by);
 
     let is_key = table.entry.schema.as_ref().is_some_and(|schema| {
-        key_columns(schema).into_iter().any(|id| schema.column(id).is_some_and(|column| column.name == name))
+        schema.key_columns().into_iter().any(|id| schema.column(id).is_some_and(|column| column.name == name))
     });
     if is_key || clauses.any(|clause| names_in(clause).contains(name)) {
         bail!(ALTER_OF_COLUMN_IS_FORBIDDEN, "Column {name} cannot be {fate}: the table's keys or engine depend on it");
@@ -48,7 +40,7 @@ pub(super) fn require_free(table: &Table, name: &str, fate: &str) -> Result<()> 
 /// A key column may take only a type in which every stored value is held, ordered and hashed as before.
 pub(super) fn check_key_types(before: &Table, after: &Table) -> Result<()> {
     let (Some(old), Some(new)) = (&before.entry.schema, &after.entry.schema) else { return Ok(()) };
-    for column in key_columns(old).into_iter().filter_map(|id| old.column(id)) {
+    for column in old.key_columns().into_iter().filter_map(|id| old.column(id)) {
         let from = &column.data_type;
         let to = &new.type_of(column.id);
         let uses_it = |member: &Expr| member.columns().contains(&column.id);
@@ -58,8 +50,11 @@ pub(super) fn check_key_types(before: &Table, after: &Table) -> Result<()> {
         let is_date = *from.plain() == DataType::Date || *to.plain() == DataType::Date;
         let names_partition = is_date && old.partition_by.iter().any(uses_it);
         let may_change_meaning = !is_computed_from && !names_partition;
-        let is_allowed =
-            means_the_same(from, to) || (may_change_meaning && has_the_same_bits(from.plain(), to.plain()));
+        let is_allowed = if is_only_the_version(old, column.id) {
+            means_the_same(from, to) || is_wider_integer(from, to)
+        } else {
+            means_the_same(from, to) || (may_change_meaning && has_the_same_bits(from.plain(), to.plain()))
+        };
         if !is_allowed {
             bail!(
                 ALTER_OF_COLUMN_IS_FORBIDDEN,
@@ -74,6 +69,21 @@ pub(super) fn check_key_types(before: &Table, after: &Table) -> Result<()> {
         bail!(ALTER_OF_COLUMN_IS_FORBIDDEN, "An ALIAS column that is in a key cannot be changed");
     }
     Ok(())
+}
+
+/// Whether a column is in the keys only as the version that a VersionedCollapsingMergeTree sorts by last.
+fn is_only_the_version(schema: &TableSchema, id: usize) -> bool {
+    matches!(schema.merge_rule, MergeRule::VersionedCollapsing { version, .. } if version == id)
+        && schema.order_by.len() > schema.primary_key_len
+        && schema.order_by.last().and_then(Expr::as_column) == Some(id)
+        && key_members(schema).filter(|member| member.columns().contains(&id)).count() == 1
+}
+
+fn is_wider_integer(from: &DataType, to: &DataType) -> bool {
+    from.is_integer()
+        && to.is_integer()
+        && from.is_unsigned() == to.is_unsigned()
+        && from.fixed_width() < to.fixed_width()
 }
 
 /// The expression and the type of each ALIAS column that a key names.
@@ -149,8 +159,14 @@ pub(super) fn modify_order_by(
 
     // Rows stay where the old key placed them. Only on one shard can the placement follow a shorter key.
     let schema = before.schema()?;
+    if !remaining.is_empty() && matches!(schema.merge_rule, MergeRule::VersionedCollapsing { .. }) {
+        bail!(
+            BAD_ARGUMENTS,
+            "Rows are sorted by their version after the whole key, which therefore cannot lose members"
+        );
+    }
     let kept = &schema.order_by[..schema.order_by.len() - remaining.len()];
-    if engine.shard_by.is_none() && placement_key(schema).iter().any(|member| !kept.contains(member)) {
+    if engine.shard_by.is_none() && schema.placement_key().iter().any(|member| !kept.contains(member)) {
         if shard_count == 1 {
             entry.properties.remove(property::PLACED_BY);
         } else if schema.merge_rule != MergeRule::KeepAll {

@@ -12,6 +12,7 @@ mod partitions;
 mod rehearsal;
 mod restore;
 mod temporary;
+mod ttl;
 
 pub(crate) use backups::show_backup;
 use columns::Draft;
@@ -19,7 +20,7 @@ pub(crate) use explain::explain_alter;
 pub(crate) use partitions::check_same_structure;
 use tally_cluster::{Action, Change, Parts};
 use tally_plan::{Expr, MutationCommand, Plan};
-use tally_sql::ast::{AlterCommand, ColumnChange, IndexCommand, PartitionAction, TableName};
+use tally_sql::ast::{AlterCommand, ColumnChange, IndexCommand, PartitionAction, TableName, TtlCommand};
 use tally_types::{Code, Error, Result, bail, error};
 use temporary::alter_block;
 
@@ -31,6 +32,8 @@ use crate::query::QueryRunner;
 use crate::table::{Kind, Table, close_command};
 
 const MOST_ATTEMPTS: usize = 100;
+/// How many times, of two seconds each, an ALTER waits for a TTL before it leaves the rest to the background.
+const TTL_WAITS: usize = 3;
 
 /// What an ALTER comes to.
 struct Alteration {
@@ -115,9 +118,17 @@ fn try_alter(env: &Environment, name: &TableName, commands: &[AlterCommand]) -> 
     };
 
     committed.sync()?;
-    if env.ctx.settings.mutations_sync > 0 && commands.iter().any(rewrites_rows) {
-        let snapshot = &committed.catalog.snapshot;
+    let snapshot = &committed.catalog.snapshot;
+    let applies_ttl = actions.iter().any(ttl::is_materialization);
+    if env.ctx.settings.mutations_sync > 0 && (applies_ttl || commands.iter().any(rewrites_rows)) {
         env.cluster.await_mutation(snapshot, table, snapshot.version, &env.ctx)?;
+    } else if applies_ttl {
+        // Other mutations show at once. This one shows as it is written, which on a small table takes a moment.
+        for _ in 0..TTL_WAITS {
+            if env.cluster.is_mutation_done_soon(snapshot, table, snapshot.version, &env.ctx)? {
+                break;
+            }
+        }
     }
     Ok(())
 }
@@ -139,6 +150,7 @@ fn plan_alteration(env: &Environment, before: &Table, commands: &[AlterCommand])
     for command in commands {
         alteration.actions.extend(mutations::action_of(env, &alteration.after, command)?);
     }
+    alteration.actions.extend(ttl::materialize_new_rules(env, before, &alteration.after));
     alteration.rehearsal =
         rehearsal::plan_rehearsal(&runner, before, &alteration.after, &alteration.actions[conversion_count..])?;
 
@@ -204,6 +216,7 @@ fn rewrites_rows(command: &AlterCommand) -> bool {
         command,
         AlterCommand::Delete { .. }
             | AlterCommand::Update { .. }
+            | AlterCommand::Ttl(TtlCommand::Materialize(_))
             | AlterCommand::Index(IndexCommand::Clear { .. } | IndexCommand::Materialize { .. })
             | AlterCommand::Column { change: ColumnChange::Clear(_) | ColumnChange::Materialize(_), .. }
     )

@@ -5,11 +5,13 @@ use std::collections::BTreeMap;
 use tally_cluster::Action;
 use tally_exec::Evaluator;
 use tally_plan::{ColumnDef, ColumnId, Expr, ExprKind, MutationCommand, Plan, Scan, SetSource};
-use tally_sql::ast::{self, AlterCommand, ColumnChange, ColumnDecl, DefaultKind, Partition, PartitionAction};
+use tally_sql::ast::{
+    self, AlterCommand, ColumnChange, ColumnDecl, DefaultKind, Partition, PartitionAction, TtlCommand,
+};
 use tally_types::{Block, DataType, Result, Settings, bail, error};
 
+use super::columns;
 use super::partitions::existing_parts;
-use super::{columns, keys};
 use crate::environment::Environment;
 use crate::fitting::without_wrapping;
 use crate::query::QueryRunner;
@@ -30,6 +32,7 @@ pub(super) fn action_of(env: &Environment, table: &Table, command: &AlterCommand
             bail!(BAD_ARGUMENTS, "ATTACH, REPLACE, FETCH, FREEZE, RESTORE and DROP DETACHED each need their own ALTER")
         }
         AlterCommand::Index(command) => return super::indexes::action_of(env, table, command),
+        AlterCommand::Ttl(TtlCommand::Materialize(partition)) => return super::ttl::materialize(env, table, partition),
         AlterCommand::Delete { predicate, partition } => {
             let command =
                 MutationCommand::Delete { predicate: MutationBuilder::new(env, table)?.predicate(predicate)? };
@@ -138,7 +141,7 @@ impl<'a> MutationBuilder<'a> {
             }
             ExprKind::In { keys: members, set: SetSource::Constant(set), negated: false, .. }
                 if set.rows > SMALL_SET_ROWS
-                    && condition.columns().is_subset(&keys::key_columns(schema))
+                    && condition.columns().is_subset(&schema.key_columns())
                     && !self.env.session.is_temporary(self.table.name()) =>
             {
                 let columns: Vec<_> = condition.columns().into_iter().collect();
@@ -166,7 +169,7 @@ impl<'a> MutationBuilder<'a> {
         let column = schema.columns.iter().find(|column| column.name == *name);
         let column =
             column.ok_or_else(|| error!(CANNOT_UPDATE_COLUMN, "Column {name} is an ALIAS, and stores nothing"))?;
-        if keys::key_columns(schema).contains(&column.id) {
+        if schema.key_columns().contains(&column.id) {
             bail!(CANNOT_UPDATE_COLUMN, "Column {name} is in a key, so its values cannot be changed");
         }
         Ok(column)

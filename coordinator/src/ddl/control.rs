@@ -1,9 +1,10 @@
 //! Steering work that is under way: OPTIMIZE, SYSTEM STOP and START MERGES, and KILL.
 
-use tally_cluster::{Action, Change};
+use tally_cluster::{Action, Change, Optimization};
 use tally_sql::ast::{Expr, KillTarget, Partition, TableName, TableSource};
 use tally_types::{Result, Value};
 
+use super::deduplicate::compared_columns;
 use crate::catalog::{CatalogView, SYSTEM_DATABASE};
 use crate::environment::Environment;
 use crate::output::Output;
@@ -11,17 +12,29 @@ use crate::query::QueryRunner;
 use crate::syntax::select_from;
 use crate::table::select_parts;
 
-pub(crate) fn optimize(env: &Environment, name: &TableName, partition: &Partition, is_final: bool) -> Result<()> {
+pub(crate) fn optimize(
+    env: &Environment,
+    name: &TableName,
+    partition: &Partition,
+    is_final: bool,
+    deduplicate: Option<&[Expr]>,
+) -> Result<()> {
     if env.session.is_temporary(name) {
+        if deduplicate.is_some() {
+            return Err(tally_types::Error::unsupported("DEDUPLICATE of a temporary table"));
+        }
         return Ok(());
     }
     let table = env.catalog.stored_table(name)?;
     let scope = select_parts(&QueryRunner::new(env), &table, partition)?;
-    env.cluster.optimize(&env.catalog.snapshot, &env.shards()?, table.entry.id, scope, is_final, &env.ctx)
+    let deduplicate_by = deduplicate.map(|listed| compared_columns(env, &table, listed)).transpose()?;
+    let how = Optimization { is_final, deduplicate_by };
+    env.cluster.optimize(&env.catalog.snapshot, &env.shards()?, table.entry.id, scope, how, &env.ctx)
 }
 
-/// SYSTEM START or STOP MERGES, of one table or of all.
-pub(crate) fn allow_merges(env: &Environment, name: Option<&TableName>, enabled: bool) -> Result<()> {
+/// SYSTEM START or STOP [TTL] MERGES, of one table or of all.
+pub(crate) fn allow_merges(env: &Environment, name: Option<&TableName>, enabled: bool, only_ttl: bool) -> Result<()> {
+    let action = if only_ttl { Action::AllowTtlMerges(enabled) } else { Action::AllowMerges(enabled) };
     let allow = |catalog: &CatalogView| {
         let tables: Vec<_> = match name {
             // Scripts stop merges before they create the table, and ClickHouse lets them.
@@ -31,7 +44,7 @@ pub(crate) fn allow_merges(env: &Environment, name: Option<&TableName>, enabled:
         };
 
         let shard = env.at(catalog.clone()).only_shard()?;
-        Ok(tables.into_iter().map(|table| Change::Act { table, shard, action: Action::AllowMerges(enabled) }).collect())
+        Ok(tables.into_iter().map(|table| Change::Act { table, shard, action: action.clone() }).collect())
     };
     env.commit(allow)?.sync()
 }

@@ -245,5 +245,13 @@ fn borrow_columns(env: &Environment, create: &mut Create) -> Result<()> {
         Some(table) => copy_columns(&runner, &table)?,
         None => runner.columns_of(model)?,
     };
+
+    // A Distributed or Memory table takes the columns without their TTLs.
+    let is_merge_tree = create.engine.is_none() || matches!(Kind::of(create), Kind::MergeTree(_));
+    if create.kind == TableKind::Temporary || !is_merge_tree {
+        for column in &mut create.columns {
+            column.ttl = None;
+        }
+    }
     Ok(())
 }

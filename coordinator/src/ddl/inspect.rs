@@ -46,7 +46,8 @@ pub(crate) fn describe(env: &Environment, source: &TableSource, output: &mut Out
     for column in columns {
         let ColumnDetails { default_kind, default_expression, comment, codec } = ColumnDetails::of(&column);
         let data_type = type_of(&column).to_string();
-        let cells = [column.name, data_type, default_kind, default_expression, comment, codec, String::new()];
+        let ttl = column.ttl.map(|ttl| ttl.deadline.with_operators()).unwrap_or_default();
+        let cells = [column.name, data_type, default_kind, default_expression, comment, codec, ttl];
         rows.push(cells.map(Value::from).to_vec());
     }
 

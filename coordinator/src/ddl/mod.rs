@@ -3,6 +3,7 @@
 pub(crate) mod column_settings;
 pub(crate) mod control;
 pub(crate) mod create;
+mod deduplicate;
 pub(crate) mod inspect;
 pub(crate) mod lifecycle;
 mod views;

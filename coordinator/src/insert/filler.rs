@@ -209,7 +209,7 @@ fn check_nested_sizes(definitions: &[ColumnDef], columns: &[Column]) -> Result<(
 /// A sign or a deletion mark that a merge would not understand is refused while its sender can still be told.
 fn check_flags(schema: &TableSchema, columns: &[Column]) -> Result<()> {
     let (id, valid) = match schema.merge_rule {
-        MergeRule::Collapsing { sign } => (sign, [1, -1]),
+        MergeRule::Collapsing { sign } | MergeRule::VersionedCollapsing { sign, .. } => (sign, [1, -1]),
         MergeRule::Replacing { is_deleted: Some(flag), .. } => (flag, [1, 0]),
         _ => return Ok(()),
     };

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use tally_cluster::{DetachedReport, FromReplica, PartDetails, PartReport};
-use tally_plan::{TableId, TableSchema};
+use tally_plan::{Deadlines, TableId, TableSchema, TtlAction, TtlRule};
 use tally_types::{DataType, Value};
 
 use super::Contents::{Listed, Measured};
@@ -15,7 +15,11 @@ use crate::table::{Table, partition_text};
 const PART_COLUMNS: &str = "database String, table String, shard UInt32, replica UInt32, partition String, \
     partition_id String, name String, active UInt8, is_present UInt8, rows UInt64, bytes_on_disk UInt64, \
     min_block_number Int64, max_block_number Int64, level UInt32, data_version UInt64, modification_time DateTime, \
-    path String, engine String, disk_name String, marks UInt64, data_compressed_bytes UInt64, \
+    path String, engine String, disk_name String, delete_ttl_info_min DateTime, delete_ttl_info_max DateTime, \
+    `rows_where_ttl_info.expression` Array(String), `rows_where_ttl_info.min` Array(DateTime), \
+    `rows_where_ttl_info.max` Array(DateTime), `group_by_ttl_info.expression` Array(String), \
+    `group_by_ttl_info.min` Array(DateTime), `group_by_ttl_info.max` Array(DateTime), \
+    marks UInt64, data_compressed_bytes UInt64, \
     data_uncompressed_bytes UInt64, min_date Date, max_date Date, min_time DateTime, max_time DateTime, \
     bytes UInt64 ALIAS bytes_on_disk, part_name String ALIAS name";
 
@@ -29,7 +33,8 @@ pub(super) const TABLES: &[SystemTable] = &[
         about: "Each active part once, as one live replica of its shard has it, so that sums are the tables' sizes. \
                 `marks` counts granules. `data_uncompressed_bytes` is the size of the columns when they are encoded \
                 and not yet compressed. The dates and times are the range of the column that the partition key reads, \
-                and zero if it reads no such column.",
+                and zero if it reads no such column. The `ttl_info` columns have the earliest and the latest \
+                deadline of its rows under each rule of the [TTL](ttl.md).",
         columns: PART_COLUMNS,
         contents: Measured { sizes: DETAILS, list: |env, with_details| parts(env, false, with_details) },
     },
@@ -129,6 +134,7 @@ fn part_cells(env: &Environment, table: &StoredTable, part: PartReport) -> Vec<V
         table.engine.as_str(),
         DISK,
     ];
+    cells.extend(ttl_cells(&part.deadlines, &table.schema));
 
     if let Some(details) = part.details {
         cells.extend(row![
@@ -137,6 +143,26 @@ fn part_cells(env: &Environment, table: &StoredTable, part: PartReport) -> Vec<V
             details.columns.iter().map(|column| column.uncompressed_bytes).sum::<u64>(),
         ]);
         cells.extend(range_cells(&details, &table.schema));
+    }
+    cells
+}
+
+/// The columns from `delete_ttl_info_min` to `group_by_ttl_info.max`. A time is zero where none is known.
+fn ttl_cells(noted: &[Deadlines], schema: &TableSchema) -> Vec<Value> {
+    let rules = || schema.ttl.iter().flat_map(|ttl| &ttl.rules);
+    let ends = |rule: Option<&TtlRule>| {
+        let (earliest, latest) = rule.and_then(|rule| rule.find(noted)?.range).unwrap_or_default();
+        [earliest, latest].map(|seconds| Value::from(seconds.clamp(0, u32::MAX.into())))
+    };
+
+    let deleting = rules().filter(|rule| rule.action == TtlAction::Delete);
+    let (with_where, without_where): (Vec<_>, Vec<_>) = deleting.partition(|rule| rule.filter.is_some());
+    let mut cells = ends(without_where.first().copied()).to_vec();
+    for listed in [with_where, rules().filter(|rule| rule.rolls_up()).collect()] {
+        cells.push(Value::Array(listed.iter().map(|rule| Value::from(rule.text.as_str())).collect()));
+        for end in 0..2 {
+            cells.push(Value::Array(listed.iter().map(|rule| ends(Some(rule))[end].clone()).collect()));
+        }
     }
     cells
 }

@@ -1,10 +1,11 @@
 //! The settings under which a definition's expressions are read.
 //!
 //! A key, a default or a view must mean the same whoever inserts, reads or alters later. So the settings that could
-//! change its meaning are written into the definition when the expression is, in one of three SETTINGS clauses:
+//! change its meaning are written into the definition when the expression is, in one of four clauses:
 //!
 //! - the engine's, for the keys and for the columns that have no clause of their own;
 //! - a column's, if its expression was written under other settings than the table;
+//! - a TTL's, likewise;
 //! - that of a view's last SELECT, for its whole query.
 //!
 //! A setting that a stored clause leaves out has its default value.
@@ -15,7 +16,9 @@
 use std::sync::LazyLock;
 
 use tally_plan::holds_time;
-use tally_sql::ast::{AlterCommand, ColumnChange, ColumnDecl, Create, Expr, Literal, Query, SettingList};
+use tally_sql::ast::{
+    AlterCommand, ColumnChange, ColumnDecl, Create, Expr, Literal, Query, SettingList, TtlCommand, TtlDecl,
+};
 use tally_types::{GroupByOverflowMode, OverflowMode, Result, Settings, bail};
 
 use super::{Binder, Kind, Table, property};
@@ -182,6 +185,11 @@ pub(super) fn close_table(binder: &impl Binder, create: &mut Create) -> Result<(
     for column in &mut create.columns {
         close_column(&writer, column, &shared)?;
     }
+
+    let of_table = create.engine.iter_mut().flat_map(|engine| &mut engine.ttl);
+    for rule in of_table.chain(create.columns.iter_mut().filter_map(|column| column.ttl.as_deref_mut())) {
+        close_ttl(&writer, rule, &shared)?;
+    }
     Ok(())
 }
 
@@ -204,22 +212,53 @@ pub(crate) fn close_command(binder: &impl Binder, table: &Table, command: &Alter
         AlterCommand::ModifyQuery(query) => close_query(binder.settings(), query),
         _ => {}
     }
+
+    let rules: Vec<&mut TtlDecl> = match &mut command {
+        AlterCommand::Ttl(TtlCommand::Modify(rules)) => rules.iter_mut().collect(),
+        AlterCommand::AddColumn { columns, .. } => {
+            columns.iter_mut().filter_map(|column| column.ttl.as_deref_mut()).collect()
+        }
+        AlterCommand::Column { change: ColumnChange::Modify(column, _), .. } => {
+            column.ttl.as_deref_mut().into_iter().collect()
+        }
+        _ => Vec::new(),
+    };
+    for rule in rules {
+        close_ttl(binder, rule, &table.key_settings())?;
+    }
     Ok(command)
+}
+
+/// Gives a TTL a clause of its own, unless the table's `shared` settings say the same.
+fn close_ttl(binder: &impl Binder, rule: &mut TtlDecl, shared: &SettingList) -> Result<()> {
+    let settings = stated_settings(binder, &std::mem::take(&mut rule.settings), "TTL")?;
+    if !mean_the_same(shared, &values_in(&settings, OF_EXPRESSIONS)) {
+        rule.settings = own_clause(&settings);
+    }
+    Ok(())
+}
+
+/// The session's settings, with those that the clause of a column or a TTL states.
+fn stated_settings(binder: &impl Binder, stated: &SettingList, owner: &str) -> Result<Settings> {
+    if let Some((name, _)) = stated.iter().find(|(name, _)| !OF_EXPRESSIONS.contains(&name.as_str())) {
+        bail!(UNKNOWN_SETTING, "A {owner} takes the settings {}, and not {name}", OF_EXPRESSIONS.join(" and "));
+    }
+    Ok(binder.under(stated)?.settings().clone())
+}
+
+fn own_clause(settings: &Settings) -> SettingList {
+    // Naming the zone even when it is UTC keeps the clause from being empty.
+    let mut clause = values_in(settings, &[ZONE]);
+    add_changed(&mut clause, settings, OF_EXPRESSIONS);
+    clause
 }
 
 /// Gives a column a clause of its own, unless the table's `shared` settings say the same.
 fn close_column(binder: &impl Binder, column: &mut ColumnDecl, shared: &SettingList) -> Result<()> {
-    let stated = std::mem::take(&mut column.settings);
-    if let Some((name, _)) = stated.iter().find(|(name, _)| !OF_EXPRESSIONS.contains(&name.as_str())) {
-        bail!(UNKNOWN_SETTING, "A column takes the settings {}, and not {name}", OF_EXPRESSIONS.join(" and "));
-    }
-
-    let settings = binder.under(&stated)?.settings().clone();
+    let settings = stated_settings(binder, &std::mem::take(&mut column.settings), "column")?;
     let is_shared = !shared.is_empty() && mean_the_same(shared, &values_in(&settings, OF_EXPRESSIONS));
     if may_read_settings(column) && !is_shared {
-        // Naming the zone even when it is UTC keeps the clause from being empty.
-        column.settings = values_in(&settings, &[ZONE]);
-        add_changed(&mut column.settings, &settings, OF_EXPRESSIONS);
+        column.settings = own_clause(&settings);
     }
     Ok(())
 }
@@ -231,6 +270,9 @@ pub(crate) fn copy_columns(binder: &impl Binder, original: &Table) -> Result<Vec
         let reader = binder.under(&original.column_settings(column))?;
         column.settings = values_in(reader.settings(), OF_EXPRESSIONS);
     }
+    for rule in columns.iter_mut().filter_map(|column| column.ttl.as_deref_mut()) {
+        rule.settings = if rule.settings.is_empty() { original.key_settings() } else { ttl_settings(rule) };
+    }
     Ok(columns)
 }
 
@@ -241,6 +283,11 @@ pub(super) fn key_settings(create: &Create) -> SettingList {
 /// The settings by which a column departs from its table. None, if it has no clause.
 pub(super) fn own_settings(column: &ColumnDecl) -> SettingList {
     if column.settings.is_empty() { Vec::new() } else { spelled_out(&column.settings, OF_EXPRESSIONS) }
+}
+
+/// The same for a TTL.
+pub(super) fn ttl_settings(rule: &TtlDecl) -> SettingList {
+    if rule.settings.is_empty() { Vec::new() } else { spelled_out(&rule.settings, OF_EXPRESSIONS) }
 }
 
 /// False for a column with no expression, or with a literal that cannot be taken for a time.

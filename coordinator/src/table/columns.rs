@@ -15,6 +15,7 @@ use crate::syntax::{has_subquery, names_in};
 const MOST_EXPANDED_NODES: usize = 100_000;
 
 /// The columns that an expression over a stored table may name.
+#[derive(Clone)]
 pub(crate) struct Scope {
     fields: Vec<Field>,
     /// What each field stands for, over column ids.
@@ -52,7 +53,7 @@ impl Scope {
         self
     }
 
-    fn add(&mut self, name: &str, meaning: Expr) {
+    pub(super) fn add(&mut self, name: &str, meaning: Expr) {
         self.fields.push(Field::new(name, meaning.data_type.clone()));
         self.meanings.push(meaning);
     }

@@ -31,6 +31,8 @@ pub(crate) enum Family {
     Aggregating,
     Replacing,
     Collapsing,
+    VersionedCollapsing,
+    Coalescing,
 }
 
 /// Those of the MergeTree family may also start with `Replicated`.
@@ -41,6 +43,8 @@ pub(crate) const ENGINES: &[(&str, Kind)] = &[
     ("AggregatingMergeTree", Kind::MergeTree(Family::Aggregating)),
     ("ReplacingMergeTree", Kind::MergeTree(Family::Replacing)),
     ("CollapsingMergeTree", Kind::MergeTree(Family::Collapsing)),
+    ("VersionedCollapsingMergeTree", Kind::MergeTree(Family::VersionedCollapsing)),
+    ("CoalescingMergeTree", Kind::MergeTree(Family::Coalescing)),
     ("Memory", Kind::Log),
     ("Log", Kind::Log),
     ("TinyLog", Kind::Log),
@@ -178,6 +182,12 @@ fn check_settings(engine: &Engine) -> Result<()> {
             "index_granularity" => bail!(BAD_ARGUMENTS, "index_granularity must be a positive number of rows"),
             "summing_overflow" if value == "wrap" || value == "keep_apart" => {}
             "summing_overflow" => bail!(BAD_ARGUMENTS, "summing_overflow is 'keep_apart' or 'wrap'"),
+            "ttl_only_drop_parts" | "materialize_ttl_recalculate_only" | "merge_with_ttl_timeout" => {
+                // Definitions from before there was a TTL may hold any value, which matters only once they have one.
+                if !engine.ttl.is_empty() {
+                    super::ttl::ttl_setting(engine, name)?;
+                }
+            }
             _ => check_inert_setting(name, value)?,
         }
     }

@@ -19,6 +19,7 @@ pub(super) fn derive(family: Family, engine: &Engine, schema: &TableSchema) -> R
         }
         Ok(column.id)
     };
+    let is_ordered = |data_type: &DataType| data_type.is_integer() || data_type.is_date_or_time();
     let fold = |columns, maps, drop_zero_rows| {
         let wrap_on_overflow = setting(engine, "summing_overflow") == Some("wrap");
         MergeRule::Fold(FoldRule { columns, maps, drop_zero_rows, wrap_on_overflow })
@@ -46,7 +47,6 @@ pub(super) fn derive(family: Family, engine: &Engine, schema: &TableSchema) -> R
             engine.name
         ),
         (Family::Replacing, args) if args.len() <= 2 => {
-            let is_ordered = |data_type: &DataType| data_type.is_integer() || data_type.is_date_or_time();
             let version = args.first().map(|arg| column(arg, "version", "an integer, a date or a time", is_ordered));
             let is_flag = |data_type: &DataType| matches!(data_type, DataType::UInt8 | DataType::Bool);
             let is_deleted = args.get(1).map(|arg| column(arg, "is_deleted", "UInt8", is_flag));
@@ -55,6 +55,13 @@ pub(super) fn derive(family: Family, engine: &Engine, schema: &TableSchema) -> R
         (Family::Collapsing, [sign]) => {
             MergeRule::Collapsing { sign: column(sign, "sign", "Int8", |data_type| *data_type == DataType::Int8)? }
         }
+        (Family::VersionedCollapsing, [sign, version]) => MergeRule::VersionedCollapsing {
+            sign: column(sign, "sign", "Int8", |data_type| *data_type == DataType::Int8)?,
+            version: column(version, "version", "an integer, a date or a time", is_ordered)?,
+        },
+        (Family::Coalescing, listed @ ([] | [_])) => {
+            fold([self_folding(schema)?, coalesced(schema, listed.first())?].concat(), Vec::new(), false)
+        }
         (_, args) => bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "{} cannot take {} arguments", engine.name, args.len()),
     })
 }
@@ -62,13 +69,14 @@ pub(super) fn derive(family: Family, engine: &Engine, schema: &TableSchema) -> R
 /// How `system.columns` names what a merge does to a column.
 pub(crate) fn rule_name(schema: &TableSchema, id: ColumnId) -> String {
     let name = match &schema.merge_rule {
+        MergeRule::VersionedCollapsing { version, .. } if *version == id => "version",
         _ if key_columns(schema).contains(&id) => "key",
         MergeRule::KeepAll => "",
         MergeRule::Replacing { version, .. } if *version == Some(id) => "version",
         MergeRule::Replacing { is_deleted, .. } if *is_deleted == Some(id) => "is_deleted",
         MergeRule::Replacing { .. } => "replace",
-        MergeRule::Collapsing { sign } if *sign == id => "sign",
-        MergeRule::Collapsing { .. } => "collapse",
+        MergeRule::Collapsing { sign } | MergeRule::VersionedCollapsing { sign, .. } if *sign == id => "sign",
+        MergeRule::Collapsing { .. } | MergeRule::VersionedCollapsing { .. } => "collapse",
         MergeRule::Fold(rule) => match rule.columns.iter().find(|(column, _)| *column == id) {
             Some((_, ColumnFold::Sum)) => "sum",
             Some((_, ColumnFold::Function(signature))) => &signature.name,
@@ -153,6 +161,21 @@ fn summed(schema: &TableSchema, listed: Option<&ast::Expr>) -> Result<Vec<(Colum
             && (listed.is_empty() || chosen.contains(&column.id))
     };
     Ok(value_columns(schema).filter(is_summed).map(|column| (column.id, ColumnFold::Sum)).collect())
+}
+
+/// The columns in which a CoalescingMergeTree keeps the last value that is not NULL: those `listed`, or else all.
+fn coalesced(schema: &TableSchema, listed: Option<&ast::Expr>) -> Result<Vec<(ColumnId, ColumnFold)>> {
+    let listed = listed.map_or(&[][..], ast::Expr::members);
+    let chosen = listed.iter().map(|name| Ok(named_value(schema, name)?.id)).collect::<Result<BTreeSet<_>>>()?;
+
+    let mut folds = Vec::new();
+    for column in value_columns(schema).filter(|column| !folds_itself(&column.data_type)) {
+        if listed.is_empty() || chosen.contains(&column.id) {
+            let signature = signature_of(&ast::Expr::name("anyLast"), &column.data_type)?;
+            folds.push((column.id, ColumnFold::Function(folding(signature)?)));
+        }
+    }
+    Ok(folds)
 }
 
 /// The Nested structures named `...Map`. Their keys are the first member, and those named `...ID`, `Key` or `Type`.

@@ -12,7 +12,9 @@ mod listing;
 mod merge_rule;
 mod partition;
 mod relation;
+mod roll_up;
 mod schema;
+mod ttl;
 
 use std::sync::Arc;
 
@@ -32,6 +34,7 @@ use tally_cluster::Change;
 use tally_plan::TableSchema;
 use tally_sql::ast::{ColumnDecl, Create, DefaultKind, Statement, TableKind, TableName};
 use tally_types::{DataType, Error, Field, Result, Schema, bail, error, suggestion};
+pub(crate) use ttl::check_ttl_columns;
 
 use crate::syntax::leftmost_tables;
 

@@ -11,8 +11,8 @@ use super::closure::{close_query, close_table, key_settings};
 use super::columns::{check_storable, complete_columns};
 use super::engine::{normalise_engine, setting};
 use super::{
-    Binder, CatalogEntry, Kind, Scope, Table, indexes, is_stored, merge_rule, no_such_column, property, sized_like,
-    type_of,
+    Binder, CatalogEntry, Kind, Scope, Table, indexes, is_stored, merge_rule, no_such_column, property, roll_up,
+    sized_like, ttl, type_of,
 };
 use crate::syntax::{has_subquery, is_volatile};
 
@@ -29,7 +29,9 @@ pub(crate) fn define_new(binder: &impl Binder, mut create: Create, id: TableId) 
         close_query(binder.settings(), query);
         entry.properties.insert(property::CLOSED_QUERY.into(), String::new());
     }
-    define(binder, create, entry, &BTreeMap::new())
+    let table = define(binder, create, entry, &BTreeMap::new())?;
+    ttl::check_ttl_columns(&table)?;
+    Ok(table)
 }
 
 /// Checks a whole definition, and gives the table that follows `entry`. Columns named in `ids` keep those.
@@ -49,6 +51,7 @@ pub(crate) fn define(
     }
 
     indexes::check_engine(&create)?;
+    ttl::check_engine(&create)?;
     if let Some(engine) = &create.engine
         && Kind::of(&create).has_schema()
     {
@@ -92,12 +95,20 @@ fn derive_schema(
             .unwrap_or(DEFAULT_GRANULARITY),
         placement: Placement::FirstShard,
         skip_indexes: indexes::derive(binder, &scope, &create.indexes)?,
+        ttl: None,
     };
 
     match Kind::of(create) {
         Kind::MergeTree(family) => {
             schema.primary_key_len = primary_key_len(binder, &scope, engine, &schema.order_by)?;
             schema.merge_rule = merge_rule::derive(family, engine, &schema)?;
+            if let MergeRule::VersionedCollapsing { version, .. } = schema.merge_rule {
+                let version = Expr::column(version, schema.type_of(version));
+                if !schema.order_by.contains(&version) {
+                    schema.order_by.push(version);
+                }
+            }
+            schema.ttl = ttl::derive(binder, &scope, create, &schema, entry.schema.as_deref())?;
             schema.placement = placement(binder, &scope, engine, entry, &schema.merge_rule)?;
         }
         Kind::Null => schema.placement = Placement::Spread,
@@ -151,7 +162,11 @@ fn placement(
 ) -> Result<Placement> {
     let key = match entry.properties.get(property::PLACED_BY) {
         Some(text) => Some(tally_sql::parse_expr(text.as_bytes())?),
-        None => engine.shard_by.clone().or_else(|| engine.order_by.clone()),
+        None => engine
+            .shard_by
+            .clone()
+            .or_else(|| roll_up::coarsest_key(engine).filter(|_| entry.schema.is_none()))
+            .or_else(|| engine.order_by.clone()),
     };
     if let Some(key) = &key {
         entry.properties.insert(property::PLACED_BY.into(), key.to_string());

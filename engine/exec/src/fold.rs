@@ -7,14 +7,18 @@ mod collapse;
 mod columns;
 mod key;
 mod maps;
+mod roll_up;
+mod versioned;
 
 use collapse::Collapser;
 pub use collapse::OtherRows;
 use columns::Folds;
 pub use key::{final_key, folds_by_partition, follows_from, holds_floats, keys_span_partitions};
+pub use roll_up::Roller;
 use tally_plan::{ColumnFold, ColumnId, MergeRule, TableSchema};
 use tally_types::sort::run_starts;
 use tally_types::{Block, Column, Error, Result, selected_rows};
+use versioned::Canceller;
 
 use crate::{Stream, map_blocks, stream_from};
 
@@ -22,6 +26,7 @@ enum Rule {
     KeepAll,
     Replacing { version: Option<usize>, is_deleted: Option<usize> },
     Collapsing { sign: usize, collapser: Collapser },
+    Versioned(Canceller),
     Fold(Folds),
 }
 
@@ -39,7 +44,7 @@ pub fn deciding_columns(rule: &MergeRule) -> Vec<ColumnId> {
     match rule {
         MergeRule::KeepAll => Vec::new(),
         MergeRule::Replacing { version, is_deleted } => version.iter().chain(is_deleted).copied().collect(),
-        MergeRule::Collapsing { sign } => vec![*sign],
+        MergeRule::Collapsing { sign } | MergeRule::VersionedCollapsing { sign, .. } => vec![*sign],
         MergeRule::Fold(rule) => {
             let sums = rule.columns.iter().filter(|(_, fold)| *fold == ColumnFold::Sum).map(|(id, _)| id);
             sums.chain(rule.maps.iter().flat_map(|map| map.keys.iter().chain(&map.values))).copied().collect()
@@ -64,6 +69,7 @@ impl Folder {
                 let age = at(&age::BLOCK).ok().zip(at(&age::ROW).ok());
                 Rule::Collapsing { sign, collapser: Collapser::new(sign, age, layout.len()) }
             }
+            MergeRule::VersionedCollapsing { sign, .. } => Rule::Versioned(Canceller::new(at(sign)?, layout.len())),
             MergeRule::Fold(rule) => Rule::Fold(Folds::new(rule, schema, &at)?),
         };
         Ok(Folder { rule, first_key: layout.len(), is_final, open: None })
@@ -109,8 +115,10 @@ impl Folder {
 
     /// Takes the next rows, and gives the folded rows to which nothing more can be added.
     fn push(&mut self, mut block: Block) -> Result<Block> {
-        if let Rule::Collapsing { collapser, .. } = &mut self.rule {
-            return collapser.push(block);
+        match &mut self.rule {
+            Rule::Collapsing { collapser, .. } => return collapser.push(block),
+            Rule::Versioned(canceller) => return canceller.push(block),
+            _ => {}
         }
 
         let mut complete = Vec::new();
@@ -133,6 +141,7 @@ impl Folder {
     fn finish(&mut self) -> Result<Option<Block>> {
         match &mut self.rule {
             Rule::Collapsing { collapser, .. } => collapser.finish(),
+            Rule::Versioned(canceller) => Ok(canceller.finish()),
             _ => Ok(self.open.take()),
         }
     }
@@ -147,6 +156,7 @@ impl Folder {
                 Ok(block.take(&latest_rows(&starts(), version)))
             }
             Rule::Collapsing { collapser, .. } => collapser.whole(block),
+            Rule::Versioned(canceller) => canceller.whole(block),
         }
     }
 

@@ -25,6 +25,7 @@ fn store_and_read(fields: &[Field], rows: Block) -> Vec<Cell> {
         index_granularity: 300,
         placement: Placement::Spread,
         skip_indexes: Vec::new(),
+        ttl: None,
     };
 
     let folder = tempfile::tempdir().unwrap();

@@ -10,6 +10,7 @@ mod plan;
 mod properties;
 mod skip_index;
 mod table;
+mod ttl;
 mod window;
 mod zone;
 
@@ -20,5 +21,6 @@ pub use plan::*;
 pub use properties::ScanRows;
 pub use skip_index::*;
 pub use table::*;
+pub use ttl::*;
 pub use window::*;
 pub use zone::holds_time;

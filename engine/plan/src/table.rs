@@ -1,9 +1,12 @@
 //! A stored table as a shard knows it: columns by id, typed keys, a merge rule, and no SQL.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 use tally_types::{AggregateSignature, DataType, TimeZone};
 
-use crate::{Expr, IndexChange, SkipIndex};
+use crate::{Expr, IndexChange, SkipIndex, Ttl};
 
 /// Never reused, and unchanged by RENAME.
 pub type TableId = u64;
@@ -36,6 +39,8 @@ pub struct TableSchema {
     pub placement: Placement,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub skip_indexes: Vec<SkipIndex>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ttl: Option<Arc<Ttl>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -78,6 +83,21 @@ pub enum MergeRule {
     },
     /// The rows fold into one: the summing and aggregating engines.
     Fold(FoldRule),
+    /// Rows of opposite signs cancel in pairs, in any order. The version is a member of the sorting key.
+    VersionedCollapsing {
+        sign: ColumnId,
+        version: ColumnId,
+    },
+}
+
+impl MergeRule {
+    /// The column that tells the rows which cancel others, if the rule has one.
+    pub fn sign(&self) -> Option<ColumnId> {
+        match self {
+            MergeRule::Collapsing { sign } | MergeRule::VersionedCollapsing { sign, .. } => Some(*sign),
+            MergeRule::KeepAll | MergeRule::Replacing { .. } | MergeRule::Fold(_) => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -120,6 +140,9 @@ pub enum MutationCommand {
         /// They change no row, and are no step of their own so that an older node can pass over them.
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         indexes: Vec<IndexChange>,
+        /// MATERIALIZE TTL. Reads do not show it until it is written, since only a leader may say what time it is.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        applies_ttl: bool,
     },
     Delete {
         predicate: Expr,
@@ -140,7 +163,24 @@ pub enum MutationCommand {
     },
 }
 
+impl MutationCommand {
+    /// Whether it is a MATERIALIZE TTL.
+    pub fn applies_ttl(&self) -> bool {
+        matches!(self, MutationCommand::Assume { applies_ttl: true, .. })
+    }
+}
+
 impl TableSchema {
+    /// The expressions whose hash picks a row's shard, if one does.
+    pub fn placement_key(&self) -> &[Expr] {
+        if let Placement::Hash(key) = &self.placement { key } else { &[] }
+    }
+
+    /// The columns that order, partition or place rows.
+    pub fn key_columns(&self) -> BTreeSet<ColumnId> {
+        self.order_by.iter().chain(&self.partition_by).chain(self.placement_key()).flat_map(Expr::columns).collect()
+    }
+
     pub fn column(&self, id: ColumnId) -> Option<&ColumnDef> {
         self.columns.iter().find(|column| column.id == id)
     }

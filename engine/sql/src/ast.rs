@@ -1,8 +1,10 @@
 //! The syntax tree. Operators are calls by their functions' names: `a + b` is `plus(a, b)`.
 
+mod ttl;
 mod window;
 
 use tally_types::DataType;
+pub use ttl::*;
 pub use window::*;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -318,6 +320,7 @@ pub struct ColumnDecl {
     pub comment: Option<String>,
     /// Kept for SHOW CREATE. Storage chooses its own encodings.
     pub codec: Vec<Expr>,
+    pub ttl: Option<Box<TtlDecl>>,
     /// The settings under which `default` is read, if they are not the table's.
     pub settings: SettingList,
     /// Whether it says NOT NULL. This and `nested_in` are for the session's settings to act on, and are not printed.
@@ -356,6 +359,7 @@ pub struct Engine {
     pub order_by: Option<Expr>,
     pub sample_by: Option<Expr>,
     pub shard_by: Option<Expr>,
+    pub ttl: Vec<TtlDecl>,
     pub settings: SettingList,
 }
 
@@ -444,6 +448,7 @@ pub enum AlterCommand {
         change: ColumnChange,
     },
     Index(IndexCommand),
+    Ttl(TtlCommand),
     ModifyOrderBy(Expr),
     ModifySettings(SettingList),
     ResetSettings(Vec<String>),
@@ -476,6 +481,7 @@ pub enum ColumnChange {
     Modify(ColumnDecl, ColumnPosition),
     RemoveDefault,
     RemoveCodec,
+    RemoveTtl,
     /// Stores the column's expression, computed again.
     Materialize(Partition),
 }
@@ -541,11 +547,15 @@ pub enum Statement {
         table: TableName,
         partition: Partition,
         is_final: bool,
+        /// DEDUPLICATE, with what follows any BY.
+        deduplicate: Option<Vec<Expr>>,
     },
     /// SYSTEM START or STOP MERGES, for one table or all.
     Merges {
         table: Option<TableName>,
         enabled: bool,
+        /// TTL MERGES.
+        only_ttl: bool,
     },
     /// SYSTEM SYNC REPLICA and FLUSH, which ask for what every read here guarantees.
     Sync,

@@ -2,6 +2,7 @@
 //!
 //! Operators print as the calls that they are, which is also how ClickHouse names result columns.
 
+mod ttl;
 mod window;
 
 use std::fmt::{Display, Formatter, Result};
@@ -308,6 +309,7 @@ impl Display for ColumnDecl {
 
         clause(f, "COMMENT", self.comment.as_deref().map(quote_string))?;
         flag(f, &format!("CODEC({})", list(&self.codec)), !self.codec.is_empty())?;
+        clause(f, "TTL", self.ttl.as_ref())?;
         flag(f, &format!("SETTINGS ({})", list(assignments(&self.settings))), !self.settings.is_empty())
     }
 }
@@ -343,6 +345,7 @@ impl Display for Engine {
         clause(f, "ORDER BY", self.order_by.as_ref().map(Operand))?;
         clause(f, "SAMPLE BY", self.sample_by.as_ref().map(Operand))?;
         clause(f, "SHARD BY", self.shard_by.as_ref().map(Operand))?;
+        list_clause(f, "TTL", &self.ttl)?;
         settings(f, &self.settings)
     }
 }

@@ -76,6 +76,7 @@ fn schema_of(manifest: &Manifest) -> TableSchema {
         index_granularity: 1,
         placement: Placement::Spread,
         skip_indexes: Vec::new(),
+        ttl: None,
     }
 }
 

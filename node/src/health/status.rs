@@ -123,6 +123,7 @@ impl Health {
             shard: self.config.shard,
             raft_id: self.folder.raft_id(),
             commands_version: COMMANDS_VERSION,
+            wall_ms: Some((self.config.wall_clock)()),
             shard_group_id: raft.group_id,
             catalog_group_id: catalog.as_ref().map_or(0, |catalog| catalog.group_id),
             recovered_at_ms: lineage.recovered_at_ms,

@@ -4,6 +4,8 @@
 //! with it. The state refuses a replacement whose sources are gone, so rows are neither lost nor doubled when jobs
 //! race.
 
+mod expiry;
+mod expiry_clock;
 pub mod job;
 pub mod planner;
 pub mod scheduler;

@@ -8,17 +8,20 @@ use parking_lot::Mutex;
 use tally_cluster::UniqueId;
 use tally_exec::fold::keys_span_partitions;
 use tally_plan::MergeRule;
+use tally_storage::Cleanup;
 use tally_types::Settings;
 
 use crate::config::NodeConfig;
 use crate::disk::folder::Folder;
 use crate::disk::rows::query_context;
 use crate::disk::store::Store;
+use crate::merges::expiry::{TtlAt, materializes_ttl};
+use crate::merges::expiry_clock::ExpiryClock;
 use crate::merges::job::{Job, Kind};
 use crate::parts::live::{HeldPart, LiveParts};
 use crate::raft::shard::Shard;
 use crate::resources::Resources;
-use crate::state::{Contents, MergeLimits, PartEntry, ShardState, TableState, choose_merge};
+use crate::state::{Contents, MergeLimits, Mutation, PartEntry, ShardState, TableState, choose_merge};
 
 /// How long parts are left alone after work on them failed.
 const RETRY_PAUSE: Duration = Duration::from_secs(3);
@@ -33,6 +36,7 @@ pub(crate) struct JobPlanner {
     shard: Arc<Shard>,
     live_parts: Arc<LiveParts>,
 
+    pub(super) expiry_clock: ExpiryClock,
     /// Parts on which work failed, and when.
     pub(super) failed: Mutex<HashMap<UniqueId, Instant>>,
 }
@@ -45,11 +49,12 @@ impl JobPlanner {
             store: resources.store.clone(),
             shard: shard.clone(),
             live_parts: live_parts.clone(),
+            expiry_clock: ExpiryClock::new(&resources.config, shard),
             failed: Mutex::default(),
         })
     }
 
-    /// A part to mutate, or else the cheapest merge.
+    /// A part to mutate or to expire, or else the cheapest merge.
     pub(super) fn next_job(
         &self,
         state: &ShardState,
@@ -69,10 +74,17 @@ impl JobPlanner {
 
         let limits = MergeLimits { now_ms: self.shard.clock.read(state.clock_ms).log_ms, largest_bytes };
 
+        let now = self.expiry_clock.now();
+
         let mut best: Option<(u64, &TableState, Vec<UniqueId>)> = None;
         for table in state.tables.values().filter(|table| table.merges_allowed) {
             let contents = &table.contents;
             let is_due = |part: &PartEntry| contents.mutations.iter().any(|mutation| mutation.is_due_in(part));
+
+            // MATERIALIZE TTL waits until the time is known.
+            let needs_time = |mutation: &Arc<Mutation>| materializes_ttl(mutation) && !contents.is_done(mutation);
+            let waits = now.is_none() && table.schema.ttl.is_some() && contents.mutations.iter().any(needs_time);
+            let may_mutate = may_mutate && !waits;
             if let Some(part) = contents.parts.iter().find(|part| may_mutate && is_due(part) && is_free(part)) {
                 // After a failure, as few at a time as can be, so that those before the faulty one are written.
                 let most_mutations =
@@ -80,11 +92,21 @@ impl JobPlanner {
                 return self.job(table, &[part.data.id], Kind::Mutation, most_mutations);
             }
 
+            let is_idle = |part: &PartEntry| is_free(part) && !is_due(part);
+            if let Some(ttl) = TtlAt::new(table, now).filter(|_| may_mutate && !table.is_ttl_stopped) {
+                for parts in contents.partitions().values() {
+                    if let Some(run) = ttl.choose(parts, &is_idle, limits.now_ms, largest_bytes) {
+                        let sources: Vec<_> = run.iter().map(|part| part.data.id).collect();
+                        return self.job(table, &sources, Kind::Expiry, usize::MAX);
+                    }
+                }
+            }
+
             if contents.parts.len() < 2 {
                 continue;
             }
             for parts in contents.partitions().values() {
-                if let Some((run, cost)) = choose_merge(parts, &|part| is_free(part) && !is_due(part), limits)
+                if let Some((run, cost)) = choose_merge(parts, &is_idle, limits)
                     && best.as_ref().is_none_or(|(lowest, ..)| cost < *lowest)
                 {
                     best = Some((cost, table, parts[run].iter().map(|part| part.data.id).collect()));
@@ -106,10 +128,19 @@ impl JobPlanner {
         let parts: Vec<_> =
             table.contents.parts.iter().filter(|part| sources.contains(&part.data.id)).cloned().collect();
         let due = table.contents.mutations.iter().filter(|mutation| parts.iter().any(|part| mutation.is_due_in(part)));
+        let has_every_mutation = due.clone().count() <= most_mutations;
         let contents = Contents { mutations: due.take(most_mutations).cloned().collect(), parts };
         let parts = self.live_parts.hold(&contents, |_| true).ok()?;
 
+        // Rows are judged as reads show them, which is with every mutation.
+        let applies_ttl = match kind {
+            Kind::Mutation => has_every_mutation && contents.mutations.iter().any(materializes_ttl),
+            Kind::Merge | Kind::Optimize | Kind::Expiry => !table.is_ttl_stopped,
+        };
+        let ttl = TtlAt::new(table, self.expiry_clock.now()).filter(|_| applies_ttl);
+
         Some(Job {
+            cleanup: Cleanup { expiry: ttl.map(|ttl| ttl.for_job(kind, &parts)), deduplicate_by: None },
             schema: table.schema.clone(),
             others: self.other_parts(table, &parts, kind),
             parts,
@@ -137,7 +168,7 @@ impl JobPlanner {
         let own_rows: u64 = merged.iter().map(|part| part.entry.data.rows).sum();
         let other_rows: u64 =
             table.contents.parts.iter().filter(|part| is_other(part)).map(|part| part.data.rows).sum();
-        if kind == Kind::Merge && other_rows > own_rows.saturating_mul(MOST_OTHER_ROWS_PER_ROW) {
+        if kind != Kind::Optimize && other_rows > own_rows.saturating_mul(MOST_OTHER_ROWS_PER_ROW) {
             return None;
         }
         self.live_parts.hold(&table.contents, is_other).ok()

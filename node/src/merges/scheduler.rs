@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tally_cluster::{MergeReport, MutationFailure, Parts, now_ms};
-use tally_plan::TableId;
+use tally_cluster::{MergeReport, MutationFailure, Optimization, Parts, now_ms};
+use tally_plan::{Deadlines, TableId};
 use tally_types::{Code, Error, Result, Settings, bail};
 use tokio::sync::Notify;
 
@@ -14,6 +14,7 @@ use crate::config::NodeConfig;
 use crate::disk::folder::Folder;
 use crate::disk::store::is_damage;
 use crate::lifecycle::Lifecycle;
+use crate::merges::expiry::Spared;
 use crate::merges::job::{Job, Kind, build, first_failing};
 use crate::merges::planner::JobPlanner;
 use crate::parts::live::LiveParts;
@@ -126,14 +127,28 @@ impl Merges {
         }
     }
 
-    /// Merges each partition in scope into one part. With `is_final`, a partition of one part is rewritten too.
-    pub async fn optimize(self: &Arc<Self>, table: TableId, scope: &Parts, is_final: bool) -> Result<()> {
+    /// Keeps the time by which rows expire.
+    pub async fn keep_expiry_clock(self: Arc<Self>) {
+        self.planner.expiry_clock.keep_fresh().await;
+    }
+
+    /// Merges each partition in scope into one part.
+    pub async fn optimize(self: &Arc<Self>, table: TableId, scope: &Parts, how: &Optimization) -> Result<()> {
         self.shard.check_leader()?;
+        self.refresh_expiry_clock(table).await?;
         let contents = self.shard.state().table(table)?.contents.clone();
         for (partition, parts) in contents.partitions() {
             // Parts inserted from now on are left out, so that steady inserts cannot keep this from ending.
             let Some(last) = parts.last().filter(|last| last.is_in(scope)) else { continue };
-            self.optimize_partition(table, partition, last.max_block, is_final).await?;
+            self.optimize_partition(table, partition, last.max_block, how).await?;
+        }
+        Ok(())
+    }
+
+    /// A statement that applies a TTL must not judge by the time of a second ago.
+    async fn refresh_expiry_clock(&self, table: TableId) -> Result<()> {
+        if self.shard.state().table(table)?.schema.ttl.is_some() {
+            self.planner.expiry_clock.refresh().await;
         }
         Ok(())
     }
@@ -143,12 +158,13 @@ impl Merges {
         table: TableId,
         partition: &str,
         last_block: u64,
-        mut rewrite_one: bool,
+        how: &Optimization,
     ) -> Result<()> {
+        let mut rewrite_one = how.is_final || how.deduplicate_by.is_some();
         let mut conflicts = 0;
         while conflicts < MOST_OPTIMIZE_CONFLICTS {
             self.shard.check_leader()?;
-            let claim = || self.claim_partition(table, partition, last_block, rewrite_one).transpose();
+            let claim = || self.claim_partition(table, partition, last_block, rewrite_one, how).transpose();
             match self.shard.wait_for(Duration::from_secs(1), claim).await.transpose()? {
                 // Waiting for another job is no conflict, but waiting for a part that is missing here must end.
                 None => drop(self.live_parts.view(table, &Parts::PartitionId(partition.to_string())).await?),
@@ -170,6 +186,7 @@ impl Merges {
         partition: &str,
         last_block: u64,
         rewrite_one: bool,
+        how: &Optimization,
     ) -> Result<Option<NextStep>> {
         let state = self.shard.state();
         let table = state.table(table)?;
@@ -189,10 +206,13 @@ impl Merges {
             .iter()
             .filter(|job| job.sources().iter().any(|id| sources.contains(id)))
             .partition(|job| job.kind != Kind::Optimize);
-        let Some(job) = self.planner.job(table, &sources, Kind::Optimize, usize::MAX).filter(|_| optimizing.is_empty())
+        let Some(mut job) =
+            self.planner.job(table, &sources, Kind::Optimize, usize::MAX).filter(|_| optimizing.is_empty())
         else {
             return Ok(None);
         };
+
+        job.cleanup.deduplicate_by = how.deduplicate_by.clone();
 
         // This does the background jobs' work too.
         for job in background {
@@ -205,6 +225,7 @@ impl Merges {
 
     /// True once the mutation is written or killed, and false if a few seconds were not enough.
     pub async fn await_mutation(&self, table: TableId, id: u64) -> Result<bool> {
+        self.refresh_expiry_clock(table).await?;
         self.wake.notify_one();
         let look = |state: &ShardState| {
             let contents = &state.table(table)?.contents;
@@ -259,12 +280,15 @@ impl Claim {
         let job = self.job.clone();
         let built = merges.workers.run_on(merges, move |merges| build(&merges.config, &merges.folder, &job)).await;
         let job = &self.job;
-        let result = match built.inspect_err(|error| merges.live_parts.suspect(error, [job.schema.id]))? {
-            Ok(built) => merges.proposer.replicate(vec![built]).await?.pop().map_or(Rewrite::NoRows, Rewrite::Part),
-            Err(no_part) => no_part,
+        let (result, deadlines) = match built.inspect_err(|error| merges.live_parts.suspect(error, [job.schema.id]))? {
+            Ok(built) => {
+                let staged = merges.proposer.replicate(vec![built]).await?.pop();
+                (staged.map_or(Rewrite::NoRows, Rewrite::Part), None)
+            }
+            Err(Spared { result, deadlines }) => (result, deadlines),
         };
 
-        self.commit(result).await?;
+        self.commit(result, deadlines).await?;
 
         let kind = if job.kind == Kind::Mutation { "mutation" } else { "merge" };
         metrics::counter!("tallyhouse_merged_bytes_total", "kind" => kind).increment(job.bytes());
@@ -272,7 +296,7 @@ impl Claim {
         Ok(())
     }
 
-    async fn commit(&self, result: Rewrite) -> Result<()> {
+    async fn commit(&self, result: Rewrite, deadlines: Option<Vec<Deadlines>>) -> Result<()> {
         let Claim { merges, job } = self;
 
         // Mutations enter the log under this lock, so none can come between the check and the commit.
@@ -280,10 +304,13 @@ impl Claim {
         if job.misses_a_mutation(&merges.shard.state().table(job.schema.id)?.contents) {
             bail!(ABORTED, "A mutation began during the merge");
         }
+        if job.misses_a_change_of_ttl(merges.shard.state().table(job.schema.id)?) {
+            bail!(ABORTED, "The TTL changed during the merge");
+        }
 
         let mutations = job.mutations.iter().map(|mutation| mutation.block).collect();
         let replacement =
-            Replacement { sources: job.sources(), mutations, is_merge: job.kind != Kind::Mutation, result };
+            Replacement { sources: job.sources(), mutations, is_merge: job.kind != Kind::Mutation, result, deadlines };
         merges.proposer.propose(Command::Replace { table: job.schema.id, replacement }).await.map(drop)
     }
 

@@ -165,6 +165,7 @@ impl LiveParts {
                     path: self.folder.part(part.data.id).display().to_string(),
                     is_present: local.is_some(),
                     details: None,
+                    deadlines: part.data.deadlines.clone(),
                 };
                 reports.push((report, local));
             }

@@ -102,6 +102,7 @@ impl Proposer {
             rows: part.manifest.rows,
             bytes: part.manifest.bytes,
             placed_over: built.placed_over,
+            deadlines: part.manifest.deadlines.clone(),
         };
         Ok((local, staged))
     }

@@ -13,7 +13,7 @@ const PART_OVERHEAD_BYTES: u64 = 256 << 10;
 const WIDEST_MERGE: usize = 64;
 /// A partition of so few parts is left alone while they are fresh, since more inserts are likely to follow.
 const FEW_PARTS: usize = 16;
-const FRESH_MS: u64 = 2_000;
+pub const FRESH_MS: u64 = 2_000;
 
 #[derive(Clone, Copy, Debug)]
 pub struct MergeLimits {
@@ -72,7 +72,16 @@ mod tests {
     fn part(bytes: u64, created_ms: u64) -> Arc<PartEntry> {
         let id = UniqueId::default();
         let partition_id = "all".into();
-        let data = StagedPart { id, table: 1, partition_id, partition: vec![], rows: 1, bytes, placed_over: None };
+        let data = StagedPart {
+            id,
+            table: 1,
+            partition_id,
+            partition: vec![],
+            rows: 1,
+            bytes,
+            placed_over: None,
+            deadlines: vec![],
+        };
         Arc::new(PartEntry {
             data,
             min_block: 0,

@@ -22,7 +22,7 @@ pub use commands::{
     PartMetadata, ShardEntry,
 };
 pub use health::{DEAD_AFTER_MS, DiskHealth, DiskState, HUNG_AFTER_MS, RECOVERED_AFTER_MS, STALLED_AFTER_MS};
-pub use merge_policy::{MergeLimits, choose_merge};
+pub use merge_policy::{FRESH_MS, MergeLimits, choose_merge};
 pub use pending::conversions_between;
 pub use quorum::{Barrier, Quorum};
 pub use shard::ShardState;

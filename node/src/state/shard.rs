@@ -275,7 +275,7 @@ impl ShardState {
                 Step::Put(schema) => {
                     let table = self.tables.entry(schema.id).or_insert_with(|| TableState::new(schema.clone()));
                     if table.changed_at == 0 || table.schema != schema {
-                        table.schema = schema;
+                        table.set_schema(schema, self.clock_ms);
                         table.changed_at = version;
                         table.guard = Vec::new();
                     }
@@ -323,6 +323,7 @@ impl ShardState {
                 }
             }
             Action::AllowMerges(allowed) => table.merges_allowed = allowed,
+            Action::AllowTtlMerges(allowed) => table.is_ttl_stopped = !allowed,
             Action::Pin { view } => drop(table.pins.entry(view).or_insert_with(|| table.contents.clone())),
             Action::Unpin { view } => {
                 released.extend(table.pins.remove(&view).unwrap_or_default().parts.iter().map(|part| part.data.id));

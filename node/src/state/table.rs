@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tally_cluster::{MutationFailure, Parts, StagedPart, UniqueId};
-use tally_plan::{Expr, MutationCommand, TableId, TableSchema};
+use tally_plan::{Deadlines, Expr, MutationCommand, TableId, TableSchema};
 use tally_types::{Result, bail};
 
 use super::Time;
@@ -115,6 +115,9 @@ pub struct Replacement {
     pub mutations: Vec<u64>,
     pub is_merge: bool,
     pub result: Rewrite,
+    /// The deadlines of an untouched source, if the job has computed them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub deadlines: Option<Vec<Deadlines>>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -134,6 +137,12 @@ pub struct TableState {
     /// By the view that is being populated.
     pub pins: BTreeMap<TableId, Contents>,
     pub merges_allowed: bool,
+    /// By SYSTEM STOP TTL MERGES.
+    #[serde(default)]
+    pub is_ttl_stopped: bool,
+    /// When its TTL last gained a rule, in log time.
+    #[serde(default)]
+    pub ttl_changed_ms: u64,
     /// The number of the last change to its `detached` folder.
     #[serde(rename = "last_chore")]
     pub last_detached_change: u64,
@@ -155,6 +164,8 @@ impl TableState {
             contents: Contents::default(),
             pins: BTreeMap::new(),
             merges_allowed: true,
+            is_ttl_stopped: false,
+            ttl_changed_ms: 0,
             last_detached_change: 0,
             guard: Vec::new(),
             guard_until_ms: 0,
@@ -162,6 +173,15 @@ impl TableState {
             tokens: Tokens::default(),
             last_block: 0,
         }
+    }
+
+    pub(super) fn set_schema(&mut self, schema: Arc<TableSchema>, log_ms: u64) {
+        let had_rule = |id: &String| self.schema.ttl.iter().flat_map(|ttl| &ttl.rules).any(|rule| rule.id == *id);
+        if schema.ttl.iter().flat_map(|ttl| &ttl.rules).any(|rule| !had_rule(&rule.id)) {
+            // A part of this same millisecond was there before.
+            self.ttl_changed_ms = log_ms.saturating_add(1);
+        }
+        self.schema = schema;
     }
 
     /// Expressions that must succeed on every new row.
@@ -245,7 +265,7 @@ impl TableState {
     }
 
     pub(super) fn replace(&mut self, replacement: Replacement, now: Stamp) -> Result<()> {
-        let Replacement { sources, mutations, is_merge, result } = replacement;
+        let Replacement { sources, mutations, is_merge, result, deadlines } = replacement;
         let parts = &mut self.contents.parts;
         let Some(start) = parts.iter().position(|part| Some(&part.data.id) == sources.first()) else {
             bail!(ABORTED, "The parts changed during the merge");
@@ -262,7 +282,10 @@ impl TableState {
         }
         let data = match result {
             Rewrite::Part(data) => Some(data),
-            Rewrite::Untouched => Some(old[0].data.clone()),
+            Rewrite::Untouched => {
+                let data = old[0].data.clone();
+                Some(StagedPart { deadlines: deadlines.unwrap_or(data.deadlines), ..data })
+            }
             Rewrite::NoRows => None,
         };
         let new = data.map(|data| PartEntry {

@@ -5,6 +5,7 @@
 //! so its folder may be moved or deleted under a running query.
 
 mod ages;
+mod deduplicate;
 mod final_scan;
 mod hints;
 mod index;
@@ -18,11 +19,12 @@ mod rows;
 mod scan;
 mod skip_index;
 mod summary;
+mod ttl;
 mod write;
 
 use std::sync::Arc;
 
-pub use merge::{Purpose, check_mutation, merge, rewrite};
+pub use merge::{Cleanup, Purpose, check_mutation, merge, rewrite, rewrite_with};
 pub use part::{DATA_FILE, MANIFEST_FILE, Manifest, Part, StoredColumn, partition_id};
 pub use partitions::partitions_of;
 pub use scan::{Pruning, index_uses, pruning, scan};
@@ -30,6 +32,7 @@ pub use skip_index::IndexUse;
 pub use summary::{ColumnSummary, Summary};
 use tally_exec::fold;
 use tally_plan::MutationCommand;
+pub use ttl::{Expiry, stores_deciding_columns, survey};
 pub use write::write;
 
 /// A part as a table holds it.

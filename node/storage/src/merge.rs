@@ -5,11 +5,13 @@ use std::sync::Arc;
 
 use tally_exec::{QueryContext, Stream, map_blocks, merge_sorted};
 use tally_plan::{ColumnId, Expr, MergeRule, TableSchema};
-use tally_types::{Result, Settings};
+use tally_types::{Result, Settings, error};
 
+use crate::deduplicate::deduplicate;
 use crate::fold::{Folder, OtherRows, age};
 use crate::rows::{Formula, Rows};
 use crate::scan::{BATCH_ROWS, BatchReader, ScanTask, batches, columns};
+use crate::ttl::{Expiry, expire};
 use crate::write::{PartWriter, column_ids};
 use crate::{Manifest, Source, ages, skip_index};
 
@@ -23,6 +25,14 @@ pub enum Purpose<'a> {
     Merge { others: Option<&'a [Source]> },
     /// A merge that also drops the state rows or cancel rows that a key has too many of.
     Optimize { others: Option<&'a [Source]> },
+}
+
+/// What a rewrite does to the rows once they are folded.
+#[derive(Clone, Debug, Default)]
+pub struct Cleanup {
+    pub expiry: Option<Expiry>,
+    /// Of the rows that are equal in these columns, only the first stays. They include those of the sorting key.
+    pub deduplicate_by: Option<Vec<ColumnId>>,
 }
 
 /// Reads the table's columns in `layout`, then the `ages`, and then the sorting key.
@@ -127,21 +137,45 @@ pub fn rewrite(
     dir: &Path,
     ctx: &Arc<QueryContext>,
 ) -> Result<bool> {
+    rewrite_with(schema, sources, purpose, &Cleanup::default(), dir, ctx)
+}
+
+/// [`rewrite`], which also removes duplicates and expires rows.
+pub fn rewrite_with(
+    schema: &Arc<TableSchema>,
+    sources: &[Source],
+    purpose: Purpose,
+    cleanup: &Cleanup,
+    dir: &Path,
+    ctx: &Arc<QueryContext>,
+) -> Result<bool> {
     let ages = age::columns(schema);
     let reader = SortedReader { schema, layout: &column_ids(schema), ages, prewhere: None, ctx };
     let rows = reader.by_key(whole(sources)?)?;
 
     let folder = |others| reader.folder(false).and_then(|folder| Ok(folder.among(other_rows(schema, others, ctx)?)));
-    let rows = match purpose {
+    let mut rows = match purpose {
         Purpose::Mutation => rows,
         Purpose::Merge { others } => folder(others)?.keeping_balance().fold_stream(rows),
         Purpose::Optimize { others } => folder(others)?.fold_stream(rows),
     };
 
+    if let Some(ids) = &cleanup.deduplicate_by {
+        let compared = ids.iter().map(|&id| schema.position(id)).collect::<Option<_>>();
+        let compared = compared.ok_or_else(|| error!(NO_SUCH_COLUMN_IN_TABLE, "A column was dropped meanwhile"))?;
+        rows = deduplicate(rows, compared, reader.first_key(), ctx);
+    }
+    if let Some(expiry) = &cleanup.expiry {
+        rows = expire(rows, expiry, schema, &[reader.layout, ages].concat(), ctx)?;
+    }
+
     // No folder is made for a part without rows.
     let mut rows = rows.peekable();
     let Some(first) = sources.first().filter(|_| rows.peek().is_some()) else { return Ok(false) };
     let mut writer = PartWriter::create(&skip_index::without_cleared(schema, sources), ages, dir)?;
+    if let Some(expiry) = &cleanup.expiry {
+        writer.note_applied(expiry);
+    }
     for block in rows {
         writer.push(&block?)?;
     }

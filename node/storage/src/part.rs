@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::OnceLock;
 
 use serde::{Deserialize, Serialize};
-use tally_plan::{ColumnId, TableId};
+use tally_plan::{ColumnId, Deadlines, TableId};
 use tally_types::text::{Style, print_value};
 use tally_types::{DataType, Error, Result, Value, bail, error};
 use twox_hash::{XxHash3_64, XxHash3_128};
@@ -45,6 +45,9 @@ pub struct Manifest {
     /// and take the block numbers just below its own.
     #[serde(default)]
     pub(crate) earlier_siblings: u64,
+    /// When its rows expire, under the TTL that its table had when it was written.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub deadlines: Vec<Deadlines>,
     /// Where the page index and the key ranges lie in the data file.
     pub(crate) index: Span,
 }

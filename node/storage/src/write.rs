@@ -20,6 +20,7 @@ use crate::index::{Index, RowGroup, ranges};
 use crate::parquet::{ChunkPlace, MAGIC, encode_chunk, footer};
 use crate::part::{DATA_FILE, Manifest, Span, StoredColumn, partition_id};
 use crate::skip_index::NoteWriter;
+use crate::ttl::{DeadlineWriter, Expiry};
 
 /// A row group shares its dictionaries, so a large one lets more strings repeat; it is also what a writer holds.
 const GROUP_ROWS: usize = 1 << 21;
@@ -219,6 +220,7 @@ pub(crate) struct PartWriter {
     lows: Vec<Block>,
     highs: Vec<Block>,
     skip_indexes: Vec<NoteWriter>,
+    deadlines: Vec<DeadlineWriter>,
     /// For each row group, its number of rows and where its columns lie.
     places: Vec<(usize, Vec<ChunkPlace>)>,
 }
@@ -252,10 +254,18 @@ impl PartWriter {
             lows: Vec::new(),
             highs: Vec::new(),
             skip_indexes: NoteWriter::all(schema)?,
+            deadlines: DeadlineWriter::all(schema)?,
             places: Vec::new(),
         };
         writer.append(MAGIC)?;
         Ok(writer)
+    }
+
+    /// Says that these rules have been applied to the rows that will be pushed.
+    pub fn note_applied(&mut self, expiry: &Expiry) {
+        for writer in &mut self.deadlines {
+            writer.note_applied(expiry);
+        }
     }
 
     fn append(&mut self, bytes: &[u8]) -> Result<()> {
@@ -308,6 +318,9 @@ impl PartWriter {
             map_in_parallel(ranged.len(), rows, |index| Ok(ranges(&ranged[index], &granules)))?.into_iter().unzip();
         self.lows.push(Block::new(lows, granules.len()));
         self.highs.push(Block::new(highs, granules.len()));
+        for writer in &mut self.deadlines {
+            writer.push(&group)?;
+        }
 
         let mut chunks = Vec::new();
         let mut places = Vec::new();
@@ -378,6 +391,7 @@ impl PartWriter {
             age_columns,
             table: Some(self.table),
             earlier_siblings: self.earlier_siblings,
+            deadlines: self.deadlines.into_iter().map(DeadlineWriter::finish).collect(),
             index,
         }
         .save(&self.dir)

@@ -126,6 +126,7 @@ impl Table {
             index_granularity,
             placement: Placement::Spread,
             skip_indexes: Vec::new(),
+            ttl: None,
         });
         let dir = tempfile::tempdir().unwrap();
         Table { engine, schema, dir, folders_made: 0, partitions: BTreeMap::new(), last_block: 0, inserted: vec![] }

@@ -273,6 +273,7 @@ impl Rig {
                 index_granularity: 8192,
                 placement: Placement::Hash(vec![column(KEY)]),
                 skip_indexes: Vec::new(),
+                ttl: None,
             };
             Ok(vec![put(name, schema)])
         });
@@ -356,7 +357,9 @@ impl Rig {
 
     pub fn optimize(&self, table: TableId) {
         let catalog = self.cluster.catalog().unwrap();
-        self.cluster.optimize(&catalog, &catalog.topology.shard_numbers(), table, Parts::All, false, &ctx()).unwrap();
+        self.cluster
+            .optimize(&catalog, &catalog.topology.shard_numbers(), table, Parts::All, Default::default(), &ctx())
+            .unwrap();
     }
 
     pub fn attach(&self, table: TableId, scope: Parts) -> Result<Vec<String>> {

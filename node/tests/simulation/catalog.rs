@@ -59,5 +59,6 @@ fn create(id: TableId) -> Step {
         index_granularity: 1,
         placement: Placement::Spread,
         skip_indexes: Vec::new(),
+        ttl: None,
     }))
 }

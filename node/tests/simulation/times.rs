@@ -34,6 +34,7 @@ fn insert(part_ms: u64) -> Command {
         rows: 1,
         bytes: 1,
         placed_over: None,
+        deadlines: Vec::new(),
     };
     let inserts = vec![GroupedInsert { catalog_version: 1, commit }];
     Command::Insert(InsertCommand { tables: vec![TABLE], inserts, parts: vec![part] })

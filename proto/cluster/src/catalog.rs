@@ -142,6 +142,8 @@ pub enum Action {
         checks: Vec<Expr>,
         until_ms: u64,
     },
+    /// SYSTEM START and STOP TTL MERGES.
+    AllowTtlMerges(bool),
 }
 
 /// Some of a table's parts.

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures::stream::BoxStream;
 use serde::{Deserialize, Serialize};
 use tally_exec::Counts;
-use tally_plan::{Plan, Scan, TableId};
+use tally_plan::{ColumnId, Deadlines, Plan, Scan, TableId};
 use tally_types::{Block, Code, Result, Settings, Value};
 
 use crate::{Batch, Catalog, Feed, Parts, UniqueId, reports::*};
@@ -134,6 +134,9 @@ pub enum ShardRequest {
         table: TableId,
         scope: Parts,
         is_final: bool,
+        /// The columns of DEDUPLICATE.
+        #[serde(default)]
+        deduplicate_by: Option<Vec<ColumnId>>,
     },
     /// Answers when the mutation is written or has failed, and after a few seconds in any case.
     AwaitMutation {
@@ -298,6 +301,9 @@ pub struct StagedPart {
     pub bytes: u64,
     /// If the table's own placement put every one of its rows here, the [mark](crate::Catalog::placement_mark) of that.
     pub placed_over: Option<u32>,
+    /// When its rows expire.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub deadlines: Vec<Deadlines>,
 }
 
 /// What brings an asker's catalog up to date.
@@ -383,4 +389,13 @@ pub fn decode<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     reader.set_max_depth(DEEPEST_NESTING);
     T::deserialize(&mut reader)
         .map_err(|cause| tally_types::error!(UNKNOWN_PROTOCOL, "A message is unreadable: {cause}"))
+}
+
+/// What an OPTIMIZE does beyond merging.
+#[derive(Clone, Debug, Default)]
+pub struct Optimization {
+    /// Also rewrites a partition that is one part already.
+    pub is_final: bool,
+    /// Of the rows that are equal in these columns, only the first stays.
+    pub deduplicate_by: Option<Vec<ColumnId>>,
 }

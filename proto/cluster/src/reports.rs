@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use tally_plan::{ColumnId, TableId, TableSchema};
+use tally_plan::{ColumnId, Deadlines, TableId, TableSchema};
 use tally_types::{DataType, Value};
 
 use crate::{Parts, UniqueId};
@@ -38,6 +38,8 @@ pub struct PartReport {
     /// Only if they were asked for, and the replica can read the part.
     #[serde(default)]
     pub details: Option<PartDetails>,
+    #[serde(default)]
+    pub deadlines: Vec<Deadlines>,
 }
 
 /// What only a part's index says.
@@ -136,6 +138,9 @@ pub struct StatusReport {
     /// Which kinds of log entry it can apply; zero from a release that does not say.
     #[serde(default)]
     pub commands_version: u32,
+    /// What its wall clock says.
+    #[serde(default)]
+    pub wall_ms: Option<u64>,
     /// Made when the data folder was first used.
     pub raft_id: u64,
     /// The ids of the Raft groups that it is in; zero before it has joined.

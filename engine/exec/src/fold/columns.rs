@@ -9,7 +9,7 @@ use tally_functions::{checked_cast, truth};
 use tally_plan::{ColumnFold, ColumnId, FoldRule, TableSchema};
 use tally_types::sort::{SortOrder, sorted_rows};
 use tally_types::{
-    AggregateSignature, Block, Code, Column, DataType, Exact, Integer, Result, TimeZone, match_exact_type,
+    AggregateSignature, Block, Code, Column, DataType, Error, Exact, Integer, Result, TimeZone, match_exact_type,
     range_within, selected_rows,
 };
 
@@ -47,6 +47,11 @@ struct BoundedSum {
 /// An aggregate function that takes no parameters.
 pub(super) fn aggregate(name: &str, arguments: Vec<DataType>) -> Result<AggregateFunction> {
     resolve(&AggregateSignature { name: name.into(), parameters: Vec::new(), arguments })
+}
+
+/// Whether an error says that a result does not fit its type.
+pub(super) fn is_overflow(error: &Error) -> bool {
+    [Code::DECIMAL_OVERFLOW, Code::VALUE_IS_OUT_OF_RANGE_OF_DATA_TYPE].contains(&error.code)
 }
 
 impl Folds {
@@ -135,7 +140,7 @@ impl Folds {
     /// `starts` marks each key's first row.
     pub fn fold_what_fits(&self, block: &Block, starts: Vec<u8>) -> Result<Block> {
         match self.fold(block, starts.clone()) {
-            Err(error) if [Code::DECIMAL_OVERFLOW, Code::VALUE_IS_OUT_OF_RANGE_OF_DATA_TYPE].contains(&error.code) => {}
+            Err(error) if is_overflow(&error) => {}
             folded => return folded,
         }
 
@@ -250,7 +255,7 @@ fn terms<E: Exact>(column: &Column) -> Result<Vec<E>> {
 }
 
 /// Each row's group, counted from zero, and the number of groups.
-fn number_groups(starts: &[u8]) -> (Vec<u32>, usize) {
+pub(super) fn number_groups(starts: &[u8]) -> (Vec<u32>, usize) {
     let mut count = 0;
     let number = |&start: &u8| {
         count += u32::from(start);

@@ -37,6 +37,7 @@ impl Parser<'_> {
             }
             _ if self.is_at(1, "COLUMN") => self.column_change()?,
             _ if self.is_at(1, "INDEX") && !self.sees("UPDATE") => self.index_command()?,
+            _ if self.sees_any(&["MODIFY TTL", "REMOVE TTL", "MATERIALIZE TTL"]) => self.ttl_command()?,
             _ if self.eat("MODIFY ORDER BY") => AlterCommand::ModifyOrderBy(self.bare_expr()?),
             _ if self.eat("MODIFY SETTING") => AlterCommand::ModifySettings(self.settings()?),
             _ if self.eat("RESET SETTING") => AlterCommand::ResetSettings(self.list(Self::name)?),
@@ -99,6 +100,7 @@ impl Parser<'_> {
                 ColumnChange::Modify(blank, ColumnPosition::Unstated)
             }
             "MODIFY" if self.eat("REMOVE CODEC") => ColumnChange::RemoveCodec,
+            "MODIFY" if self.eat("REMOVE TTL") => ColumnChange::RemoveTtl,
             "RENAME" => ColumnChange::Rename(self.expect("TO").and_then(|()| self.column_name())?),
             "COMMENT" => {
                 let comment = ColumnDecl { comment: Some(self.string()?), ..ColumnDecl::default() };

@@ -123,7 +123,7 @@ impl Parser<'_> {
         let mut column = ColumnDecl { name: self.column_name()?, ..ColumnDecl::default() };
         let nested = self.sees("Nested (");
         let clauses = ["DEFAULT", "MATERIALIZED", "ALIAS", "COMMENT", "CODEC", "FIRST", "AFTER", "REMOVE", "SETTINGS"];
-        if self.is_name(0) && !self.sees_any(&clauses) {
+        if self.is_name(0) && !self.sees_any(&clauses) && !self.sees("TTL") {
             column.data_type = Some(self.data_type()?);
         }
 
@@ -145,8 +145,8 @@ impl Parser<'_> {
             } else if self.eat("SETTINGS (") {
                 column.settings = self.settings()?;
                 self.expect(")")?;
-            } else if self.sees("TTL") {
-                return Err(Error::unsupported("TTL"));
+            } else if self.eat("TTL") {
+                column.ttl = Some(Box::new(self.column_ttl()?));
             } else if self.eat("NOT NULL") {
                 column.is_not_null = true;
             } else {
@@ -182,12 +182,15 @@ impl Parser<'_> {
                 engine.order_by = Some(self.sorting_key()?);
                 continue;
             }
+            if self.eat("TTL") {
+                engine.ttl = self.table_ttl()?;
+                continue;
+            }
             let clause = match () {
                 _ if self.eat("PARTITION BY") => &mut engine.partition_by,
                 _ if self.eat("PRIMARY KEY") => &mut engine.primary_key,
                 _ if self.eat("SAMPLE BY") => &mut engine.sample_by,
                 _ if self.eat("SHARD BY") => &mut engine.shard_by,
-                _ if self.sees("TTL") => return Err(Error::unsupported("TTL")),
                 _ => break,
             };
             *clause = Some(self.bare_expr()?);

@@ -12,6 +12,7 @@ mod show;
 mod special_forms;
 mod stars;
 mod statement;
+mod ttl;
 mod window;
 
 use std::collections::BTreeMap;

@@ -87,10 +87,12 @@ impl Parser<'_> {
                 let table = self.target("IF EXISTS")?.1;
                 let partition = if self.sees("PARTITION") { self.partition()? } else { Partition::All };
                 let is_final = self.eat("FINAL");
-                if let Some(word) = ["DEDUPLICATE", "CLEANUP"].iter().find(|word| self.sees(word)) {
-                    return Err(Error::unsupported(format!("OPTIMIZE ... {word}")));
+                let listed = |parser: &mut Self| parser.after("BY", |parser| parser.list(Self::bare_expr));
+                let deduplicate = self.after("DEDUPLICATE", listed)?.map(Option::unwrap_or_default);
+                if self.sees("CLEANUP") {
+                    return Err(Error::unsupported("OPTIMIZE ... CLEANUP"));
                 }
-                Statement::Optimize { table, partition, is_final }
+                Statement::Optimize { table, partition, is_final, deduplicate }
             }
             "DESCRIBE" | "DESC" => {
                 self.eat("TABLE");
@@ -237,7 +239,13 @@ impl Parser<'_> {
             return self.string().map(Statement::Unfreeze);
         }
 
-        let enabled = self.eat_one_of(&[("START MERGES", true), ("STOP MERGES", false)]);
+        let only_ttl = self.is_at(1, "TTL");
+        let enabled = self.eat_one_of(&[
+            ("START MERGES", true),
+            ("STOP MERGES", false),
+            ("START TTL MERGES", true),
+            ("STOP TTL MERGES", false),
+        ]);
         if enabled.is_none()
             && !self.eat_any(&["SYNC REPLICA", "FLUSH DISTRIBUTED", "FLUSH LOGS", "FLUSH ASYNC INSERT QUEUE"])
         {
@@ -246,6 +254,6 @@ impl Parser<'_> {
 
         self.on_cluster()?;
         let table = if self.is_name(0) { Some(self.table_name()?) } else { None };
-        Ok(enabled.map_or(Statement::Sync, |enabled| Statement::Merges { table, enabled }))
+        Ok(enabled.map_or(Statement::Sync, |enabled| Statement::Merges { table, enabled, only_ttl }))
     }
 }

@@ -147,6 +147,7 @@ settings! {
     optimize_on_insert: bool = true, "Apply the engine's merge rule to the rows of one insert.";
     strict_insert_defaults: bool = false, "Refuse an insert that omits a column with no DEFAULT.";
     mutations_sync: u64 = 0, "Wait for a mutation to be written: 0 no, 1 or 2 yes.";
+    materialize_ttl_after_modify: bool = true, "An ALTER that changes a [TTL](ttl.md) applies it to the rows that are already stored.";
     alter_partition_verbose_result: bool = false, "FREEZE answers with the backup's name and where each replica has it.";
     alter_sync: u64 = 1, "Wait for an ALTER to reach every shard: 0 no, 1 or 2 yes.";
     data_type_default_nullable: bool = false, "A column declared with a type that can be Nullable is so, unless it says NOT NULL.";

@@ -70,6 +70,7 @@ impl Case {
             index_granularity: sampler.random.random_range(1..8),
             placement: Placement::Spread,
             skip_indexes: Vec::new(),
+            ttl: None,
         };
         let mut case = Case { sampler, schema: Arc::new(schema), rows: Block::from_columns(columns) };
 

@@ -105,6 +105,7 @@ impl Case {
             index_granularity: sampler.random.random_range(1..4),
             placement: Placement::Spread,
             skip_indexes: Vec::new(),
+            ttl: None,
         };
         let mut case = Case { sampler, schema: Arc::new(schema) };
 

@@ -70,6 +70,7 @@ impl Node {
             rows: rows.len() as u64,
             bytes: 8 * rows.len() as u64,
             placed_over: None,
+            deadlines: Vec::new(),
         };
         if host.runs_old_release {
             env.promises.parts_of_old_release.insert(id);
@@ -168,7 +169,7 @@ impl Node {
 
         let partition = partition.to_string();
         let result = Rewrite::Part(self.build(table, &partition, rows, host, env)?);
-        let replacement = Replacement { sources, mutations, is_merge: true, result };
+        let replacement = Replacement { sources, mutations, is_merge: true, result, deadlines: None };
         self.start_job(Step::Copy, Command::Replace { table, replacement }, Intent::Other("merge"), host, env);
         Some(())
     }

@@ -14,8 +14,8 @@ use super::{Cluster, ReadOptions};
 use crate::router::is_passing;
 use crate::{
     Action, Catalog, Change, CheckReport, DetachedReport, Frame, FromReplica, Group, MergeReport, MutationReport,
-    NodeApi, PartReport, Parts, ProcessReport, Reply, Request, ShardRequest, StreamRequest, UniqueId, frames_of,
-    next_frame, now_ms,
+    NodeApi, Optimization, PartReport, Parts, ProcessReport, Reply, Request, ShardRequest, StreamRequest, UniqueId,
+    frames_of, next_frame, now_ms,
 };
 
 /// How long inserts stay guarded if the ALTER that asked for it never ends.
@@ -82,29 +82,36 @@ impl Cluster {
 
     /// Waits until a mutation is written on the shards. Fails with its error if it fails.
     pub fn await_mutation(&self, catalog: &Catalog, table: TableId, id: u64, ctx: &QueryContext) -> Result<()> {
-        let shards = catalog.topology.shard_numbers();
-        let request = ShardRequest::AwaitMutation { table, id };
-
-        // A shard answers after a few seconds even if it is not done, so this does not spin.
-        loop {
-            let is_done = self.wait(ctx, self.on_shards::<bool>(catalog, &shards, request.clone()))?;
-            if !is_done.contains(&false) {
-                return Ok(());
-            }
-        }
+        while !self.is_mutation_done_soon(catalog, table, id, ctx)? {}
+        Ok(())
     }
 
-    /// Merges each chosen partition into one part. `is_final` also rewrites a partition that is one part already.
+    /// Waits a few seconds at most for a mutation, and says whether it is written. Fails with its error if it fails.
+    pub fn is_mutation_done_soon(
+        &self,
+        catalog: &Catalog,
+        table: TableId,
+        id: u64,
+        ctx: &QueryContext,
+    ) -> Result<bool> {
+        let shards = catalog.topology.shard_numbers();
+        let is_done =
+            self.wait(ctx, self.on_shards::<bool>(catalog, &shards, ShardRequest::AwaitMutation { table, id }))?;
+        Ok(!is_done.contains(&false))
+    }
+
+    /// Merges each chosen partition into one part.
     pub fn optimize(
         &self,
         catalog: &Catalog,
         shards: &[u32],
         table: TableId,
         scope: Parts,
-        is_final: bool,
+        how: Optimization,
         ctx: &QueryContext,
     ) -> Result<()> {
-        let request = ShardRequest::Optimize { table, scope, is_final };
+        let request =
+            ShardRequest::Optimize { table, scope, is_final: how.is_final, deduplicate_by: how.deduplicate_by };
         self.wait(ctx, self.on_shards::<()>(catalog, shards, request))?;
         Ok(())
     }
