@@ -79,6 +79,23 @@ impl CatalogView {
         self.find(name)?.ok_or_else(|| self.no_such_table(name))
     }
 
+    /// The dictionary of a name, which must exist.
+    pub fn dictionary(&self, name: &TableName) -> Result<Table> {
+        let found = self.find(name)?.filter(Table::is_dictionary);
+        found.ok_or_else(|| error!(BAD_ARGUMENTS, "Dictionary {} does not exist", self.qualified(name)))
+    }
+
+    /// Every dictionary that is not detached.
+    pub fn dictionaries(&self) -> Result<Vec<Table>> {
+        let mut dictionaries = Vec::new();
+        for (database, name, entry) in self.snapshot.tables() {
+            if !entry.detached && entry.schema.is_none() {
+                dictionaries.extend(Some(Table::open(database, name, entry)?).filter(Table::is_dictionary));
+            }
+        }
+        Ok(dictionaries)
+    }
+
     /// A table that the statement has looked up before, wherever a RENAME has taken it since.
     pub fn table_by_id(&self, id: TableId) -> Result<Table> {
         let found = self.snapshot.table_by_id(id).filter(|(_, _, entry)| !entry.detached);

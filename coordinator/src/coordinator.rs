@@ -9,6 +9,7 @@ use tally_sql::ast::{Insert, InsertSource, KillTarget, Parsed, Query, SettingLis
 use tally_types::{Error, Result, Settings, bail};
 
 use crate::catalog::CatalogView;
+use crate::dictionaries::Dictionaries;
 use crate::environment::Environment;
 use crate::files::Files;
 use crate::insert::InsertData;
@@ -32,11 +33,12 @@ pub struct Coordinator {
     pub(crate) cluster: Cluster,
     pub(crate) options: Arc<Options>,
     pub(crate) processes: Arc<Processes>,
+    dictionaries: Arc<Dictionaries>,
 }
 
 impl Coordinator {
     pub fn new(cluster: Cluster, options: Options) -> Self {
-        Coordinator { cluster, options: Arc::new(options), processes: Arc::default() }
+        Coordinator { cluster, options: Arc::new(options), processes: Arc::default(), dictionaries: Arc::default() }
     }
 
     /// For the operations that have no SQL, such as adding a replica. The caller checks the rights to those.
@@ -191,6 +193,7 @@ impl Coordinator {
         let mut parameters = request.parameters;
         parameters.extend(parameters_in(&own_changes));
         let cluster = self.cluster.for_query(&ctx);
+        self.dictionaries.sweep(&catalog);
         let env = Environment {
             cluster: &cluster,
             options: &self.options,
@@ -202,6 +205,9 @@ impl Coordinator {
             external_tables: &request.external_tables,
             files: &Files::default(),
             placed: &Default::default(),
+            dictionaries: &self.dictionaries,
+            used_dictionaries: &Default::default(),
+            loading: &[],
             catalog: CatalogView {
                 snapshot: catalog,
                 database: identity.database.clone(),

@@ -5,7 +5,7 @@ use tally_sql::ast::Statement;
 use tally_types::{Error, Result};
 
 use crate::catalog::CatalogView;
-use crate::ddl::{column_settings, control, create, inspect, lifecycle};
+use crate::ddl::{column_settings, control, create, dictionaries, inspect, lifecycle};
 use crate::environment::Environment;
 use crate::insert::InsertData;
 use crate::output::Output;
@@ -58,6 +58,7 @@ pub(crate) fn run(env: &Environment, mut statement: Statement, data: InsertData,
         Statement::Exists { table, only_views: true, .. } => output.flag(inspect::view_exists(env, &table)?),
         Statement::Exists { table, .. } => output.flag(inspect::table_exists(env, &table)),
         Statement::ExistsDatabase(name) => output.flag(env.catalog.require_database(&name).is_ok()),
+        Statement::Dictionary(statement) => dictionaries::run(env, &statement, output),
         Statement::Check(table) => inspect::check_table(env, &table, output),
 
         Statement::SetGlobal(changes) => commit(env, |_| settings::global_changes(&changes)),

@@ -11,6 +11,7 @@ use tally_sql::ast::TableName;
 use tally_types::{Result, Settings};
 
 use crate::catalog::CatalogView;
+use crate::dictionaries::{Dictionaries, UsedDictionaries};
 use crate::files::Files;
 use crate::options::Options;
 use crate::processes::{Process, Processes};
@@ -35,6 +36,10 @@ pub(crate) struct Environment<'a> {
     pub files: &'a Files,
     /// What the shards have said, for each table asked about, of whether its rows lie where its placement says.
     pub placed: &'a Mutex<BTreeMap<TableId, bool>>,
+    pub dictionaries: &'a Dictionaries,
+    pub used_dictionaries: &'a UsedDictionaries,
+    /// The dictionaries whose sources this part of the statement is reading, outermost first.
+    pub loading: &'a [TableId],
     pub catalog: CatalogView,
     pub ctx: Arc<QueryContext>,
 }

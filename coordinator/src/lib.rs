@@ -8,7 +8,8 @@
 //! 1. `coordinator` admits a statement, `rights` checks it, and `dispatch` hands it on.
 //! 2. `select`, `insert`, `ddl` and `alter` are the statements.
 //! 3. `query` plans and runs the queries inside them, and `system` lists the system tables.
-//! 4. `environment` is what a running statement can reach: `options`, `session`, `processes` and `files`.
+//! 4. `environment` is what a running statement can reach: `options`, `session`, `processes`, `dictionaries` and
+//!    `files`.
 //! 5. `catalog` says what names mean, and `table` what definitions mean.
 //!
 //! `request`, `output`, `settings`, `syntax` and `fitting` serve any layer.
@@ -17,6 +18,7 @@ mod alter;
 mod catalog;
 mod coordinator;
 mod ddl;
+mod dictionaries;
 mod dispatch;
 mod environment;
 mod files;

@@ -1,6 +1,6 @@
 //! Which role each statement needs. Every statement passes here before it does anything.
 
-use tally_sql::ast::{AlterCommand, KillTarget, PartitionAction, Statement, TableKind, TableName};
+use tally_sql::ast::{AlterCommand, DictionaryStatement, KillTarget, PartitionAction, Statement, TableKind, TableName};
 use tally_types::{Result, Settings, bail};
 
 use crate::session::{Role, Session};
@@ -39,6 +39,7 @@ fn role_needed(session: &Session, statement: &Statement) -> Role {
         | Statement::Exists { .. }
         | Statement::ExistsDatabase(_)
         | Statement::Sync
+        | Statement::Dictionary(DictionaryStatement::ShowCreate(_) | DictionaryStatement::Exists(_))
         | Statement::Use(_)
         | Statement::Set(_)
         | Statement::Drop { temporary: true, .. }
@@ -60,6 +61,7 @@ fn role_needed(session: &Session, statement: &Statement) -> Role {
         | Statement::Exchange(..)
         | Statement::Optimize { .. }
         | Statement::Check(_)
+        | Statement::Dictionary(_)
         | Statement::Kill { target: KillTarget::Mutation, .. } => Role::ReadWrite,
         Statement::Merges { .. } | Statement::SetGlobal(_) | Statement::ShowBackup(_) | Statement::Unfreeze(_) => {
             Role::Admin

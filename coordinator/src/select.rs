@@ -29,8 +29,12 @@ pub(crate) fn explain(env: &Environment, query: &Query, output: &mut Output) -> 
 
 /// How much of its table the indexes leave a scan to read. Conditions that need a subquery's result do not count.
 fn scan_report(env: &Environment, scan: &Scan, shards: &[u32]) -> Result<ScanReport> {
-    let needs_subquery =
-        |node: &Expr| matches!(node.kind, ExprKind::In { set: SetSource::Query { .. }, .. } | ExprKind::Placeholder(_));
+    let needs_subquery = |node: &Expr| {
+        matches!(
+            node.kind,
+            ExprKind::In { set: SetSource::Query { .. }, .. } | ExprKind::Placeholder(_) | ExprKind::Lookup { .. }
+        )
+    };
     let known = |filter: &Option<Expr>| {
         let conditions = filter.iter().flat_map(Expr::conjuncts).filter(|condition| !condition.any(&needs_subquery));
         Expr::conjunction(conditions.cloned().collect())

@@ -18,6 +18,7 @@ pub(crate) fn is_volatile(expr: &Expr) -> bool {
     let varies = |name: &str| {
         tally_functions::volatility(name).is_some_and(|volatility| volatility != tally_functions::Volatility::Immutable)
             || tally_planner::gives_the_user(name)
+            || tally_planner::is_lookup(name)
     };
     any_node(expr, &|node| node.as_call().is_some_and(|(name, _)| varies(name)))
 }
@@ -76,6 +77,37 @@ pub(crate) fn leftmost_tables<'a>(query: &'a Query, outer_ctes: &[&'a (String, Q
         }
         Some(TableSource::Subquery(inner)) => leftmost_tables(inner, &ctes),
         _ => Vec::new(),
+    }
+}
+
+/// Writes the current database into the lookups of an expression that is to be stored, as far as its subqueries.
+pub(crate) fn qualify_lookups(expr: &mut Expr, database: &str, exists: &dyn Fn(&str) -> bool) {
+    qualify_lookup(expr, database, exists);
+    for child in expr.children_mut() {
+        qualify_lookups(child, database, exists);
+    }
+}
+
+/// The same for one call. `exists` tells the bare name of a dictionary from an alias.
+fn qualify_lookup(expr: &mut Expr, database: &str, exists: &dyn Fn(&str) -> bool) {
+    let Expr::Call { name, args, .. } = expr else { return };
+    let Some(first) = args.first_mut().filter(|_| tally_planner::is_lookup(name)) else { return };
+
+    if let Some(word) = first.as_word().filter(|word| !word.contains('.'))
+        && (matches!(first, Expr::Literal(_)) || exists(&word))
+    {
+        *first = Expr::string(format!("{database}.{word}"));
+        return;
+    }
+    fix_current_database(first, database);
+}
+
+fn fix_current_database(expr: &mut Expr, database: &str) {
+    if let Some(("currentDatabase", [])) = expr.as_call() {
+        *expr = Expr::string(database);
+    }
+    for child in expr.children_mut() {
+        fix_current_database(child, database);
     }
 }
 
@@ -163,6 +195,11 @@ impl Qualifier<'_> {
             TableSource::Function(name, args) if name == "merge" && args.len() == 1 => {
                 args.insert(0, Expr::string(self.database));
             }
+            TableSource::Function(name, args) if name == "dictionary" && args.len() == 1 => {
+                if let Some(word) = args[0].as_word().filter(|word| !word.contains('.')) {
+                    args[0] = Expr::string(format!("{}.{word}", self.database));
+                }
+            }
             TableSource::Function(_, args) => {
                 for arg in args {
                     match arg.as_call() {
@@ -175,6 +212,7 @@ impl Qualifier<'_> {
     }
 
     fn expr(&mut self, expr: &mut Expr) {
+        qualify_lookup(expr, self.database, self.is_table);
         match expr {
             Expr::Subquery(query) => self.query(query),
             Expr::Call { name, args, .. } if ["in", "notIn", "globalIn", "globalNotIn"].contains(&name.as_str()) => {

@@ -12,6 +12,7 @@ mod backup;
 mod catalog;
 mod config;
 mod detached;
+mod dictionaries;
 mod disk;
 mod dispatch;
 mod founder;

@@ -13,6 +13,7 @@ use tally_types::{Block, Error, Result, Settings, bail};
 use tokio::sync::Semaphore;
 
 use crate::config::NodeConfig;
+use crate::dictionaries::DictionaryCache;
 use crate::disk::folder::Folder;
 use crate::disk::rows::query_context;
 use crate::parts::live::{LiveParts, View};
@@ -30,6 +31,7 @@ pub(crate) struct Queries {
     workers: Arc<Workers>,
     live_parts: Arc<LiveParts>,
 
+    dictionaries: DictionaryCache,
     turns: Arc<Semaphore>,
     running: Mutex<Vec<(String, Weak<QueryContext>)>>,
 }
@@ -41,6 +43,7 @@ impl Queries {
             folder: resources.folder.clone(),
             workers: resources.workers.clone(),
             live_parts: live_parts.clone(),
+            dictionaries: DictionaryCache::default(),
             turns: Arc::new(Semaphore::new(resources.config.max_concurrent_queries.min(1024))),
             running: Mutex::default(),
         })
@@ -110,6 +113,7 @@ impl Queries {
         let query = ctx.clone();
         let blocks = self.workers.produce(move |send| {
             let _held = (turn, shipped);
+            this.dictionaries.attach(&mut plan, &mut inputs, &this.config.memory)?;
             let host = ShardHost { views, inputs };
             let run =
                 || execute(plan, &host, &query)?.into_stream().0.try_for_each(|block| send(Frame::Block(0, block?)));

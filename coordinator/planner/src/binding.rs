@@ -2,12 +2,15 @@
 
 use std::cell::RefCell;
 use std::collections::HashMap;
+use std::sync::Arc;
 
-use tally_plan::{Expr, Plan};
+use tally_plan::dictionary::Dictionary;
+use tally_plan::{Expr, Plan, TableId};
 use tally_sql::ast;
 use tally_types::{Block, Code, DataType, Result, Settings, TimeZone, Value, bail};
 
 use crate::binder::{Binder, needs_operator};
+use crate::dictionaries::LoadedDictionaries;
 use crate::scope::{Context, Scope, ScopeColumn};
 use crate::stages::{FinishedStages, Stage, StageId};
 use crate::{Catalog, Destination, Planned, Table, TableColumn, select};
@@ -24,6 +27,8 @@ pub enum Outcome<T> {
     Bound(T),
     /// At least one stage, none of which depends on another. Run them in order, as far as the first that fails.
     Needs(Vec<Stage>),
+    /// At least one dictionary, in which a constant is looked up.
+    NeedsDictionaries(Vec<TableId>),
 }
 
 /// As much of a query's plan as is known before anything runs.
@@ -38,6 +43,7 @@ pub struct Outline {
 #[derive(Default)]
 pub struct Memo {
     pub stages: FinishedStages,
+    pub dictionaries: LoadedDictionaries,
     /// Calls without arguments, by name and zone, so that `now()` is one instant.
     pub nullary: RefCell<HashMap<(String, Option<TimeZone>), Expr>>,
     /// By the text that names them, so that a system table is listed once and a file is opened once.
@@ -65,6 +71,11 @@ impl<'a> Binding<'a> {
     /// Takes what a stage gave. An error fails the binding only if the query turns out to need the result.
     pub fn supply(&mut self, stage: StageId, result: Result<Vec<Block>>) {
         self.memo.stages.insert(stage, result);
+    }
+
+    /// Takes a dictionary's load, or the error that came of it.
+    pub fn supply_dictionary(&mut self, table: TableId, loaded: Result<Arc<Dictionary>>) {
+        self.memo.dictionaries.insert(table, loaded);
     }
 
     /// The plan of a query. Results that a table will store keep the digits of their literals.
@@ -127,6 +138,11 @@ impl<'a> Binding<'a> {
     fn pass<T>(&self, bind: &dyn Fn(&Context) -> Result<T>) -> Result<Outcome<T>> {
         let context = Context::new(self.catalog, self.settings, &self.memo);
         let bound = bind(&context);
+
+        let dictionaries = context.shared.wanted_dictionaries.take();
+        if !dictionaries.is_empty() {
+            return Ok(Outcome::NeedsDictionaries(dictionaries.into_iter().collect()));
+        }
 
         // With a placeholder for a result, neither the plan nor an error can be trusted.
         let needed = context.shared.stages.take_ready();

@@ -6,6 +6,7 @@ use tally_sql::ast;
 use tally_types::{AggregateSignature, Code, Column, DataType, Result, Settings, Value, bail, error};
 
 use crate::binder::{Binder, has_aggregate, has_array_join, has_lambda_parameter, uses_grouping};
+use crate::dictionaries::lookup_function;
 use crate::exact::stands_for_several;
 use crate::forms::{Special, counts_rows, ignores_star, special};
 use crate::stages::awaits_stage;
@@ -57,6 +58,9 @@ impl Binder<'_, '_> {
         if let Some(ast::Expr::Lambda { parameters, body }) = self.alias(name) {
             let values = self.bind_all(args)?;
             return self.apply(&parameters, values, &body);
+        }
+        if let Some((function, demanded)) = lookup_function(name) {
+            return self.lookup_call(function, demanded, args);
         }
         if window_function(name).is_some() {
             bail!(BAD_ARGUMENTS, "{name} is a window function: write OVER (...) after it");

@@ -6,6 +6,8 @@ use tally_plan::{ColumnId, Expr, Plan, TableSchema};
 use tally_sql::ast;
 use tally_types::{DataType, Result};
 
+use crate::LookupTable;
+
 /// One version of the catalog, as a session sees it. It describes tables, and has no way to run a query.
 pub trait Catalog {
     fn current_database(&self) -> String;
@@ -16,6 +18,12 @@ pub trait Catalog {
 
     /// Any table function but those that make their own rows, which the planner knows. Only `view` is given a subquery.
     fn table_function(&self, name: &str, args: &[ast::Expr]) -> Result<Table>;
+
+    /// What `dictGet` and its kin look keys up in.
+    fn dictionary(&self, name: &ast::TableName) -> Result<LookupTable>;
+
+    /// What `joinGet` does.
+    fn join_table(&self, name: &ast::TableName) -> Result<LookupTable>;
 
     /// The text given for `{name:Type}`.
     fn parameter(&self, name: &str) -> Option<String>;

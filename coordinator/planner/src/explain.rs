@@ -1,5 +1,6 @@
 //! A plan as indented lines, for EXPLAIN.
 
+use tally_plan::dictionary::Wanted;
 use tally_plan::{
     Expr, ExprKind, Fill, FillStep, Frame, FrameBound, FrameUnits, Origin, Plan, Scan, SetSource, SortKey,
 };
@@ -133,6 +134,12 @@ fn show(expr: &Expr, scan: Option<&Scan>) -> String {
         ExprKind::FoldArrays { arrays, captures, body } => {
             format!("arrayFold({}, {}, {})", show(body, None), show_all(arrays), show_all(&captures[..1]))
         }
+        ExprKind::Lookup { args, lookup } => match (&lookup.name, lookup.wanted, show_all(args)) {
+            (name, Wanted::Presence, key) => format!("dictHas({name}, {key})"),
+            (name, Wanted::Attribute(position), key) => format!("dictGet({name}, #{position}, {key})"),
+            (name, Wanted::Ancestors, key) => format!("dictGetHierarchy({name}, {key})"),
+            (name, Wanted::Descendants(levels), key) => format!("dictGetDescendants({name}, {key}, {levels})"),
+        },
         ExprKind::In { keys, set, negated, .. } => {
             let members = match set {
                 SetSource::Constant(members) => format!("{} values", members.rows),

@@ -9,6 +9,7 @@ mod binding;
 mod calls;
 mod catalog;
 mod correlation;
+mod dictionaries;
 mod exact;
 mod explain;
 mod forms;
@@ -29,6 +30,7 @@ mod window_functions;
 
 pub use binding::{Binding, Outcome, Outline};
 pub use catalog::{Alias, Catalog, Source, Stored, Table, TableColumn};
+pub use dictionaries::{LOOKUP_FUNCTIONS, LookupFunction, LookupTable, is_lookup};
 pub use exact::{Destination, for_column};
 pub use explain::{ScanReport, Statistics, explain};
 pub use forms::{FORMS, Form, gives_the_user};

@@ -1,10 +1,11 @@
 //! What names mean at some place in a query.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use tally_exec::Evaluator;
-use tally_plan::{Expr, Plan};
+use tally_plan::{Expr, Plan, TableId};
 use tally_sql::ast;
 use tally_types::{Block, Column, DataType, Result, Settings, TimeZone, bail};
 
@@ -50,6 +51,7 @@ pub struct Shared {
     /// Literals beside columns stay floats, whatever their values are bound for.
     pub keeps_floats: Cell<bool>,
     pub stages: PendingStages,
+    pub wanted_dictionaries: RefCell<BTreeSet<TableId>>,
 }
 
 impl<'a> Context<'a> {
@@ -113,7 +115,7 @@ impl<'a> Context<'a> {
 
     /// Computes an expression that reads no column and no subquery, as one row.
     pub fn evaluate(&self, expr: &Expr) -> Result<Column> {
-        let mut evaluator = Evaluator::new(std::slice::from_ref(expr), &self.settings)?;
+        let mut evaluator = Evaluator::new(&[self.with_dictionaries(expr)?], &self.settings)?;
         Ok(evaluator.evaluate(&Block::new(Vec::new(), 1))?.remove(0))
     }
 }

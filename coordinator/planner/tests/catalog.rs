@@ -17,6 +17,14 @@ pub fn row_count(table: TableId) -> u64 {
 }
 
 impl Catalog for FakeCatalog {
+    fn dictionary(&self, name: &tally_sql::ast::TableName) -> Result<tally_planner::LookupTable> {
+        panic!("no plan looks anything up in {name}")
+    }
+
+    fn join_table(&self, name: &tally_sql::ast::TableName) -> Result<tally_planner::LookupTable> {
+        self.dictionary(name)
+    }
+
     fn current_database(&self) -> String {
         "default".into()
     }

@@ -69,6 +69,7 @@ fn bind_with_stages(binding: &mut Binding, query: &Query, layout: Layout, lines:
     loop {
         match binding.query(query, Destination::None)? {
             Outcome::Bound(planned) => return Ok(planned.plan),
+            Outcome::NeedsDictionaries(_) => panic!("the catalog has no dictionaries"),
             Outcome::Needs(stages) => {
                 lines.push(format!("Stages run: {}", stages.len()));
                 for stage in stages {

@@ -135,6 +135,10 @@ fn try_alter(env: &Environment, name: &TableName, commands: &[AlterCommand]) -> 
 
 fn plan_alteration(env: &Environment, before: &Table, commands: &[AlterCommand]) -> Result<Alteration> {
     let mut alteration = Alteration { after: before.clone(), actions: Vec::new(), checks: Vec::new(), rehearsal: None };
+    if before.is_dictionary() {
+        bail!(NOT_IMPLEMENTED, "A dictionary cannot be altered: CREATE OR REPLACE DICTIONARY changes it");
+    }
+
     let runner = QueryRunner::new(env);
     let zone = &env.ctx.settings.session_timezone;
     if commands.iter().any(changes_definition) {
@@ -147,6 +151,7 @@ fn plan_alteration(env: &Environment, before: &Table, commands: &[AlterCommand])
     }
 
     let conversion_count = alteration.actions.len();
+    alteration.actions.extend(mutations::looked_up_columns(env, before, &alteration.after)?);
     for command in commands {
         alteration.actions.extend(mutations::action_of(env, &alteration.after, command)?);
     }

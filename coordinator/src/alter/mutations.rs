@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use tally_cluster::Action;
+use tally_cluster::{Action, Parts};
 use tally_exec::Evaluator;
-use tally_plan::{ColumnDef, ColumnId, Expr, ExprKind, MutationCommand, Plan, Scan, SetSource};
+use tally_plan::{ColumnDef, ColumnId, Contents, Expr, ExprKind, MutationCommand, Plan, Scan, SetSource};
 use tally_sql::ast::{
     self, AlterCommand, ColumnChange, ColumnDecl, DefaultKind, Partition, PartitionAction, TtlCommand,
 };
@@ -66,8 +66,50 @@ pub(super) fn action_of(env: &Environment, table: &Table, command: &AlterCommand
     Ok(Some(Action::Mutate { commands, scope: select_parts(&QueryRunner::new(env), table, partition)?, text }))
 }
 
+/// Writes the new columns whose defaults read a dictionary into the stored rows, since shards cannot compute those.
+pub(super) fn looked_up_columns(env: &Environment, before: &Table, after: &Table) -> Result<Vec<Action>> {
+    let (Some(old), Some(new)) = (&before.entry.schema, &after.entry.schema) else { return Ok(Vec::new()) };
+    let declared = &after.create.columns;
+
+    let mut actions = Vec::new();
+    for declaration in default_order(declared)?.into_iter().map(|index| &declared[index]) {
+        let added =
+            new.columns.iter().find(|column| column.name == declaration.name && old.column(column.id).is_none());
+        let (Some(column @ ColumnDef { default: None, .. }), Some((_, expr))) = (added, &declaration.default) else {
+            continue;
+        };
+
+        let builder = MutationBuilder::new(env, after)?;
+        let Some(default) = builder.scope.bind_checked_default(&builder.in_table, declaration)? else { continue };
+        let value = builder.checked(builder.settle(default, expr)?, column)?;
+
+        let predicate = Expr::literal(1u8, DataType::UInt8);
+        let commands = vec![MutationCommand::Update { assignments: vec![(column.id, value)], predicate }];
+        actions.push(Action::Mutate {
+            commands,
+            scope: Parts::All,
+            text: format!("MATERIALIZE COLUMN {}", column.name),
+        });
+    }
+    Ok(actions)
+}
+
 /// The sets of a mutation travel in the catalog's log and in every shard's, where bulk would hold up all other changes.
+/// So do its dictionaries, as they are now, for every replica must find the same values whenever it applies it.
 fn check_size(expr: &mut Expr) -> Result<()> {
+    expr.visit_lookups(&mut |lookup| {
+        let narrowed = lookup.dictionary()?.narrowed(lookup.wanted);
+        if narrowed.rows_and_defaults().byte_size() > MOST_SET_BYTES {
+            bail!(
+                SET_SIZE_LIMIT_EXCEEDED,
+                "A mutation may read {MOST_SET_BYTES} bytes of {}: use a smaller dictionary, or INSERT ... SELECT",
+                lookup.name
+            );
+        }
+        lookup.contents = Contents::Inline(narrowed.into());
+        Ok(())
+    })?;
+
     expr.visit_sets(&mut |set| match set {
         SetSource::Constant(set) if set.byte_size() > MOST_SET_BYTES => {
             bail!(SET_SIZE_LIMIT_EXCEEDED, "A mutation's set may take {MOST_SET_BYTES} bytes: split the mutation")

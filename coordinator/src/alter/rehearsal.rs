@@ -36,7 +36,9 @@ pub(super) fn with_checked_defaults(binder: &impl Binder, table: &Table) -> Resu
     let in_table = binder.under(&table.shared_settings())?;
     let scope = Scope::new(&in_table, &table.create.columns, &schema.columns)?;
     for column in &mut schema.columns {
-        if let Some(default) = scope.bind_checked_default(&in_table, table.column(&column.name)?)? {
+        if let Some(default) = scope.bind_checked_default(&in_table, table.column(&column.name)?)?
+            && !default.has_lookup()
+        {
             column.default = Some(default);
         }
     }

@@ -8,6 +8,7 @@ use tally_planner::Destination;
 use tally_sql::ast::{Create, Engine, TableKind, TableName, TableSource};
 use tally_types::{Code, Error, Result, Schema, bail};
 
+use super::dictionaries::create_dictionary;
 use super::views::create_view;
 use crate::alter::check_same_structure;
 use crate::catalog::{CatalogView, DATABASE_COMMENT, check_name};
@@ -42,6 +43,9 @@ pub(crate) fn create(env: &Environment, mut create: Create) -> Result<()> {
         if !may_create(&env.catalog, &create)? {
             return Ok(());
         }
+    }
+    if create.kind == TableKind::Dictionary {
+        return create_dictionary(env, create);
     }
     if matches!(create.kind, TableKind::View | TableKind::MaterializedView) {
         return create_view(env, create);
@@ -213,6 +217,7 @@ fn borrow_columns(env: &Environment, create: &mut Create) -> Result<()> {
         let shell = Table { create: create.clone(), entry: Default::default() };
         model = match (shell.kind(), shell.create.engine.clone()) {
             (Kind::Merge, Some(Engine { args, .. })) => Some(TableSource::Function("merge".into(), args)),
+            (Kind::Dictionary, _) => shell.shown_dictionary().map(TableSource::Table),
             _ => shell.forwards_to().map(TableSource::Table),
         };
     }

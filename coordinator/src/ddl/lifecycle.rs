@@ -46,6 +46,13 @@ pub(crate) fn drop_tables(env: &Environment, names: &[TableName], if_exists: boo
             for name in &permanent {
                 tables.extend(look_up(catalog, name, if_exists)?);
             }
+            if let Some(dictionary) = tables.iter().find(|table| table.is_dictionary()) {
+                bail!(
+                    CANNOT_DETACH_DICTIONARY_AS_TABLE,
+                    "{} is a dictionary: DROP DICTIONARY removes it",
+                    dictionary.name()
+                );
+            }
             Ok(catalog.removal(&tables))
         })?;
     }
@@ -64,11 +71,14 @@ pub(crate) fn drop_views(catalog: &CatalogView, names: &[TableName], if_exists: 
     if let Some(table) = views.iter().find(|view| view.create.kind == TableKind::Table) {
         bail!(INCORRECT_QUERY, "{} is a table: DROP TABLE removes it", table.name());
     }
+    if let Some(dictionary) = views.iter().find(|view| view.is_dictionary()) {
+        bail!(INCORRECT_QUERY, "{} is a dictionary: DROP DICTIONARY removes it", dictionary.name());
+    }
     Ok(catalog.removal(&views))
 }
 
 /// The table, or nothing if it is missing and `may_be_missing`.
-fn look_up(catalog: &CatalogView, name: &TableName, may_be_missing: bool) -> Result<Option<Table>> {
+pub(super) fn look_up(catalog: &CatalogView, name: &TableName, may_be_missing: bool) -> Result<Option<Table>> {
     if may_be_missing { catalog.find(name) } else { catalog.table(name).map(Some) }
 }
 

@@ -4,6 +4,7 @@ pub(crate) mod column_settings;
 pub(crate) mod control;
 pub(crate) mod create;
 mod deduplicate;
+pub(crate) mod dictionaries;
 pub(crate) mod inspect;
 pub(crate) mod lifecycle;
 mod views;

@@ -30,6 +30,8 @@ struct Step {
 
 struct ColumnDefault {
     evaluator: Evaluator,
+    /// The expression, until the dictionaries that it reads are loaded for the first row that needs it.
+    unloaded: Option<Expr>,
     /// The columns that the evaluator reads, in its order.
     inputs: Vec<ColumnId>,
     is_volatile: bool,
@@ -89,7 +91,7 @@ impl Filler {
     }
 
     /// The whole rows of a batch, in the order of the schema's columns.
-    pub fn fill(&mut self, batch: &Batch) -> Result<Block> {
+    pub fn fill(&mut self, binder: &impl Binder, batch: &Batch) -> Result<Block> {
         let schema = &self.schema;
         let rows = batch.block.rows;
         let mut columns: Vec<Column> =
@@ -111,6 +113,7 @@ impl Filler {
         // Compute each default for just those rows, after the defaults that it reads.
         for (Step { position, given, default }, missing) in self.steps.iter_mut().zip(gaps) {
             let Some(default) = default.as_mut().filter(|_| given.is_none() || missing.is_some()) else { continue };
+            default.load_dictionaries(binder)?;
             let inputs = default.inputs.iter().filter_map(|&id| Some(columns[schema.position(id)?].clone()));
             let inputs = Block::new(inputs.collect(), rows);
             let inputs = missing.as_ref().map_or(inputs.clone(), |marks| inputs.filter(marks));
@@ -133,7 +136,16 @@ impl ColumnDefault {
     fn new(mut expr: Expr, is_volatile: bool, settings: &Settings) -> Result<Self> {
         let inputs: Vec<ColumnId> = expr.columns().into_iter().collect();
         expr.renumber(&|id| inputs.partition_point(|&input| input < id));
-        Ok(ColumnDefault { evaluator: Evaluator::new(&[expr], settings)?, inputs, is_volatile })
+        let unloaded = expr.has_lookup().then(|| expr.clone());
+        Ok(ColumnDefault { evaluator: Evaluator::new(&[expr], settings)?, unloaded, inputs, is_volatile })
+    }
+
+    fn load_dictionaries(&mut self, binder: &impl Binder) -> Result<()> {
+        if let Some(mut expr) = self.unloaded.take() {
+            expr.visit_lookups(&mut |lookup| binder.load_lookup(lookup))?;
+            self.evaluator = Evaluator::new(&[expr], binder.settings())?;
+        }
+        Ok(())
     }
 }
 

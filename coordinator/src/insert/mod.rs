@@ -201,7 +201,7 @@ fn try_write(env: &Environment, table: Table, attempt: &mut Attempt) -> Result<(
 
     let mut write_batch = |batch: &Batch| -> Result<()> {
         env.ctx.check()?;
-        let block = target.filler.fill(batch)?;
+        let block = target.filler.fill(&QueryRunner::new(env), batch)?;
         if !*is_counted {
             record_written(&env.ctx, &block);
         }
@@ -256,7 +256,7 @@ pub(crate) fn gather_rows(env: &Environment, table: &Table, input: Input) -> Res
     let mut blocks = Vec::new();
     for batch in input.batches {
         env.ctx.check()?;
-        let block = filler.fill(&batch?)?.flatten();
+        let block = filler.fill(&QueryRunner::new(env), &batch?)?.flatten();
         record_written(&env.ctx, &block);
         if table.kind() != Kind::Null {
             held.grow(block.byte_size())?;

@@ -188,7 +188,7 @@ impl FedView {
         };
 
         for block in runner.open_prepared(plan, &env.ctx.for_subquery())?.into_stream().0 {
-            let rows = self.target.filler.fill(&Batch { block: block?, omitted: Vec::new() })?;
+            let rows = self.target.filler.fill(&runner, &Batch { block: block?, omitted: Vec::new() })?;
             self.target.write(env, writer, shard, rows)?;
         }
         Ok(())

@@ -1,23 +1,26 @@
 //! Planning and running the queries inside any statement, with the cluster as the host of their plans.
 
+mod dictionaries;
 mod sources;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+pub(crate) use dictionaries::{default_row, reload};
 use parking_lot::Mutex;
 use tally_cluster::ReadOptions;
 use tally_exec::{Host, Pipeline, QueryContext, ShippedTable, Stream};
+use tally_plan::dictionary::Dictionary;
 use tally_plan::{Expr, Plan, SetSource, TableId};
-use tally_planner::{Binding, Destination, Layout, Statistics, Table as Relation};
+use tally_planner::{Binding, Destination, Layout, LookupTable, Statistics, Table as Relation};
 use tally_sql::ast::{self, ColumnDecl, Query, TableName, TableSource};
-use tally_types::{Block, Reservation, Result, Schema, Settings};
+use tally_types::{Block, Reservation, Result, Schema, Settings, bail};
 
 use crate::catalog::CatalogView;
 use crate::environment::Environment;
 use crate::syntax::select_from;
 use crate::system;
-use crate::table::{Binder, Table, declaration_of};
+use crate::table::{Binder, Kind, Table, declaration_of};
 
 /// The id of the `Plan::Input` from which a materialized view reads an insert's rows. Files count up from zero.
 const INSERTED_ROWS: u32 = u32::MAX;
@@ -100,7 +103,8 @@ impl<'a> QueryRunner<'a> {
     }
 
     /// Starts a plan that [`prepare`](Self::prepare) gave.
-    pub fn open_prepared(&self, plan: Plan, ctx: &Arc<QueryContext>) -> Result<Pipeline> {
+    pub fn open_prepared(&self, mut plan: Plan, ctx: &Arc<QueryContext>) -> Result<Pipeline> {
+        plan.visit_lookups(&mut |lookup| self.load_lookup(lookup))?;
         tally_exec::execute(plan, self, ctx)
     }
 
@@ -113,7 +117,7 @@ impl<'a> QueryRunner<'a> {
         Ok(pipeline.collect(&ctx, |block| held.lock().grow(block.byte_size()))?.blocks)
     }
 
-    /// Runs the subqueries of a bound expression's INs, leaving constant sets.
+    /// Runs the subqueries of a bound expression's INs, leaving constant sets, and loads its dictionaries.
     pub fn resolve_sets(&self, expr: &mut Expr, held: &mut Reservation) -> Result<()> {
         expr.visit_sets(&mut |set| {
             if let SetSource::Query { plan, .. } = set {
@@ -121,6 +125,7 @@ impl<'a> QueryRunner<'a> {
             }
             Ok(())
         })?;
+        expr.visit_lookups(&mut |lookup| self.load_lookup(lookup))?;
         tally_exec::resolve_sets(expr, self, &self.env.ctx, held)
     }
 }
@@ -132,6 +137,10 @@ impl Binder for QueryRunner<'_> {
 
     fn run_stage(&self, plan: Plan) -> Result<Vec<Block>> {
         self.collect(plan)
+    }
+
+    fn load_dictionary(&self, table: TableId) -> Result<Arc<Dictionary>> {
+        dictionaries::for_statement(&self.env, table)
     }
 
     fn with_settings(&self, settings: Settings) -> Self {
@@ -160,6 +169,18 @@ impl tally_planner::Catalog for QueryRunner<'_> {
         sources::table_function(self, name, args)
     }
 
+    fn dictionary(&self, name: &TableName) -> Result<LookupTable> {
+        self.catalog().dictionary(name)?.lookup_table()
+    }
+
+    fn join_table(&self, name: &TableName) -> Result<LookupTable> {
+        let table = self.catalog().table(name)?;
+        if table.kind() != Kind::Join {
+            bail!(ILLEGAL_TYPE_OF_ARGUMENT, "joinGet needs a table of the engine Join, which {name} is not");
+        }
+        table.lookup_table()
+    }
+
     fn parameter(&self, name: &str) -> Option<String> {
         self.env.parameters.get(name).cloned()
     }
@@ -169,6 +190,7 @@ impl Host for QueryRunner<'_> {
     fn input(&self, id: u32, ctx: &Arc<QueryContext>) -> Result<Vec<Stream>> {
         match &self.inserted {
             Some(inserted) if id == INSERTED_ROWS => Ok(inserted.read()),
+            _ if dictionaries::INPUT_IDS.contains(&id) => dictionaries::read_input(&self.env, id, ctx),
             _ if system::is_input(id) => system::read_input(&self.env, id),
             _ => self.env.files.read(id, ctx),
         }

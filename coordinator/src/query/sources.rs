@@ -6,10 +6,11 @@ use tally_planner::{Alias, Source, Stored, Table as Relation, TableColumn};
 use tally_sql::ast::{ColumnDecl, Expr, TableName};
 use tally_types::{DataType, Error, Result, bail, error};
 
-use super::{INSERTED_ROWS, QueryRunner};
+use super::{INSERTED_ROWS, QueryRunner, dictionaries};
 use crate::system;
 use crate::table::{
-    Binder, Kind, Scope, Table, check_cluster, default_order, in_memory, is_ordinary, is_stored, property, type_of,
+    Binder, Kind, Scope, Table, check_cluster, default_order, in_memory, is_ordinary, is_stored, of_plan, property,
+    type_of,
 };
 
 /// How many Merge and Distributed tables may lie between a name and its rows.
@@ -45,6 +46,11 @@ pub(super) fn table_function(runner: &QueryRunner, name: &str, args: &[Expr]) ->
         }
         ("cluster", _) => on_cluster(runner, args, false),
         ("clusterallreplicas", _) => on_cluster(runner, args, true),
+        ("dictionary", [name]) => {
+            let table = runner.catalog().table(&TableName::from_path(&runner.word(name)?))?;
+            loaded_rows(runner, &table)
+        }
+        ("dictionary", _) => bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "Write dictionary('name')"),
         ("file", _) => file(runner, args),
         _ => bail!(UNKNOWN_FUNCTION, "The table function {name} is not supported"),
     }
@@ -120,12 +126,27 @@ fn relation(runner: &QueryRunner, table: &Table, path: &[TableId]) -> Result<Rel
             declared(Source::View { query: query.clone(), settings: table.query_settings() })
         }
         (Kind::Merge, [database, pattern], _) => declared(Source::Merge(members(runner, database, pattern, path)?)),
+        (Kind::Dictionary, ..) => {
+            let name = table.shown_dictionary().ok_or_else(|| Error::internal("a Dictionary table without a name"))?;
+            let rows = loaded_rows(runner, &runner.catalog().dictionary(&name)?)?;
+            if table.is_dictionary() { rows } else { forwarded(table, &name, rows) }
+        }
+        (Kind::Join, [strictness, ..], _)
+            if is_word(strictness, "ANY") && table.has_switch("join_any_take_last_row") =>
+        {
+            forwarded(table, table.name(), loaded_rows(runner, table)?)
+        }
         (Kind::Null, ..) => whole_rows(table, Plan::Values { types: stored_types(table), blocks: Vec::new() }),
         (Kind::Join, [strictness, side, keys @ ..], _) if is_word(strictness, "ANY") && !is_word(side, "RIGHT") => {
             first_row_of_each_key(table, keys)?
         }
         _ => stored(runner, table)?,
     })
+}
+
+/// A dictionary or a Join table, as lookups find it.
+fn loaded_rows(runner: &QueryRunner, table: &Table) -> Result<Relation> {
+    Ok(of_plan(&table.lookup_table()?.shape.fields, dictionaries::rows_plan(&runner.env, table)?))
 }
 
 /// A table whose rows are read from its own parts.

@@ -97,6 +97,9 @@ fn functions(_: &Environment) -> SystemRows {
     for function in tally_aggregates::declarations() {
         rows.extend(function_rows(function.names().collect(), true, function.signature, function.description));
     }
+    for function in tally_planner::LOOKUP_FUNCTIONS {
+        rows.extend(function_rows(vec![function.name], false, function.signature, function.description));
+    }
     for function in tally_planner::WINDOW_FUNCTIONS {
         rows.extend(function_rows(function.names.to_vec(), true, function.signature, function.description));
     }

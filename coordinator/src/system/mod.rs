@@ -5,6 +5,7 @@
 mod background;
 mod catalog;
 mod columns;
+mod dictionaries;
 mod features;
 mod generators;
 mod indexes;
@@ -55,6 +56,7 @@ fn system_tables() -> impl Iterator<Item = &'static SystemTable> {
         catalog::TABLES,
         columns::TABLES,
         indexes::TABLES,
+        dictionaries::TABLES,
         parts::TABLES,
         background::TABLES,
         nodes::TABLES,

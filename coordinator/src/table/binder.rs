@@ -1,6 +1,9 @@
 //! All that the table model asks of a running statement.
 
-use tally_plan::{Expr, Plan};
+use std::sync::Arc;
+
+use tally_plan::dictionary::Dictionary;
+use tally_plan::{Contents, Expr, Lookup, Plan, TableId};
 use tally_planner::{Binding, Outcome};
 use tally_sql::ast;
 use tally_types::{Block, DataType, Field, Result, Settings, Value, error};
@@ -17,6 +20,17 @@ pub(crate) trait Binder: tally_planner::Catalog + Clone {
     /// Runs a query whose result a binding needs, such as a scalar subquery.
     fn run_stage(&self, plan: Plan) -> Result<Vec<Block>>;
 
+    /// The load of a dictionary or of a Join table that this statement uses.
+    fn load_dictionary(&self, table: TableId) -> Result<Arc<Dictionary>>;
+
+    /// Gives a lookup its rows, which it needs before it can run.
+    fn load_lookup(&self, lookup: &mut Lookup) -> Result<()> {
+        if lookup.contents == Contents::Unloaded {
+            lookup.contents = Contents::Inline(self.load_dictionary(lookup.table)?);
+        }
+        Ok(())
+    }
+
     /// Binds, runs the stages that the binding asks for, and binds again until it asks for none.
     fn bind_with_stages<T>(&self, pass: &dyn Fn(&Binding) -> Result<Outcome<T>>) -> Result<T> {
         let mut binding = Binding::new(self, self.settings());
@@ -24,6 +38,12 @@ pub(crate) trait Binder: tally_planner::Catalog + Clone {
             let stages = match pass(&binding)? {
                 Outcome::Bound(bound) => return Ok(bound),
                 Outcome::Needs(stages) => stages,
+                Outcome::NeedsDictionaries(tables) => {
+                    for table in tables {
+                        binding.supply_dictionary(table, self.load_dictionary(table));
+                    }
+                    continue;
+                }
             };
 
             for stage in stages {

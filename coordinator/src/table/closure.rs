@@ -17,12 +17,14 @@ use std::sync::LazyLock;
 
 use tally_plan::holds_time;
 use tally_sql::ast::{
-    AlterCommand, ColumnChange, ColumnDecl, Create, Expr, Literal, Query, SettingList, TtlCommand, TtlDecl,
+    AlterCommand, ColumnChange, ColumnDecl, Create, DictionaryDecl, Expr, Literal, Query, SettingList, TableName,
+    TtlCommand, TtlDecl,
 };
 use tally_types::{GroupByOverflowMode, OverflowMode, Result, Settings, bail};
 
 use super::{Binder, Kind, Table, property};
 use crate::settings::set_all;
+use crate::syntax::qualify_lookups;
 
 const ZONE: &str = "session_timezone";
 
@@ -198,6 +200,11 @@ pub(super) fn close_query(settings: &Settings, query: &mut Query) {
     add_changed(last_clause_mut(query), settings, OF_QUERIES);
 }
 
+/// Writes this session's settings into a dictionary, whose source is read under them.
+pub(crate) fn close_dictionary(settings: &Settings, dictionary: &mut DictionaryDecl) {
+    add_changed(&mut dictionary.settings, settings, OF_QUERIES);
+}
+
 /// The command with this session's settings written into the expressions that it adds to a table's definition.
 pub(crate) fn close_command(binder: &impl Binder, table: &Table, command: &AlterCommand) -> Result<AlterCommand> {
     let mut command = command.clone();
@@ -255,6 +262,14 @@ fn own_clause(settings: &Settings) -> SettingList {
 
 /// Gives a column a clause of its own, unless the table's `shared` settings say the same.
 fn close_column(binder: &impl Binder, column: &mut ColumnDecl, shared: &SettingList) -> Result<()> {
+    if let Some((_, expr)) = &mut column.default {
+        let exists = |name: &str| {
+            let name = TableName { database: None, name: name.into() };
+            binder.dictionary(&name).is_ok() || binder.join_table(&name).is_ok()
+        };
+        qualify_lookups(expr, &binder.current_database(), &exists);
+    }
+
     let settings = stated_settings(binder, &std::mem::take(&mut column.settings), "column")?;
     let is_shared = !shared.is_empty() && mean_the_same(shared, &values_in(&settings, OF_EXPRESSIONS));
     if may_read_settings(column) && !is_shared {

@@ -1,6 +1,6 @@
 //! Table engines: their names, and the normal form of their arguments and settings.
 
-use tally_sql::ast::{Create, Engine, Expr, Literal, TableKind};
+use tally_sql::ast::{Create, Engine, Expr, Literal, TableKind, TableName};
 use tally_types::{Code, Error, InertSetting, Result, Settings, bail, error, suggestion};
 
 use super::Binder;
@@ -17,6 +17,8 @@ pub(crate) enum Kind {
     Null,
     Merge,
     Distributed,
+    /// A dictionary, or a table that shows one.
+    Dictionary,
     View,
     /// A materialized view with TO.
     ViewWithTarget,
@@ -54,6 +56,7 @@ pub(crate) const ENGINES: &[(&str, Kind)] = &[
     ("Null", Kind::Null),
     ("Merge", Kind::Merge),
     ("Distributed", Kind::Distributed),
+    ("Dictionary", Kind::Dictionary),
 ];
 
 /// The starts of names that stored definitions may hold with any value, and that are therefore never refused.
@@ -69,6 +72,7 @@ impl Kind {
     pub fn of(create: &Create) -> Kind {
         match &create.engine {
             Some(engine) => Kind::named(&engine.name).unwrap_or(Kind::View),
+            None if create.dictionary.is_some() => Kind::Dictionary,
             None if create.to.is_some() => Kind::ViewWithTarget,
             None => Kind::View,
         }
@@ -142,6 +146,11 @@ pub(crate) fn normalise_engine(binder: &impl Binder, create: &mut Create) -> Res
         (Kind::Distributed, _) => {
             bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "Write Distributed(cluster, database, table[, key])")
         }
+        (Kind::Dictionary, [name]) => {
+            let TableName { database, name: bare } = TableName::from_path(&binder.word(name)?);
+            *name = Expr::string(format!("{}.{bare}", database.unwrap_or_else(|| binder.current_database())));
+        }
+        (Kind::Dictionary, _) => bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "Write Dictionary(name of a dictionary)"),
         (Kind::Join, [strictness, side, _, ..])
             if is_one_of(strictness, &["ANY", "ALL", "SEMI", "ANTI"])
                 && is_one_of(side, &["LEFT", "INNER", "RIGHT", "FULL"]) => {}
@@ -186,6 +195,11 @@ fn check_settings(engine: &Engine) -> Result<()> {
                 // Definitions from before there was a TTL may hold any value, which matters only once they have one.
                 if !engine.ttl.is_empty() {
                     super::ttl::ttl_setting(engine, name)?;
+                }
+            }
+            "join_any_take_last_row" if engine.name == "Join" => {
+                if !["0", "1", "false", "true"].contains(&value.to_lowercase().as_str()) {
+                    bail!(BAD_ARGUMENTS, "join_any_take_last_row is 0 or 1");
                 }
             }
             _ => check_inert_setting(name, value)?,

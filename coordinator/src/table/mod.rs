@@ -6,6 +6,7 @@
 mod binder;
 mod closure;
 mod columns;
+mod dictionary;
 mod engine;
 mod indexes;
 mod listing;
@@ -19,8 +20,9 @@ mod ttl;
 use std::sync::Arc;
 
 pub(crate) use binder::Binder;
-pub(crate) use closure::{close_command, copy_columns};
+pub(crate) use closure::{close_command, close_dictionary, copy_columns};
 pub(crate) use columns::{Scope, default_order, nested_prefix, sized_like};
+pub(crate) use dictionary::{DictionaryModel, Lifetime};
 pub(crate) use engine::{
     ENGINES, Family, Kind, check_cluster, drops_repeated_inserts, normalise_engine, own_arguments, replication_path,
     setting,
@@ -53,6 +55,10 @@ pub(crate) mod property {
     pub const CLOSED_COLUMNS: &str = "closed_columns";
     /// Present if the definition fixes the settings of its query.
     pub const CLOSED_QUERY: &str = "closed_query";
+    /// The user who created a dictionary, and as whom its source is read.
+    pub const CREATOR: &str = "creator";
+    /// The version of the catalog in which SYSTEM RELOAD last outdated a dictionary's loads.
+    pub const RELOADED_AT: &str = "reloaded_at";
     /// Present until a materialized view's POPULATE has finished.
     pub const POPULATING: &str = "populating";
 }
@@ -71,9 +77,9 @@ impl Table {
         let name = TableName { database: Some(database.into()), name: name.into() };
         let parsed = tally_sql::parse(entry.definition.as_bytes());
         match parsed.map_err(|error| error.context(format!("The definition of {name} cannot be read")))?.statement {
-            Statement::Create(create) => {
-                Ok(Table { create: Create { name, ..*create }, entry: entry.clone() }.without_idle_settings())
-            }
+            Statement::Create(create) => Table { create: Create { name, ..*create }, entry: entry.clone() }
+                .without_idle_settings()
+                .with_dictionary_columns(),
             _ => Err(Error::internal(format!("the definition of {name} is no CREATE"))),
         }
     }
@@ -93,6 +99,7 @@ impl Table {
     pub fn engine_name(&self) -> &str {
         match (self.create.kind, &self.create.engine) {
             (TableKind::MaterializedView, _) => "MaterializedView",
+            (TableKind::Dictionary, _) => "Dictionary",
             (_, Some(engine)) => &engine.name,
             (_, None) => "View",
         }

@@ -77,6 +77,8 @@ fn derive_schema(
     for (index, declared) in create.columns.iter().filter(|column| is_stored(column)).enumerate() {
         let column = &columns[index];
         columns[index].default = match scope.bind_default(binder, declared)? {
+            // Shards compute these for the parts that lack the column, and have no dictionary to ask.
+            Some(default) if default.has_lookup() => None,
             Some(default) => Some(default),
             None => sized_like(column, &columns, |id| id < column.id),
         };
@@ -129,6 +131,9 @@ fn bind_key(binder: &impl Binder, scope: &Scope, key: Option<&ast::Expr>, clause
             bail!(BAD_ARGUMENTS, "{member} may give another value for the same row later");
         }
         let bound = scope.bind(binder, member)?;
+        if bound.has_lookup() {
+            bail!(BAD_ARGUMENTS, "{member} reads a dictionary, and so may give another value for the same row later");
+        }
         if matches!(bound.data_type.plain(), DataType::AggregateFunction(_)) {
             bail!(ILLEGAL_COLUMN, "{member} holds aggregate states, which cannot be compared");
         }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use tally_types::{Block, DataType, Result, TimeZone, Value};
 
-use crate::{Placeholder, Plan};
+use crate::{Lookup, Placeholder, Plan};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Expr {
@@ -55,6 +55,11 @@ pub enum ExprKind {
         arrays: Vec<Expr>,
         captures: Vec<Expr>,
         body: Box<Expr>,
+    },
+    /// What a dictionary or a Join table has for the key that `args` make up.
+    Lookup {
+        args: Vec<Expr>,
+        lookup: Box<Lookup>,
     },
     /// Only while a query is being bound. It stays the last variant, since it has no serialised form.
     #[serde(skip)]
@@ -142,7 +147,9 @@ impl Expr {
     pub fn operands(&self) -> impl Iterator<Item = &Expr> {
         let (first, second): (&[Expr], &[Expr]) = match &self.kind {
             ExprKind::Column(_) | ExprKind::Literal(_) | ExprKind::Placeholder(_) => (&[], &[]),
-            ExprKind::Call { args, .. } | ExprKind::In { keys: args, .. } => (args, &[]),
+            ExprKind::Call { args, .. } | ExprKind::In { keys: args, .. } | ExprKind::Lookup { args, .. } => {
+                (args, &[])
+            }
             ExprKind::MapArrays { arrays, captures, .. } | ExprKind::FoldArrays { arrays, captures, .. } => {
                 (arrays, captures)
             }
@@ -153,7 +160,9 @@ impl Expr {
     pub fn operands_mut(&mut self) -> impl Iterator<Item = &mut Expr> {
         let (first, second): (&mut [Expr], &mut [Expr]) = match &mut self.kind {
             ExprKind::Column(_) | ExprKind::Literal(_) | ExprKind::Placeholder(_) => (&mut [], &mut []),
-            ExprKind::Call { args, .. } | ExprKind::In { keys: args, .. } => (args, &mut []),
+            ExprKind::Call { args, .. } | ExprKind::In { keys: args, .. } | ExprKind::Lookup { args, .. } => {
+                (args, &mut [])
+            }
             ExprKind::MapArrays { arrays, captures, .. } | ExprKind::FoldArrays { arrays, captures, .. } => {
                 (arrays, captures)
             }

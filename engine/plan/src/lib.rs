@@ -5,6 +5,7 @@
 
 mod expr;
 mod fill;
+mod lookup;
 mod placeholder;
 mod plan;
 mod properties;
@@ -16,6 +17,7 @@ mod zone;
 
 pub use expr::*;
 pub use fill::*;
+pub use lookup::{Contents, Lookup, dictionary};
 pub use placeholder::Placeholder;
 pub use plan::*;
 pub use properties::ScanRows;

@@ -1,8 +1,10 @@
 //! The syntax tree. Operators are calls by their functions' names: `a + b` is `plus(a, b)`.
 
+mod dictionary;
 mod ttl;
 mod window;
 
+pub use dictionary::*;
 use tally_types::DataType;
 pub use ttl::*;
 pub use window::*;
@@ -237,6 +239,17 @@ pub struct TableName {
     pub name: String,
 }
 
+impl TableName {
+    /// The name in a string such as `'db.name'`, by which functions are given a dictionary.
+    pub fn from_path(path: &str) -> TableName {
+        let unquoted = |part: &str| part.trim_matches('`').to_string();
+        match path.split_once('.') {
+            Some((database, name)) => TableName { database: Some(unquoted(database)), name: unquoted(name) },
+            None => TableName { database: None, name: unquoted(path) },
+        }
+    }
+}
+
 /// What FROM or JOIN reads, with its alias and modifiers.
 #[derive(Clone, Debug, PartialEq)]
 pub struct TableRef {
@@ -370,6 +383,7 @@ pub enum TableKind {
     Temporary,
     View,
     MaterializedView,
+    Dictionary,
 }
 
 /// CREATE of a table or a view.
@@ -383,6 +397,8 @@ pub struct Create {
     pub columns: Vec<ColumnDecl>,
     pub indexes: Vec<IndexDecl>,
     pub engine: Option<Engine>,
+    /// Of a dictionary, which has neither an engine nor columns of its own.
+    pub dictionary: Option<Box<DictionaryDecl>>,
     /// The table or table function whose columns are copied.
     pub like: Option<TableSource>,
     /// `CLONE AS` also copies that table's rows.
@@ -575,6 +591,7 @@ pub enum Statement {
         is_test: bool,
     },
     Check(TableName),
+    Dictionary(DictionaryStatement),
     ShowBackup(String),
     /// SYSTEM UNFREEZE WITH NAME.
     Unfreeze(String),

@@ -2,6 +2,7 @@
 //!
 //! Operators print as the calls that they are, which is also how ClickHouse names result columns.
 
+mod dictionary;
 mod ttl;
 mod window;
 
@@ -358,9 +359,15 @@ impl Display for Create {
             TableKind::Temporary => "TEMPORARY TABLE",
             TableKind::View => "VIEW",
             TableKind::MaterializedView => "MATERIALIZED VIEW",
+            TableKind::Dictionary => "DICTIONARY",
         };
 
         write!(f, "CREATE {kind} {}", self.name)?;
+        if let Some(dictionary) = &self.dictionary {
+            write!(f, " {dictionary}")?;
+            return clause(f, "COMMENT", self.comment.as_deref().map(quote_string));
+        }
+
         clause(f, "TO", self.to.as_ref())?;
         let mut elements: Vec<String> = self.columns.iter().map(ToString::to_string).collect();
         elements.extend(self.indexes.iter().map(ToString::to_string));

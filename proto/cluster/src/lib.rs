@@ -9,6 +9,7 @@ mod catalog;
 mod client;
 mod deadlines;
 mod dialer;
+mod dictionaries;
 mod grpc;
 mod ids;
 mod peer;
@@ -20,6 +21,7 @@ pub mod trace;
 
 pub use catalog::*;
 pub use client::{Backup, Cluster, Insert, InsertOptions, ReadOptions, backup_name_taken};
+pub use dictionaries::{DICTIONARY_NOT_CACHED, dictionary_frame_id};
 pub use grpc::{MutualTls, NodeService, RemoteNode, Security, node_service};
 pub use ids::{UniqueId, now_ms};
 pub use protocol::*;

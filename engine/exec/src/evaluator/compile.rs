@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use tally_plan::{Expr, ExprKind, SetSource};
+use tally_plan::dictionary::{LoadId, Wanted};
+use tally_plan::{Expr, ExprKind, SetSource, TableId};
 use tally_types::key::encode_value;
 use tally_types::{Column, DataType, Error, Result, Settings, TimeZone};
 
@@ -17,6 +18,7 @@ enum Identity {
     Input(usize),
     Literal(Vec<u8>, DataType),
     Call(String, Vec<usize>, TimeZone),
+    Lookup(TableId, Option<LoadId>, Wanted, Vec<usize>),
 }
 
 /// The steps of the expressions that have been added so far.
@@ -43,6 +45,10 @@ impl<'a> Compiler<'a> {
                 Some(Identity::Literal(bits, expr.data_type.clone()))
             }
             ExprKind::Call { name, zone, .. } => Some(Identity::Call(name.clone(), args.clone(), zone.clone())),
+            ExprKind::Lookup { lookup, .. } => {
+                let load = lookup.dictionary().ok().map(|dictionary| dictionary.load);
+                Some(Identity::Lookup(lookup.table, load, lookup.wanted, args.clone()))
+            }
             ExprKind::MapArrays { .. }
             | ExprKind::FoldArrays { .. }
             | ExprKind::In { .. }
@@ -90,6 +96,7 @@ impl<'a> Compiler<'a> {
             ExprKind::In { keys, set: SetSource::Constant(members), negated, null_is_value } => {
                 Operation::In(Arc::new(Membership::new(keys, members, *negated, *null_is_value, &expr.data_type)?))
             }
+            ExprKind::Lookup { lookup, .. } => Operation::Lookup(lookup.clone()),
             ExprKind::In { .. } => return Err(Error::unsupported("A subquery in this place")),
             ExprKind::Placeholder(unplaced) => return Err(Error::internal(format!("{unplaced} has no value"))),
         })

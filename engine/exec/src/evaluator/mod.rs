@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use dictionary::DictionaryCache;
 use tally_functions::{Function, ShortCircuit, truth};
-use tally_plan::Expr;
+use tally_plan::{Expr, Lookup};
 use tally_types::{ArrayColumn, Block, Buffer, Column, DataType, Error, Result, Settings, bail, selected_rows};
 
 /// A batch is not reserved against the memory budget, so its size has a fixed bound, checked after each large result.
@@ -57,6 +57,7 @@ enum Operation {
         body: Evaluator,
     },
     In(Arc<set::Membership>),
+    Lookup(Box<Lookup>),
 }
 
 /// Marks the rows that need the argument after `earlier`, in a call with `count` arguments.
@@ -184,6 +185,11 @@ impl Step {
                 Some(column) => Ok(column),
                 None => set.test(args, rows),
             },
+            Operation::Lookup(lookup) => {
+                let dictionary = lookup.dictionary()?;
+                let look_up = |args: &[Column], rows| dictionary.look_up(lookup.wanted, args, rows);
+                self.cache.call(args, look_up).map_or_else(|| look_up(args, rows), Ok)
+            }
             Operation::MapArrays { arrays, body } => lambdas::map(body, &args[..*arrays], &args[*arrays..]),
             Operation::FoldArrays { arrays, body } => match args.split_at(*arrays) {
                 (arrays, [initial, captures @ ..]) => lambdas::fold(body, arrays, initial, captures),

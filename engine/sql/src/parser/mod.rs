@@ -2,6 +2,7 @@
 
 mod alter;
 mod create;
+mod dictionary;
 mod expr;
 mod from;
 mod indexes;

@@ -77,6 +77,9 @@ impl Parser<'_> {
         } else if self.eat("TABLES") {
             let database = self.database_after_from()?;
             Ok(Listing::by_name(table_columns, "tables", &format!("database = {}", database_text(database))))
+        } else if self.eat("DICTIONARIES") {
+            let database = self.database_after_from()?;
+            Ok(Listing::by_name("name", "dictionaries", &format!("database = {}", database_text(database))))
         } else if self.eat_any(&["COLUMNS", "FIELDS"]) {
             Ok(columns_listing(self.table_after_from()?, is_full))
         } else if self.eat_any(&["INDEX", "INDEXES", "INDICES", "KEYS"]) {

@@ -36,6 +36,10 @@ impl Parser<'_> {
             return Err(self.expected("a statement"));
         }
 
+        if let Some(statement) = self.dictionary_statement()? {
+            return Ok(statement);
+        }
+
         let verb = self.name()?.to_uppercase();
         Ok(match verb.as_str() {
             "INSERT" => Statement::Insert(self.insert()?),
@@ -182,7 +186,7 @@ impl Parser<'_> {
         Ok((self.eat(guard), self.table_on_cluster()?))
     }
 
-    fn table_pair(&mut self, between: &str) -> Result<(TableName, TableName)> {
+    pub(super) fn table_pair(&mut self, between: &str) -> Result<(TableName, TableName)> {
         let first = self.table_name()?;
         self.expect(between)?;
         Ok((first, self.table_on_cluster()?))

@@ -12,6 +12,7 @@ use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Cluster;
+use crate::dictionaries::{DICTIONARY_NOT_CACHED, detach_large};
 use crate::router::{is_local_fault, is_passing};
 use crate::{
     Catalog, Fragment, Frame, Frames, Group, PruningReport, ShardRequest, StreamRequest, frames_of, next_frame,
@@ -51,6 +52,9 @@ impl Cluster {
             shipped.extend(blocks.into_iter().map(|block| Frame::Block(id.into(), block)));
         }
 
+        let mut fragment = fragment.clone();
+        let dictionaries = detach_large(&mut fragment)?;
+
         // Shards on one host share its cores, so each is told how many others are there.
         let topology = self.router.topology();
         let mut hosts = Vec::with_capacity(shards.len());
@@ -75,13 +79,24 @@ impl Cluster {
 
             let router = self.router.clone();
             let shipped = shipped.clone();
+            let dictionaries = dictionaries.clone();
             streams.push(self.receive(ctx, options.shard_memory_bytes.clone(), move |sink| async move {
                 // Each attempt borrows these, where `async move` alone would take them.
                 let request = &request;
                 let shipped = &shipped;
+                let dictionaries = &dictionaries;
                 let sink = &sink;
                 let attempt = |node: Arc<dyn crate::NodeApi>| async move {
-                    sink.drain(shard, node.stream(request.clone(), frames_of(shipped.clone())).await?).await
+                    let node = &node;
+                    let send = |frames: Vec<Frame>| async move {
+                        sink.drain(shard, node.stream(request.clone(), frames_of(frames)).await?).await
+                    };
+                    match send(shipped.clone()).await {
+                        Err(error) if error.code == DICTIONARY_NOT_CACHED => {
+                            send([&shipped[..], dictionaries].concat()).await
+                        }
+                        outcome => outcome,
+                    }
                 };
                 router.retry_while(Group::Shard(shard), || sink.may_start_again(), attempt).await
             }));
