@@ -34,7 +34,7 @@ class Queries:
     def any(self) -> Query:
         makers = [self.filtered] * 4 + [self.computed, self.grouped, self.joined] * 3 + [self.sorted] * 2
         makers += [self.membership, self.membership, self.correlated, self.nested, self.union, self.unnested]
-        makers += [self.joined_using, self.picked, self.merged_states]
+        makers += [self.joined_using, self.picked, self.merged_states, self.windowed, self.windowed]
         table = self.random.choice(self.tables)
         if table.is_large:
             makers = [self.filtered, self.grouped, self.sorted, self.nested, self.membership, self.merged_states]
@@ -119,6 +119,25 @@ class Queries:
         select = f"SELECT {self._maybe(0.2, 'DISTINCT ')}{', '.join(results)} FROM {table.relation()}"
         ending = f"ORDER BY {', '.join(order)}{self._maybe(0.8, f' LIMIT {limit}')}"
         return Query(f"{select}{self._where(scope)} {ending}", is_ordered=True)
+
+    def windowed(self, table: Table) -> Query:
+        """Functions that give peers one result, so that the order of rows which tie makes no difference."""
+        scope = self._scope(table.columns)
+        partition = self._maybe(0.7, f"PARTITION BY {scope.grouping_key()} ")
+        order = f"ORDER BY toInt64({scope.of_kind('narrow', 1)}){self._maybe(0.4, ' DESC')}"
+
+        # In ascending order, so that no frame starts after its end.
+        bounds = ["UNBOUNDED PRECEDING", "40 PRECEDING", "1 PRECEDING", "CURRENT ROW", "2 FOLLOWING"]
+        bounds += ["UNBOUNDED FOLLOWING"]
+        results = [f"{self.random.choice(['rank', 'dense_rank', 'percent_rank', 'cume_dist'])}() OVER w"]
+        for _ in range(2):
+            start, end = sorted(self.random.sample(bounds, 2), key=bounds.index)
+            frame = f"{self.random.choice(['RANGE', 'GROUPS'])} BETWEEN {start} AND {end}"
+            function = self.random.choice(["sum", "min", "max", "count", "uniqExact"])
+            results.append(f"{function}({scope.of_kind('narrow', 1)}) OVER (w {frame})")
+
+        source = f"FROM {table.relation()}{self._where(scope)}"
+        return Query(f"SELECT {listed(results)} {source} WINDOW w AS ({partition}{order})")
 
     def _aliased(self, table: Table, alias: str) -> Expressions:
         return self._scope([replace(column, name=f"{alias}.{column.name}") for column in table.columns])

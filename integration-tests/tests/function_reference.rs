@@ -24,6 +24,9 @@ fn every_example_gives_its_result() {
     for function in tally_aggregates::declarations() {
         examples.push((function.example.expression, function.example.result));
     }
+    for function in tally_planner::WINDOW_FUNCTIONS {
+        examples.push((function.example.expression, function.example.result));
+    }
     for combinator in COMBINATORS {
         examples.push((combinator.example.expression, combinator.example.result));
     }
@@ -101,6 +104,10 @@ fn the_pages_of_the_families_are_current() {
     check_page(&path, &aggregates_page());
     pages.push(path);
 
+    let path = folder.join("windows.md");
+    check_page(&path, &windows_page());
+    pages.push(path);
+
     for entry in fs::read_dir(&folder).unwrap() {
         let path = entry.unwrap().path();
         assert!(pages.contains(&path), "{} belongs to no family: remove it", path.display());
@@ -163,6 +170,21 @@ fn aggregates_page() -> String {
     for combinator in COMBINATORS {
         page += &format!("\n### -{}\n\n{}\n", combinator.suffix, combinator.description);
         page += &example_block(combinator.example.expression, combinator.example.result);
+    }
+    page
+}
+
+fn windows_page() -> String {
+    let mut page = String::from("# Window functions\n\n");
+    page += "Generated from `coordinator/planner`. [Windows and gaps](../windows.md) describes windows and frames.\n";
+
+    for function in tally_planner::WINDOW_FUNCTIONS {
+        page += &format!("\n## {0}\n\n`{0}{1}`", function.names[0], function.signature);
+        if function.names.len() > 1 {
+            page += &format!(", also called {}", quoted(&function.names[1..]));
+        }
+        page += &format!("\n\n{}\n", function.description);
+        page += &example_block(function.example.expression, function.example.result);
     }
     page
 }

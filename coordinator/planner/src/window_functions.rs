@@ -12,7 +12,6 @@ pub struct WindowDeclaration {
     pub signature: &'static str,
     /// What it gives, as Markdown.
     pub description: &'static str,
-    /// Its result is that of the first row.
     pub example: Example,
     pub(crate) arity: RangeInclusive<usize>,
     pub(crate) function: WindowFunction,
@@ -42,7 +41,7 @@ pub const WINDOW_FUNCTIONS: &[WindowDeclaration] = &[
         framing: Framing::Ignored,
         description: "The number of the row in its partition, from 1.",
         example: Example {
-            expression: "row_number() OVER (ORDER BY number DESC) FROM numbers(4) ORDER BY number",
+            expression: "row_number() OVER (ORDER BY number DESC) FROM numbers(4) ORDER BY number LIMIT 1",
             result: "4",
         },
     },
@@ -54,7 +53,7 @@ pub const WINDOW_FUNCTIONS: &[WindowDeclaration] = &[
         framing: Framing::AsWritten,
         description: "The number of the first of the row's peers, so that ties leave gaps.",
         example: Example {
-            expression: "rank() OVER (ORDER BY number < 2) FROM numbers(4) ORDER BY number",
+            expression: "rank() OVER (ORDER BY number < 2) FROM numbers(4) ORDER BY number LIMIT 1",
             result: "3",
         },
     },
@@ -66,7 +65,7 @@ pub const WINDOW_FUNCTIONS: &[WindowDeclaration] = &[
         framing: Framing::AsWritten,
         description: "The number of the row's group of peers, so that ties leave no gaps.",
         example: Example {
-            expression: "denseRank() OVER (ORDER BY number < 2) FROM numbers(4) ORDER BY number",
+            expression: "denseRank() OVER (ORDER BY number < 2) FROM numbers(4) ORDER BY number LIMIT 1",
             result: "2",
         },
     },
@@ -78,7 +77,7 @@ pub const WINDOW_FUNCTIONS: &[WindowDeclaration] = &[
         framing: Framing::Partition(FrameUnits::Range),
         description: "The share of the partition's other rows that sort before this one.",
         example: Example {
-            expression: "percentRank() OVER (ORDER BY number < 2) FROM numbers(5) ORDER BY number",
+            expression: "percentRank() OVER (ORDER BY number < 2) FROM numbers(5) ORDER BY number LIMIT 1",
             result: "0.75",
         },
     },
@@ -90,7 +89,7 @@ pub const WINDOW_FUNCTIONS: &[WindowDeclaration] = &[
         framing: Framing::Partition(FrameUnits::Range),
         description: "The share of the partition's rows that do not sort after this one.",
         example: Example {
-            expression: "cume_dist() OVER (ORDER BY number) FROM numbers(4) ORDER BY number",
+            expression: "cume_dist() OVER (ORDER BY number) FROM numbers(4) ORDER BY number LIMIT 1",
             result: "0.25",
         },
     },
@@ -102,7 +101,7 @@ pub const WINDOW_FUNCTIONS: &[WindowDeclaration] = &[
         framing: Framing::Partition(FrameUnits::Rows),
         description: "The row's bucket, from 1, when the partition is cut into that many of nearly equal size.",
         example: Example {
-            expression: "ntile(3) OVER (ORDER BY number DESC) FROM numbers(10) ORDER BY number",
+            expression: "ntile(3) OVER (ORDER BY number DESC) FROM numbers(10) ORDER BY number LIMIT 1",
             result: "3",
         },
     },
@@ -115,7 +114,7 @@ pub const WINDOW_FUNCTIONS: &[WindowDeclaration] = &[
         description: "`x` in the row that lies `offset` rows earlier in the partition, by default one. If there is no such \
                       row, it gives `default`, or else the default of the type.",
         example: Example {
-            expression: "lag(number, 1, 99) OVER (ORDER BY number) FROM numbers(4) ORDER BY number",
+            expression: "lag(number, 1, 99) OVER (ORDER BY number) FROM numbers(4) ORDER BY number LIMIT 1",
             result: "99",
         },
     },
@@ -127,7 +126,7 @@ pub const WINDOW_FUNCTIONS: &[WindowDeclaration] = &[
         framing: Framing::Refused,
         description: "Like `lag`, for a later row.",
         example: Example {
-            expression: "lead(number, 2) OVER (ORDER BY number) FROM numbers(4) ORDER BY number",
+            expression: "lead(number, 2) OVER (ORDER BY number) FROM numbers(4) ORDER BY number LIMIT 1",
             result: "2",
         },
     },
@@ -139,7 +138,7 @@ pub const WINDOW_FUNCTIONS: &[WindowDeclaration] = &[
         framing: Framing::AsWritten,
         description: "Like `lag`, but it sees only the rows of the frame.",
         example: Example {
-            expression: "lagInFrame(number) OVER (ORDER BY number DESC) FROM numbers(4) ORDER BY number",
+            expression: "lagInFrame(number) OVER (ORDER BY number DESC) FROM numbers(4) ORDER BY number LIMIT 1",
             result: "1",
         },
     },
@@ -151,7 +150,7 @@ pub const WINDOW_FUNCTIONS: &[WindowDeclaration] = &[
         framing: Framing::AsWritten,
         description: "Like `lead`, but it sees only the rows of the frame, which by default ends with the row's peers.",
         example: Example {
-            expression: "leadInFrame(number, 1, 99) OVER (ORDER BY number) FROM numbers(4) ORDER BY number",
+            expression: "leadInFrame(number, 1, 99) OVER (ORDER BY number) FROM numbers(4) ORDER BY number LIMIT 1",
             result: "99",
         },
     },
@@ -163,7 +162,7 @@ pub const WINDOW_FUNCTIONS: &[WindowDeclaration] = &[
         framing: Framing::AsWritten,
         description: "`x` in the n-th row of the frame, from 1, or the default of the type if the frame is shorter.",
         example: Example {
-            expression: "nth_value(number, 2) OVER (ORDER BY number DESC) FROM numbers(4) ORDER BY number",
+            expression: "nth_value(number, 2) OVER (ORDER BY number DESC) FROM numbers(4) ORDER BY number LIMIT 1",
             result: "2",
         },
     },

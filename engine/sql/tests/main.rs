@@ -33,6 +33,9 @@ fn queries_print_as_text_that_parses_the_same() {
         "SELECT k FROM t GROUP BY k WITH ROLLUP WITH TOTALS HAVING 1 ORDER BY k DESC NULLS FIRST COLLATE 'tr' LIMIT 1, 2 BY k LIMIT 3",
         "SELECT t.COLUMNS('^a') EXCEPT STRICT (b) REPLACE (c + 1 AS c) APPLY sum, COLUMNS(a, t.b) EXCEPT 'x' FROM t AS u (a, b)",
         "WITH c (x) AS (SELECT 1) SELECT TOP 1 x > ALL (SELECT 2), x IS NOT TRUE FROM c NATURAL LEFT JOIN d",
+        "SELECT sum(a) OVER w, f(1)(b) OVER (`rows` ORDER BY c DESC RANGE BETWEEN 1 PRECEDING AND UNBOUNDED FOLLOWING) \
+         FROM t WINDOW w AS (ROWS 2 PRECEDING), rows AS (PARTITION BY a, b) QUALIFY rank() OVER () = 1",
+        "SELECT * FROM t ORDER BY a WITH FILL FROM 1 TO 9 STEP 2, b DESC WITH FILL STALENESS -3 INTERPOLATE (c, d AS d + 1)",
         "SELECT 1 UNION ALL SELECT {p:Array(UInt8)} UNION DISTINCT SELECT 3 SETTINGS totals_mode = 'before_having'",
     ] {
         let query = parse_query(text.as_bytes()).unwrap();
