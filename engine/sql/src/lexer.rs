@@ -31,11 +31,14 @@ fn skip(text: &[u8], from: usize, wanted: impl Fn(u8) -> bool) -> usize {
     from + text[from..].iter().take_while(|&&byte| wanted(byte)).count()
 }
 
-/// Text that was pasted from a page has these for spaces.
-const NO_BREAK_SPACE: &[u8] = "\u{a0}".as_bytes();
+/// The length of the space beyond ASCII that the text starts with. Text that was pasted from a page has such spaces.
+fn wide_space(text: &[u8]) -> Option<usize> {
+    let first = text[..text.len().min(3)].utf8_chunks().next()?.valid().chars().next()?;
+    (!first.is_ascii() && first.is_whitespace()).then(|| first.len_utf8())
+}
 
 fn word_end(text: &[u8], start: usize) -> usize {
-    let ends = |at: &usize| !is_word_byte(text[*at]) || text[*at..].starts_with(NO_BREAK_SPACE);
+    let ends = |at: &usize| !is_word_byte(text[*at]) || (!text[*at].is_ascii() && wide_space(&text[*at..]).is_some());
     (start..text.len()).find(ends).unwrap_or(text.len())
 }
 
@@ -77,7 +80,6 @@ fn skip_blanks(text: &[u8], mut at: usize) -> Option<usize> {
             [byte, ..] if byte.is_ascii_whitespace() => at += 1,
             // A byte order mark.
             [0xEF, 0xBB, 0xBF, ..] => at += 3,
-            rest if rest.starts_with(NO_BREAK_SPACE) => at += NO_BREAK_SPACE.len(),
             [b'-', b'-', ..] | [b'#', b' ' | b'!', ..] | [b'/', b'/', ..] => at = skip(text, at, |byte| byte != b'\n'),
             [b'/', b'*', ..] => {
                 // Block comments nest.
@@ -93,7 +95,10 @@ fn skip_blanks(text: &[u8], mut at: usize) -> Option<usize> {
                     }
                 }
             }
-            _ => return Some(at),
+            rest => match wide_space(rest) {
+                Some(length) => at += length,
+                None => return Some(at),
+            },
         }
     }
 }

@@ -20,6 +20,7 @@ fn operators_bind_as_in_clickhouse() {
         ("t.1.2::String || 'x'", "concat(CAST(tupleElement(tupleElement(t, 1), 2), 'String'), 'x')"),
         ("d - INTERVAL 2 DAY", "minus(d, toIntervalDay(2))"),
         ("count(DISTINCT x)", "countDistinct(x)"),
+        ("a\u{3000}+\u{2003}b\u{a0}", "plus(a, b)"),
     ] {
         assert_eq!(printed(text), calls);
     }
