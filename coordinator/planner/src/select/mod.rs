@@ -135,6 +135,7 @@ fn plan_select(select: &ast::Select, context: &Context, destination: Destination
     let sort_keys = order::sort_keys(select, &mut binder, &results, &mut outputs)?;
     let limit_by_keys = limit::limit_by_keys(select, &mut binder, &results, &mut outputs)?;
     let fill = fill::bind_fill(select, &mut binder, &schema, &sort_keys, &mut outputs)?;
+    binder.check_named_windows(select)?;
     let qualify = select.qualify.as_ref().map(|qualify| condition(binder.bind(qualify)?)).transpose()?;
 
     // Windows and QUALIFY work on the groups too, so their expressions are rewritten along with the outputs.

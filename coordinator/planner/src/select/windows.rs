@@ -58,6 +58,18 @@ impl Binder<'_, '_> {
         Ok(())
     }
 
+    /// Resolves the keys of the WINDOW clause, so that a mistake shows even in a window that no call uses.
+    pub fn check_named_windows(&self, select: &ast::Select) -> Result<()> {
+        for (_, window) in &select.windows {
+            // A copy, so that an aggregate in an unused window does not make the query aggregate.
+            let mut binder = self.clone();
+            for key in window.partition_by.iter().chain(window.order_by.iter().map(|item| &item.expr)) {
+                binder.bind_all(std::slice::from_ref(key))?;
+            }
+        }
+        Ok(())
+    }
+
     pub fn window_call(&mut self, written: &ast::WindowCall) -> Result<Expr> {
         let name = &written.name;
         let window = self.windows.named.resolve(written.over())?;

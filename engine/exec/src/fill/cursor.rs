@@ -195,13 +195,14 @@ impl Cursor {
                 return Ok(false);
             }
 
-            let target = row.map(|row| &row[level]).filter(|value| is_finite(value));
-            if target.is_none() && !self.keys[level..].iter().any(Key::has_limit) {
+            if row.is_none() && !self.keys[level..].iter().any(Key::has_limit) {
                 return Ok(false);
             }
             if std::mem::take(&mut self.is_pending) && self.keys.iter().all(Key::is_within_to) {
                 return Ok(true);
             }
+
+            let target = row.map(|row| &row[level]).filter(|value| is_finite(value));
             if !self.step_later_key(level)? && !self.step_towards(level, target)? {
                 return Ok(false);
             }
