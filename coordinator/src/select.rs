@@ -8,15 +8,16 @@ use tally_types::{Result, Settings};
 
 use crate::environment::Environment;
 use crate::output::Output;
-use crate::query::QueryRunner;
+use crate::query::{QueryRunner, check_forced_projections};
 
 pub(crate) fn select(env: &Environment, query: &Query, output: &mut Output) -> Result<()> {
     let runner = QueryRunner::new(env);
     let (plan, schema) = runner.plan(&without_settings(query))?;
 
     let Settings { offset, limit, .. } = *env.ctx.settings;
-    let plan = tally_planner::limited(plan, offset, limit);
-    output.pipeline(schema, runner.open(plan)?, has_limit(query) || limit > 0)
+    let mut plan = runner.prepare(tally_planner::limited(plan, offset, limit));
+    check_forced_projections(env, &mut plan)?;
+    output.pipeline(schema, runner.open_prepared(plan, &env.ctx)?, has_limit(query) || limit > 0)
 }
 
 pub(crate) fn explain(env: &Environment, query: &Query, output: &mut Output) -> Result<()> {
@@ -42,7 +43,7 @@ fn scan_report(env: &Environment, scan: &Scan, shards: &[u32]) -> Result<ScanRep
     let scan = Scan { prewhere: known(&scan.prewhere), filter: known(&scan.filter), ..scan.clone() };
 
     let snapshot = &env.catalog.snapshot;
-    let PruningReport { parts, selected_parts, granules, selected_granules, indexes } =
+    let PruningReport { parts, selected_parts, granules, selected_granules, indexes, rollups } =
         env.cluster.explain(snapshot, &scan, shards, &env.ctx)?;
     let mut note = format!("Reads {selected_parts} of {parts} parts, {selected_granules} of {granules} granules");
     for index in indexes.iter().filter(|index| index.is_used) {
@@ -50,6 +51,16 @@ fn scan_report(env: &Environment, scan: &Scan, shards: &[u32]) -> Result<ScanRep
             "\nSkip index {} keeps {} of {} parts, {} of {} granules",
             index.name, index.selected_parts, index.parts, index.selected_granules, index.granules
         );
+    }
+
+    // Only a scan that reads a projection still lists it.
+    if let Some((name, _)) = scan.table.rollups().next() {
+        let rows: u64 = rollups.iter().map(|rollup| rollup.rows).sum();
+        let served = format!("Projection {name} answers for {} of {parts} parts, with {rows} rows", rollups.len());
+        if rollups.len() as u64 == parts {
+            return Ok(ScanReport { note: Some(served), rows: Some(rows) });
+        }
+        note = format!("{served}\nWithout it: {note}");
     }
 
     // Each granule is taken to hold an equal share of the rows.

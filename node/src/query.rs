@@ -6,9 +6,12 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use parking_lot::Mutex;
-use tally_cluster::{Fragment, Frame, Frames, IndexReport, Parts, ProcessReport, PruningReport, next_frame};
+use tally_cluster::{
+    Fragment, Frame, Frames, IndexReport, Parts, ProcessReport, PruningReport, RollupReport, next_frame,
+};
 use tally_exec::{Counts, Host, QueryContext, Stream, execute};
-use tally_plan::{MutationCommand, Plan, Scan, SetSource, TableId};
+use tally_plan::{MutationCommand, Plan, ProjectionRead, Scan, SetSource, TableId, TableSchema};
+use tally_storage::Source;
 use tally_types::{Block, Error, Result, Settings, bail};
 use tokio::sync::Semaphore;
 
@@ -128,9 +131,13 @@ impl Queries {
         let judged = self.workers.run(move || {
             let sources = view.sources()?;
             let pruning = tally_storage::pruning(&scan, &sources, &settings)?;
-            Ok((pruning, tally_storage::index_uses(&scan, &sources, &settings)?))
+            Ok((
+                pruning,
+                tally_storage::index_uses(&scan, &sources, &settings)?,
+                rollup_reports(&scan.table, &sources)?,
+            ))
         });
-        let (pruning, uses) = judged.await?;
+        let (pruning, uses, rollups) = judged.await?;
 
         let report = |index: tally_storage::IndexUse| IndexReport {
             name: index.name,
@@ -147,8 +154,31 @@ impl Queries {
             granules: pruning.granules as u64,
             selected_granules: pruning.granules_read as u64,
             indexes: uses.into_iter().map(report).collect(),
+            rollups,
         })
     }
+}
+
+/// One for each projection and each part that it can answer for.
+fn rollup_reports(table: &TableSchema, sources: &[Source]) -> Result<Vec<RollupReport>> {
+    let mut reports = Vec::new();
+    for (name, rollup) in table.rollups() {
+        for source in sources {
+            let Some((rows, bytes)) = tally_storage::rollup_size(source, rollup)? else { continue };
+            let part = &source.part.manifest;
+            reports.push(RollupReport {
+                projection: name.into(),
+                rows,
+                bytes,
+                part: source.name.clone(),
+                partition: part.partition.clone(),
+                partition_id: part.partition_id.clone(),
+                part_rows: part.rows,
+                part_bytes: part.bytes,
+            });
+        }
+    }
+    Ok(reports)
 }
 
 struct ShardHost {
@@ -156,8 +186,9 @@ struct ShardHost {
     inputs: HashMap<u64, Vec<Block>>,
 }
 
-impl Host for ShardHost {
-    fn scan(&self, scan: &Scan, ctx: &Arc<QueryContext>) -> Result<Vec<Stream>> {
+impl ShardHost {
+    /// The parts that a scan reads.
+    fn sources(&self, scan: &Scan, ctx: &QueryContext) -> Result<Vec<Source>> {
         let view =
             self.views.get(&scan.table.id).ok_or_else(|| Error::internal("a scan that the plan does not hold"))?;
         let mut sources = view.sources()?;
@@ -166,7 +197,17 @@ impl Host for ShardHost {
                 keep_schema_changes(&mut source.pending);
             }
         }
-        tally_storage::scan(scan, &sources, ctx)
+        Ok(sources)
+    }
+}
+
+impl Host for ShardHost {
+    fn scan(&self, scan: &Scan, ctx: &Arc<QueryContext>) -> Result<Vec<Stream>> {
+        tally_storage::scan(scan, &self.sources(scan, ctx)?, ctx)
+    }
+
+    fn read_projection(&self, read: &ProjectionRead, scan: &Scan, ctx: &Arc<QueryContext>) -> Result<Vec<Stream>> {
+        tally_storage::read_projection(read, scan, &self.sources(scan, ctx)?, ctx)
     }
 
     fn input(&self, id: u32, _: &Arc<QueryContext>) -> Result<Vec<Stream>> {

@@ -78,6 +78,11 @@ impl<'a> Binding<'a> {
         self.memo.dictionaries.insert(table, loaded);
     }
 
+    /// Has a name stand for a table that the catalog does not know, such as one that is being defined.
+    pub fn assume_table(&self, name: &ast::TableName, table: Table) {
+        self.memo.tables.borrow_mut().insert(name.to_string(), table);
+    }
+
     /// The plan of a query. Results that a table will store keep the digits of their literals.
     pub fn query(&self, query: &ast::Query, destination: Destination) -> Result<Outcome<Planned>> {
         let first = self.pass(&|context| select::plan_query_for(query, context, destination));

@@ -188,6 +188,10 @@ fn describe(plan: &Plan) -> String {
             let first = limit.map_or(String::new(), |rows| format!(", first {rows}"));
             format!("{verb} by {}{first}", sort_keys(keys))
         }
+        Plan::ProjectionRead(read) => {
+            let calls = list(&read.calls, |call| format!("{}({})", call.signature.name, show_all(&call.args)));
+            format!("ReadProjection {}: {calls} by ({})", read.projection, show_all(&read.keys))
+        }
         Plan::Window(window) => describe_window(window),
         Plan::Fill(fill) => describe_fill(fill),
         Plan::Distinct { keys, .. } => format!("Distinct {}", positions(keys)),

@@ -34,6 +34,7 @@ pub use dictionaries::{LOOKUP_FUNCTIONS, LookupFunction, LookupTable, is_lookup}
 pub use exact::{Destination, for_column};
 pub use explain::{ScanReport, Statistics, explain};
 pub use forms::{FORMS, Form, gives_the_user};
+pub use optimize::rollup_of;
 pub use placement::Layout;
 pub use select::limited;
 pub use stages::{Stage, StageId};

@@ -160,7 +160,7 @@ impl Splitter<'_> {
     /// Puts an operator of one input on the shards, on the coordinator, or partly on each.
     fn unary(&mut self, mut operator: Plan, input: Placed) -> Placed {
         let stays = match &operator {
-            Plan::Filter { .. } | Plan::Project { .. } | Plan::ArrayJoin { .. } => true,
+            Plan::Filter { .. } | Plan::Project { .. } | Plan::ArrayJoin { .. } | Plan::ProjectionRead(_) => true,
             Plan::WithSettings { .. } | Plan::Aggregate(Aggregate { with_totals: true, .. }) => input.shards.is_empty(),
             _ if input.shards.len() <= 1 => true,
             Plan::Aggregate(Aggregate { keys, grouping_sets, .. }) => {

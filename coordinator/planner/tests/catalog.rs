@@ -79,6 +79,7 @@ fn table(id: TableId, declared: &[(&str, &str)], merge_rule: MergeRule) -> Table
         placement: Placement::Hash(key),
         skip_indexes: Vec::new(),
         ttl: None,
+        projections: Vec::new(),
     };
     Table { columns, source: Source::Stored(Stored { schema: Arc::new(schema), sample_by: None, distributed: false }) }
 }

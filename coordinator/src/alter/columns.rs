@@ -60,6 +60,7 @@ impl<'a> Draft<'a> {
             AlterCommand::Column { name, change, .. } => self.change(name, change)?,
             AlterCommand::Index(command) => indexes::edit(self.before, &mut self.create, command)?,
             AlterCommand::Ttl(command) => ttl::edit(&mut self.create, command)?,
+            AlterCommand::Projection(command) => super::projections::edit(self.before, &mut self.create, command)?,
             AlterCommand::ModifyOrderBy(key) => self.order_by = Some(key.clone()),
             AlterCommand::ModifySettings(changes) => {
                 let settings = &mut self.engine()?.settings;

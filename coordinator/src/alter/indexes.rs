@@ -55,7 +55,18 @@ pub(super) fn action_of(env: &Environment, table: &Table, command: &IndexCommand
         return Ok(None);
     }
 
-    Ok(Some(Action::Mutate {
+    rewrite_action(env, table, change, partition, format!("{verb} INDEX {name}")).map(Some)
+}
+
+/// A mutation that changes no row, and rewrites the parts that are not as `change` wants them.
+pub(super) fn rewrite_action(
+    env: &Environment,
+    table: &Table,
+    change: IndexChange,
+    partition: &ast::Partition,
+    text: String,
+) -> Result<Action> {
+    Ok(Action::Mutate {
         commands: vec![MutationCommand::Assume {
             zone: TimeZone::UTC,
             columns: Vec::new(),
@@ -63,8 +74,8 @@ pub(super) fn action_of(env: &Environment, table: &Table, command: &IndexCommand
             applies_ttl: false,
         }],
         scope: select_parts(&QueryRunner::new(env), table, partition)?,
-        text: format!("{verb} INDEX {name}"),
-    }))
+        text,
+    })
 }
 
 /// The parts of a table's indexes that name its columns.

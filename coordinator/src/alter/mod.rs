@@ -9,6 +9,7 @@ mod indexes;
 mod keys;
 mod mutations;
 mod partitions;
+mod projections;
 mod rehearsal;
 mod restore;
 mod temporary;
@@ -20,7 +21,9 @@ pub(crate) use explain::explain_alter;
 pub(crate) use partitions::check_same_structure;
 use tally_cluster::{Action, Change, Parts};
 use tally_plan::{Expr, MutationCommand, Plan};
-use tally_sql::ast::{AlterCommand, ColumnChange, IndexCommand, PartitionAction, TableName, TtlCommand};
+use tally_sql::ast::{
+    AlterCommand, ColumnChange, IndexCommand, PartitionAction, ProjectionCommand, TableName, TtlCommand,
+};
 use tally_types::{Code, Error, Result, bail, error};
 use temporary::alter_block;
 
@@ -222,6 +225,7 @@ fn rewrites_rows(command: &AlterCommand) -> bool {
         AlterCommand::Delete { .. }
             | AlterCommand::Update { .. }
             | AlterCommand::Ttl(TtlCommand::Materialize(_))
+            | AlterCommand::Projection(ProjectionCommand::Clear { .. } | ProjectionCommand::Materialize { .. })
             | AlterCommand::Index(IndexCommand::Clear { .. } | IndexCommand::Materialize { .. })
             | AlterCommand::Column { change: ColumnChange::Clear(_) | ColumnChange::Materialize(_), .. }
     )

@@ -33,7 +33,11 @@ pub(super) fn action_of(env: &Environment, table: &Table, command: &AlterCommand
         }
         AlterCommand::Index(command) => return super::indexes::action_of(env, table, command),
         AlterCommand::Ttl(TtlCommand::Materialize(partition)) => return super::ttl::materialize(env, table, partition),
-        AlterCommand::Delete { predicate, partition } => {
+        AlterCommand::Projection(command) => return super::projections::action_of(env, table, command),
+        AlterCommand::Delete { is_lightweight, predicate, partition } => {
+            if *is_lightweight {
+                table.check_lightweight_delete()?;
+            }
             let command =
                 MutationCommand::Delete { predicate: MutationBuilder::new(env, table)?.predicate(predicate)? };
             (vec![command], partition, format!("DELETE WHERE {predicate}"))

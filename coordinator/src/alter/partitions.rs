@@ -107,6 +107,10 @@ pub(crate) fn check_same_structure(source: &Table, target: &Table) -> Result<()>
         "partition keys, since their session_timezone differs"
     } else if key_text(source, |engine| &engine.order_by) != key_text(target, |engine| &engine.order_by) {
         "sorting keys"
+    } else if !target.create.indexes.iter().all(|index| source.create.indexes.contains(index)) {
+        "skip indexes"
+    } else if !target.create.projections.iter().all(|projection| source.create.projections.contains(projection)) {
+        "projections"
     } else {
         return Ok(());
     };

@@ -27,6 +27,9 @@ pub(crate) fn optimize(
     }
     let table = env.catalog.stored_table(name)?;
     let scope = select_parts(&QueryRunner::new(env), &table, partition)?;
+    if deduplicate.is_some() {
+        table.check_deduplication()?;
+    }
     let deduplicate_by = deduplicate.map(|listed| compared_columns(env, &table, listed)).transpose()?;
     let how = Optimization { is_final, deduplicate_by };
     env.cluster.optimize(&env.catalog.snapshot, &env.shards()?, table.entry.id, scope, how, &env.ctx)

@@ -245,6 +245,7 @@ fn borrow_columns(env: &Environment, create: &mut Create) -> Result<()> {
         && matches!(Kind::of(create), Kind::MergeTree(_))
     {
         create.indexes.extend(table.create.indexes.iter().cloned());
+        create.projections.extend(table.create.projections.iter().cloned());
     }
     create.columns = match original {
         Some(table) => copy_columns(&runner, &table)?,

@@ -1,12 +1,14 @@
 //! Planning and running the queries inside any statement, with the cluster as the host of their plans.
 
 mod dictionaries;
+mod forced_projections;
 mod sources;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 pub(crate) use dictionaries::{default_row, reload};
+pub(crate) use forced_projections::check_forced_projections;
 use parking_lot::Mutex;
 use tally_cluster::ReadOptions;
 use tally_exec::{Host, Pipeline, QueryContext, ShippedTable, Stream};

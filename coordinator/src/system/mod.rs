@@ -16,6 +16,7 @@ mod measured;
 mod nodes;
 mod parts;
 mod processes;
+mod projections;
 mod settings;
 
 pub(crate) use measured::{is_input, read_input, skip_unread_sizes};
@@ -57,6 +58,7 @@ fn system_tables() -> impl Iterator<Item = &'static SystemTable> {
         columns::TABLES,
         indexes::TABLES,
         dictionaries::TABLES,
+        projections::TABLES,
         parts::TABLES,
         background::TABLES,
         nodes::TABLES,

@@ -88,12 +88,12 @@ fn derive_one(binder: &impl Binder, scope: &Scope, declaration: &IndexDecl) -> R
 }
 
 /// Fails unless an expression gives one value for a row, and always the same.
-fn check_repeatable(expr: &ast::Expr) -> Result<()> {
+pub(super) fn check_repeatable(expr: &ast::Expr) -> Result<()> {
     if is_volatile(expr) || has_subquery(expr) {
         bail!(BAD_ARGUMENTS, "{expr} may give another value for the same row later");
     }
     if any_node(expr, &|node| matches!(node.as_call(), Some(("arrayJoin", _)))) {
-        bail!(INCORRECT_QUERY, "{expr} gives several values for a row: index the array itself");
+        bail!(INCORRECT_QUERY, "{expr} gives several values for a row: use the array itself");
     }
     Ok(())
 }

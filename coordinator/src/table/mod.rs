@@ -12,6 +12,7 @@ mod indexes;
 mod listing;
 mod merge_rule;
 mod partition;
+mod projections;
 mod relation;
 mod roll_up;
 mod schema;

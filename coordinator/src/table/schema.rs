@@ -11,8 +11,8 @@ use super::closure::{close_query, close_table, key_settings};
 use super::columns::{check_storable, complete_columns};
 use super::engine::{normalise_engine, setting};
 use super::{
-    Binder, CatalogEntry, Kind, Scope, Table, indexes, is_stored, merge_rule, no_such_column, property, roll_up,
-    sized_like, ttl, type_of,
+    Binder, CatalogEntry, Kind, Scope, Table, indexes, is_stored, merge_rule, no_such_column, projections, property,
+    roll_up, sized_like, ttl, type_of,
 };
 use crate::syntax::{has_subquery, is_volatile};
 
@@ -52,6 +52,7 @@ pub(crate) fn define(
 
     indexes::check_engine(&create)?;
     ttl::check_engine(&create)?;
+    projections::check_engine(&create)?;
     if let Some(engine) = &create.engine
         && Kind::of(&create).has_schema()
     {
@@ -98,6 +99,7 @@ fn derive_schema(
         placement: Placement::FirstShard,
         skip_indexes: indexes::derive(binder, &scope, &create.indexes)?,
         ttl: None,
+        projections: Vec::new(),
     };
 
     match Kind::of(create) {
@@ -112,6 +114,7 @@ fn derive_schema(
             }
             schema.ttl = ttl::derive(binder, &scope, create, &schema, entry.schema.as_deref())?;
             schema.placement = placement(binder, &scope, engine, entry, &schema.merge_rule)?;
+            schema.projections = projections::derive(binder, &scope, create, &schema)?;
         }
         Kind::Null => schema.placement = Placement::Spread,
         Kind::Join => {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tally_plan::{Expr, Plan, Scan, SetSource};
+use tally_plan::{Expr, Plan, ProjectionRead, Scan, SetSource};
 use tally_types::{Block, Code, DataType, Error, Reservation, Result};
 
 use crate::context::within;
@@ -15,6 +15,11 @@ pub type ShippedTable = (u32, Vec<Block>);
 pub trait Host {
     /// Any subquery in the scan's filters has been run, and is a constant set.
     fn scan(&self, _scan: &Scan, _ctx: &Arc<QueryContext>) -> Result<Vec<Stream>> {
+        Err(Error::internal("this process stores no tables"))
+    }
+
+    /// Runs a read whose input is `scan`, which is as [`scan`](Self::scan) gets it.
+    fn read_projection(&self, _read: &ProjectionRead, _scan: &Scan, _ctx: &Arc<QueryContext>) -> Result<Vec<Stream>> {
         Err(Error::internal("this process stores no tables"))
     }
 
@@ -102,6 +107,15 @@ impl Executor<'_> {
         let input_types = plan.inputs().first().map_or_else(Vec::new, |input| input.types());
         match plan {
             Plan::Scan(scan) => self.host.scan(&scan, ctx).map(Pipeline::new),
+            Plan::ProjectionRead(mut read) => {
+                for filter in read.input.exprs_mut() {
+                    resolve_sets(filter, self.host, ctx, held)?;
+                }
+                let Plan::Scan(scan) = std::mem::take(&mut *read.input) else {
+                    return Err(Error::internal("a projection of something other than a table"));
+                };
+                self.host.read_projection(&read, &scan, ctx).map(Pipeline::new)
+            }
             Plan::Values { blocks, .. } => Ok(sources::values(blocks, ctx)),
             Plan::Numbers { start, count } => Ok(sources::numbers(start, count, ctx)),
             Plan::Input { id, .. } => self.host.input(id, ctx).map(Pipeline::new),

@@ -22,6 +22,7 @@ mod spill;
 pub mod stored_keys;
 mod window;
 
+pub use aggregate::StateBuilder;
 pub use context::{Cancellation, Counts, Progress, QueryContext};
 pub use evaluator::Evaluator;
 pub use execute::{Host, NoHost, ShippedTable, execute, resolve_sets};

@@ -26,6 +26,7 @@ fn store_and_read(fields: &[Field], rows: Block) -> Vec<Cell> {
         placement: Placement::Spread,
         skip_indexes: Vec::new(),
         ttl: None,
+        projections: Vec::new(),
     };
 
     let folder = tempfile::tempdir().unwrap();

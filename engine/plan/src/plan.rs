@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use tally_types::sort::SortOrder;
 use tally_types::{AggregateSignature, Block, DataType, Settings};
 
-use crate::{ColumnId, Expr, Fill, TableSchema, Window};
+use crate::{ColumnId, Expr, Fill, ProjectionRead, TableSchema, Window};
 
 /// An operator and its inputs. A totals row travels beside the rows: `Project` and `Join` transform it, `Aggregate`
 /// replaces it, and the rest pass it on.
@@ -93,6 +93,7 @@ pub enum Plan {
     },
     Window(Window),
     Fill(Fill),
+    ProjectionRead(ProjectionRead),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -251,6 +252,7 @@ impl Plan {
                 let set_number = (!aggregate.grouping_sets.is_empty()).then_some(DataType::UInt64);
                 of(&aggregate.keys).into_iter().chain(results).chain(set_number).collect()
             }
+            Plan::ProjectionRead(read) => read.types(),
             Plan::Join(join) => [join.left.types(), join.right.types()].concat(),
             Plan::Window(window) => window
                 .input
@@ -278,6 +280,7 @@ impl Plan {
             | Plan::Sort { input, .. }
             | Plan::Window(Window { input, .. })
             | Plan::Fill(Fill { input, .. })
+            | Plan::ProjectionRead(ProjectionRead { input, .. })
             | Plan::Distinct { input, .. }
             | Plan::LimitBy { input, .. }
             | Plan::Limit { input, .. }
@@ -299,6 +302,7 @@ impl Plan {
             | Plan::Sort { input, .. }
             | Plan::Window(Window { input, .. })
             | Plan::Fill(Fill { input, .. })
+            | Plan::ProjectionRead(ProjectionRead { input, .. })
             | Plan::Distinct { input, .. }
             | Plan::LimitBy { input, .. }
             | Plan::Limit { input, .. }
@@ -323,6 +327,7 @@ impl Plan {
             Plan::Join(Join { keys, residual, .. }) => {
                 keys.iter_mut().flat_map(|key| [&mut key.left, &mut key.right]).chain(residual).collect()
             }
+            Plan::ProjectionRead(read) => read.exprs_mut(),
             Plan::Fill(fill) => fill.interpolate.iter_mut().map(|(_, value)| value).collect(),
             _ => vec![],
         }

@@ -52,6 +52,7 @@ impl Plan {
             Plan::Aggregate(aggregate) => estimated_groups(aggregate, rows_of(&aggregate.input)),
             Plan::Join(join) => Some(estimated_matches(join, rows_of(&join.left)?, rows_of(&join.right)?)),
             Plan::Window(window) => rows_of(&window.input),
+            Plan::ProjectionRead(read) => rows_of(&read.input),
             Plan::Fill(_) | Plan::Recursive(_) => None,
             Plan::Sort { input, limit, .. } => at_most(rows_of(input), *limit),
             Plan::Distinct { input, .. } => Some(rows_of(input)?.div_ceil(ROWS_PER_KEY)),
@@ -88,6 +89,10 @@ impl Plan {
             Plan::Aggregate(done) if done.stage == AggregateStage::Whole && done.grouping_sets.is_empty() => {
                 read_through(&done.keys);
                 &done.input
+            }
+            Plan::ProjectionRead(read) => {
+                read_through(&read.keys);
+                &read.input
             }
             Plan::Join(Join { left: input, kind: JoinKind::Inner | JoinKind::Left, .. })
             | Plan::Window(Window { input, .. })

@@ -54,11 +54,13 @@ pub struct TextSearch {
     pub preprocessor: Option<Expr>,
 }
 
-/// What a mutation does to the named index in the parts that it covers.
+/// What a mutation does to the named index or projection in the parts that it covers.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum IndexChange {
     Materialize(String),
     Clear(String),
+    MaterializeProjection(String),
+    ClearProjection(String),
 }
 
 impl TextSearch {

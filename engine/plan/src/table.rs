@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use tally_types::{AggregateSignature, DataType, TimeZone};
 
-use crate::{Expr, IndexChange, SkipIndex, Ttl};
+use crate::{Expr, IndexChange, Projection, SkipIndex, Ttl};
 
 /// Never reused, and unchanged by RENAME.
 pub type TableId = u64;
@@ -41,6 +41,8 @@ pub struct TableSchema {
     pub skip_indexes: Vec<SkipIndex>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ttl: Option<Arc<Ttl>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub projections: Vec<Projection>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

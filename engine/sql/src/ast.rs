@@ -362,6 +362,27 @@ pub enum IndexCommand {
     Materialize { name: String, partition: Partition },
 }
 
+/// `PROJECTION name (SELECT ...)`, or `PROJECTION name INDEX keys TYPE index_type`.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct ProjectionDecl {
+    pub name: String,
+    /// It has at most WITH, its columns, WHERE and GROUP BY.
+    pub select: Select,
+    /// Empty if it aggregates.
+    pub order_by: Vec<Expr>,
+    pub index_type: Option<String>,
+    pub settings: SettingList,
+}
+
+/// What an ALTER does to a projection.
+#[derive(Clone, Debug, PartialEq)]
+pub enum ProjectionCommand {
+    Add { projection: Box<ProjectionDecl>, position: ColumnPosition, if_not_exists: bool },
+    Drop { name: String, if_exists: bool },
+    Clear { name: String, partition: Partition },
+    Materialize { name: String, partition: Partition },
+}
+
 /// The ENGINE clause, with the keys and settings that follow it.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Engine {
@@ -396,6 +417,7 @@ pub struct Create {
     /// A Nested structure is already one array column for each of its members.
     pub columns: Vec<ColumnDecl>,
     pub indexes: Vec<IndexDecl>,
+    pub projections: Vec<ProjectionDecl>,
     pub engine: Option<Engine>,
     /// Of a dictionary, which has neither an engine nor columns of its own.
     pub dictionary: Option<Box<DictionaryDecl>>,
@@ -465,6 +487,7 @@ pub enum AlterCommand {
     },
     Index(IndexCommand),
     Ttl(TtlCommand),
+    Projection(ProjectionCommand),
     ModifyOrderBy(Expr),
     ModifySettings(SettingList),
     ResetSettings(Vec<String>),
@@ -472,6 +495,8 @@ pub enum AlterCommand {
     /// The SELECT of a materialized view.
     ModifyQuery(Query),
     Delete {
+        /// Written as `DELETE FROM`.
+        is_lightweight: bool,
         predicate: Expr,
         partition: Partition,
     },

@@ -334,6 +334,27 @@ impl Display for IndexDecl {
     }
 }
 
+impl ProjectionDecl {
+    /// What stands between its brackets, or would for one that is declared as an index.
+    pub fn query_text(&self) -> String {
+        let select = if self.index_type.is_some() { "SELECT _part_offset".into() } else { self.select.to_string() };
+        if self.order_by.is_empty() { select } else { format!("{select} ORDER BY {}", list(&self.order_by)) }
+    }
+}
+
+impl Display for ProjectionDecl {
+    fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+        write!(f, "PROJECTION {} ", identifier(&self.name))?;
+        match &self.index_type {
+            Some(index_type) => write!(f, "INDEX {} TYPE {}", list(&self.order_by), quote_name(index_type))?,
+            None => write!(f, "({})", self.query_text())?,
+        }
+
+        let setting = |(name, value): &(String, String)| format!("{} = {}", quote_name(name), quote_string(value));
+        flag(f, &format!("WITH SETTINGS ({})", list(self.settings.iter().map(setting))), !self.settings.is_empty())
+    }
+}
+
 impl Display for Engine {
     fn fmt(&self, f: &mut Formatter<'_>) -> Result {
         f.write_str(&quote_name(&self.name))?;
@@ -371,6 +392,7 @@ impl Display for Create {
         clause(f, "TO", self.to.as_ref())?;
         let mut elements: Vec<String> = self.columns.iter().map(ToString::to_string).collect();
         elements.extend(self.indexes.iter().map(ToString::to_string));
+        elements.extend(self.projections.iter().map(ToString::to_string));
         flag(f, &format!("({})", list(&elements)), !elements.is_empty())?;
         clause(f, "ENGINE =", self.engine.as_ref())?;
         clause(f, "COMMENT", self.comment.as_deref().map(quote_string))?;

@@ -77,6 +77,7 @@ fn schema_of(manifest: &Manifest) -> TableSchema {
         placement: Placement::Spread,
         skip_indexes: Vec::new(),
         ttl: None,
+        projections: Vec::new(),
     }
 }
 

@@ -12,6 +12,7 @@ use tally_types::{Block, Error, Reservation, Result, Settings};
 
 use crate::config::NodeConfig;
 use crate::disk::folder::{Draft, Folder};
+use crate::disk::rows::query_context;
 use crate::raft::shard::Shard;
 
 /// A table's rows become parts when this many, or this many bytes, have come.
@@ -188,7 +189,8 @@ impl Target {
             drafts.push(draft);
             path
         };
-        let written = tally_storage::write(&self.schema, &blocks, fold, &mut new_dir)?;
+        let ctx = query_context(config, folder, Settings::default());
+        let written = tally_storage::write_within(&ctx, &self.schema, &blocks, fold, &mut new_dir)?;
         drop(watched);
 
         metrics::counter!("tallyhouse_part_rows_written_total").increment(self.rows as u64);

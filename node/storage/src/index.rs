@@ -13,6 +13,7 @@ use tally_types::cpu::extremes;
 use tally_types::{Block, Column, DataType, Native, match_number};
 
 use crate::part::Span;
+use crate::projection::StoredRollup;
 use crate::skip_index::StoredSummary;
 
 #[derive(Serialize, Deserialize)]
@@ -29,6 +30,9 @@ pub struct Index {
     /// Where the notes of the skip indexes are.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub summaries: Vec<StoredSummary>,
+    /// Where the groups of the projections are.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub rollups: Vec<StoredRollup>,
 }
 
 impl Index {
@@ -42,6 +46,7 @@ impl Index {
             highs: Block::default(),
             revision: REVISION,
             summaries: Vec::new(),
+            rollups: Vec::new(),
         }
     }
 

@@ -14,6 +14,7 @@ mod parquet;
 mod part;
 mod partition_values;
 mod partitions;
+mod projection;
 mod prune;
 mod rows;
 mod scan;
@@ -27,13 +28,14 @@ use std::sync::Arc;
 pub use merge::{Cleanup, Purpose, check_mutation, merge, rewrite, rewrite_with};
 pub use part::{DATA_FILE, MANIFEST_FILE, Manifest, Part, StoredColumn, partition_id};
 pub use partitions::partitions_of;
+pub use projection::{read_projection, rollup_size};
 pub use scan::{Pruning, index_uses, pruning, scan};
 pub use skip_index::IndexUse;
 pub use summary::{ColumnSummary, Summary};
 use tally_exec::fold;
 use tally_plan::MutationCommand;
 pub use ttl::{Expiry, stores_deciding_columns, survey};
-pub use write::write;
+pub use write::{write, write_within};
 
 /// A part as a table holds it.
 #[derive(Clone)]

@@ -9,6 +9,7 @@ use tally_types::{Result, Settings, error};
 
 use crate::deduplicate::deduplicate;
 use crate::fold::{Folder, OtherRows, age};
+use crate::projection::{self, RollupWriter};
 use crate::rows::{Formula, Rows};
 use crate::scan::{BATCH_ROWS, BatchReader, ScanTask, batches, columns};
 use crate::ttl::{Expiry, expire};
@@ -176,6 +177,7 @@ pub fn rewrite_with(
     if let Some(expiry) = &cleanup.expiry {
         writer.note_applied(expiry);
     }
+    writer.rollups = RollupWriter::all(schema, sources, dir, ctx)?;
     for block in rows {
         writer.push(&block?)?;
     }
@@ -204,7 +206,7 @@ fn other_rows(schema: &Arc<TableSchema>, others: Option<&[Source]>, ctx: &Arc<Qu
 
 /// Whether a part's pending mutations change it. With `whole`, every row is tried, so an error in any comes back.
 pub fn check_mutation(schema: &Arc<TableSchema>, source: &Source, whole: bool, ctx: &QueryContext) -> Result<bool> {
-    if !whole && skip_index::needs_rewrite(schema, source)? {
+    if !whole && (skip_index::needs_rewrite(schema, source)? || projection::needs_rewrite(schema, source)?) {
         return Ok(true);
     }
 

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use serde::{Deserialize, Serialize};
 use tally_plan::{ColumnId, Deadlines, TableId};
@@ -123,7 +123,9 @@ impl Manifest {
 /// An open part. Its index is read when first needed.
 pub struct Part {
     pub manifest: Manifest,
-    file: File,
+    file: Arc<File>,
+    /// Where its bytes start in the file. Only the groups of a projection start later than at zero.
+    start: u64,
     index: OnceLock<Index>,
 }
 
@@ -135,7 +137,12 @@ impl Part {
         if file.metadata()?.len() != manifest.bytes {
             return Err(damaged("its data file has the wrong size"));
         }
-        Ok(Part { manifest, file, index: OnceLock::new() })
+        Ok(Part { manifest, file: Arc::new(file), start: 0, index: OnceLock::new() })
+    }
+
+    /// The part whose data file lies inside this one's, from `start` on.
+    pub(crate) fn embedded(&self, start: u64, manifest: Manifest) -> Part {
+        Part { manifest, file: self.file.clone(), start, index: OnceLock::new() }
     }
 
     /// Checks every byte of the data file.
@@ -156,7 +163,7 @@ impl Part {
             return Err(damaged("its index points past the end of its file"));
         }
         buffer.resize(length, 0);
-        self.file.read_exact_at(buffer, offset).map_err(damaged)
+        self.file.read_exact_at(buffer, self.start.saturating_add(offset)).map_err(damaged)
     }
 
     /// Reads neighbouring spans at once, checks each, and gives their bytes.

@@ -5,6 +5,7 @@ use std::hash::Hasher;
 use std::io::{BufWriter, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use tally_exec::{Evaluator, QueryContext, in_parallel};
@@ -19,6 +20,7 @@ use crate::fold::{Folder, OtherRows, age};
 use crate::index::{Index, RowGroup, ranges};
 use crate::parquet::{ChunkPlace, MAGIC, encode_chunk, footer};
 use crate::part::{DATA_FILE, Manifest, Span, StoredColumn, partition_id};
+use crate::projection::RollupWriter;
 use crate::skip_index::NoteWriter;
 use crate::ttl::{DeadlineWriter, Expiry};
 
@@ -72,9 +74,21 @@ fn map_in_parallel<T: Send>(count: usize, rows: usize, work: impl Fn(usize) -> R
     Ok(results.into_iter().map(|(_, result)| result).collect())
 }
 
-/// Writes whole rows as one part for each partition, each in a new folder. With `fold`, the merge rule applies first,
-/// and may leave nothing. The parts must be given consecutive block numbers, in their order.
+/// [`write_within`] no memory budget.
 pub fn write(
+    schema: &TableSchema,
+    blocks: &[Block],
+    fold: bool,
+    new_dir: &mut dyn FnMut() -> PathBuf,
+) -> Result<Vec<PathBuf>> {
+    write_within(&QueryContext::standalone(Settings::default()), schema, blocks, fold, new_dir)
+}
+
+/// Writes whole rows as one part for each partition, each in a new folder. With `fold`, the merge rule applies first,
+/// and may leave nothing. The parts must be given consecutive block numbers, in their order. Projections are
+/// built within the memory of `ctx`.
+pub fn write_within(
+    ctx: &Arc<QueryContext>,
     schema: &TableSchema,
     blocks: &[Block],
     fold: bool,
@@ -109,6 +123,7 @@ pub fn write(
 
         let dir = new_dir();
         let mut writer = PartWriter::create(schema, &sorted.ages, &dir)?;
+        writer.rollups = RollupWriter::all(schema, &[], &dir, ctx)?;
         if !sorted.ages.is_empty() {
             writer.earlier_siblings = dirs.len() as u64;
         }
@@ -221,6 +236,8 @@ pub(crate) struct PartWriter {
     highs: Vec<Block>,
     skip_indexes: Vec<NoteWriter>,
     deadlines: Vec<DeadlineWriter>,
+    /// The projections to build. There are none unless they are set before the first row.
+    pub rollups: Vec<RollupWriter>,
     /// For each row group, its number of rows and where its columns lie.
     places: Vec<(usize, Vec<ChunkPlace>)>,
 }
@@ -255,6 +272,7 @@ impl PartWriter {
             highs: Vec::new(),
             skip_indexes: NoteWriter::all(schema)?,
             deadlines: DeadlineWriter::all(schema)?,
+            rollups: Vec::new(),
             places: Vec::new(),
         };
         writer.append(MAGIC)?;
@@ -293,6 +311,11 @@ impl PartWriter {
             }
         }
         Ok(())
+    }
+
+    /// Ends the row group early, if it has rows.
+    pub fn end_group(&mut self) -> Result<()> {
+        if self.pending_rows > 0 { self.flush_group() } else { Ok(()) }
     }
 
     /// Writes the pending rows as one row group.
@@ -347,6 +370,9 @@ impl PartWriter {
         let granule_rows = granules.iter().map(|granule| granule.len() as u32).collect();
         self.index.groups.push(RowGroup { granule_rows, chunks });
         self.places.push((rows, places));
+        for rollup in &mut self.rollups {
+            rollup.push(&group)?;
+        }
         self.write_notes(&group, &granules)
     }
 
@@ -363,8 +389,10 @@ impl PartWriter {
 
     /// Ends the data file and writes the manifest. At least one row must have been pushed.
     pub fn finish(mut self, partition_id: String, partition: String, partition_values: Vec<Value>) -> Result<()> {
-        if self.pending_rows > 0 {
-            self.flush_group()?;
+        self.end_group()?;
+        for rollup in std::mem::take(&mut self.rollups) {
+            let stored = rollup.finish(self.written_bytes, &mut |bytes| self.append(bytes))?;
+            self.index.rollups.extend(stored);
         }
 
         // The index lies between the last row group and Parquet's footer, where other readers do not look.

@@ -127,6 +127,7 @@ impl Table {
             placement: Placement::Spread,
             skip_indexes: Vec::new(),
             ttl: None,
+            projections: Vec::new(),
         });
         let dir = tempfile::tempdir().unwrap();
         Table { engine, schema, dir, folders_made: 0, partitions: BTreeMap::new(), last_block: 0, inserted: vec![] }

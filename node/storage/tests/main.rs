@@ -42,6 +42,7 @@ impl Table {
             placement: Placement::Spread,
             skip_indexes: Vec::new(),
             ttl: None,
+            projections: Vec::new(),
         };
         let ctx = QueryContext::standalone(Settings { max_block_size: 5, ..Settings::default() });
         Table { schema: Arc::new(schema), dir: tempfile::tempdir().unwrap(), parts: vec![], made: 0, ctx }

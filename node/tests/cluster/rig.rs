@@ -274,6 +274,7 @@ impl Rig {
                 placement: Placement::Hash(vec![column(KEY)]),
                 skip_indexes: Vec::new(),
                 ttl: None,
+                projections: Vec::new(),
             };
             Ok(vec![put(name, schema)])
         });

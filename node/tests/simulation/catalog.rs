@@ -60,5 +60,6 @@ fn create(id: TableId) -> Step {
         placement: Placement::Spread,
         skip_indexes: Vec::new(),
         ttl: None,
+        projections: Vec::new(),
     }))
 }

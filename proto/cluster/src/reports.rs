@@ -216,6 +216,22 @@ pub struct PruningReport {
     /// One for each of the table's skip indexes. An older node sends none.
     #[serde(default)]
     pub indexes: Vec<IndexReport>,
+    /// For the table's aggregating projections. An older node sends none.
+    #[serde(default)]
+    pub rollups: Vec<RollupReport>,
+}
+
+/// The groups that one part keeps for one projection.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RollupReport {
+    pub projection: String,
+    pub rows: u64,
+    pub bytes: u64,
+    pub part: String,
+    pub partition: String,
+    pub partition_id: String,
+    pub part_rows: u64,
+    pub part_bytes: u64,
 }
 
 /// What one skip index does for a scan.

@@ -150,6 +150,11 @@ fn scan(source: &Stored, columns: &[&TableColumn], how: &TableRef, context: &Con
         let Some(key) = &source.sample_by else { bail!(SAMPLING_NOT_SUPPORTED, "SAMPLE needs a table with SAMPLE BY") };
         scan.prewhere = sample::condition(&scan, key, size, offset, context)?;
     }
+    if !scan.table.projections.is_empty()
+        && (scan.is_final || how.sample.is_some() || !context.settings.optimize_use_projections)
+    {
+        std::sync::Arc::make_mut(&mut scan.table).projections.clear();
+    }
 
     // A Distributed table may declare other types than the table behind it.
     let plan = Plan::Scan(scan);

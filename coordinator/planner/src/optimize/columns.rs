@@ -129,9 +129,12 @@ pub fn keep(mut plan: Plan, wanted: &[usize]) -> Plan {
             all
         }
         Plan::WithSettings { input, .. } => narrow_numbers(input, wanted, Vec::new()),
-        Plan::Values { .. } | Plan::Numbers { .. } | Plan::Input { .. } | Plan::Gather(_) | Plan::Fold { .. } => {
-            (0..plan.types().len()).collect()
-        }
+        Plan::Values { .. }
+        | Plan::Numbers { .. }
+        | Plan::Input { .. }
+        | Plan::Gather(_)
+        | Plan::Fold { .. }
+        | Plan::ProjectionRead(_) => (0..plan.types().len()).collect(),
     };
 
     // It may still give columns that only it reads, or give them in another order.

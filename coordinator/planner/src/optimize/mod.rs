@@ -3,8 +3,10 @@
 mod columns;
 mod filters;
 mod numbers;
+mod projections;
 
 pub use filters::is_harmless;
+pub use projections::rollup_of;
 use tally_plan::{Aggregate, Expr, Plan, Recursive, SetSource};
 use tally_types::AggregateSignature;
 
@@ -43,7 +45,7 @@ pub fn for_each_set(plan: &mut Plan, visit: &mut dyn FnMut(&mut Plan, bool)) {
 
 /// The rewrites that concern one operator each, from the top down.
 fn refine(plan: &mut Plan) {
-    for_each_set(plan, &mut |set, _| *set = optimize(std::mem::take(set)));
+    refine_sets(plan);
     if let Plan::Sort { input, keys, limit: None, .. } = plan
         && input.is_sorted_by(keys)
     {
@@ -51,14 +53,20 @@ fn refine(plan: &mut Plan) {
         return refine(plan);
     }
 
+    projections::use_projection(plan);
     match plan {
         Plan::Limit { input, offset, limit: Some(limit), ties } if ties.is_empty() => {
             need_only(input, offset.saturating_add(*limit))
         }
         Plan::Aggregate(aggregate) => count_distinct_as_groups(aggregate),
+        Plan::ProjectionRead(read) => return refine_sets(&mut read.input),
         _ => {}
     }
     plan.inputs_mut().into_iter().for_each(refine);
+}
+
+fn refine_sets(plan: &mut Plan) {
+    for_each_set(plan, &mut |set, _| *set = optimize(std::mem::take(set)));
 }
 
 /// Tells the operators below a LIMIT that only their first rows are wanted.

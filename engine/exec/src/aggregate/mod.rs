@@ -15,6 +15,7 @@ mod output;
 mod passes;
 mod run_store;
 mod runs;
+mod states;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -25,6 +26,7 @@ use merge::{Gathered, Overflow, gather};
 use output::{Output, TotalsRow};
 use passes::Passes;
 use runs::{Chunks, Run};
+pub use states::StateBuilder;
 use table::{GroupTable, Shape};
 use tally_plan::{Aggregate, AggregateStage};
 use tally_types::{Block, Column, DataType, Result};

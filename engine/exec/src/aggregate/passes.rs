@@ -60,7 +60,7 @@ impl Passes {
 }
 
 /// Where an expression is in the list, which gets it if it is new.
-fn position(exprs: &mut Vec<Expr>, expr: &Expr) -> usize {
+pub fn position(exprs: &mut Vec<Expr>, expr: &Expr) -> usize {
     if let Some(position) = exprs.iter().position(|known| known == expr) {
         return position;
     }

@@ -38,6 +38,7 @@ impl Parser<'_> {
             _ if self.is_at(1, "COLUMN") => self.column_change()?,
             _ if self.is_at(1, "INDEX") && !self.sees("UPDATE") => self.index_command()?,
             _ if self.sees_any(&["MODIFY TTL", "REMOVE TTL", "MATERIALIZE TTL"]) => self.ttl_command()?,
+            _ if self.is_at(1, "PROJECTION") && !self.sees("UPDATE") => self.projection_command()?,
             _ if self.eat("MODIFY ORDER BY") => AlterCommand::ModifyOrderBy(self.bare_expr()?),
             _ if self.eat("MODIFY SETTING") => AlterCommand::ModifySettings(self.settings()?),
             _ if self.eat("RESET SETTING") => AlterCommand::ResetSettings(self.list(Self::name)?),
@@ -51,7 +52,7 @@ impl Parser<'_> {
                 let backup = self.after("WITH NAME", Self::string)?;
                 AlterCommand::Partition(PartitionAction::Freeze { backup }, partition)
             }
-            _ if self.eat("DELETE") => self.delete()?,
+            _ if self.eat("DELETE") => self.delete(false)?,
             _ if self.eat("UPDATE") => {
                 let assignments = self.list(|parser| {
                     let column = parser.column_name()?;
@@ -65,8 +66,8 @@ impl Parser<'_> {
         })
     }
 
-    pub(super) fn delete(&mut self) -> Result<AlterCommand> {
-        self.mutated_rows().map(|(partition, predicate)| AlterCommand::Delete { predicate, partition })
+    pub(super) fn delete(&mut self, is_lightweight: bool) -> Result<AlterCommand> {
+        self.mutated_rows().map(|(partition, predicate)| AlterCommand::Delete { is_lightweight, predicate, partition })
     }
 
     /// `[IN PARTITION p] WHERE condition`.

@@ -104,11 +104,15 @@ impl Parser<'_> {
             create.indexes.push(index);
             return Ok(Vec::new());
         }
+        if let Some(projection) = self.inline_projection()? {
+            create.projections.push(projection);
+            return Ok(Vec::new());
+        }
 
-        // In `projection UInt8,` the word is a column's name.
+        // In `constraint UInt8,` the word is a column's name.
         let ends_column = self.is_at(2, ",") || self.is_at(2, ")");
-        if let Some(word) = ["CONSTRAINT", "PROJECTION"].iter().find(|word| !ends_column && self.sees(word)) {
-            return Err(Error::unsupported(format!("A table's {word}")));
+        if !ends_column && self.sees("CONSTRAINT") {
+            return Err(Error::unsupported("A table's CONSTRAINT"));
         }
 
         let columns = self.columns()?;

@@ -7,6 +7,7 @@ mod expr;
 mod from;
 mod indexes;
 mod numbers;
+mod projections;
 mod script;
 mod select;
 mod show;

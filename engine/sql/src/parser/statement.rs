@@ -60,7 +60,7 @@ impl Parser<'_> {
             }
             "DELETE" => {
                 self.expect("FROM")?;
-                Statement::Alter { table: self.table_on_cluster()?, commands: vec![self.delete()?] }
+                Statement::Alter { table: self.table_on_cluster()?, commands: vec![self.delete(true)?] }
             }
             "DETACH" => {
                 let (if_exists, table) = self.target("IF EXISTS")?;

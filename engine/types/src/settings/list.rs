@@ -133,6 +133,9 @@ settings! {
     additional_table_filters: TableFilters = TableFilters::default(), "Conditions on the rows of tables, by name or alias, as in `{'visits': 'site = 7'}`.";
     distributed_product_mode: DistributedProductMode = DistributedProductMode::Global, "What a Distributed table means in a subquery without GLOBAL.";
     force_primary_key: bool = false, "Refuse a query whose filter cannot use the primary key.";
+    optimize_use_projections: bool = true, "Answer an aggregation from a projection of its table where one can.";
+    force_optimize_projection: bool = false, "Refuse a SELECT that reads a table and none of its projections.";
+    force_optimize_projection_name: String = String::new(), "Refuse a SELECT that does not use the projection of this name.";
     use_skip_indexes: bool = true, "Pass over the granules that a table's skip indexes rule out.";
     force_data_skipping_indices: String = String::new(), "Refuse a query whose filter cannot use all of these skip indexes, named with commas between them.";
     ignore_data_skipping_indices: String = String::new(), "Do not use these skip indexes, named with commas between them.";

@@ -60,6 +60,7 @@ fn wanted_indexes(source: &Source) -> BTreeMap<&str, bool> {
             match change {
                 IndexChange::Materialize(name) => wanted.insert(name.as_str(), true),
                 IndexChange::Clear(name) => wanted.insert(name.as_str(), false),
+                IndexChange::MaterializeProjection(_) | IndexChange::ClearProjection(_) => continue,
             };
         }
     }

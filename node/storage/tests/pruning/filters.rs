@@ -71,6 +71,7 @@ impl Case {
             placement: Placement::Spread,
             skip_indexes: Vec::new(),
             ttl: None,
+            projections: Vec::new(),
         };
         let mut case = Case { sampler, schema: Arc::new(schema), rows: Block::from_columns(columns) };
 

@@ -150,6 +150,7 @@ impl Cluster {
             total.selected_parts += report.selected_parts;
             total.granules += report.granules;
             total.selected_granules += report.selected_granules;
+            total.rollups.extend(report.rollups);
 
             total.indexes.resize(total.indexes.len().max(report.indexes.len()), Default::default());
             for (sum, index) in total.indexes.iter_mut().zip(report.indexes) {
