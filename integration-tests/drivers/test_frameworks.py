@@ -166,8 +166,6 @@ class Alembic(WithSales):
         self.config.attributes["connection"] = self.enterContext(self.engine("clickhousedb").connect())
         self.config.attributes["options"] = {
             "compare_server_default": True,
-            "clickhousedb_compare_indexes": False,
-            "clickhousedb_compare_projections": False,
             "include_object": connect_alembic.include_object,
             "process_revision_directives": connect_alembic.clickhouse_writer,
         }
