@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tally_plan::{Aggregate, Expr, Plan, Projection, Rollup, Scan, TableSchema};
+use tally_plan::{Aggregate, Expr, ExprKind, MergeRule, Plan, Projection, Rollup, Scan, SetSource, TableSchema};
 use tally_planner::{Destination, Table as Relation};
 use tally_sql::ast::{Create, ProjectionDecl, Query, Select, TableName, TableSource};
 use tally_types::{DataType, Field, Result, bail};
@@ -77,7 +77,7 @@ pub(super) fn derive(
     create: &Create,
     schema: &TableSchema,
 ) -> Result<Vec<Projection>> {
-    if schema.merge_rule != tally_plan::MergeRule::KeepAll && refuses(create, MERGE_MODE) {
+    if schema.merge_rule != MergeRule::KeepAll && refuses(create, MERGE_MODE) {
         bail!(
             SUPPORT_IS_DISABLED,
             "A projection counts the stored rows, which this engine's merges change: allow it with the table setting \
@@ -167,6 +167,16 @@ fn rollup_of(aggregate: &Aggregate) -> Result<Rollup> {
     let Some((_, mut rollup)) = tally_planner::rollup_of(&aggregate.input, &aggregate.keys, &aggregate.calls) else {
         bail!(ILLEGAL_PROJECTION, "Its keys and arguments must be values of one row, and of a moderate size");
     };
+
+    // An ALIAS column may hide these.
+    let reads_elsewhere =
+        |node: &Expr| matches!(node.kind, ExprKind::Lookup { .. } | ExprKind::In { set: SetSource::Query { .. }, .. });
+    if rollup.exprs().any(|expr| expr.any(&reads_elsewhere)) {
+        bail!(
+            BAD_ARGUMENTS,
+            "It reads a dictionary or a subquery, which may give another value for the same row later"
+        );
+    }
 
     // A constant tells no groups apart.
     rollup.keys.retain(|key| !key.columns().is_empty());
