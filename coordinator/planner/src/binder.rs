@@ -197,8 +197,16 @@ impl<'c, 'a> Binder<'c, 'a> {
             return outer.ok_or_else(|| self.unknown_column(&whole));
         };
 
-        for member in &parts[used..] {
-            value = self.member(value, member).map_err(|_| error!(UNKNOWN_IDENTIFIER, "Unknown column {whole}"))?;
+        let mut rest = &parts[used..];
+        while let [member, ..] = rest {
+            let (picked, taken) = match self.json_member(&value, rest)? {
+                Some(found) => found,
+                None => {
+                    (self.member(value, member).map_err(|_| error!(UNKNOWN_IDENTIFIER, "Unknown column {whole}"))?, 1)
+                }
+            };
+            value = picked;
+            rest = &rest[taken..];
         }
         Ok(value)
     }

@@ -236,6 +236,7 @@ impl Binder<'_, '_> {
             parameters.push(self.context.value_of(parameter)?.0);
         }
 
+        crate::json_paths::check_dynamic_arguments(name, &args)?;
         let arguments = args.iter().map(|arg| arg.data_type.clone()).collect();
         let function = tally_aggregates::resolve(&AggregateSignature { name: name.into(), parameters, arguments })?;
         Ok(AggregateCall { signature: (*function.signature).clone(), args, result_type: function.result_type })

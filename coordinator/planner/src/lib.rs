@@ -15,6 +15,7 @@ mod explain;
 mod forms;
 mod from;
 mod joins;
+mod json_paths;
 mod lambdas;
 mod membership;
 mod optimize;

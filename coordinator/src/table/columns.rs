@@ -198,6 +198,9 @@ pub(super) fn check_storable(data_type: &DataType) -> Result<()> {
         DataType::Nothing => {
             bail!(ILLEGAL_COLUMN, "A table cannot store the type {data_type}: CAST the value to another")
         }
+        DataType::Dynamic => {
+            bail!(ILLEGAL_COLUMN, "A table cannot store Dynamic outside JSON: CAST the value to one type")
+        }
         DataType::AggregateFunction(signature) => tally_aggregates::resolve(signature).map(drop),
         DataType::SimpleAggregateFunction(signature) => {
             super::merge_rule::folding(signature.as_ref().clone()).map(drop)

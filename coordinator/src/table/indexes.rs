@@ -103,7 +103,7 @@ fn with_ranges(mut members: Vec<Expr>) -> Result<Vec<Expr>> {
     if members.iter().any(|member| holds_states(&member.data_type)) {
         bail!(BAD_ARGUMENTS, "Aggregate states have no least and greatest value");
     }
-    members.retain(|member| member.data_type.base().members().is_empty());
+    members.retain(|member| member.data_type.base().members().is_empty() && !member.data_type.is_dynamic());
     Ok(members)
 }
 
@@ -137,7 +137,7 @@ fn check_hashable(data_type: &DataType) -> Result<()> {
     if matches!(indexed, DataType::Array(_)) {
         bail!(BAD_ARGUMENTS, "A bloom_filter cannot hold the arrays in {data_type}");
     }
-    if !indexed.members().is_empty() || holds_states(indexed) || indexed.is_decimal() {
+    if !indexed.members().is_empty() || holds_states(indexed) || indexed.is_decimal() || indexed.is_dynamic() {
         bail!(ILLEGAL_COLUMN, "A bloom_filter cannot hold {data_type}. For a map, index mapKeys or mapValues of it");
     }
     Ok(())

@@ -137,6 +137,9 @@ fn bind_key(binder: &impl Binder, scope: &Scope, key: Option<&ast::Expr>, clause
         if bound.has_lookup() {
             bail!(BAD_ARGUMENTS, "{member} reads a dictionary, and so may give another value for the same row later");
         }
+        if bound.data_type.contains(&|inner| matches!(inner, DataType::Json(_) | DataType::Dynamic)) {
+            bail!(DATA_TYPE_CANNOT_BE_USED_IN_KEY, "{clause} cannot hold {member}: use a JSON path that has a type");
+        }
         if matches!(bound.data_type.plain(), DataType::AggregateFunction(_)) {
             bail!(ILLEGAL_COLUMN, "{member} holds aggregate states, which cannot be compared");
         }

@@ -8,6 +8,7 @@ mod columnar;
 mod compression;
 mod format;
 mod input;
+mod json_text;
 mod output;
 
 pub use binary::packet::{BlockEncoding, ReceivedBlock};

@@ -7,6 +7,7 @@ use tally_types::{Block, Column, ColumnBuilder, DataType, Result, Settings, bail
 
 use crate::call::{Arg, Call, Kernel, check_size};
 use crate::declaration::{Constants, Declaration, Nulls};
+use crate::json::dynamic::bind_over_dynamic;
 use crate::registry::{declarations, find};
 
 /// A function over arguments of known types.
@@ -33,6 +34,11 @@ pub fn resolve(name: &str, args: &[Arg], settings: &Settings) -> Result<Function
         return Ok(Function { declaration, result_type, kernel, indexes_in_place: false });
     }
 
+    if !declaration.sees_nulls() && args.iter().any(|arg| arg.data_type.is_dynamic()) {
+        let (result_type, kernel) = bind_over_dynamic(declaration, args, settings)?;
+        return Ok(Function { declaration, result_type, kernel, indexes_in_place: false });
+    }
+
     let seen = args.iter().map(|arg| as_seen_by(declaration, arg)).collect();
     let call = Call { declaration, args: seen, declared: args, settings };
     let (mut result_type, mut kernel) = (declaration.resolver)(&call)?;
@@ -40,6 +46,12 @@ pub fn resolve(name: &str, args: &[Arg], settings: &Settings) -> Result<Function
     if !declaration.sees_nulls() && args.iter().any(|arg| arg.data_type.is_nullable()) {
         kernel = propagating_nulls(kernel, result_type.clone());
         result_type = result_type.nullable();
+    }
+    if result_type == DataType::Dynamic {
+        // In SQL every Dynamic may be NULL, even what `coalesce` gives.
+        let without_nulls = kernel;
+        kernel = Arc::new(move |args, rows| Ok(Column::nullable(vec![0; rows], without_nulls(args, rows)?)));
+        result_type = DataType::dynamic();
     }
     if gives_low_cardinality(declaration, args, &result_type) {
         result_type = DataType::LowCardinality(Box::new(result_type));
@@ -100,6 +112,8 @@ fn gives_low_cardinality(declaration: &Declaration, args: &[Arg], result_type: &
         && (!declaration.sees_nulls() || declaration.keeps_low_cardinality)
         && result_type.can_be_nullable()
         && !result_type.base().is_decimal()
+        && !matches!(result_type.base(), DataType::Json(_) | DataType::Dynamic)
+        && !matches!(result_type, DataType::LowCardinality(_))
 }
 
 /// NULL in gives NULL out. If the values under the NULLs make the kernel fail, it runs again without those rows.

@@ -17,6 +17,7 @@ mod dates;
 mod declaration;
 mod function;
 mod hashes;
+mod json;
 mod logic;
 mod maps;
 mod monotonic;

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use crate::declaration::{Declaration, Lambda, Literals, PassedOn, ShortCircuit, Volatility};
 use crate::{
-    addresses, arrays, bitmaps, conversion, dates, hashes, logic, maps, numbers, server, states, text, tuples,
+    addresses, arrays, bitmaps, conversion, dates, hashes, json, logic, maps, numbers, server, states, text, tuples,
     utilities, uuids,
 };
 
@@ -111,6 +111,18 @@ pub const FAMILIES: &[Family] = &[
         title: "Searching and replacing",
         page: "searching",
         tables: &[text::patterns::FUNCTIONS, text::replacing::FUNCTIONS, text::splitting::FUNCTIONS],
+    },
+    Family { title: "Extracting from JSON text", page: "json-extraction", tables: &[json::extract::FUNCTIONS] },
+    Family {
+        title: "JSON and Dynamic",
+        page: "json",
+        tables: &[
+            json::inspect::FUNCTIONS,
+            json::path_query::FUNCTIONS,
+            json::simple::FUNCTIONS,
+            json::objects::FUNCTIONS,
+            json::dynamic::FUNCTIONS,
+        ],
     },
     Family { title: "IP addresses", page: "addresses", tables: &[addresses::FUNCTIONS] },
     Family { title: "Tokens", page: "tokens", tables: &[text::tokens::FUNCTIONS] },

@@ -1,6 +1,6 @@
 //! The narrowest type that holds every value of several types.
 
-use tally_types::{DataType, Result, TupleField, TypeKind, error};
+use tally_types::{DataType, JsonType, Result, TupleField, TypeKind, error};
 
 /// The integer type of a size in bytes, which is rounded up to one that exists. The widest always has a sign.
 pub(crate) fn integer_type(signed: bool, bytes: usize) -> DataType {
@@ -85,6 +85,10 @@ fn supertype(types: &[&DataType]) -> Option<DataType> {
         return Some(first.clone());
     }
 
+    if types.iter().any(|data_type| data_type.is_dynamic()) {
+        return Some(if all(&|other| !other.is_nullable()) { Dynamic } else { DataType::dynamic() });
+    }
+
     // Nullable stays if any type has it, and LowCardinality if all do.
     if !all(&|other| other.base() == other) {
         let inner = supertype(&types.iter().map(|data_type| data_type.base()).collect::<Vec<_>>())?;
@@ -127,6 +131,8 @@ fn supertype(types: &[&DataType]) -> Option<DataType> {
             let layout = state_layout(first)?;
             all(&|other| state_layout(other).as_ref() == Some(&layout)).then(|| first.clone())
         }
+        TypeKind::Json => all(&|other| matches!(other, Json(_))).then(|| Json(JsonType::untyped().clone())),
+        TypeKind::Dynamic => Some(Dynamic),
         TypeKind::Interval => interval_supertype(&types),
         // These go only with their equals, or have been dealt with.
         TypeKind::Nothing | TypeKind::Uuid | TypeKind::Ipv4 | TypeKind::Ipv6 | TypeKind::Wrapper => None,

@@ -67,6 +67,9 @@ fn tuple_element(call: &Call) -> Bound {
     if *tuple == DataType::Nothing {
         return bound(call.type_of(0).clone(), |args, _| Ok(args[0].clone()));
     }
+    if matches!(tuple.base(), DataType::Json(_)) {
+        return crate::json::objects::subcolumn(call);
+    }
     let DataType::Tuple(fields) = tuple else { return Err(call.refusal()) };
 
     // A number counts from 1, or from the end if it is negative.

@@ -23,8 +23,16 @@ fn identifier(name: &str) -> String {
     if KEYWORDS.split(' ').any(|word| word.eq_ignore_ascii_case(name)) { format!("`{name}`") } else { quote_name(name) }
 }
 
+/// Whether a part of a name is a JSON path's type or object, which has its quotes already.
+fn is_json_part(part: &str) -> bool {
+    let quoted = part.strip_prefix([':', '^']).and_then(|rest| rest.strip_prefix('`')?.strip_suffix('`'));
+    quoted.is_some_and(|name| !name.is_empty() && !name.contains(['`', '\\']))
+}
+
 fn path(parts: &[String]) -> String {
-    parts.iter().map(|part| identifier(part)).collect::<Vec<_>>().join(".")
+    let spelt =
+        |(index, part): (usize, &String)| if index > 0 && is_json_part(part) { part.clone() } else { identifier(part) };
+    parts.iter().enumerate().map(spelt).collect::<Vec<_>>().join(".")
 }
 
 /// Writes ` KEYWORD body`, or nothing if there is no body.

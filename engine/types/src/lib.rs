@@ -12,6 +12,7 @@ pub mod cpu;
 mod data_type;
 mod error;
 mod integer;
+pub mod json;
 pub mod key;
 pub mod key_index;
 mod memory;
@@ -32,8 +33,8 @@ pub use column::{
     StrColumn, TupleColumn, copy_loosely, range_within, selected_rows,
 };
 pub use data_type::{
-    AggregateSignature, DataType, EnumValues, IntervalUnit, Layout, NumberLayout, TupleField, TypeFamily, TypeKind,
-    quote_name, quote_string,
+    AggregateSignature, DataType, EnumValues, IntervalUnit, JsonType, Layout, NumberLayout, TupleField, TypeFamily,
+    TypeKind, quote_name, quote_string,
 };
 pub use error::{Code, Error, Result, suggestion};
 pub use integer::Integer;

@@ -57,6 +57,7 @@ pub fn sort_keys(
 
 /// The key that sorts a column as `item` says.
 pub fn sort_key(item: &ast::OrderItem, column: usize, data_type: &DataType) -> Result<SortKey> {
+    crate::json_paths::refuse_dynamic_order(data_type)?;
     if item.collation.is_some() && !data_type.to_string().contains("String") {
         bail!(BAD_ARGUMENTS, "COLLATE needs strings, not {data_type}");
     }

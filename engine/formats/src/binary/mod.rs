@@ -1,5 +1,6 @@
 //! ClickHouse's binary formats: Native by columns, and RowBinary by rows. Numbers are little-endian, as ours are.
 
+mod json;
 pub(crate) mod native;
 pub(crate) mod packet;
 pub(crate) mod row_binary;

@@ -11,10 +11,12 @@ use super::wire::{Wire, put_string, put_text, put_varint};
 use super::{check_type, into_block, row_binary};
 use crate::input::Blocks;
 use crate::input::names::Names;
+use crate::json_text::{is_json, printed, with_strings};
 use crate::output::Output;
 use crate::{Input, InputBlock, Summary};
 
-const DICTIONARY_VERSION: u64 = 1;
+/// That of a dictionary, and also that of JSON which travels as strings.
+const COLUMN_VERSION: u64 = 1;
 /// Beside the width of its codes: a block brings its own dictionary, and shares none.
 const OWN_DICTIONARY: u64 = 0x600;
 const SHARED_DICTIONARY: u64 = 0x100;
@@ -30,11 +32,12 @@ fn on_the_wire(data_type: &DataType) -> &DataType {
     }
 }
 
-/// Each LowCardinality inside a type puts a version before the column.
-fn dictionary_count(data_type: &DataType) -> usize {
+/// Each LowCardinality or JSON inside a type puts a version before the column.
+fn version_count(data_type: &DataType) -> usize {
     match on_the_wire(data_type) {
-        DataType::LowCardinality(_) => 1,
-        other => other.members().into_iter().map(dictionary_count).sum(),
+        DataType::LowCardinality(_) | DataType::Json(_) => 1,
+        DataType::Nullable(inner) => version_count(inner),
+        other => other.members().into_iter().map(version_count).sum(),
     }
 }
 
@@ -50,6 +53,7 @@ fn read_column(wire: &mut Wire, data_type: &DataType, rows: u64) -> Result<Colum
         _ if rows == 0 => Column::empty(data_type),
         DataType::LowCardinality(inner) => read_dictionary(wire, inner, rows)?,
         DataType::Nothing => Column::defaults(data_type, read_numbers::<u8>(wire, rows)?.len()).flatten(),
+        DataType::Dynamic => bail!(NOT_IMPLEMENTED, "Native cannot bring Dynamic values: cast them to one type"),
         _ => read_flat(wire, data_type, rows)?,
     })
 }
@@ -157,10 +161,13 @@ pub(super) fn read_block(wire: &mut Wire, revision: u64) -> Result<(Schema, Bloc
                 bail!(INCORRECT_DATA, "It is sparse, or written in another special way");
             }
 
-            let versions = if rows == 0 { 0 } else { dictionary_count(&field.data_type) };
+            let versions = if rows == 0 { 0 } else { version_count(&field.data_type) };
             for _ in 0..versions {
-                if u64::from_le_bytes(wire.array()?) != DICTIONARY_VERSION {
-                    bail!(INCORRECT_DATA, "A LowCardinality column is of an unknown version");
+                if u64::from_le_bytes(wire.array()?) != COLUMN_VERSION {
+                    bail!(
+                        INCORRECT_DATA,
+                        "It is of an unknown version. JSON must come as strings, as output_format_native_write_json_as_string writes it"
+                    );
                 }
             }
             read_column(wire, &field.data_type, rows)
@@ -202,7 +209,9 @@ pub(super) fn conform_by_name(
 ) -> Result<InputBlock> {
     let places = names.resolve_all(&given.iter().map(|field| &field.name).collect::<Vec<_>>())?;
     let columns = places.into_iter().zip(given).zip(block.columns);
-    let columns = columns.map(|((place, field), column)| (place, field.data_type, column)).collect();
+    // JSON arrives as any text, which has yet to be checked and put in order.
+    let columns =
+        columns.map(|((place, field), column)| (place, with_strings(&field.data_type, is_json), column)).collect();
     into_block(columns, block.rows, schema, settings)
 }
 
@@ -226,6 +235,9 @@ fn write_column(column: &Column, data_type: &DataType, out: &mut Vec<u8>) -> Res
             for (field, member) in tuple.fields.iter().zip(data_type.members()) {
                 write_column(field, member, out)?;
             }
+        }
+        stored if matches!(data_type, DataType::Json(_) | DataType::Dynamic) => {
+            write_column(&printed(stored, data_type)?, &DataType::String, out)?;
         }
         Column::Str(strings) => strings.iter().for_each(|string| put_string(data_type, string, out)),
         _ if *data_type == DataType::Nothing => out.resize(out.len() + rows, NO_VALUE),
@@ -258,7 +270,7 @@ fn write_dictionary(column: &Column, inner: &DataType, out: &mut Vec<u8>) -> Res
         }
         let (flat, row) = column.locate(row);
         entry.clear();
-        row_binary::write_value(flat.split_nulls().1, row, inner.base(), &mut entry);
+        row_binary::write_value(flat.split_nulls().1, row, inner.base(), &mut entry)?;
         codes.push(known.get(&entry).copied().unwrap_or_else(|| {
             let code = first_code + known.len() as u32;
             entries.extend_from_slice(&entry);
@@ -292,12 +304,12 @@ pub(super) fn write_block(schema: &[Field], block: &Block, revision: u64, out: &
 
     for (field, column) in schema.iter().zip(&block.columns) {
         put_text(&field.name, out);
-        put_text(&field.data_type.to_string(), out);
+        put_text(&with_strings(&field.data_type, DataType::is_dynamic).to_string(), out);
         if revision >= REVISION_OF_COLUMN_MARKS {
             out.push(0);
         }
         if !block.is_empty() {
-            out.extend(DICTIONARY_VERSION.to_le_bytes().repeat(dictionary_count(&field.data_type)));
+            out.extend(COLUMN_VERSION.to_le_bytes().repeat(version_count(&field.data_type)));
             write_column(column, &field.data_type, out)?;
         }
     }

@@ -1,10 +1,12 @@
 //! RowBinary: the values of each row, end to end.
 
+use tally_types::json::Node;
 use tally_types::{
-    Block, Column, ColumnBuilder, DataType, Field, Native, Result, Schema, Settings, bail, match_number,
+    Block, Column, ColumnBuilder, DataType, Field, Native, Result, Schema, Settings, TimeZone, bail, match_number,
     match_number_builder,
 };
 
+use super::json::{read_object, write_dynamic, write_object};
 use super::wire::{Wire, put_string, put_text, put_varint};
 use super::{check_type, into_block};
 use crate::Input;
@@ -13,6 +15,7 @@ use crate::input::Blocks;
 use crate::input::conform::{Conformed, among_defaults, assemble};
 use crate::input::names::Names;
 use crate::input::rows::{BLOCK_BYTES, block_rows};
+use crate::json_text::{is_json, with_strings};
 use crate::output::Output;
 
 fn read_number<T: Native>(wire: &mut Wire) -> Result<T> {
@@ -35,10 +38,17 @@ fn element(base: &DataType) -> &DataType {
     if matches!(base, DataType::Map(..)) { base } else { member(base, 0) }
 }
 
-fn read_value(wire: &mut Wire, base: &DataType, out: &mut ColumnBuilder) -> Result<()> {
+pub(super) fn read_value(wire: &mut Wire, base: &DataType, out: &mut ColumnBuilder) -> Result<()> {
+    if matches!(base, DataType::Dynamic) {
+        bail!(NOT_IMPLEMENTED, "RowBinary cannot bring Dynamic values outside JSON: cast them to one type");
+    }
+
     match_number_builder!(out, numbers => numbers.push(read_number(wire)?),
         ColumnBuilder::Str(strings) => {
-            wire.string(base, &mut strings.bytes)?;
+            match base {
+                DataType::Json(json) => read_object(wire, json, &mut strings.bytes)?,
+                _ => wire.string(base, &mut strings.bytes)?,
+            }
             strings.end_row();
         }
         ColumnBuilder::Nullable { nulls, values, filler } => {
@@ -143,8 +153,11 @@ pub(crate) fn read(
             fields.push(Field::new(name, data_type.clone()));
         }
     }
-    for field in &fields {
+    for field in &mut fields {
         check_type(&field.data_type)?;
+        if settings.input_format_binary_read_json_as_string {
+            field.data_type = with_strings(&field.data_type, is_json);
+        }
     }
 
     let schema = schema.to_vec();
@@ -192,38 +205,58 @@ pub(crate) fn read(
     Ok(Box::new(std::iter::from_fn(move || next().transpose())))
 }
 
-pub(super) fn write_value(column: &Column, row: usize, base: &DataType, out: &mut Vec<u8>) {
+pub(super) fn write_value(column: &Column, row: usize, base: &DataType, out: &mut Vec<u8>) -> Result<()> {
     let (column, row) = column.locate(row);
     match_number!(column, numbers => out.extend(numbers[row].to_le_bytes()),
-        Column::Str(strings) => put_string(base, strings.get(row), out),
+        Column::Str(strings) => match base {
+            DataType::Json(json) => write_object(strings.get(row), json, 0, out)?,
+            DataType::Dynamic => write_dynamic(Node(strings.get(row)), 0, out)?,
+            _ => put_string(base, strings.get(row), out),
+        },
+        // A Dynamic has no mark: its NULL is a value of the type Nothing.
+        Column::Nullable(nullable) if matches!(base, DataType::Dynamic) => {
+            let text = if nullable.nulls[row] == 0 { nullable.values.strings()?.get(row) } else { &[] };
+            write_dynamic(Node(text), 0, out)?;
+        }
         Column::Nullable(nullable) => {
             out.push(nullable.nulls[row]);
             if nullable.nulls[row] == 0 {
-                write_value(&nullable.values, row, base, out);
+                write_value(&nullable.values, row, base, out)?;
             }
         }
         Column::Array(array) => {
             put_varint(array.range(row).len(), out);
-            array.range(row).for_each(|at| write_value(&array.values, at, element(base), out));
+            for at in array.range(row) {
+                write_value(&array.values, at, element(base), out)?;
+            }
         }
         Column::Tuple(tuple) => {
-            tuple.fields.iter().enumerate().for_each(|(index, field)| write_value(field, row, member(base, index), out));
+            for (index, field) in tuple.fields.iter().enumerate() {
+                write_value(field, row, member(base, index), out)?;
+            }
         }
         Column::Const(_) | Column::Dict(_) => {}
-    )
+    );
+    Ok(())
 }
 
 pub(crate) struct RowBinaryOutput {
     header: Header,
     schema: Schema,
+    /// The type in which each column travels.
+    sent_types: Vec<DataType>,
+    zone: TimeZone,
 }
 
 impl RowBinaryOutput {
-    pub fn new(header: Header, schema: &[Field]) -> Result<Self> {
-        for field in schema {
-            check_type(&field.data_type)?;
+    pub fn new(header: Header, schema: &[Field], settings: &Settings) -> Result<Self> {
+        let mut sent_types = Vec::new();
+        for Field { data_type, .. } in schema {
+            check_type(data_type)?;
+            let as_string = settings.output_format_binary_write_json_as_string;
+            sent_types.push(if as_string { with_strings(data_type, is_json) } else { data_type.clone() });
         }
-        Ok(RowBinaryOutput { header, schema: schema.to_vec() })
+        Ok(RowBinaryOutput { header, schema: schema.to_vec(), sent_types, zone: settings.session_timezone.clone() })
     }
 }
 
@@ -244,9 +277,14 @@ impl Output for RowBinaryOutput {
     }
 
     fn block(&mut self, block: &Block, out: &mut Vec<u8>) -> Result<()> {
+        let mut columns = Vec::new();
+        for ((field, sent_type), column) in self.schema.iter().zip(&self.sent_types).zip(&block.columns) {
+            columns.push(tally_functions::cast(column, &field.data_type, sent_type, &self.zone)?);
+        }
+
         for row in 0..block.rows {
-            for (field, column) in self.schema.iter().zip(&block.columns) {
-                write_value(column, row, field.data_type.base(), out);
+            for (sent_type, column) in self.sent_types.iter().zip(&columns) {
+                write_value(column, row, sent_type.base(), out)?;
             }
         }
         Ok(())

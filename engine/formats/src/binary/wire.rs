@@ -101,7 +101,7 @@ fn swap_order(base: &DataType, bytes: &mut [u8]) {
     match base.kind() {
         // Two little-endian halves.
         Uuid => bytes.chunks_mut(8).for_each(<[u8]>::reverse),
-        String | FixedString { .. } | Ipv6 | State => {}
+        String | FixedString { .. } | Ipv6 | Json | Dynamic | State => {}
         // These are not held as bytes.
         Nothing
         | Bool

@@ -66,6 +66,13 @@ impl ArrowMapping {
                 let values = strings.iter().enumerate().map(|(row, value)| is_present(row).then_some(value));
                 Arc::new(FixedSizeBinaryArray::try_from_sparse_iter_with_size(values, width as i32)?)
             }
+            (_, DataType::Json(_) | DataType::Dynamic) => {
+                let texts = crate::json_text::printed(column, base)?;
+                match marks {
+                    Some(marks) => self.array(&Column::nullable(marks.clone(), texts), &DataType::String)?,
+                    None => self.array(&texts, &DataType::String)?,
+                }
+            }
             (Column::Str(strings), DataType::String) if self.strings_are_text => {
                 let offsets: Vec<u64> = strings.offsets.iter().map(|offset| offset - strings.offsets[0]).collect();
                 let bytes = strings.bytes.slice(strings.offsets[0] as usize, strings.used_bytes().len());
@@ -171,6 +178,8 @@ impl ArrowMapping {
             | DataType::FixedString(_)
             | DataType::Uuid
             | DataType::Ipv6
+            | DataType::Json(_)
+            | DataType::Dynamic
             | DataType::Enum8(_)
             | DataType::Enum16(_)
             | DataType::Array(_)

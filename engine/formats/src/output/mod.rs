@@ -76,7 +76,7 @@ impl Writer {
             Format::Pretty(grid) => Box::new(pretty::Pretty::new(grid, schema, settings)),
             Format::Vertical => Box::new(vertical::Vertical::new(schema, settings)),
             Format::Null => Box::new(Discard),
-            Format::RowBinary(header) => Box::new(RowBinaryOutput::new(header, schema)?),
+            Format::RowBinary(header) => Box::new(RowBinaryOutput::new(header, schema, settings)?),
             Format::RowBinaryWithDefaults(_) => unreachable!("it is for input only"),
             Format::Native => Box::new(NativeOutput::new(schema, settings)?),
             Format::Parquet | Format::Arrow | Format::ArrowStream => {

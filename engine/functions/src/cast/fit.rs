@@ -29,7 +29,7 @@ pub fn always_fits(from: &DataType, to: &DataType) -> bool {
     if from == to || *from == DataType::Nothing {
         return true;
     }
-    if let DataType::AggregateFunction(_) = to {
+    if matches!(to, DataType::AggregateFunction(_) | DataType::Json(_)) || from.is_dynamic() {
         return false;
     }
 

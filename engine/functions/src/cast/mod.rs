@@ -3,6 +3,7 @@
 mod addresses;
 mod digits;
 mod fit;
+mod json;
 mod numbers;
 mod times;
 
@@ -169,6 +170,9 @@ impl Caster<'_> {
         if from.kind() == Nothing || to.kind() == Nothing {
             return Ok(Column::defaults(to, column.len()).flatten());
         }
+        if from.is_dynamic() && !to.is_dynamic() {
+            return self.dynamic(column, to);
+        }
         if from.is_nullable() || to.is_nullable() {
             return self.nullable(column, from, to);
         }
@@ -179,13 +183,15 @@ impl Caster<'_> {
             let text = Column::Str(column.strings()?.iter().map(unpadded).collect());
             return self.convert(&text, &DataType::String, to);
         }
-        if from.kind() == String && to.kind() != State {
+        if from.kind() == String && !matches!(to.kind(), State | Dynamic) {
             return self.parse(column, to);
         }
 
         match to.kind() {
             String => self.print(column, from),
             FixedString { .. } => self.through_text(column, from, to),
+            Json | Dynamic => self.through_json(column, from, to),
+            Composite if from.kind() == Json => self.through_json(column, from, to),
             Ipv4 | Ipv6 => self.address(column, from, to),
             _ if from.is_address() => self.address(column, from, to),
             Unsigned if (from, to) == (&DataType::Uuid, &DataType::UInt128) => self.address(column, from, to),

@@ -22,7 +22,7 @@ pub fn is_numeric(data_type: &DataType) -> bool {
     match data_type.plain().kind() {
         Nothing | Bool | Unsigned | Signed | Float | Decimal { .. } => true,
         Date | DateTime | DateTime64 { .. } | Enum(_) | Interval | Ipv4 => true,
-        String | FixedString { .. } | Uuid | Ipv6 | Composite | State | Wrapper => false,
+        String | FixedString { .. } | Uuid | Ipv6 | Composite | Json | Dynamic | State | Wrapper => false,
     }
 }
 
@@ -94,7 +94,7 @@ impl Caster<'_> {
             Nothing | Unsigned | Signed | Float | Date | DateTime | Interval | Ipv4 => {
                 rescaled::<E>(column, from.scale(), 0)?
             }
-            String | FixedString { .. } | Uuid | Ipv6 | Composite | State | Wrapper => {
+            String | FixedString { .. } | Uuid | Ipv6 | Composite | Json | Dynamic | State | Wrapper => {
                 return Err(Error::internal(format!("{to} is not numeric")));
             }
         };

@@ -142,6 +142,10 @@ fn length(call: &Call, measure: Measure) -> Bound {
         return crate::addresses::is_unspecified(measure == Measure::IsEmpty);
     }
 
+    if matches!(given, DataType::Json(_)) && measure != Measure::Length {
+        return crate::json::objects::has_no_paths(measure == Measure::IsEmpty);
+    }
+
     let has_fixed_size = matches!(given, DataType::FixedString(_) | DataType::Uuid);
     call.require(has_fixed_size || given.is_string() || given.element().is_some())?;
 

@@ -293,7 +293,16 @@ impl Parser<'_> {
     /// A name with dots, which may end in `*` or `COLUMNS(...)`.
     fn compound_name(&mut self) -> Result<Expr> {
         let mut parts = vec![self.name()?];
-        while self.sees(".") && self.is_name(1) {
+        loop {
+            if let Some(part) = self.json_part(parts.len())? {
+                parts.push(part);
+                self.deepen()?;
+                continue;
+            }
+            if !self.sees(".") || !self.is_name(1) {
+                break;
+            }
+
             self.at += 1;
             if self.eat("COLUMNS (") {
                 return self.matcher(parts);
@@ -302,6 +311,18 @@ impl Parser<'_> {
             self.deepen()?;
         }
         if self.eat(". *") { self.star(parts, Vec::new()) } else { Ok(Expr::Name(parts)) }
+    }
+
+    /// `.:Type`, `.^key` or `[]` in a JSON path, as the part of a name that ClickHouse makes of it.
+    fn json_part(&mut self, earlier_parts: usize) -> Result<Option<String>> {
+        if self.eat(". :") {
+            let type_name = if self.is_at(1, "(") { self.data_type()?.to_string() } else { self.name()? };
+            return Ok(Some(format!(":`{type_name}`")));
+        }
+        if self.eat(". ^") {
+            return Ok(Some(format!("^`{}`", self.name()?)));
+        }
+        Ok((earlier_parts > 1 && self.eat("[ ]")).then(|| ":`Array(JSON)`".into()))
     }
 
     fn call(&mut self) -> Result<Expr> {

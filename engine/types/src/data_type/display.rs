@@ -108,6 +108,9 @@ impl Display for DataType {
                 write!(f, "Tuple({})", join(members))
             }
             Map(key, value) => write!(f, "Map({key}, {value})"),
+            Json(json) => json.fmt(f),
+            Dynamic => f.write_str("DynamicValue"),
+            Nullable(inner) if **inner == Dynamic => f.write_str("Dynamic"),
             Nullable(inner) => write!(f, "Nullable({inner})"),
             LowCardinality(inner) => write!(f, "LowCardinality({inner})"),
             AggregateFunction(signature) => write!(f, "AggregateFunction({signature})"),

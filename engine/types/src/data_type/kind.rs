@@ -32,6 +32,8 @@ pub enum TypeKind<'a> {
     Interval,
     /// An Array, a Tuple or a Map.
     Composite,
+    Json,
+    Dynamic,
     /// An AggregateFunction.
     State,
     /// One of the types that [`DataType::base`] removes.
@@ -61,6 +63,8 @@ impl DataType {
             Enum8(values) | Enum16(values) => TypeKind::Enum(values),
             Interval(_) => TypeKind::Interval,
             Array(_) | Tuple(_) | Map(..) => TypeKind::Composite,
+            Json(_) => TypeKind::Json,
+            Dynamic => TypeKind::Dynamic,
             AggregateFunction(_) => TypeKind::State,
             Nullable(_) | LowCardinality(_) | SimpleAggregateFunction(_) => TypeKind::Wrapper,
         }

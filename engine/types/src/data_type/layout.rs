@@ -98,7 +98,7 @@ impl DataType {
             Float32 => Layout::Number(NumberLayout::F32),
             Float64 => Layout::Number(NumberLayout::F64),
             Decimal { precision, .. } => Layout::Number(NumberLayout::of_decimal(*precision)),
-            String | AggregateFunction(_) => Layout::Bytes,
+            String | Json(_) | Dynamic | AggregateFunction(_) => Layout::Bytes,
             FixedString(width) => Layout::FixedBytes(*width),
             Uuid | Ipv6 => Layout::FixedBytes(16),
             Array(element) => Layout::Array(element),
@@ -154,6 +154,9 @@ impl DataType {
         if let TypeKind::Enum(values) = self.plain().kind() {
             let (_, lowest) = values.members()[0];
             return lowest.into();
+        }
+        if let DataType::Json(json) = self.plain() {
+            return Value::Str(json.default_text().to_vec());
         }
         match self.layout() {
             Layout::Number(number) => match_number_layout!(number, T => T::default().to_value()),

@@ -2,6 +2,7 @@
 
 mod display;
 mod interval;
+mod json;
 mod kind;
 mod layout;
 mod parse;
@@ -10,6 +11,7 @@ use std::sync::Arc;
 
 pub use display::{quote_name, quote_string};
 pub use interval::IntervalUnit;
+pub use json::JsonType;
 pub use kind::TypeKind;
 pub use layout::{Layout, NumberLayout};
 pub use parse::TypeFamily;
@@ -65,6 +67,10 @@ pub enum DataType {
     Tuple(Vec<TupleField>),
     /// Held as an array of (key, value) tuples.
     Map(Box<DataType>, Box<DataType>),
+    /// Held as canonical text: see [`crate::json`].
+    Json(JsonType),
+    /// The value at an untyped path, held as JSON text. SQL's `Dynamic` is this inside a Nullable.
+    Dynamic,
     Nullable(Box<DataType>),
     /// Held as the inner type. Dictionary encoding is a property of a column, open to every type.
     LowCardinality(Box<DataType>),
@@ -138,6 +144,21 @@ impl DataType {
     /// The type of a bare NULL.
     pub fn null() -> DataType {
         DataType::Nullable(Box::new(DataType::Nothing))
+    }
+
+    /// SQL's `Dynamic`, which may be NULL.
+    pub fn dynamic() -> DataType {
+        DataType::Nullable(Box::new(DataType::Dynamic))
+    }
+
+    /// Looks through every wrapper.
+    pub fn is_dynamic(&self) -> bool {
+        matches!(self.base(), DataType::Dynamic)
+    }
+
+    /// Whether the test holds for the [`base`](Self::base) of this type, or of one inside it at any depth.
+    pub fn contains(&self, test: &dyn Fn(&DataType) -> bool) -> bool {
+        test(self.base()) || self.base().members().into_iter().any(|member| member.contains(test))
     }
 
     /// Without the wrappers that change only the name: LowCardinality and SimpleAggregateFunction.

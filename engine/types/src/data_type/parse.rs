@@ -1,5 +1,7 @@
 //! Reads a type's name, wherever it comes from: DDL, a CAST, a file's header or a stored schema.
 
+mod json;
+
 use std::sync::Arc;
 
 use super::{AggregateSignature, DataType, EnumValues, IntervalUnit, TupleField};
@@ -64,6 +66,8 @@ const WITH_ARGUMENTS: &[&str] = &[
     "Array",
     "Tuple",
     "Map",
+    "JSON",
+    "Dynamic",
     "Nullable",
     "LowCardinality",
     "AggregateFunction",
@@ -242,6 +246,8 @@ impl<'a> Parser<'a> {
             "Array" | "Nullable" | "LowCardinality" | "Map" => {
                 wrapper(name, self.arguments(|parser| parser.data_type(depth + 1))?)
             }
+            "Dynamic" => self.dynamic(),
+            "DynamicValue" => Ok(DataType::Dynamic),
             "Tuple" => self.tuple(depth),
             "Nested" => self.tuple(depth).map(DataType::array),
             "AggregateFunction" => Ok(DataType::AggregateFunction(self.signature(depth)?)),
@@ -250,6 +256,7 @@ impl<'a> Parser<'a> {
                 _ => bail!(BAD_ARGUMENTS, "SimpleAggregateFunction takes a function and one type"),
             },
             _ => match name.to_ascii_lowercase().as_str() {
+                "json" => self.json(depth),
                 "enum" => self.enumeration(None),
                 "enum8" => self.enumeration(Some(8)),
                 "enum16" => self.enumeration(Some(16)),

@@ -187,6 +187,8 @@ settings! {
     output_format_json_map_as_array_of_tuples: bool = false, "Write a Map as a JSON array of pairs, not as an object.";
     output_format_json_array_of_rows: bool = false, "JSONEachRow writes one array of all its rows.";
     output_format_json_validate_utf8: bool = false, "The JSON formats with a row on each line replace bytes that are not UTF-8, as JSON and JSONCompact always do.";
+    input_format_binary_read_json_as_string: bool = false, "RowBinary gives a value of the type JSON as a string.";
+    output_format_binary_write_json_as_string: bool = false, "RowBinary writes a value of the type JSON as a string.";
     output_format_write_statistics: bool = true, "JSON and JSONCompact end with the time taken and the rows read.";
     output_format_pretty_max_rows: u64 = 10_000, "The most rows that a Pretty format shows.";
     output_format_pretty_row_numbers: bool = true, "The Pretty formats number their rows.";

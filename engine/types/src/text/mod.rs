@@ -10,6 +10,7 @@ mod scalars;
 pub use addresses::{ipv6_of, print_ipv4, print_ipv6, read_ipv4, read_ipv6};
 pub use best_effort::{WrittenTime, read_best_effort};
 pub use options::PrintOptions;
+pub(crate) use print::print_f64;
 pub use print::{Printer, Style, escape, print_value};
 pub use read::{Reader, read_value};
 pub(crate) use scalars::read_offset;

@@ -4,6 +4,7 @@ use std::io::Write;
 
 use super::PrintOptions;
 use super::addresses::{ipv6_of, print_ipv4, print_ipv6};
+use crate::json::{Node, ObjectPrinter, print_dynamic};
 use crate::time::{Clock, SECONDS_PER_DAY, civil_from_days};
 use crate::{Column, DataType, DateTimeOutputFormat, Exact, Native, TimeZone, TypeKind, Value, i256, match_number};
 
@@ -26,6 +27,8 @@ pub struct Printer {
     base: DataType,
     clock: Clock,
     members: Vec<Printer>,
+    /// For the type JSON.
+    object: Option<ObjectPrinter>,
     options: PrintOptions,
 }
 
@@ -41,14 +44,17 @@ impl Printer {
     pub fn new(data_type: &DataType, zone: &TimeZone) -> Self {
         let members = data_type.base().members().into_iter().map(|member| Printer::new(member, zone)).collect();
         let clock = Clock::new(data_type.zone_or(zone));
-        Printer { base: data_type.base().clone(), clock, members, options: PrintOptions::default() }
+        let object =
+            if let DataType::Json(json) = data_type.base() { Some(ObjectPrinter::new(json, zone)) } else { None };
+        Printer { base: data_type.base().clone(), clock, members, object, options: PrintOptions::default() }
     }
 
     /// The same printer under other options.
     #[must_use]
     pub fn with(self, options: PrintOptions) -> Self {
         let members = self.members.into_iter().map(|member| member.with(options)).collect();
-        Printer { members, options, ..self }
+        let object = self.object.map(|object| object.with(options));
+        Printer { members, object, options, ..self }
     }
 
     /// Appends one row of a column in any encoding.
@@ -158,6 +164,8 @@ impl Printer {
         use TypeKind::*;
         match self.base.kind() {
             String | FixedString { .. } | State => self.options.escape(bytes, style, out),
+            Json => self.print_object(bytes, style, out),
+            Dynamic => print_dynamic(Node(bytes), style, &self.options, out),
             Uuid => enclosed(style, out, |out| print_uuid(bytes, out)),
             Ipv6 => enclosed(style, out, |out| print_ipv6(ipv6_of(bytes), out)),
             // A column that is not laid out as its type says is shown as it is.
@@ -176,6 +184,17 @@ impl Printer {
             | Composite
             | Wrapper => escape(bytes, style, out),
         }
+    }
+
+    fn print_object(&self, stored: &[u8], style: Style, out: &mut Vec<u8>) {
+        let object = self.object.as_ref().expect("a printer of the type JSON has one for objects");
+        if matches!(style, Style::Json | Style::Plain) {
+            return object.print(stored, out);
+        }
+
+        let mut text = Vec::new();
+        object.print(stored, &mut text);
+        escape(&text, style, out);
     }
 
     #[inline]
@@ -211,9 +230,17 @@ impl Printer {
                 None => print_digits(number, out),
             },
             // A column that is not laid out as its type says is shown as it is.
-            Nothing | Float | String | FixedString { .. } | Uuid | Ipv6 | Composite | State | Wrapper => {
-                print_digits(number, out)
-            }
+            Nothing
+            | Float
+            | String
+            | FixedString { .. }
+            | Uuid
+            | Ipv6
+            | Composite
+            | Json
+            | Dynamic
+            | State
+            | Wrapper => print_digits(number, out),
         }
     }
 
@@ -333,6 +360,10 @@ fn print_float<T: Real>(number: T, style: Style, out: &mut Vec<u8>) {
     } else {
         _ = write!(out, "{number:e}");
     }
+}
+
+pub(crate) fn print_f64(number: f64, style: Style, out: &mut Vec<u8>) {
+    print_float(number, style, out);
 }
 
 fn print_digits<E: Exact>(number: E, out: &mut Vec<u8>) {

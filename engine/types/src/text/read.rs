@@ -4,7 +4,8 @@ use std::ops::RangeInclusive;
 
 use super::addresses::{read_ipv4, read_ipv6};
 use super::scalars::{is_day_number, read_date, read_integer, read_time, read_unscaled, read_uuid};
-use super::{read_best_effort, unescape_one};
+use super::{Style, escape, read_best_effort, unescape_one};
+use crate::json::{Node, ObjectReader, write_untyped};
 use crate::time::Clock;
 use crate::{
     Code, ColumnBuilder, DataType, DateOrder, Error, Exact, Integer, Native, Result, StrBuilder, TimeZone, TypeKind,
@@ -22,6 +23,8 @@ pub struct Reader {
     narrow_range: RangeInclusive<i128>,
     clock: Clock,
     members: Vec<Reader>,
+    /// For the type JSON.
+    object: Option<ObjectReader>,
     is_strict: bool,
     /// How to read a time that is not in the usual spelling, if at all.
     best_effort: Option<DateOrder>,
@@ -41,6 +44,7 @@ impl Reader {
         let range = base.integer_range().unwrap_or(Integer::ZERO..=Integer::ZERO);
         Reader {
             members: base.members().into_iter().map(|member| Reader::new(member, zone)).collect(),
+            object: if let DataType::Json(json) = &base { Some(ObjectReader::new(json, zone)) } else { None },
             default: data_type.default_value(),
             range: range_within(&range),
             narrow_range: range_within(&range),
@@ -67,6 +71,10 @@ impl Reader {
     pub fn refusal(&self, text: &[u8]) -> Error {
         const DAY_NUMBER: &str =
             ": it looks like a spreadsheet's day number. Format the column as YYYY-MM-DD before saving";
+        if let Some(Err(error)) = self.object.as_ref().map(|object| object.read(text, &mut Vec::new())) {
+            return error;
+        }
+
         let (code, hint) = match self.base.kind() {
             TypeKind::Date => {
                 let usual = ": write a real day within the type's range, as YYYY-MM-DD";
@@ -100,6 +108,8 @@ impl Reader {
             | TypeKind::Uuid
             | TypeKind::Interval
             | TypeKind::Composite
+            | TypeKind::Json
+            | TypeKind::Dynamic
             | TypeKind::State
             | TypeKind::Wrapper => (Code::CANNOT_PARSE_TEXT, ""),
         };
@@ -139,6 +149,12 @@ impl Reader {
                 strings.bytes.extend_from_slice(text);
                 strings.bytes.extend(std::iter::repeat_n(0, padding));
             }
+            Json => self.object.as_ref()?.read(text, &mut strings.bytes).ok()?,
+            // Text that is no JSON is a string.
+            Dynamic => match Node::parse(text) {
+                Some(value) => write_untyped(value, 0, &mut strings.bytes).ok()?,
+                None => escape(text, Style::Json, &mut strings.bytes),
+            },
             Uuid => strings.bytes.extend(read_uuid(text)?),
             Ipv6 => strings.bytes.extend(read_ipv6(text)?),
             Nothing
@@ -200,7 +216,7 @@ impl Reader {
                 };
                 values.number_of(text).or_else(by_number).map(Native::convert)
             }
-            Float | String | FixedString { .. } | Uuid | Ipv6 | Composite | State | Wrapper => None,
+            Float | String | FixedString { .. } | Uuid | Ipv6 | Composite | Json | Dynamic | State | Wrapper => None,
         }
     }
 
@@ -216,6 +232,7 @@ impl Reader {
         use TypeKind::*;
         match self.base.kind() {
             Bool | Unsigned | Signed | Float | Decimal { .. } | DateTime | DateTime64 { .. } | Enum(_) => true,
+            Dynamic => true,
             Nothing
             | String
             | FixedString { .. }
@@ -225,6 +242,7 @@ impl Reader {
             | Date
             | Interval
             | Composite
+            | Json
             | State
             | Wrapper => false,
         }

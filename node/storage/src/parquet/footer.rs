@@ -111,7 +111,7 @@ enum Meaning {
 fn meaning(base: &DataType) -> Option<Meaning> {
     use DataType::*;
     match base {
-        String => Some(Meaning::Utf8),
+        String | Json(_) | Dynamic => Some(Meaning::Utf8),
         Decimal { .. } => Some(Meaning::Decimal),
         Date | Date32 => Some(Meaning::Date),
         DateTime64(3, _) => Some(Meaning::TimestampMillis),
