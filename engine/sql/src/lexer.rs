@@ -176,10 +176,11 @@ fn spelled_bytes(text: &[u8], start: usize) -> (Kind, usize) {
     (Kind::Str(bytes.collect()), end + 1)
 }
 
-/// The `$tag$` or `$$` that starts here, and that opens and closes a string.
+/// The `$tag$` or `$$` that opens a string here. A `$tag$` that never comes again starts a name instead.
 fn dollar_tag(text: &[u8], start: usize) -> Option<&[u8]> {
     let end = skip(text, start + 1, |byte| byte.is_ascii_alphanumeric() || byte == b'_');
-    (text.get(end) == Some(&b'$')).then(|| &text[start..=end])
+    let tag = text.get(start..=end).filter(|tag| tag.ends_with(b"$"))?;
+    (tag == b"$$" || text[end + 1..].windows(tag.len()).any(|bytes| bytes == tag)).then_some(tag)
 }
 
 /// Text that knows no escapes: between dollar tags, or the quotes that word processors make.
