@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use tally_cluster::{Change, Parts, UniqueId};
 use tally_plan::{MergeRule, Plan, TableId};
 use tally_planner::Destination;
-use tally_sql::ast::{Create, Engine, TableKind, TableName, TableSource};
+use tally_sql::ast::{Create, Engine, Expr, TableKind, TableName, TableSource};
 use tally_types::{Code, Error, Result, Schema, bail};
 
 use super::dictionaries::create_dictionary;
@@ -14,7 +14,8 @@ use crate::alter::check_same_structure;
 use crate::catalog::{CatalogView, DATABASE_COMMENT, check_name};
 use crate::environment::Environment;
 use crate::insert::{Input, gather_rows, write_rows};
-use crate::query::QueryRunner;
+use crate::query::{QueryRunner, null_columns};
+use crate::syntax::select_from;
 use crate::table::{
     Kind, Table, copy_columns, declaration_of, define_new, field_of, fields_by_position, is_ordinary, normalise_engine,
 };
@@ -47,6 +48,7 @@ pub(crate) fn create(env: &Environment, mut create: Create) -> Result<()> {
     if create.kind == TableKind::Dictionary {
         return create_dictionary(env, create);
     }
+    stand_in_for_function(env, &mut create)?;
     if matches!(create.kind, TableKind::View | TableKind::MaterializedView) {
         return create_view(env, create);
     }
@@ -80,6 +82,26 @@ pub(crate) fn create(env: &Environment, mut create: Create) -> Result<()> {
         });
     }
     env.commit(|catalog| publish(catalog, &create, || define_next(env, catalog, &create)))?;
+    Ok(())
+}
+
+/// Makes `CREATE TABLE t AS function(...)` a view of the function, or for `null()` a Null table.
+fn stand_in_for_function(env: &Environment, create: &mut Create) -> Result<()> {
+    let (Some(TableSource::Function(name, args)), None, TableKind::Table) =
+        (&create.like, &create.engine, &create.kind)
+    else {
+        return Ok(());
+    };
+
+    if name.eq_ignore_ascii_case("null") {
+        if create.columns.is_empty() {
+            create.columns = null_columns(&QueryRunner::new(env), args)?.unwrap_or_default();
+        }
+        create.engine = Some(Engine { name: "Null".into(), ..Engine::default() });
+    } else {
+        create.query = create.like.take().map(|function| select_from(function, vec![Expr::star()], None));
+        create.kind = TableKind::View;
+    }
     Ok(())
 }
 

@@ -6,6 +6,7 @@
 
 mod digest;
 mod filler;
+mod function;
 mod routing;
 mod target;
 
@@ -83,7 +84,10 @@ struct Attempt<'a> {
 }
 
 pub(crate) fn insert(env: &Environment, insert: Insert, data: InsertData) -> Result<()> {
-    let temporary = env.session.temporary(&insert.table);
+    let temporary = match &insert.function_args {
+        Some(args) => Some((function::table(env, &insert, args)?, Vec::new())),
+        None => env.session.temporary(&insert.table),
+    };
     let table = match &temporary {
         Some((table, _)) => table.clone(),
         None => env.catalog.table(&insert.table)?,
@@ -110,6 +114,7 @@ pub(crate) fn insert(env: &Environment, insert: Insert, data: InsertData) -> Res
     };
 
     match temporary {
+        Some((table, _)) if insert.function_args.is_some() => gather_rows(env, &table, input).map(drop),
         Some((table, blocks)) => {
             let blocks = [blocks, gather_rows(env, &table, input)?].concat();
             env.session.replace_temporary(table, blocks)

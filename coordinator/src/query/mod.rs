@@ -2,6 +2,7 @@
 
 mod dictionaries;
 mod forced_projections;
+mod inline_data;
 mod sources;
 
 use std::sync::Arc;
@@ -9,6 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 pub(crate) use dictionaries::{default_row, reload};
 pub(crate) use forced_projections::check_forced_projections;
+pub(crate) use inline_data::null_columns;
 use parking_lot::Mutex;
 use tally_cluster::ReadOptions;
 use tally_exec::{Host, Pipeline, QueryContext, ShippedTable, Stream};

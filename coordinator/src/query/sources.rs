@@ -52,6 +52,8 @@ pub(super) fn table_function(runner: &QueryRunner, name: &str, args: &[Expr]) ->
         }
         ("dictionary", _) => bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "Write dictionary('name')"),
         ("file", _) => file(runner, args),
+        ("format", _) => super::inline_data::format(runner, args),
+        ("null", _) => super::inline_data::null(runner, args),
         _ => bail!(UNKNOWN_FUNCTION, "The table function {name} is not supported"),
     }
 }

@@ -71,6 +71,8 @@ const TABLE_FUNCTIONS: &[(&str, &str)] = &[
     ("cluster", "A table, on all the shards of the cluster."),
     ("clusterAllReplicas", "A system table, which describes the whole cluster."),
     ("file", "The rows of files, in `tallyhouse local`."),
+    ("format", "The rows of a string, in any input format."),
+    ("null", "A table without rows, which discards those that are inserted."),
     ("merge", "The rows of all the tables whose names match a pattern."),
     ("numbers", "A range of integers."),
     ("numbers_mt", "The same as numbers."),
@@ -147,7 +149,7 @@ fn data_type_families(_: &Environment) -> SystemRows {
 fn formats(_: &Environment) -> SystemRows {
     let mut rows = Vec::new();
     for format in tally_formats::formats() {
-        rows.push(row![format.name, format.is_input, tally_formats::check_output(format.name).is_ok()]);
+        rows.push(row![format.name, format.is_input, format.is_output]);
     }
     Ok(rows)
 }

@@ -18,7 +18,7 @@ pub use format::{
     FormatInfo, check_input, check_output, content_type, format_of_file, format_of_path, formats, is_compressed,
 };
 pub use input::{
-    Evaluate, Inferred, Input, InputBlock, Layout, Reader, decompressed, infer, infer_schema, infer_type, read,
-    read_as, read_text,
+    Evaluate, Inferred, Input, InputBlock, Layout, Reader, decompressed, infer, infer_exact, infer_schema, infer_type,
+    read, read_as, read_text,
 };
 pub use output::{Summary, Writer};

@@ -437,6 +437,8 @@ pub struct Create {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Insert {
     pub table: TableName,
+    /// For `INSERT INTO FUNCTION`: the arguments of the function that `table` names.
+    pub function_args: Option<Vec<Expr>>,
     pub columns: Vec<String>,
     pub settings: SettingList,
     pub source: InsertSource,

@@ -3,7 +3,7 @@
 use tally_functions::{common_supertype, lossless_cast};
 use tally_plan::{Expr, Plan};
 use tally_sql::ast;
-use tally_types::{Block, Column, DataType, Field, Result, TupleField, Value, bail, error};
+use tally_types::{Block, Code, Column, DataType, Field, Result, TupleField, Value, bail, error};
 
 use crate::binder::Binder;
 use crate::scope::Context;
@@ -32,7 +32,9 @@ pub fn plan(name: &str, args: &[ast::Expr], context: &Context) -> Result<Option<
 /// The table that the catalog gives for a function. It cannot run subqueries, so it gets their values.
 pub fn from_catalog(name: &str, args: &[ast::Expr], context: &Context) -> Result<Table> {
     let mut args = args.to_vec();
-    if !name.eq_ignore_ascii_case("view") {
+    if name.eq_ignore_ascii_case("format") || name.eq_ignore_ascii_case("null") {
+        evaluate_strings(&mut args, context)?;
+    } else if !name.eq_ignore_ascii_case("view") {
         for arg in &mut args {
             replace_subqueries(arg, context)?;
         }
@@ -40,6 +42,24 @@ pub fn from_catalog(name: &str, args: &[ast::Expr], context: &Context) -> Result
 
     let text = ast::Expr::call(name, args.clone()).to_string();
     context.memo.table(text, &|| context.catalog.table_function(name, &args))
+}
+
+/// Makes literals of arguments that may use the query's aliases. The first of several may be a format's bare name.
+fn evaluate_strings(args: &mut [ast::Expr], context: &Context) -> Result<()> {
+    let has_format = args.len() > 1;
+    for (position, arg) in args.iter_mut().enumerate() {
+        let may_be_format = has_format && position == 0 && matches!(arg, ast::Expr::Name(_));
+        let mut binder = Binder::for_constants(context);
+        binder.declare(arg)?;
+
+        let bound = match binder.bind(arg) {
+            Err(error) if may_be_format && error.code == Code::UNKNOWN_IDENTIFIER => continue,
+            bound => bound?,
+        };
+        let (Value::Str(text), _) = context.value_of(bound)? else { bail!(BAD_ARGUMENTS, "{arg} must be a string") };
+        *arg = ast::Expr::string(text);
+    }
+    Ok(())
 }
 
 /// Makes a literal of an argument that holds a subquery. The catalog's functions take only names and patterns.

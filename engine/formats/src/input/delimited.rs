@@ -48,6 +48,10 @@ fn splitters(
     settings: &Settings,
 ) -> Result<Vec<Splitter>> {
     let mut candidates = Splitter::candidates(source, dialect, settings)?;
+    if layout.is_exact {
+        candidates.truncate(1);
+        return Ok(candidates);
+    }
     if layout.has_quoted_cells {
         return Ok(vec![Splitter::quoted_tabs(source)]);
     }

@@ -3,8 +3,9 @@
 use tally_types::text::{Style, escape};
 use tally_types::{DataType, Field, Result, Settings, TupleField, bail, error};
 
+use super::infer::Layout;
 use super::json_rows::JsonRows;
-use super::json_scan::{Member, members, row_members, text_of};
+use super::json_scan::{Member, is_bare_word, malformed, members, row_members, text_of};
 use super::names::Names;
 use super::rows::{ColumnCells, RowParser, allows_errors, excerpt};
 use super::source::{MAX_BLOCK_BYTES, Source};
@@ -15,10 +16,11 @@ pub(super) struct Json {
     names: Names,
     /// The column of each element of a row that is an array.
     columns: Vec<Option<usize>>,
+    refuses_bare_words: bool,
 }
 
 impl Json {
-    pub fn open(source: Source, format: Format, schema: &[Field], settings: &Settings) -> Result<Self> {
+    pub fn open(source: Source, format: Format, layout: Layout, schema: &[Field], settings: &Settings) -> Result<Self> {
         let mut rows = JsonRows::open(source, format)?;
         if allows_errors(settings) {
             rows.row_start = Some(if matches!(format, Format::JsonCompactEachRow(_)) { b"\n[" } else { b"\n{" });
@@ -30,7 +32,7 @@ impl Json {
         } else {
             names.resolve_all(&rows.names)?
         };
-        Ok(Json { rows, names, columns })
+        Ok(Json { rows, names, columns, refuses_bare_words: layout.is_exact })
     }
 
     fn read_row(&self, row: &[u8], columns: &mut [ColumnCells]) -> Result<()> {
@@ -44,6 +46,10 @@ impl Json {
         }
 
         for (position, Member { key, raw }) in members.iter().enumerate() {
+            if self.refuses_bare_words && is_bare_word(raw) {
+                return Err(self.rows.locate(malformed(raw)));
+            }
+
             let column = match columns.get(position) {
                 _ if by_position => self.columns[position],
                 // Keys usually come in the columns' order, which spares a lookup.

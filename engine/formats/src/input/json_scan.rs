@@ -18,6 +18,15 @@ pub(super) fn malformed(text: &[u8]) -> Error {
     error!(INCORRECT_DATA, "Malformed JSON at {}", excerpt(text))
 }
 
+/// Whether a value is in no quotes or brackets, and yet is neither a number nor one of JSON's words.
+pub(super) fn is_bare_word(raw: &[u8]) -> bool {
+    !matches!(raw, [b'"' | b'[' | b'{', ..] | b"true" | b"false" | b"null") && !is_number(raw)
+}
+
+pub(super) fn is_number(text: &[u8]) -> bool {
+    std::str::from_utf8(text).is_ok_and(|text| text.parse::<f64>().is_ok())
+}
+
 /// The length of the value that starts `text`, if it ends there.
 pub(super) fn value_length(text: &[u8]) -> Option<usize> {
     let mut at = 0;

@@ -18,7 +18,7 @@ mod values;
 
 use std::io::Read;
 
-use tally_types::{Block, DataType, Error, Field, Result, Schema, Settings, TimeZone, Value};
+use tally_types::{Block, DataType, Field, Result, Schema, Settings, TimeZone, Value};
 
 use crate::format::Format;
 use crate::{binary, columnar};
@@ -87,7 +87,7 @@ pub fn read_as<'a>(
         Format::Arrow | Format::ArrowStream => columnar::ipc::read(decode::decompressed(input)?, schema, settings)?,
         Format::Parquet => columnar::parquet::read(decode::decompressed(input)?, schema, settings)?,
         json => {
-            let parser = json::Json::open(Source::text(input, settings)?, json, schema, settings)?;
+            let parser = json::Json::open(Source::text(input, settings)?, json, layout, schema, settings)?;
             Box::new(Batches::new(parser, schema, settings))
         }
     };
@@ -112,7 +112,7 @@ pub fn infer(format: &str, input: Input, settings: &Settings) -> Result<Inferred
         Format::Delimited(dialect, header) => {
             return infer::delimited::infer(Source::text(input, settings)?, dialect, header, settings);
         }
-        Format::Values => return Err(Error::unsupported("Inferring the columns of Values")),
+        Format::Values => return infer::exact::values(Source::text(input, settings)?, settings),
         Format::RowBinary(header) | Format::RowBinaryWithDefaults(header) => binary::row_binary::schema(input, header)?,
         Format::Native => binary::native::schema(input)?,
         Format::Arrow | Format::ArrowStream => columnar::ipc::schema(decode::decompressed(input)?)?,
@@ -120,6 +120,19 @@ pub fn infer(format: &str, input: Input, settings: &Settings) -> Result<Inferred
         json => return infer::json::infer(Source::text(input, settings)?, json, settings),
     };
     Ok(Inferred::declared(declared))
+}
+
+/// As [`infer`], by ClickHouse's rules: nothing is guessed about the format, and text may hold composite values.
+pub fn infer_exact(format: &str, input: Input, settings: &Settings) -> Result<Inferred> {
+    match Format::for_input(format)? {
+        Format::Delimited(dialect, header) => {
+            infer::exact::delimited(Source::text(input, settings)?, dialect, header, settings)
+        }
+        json @ (Format::Json | Format::JsonCompact | Format::JsonEachRow | Format::JsonCompactEachRow(_)) => {
+            infer::exact::json(Source::text(input, settings)?, json, settings)
+        }
+        _ => infer(format, input, settings),
+    }
 }
 
 impl Reader<'_> {

@@ -82,6 +82,18 @@ fn split_row(text: &[u8], items: &mut Vec<Range<usize>>) -> Option<usize> {
     }
 }
 
+/// The whole rows at the start of `text`, each with its brackets.
+pub(super) fn first_rows(mut text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut items = Vec::new();
+    std::iter::from_fn(move || {
+        let start = text.iter().position(|byte| !byte.is_ascii_whitespace() && *byte != b',')?;
+        let rest = Some(&text[start..]).filter(|rest| rest[0] == b'(')?;
+        let row;
+        (row, text) = rest.split_at(split_row(rest, &mut items)?);
+        Some(row)
+    })
+}
+
 impl<'a> Values<'a> {
     pub fn new(source: Source, evaluate: &'a Evaluate<'a>, settings: &Settings) -> Self {
         Values { source, evaluate, zone: settings.session_timezone.clone(), items: Vec::new(), closed: false }

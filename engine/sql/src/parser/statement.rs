@@ -215,7 +215,14 @@ impl Parser<'_> {
         if !["VALUES", "FORMAT", "SELECT", "("].iter().any(|word| self.is_at(1, word)) {
             self.eat("TABLE");
         }
+
+        // So may FUNCTION.
+        let is_function = self.is_at(2, "(")
+            && !["VALUES", "SELECT", "("].iter().any(|word| self.is_at(1, word))
+            && self.eat("FUNCTION");
         let table = self.table_name()?;
+        let has_args = is_function && self.eat("(");
+        let function_args = if has_args { Some(self.list_until(")", Self::expr)?) } else { None };
 
         let listed = !self.eat("( * )") && !self.sees_subquery() && self.eat("(");
         let columns = if listed { self.list_until(")", Self::column_name)? } else { Vec::new() };
@@ -235,7 +242,7 @@ impl Parser<'_> {
         } else {
             InsertSource::Select(self.query()?)
         };
-        Ok(Insert { table, columns, settings, source })
+        Ok(Insert { table, function_args, columns, settings, source })
     }
 
     fn system(&mut self) -> Result<Statement> {

@@ -104,7 +104,7 @@ pub(crate) fn infer(mut source: Source, dialect: Dialect, header: Header, settin
     let (rows, width) = table(splitter, &source);
     let (first, rest) = rows.split_first().ok_or_else(no_rows)?;
     let has_header = header != Header::None || (detects_header(dialect, settings) && is_header(&rows, &cells));
-    let layout = Layout { has_header, has_quoted_cells };
+    let layout = Layout { has_header, has_quoted_cells, is_exact: false };
     if header == Header::NamesAndTypes {
         let columns = of_header(&first.cells, &rest.first().ok_or_else(no_rows)?.cells)?;
         return Ok(Inferred { columns, is_declared: true, layout });

@@ -1,8 +1,10 @@
 //! Guesses the columns of text from its first rows. A later row that does not fit is refused when it is read.
 
 pub(super) mod delimited;
+pub(super) mod exact;
 mod header;
 pub(super) mod json;
+mod shape;
 
 use tally_types::text::read_value;
 use tally_types::{DataType, Error, Field, Result, Schema, Settings, TimeZone, error};
@@ -24,6 +26,15 @@ pub struct Layout {
     pub(super) has_header: bool,
     /// TabSeparated cells are quoted as in CSV.
     pub(super) has_quoted_cells: bool,
+    /// No other delimiter is tried, and a bare word in JSON is refused.
+    pub(super) is_exact: bool,
+}
+
+impl Layout {
+    /// For data that is exactly in its format.
+    pub fn exact() -> Self {
+        Layout { is_exact: true, ..Layout::default() }
+    }
 }
 
 /// What one or more inputs of a format suggest.
