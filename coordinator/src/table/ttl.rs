@@ -132,8 +132,7 @@ fn bind_rule(binder: &impl Binder, scope: &Scope, declared: &TtlDecl, action: Tt
     scope.add(NOW, Expr::column(NOW_COLUMN, DataType::DateTime(None)));
 
     let text = declared.deadline.with_operators();
-    let widened = without_wrapping(binder, &scope, reading_clock(&declared.deadline))?;
-    let deadline = bind_repeatable(binder, &scope, &widened)?;
+    let deadline = bind_repeatable(binder, &scope, &reading_clock(&declared.deadline))?;
     if !deadline.data_type.plain().is_date_or_time() {
         bail!(
             BAD_TTL_EXPRESSION,
@@ -192,30 +191,4 @@ fn reading_clock(expr: &ast::Expr) -> ast::Expr {
         *child = reading_clock(child);
     }
     expr
-}
-
-/// Adds intervals in a wider type. `at + INTERVAL 100 YEAR` is beyond DateTime, and must not wrap round to the past.
-fn without_wrapping(binder: &impl Binder, scope: &Scope, mut expr: ast::Expr) -> Result<ast::Expr> {
-    for child in expr.children_mut() {
-        if !matches!(child, ast::Expr::Lambda { .. }) {
-            *child = without_wrapping(binder, scope, child.clone())?;
-        }
-    }
-
-    let is_interval = |arg: &ast::Expr| arg.as_call().is_some_and(|(name, _)| name.starts_with("toInterval"));
-    let time_at = match expr.as_call() {
-        Some(("plus", [_, interval])) if is_interval(interval) => 0,
-        Some(("plus", [interval, _])) if is_interval(interval) => 1,
-        Some(("addYears" | "addQuarters" | "addMonths" | "addWeeks" | "addDays", [_, _])) => 0,
-        _ => return Ok(expr),
-    };
-
-    let time = &mut expr.children_mut()[time_at];
-    let wider = match bind_repeatable(binder, scope, time)?.data_type.plain() {
-        DataType::Date => DataType::Date32,
-        DataType::DateTime(zone) => DataType::DateTime64(0, zone.clone()),
-        _ => return Ok(expr),
-    };
-    *time = ast::Expr::call("CAST", vec![time.clone(), ast::Expr::string(wider.to_string())]);
-    Ok(expr)
 }

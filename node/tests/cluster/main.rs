@@ -14,3 +14,4 @@ mod reloads;
 mod rig;
 mod space;
 mod stored_names;
+mod ttl;
