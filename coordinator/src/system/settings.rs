@@ -49,6 +49,9 @@ fn merge_tree_settings(_: &Environment) -> SystemRows {
     let granularity = DEFAULT_GRANULARITY.to_string();
     let honoured = [
         ("index_granularity", "UInt64", granularity.as_str(), "The rows in a granule."),
+        ("materialize_ttl_recalculate_only", "Bool", "0", "MATERIALIZE TTL leaves rewriting to the background."),
+        ("merge_with_ttl_timeout", "Int64", "14400", "Seconds before a merged part is rewritten for its TTL."),
+        ("ttl_only_drop_parts", "Bool", "0", "No part is rewritten only to delete its expired rows."),
         ("summing_overflow", "String", "keep_apart", "What a merge does with a sum that does not fit its type."),
     ];
 
