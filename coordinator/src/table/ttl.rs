@@ -76,6 +76,9 @@ pub(super) fn derive(
         let Some(stored) = schema.columns.iter().find(|stored| stored.name == *name) else {
             bail!(BAD_ARGUMENTS, "Column {name} is an ALIAS, and stores nothing that could expire");
         };
+        if column.default.is_some() && stored.default.is_none() {
+            bail!(BAD_ARGUMENTS, "Column {name} cannot have a TTL: its default reads a dictionary, and a merge cannot");
+        }
         let rule = bind_rule(&binder.under(&ttl_settings(declared))?, scope, declared, TtlAction::Reset(stored.id));
         rules.push(rule.map_err(|error| error.context(format!("In the TTL of column {name}")))?);
     }
@@ -166,6 +169,9 @@ pub(super) fn bind_repeatable(binder: &impl Binder, scope: &Scope, expr: &ast::E
     }
 
     let mut bound = scope.bind(binder, expr)?;
+    if bound.has_lookup() {
+        return Err(refusal());
+    }
     bound.visit_sets(&mut |set| if matches!(set, SetSource::Constant(_)) { Ok(()) } else { Err(refusal()) })?;
     Ok(bound)
 }
