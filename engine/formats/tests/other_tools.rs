@@ -146,3 +146,18 @@ fn spark_escapes_quotes_with_a_backslash() {
     assert_eq!(load("CSV", data, "n UInt8, s String", &[]), r#"(1,'say "hi", C:\\'),(2,'')"#);
     assert_eq!(load("CSV", r#"1,"C:\""#, "n UInt8, s String", &[]), r"(1,'C:\\')");
 }
+
+#[test]
+fn tabs_with_quotes_that_only_escape_lose_them_in_a_typed_table() {
+    let typed = |format: &str, data: &str| load(format, data, "n UInt8, s String", &[]);
+    for format in ["TSV", "TSVWithNames"] {
+        assert_eq!(typed(format, "n\ts\n1\t\"a \"\"b\"\"\"\n2\tc\n"), r#"(1,'a "b"'),(2,'c')"#);
+        assert_eq!(typed(format, "n\ts\n1\t\"a\tb\"\n2\t\"c\nd\"\n"), r"(1,'a\tb'),(2,'c\nd')");
+    }
+    assert_eq!(typed("TSV", "1\t\"a\tb\"\n"), r"(1,'a\tb')");
+
+    // What ClickHouse itself may have written keeps its quotes.
+    assert_eq!(typed("TSV", "1\t\"a \"\"b\"\"\"\n"), r#"(1,'"a ""b"""')"#);
+    assert_eq!(typed("TSVWithNames", "n\ts\n1\t\"a\"\n"), r#"(1,'"a"')"#);
+    assert_eq!(typed("TSVWithNames", "n\ts\n1\t\"\"\"\"\n2\t5\"\n"), r#"(1,'""""'),(2,'5"')"#);
+}

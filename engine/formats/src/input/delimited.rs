@@ -6,6 +6,7 @@ use tally_types::{Code, DataType, Error, Field, Result, Settings, error};
 use super::csv::{Cell, Splitter, detects_header, null_text};
 use super::header::{HEADER_SEARCH_ROWS, find_header, header_columns, may_be_data, pad_short_header, quotes_all_text};
 use super::infer::Layout;
+use super::quoting::quotes_only_to_escape;
 use super::names::Names;
 use super::rows::{ColumnCells, RowParser, excerpt};
 use super::source::{BadRow, Source};
@@ -111,7 +112,15 @@ impl Delimited {
 
         // Of equal scores the last wins, so reversing prefers the likeliest splitter.
         let best = candidates.iter().rev().map(judge).max_by_key(|judged| judged.0);
-        let (_, splitter, position) = best.ok_or_else(|| Error::internal("no delimiter to try"))?;
+        let (_, mut splitter, position) = best.ok_or_else(|| Error::internal("no delimiter to try"))?;
+
+        // Without a header, rows that have the right width as they stand are ClickHouse's own, and their quotes are text.
+        if splitter.dialect == Dialect::Tsv && splitter.delimiter == b'\t' && !layout.is_exact {
+            let is_ragged = || splitter.sample(&source, usize::MAX).iter().any(|row| row.cells.len() != schema.len());
+            if quotes_only_to_escape(&source) && (position.is_some() || is_ragged()) {
+                splitter = Splitter::quoted_tabs(&source);
+            }
+        }
 
         let can_be_empty = |field: &Field| field.data_type.is_nullable() || field.data_type.base().is_string();
         let mut parser = Delimited {

@@ -10,6 +10,7 @@ mod json;
 mod json_rows;
 mod json_scan;
 pub(crate) mod names;
+mod quoting;
 pub(crate) mod rows;
 pub(crate) mod source;
 mod spelling;
