@@ -1,5 +1,7 @@
 //! The JSON formats: a row is an object, matched by name, or an array, matched by position.
 
+use std::collections::HashSet;
+
 use tally_types::text::{Style, escape};
 use tally_types::{DataType, Field, Result, Settings, TupleField, bail, error};
 
@@ -11,12 +13,17 @@ use super::rows::{ColumnCells, RowParser, allows_errors, excerpt};
 use super::source::{MAX_BLOCK_BYTES, Source};
 use crate::format::Format;
 
+/// How deep in a row's objects its columns are looked for.
+const MAX_NESTING: usize = 16;
+
 pub(super) struct Json {
     rows: JsonRows,
     names: Names,
     /// The column of each element of a row that is an array.
     columns: Vec<Option<usize>>,
     refuses_bare_words: bool,
+    /// The keys whose objects hold columns: `a` and `a.b` for a column `a.b.c`. Empty unless a setting asks for them.
+    nested_keys: HashSet<Vec<u8>>,
 }
 
 impl Json {
@@ -32,7 +39,15 @@ impl Json {
         } else {
             names.resolve_all(&rows.names)?
         };
-        Ok(Json { rows, names, columns, refuses_bare_words: layout.is_exact })
+
+        let mut nested_keys = HashSet::new();
+        if settings.input_format_import_nested_json {
+            for Field { name, .. } in schema {
+                let keys = name.match_indices('.').take(MAX_NESTING).map(|(dot, _)| &name.as_bytes()[..dot]);
+                nested_keys.extend(keys.filter(|key| names.find(key).is_none()).map(<[u8]>::to_vec));
+            }
+        }
+        Ok(Json { rows, names, columns, refuses_bare_words: layout.is_exact, nested_keys })
     }
 
     fn read_row(&self, row: &[u8], columns: &mut [ColumnCells]) -> Result<()> {
@@ -54,10 +69,37 @@ impl Json {
                 _ if by_position => self.columns[position],
                 // Keys usually come in the columns' order, which spares a lookup.
                 Some(cells) if cells.field.name.as_bytes() == &**key => Some(position),
+                _ if self.holds_columns(key, raw) => {
+                    self.read_nested(key, raw, columns).map_err(|error| self.rows.locate(error))?;
+                    continue;
+                }
                 _ => self.names.resolve(key).map_err(|error| self.rows.locate(error))?,
             };
             let Some(cells) = column.map(|column| &mut columns[column]) else { continue };
             read_value(raw, cells).map_err(|error| cells.locate(error, "Line", self.rows.source.line()))?;
+        }
+        Ok(())
+    }
+
+    fn holds_columns(&self, key: &[u8], raw: &[u8]) -> bool {
+        (raw.starts_with(b"{") || raw == b"null") && self.nested_keys.contains(key)
+    }
+
+    /// Reads the members of the object under `key` into the columns that are named `key.member`.
+    fn read_nested(&self, key: &[u8], object: &[u8], columns: &mut [ColumnCells]) -> Result<()> {
+        if object == b"null" {
+            return Ok(());
+        }
+
+        for member in members(object)? {
+            let member = member?;
+            let name = [key, b".", &member.key].concat();
+            if self.holds_columns(&name, member.raw) {
+                self.read_nested(&name, member.raw, columns)?;
+            } else if let Some(column) = self.names.resolve(&name)? {
+                let cells = &mut columns[column];
+                read_value(member.raw, cells).map_err(|error| error.context(format!("Column {}", cells.field.name)))?;
+            }
         }
         Ok(())
     }

@@ -10,6 +10,7 @@ use crate::revision::Revised;
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("CAST", cast_to_named_type)
+        .aliases(&["_CAST"])
         .takes("(x, type)", 2..=2)
         .nulls(Nulls::Seen)
         .monotonic(Monotonic::when(0, keeps_order).without_zone_argument())

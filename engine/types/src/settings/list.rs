@@ -165,6 +165,7 @@ settings! {
     input_format_with_names_use_header: bool = true, "Match columns by the header's names, not by position.";
     input_format_skip_unknown_fields: bool = false, "Drop the columns of the data that the table lacks.";
     input_format_null_as_default: bool = true, "NULL in a column that is not Nullable stands for its default.";
+    input_format_import_nested_json: bool = false, "Let a JSON object under the key `a` fill the columns `a.b`, `a.c` and so on.";
     input_format_allow_errors_num: u64 = 0, "How many bad rows of CSV, TabSeparated or JSON may be skipped.";
     input_format_allow_errors_ratio: f64 = 0.0, "Beyond that number, the share of the rows read so far that may be skipped.";
     use_hive_partitioning: bool = true, "In `file()`, folders named `key=value` give columns.";
