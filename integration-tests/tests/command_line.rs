@@ -89,6 +89,24 @@ fn an_outfile_takes_the_format_flag_and_the_compression_of_its_name() {
 }
 
 #[test]
+fn an_outfile_is_appended_to_or_replaced_only_by_a_whole_result() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("out.csv");
+    let export = |value: &str, mode: &str| {
+        let sql = format!("SELECT {value} FROM numbers(1) INTO OUTFILE '{}' {mode}", path.display());
+        (run(&["local", "--query", &sql], "").is_ok(), std::fs::read_to_string(&path).unwrap())
+    };
+
+    assert_eq!(export("1", "TRUNCATE"), (true, "1\n".into()));
+    assert_eq!(export("2", "APPEND"), (true, "1\n2\n".into()));
+    for mode in ["", "APPEND", "TRUNCATE"] {
+        assert_eq!(export("throwIf(number = 0)", mode), (false, "1\n2\n".into()));
+    }
+    assert_eq!(export("3", "TRUNCATE"), (true, "3\n".into()));
+    assert_eq!(std::fs::read_dir(dir.path()).unwrap().count(), 1);
+}
+
+#[test]
 fn a_file_is_written_and_read_in_the_format_of_its_name() {
     let server = crate::server();
     let port = server.grpc_port.to_string();

@@ -125,7 +125,7 @@ fn lacks_data(sql: &str) -> bool {
 /// Runs a statement, and writes its result to standard output or to its INTO OUTFILE.
 fn run_one(backend: &mut dyn Backend, sql: &str, args: &ShellArgs, has_input: bool) -> Result<()> {
     let vertical_sql = tally_sql::take_vertical_mark(sql);
-    let (sql, outfile_path) = tally_sql::take_outfile(vertical_sql.unwrap_or(sql));
+    let (sql, outfile_clause) = tally_sql::take_outfile(vertical_sql.unwrap_or(sql));
 
     let (sql, input): (String, Option<tally_formats::Input>) = match tally_sql::take_infile(&sql) {
         Some(clause) => infile::open(clause).map(|(sql, data)| (sql, Some(data)))?,
@@ -133,8 +133,8 @@ fn run_one(backend: &mut dyn Backend, sql: &str, args: &ShellArgs, has_input: bo
         None => (sql, None),
     };
 
-    let default_format = match &outfile_path {
-        Some(path) => tally_formats::format_of_path(path).unwrap_or("TabSeparated"),
+    let default_format = match &outfile_clause {
+        Some(clause) => tally_formats::format_of_path(&clause.path).unwrap_or("TabSeparated"),
         None if std::io::stdout().is_terminal() => "PrettyCompact",
         None => "TabSeparated",
     };
@@ -145,8 +145,8 @@ fn run_one(backend: &mut dyn Backend, sql: &str, args: &ShellArgs, has_input: bo
 
     let progress = terminal::ProgressLine::new();
     let watcher = |read, total| progress.show(read, total);
-    match outfile_path {
-        Some(path) => outfile::write(&path, |file| backend.run(statement, input, file, &watcher)),
+    match outfile_clause {
+        Some(clause) => outfile::write(&clause, |file| backend.run(statement, input, file, &watcher)),
         None => backend.run(statement, input, &mut progress.above(Stdout), &watcher),
     }
 }

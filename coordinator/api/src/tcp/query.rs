@@ -80,7 +80,7 @@ impl Query {
     pub fn drop_outfile(&mut self) {
         if self.text.len() <= tally_sql::MAX_QUERY_BYTES
             && let Ok(text) = str::from_utf8(&self.text)
-            && let (rest, Some(_path)) = tally_sql::take_outfile(text)
+            && let (rest, Some(_clause)) = tally_sql::take_outfile(text)
         {
             self.text = rest.into();
         }

@@ -19,7 +19,7 @@ mod window;
 
 use std::collections::BTreeMap;
 
-pub use script::{Infile, split_script, take_infile, take_outfile, take_vertical_mark};
+pub use script::{IfFileExists, Infile, Outfile, split_script, take_infile, take_outfile, take_vertical_mark};
 use tally_types::{DataType, Error, Result, bail, error};
 
 use crate::ast::{Expr, Parsed, Query, SettingList, TableName};

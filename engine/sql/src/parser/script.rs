@@ -93,13 +93,29 @@ fn is_whole_statement(text: &[u8]) -> bool {
     take_infile(&sql).is_some() || super::parse(take_outfile(&sql).0.as_bytes()).is_ok()
 }
 
-/// A statement without its `INTO OUTFILE 'path'`, and the path. A client writes the file; a server refuses the clause.
-pub fn take_outfile(text: &str) -> (String, Option<String>) {
+/// The clause `INTO OUTFILE 'path' [APPEND | TRUNCATE]`.
+pub struct Outfile {
+    pub path: String,
+    pub if_exists: IfFileExists,
+}
+
+/// What INTO OUTFILE does to a file that is there already.
+#[derive(Clone, Copy, PartialEq)]
+pub enum IfFileExists {
+    Refuse,
+    Append,
+    Truncate,
+}
+
+/// A statement without its INTO OUTFILE, and that clause. A client writes the file; a server refuses the clause.
+pub fn take_outfile(text: &str) -> (String, Option<Outfile>) {
     let mut parser = Parser::new(text.as_bytes());
     while !parser.sees("INSERT") && !matches!(parser.kind(0), Kind::End | Kind::Invalid(_)) {
         let start = parser.token(0).start;
         if let Ok(Some(path)) = parser.after("INTO OUTFILE", Parser::string) {
-            return ([&text[..start], &text[parser.offset()..]].concat(), Some(path));
+            let chosen = parser.eat_one_of(&[("APPEND", IfFileExists::Append), ("TRUNCATE", IfFileExists::Truncate)]);
+            let clause = Outfile { path, if_exists: chosen.unwrap_or(IfFileExists::Refuse) };
+            return ([&text[..start], &text[parser.offset()..]].concat(), Some(clause));
         }
         parser.at += 1;
     }
