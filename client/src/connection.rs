@@ -119,17 +119,22 @@ fn endpoint(address: &str, authority: Option<&[u8]>) -> Result<Endpoint, tonic::
     }
 }
 
-/// Whether the address answers plain HTTP/1, which the gRPC port never does.
-async fn is_http_port(address: &str) -> bool {
+/// What kind of port this is, if it answers a request of HTTP/1.
+async fn other_port_kind(address: &str) -> Option<&'static str> {
     let probe = async {
         let mut socket = tokio::net::TcpStream::connect(address).await?;
         socket.write_all(b"GET /ping HTTP/1.0\r\n\r\n").await?;
 
-        let mut start = [0; 7];
+        let mut start = [0; 12];
         socket.read_exact(&mut start).await?;
-        std::io::Result::Ok(&start == b"HTTP/1.")
+        std::io::Result::Ok(start)
     };
-    matches!(tokio::time::timeout(PROBE_TIMEOUT, probe).await, Ok(Ok(true)))
+
+    // The native protocol's port answers only to say that it is the wrong one.
+    match &tokio::time::timeout(PROBE_TIMEOUT, probe).await.ok()?.ok()? {
+        b"HTTP/1.0 400" => Some("the port of the native protocol"),
+        start => start.starts_with(b"HTTP/1.").then_some("an HTTP port"),
+    }
 }
 
 impl Client {
@@ -170,17 +175,17 @@ impl Client {
         Err(error!(NETWORK_ERROR, "Cannot connect to {addresses}; is a server running there?"))
     }
 
-    /// Replaces the error of a call that made no sense to the other side, if that is because it is the HTTP port.
+    /// Replaces the error of a call that made no sense to the other side, if that is because it is another port.
     pub(crate) async fn diagnose(&self, problem: Error) -> Error {
         if problem.code != Code::NETWORK_ERROR {
             return problem;
         }
 
         for address in &self.options.addresses {
-            if is_http_port(address).await {
+            if let Some(kind) = other_port_kind(address).await {
                 return error!(
                     NETWORK_ERROR,
-                    "{address} is an HTTP port; name the gRPC port, which is 9100 by default"
+                    "{address} is {kind}; name the gRPC port, which is 9100 by default"
                 );
             }
         }
