@@ -75,12 +75,14 @@ async fn serve(
     let other = |(name, nodes): (&String, &Vec<String>)| {
         (name.clone(), Cluster::connect(nodes.clone(), security.clone(), Handle::current()))
     };
+    let access = tally_api::Access { users: config.users.clone(), tls: config.tls.clone() };
     let options = Options {
         temp_dir: config.data_dir().join("coordinator-spill"),
         memory,
         allow_files: false,
         max_concurrent_queries: config.max_concurrent_queries.unwrap_or(Options::default().max_concurrent_queries),
         profiles: config.setting_profiles(),
+        users: access.roles()?,
         other_clusters: config.other_clusters.iter().map(other).collect(),
     };
     let [http_port, grpc_port] = config.client_ports();
@@ -89,7 +91,7 @@ async fn serve(
         http_port,
         grpc_port,
         tcp_port: config.tcp_port,
-        access: tally_api::Access { users: config.users.clone(), tls: config.tls.clone() },
+        access,
         insecure: config.insecure == Some(true),
         extra: metrics.route(
             "/console",

@@ -183,10 +183,7 @@ impl Client {
 
         for address in &self.options.addresses {
             if let Some(kind) = other_port_kind(address).await {
-                return error!(
-                    NETWORK_ERROR,
-                    "{address} is {kind}; name the gRPC port, which is 9100 by default"
-                );
+                return error!(NETWORK_ERROR, "{address} is {kind}; name the gRPC port, which is 9100 by default");
             }
         }
         problem

@@ -11,7 +11,7 @@ use tally_cluster::{Catalog, Cluster};
 use tally_sql::ast::SettingList;
 use tally_types::{MemoryBudget, Result, Settings, bail, error};
 
-use crate::session::Session;
+use crate::session::{Role, Session};
 use crate::settings::{GLOBAL_PREFIX, InertValues, PARAMETER_PREFIX, note_inert, set, set_all};
 
 /// How a coordinator is configured.
@@ -27,6 +27,8 @@ pub struct Options {
     pub max_concurrent_queries: usize,
     /// Named lists of settings. The one called `default` applies to every session.
     pub profiles: BTreeMap<String, Vec<(String, String)>>,
+    /// The configured users, for the system tables. It is the API that checks who is calling.
+    pub users: BTreeMap<String, Role>,
     /// Other clusters, by the names that FETCH PARTITION knows them under.
     pub other_clusters: BTreeMap<String, Cluster>,
 }
@@ -39,6 +41,7 @@ impl Default for Options {
             allow_files: false,
             max_concurrent_queries: 100,
             profiles: BTreeMap::new(),
+            users: BTreeMap::new(),
             other_clusters: BTreeMap::new(),
         }
     }

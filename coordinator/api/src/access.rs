@@ -49,6 +49,28 @@ pub struct User {
     pub profile: Option<String>,
 }
 
+impl User {
+    fn parsed_role(&self) -> Result<Role> {
+        Ok(match self.role.as_str() {
+            "read-only" => Role::ReadOnly,
+            "read-write" => Role::ReadWrite,
+            "admin" => Role::Admin,
+            _ => bail!(INVALID_CONFIG_PARAMETER, "The role must be read-only, read-write or admin"),
+        })
+    }
+}
+
+impl Access {
+    /// Each user's role, by the user's name.
+    pub fn roles(&self) -> Result<BTreeMap<String, Role>> {
+        let mut roles = BTreeMap::new();
+        for (name, user) in &self.users {
+            roles.insert(name.clone(), user.parsed_role().map_err(|error| error.context(format!("User {name}")))?);
+        }
+        Ok(roles)
+    }
+}
+
 /// The PEM files of the certificate that clients see.
 #[derive(Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -152,12 +174,7 @@ pub(crate) struct Users {
 
 impl Account {
     fn new(name: &str, user: &User, coordinator: &Coordinator) -> Result<Self> {
-        let role = match user.role.as_str() {
-            "read-only" => Role::ReadOnly,
-            "read-write" => Role::ReadWrite,
-            "admin" => Role::Admin,
-            _ => bail!(INVALID_CONFIG_PARAMETER, "The role must be read-only, read-write or admin"),
-        };
+        let role = user.parsed_role()?;
         let Some(password) = PasswordHash::parse(&user.password_hash) else {
             bail!(INVALID_CONFIG_PARAMETER, "password_hash must come from `tallyhouse hash-password`");
         };

@@ -14,10 +14,15 @@ use crate::environment::Environment;
 pub(super) const TABLES: &[SystemTable] = &[
     SystemTable {
         name: "merges",
-        about: "The merges and the rewrites of mutated parts that are running.",
+        about: "The merges and the rewrites of mutated parts that are running. The Nullable columns are there for \
+                dashboards: nodes do not report them, so they are NULL. `source_part_paths` gives only names.",
         columns: "database String, table String, shard UInt32, replica UInt32, partition_id String, elapsed Float64, \
                   progress Float64, is_mutation UInt8, num_parts UInt64, source_part_names Array(String), \
-                  total_rows UInt64, total_size_bytes_compressed UInt64, rows_read UInt64, memory_usage UInt64",
+                  total_rows UInt64, total_size_bytes_compressed UInt64, rows_read UInt64, memory_usage UInt64, \
+                  result_part_name Nullable(String), result_part_path Nullable(String), \
+                  bytes_read_uncompressed Nullable(UInt64), bytes_written_uncompressed Nullable(UInt64), \
+                  rows_written Nullable(UInt64), columns_written Nullable(UInt64), thread_id Nullable(UInt64), \
+                  source_part_paths Array(String) ALIAS source_part_names",
         contents: Listed(merges),
     },
     SystemTable {

@@ -18,6 +18,7 @@ mod parts;
 mod processes;
 mod projections;
 mod settings;
+mod users;
 
 pub(crate) use measured::{is_input, read_input, skip_unread_sizes};
 use tally_plan::Plan;
@@ -63,6 +64,7 @@ fn system_tables() -> impl Iterator<Item = &'static SystemTable> {
         background::TABLES,
         nodes::TABLES,
         processes::TABLES,
+        users::TABLES,
         settings::TABLES,
         features::TABLES,
         generators::TABLES,

@@ -24,9 +24,11 @@ pub(super) const TABLES: &[SystemTable] = &[
     },
     SystemTable {
         name: "clusters",
-        about: "The shards and their replicas, as the catalog lists them. `host_address` is not resolved.",
+        about: "The shards and their replicas, as the catalog lists them. `host_address` is not resolved. \
+                `is_local` marks the node within a `server`. Errors and slowdowns are not counted, and so are NULL.",
         columns: "cluster String, shard_num UInt32, shard_weight UInt32, replica_num UInt32, host_name String, \
-                  port UInt16, host_address String, internal_replication UInt8, name String ALIAS cluster",
+                  port UInt16, host_address String, internal_replication UInt8, is_local UInt8, \
+                  errors_count Nullable(UInt32), slowdowns_count Nullable(UInt32), name String ALIAS cluster",
         contents: Listed(clusters),
     },
     SystemTable {
@@ -91,7 +93,8 @@ fn clusters(env: &Environment) -> SystemRows {
         for (address, replica) in addresses.iter().zip(1u32..) {
             // The node within a `server` has a name and no port.
             let (host, port) = address.rsplit_once(':').unwrap_or((address, ""));
-            rows.push(row![CLUSTER, shard, 1u32, replica, host, port.parse().unwrap_or(0u16), host, true]);
+            let is_local = port.is_empty();
+            rows.push(row![CLUSTER, shard, 1u32, replica, host, port.parse().unwrap_or(0u16), host, true, is_local]);
         }
     }
     Ok(rows)

@@ -1,5 +1,7 @@
 //! System tables about the statements that are running, and those that have ended.
 
+use std::hash::{DefaultHasher, Hasher};
+
 use tally_types::Value;
 
 use super::Contents::Listed;
@@ -29,13 +31,14 @@ pub(super) const TABLES: &[SystemTable] = &[
     SystemTable {
         name: "query_log",
         about: "The last 2000 statements that ended on this coordinator, kept in memory. `type` is `QueryFinish` or \
-                `ExceptionWhileProcessing`. `event_date` is in UTC. Only an admin sees those of other users.",
+                `ExceptionWhileProcessing`. `event_date` is in UTC. `normalized_query_hash` is the same for statements \
+                that differ only in their literals, but is not ClickHouse's number. Only an admin sees those of other users.",
         columns: "type String, event_time DateTime, query_start_time DateTime, query_duration_ms UInt64, \
                   query_id String, user String, current_database String, query_kind String, query String, \
                   read_rows UInt64, read_bytes UInt64, written_rows UInt64, written_bytes UInt64, \
                   result_rows UInt64, result_bytes UInt64, spilled_bytes UInt64, memory_usage UInt64, \
                   exception_code Int32, exception String, event_date Date, event_time_microseconds DateTime64(6), \
-                  query_start_time_microseconds DateTime64(6), is_initial_query UInt8, \
+                  query_start_time_microseconds DateTime64(6), is_initial_query UInt8, normalized_query_hash UInt64, \
                   initial_query_id String ALIAS query_id, initial_user String ALIAS user",
         contents: Listed(query_log),
     },
@@ -103,6 +106,9 @@ fn log_row(LogEntry { identity, statistics, error }: &LogEntry) -> Vec<Value> {
     let counts = statistics.counts;
     let duration_ms = statistics.elapsed.as_millis() as u64;
     let ended_ms = identity.started_ms + duration_ms;
+
+    let mut normalized = DefaultHasher::new();
+    normalized.write(&tally_sql::normalize(identity.text.as_bytes()));
     row![
         if error.is_some() { "ExceptionWhileProcessing" } else { "QueryFinish" },
         ended_ms / 1000,
@@ -127,5 +133,6 @@ fn log_row(LogEntry { identity, statistics, error }: &LogEntry) -> Vec<Value> {
         identity.started_ms * 1000 + statistics.elapsed.as_micros() as u64,
         identity.started_ms * 1000,
         true,
+        normalized.finish(),
     ]
 }

@@ -5,9 +5,11 @@
 
 pub mod ast;
 mod lexer;
+mod normalize;
 mod operators;
 mod parser;
 mod printer;
 
+pub use normalize::normalize;
 pub use parser::{IfFileExists, Infile, Outfile, take_infile, take_vertical_mark};
 pub use parser::{MAX_QUERY_BYTES, parse, parse_expr, parse_query, parse_with, split_script, take_outfile};
