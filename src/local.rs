@@ -40,9 +40,11 @@ pub fn run(args: &LocalArgs, runtime: &Handle) -> Result<()> {
     let options = Options { memory, allow_files: true, temp_dir: scratch.path().into(), ..Options::default() };
     let coordinator = Coordinator::new(Cluster::local(node.clone(), runtime.clone()), options);
     let session = coordinator.session("default", Role::Admin, None)?;
+    let refresher = tally_coordinator::Refresher::start(&coordinator)?;
     let mut backend = LocalBackend { coordinator, session, runtime: runtime.clone() };
 
     let outcome = run_shell(args, &mut backend);
+    drop(refresher);
     runtime.block_on(node.shutdown());
     outcome
 }

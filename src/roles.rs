@@ -98,7 +98,9 @@ async fn serve(
             get(async || ([("content-security-policy", CONSOLE_POLICY)], Html(include_str!("console.html")))),
         ),
     };
-    tally_api::serve(api, Coordinator::new(cluster, options), stop).await
+    let coordinator = Coordinator::new(cluster, options);
+    let _refresher = tally_coordinator::Refresher::start(&coordinator)?;
+    tally_api::serve(api, coordinator, stop).await
 }
 
 fn node_config(config: &Config) -> Result<NodeConfig> {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use tally_cluster::{Batch, Catalog, Change};
 use tally_plan::TableId;
-use tally_sql::ast::{Query, TableKind, TableName};
+use tally_sql::ast::{Expr, Query, TableName};
 use tally_types::{Error, Result, bail, error, suggestion};
 
 use crate::syntax::Qualifier;
@@ -57,6 +57,11 @@ impl CatalogView {
     /// Whether a name means a built-in database. One that a user stored under such a name goes first.
     pub fn is_built_in(&self, database: &str) -> bool {
         BUILT_IN_DATABASES.contains(&database) && !self.snapshot.databases.contains_key(database)
+    }
+
+    /// Whether a name means a built-in database that a user may create one of their own in place of.
+    pub fn is_replaceable(&self, database: &str) -> bool {
+        self.is_built_in(database) && database != SYSTEM_DATABASE
     }
 
     pub fn require_database(&self, name: &str) -> Result<()> {
@@ -164,6 +169,12 @@ impl CatalogView {
         Qualifier { database: &self.database, is_table: &is_table, ctes: Vec::new() }.query(query);
     }
 
+    /// The same for an expression, which may have subqueries.
+    pub fn qualify_expr(&self, expr: &mut Expr) {
+        let is_table = |name: &str| self.snapshot.table(&self.database, name).is_some();
+        Qualifier { database: &self.database, is_table: &is_table, ctes: Vec::new() }.expr(expr);
+    }
+
     /// The materialized views that follow the table of a qualified name.
     pub fn views_of(&self, source: &TableName) -> Result<Vec<Table>> {
         let source = source.to_string();
@@ -183,7 +194,7 @@ impl CatalogView {
 
     /// The changes that fence the sources of the materialized views among some tables. Put them first in a batch.
     pub fn fence_sources<'t>(&self, tables: impl IntoIterator<Item = &'t Table>) -> Vec<Change> {
-        let views = tables.into_iter().filter(|table| table.create.kind == TableKind::MaterializedView);
+        let views = tables.into_iter().filter(|table| table.follows_inserts());
         let sources = views.filter_map(|view| self.stored_table(&source_of(&view.create).ok()?).ok());
         let sources: BTreeMap<_, _> = sources.map(|source| (source.entry.id, source)).collect();
         sources.into_values().map(|source| source.fenced().put()).collect()

@@ -83,12 +83,23 @@ impl Coordinator {
         if request.query_id.len() > LONGEST_QUERY_ID {
             bail!(BAD_ARGUMENTS, "A query id may have at most {LONGEST_QUERY_ID} bytes");
         }
-        let started = Instant::now();
 
         // Parameters come before parsing, since one may stand for a name. The request's override the session's.
         let given = parameters_in(&request.settings).chain(std::mem::take(&mut request.parameters));
         request.parameters = session.parameters.clone().into_iter().chain(given).collect();
         let parsed = contain_panic(|| tally_sql::parse_with(&request.query, &request.parameters));
+        self.execute_parsed(session, request, parsed, sink)
+    }
+
+    /// As [`execute`](Self::execute), where the request's text only describes the statement.
+    pub(crate) fn execute_parsed(
+        &self,
+        session: &mut Session,
+        request: Request,
+        parsed: Result<Parsed>,
+        sink: &mut dyn Sink,
+    ) -> Result<Statistics> {
+        let started = Instant::now();
 
         // A statement that does not parse is traced, counted and logged like any other failure.
         let identity = identify(session, &request, parsed.as_ref().ok());
@@ -271,7 +282,7 @@ fn identify(session: &Session, request: &Request, parsed: Option<&Parsed>) -> Id
 }
 
 /// The SETTINGS clauses inside a statement that govern all of it.
-fn own_settings(statement: &Statement) -> SettingList {
+pub(crate) fn own_settings(statement: &Statement) -> SettingList {
     fn of_query(query: &Query) -> SettingList {
         match query {
             Query::Select(select) => select.settings.clone(),

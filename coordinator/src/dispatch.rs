@@ -9,11 +9,12 @@ use crate::ddl::{column_settings, control, create, dictionaries, inspect, lifecy
 use crate::environment::Environment;
 use crate::insert::InsertData;
 use crate::output::Output;
-use crate::{alter, insert, select, settings};
+use crate::{alter, insert, refresh, select, settings, sql_functions};
 
 /// Runs a statement whose rights have been checked. Only an INSERT reads `data`.
 pub(crate) fn run(env: &Environment, mut statement: Statement, data: InsertData, output: &mut Output) -> Result<()> {
     column_settings::apply(&env.ctx.settings, &mut statement);
+    sql_functions::expand(&env.catalog.snapshot, &mut statement)?;
 
     match statement {
         Statement::Select(query) => select::select(env, &query, output),
@@ -60,6 +61,15 @@ pub(crate) fn run(env: &Environment, mut statement: Statement, data: InsertData,
         Statement::ExistsDatabase(name) => output.flag(env.catalog.require_database(&name).is_ok()),
         Statement::Dictionary(statement) => dictionaries::run(env, &statement, output),
         Statement::Check(table) => inspect::check_table(env, &table, output),
+
+        Statement::CreateFunction { function, or_replace, if_not_exists } => {
+            commit(env, |catalog| sql_functions::create(&catalog.snapshot, &function, or_replace, if_not_exists))
+        }
+        Statement::DropFunction { name, if_exists } => {
+            commit(env, |catalog| sql_functions::remove(&catalog.snapshot, &name, if_exists))
+        }
+        Statement::SteerRefreshes { view, action } => refresh::steer::steer(env, view.as_ref(), action),
+        Statement::RunRefresh { claim } => refresh::run::run(env, &claim),
 
         Statement::SetGlobal(changes) => commit(env, |_| settings::global_changes(&changes)),
         Statement::Use(_) | Statement::Set(_) => Err(Error::internal("a change to the session came too far")),

@@ -1,6 +1,6 @@
 //! Which role each statement needs. Every statement passes here before it does anything.
 
-use tally_sql::ast::{AlterCommand, DictionaryStatement, KillTarget, PartitionAction, Statement, TableKind, TableName};
+use tally_sql::ast::{AlterCommand, DictionaryStatement, KillTarget, PartitionAction, RefreshAction, Statement, TableKind, TableName};
 use tally_types::{Result, Settings, bail};
 
 use crate::session::{Role, Session};
@@ -40,6 +40,7 @@ fn role_needed(session: &Session, statement: &Statement) -> Role {
         | Statement::ExistsDatabase(_)
         | Statement::Sync
         | Statement::Dictionary(DictionaryStatement::ShowCreate(_) | DictionaryStatement::Exists(_))
+        | Statement::SteerRefreshes { action: RefreshAction::Wait, .. }
         | Statement::Use(_)
         | Statement::Set(_)
         | Statement::Drop { temporary: true, .. }
@@ -62,8 +63,12 @@ fn role_needed(session: &Session, statement: &Statement) -> Role {
         | Statement::Optimize { .. }
         | Statement::Check(_)
         | Statement::Dictionary(_)
+        | Statement::CreateFunction { .. }
+        | Statement::DropFunction { .. }
+        | Statement::SteerRefreshes { view: Some(_), .. }
+        | Statement::RunRefresh { .. }
         | Statement::Kill { target: KillTarget::Mutation, .. } => Role::ReadWrite,
-        Statement::Merges { .. } | Statement::SetGlobal(_) | Statement::ShowBackup(_) | Statement::Unfreeze(_) => {
+        Statement::SteerRefreshes { view: None, .. } | Statement::Merges { .. } | Statement::SetGlobal(_) | Statement::ShowBackup(_) | Statement::Unfreeze(_) => {
             Role::Admin
         }
     }

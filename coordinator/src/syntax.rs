@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use tally_sql::ast::{Expr, JoinClause, Query, Select, TableName, TableRef, TableSource};
+use tally_sql::ast::{Expr, JoinClause, Query, Rewriter, Select, TableName, TableRef, TableSource};
+use tally_types::Result;
 
 /// Whether any node passes the test, not counting those inside subqueries.
 pub(crate) fn any_node(expr: &Expr, test: &dyn Fn(&Expr) -> bool) -> bool {
@@ -45,6 +46,28 @@ pub(crate) fn names_in(expr: &Expr) -> BTreeSet<String> {
     let mut names = BTreeSet::new();
     visit_names(&mut expr.clone(), &mut |name, _| names.extend([name.to_string()]));
     names
+}
+
+/// The names of the `{name:Type}` in a query, at any depth.
+pub(crate) fn parameters_of(query: &Query) -> Result<BTreeSet<String>> {
+    struct Names(BTreeSet<String>);
+
+    impl Rewriter for Names {
+        fn expr(&mut self, expr: &mut Expr) -> Result<()> {
+            if let Expr::Parameter(name, _) = expr {
+                self.0.insert(name.clone());
+            }
+            expr.rewrite_parts(self)
+        }
+
+        fn query(&mut self, query: &mut Query) -> Result<()> {
+            query.rewrite_parts(self)
+        }
+    }
+
+    let mut names = Names(BTreeSet::new());
+    names.query(&mut query.clone())?;
+    Ok(names.0)
 }
 
 /// The one member, or a tuple of any other number.
@@ -200,7 +223,14 @@ impl Qualifier<'_> {
                     args[0] = Expr::string(format!("{}.{word}", self.database));
                 }
             }
-            TableSource::Function(_, args) => {
+            TableSource::Function(name, args)
+                if (self.is_table)(name) && args.first().is_some_and(|arg| arg.as_named_argument().is_some()) =>
+            {
+                let view = TableName { database: Some(self.database.into()), name: name.clone() };
+                *source = TableSource::View(view, std::mem::take(args));
+                self.source(source);
+            }
+            TableSource::Function(_, args) | TableSource::View(_, args) => {
                 for arg in args {
                     match arg.as_call() {
                         Some(("currentDatabase", [])) => *arg = Expr::string(self.database),
@@ -211,7 +241,7 @@ impl Qualifier<'_> {
         }
     }
 
-    fn expr(&mut self, expr: &mut Expr) {
+    pub fn expr(&mut self, expr: &mut Expr) {
         qualify_lookup(expr, self.database, self.is_table);
         match expr {
             Expr::Subquery(query) => self.query(query),

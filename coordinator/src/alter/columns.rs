@@ -7,7 +7,7 @@ use tally_plan::{ColumnId, Expr, MutationCommand};
 use tally_sql::ast::{self, AlterCommand, ColumnChange, ColumnDecl, ColumnPosition, Create, Engine, Query, TableKind};
 use tally_types::{DataType, Error, Result, TimeZone, bail, error};
 
-use super::{indexes, keys, ttl};
+use super::{constraints, indexes, keys, ttl};
 use crate::environment::Environment;
 use crate::fitting::{checked_cast, lossless_cast};
 use crate::query::QueryRunner;
@@ -69,6 +69,11 @@ impl<'a> Draft<'a> {
             }
             AlterCommand::ResetSettings(names) => self.engine()?.settings.retain(|(name, _)| !names.contains(name)),
             AlterCommand::ModifyQuery(query) => self.modify_query(query.clone())?,
+            AlterCommand::ModifyRefresh(refresh) => self.modify_refresh(refresh)?,
+            AlterCommand::AddConstraint { constraint, if_not_exists } => {
+                constraints::add(&self.env.catalog, &mut self.create, constraint, *if_not_exists)?
+            }
+            AlterCommand::DropConstraint { name, if_exists } => constraints::remove(&mut self.create, name, *if_exists)?,
             _ => {}
         }
         Ok(())
@@ -212,6 +217,9 @@ impl<'a> Draft<'a> {
         if let Some(list) = self.column_list() {
             visit_names(list, &mut rename);
         }
+        for constraint in &mut self.create.constraints {
+            visit_names(&mut constraint.condition, &mut rename);
+        }
         for expr in indexes::column_uses(&mut self.create) {
             visit_names(expr, &mut rename);
         }
@@ -269,6 +277,20 @@ impl<'a> Draft<'a> {
 
         let at = new.args.len() - own_arguments(new).len();
         new.args[at] = if functions.is_empty() { last.clone() } else { tuple_of(functions) };
+        Ok(())
+    }
+
+    /// Replaces the whole schedule. Whether the view appends stays as it is.
+    fn modify_refresh(&mut self, wanted: &ast::Refresh) -> Result<()> {
+        let Some(refresh) = &mut self.create.refresh else {
+            bail!(NOT_IMPLEMENTED, "MODIFY REFRESH belongs to views that were created with REFRESH");
+        };
+        if wanted.appends && !refresh.appends {
+            bail!(NOT_IMPLEMENTED, "MODIFY REFRESH cannot add APPEND: create the view again");
+        }
+
+        let depends_on = wanted.depends_on.iter().map(|name| self.env.catalog.qualified(name)).collect();
+        **refresh = ast::Refresh { appends: refresh.appends, depends_on, ..wanted.clone() };
         Ok(())
     }
 

@@ -3,6 +3,7 @@
 mod assumptions;
 mod backups;
 mod columns;
+mod constraints;
 mod explain;
 mod fetch;
 mod indexes;

@@ -15,7 +15,7 @@ use super::partitions::existing_parts;
 use crate::environment::Environment;
 use crate::fitting::without_wrapping;
 use crate::query::QueryRunner;
-use crate::table::{Binder, Scope, Table, default_order, is_ordinary, nested_prefix, no_such_column, select_parts};
+use crate::table::{Binder, Scope, Table, default_order, is_ordinary, nested_prefix, no_such_column, reads_ephemeral, select_parts};
 
 const SMALL_SET_ROWS: usize = 10_000;
 const MOST_SET_BYTES: usize = 16 << 20;
@@ -214,7 +214,7 @@ impl<'a> MutationBuilder<'a> {
         let name = &self.table.column(name)?.name;
         let column = schema.columns.iter().find(|column| column.name == *name);
         let column =
-            column.ok_or_else(|| error!(CANNOT_UPDATE_COLUMN, "Column {name} is an ALIAS, and stores nothing"))?;
+            column.ok_or_else(|| error!(CANNOT_UPDATE_COLUMN, "Column {name} is an ALIAS or EPHEMERAL, and stores nothing"))?;
         if schema.key_columns().contains(&column.id) {
             bail!(CANNOT_UPDATE_COLUMN, "Column {name} is in a key, so its values cannot be changed");
         }
@@ -228,9 +228,11 @@ impl<'a> MutationBuilder<'a> {
         self.checked(value, column)
     }
 
-    /// The value of a MATERIALIZED column, as an insert would compute it. Nothing for any other column.
+    /// The value of a MATERIALIZED column, as an insert would compute it. Nothing for any other column, or
+    /// for one that comes from an EPHEMERAL column, whose values are gone.
     fn materialized(&self, column: &ColumnDecl) -> Result<Option<Expr>> {
         match column.default {
+            _ if reads_ephemeral(column, &self.table.create.columns) => Ok(None),
             Some((DefaultKind::Materialized, _)) => self.scope.bind_checked_default(&self.in_table, column),
             _ => Ok(None),
         }

@@ -29,10 +29,14 @@ pub(crate) fn create_database(
     check_name(name)?;
     let properties: BTreeMap<_, _> = comment.map(|text| (DATABASE_COMMENT.to_string(), text)).into_iter().collect();
 
-    env.commit(|catalog| match catalog.require_database(name) {
-        Ok(()) if if_not_exists => Ok(Vec::new()),
-        Ok(()) => bail!(DATABASE_ALREADY_EXISTS, "Database {name} already exists"),
-        Err(_) => Ok(vec![Change::PutDatabase { name: name.into(), properties: properties.clone() }]),
+    env.commit(|catalog| {
+        if catalog.require_database(name).is_err() || catalog.is_replaceable(name) {
+            return Ok(vec![Change::PutDatabase { name: name.into(), properties: properties.clone() }]);
+        }
+        if !if_not_exists {
+            bail!(DATABASE_ALREADY_EXISTS, "Database {name} already exists");
+        }
+        Ok(Vec::new())
     })?;
     Ok(())
 }
@@ -49,6 +53,9 @@ pub(crate) fn create(env: &Environment, mut create: Create) -> Result<()> {
         return create_dictionary(env, create);
     }
     stand_in_for_function(env, &mut create)?;
+    for constraint in &mut create.constraints {
+        env.catalog.qualify_expr(&mut constraint.condition);
+    }
     if matches!(create.kind, TableKind::View | TableKind::MaterializedView) {
         return create_view(env, create);
     }
@@ -268,6 +275,9 @@ fn borrow_columns(env: &Environment, create: &mut Create) -> Result<()> {
     {
         create.indexes.extend(table.create.indexes.iter().cloned());
         create.projections.extend(table.create.projections.iter().cloned());
+    }
+    if let Some(table) = &original {
+        create.constraints.extend(table.create.constraints.iter().cloned());
     }
     create.columns = match original {
         Some(table) => copy_columns(&runner, &table)?,

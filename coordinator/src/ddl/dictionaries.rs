@@ -102,8 +102,8 @@ pub(crate) fn run(env: &Environment, statement: &DictionaryStatement, output: &m
             lifecycle::detach(catalog, name, *if_exists)
         }),
         DictionaryStatement::Rename(pairs) => commit(&|catalog| {
-            for (from, _) in pairs {
-                look_up(catalog, from, true)?;
+            for pair in pairs {
+                look_up(catalog, &pair.from, true)?;
             }
             lifecycle::rename(catalog, pairs)
         }),

@@ -1,7 +1,7 @@
 //! DROP, DETACH, ATTACH, TRUNCATE, RENAME and EXCHANGE.
 
 use tally_cluster::{Action, Change, Parts};
-use tally_sql::ast::{TableKind, TableName};
+use tally_sql::ast::{Renaming, TableKind, TableName};
 use tally_types::{Result, bail};
 
 use crate::catalog::CatalogView;
@@ -9,6 +9,9 @@ use crate::environment::Environment;
 use crate::table::{Kind, Table};
 
 pub(crate) fn drop_database(env: &Environment, name: &str, if_exists: bool) -> Result<()> {
+    if if_exists && env.catalog.is_replaceable(name) {
+        return Ok(());
+    }
     if env.catalog.is_built_in(name) {
         bail!(TABLE_IS_READ_ONLY, "The database {name} cannot be dropped");
     }
@@ -126,11 +129,11 @@ pub(crate) fn truncate(env: &Environment, name: &TableName, if_exists: bool) -> 
 }
 
 /// The changes of RENAME TABLE. Each pair sees what those before it have done.
-pub(crate) fn rename(catalog: &CatalogView, pairs: &[(TableName, TableName)]) -> Result<Vec<Change>> {
+pub(crate) fn rename(catalog: &CatalogView, pairs: &[Renaming]) -> Result<Vec<Change>> {
     let mut changes = Vec::new();
-    for (from, to) in pairs {
+    for Renaming { from, to, if_exists } in pairs {
         let so_far = catalog.after(&changes)?;
-        let table = so_far.table(from)?;
+        let Some(table) = look_up(&so_far, from, *if_exists)? else { continue };
         so_far.check_vacant(to)?;
 
         changes.push(table.remove());

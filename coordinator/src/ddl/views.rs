@@ -3,7 +3,7 @@
 //! A materialized view follows the table of a name, whichever table has that name. Whatever changes the views of a
 //! table also fences it, so no insert that was planned without a view commits after the view exists.
 
-use tally_cluster::{Action, Change};
+use tally_cluster::{Action, Change, now_ms};
 use tally_sql::ast::{Create, TableKind};
 use tally_types::{Result, bail};
 
@@ -11,6 +11,8 @@ use super::create::{abandon, define_next, publish};
 use crate::environment::Environment;
 use crate::insert::{Input, check_feeding, plan_feeding, write_rows};
 use crate::query::QueryRunner;
+use crate::refresh_state::RefreshState;
+use crate::syntax::parameters_of;
 use crate::table::{Table, declaration_of, field_of, fields_by_position, property, source_of};
 
 pub(super) fn create_view(env: &Environment, mut create: Create) -> Result<()> {
@@ -25,7 +27,17 @@ pub(super) fn create_view(env: &Environment, mut create: Create) -> Result<()> {
     create.to = create.to.as_ref().map(|target| env.catalog.qualified(target));
     let Some(query) = &mut create.query else { bail!(INCORRECT_QUERY, "A view needs AS SELECT") };
     env.catalog.qualify(query);
-    let results = QueryRunner::new(env).plan(query)?.1;
+
+    // The columns of a parameterised view are known only once it has its arguments.
+    let lacks_arguments = parameters_of(query)?.iter().any(|name| !env.parameters.contains_key(name));
+    let results = if lacks_arguments && !is_materialized { Vec::new() } else { QueryRunner::new(env).plan(query)?.1 };
+
+    if let Some(refresh) = &mut create.refresh {
+        if create.populate {
+            bail!(INCORRECT_QUERY, "A refreshable view takes no POPULATE: its first refresh fills it");
+        }
+        refresh.depends_on = refresh.depends_on.iter().map(|name| env.catalog.qualified(name)).collect();
+    }
 
     // A view has its results' columns, unless it declares its own. A list of bare names only renames them.
     if create.columns.is_empty() {
@@ -43,7 +55,14 @@ pub(super) fn create_view(env: &Environment, mut create: Create) -> Result<()> {
             let view = define_next(env, catalog, &create)?.with_source_recorded()?;
             view_id = Some(view.entry.id);
             let mark = create.populate.then(|| (property::POPULATING.into(), String::new()));
-            Ok(view.edited(|entry| entry.properties.extend(mark)))
+            Ok(view.edited(|entry| {
+                entry.properties.extend(mark);
+                if create.refresh.is_some() {
+                    let counted_from_ms = if create.empty { now_ms() } else { 0 };
+                    entry.properties.insert(property::REFRESHABLE.into(), String::new());
+                    RefreshState { counted_from_ms, ..RefreshState::default() }.write_to(&mut entry.properties);
+                }
+            }))
         })?;
 
         if is_materialized && let Some(view) = view_id {

@@ -8,13 +8,18 @@ use tally_plan::{ColumnDef, ColumnId, Expr, MergeRule, TableSchema};
 use tally_types::{Block, Column, DataType, Error, Field, Result, Settings, TimeZone, bail};
 
 use super::Batch;
+use super::constraints::{self, Constraint};
 use crate::fitting::{before_check, checked_cast, without_surplus_fraction};
+use crate::query::QueryRunner;
 use crate::syntax::is_volatile;
-use crate::table::{Binder, Scope, Table, default_order, nested_prefix, no_such_column, sized_like};
+use crate::table::{Binder, Scope, Table, default_order, is_ephemeral, nested_prefix, no_such_column, sized_like, type_of};
 
 /// Converts an insert's columns to the table's types, computes the others, and checks the rows.
 pub(crate) struct Filler {
+    /// With the EPHEMERAL columns after the stored ones.
     schema: Arc<TableSchema>,
+    stored_count: usize,
+    constraints: Vec<Constraint>,
     zone: TimeZone,
     /// Each stored column after those that its default reads.
     steps: Vec<Step>,
@@ -38,8 +43,13 @@ struct ColumnDefault {
 }
 
 impl Filler {
-    pub fn new(binder: &impl Binder, table: &Table, fields: &[Field]) -> Result<Filler> {
-        let schema = table.schema()?.clone();
+    pub fn new(binder: &QueryRunner, table: &Table, fields: &[Field]) -> Result<Filler> {
+        Filler::behind(binder, &[], table, fields)
+    }
+
+    /// For rows that come to `table` through the tables `passed`, whose constraints hold too.
+    pub fn behind(binder: &QueryRunner, passed: &[Table], table: &Table, fields: &[Field]) -> Result<Filler> {
+        let schema = with_ephemeral_columns(table)?;
         let declared = &table.create.columns;
         let position_of = |name: &str| schema.columns.iter().position(|column| column.name == name);
         if let Some(unknown) = fields.iter().find(|field| position_of(&field.name).is_none()) {
@@ -71,7 +81,13 @@ impl Filler {
                 default: expr.map(|expr| ColumnDefault::new(expr, is_volatile, binder.settings())).transpose()?,
             });
         }
-        Ok(Filler { schema, zone: binder.settings().session_timezone.clone(), steps })
+
+        let mut constraints = Vec::new();
+        for constrained in passed.iter().chain([table]) {
+            constraints.extend(constraints::prepare(binder, constrained, &scope, &schema)?);
+        }
+        let stored_count = table.schema()?.columns.len();
+        Ok(Filler { schema, stored_count, constraints, zone: binder.settings().session_timezone.clone(), steps })
     }
 
     /// The columns that a retry of these batches would fill with other values.
@@ -128,8 +144,25 @@ impl Filler {
 
         check_nested_sizes(&schema.columns, &columns)?;
         check_flags(schema, &columns)?;
-        Ok(Block::new(columns, rows))
+
+        let mut block = Block::new(columns, rows);
+        for constraint in &mut self.constraints {
+            constraint.check(schema, &block)?;
+        }
+        block.columns.truncate(self.stored_count);
+        Ok(block)
     }
+}
+
+/// A table's schema as if its EPHEMERAL columns were stored, as they are for the length of an insert.
+fn with_ephemeral_columns(table: &Table) -> Result<Arc<TableSchema>> {
+    let mut schema = table.schema()?.clone();
+    for column in table.create.columns.iter().filter(|column| is_ephemeral(column)) {
+        let columns = &mut Arc::make_mut(&mut schema).columns;
+        let id = columns.iter().map(|known| known.id + 1).max().unwrap_or(0);
+        columns.push(ColumnDef { id, name: column.name.clone(), data_type: type_of(column), default: None });
+    }
+    Ok(schema)
 }
 
 impl ColumnDefault {

@@ -4,6 +4,7 @@
 //! Rows stream through. Only an insert of one batch is held whole, which lets it be planned again if a table changes
 //! under it.
 
+mod constraints;
 mod digest;
 mod filler;
 mod function;
@@ -27,7 +28,8 @@ pub(crate) use target::{check_feeding, check_insertable, plan_feeding};
 use crate::environment::Environment;
 use crate::query::QueryRunner;
 use crate::request::BlockSource;
-use crate::table::{Binder, Kind, Table, field_of, fields_by_position, is_ordinary};
+use crate::sql_functions;
+use crate::table::{Binder, Kind, Table, field_of, fields_by_position, is_ephemeral, is_ordinary};
 
 /// Part of the placement of keyless rows, which a retry must repeat: never change it.
 const BATCH_ROWS: usize = 65_536;
@@ -95,7 +97,9 @@ pub(crate) fn insert(env: &Environment, insert: Insert, data: InsertData) -> Res
     let fields = listed_fields(&env.ctx.settings, &table, &insert.columns)?;
 
     let runner = QueryRunner::new(env);
-    let evaluate = |text: &[u8], target: &DataType| runner.stored_constant(&tally_sql::parse_expr(text)?, target);
+    let evaluate = |text: &[u8], target: &DataType| {
+        runner.stored_constant(&sql_functions::expanded(&env.catalog.snapshot, tally_sql::parse_expr(text)?)?, target)
+    };
     let input = match &insert.source {
         InsertSource::Select(query) => {
             let (plan, results) = runner.plan_stored(query, Destination::ByPosition(&fields))?;
@@ -128,7 +132,7 @@ fn listed_fields(settings: &Settings, table: &Table, names: &[String]) -> Result
     let mut fields = if names.is_empty() { table.ordinary_fields() } else { Vec::new() };
     for name in names {
         let column = table.column(name)?;
-        if !is_ordinary(column) {
+        if !is_ordinary(column) && !is_ephemeral(column) {
             bail!(ILLEGAL_COLUMN, "Column {name} is always computed, so an INSERT cannot give it");
         }
         if fields.iter().any(|field| field.name == *name) {

@@ -11,7 +11,7 @@ use super::{Batch, Filler};
 use crate::environment::Environment;
 use crate::fitting::without_surplus_fraction;
 use crate::query::{InsertedRows, QueryRunner};
-use crate::table::{Kind, Table, field_of, source_of};
+use crate::table::{Kind, Table, field_of, is_ephemeral, is_stored, source_of};
 
 /// Views see this many rows at a time, or the whole of a shard's share if that is smaller.
 const VIEW_INPUT_ROWS: usize = 1 << 20;
@@ -75,7 +75,7 @@ impl Target {
     ) -> Result<Target> {
         let (passed, stored) = env.catalog.write_path(table)?;
         let mut target = Target {
-            filler: Filler::new(&QueryRunner::new(env), &stored, fields)?,
+            filler: Filler::behind(&QueryRunner::new(env), &passed, &stored, fields)?,
             id: stored.entry.id,
             keeps_rows: stored.kind() != Kind::Null,
             is_on_first_shard: stored.schema()?.placement == Placement::FirstShard,
@@ -208,7 +208,8 @@ pub(crate) fn plan_feeding(runner: &QueryRunner, view: &Table) -> Result<(Plan, 
 
     let mut exprs = Vec::new();
     let mut fields = Vec::new();
-    for column in &stored.schema()?.columns {
+    stored.schema()?;
+    for column in stored.create.columns.iter().filter(|column| is_stored(column) || is_ephemeral(column)).map(field_of) {
         if let Some(index) = results.iter().position(|result| result.name == column.name) {
             let mut value = Expr::column(index, results[index].data_type.clone());
             if view.query_cuts_fractions() {
@@ -234,6 +235,9 @@ pub(crate) fn check_feeding(env: &Environment, view: &Table) -> Result<()> {
         }
     }
 
+    if !view.follows_inserts() {
+        return Ok(());
+    }
     match env.catalog.find(&source_of(&view.create)?)? {
         Some(source) if env.catalog.stored_table(source.name()).is_ok() => check_insertable(env, source),
         _ => Ok(()),

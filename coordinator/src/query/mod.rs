@@ -58,6 +58,11 @@ impl<'a> QueryRunner<'a> {
         &self.env.catalog
     }
 
+    /// A share of the statement's memory.
+    pub fn reserve(&self) -> Reservation {
+        self.env.ctx.memory.reserve()
+    }
+
     /// A query's logical plan, and its result's columns. Its earlier stages, such as scalar subqueries, run now.
     pub fn plan(&self, query: &Query) -> Result<(Plan, Schema)> {
         self.plan_stored(query, Destination::None)

@@ -9,7 +9,7 @@ use tally_types::{DataType, Error, Result, bail, error};
 use super::{INSERTED_ROWS, QueryRunner, dictionaries};
 use crate::system;
 use crate::table::{
-    Binder, Kind, Scope, Table, check_cluster, default_order, in_memory, is_ordinary, is_stored, of_plan, property,
+    Binder, Kind, Scope, Table, check_cluster, default_order, in_memory, is_ephemeral, is_ordinary, is_stored, of_plan, property,
     type_of,
 };
 
@@ -279,7 +279,7 @@ fn declared_columns(table: &Table) -> Vec<TableColumn> {
 
     // No definition with a cycle is ever stored.
     for column in default_order(declared).unwrap_or_default().into_iter().map(|index| &declared[index]) {
-        if let Some((_, expr)) = column.default.as_ref().filter(|_| !is_stored(column)) {
+        if let Some((_, expr)) = column.default.as_ref().filter(|_| !is_stored(column) && !is_ephemeral(column)) {
             let alias = Alias { expr: expr.clone(), settings: table.column_settings(column) };
             columns.push(convert(0, column, Some(alias)));
         }

@@ -84,7 +84,9 @@ const TABLE_FUNCTIONS: &[(&str, &str)] = &[
     ("view", "The result of a query."),
 ];
 
-fn functions(_: &Environment) -> SystemRows {
+fn functions(env: &Environment) -> SystemRows {
+    const USER_DEFINED: u8 = 1;
+
     let mut rows = Vec::new();
     for function in tally_functions::declarations() {
         let names = std::iter::once(function.name).chain(function.aliases.iter().copied());
@@ -104,6 +106,9 @@ fn functions(_: &Environment) -> SystemRows {
     }
     for function in tally_planner::WINDOW_FUNCTIONS {
         rows.extend(function_rows(function.names.to_vec(), true, function.signature, function.description));
+    }
+    for (name, statement) in crate::sql_functions::all(&env.catalog.snapshot) {
+        rows.push(row![name, false, "", "", false, "", "", USER_DEFINED, statement]);
     }
     Ok(rows)
 }

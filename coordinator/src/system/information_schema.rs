@@ -170,6 +170,7 @@ fn columns(env: &Environment) -> SystemRows {
                 None => ("", ""),
                 Some((DefaultKind::Default, _)) => ("DEFAULT_GENERATED", ""),
                 Some((DefaultKind::Materialized, _)) => ("STORED GENERATED", default),
+                Some((DefaultKind::Ephemeral, _)) => ("EPHEMERAL", ""),
                 Some((DefaultKind::Alias, _)) => ("VIRTUAL GENERATED", default),
             };
             let is_nullable = if data_type.is_nullable() { "1" } else { "0" };

@@ -17,6 +17,7 @@ mod nodes;
 mod parts;
 mod processes;
 mod projections;
+mod refreshes;
 mod settings;
 mod users;
 
@@ -62,6 +63,7 @@ fn system_tables() -> impl Iterator<Item = &'static SystemTable> {
         projections::TABLES,
         parts::TABLES,
         background::TABLES,
+        refreshes::TABLES,
         nodes::TABLES,
         processes::TABLES,
         users::TABLES,

@@ -7,7 +7,7 @@ use tally_sql::ast::{self, ColumnDecl};
 use tally_types::{DataType, Field, Result, bail};
 
 use super::closure::own_settings;
-use super::{Binder, field_of, is_stored, type_of};
+use super::{Binder, field_of, is_ephemeral, is_stored, type_of};
 use crate::fitting::before_check;
 use crate::syntax::{has_subquery, names_in};
 
@@ -20,24 +20,30 @@ pub(crate) struct Scope {
     fields: Vec<Field>,
     /// What each field stands for, over column ids.
     meanings: Vec<Expr>,
+    /// The EPHEMERAL columns that have no values here. Only defaults may name them, and get their defaults in turn.
+    ephemeral: Vec<String>,
 }
 
 impl Scope {
     /// `binder` has the settings that the table's expressions share.
     pub fn new(binder: &impl Binder, declared: &[ColumnDecl], stored: &[ColumnDef]) -> Result<Scope> {
-        let mut scope = Scope { fields: Vec::new(), meanings: Vec::new() };
+        let mut scope = Scope { fields: Vec::new(), meanings: Vec::new(), ephemeral: Vec::new() };
         for column in stored {
             scope.add(&column.name, Expr::column(column.id, column.data_type.clone()));
         }
 
         for column in default_order(declared)?.into_iter().map(|index| &declared[index]) {
             if !is_stored(column)
+                && scope.meaning(&column.name).is_none()
                 && let Some(meaning) = scope.bind_default(binder, column)?
             {
                 if node_count(&meaning) > MOST_EXPANDED_NODES {
                     bail!(TOO_BIG_AST, "The ALIAS column {} expands to too large an expression", column.name);
                 }
                 scope.add(&column.name, meaning);
+                if is_ephemeral(column) {
+                    scope.ephemeral.push(column.name.clone());
+                }
             }
         }
         Ok(scope)
@@ -70,6 +76,13 @@ impl Scope {
 
     /// The expression over column ids.
     pub fn bind(&self, binder: &impl Binder, expr: &ast::Expr) -> Result<Expr> {
+        if let Some(name) = self.ephemeral.iter().find(|name| names_in(expr).contains(*name)) {
+            bail!(UNKNOWN_IDENTIFIER, "Column {name} is EPHEMERAL, so only defaults can read it");
+        }
+        self.bind_any(binder, expr)
+    }
+
+    fn bind_any(&self, binder: &impl Binder, expr: &ast::Expr) -> Result<Expr> {
         let mut bound = binder.bind(expr, &self.fields)?;
         bound.substitute(&|index, _| self.meanings[index].clone());
         Ok(bound)
@@ -87,7 +100,7 @@ impl Scope {
     pub fn bind_checked_default(&self, binder: &impl Binder, column: &ColumnDecl) -> Result<Option<Expr>> {
         let Some((_, expr)) = &column.default else { return Ok(None) };
         let binder = binder.under(&own_settings(column))?;
-        self.bind(&binder, &tally_planner::for_column(expr, &type_of(column))).map(Some)
+        self.bind_any(&binder, &tally_planner::for_column(expr, &type_of(column))).map(Some)
     }
 }
 
@@ -133,6 +146,11 @@ fn named_by_default(column: &ColumnDecl, columns: &[ColumnDecl]) -> Vec<usize> {
     (0..columns.len()).filter(|&index| is_named(&columns[index].name)).collect()
 }
 
+/// Whether a column's default reads an EPHEMERAL column, and so cannot be computed again once the insert is over.
+pub(crate) fn reads_ephemeral(column: &ColumnDecl, columns: &[ColumnDecl]) -> bool {
+    named_by_default(column, columns).into_iter().any(|index| is_ephemeral(&columns[index]))
+}
+
 /// The name of the Nested structure that a column is a member of.
 pub(crate) fn nested_prefix(column: &ColumnDef) -> Option<&str> {
     let (prefix, member) = column.name.split_once('.')?;
@@ -159,6 +177,11 @@ pub(super) fn complete_columns(binder: &impl Binder, columns: &mut [ColumnDecl])
     let mut seen = HashSet::new();
     if let Some(column) = columns.iter().find(|column| !seen.insert(&column.name)) {
         bail!(DUPLICATE_COLUMN, "Column {} is declared twice", column.name);
+    }
+
+    let is_alias = |column: &&ColumnDecl| !is_stored(column) && !is_ephemeral(column);
+    if let Some(alias) = columns.iter().filter(is_alias).find(|alias| reads_ephemeral(alias, columns)) {
+        bail!(UNKNOWN_IDENTIFIER, "The ALIAS {} cannot read an EPHEMERAL column: make it MATERIALIZED", alias.name);
     }
 
     let mut known = Vec::new();

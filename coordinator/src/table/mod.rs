@@ -6,7 +6,9 @@
 mod binder;
 mod closure;
 mod columns;
+mod constraints;
 mod dictionary;
+mod dimensions;
 mod engine;
 mod indexes;
 mod listing;
@@ -15,6 +17,7 @@ mod partition;
 mod projections;
 mod relation;
 mod roll_up;
+mod schedule;
 mod schema;
 mod ttl;
 
@@ -22,7 +25,7 @@ use std::sync::Arc;
 
 pub(crate) use binder::Binder;
 pub(crate) use closure::{close_command, close_dictionary, copy_columns};
-pub(crate) use columns::{Scope, default_order, nested_prefix, sized_like};
+pub(crate) use columns::{Scope, default_order, nested_prefix, reads_ephemeral, sized_like};
 pub(crate) use dictionary::{DictionaryModel, Lifetime};
 pub(crate) use engine::{
     ENGINES, Family, Kind, check_cluster, drops_repeated_inserts, normalise_engine, own_arguments, replication_path,
@@ -32,6 +35,7 @@ pub use listing::{keeper_of, partition_text};
 pub(crate) use merge_rule::{folds_itself, rule_name, stateless_functions};
 pub(crate) use partition::select_parts;
 pub(crate) use relation::{in_memory, of_plan};
+pub(crate) use schedule::{RetryPolicy, next_refresh_ms};
 pub(crate) use schema::{DEFAULT_GRANULARITY, define, define_new};
 use tally_cluster::Change;
 use tally_plan::TableSchema;
@@ -62,6 +66,12 @@ pub(crate) mod property {
     pub const RELOADED_AT: &str = "reloaded_at";
     /// Present until a materialized view's POPULATE has finished.
     pub const POPULATING: &str = "populating";
+    /// Present for a materialized view with REFRESH.
+    pub const REFRESHABLE: &str = "refreshable";
+    /// The attempt to refresh a view whose rows this table takes.
+    pub const DRAFT_OF: &str = "draft_of";
+    /// For a table that a refresh has replaced, the time after which it is dropped.
+    pub const RETIRED_UNTIL_MS: &str = "retired_until_ms";
 }
 
 /// A table or a view of any engine: its parsed definition and its entry in the catalog.
@@ -158,9 +168,14 @@ impl Table {
         })
     }
 
+    /// Whether it is a materialized view that inserts feed, as one with REFRESH is not.
+    pub fn follows_inserts(&self) -> bool {
+        self.create.kind == TableKind::MaterializedView && self.create.refresh.is_none()
+    }
+
     /// A materialized view with the table that it follows written into its entry. Any other table stays as it is.
     pub fn with_source_recorded(self) -> Result<Table> {
-        if self.create.kind != TableKind::MaterializedView {
+        if !self.follows_inserts() {
             return Ok(self);
         }
 
@@ -190,14 +205,19 @@ pub(crate) fn declaration_of(field: &Field) -> ColumnDecl {
     ColumnDecl { name: field.name.clone(), data_type: Some(field.data_type.clone()), ..ColumnDecl::default() }
 }
 
-/// Whether `SELECT *` shows a column and an INSERT may give it: it is neither MATERIALIZED nor an ALIAS.
+/// Whether `SELECT *` shows a column and an INSERT may give it: it is not MATERIALIZED, ALIAS or EPHEMERAL.
 pub(crate) fn is_ordinary(column: &ColumnDecl) -> bool {
     matches!(column.default, None | Some((DefaultKind::Default, _)))
 }
 
-/// Whether parts hold a column: it is no ALIAS.
+/// Whether parts hold a column: it is neither an ALIAS nor EPHEMERAL.
 pub(crate) fn is_stored(column: &ColumnDecl) -> bool {
-    !matches!(column.default, Some((DefaultKind::Alias, _)))
+    !matches!(column.default, Some((DefaultKind::Alias | DefaultKind::Ephemeral, _)))
+}
+
+/// Whether only inserts know a column: they may give it, and defaults may read it.
+pub(crate) fn is_ephemeral(column: &ColumnDecl) -> bool {
+    matches!(column.default, Some((DefaultKind::Ephemeral, _)))
 }
 
 pub(crate) fn no_such_column(create: &Create, name: &str) -> Error {

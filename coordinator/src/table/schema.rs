@@ -31,6 +31,7 @@ pub(crate) fn define_new(binder: &impl Binder, mut create: Create, id: TableId) 
     }
     let table = define(binder, create, entry, &BTreeMap::new())?;
     ttl::check_ttl_columns(&table)?;
+    super::dimensions::warn_of_dimensions_outside_key(&table);
     Ok(table)
 }
 
@@ -46,10 +47,13 @@ pub(crate) fn define(
     // What is stored must mean the same in every session, and on shards.
     let in_table = binder.with_settings(Settings::default()).under(&key_settings(&create))?;
     complete_columns(&in_table, &mut create.columns)?;
-    if !create.columns.iter().any(is_stored) {
+    let awaits_arguments = create.kind == ast::TableKind::View && create.columns.is_empty();
+    if !create.columns.iter().any(is_stored) && !awaits_arguments {
         bail!(EMPTY_LIST_OF_COLUMNS_QUERIED, "Table {} needs a column that is not an ALIAS", create.name);
     }
 
+    super::constraints::check(&in_table, &create)?;
+    super::schedule::check(&create)?;
     indexes::check_engine(&create)?;
     ttl::check_engine(&create)?;
     projections::check_engine(&create)?;

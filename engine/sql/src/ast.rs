@@ -1,10 +1,14 @@
 //! The syntax tree. Operators are calls by their functions' names: `a + b` is `plus(a, b)`.
 
 mod dictionary;
+mod refresh;
+mod rewrite;
 mod ttl;
 mod window;
 
 pub use dictionary::*;
+pub use refresh::*;
+pub use rewrite::Rewriter;
 use tally_types::DataType;
 pub use ttl::*;
 pub use window::*;
@@ -102,6 +106,14 @@ impl Expr {
         match self {
             Expr::Name(parts) => Some(parts.join(".")),
             Expr::Literal(Literal::Str(text)) => String::from_utf8(text.clone()).ok(),
+            _ => None,
+        }
+    }
+
+    /// The two sides of `name = value`.
+    pub fn as_named_argument(&self) -> Option<(&str, &Expr)> {
+        match self.as_call()? {
+            ("equals", [Expr::Name(parts), value]) if parts.len() == 1 => Some((&parts[0], value)),
             _ => None,
         }
     }
@@ -276,6 +288,8 @@ pub struct Ratio(pub u64, pub u64);
 pub enum TableSource {
     Table(TableName),
     Function(String, Vec<Expr>),
+    /// `database.view(name = value, ...)`. Without its database, it is read as a `Function`.
+    View(TableName, Vec<Expr>),
     Subquery(Box<Query>),
 }
 
@@ -322,6 +336,8 @@ pub enum DefaultKind {
     Default,
     Materialized,
     Alias,
+    /// Given to an insert for the defaults to read, and not stored.
+    Ephemeral,
 }
 
 /// A column as CREATE or ALTER declares it. What the statement leaves out is empty.
@@ -340,6 +356,30 @@ pub struct ColumnDecl {
     pub is_not_null: bool,
     /// The Nested structure that it was declared as a member of.
     pub nested_in: Option<String>,
+}
+
+/// `CONSTRAINT name CHECK condition`, or ASSUME.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ConstraintDecl {
+    pub name: String,
+    pub is_checked: bool,
+    pub condition: Expr,
+}
+
+/// `CREATE FUNCTION name AS (parameters) -> body`
+#[derive(Clone, Debug, PartialEq)]
+pub struct FunctionDecl {
+    pub name: String,
+    pub parameters: Vec<String>,
+    pub body: Expr,
+}
+
+/// One `[IF EXISTS] from TO to` of a RENAME.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Renaming {
+    pub from: TableName,
+    pub to: TableName,
+    pub if_exists: bool,
 }
 
 /// `INDEX name expr TYPE type_name(args) GRANULARITY granularity`
@@ -416,6 +456,7 @@ pub struct Create {
     pub or_replace: bool,
     /// A Nested structure is already one array column for each of its members.
     pub columns: Vec<ColumnDecl>,
+    pub constraints: Vec<ConstraintDecl>,
     pub indexes: Vec<IndexDecl>,
     pub projections: Vec<ProjectionDecl>,
     pub engine: Option<Engine>,
@@ -428,6 +469,8 @@ pub struct Create {
     /// The table that a materialized view writes to.
     pub to: Option<TableName>,
     pub populate: bool,
+    /// The schedule of a refreshable materialized view.
+    pub refresh: Option<Box<Refresh>>,
     /// `EMPTY AS SELECT` takes the columns and no rows.
     pub empty: bool,
     pub query: Option<Query>,
@@ -496,6 +539,15 @@ pub enum AlterCommand {
     ModifyComment(String),
     /// The SELECT of a materialized view.
     ModifyQuery(Query),
+    ModifyRefresh(Box<Refresh>),
+    AddConstraint {
+        constraint: ConstraintDecl,
+        if_not_exists: bool,
+    },
+    DropConstraint {
+        name: String,
+        if_exists: bool,
+    },
     Delete {
         /// Written as `DELETE FROM`.
         is_lightweight: bool,
@@ -580,7 +632,7 @@ pub enum Statement {
         table: TableName,
         if_exists: bool,
     },
-    Rename(Vec<(TableName, TableName)>),
+    Rename(Vec<Renaming>),
     Exchange(TableName, TableName),
     Alter {
         table: TableName,
@@ -623,6 +675,24 @@ pub enum Statement {
     /// SYSTEM UNFREEZE WITH NAME.
     Unfreeze(String),
     ExistsDatabase(String),
+    CreateFunction {
+        function: FunctionDecl,
+        or_replace: bool,
+        if_not_exists: bool,
+    },
+    DropFunction {
+        name: String,
+        if_exists: bool,
+    },
+    /// `SYSTEM ... VIEW`, for one view or all.
+    SteerRefreshes {
+        view: Option<TableName>,
+        action: RefreshAction,
+    },
+    /// The work of a refresh that a coordinator has claimed. No text parses to this.
+    RunRefresh {
+        claim: String,
+    },
     SetGlobal(SettingList),
     Use(String),
     Set(SettingList),

@@ -4,6 +4,7 @@
 
 mod dictionary;
 mod ttl;
+mod definitions;
 mod window;
 
 use std::fmt::{Display, Formatter, Result};
@@ -268,6 +269,7 @@ impl Display for TableRef {
         match &self.source {
             TableSource::Table(name) => name.fmt(f)?,
             TableSource::Function(name, args) => write!(f, "{}({})", quote_name(name), list(args))?,
+            TableSource::View(name, args) => write!(f, "{name}({})", list(args))?,
             TableSource::Subquery(query) => write!(f, "({query})")?,
         }
 
@@ -397,10 +399,14 @@ impl Display for Create {
             return clause(f, "COMMENT", self.comment.as_deref().map(quote_string));
         }
 
+        if let Some(refresh) = &self.refresh {
+            write!(f, " {refresh}")?;
+        }
         clause(f, "TO", self.to.as_ref())?;
         let mut elements: Vec<String> = self.columns.iter().map(ToString::to_string).collect();
         elements.extend(self.indexes.iter().map(ToString::to_string));
         elements.extend(self.projections.iter().map(ToString::to_string));
+        elements.extend(self.constraints.iter().map(ToString::to_string));
         flag(f, &format!("({})", list(&elements)), !elements.is_empty())?;
         clause(f, "ENGINE =", self.engine.as_ref())?;
         clause(f, "COMMENT", self.comment.as_deref().map(quote_string))?;

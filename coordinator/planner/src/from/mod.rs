@@ -1,6 +1,7 @@
 //! One table of a FROM clause.
 
 mod functions;
+mod parameters;
 mod sample;
 mod table;
 
@@ -76,8 +77,17 @@ pub fn relation(table: &TableRef, context: &Context) -> Result<Relation> {
         TableSource::Subquery(query) => of_subquery(query, context)?,
         TableSource::Function(name, args) => match functions::plan(name, args, context)? {
             Some(planned) => of_query(planned),
+            None if !args.is_empty() && args.iter().all(|arg| arg.as_named_argument().is_some()) => {
+                qualifiers.push(name.clone());
+                let view = ast::TableName { database: None, name: name.clone() };
+                table::open(parameters::view_with_arguments(&view, args, context)?, table, context)?
+            }
             None => table::open(functions::from_catalog(name, args, context)?, table, context)?,
         },
+        TableSource::View(name, args) => {
+            qualifiers.push(name.name.clone());
+            table::open(parameters::view_with_arguments(name, args, context)?, table, context)?
+        }
         TableSource::Table(name) => {
             let database = name.database.clone().unwrap_or_else(|| context.catalog.current_database());
             qualifiers.extend([name.name.clone(), format!("{database}.{}", name.name)]);

@@ -2,7 +2,7 @@
 
 use tally_types::DataType;
 
-use super::{Expr, SettingList, TableName};
+use super::{Renaming, Expr, SettingList, TableName};
 
 /// What follows a dictionary's name. A clause that the statement leaves out is empty.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -55,7 +55,7 @@ pub enum DictionaryStatement {
         name: TableName,
         if_exists: bool,
     },
-    Rename(Vec<(TableName, TableName)>),
+    Rename(Vec<Renaming>),
     Exchange(TableName, TableName),
     ShowCreate(TableName),
     Exists(TableName),

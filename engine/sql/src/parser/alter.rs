@@ -44,6 +44,8 @@ impl Parser<'_> {
             _ if self.eat("RESET SETTING") => AlterCommand::ResetSettings(self.list(Self::name)?),
             _ if self.eat("MODIFY COMMENT") => AlterCommand::ModifyComment(self.string()?),
             _ if self.eat("MODIFY QUERY") => AlterCommand::ModifyQuery(self.query()?),
+            _ if self.eat("MODIFY REFRESH") => AlterCommand::ModifyRefresh(Box::new(self.refresh()?)),
+            _ if self.sees_any(&["ADD CONSTRAINT", "DROP CONSTRAINT"]) => self.constraint_command()?,
             _ if self.eat("RESTORE FROM") => {
                 AlterCommand::Restore { backup: self.string()?, table: self.after("TABLE", Self::table_name)? }
             }
@@ -53,17 +55,20 @@ impl Parser<'_> {
                 AlterCommand::Partition(PartitionAction::Freeze { backup }, partition)
             }
             _ if self.eat("DELETE") => self.delete(false)?,
-            _ if self.eat("UPDATE") => {
-                let assignments = self.list(|parser| {
-                    let column = parser.column_name()?;
-                    parser.expect("=")?;
-                    Ok((column, parser.bare_expr()?))
-                })?;
-                let (partition, predicate) = self.mutated_rows()?;
-                AlterCommand::Update { assignments, predicate, partition }
-            }
+            _ if self.eat("UPDATE") => self.update()?,
             _ => self.partition_command()?,
         })
+    }
+
+    /// `column = value, ... WHERE condition`
+    pub(super) fn update(&mut self) -> Result<AlterCommand> {
+        let assignments = self.list(|parser| {
+            let column = parser.column_name()?;
+            parser.expect("=")?;
+            Ok((column, parser.bare_expr()?))
+        })?;
+        let (partition, predicate) = self.mutated_rows()?;
+        Ok(AlterCommand::Update { assignments, predicate, partition })
     }
 
     pub(super) fn delete(&mut self, is_lightweight: bool) -> Result<AlterCommand> {
@@ -107,7 +112,7 @@ impl Parser<'_> {
                 let comment = ColumnDecl { comment: Some(self.string()?), ..ColumnDecl::default() };
                 ColumnChange::Modify(comment, ColumnPosition::Unstated)
             }
-            "MODIFY" if self.eat_any(&["REMOVE DEFAULT", "REMOVE MATERIALIZED", "REMOVE ALIAS"]) => {
+            "MODIFY" if self.eat_any(&["REMOVE DEFAULT", "REMOVE MATERIALIZED", "REMOVE ALIAS", "REMOVE EPHEMERAL"]) => {
                 ColumnChange::RemoveDefault
             }
             "ALTER" if self.eat("TYPE") => {

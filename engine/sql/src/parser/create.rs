@@ -4,6 +4,7 @@ use tally_types::{DataType, Error, Result};
 
 use super::Parser;
 use crate::ast::*;
+use crate::lexer::Kind;
 
 impl Parser<'_> {
     pub(super) fn create(&mut self) -> Result<Statement> {
@@ -21,6 +22,9 @@ impl Parser<'_> {
         }
 
         let or_replace = self.eat("OR REPLACE");
+        if self.eat("FUNCTION") {
+            return self.create_function(or_replace);
+        }
         self.create_table(or_replace)
     }
 
@@ -40,6 +44,7 @@ impl Parser<'_> {
         self.on_cluster()?;
 
         let mut create = Create { kind, name, if_not_exists, or_replace, ..Create::default() };
+        create.refresh = self.after("REFRESH", Self::refresh)?.map(Box::new);
         create.to = self.after("TO", Self::table_name)?;
         let mut key = Vec::new();
         if self.eat("(") {
@@ -100,6 +105,11 @@ impl Parser<'_> {
             return Ok(Vec::new());
         }
 
+        if let Some(constraint) = self.inline_constraint()? {
+            create.constraints.push(constraint);
+            return Ok(Vec::new());
+        }
+
         if let Some(index) = self.inline_index()? {
             create.indexes.push(index);
             return Ok(Vec::new());
@@ -107,12 +117,6 @@ impl Parser<'_> {
         if let Some(projection) = self.inline_projection()? {
             create.projections.push(projection);
             return Ok(Vec::new());
-        }
-
-        // In `constraint UInt8,` the word is a column's name.
-        let ends_column = self.is_at(2, ",") || self.is_at(2, ")");
-        if !ends_column && self.sees("CONSTRAINT") {
-            return Err(Error::unsupported("A table's CONSTRAINT"));
         }
 
         let columns = self.columns()?;
@@ -127,7 +131,7 @@ impl Parser<'_> {
         let mut column = ColumnDecl { name: self.column_name()?, ..ColumnDecl::default() };
         let nested = self.sees("Nested (");
         let clauses = ["DEFAULT", "MATERIALIZED", "ALIAS", "COMMENT", "CODEC", "FIRST", "AFTER", "REMOVE", "SETTINGS"];
-        if self.is_name(0) && !self.sees_any(&clauses) && !self.sees("TTL") {
+        if self.is_name(0) && !self.sees_any(&clauses) && !self.sees_any(&["TTL", "EPHEMERAL"]) {
             column.data_type = Some(self.data_type()?);
         }
 
@@ -140,6 +144,8 @@ impl Parser<'_> {
         loop {
             if let Some(kind) = self.eat_one_of(&kinds) {
                 column.default = Some((kind, self.bare_expr()?));
+            } else if self.eat("EPHEMERAL") {
+                column.default = Some((DefaultKind::Ephemeral, self.ephemeral_default(&column)?));
             } else if self.eat("NULL") {
                 column.data_type = column.data_type.as_ref().map(DataType::nullable);
             } else if self.eat("COMMENT") {
@@ -170,6 +176,18 @@ impl Parser<'_> {
             ..column.clone()
         };
         Ok(members.into_iter().map(member).collect())
+    }
+
+    /// What follows EPHEMERAL. If no expression does, the value is the default of the column's type.
+    fn ephemeral_default(&mut self, column: &ColumnDecl) -> Result<Expr> {
+        let has_none = self.sees_any(&[",", ")", ";", "COMMENT", "CODEC (", "FIRST", "AFTER", "SETTINGS", "NOT NULL"])
+            || *self.kind(0) == Kind::End;
+        match &column.data_type {
+            Some(data_type) if has_none => {
+                Ok(Expr::call("defaultValueOfTypeName", vec![Expr::string(data_type.to_string())]))
+            }
+            _ => self.bare_expr(),
+        }
     }
 
     fn engine_name(&mut self) -> Result<(String, Vec<Expr>)> {

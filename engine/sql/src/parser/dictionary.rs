@@ -32,7 +32,7 @@ impl Parser<'_> {
             self.eat("SYNC");
             DictionaryStatement::Detach { name, if_exists }
         } else if self.eat_phrase_before_name("RENAME DICTIONARY") {
-            DictionaryStatement::Rename(self.list(|parser| parser.table_pair("TO"))?)
+            DictionaryStatement::Rename(self.list(Self::renaming)?)
         } else if self.eat("EXCHANGE DICTIONARIES") {
             let (first, second) = self.table_pair("AND")?;
             DictionaryStatement::Exchange(first, second)

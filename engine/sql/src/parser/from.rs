@@ -33,7 +33,12 @@ impl Parser<'_> {
             self.at += 1;
             return Ok(TableSource::Function(name, self.list_until(")", Self::expr)?));
         }
-        self.table_name().map(TableSource::Table)
+
+        let name = self.table_name()?;
+        if self.eat("(") {
+            return Ok(TableSource::View(name, self.list_until(")", Self::expr)?));
+        }
+        Ok(TableSource::Table(name))
     }
 
     fn table_ref(&mut self) -> Result<TableRef> {

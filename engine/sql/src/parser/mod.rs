@@ -1,13 +1,16 @@
 //! A recursive-descent parser. This file holds its cursor; the others hold the grammar.
 
 mod alter;
+mod constraints;
 mod create;
 mod dictionary;
 mod expr;
 mod from;
+mod functions;
 mod indexes;
 mod numbers;
 mod projections;
+mod refresh;
 mod script;
 mod select;
 mod show;

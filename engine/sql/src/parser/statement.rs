@@ -47,6 +47,7 @@ impl Parser<'_> {
             "REPLACE" => self.create_table(true)?,
             "ALTER" => self.alter().map(|(table, commands)| Statement::Alter { table, commands })?,
             "DROP" if self.is_name(1) && self.eat("INDEX") => self.drop_index()?,
+            "DROP" if self.is_name(1) && self.eat("FUNCTION") => self.drop_function()?,
             "DROP" => self.drop()?,
             "SHOW" => self.show()?,
             "SYSTEM" => self.system()?,
@@ -61,6 +62,11 @@ impl Parser<'_> {
             "DELETE" => {
                 self.expect("FROM")?;
                 Statement::Alter { table: self.table_on_cluster()?, commands: vec![self.delete(true)?] }
+            }
+            "UPDATE" => {
+                let table = self.table_on_cluster()?;
+                self.expect("SET")?;
+                Statement::Alter { table, commands: vec![self.update()?] }
             }
             "DETACH" => {
                 let (if_exists, table) = self.target("IF EXISTS")?;
@@ -82,7 +88,7 @@ impl Parser<'_> {
             }
             "RENAME" => {
                 self.eat("TABLE");
-                Statement::Rename(self.list(|parser| parser.table_pair("TO"))?)
+                Statement::Rename(self.list(Self::renaming)?)
             }
             "EXCHANGE" => {
                 self.expect("TABLES").and_then(|()| self.table_pair("AND")).map(|(a, b)| Statement::Exchange(a, b))?
@@ -186,6 +192,12 @@ impl Parser<'_> {
         Ok((self.eat(guard), self.table_on_cluster()?))
     }
 
+    pub(super) fn renaming(&mut self) -> Result<Renaming> {
+        let if_exists = self.eat("IF EXISTS");
+        let (from, to) = self.table_pair("TO")?;
+        Ok(Renaming { from, to, if_exists })
+    }
+
     pub(super) fn table_pair(&mut self, between: &str) -> Result<(TableName, TableName)> {
         let first = self.table_name()?;
         self.expect(between)?;
@@ -246,6 +258,9 @@ impl Parser<'_> {
     }
 
     fn system(&mut self) -> Result<Statement> {
+        if let Some(statement) = self.steer_refreshes()? {
+            return Ok(statement);
+        }
         if self.eat("UNFREEZE WITH NAME") {
             return self.string().map(Statement::Unfreeze);
         }
