@@ -41,13 +41,8 @@ impl Refresher {
         let ctx = Arc::new(QueryContext::new(Settings::default(), &options.memory, &options.temp_dir));
         let cancellation = ctx.cancellation.clone();
 
-        let scheduler = Scheduler {
-            coordinator: coordinator.clone(),
-            ctx,
-            attempts: Vec::new(),
-            views: Vec::new(),
-            seen: None,
-        };
+        let scheduler =
+            Scheduler { coordinator: coordinator.clone(), ctx, attempts: Vec::new(), views: Vec::new(), seen: None };
         let (stop, stopped) = mpsc::channel();
         let thread = spawn("refresher", move || scheduler.run(&stopped))?;
         Ok(Refresher { stop, cancellation, thread: Some(thread) })
@@ -190,7 +185,11 @@ fn run_attempt(coordinator: &Coordinator, view: &RefreshableView, request: Reque
     }
     let recorded = coordinator.cluster().update_catalog(|newest| {
         let catalog = view_of(newest.clone());
-        if is_stopping { Ok(claims::set_lease(&catalog, claim, 0)) } else { claims::fail(&catalog, claim, &error, now_ms()) }
+        if is_stopping {
+            Ok(claims::set_lease(&catalog, claim, 0))
+        } else {
+            claims::fail(&catalog, claim, &error, now_ms())
+        }
     });
     if let Err(error) = recorded {
         tracing::warn!(%error, view = %view.table.name(), "the view will be refreshed again when its lease ends");

@@ -1,6 +1,8 @@
 //! Which role each statement needs. Every statement passes here before it does anything.
 
-use tally_sql::ast::{AlterCommand, DictionaryStatement, KillTarget, PartitionAction, RefreshAction, Statement, TableKind, TableName};
+use tally_sql::ast::{
+    AlterCommand, DictionaryStatement, KillTarget, PartitionAction, RefreshAction, Statement, TableKind, TableName,
+};
 use tally_types::{Result, Settings, bail};
 
 use crate::session::{Role, Session};
@@ -68,9 +70,11 @@ fn role_needed(session: &Session, statement: &Statement) -> Role {
         | Statement::SteerRefreshes { view: Some(_), .. }
         | Statement::RunRefresh { .. }
         | Statement::Kill { target: KillTarget::Mutation, .. } => Role::ReadWrite,
-        Statement::SteerRefreshes { view: None, .. } | Statement::Merges { .. } | Statement::SetGlobal(_) | Statement::ShowBackup(_) | Statement::Unfreeze(_) => {
-            Role::Admin
-        }
+        Statement::SteerRefreshes { view: None, .. }
+        | Statement::Merges { .. }
+        | Statement::SetGlobal(_)
+        | Statement::ShowBackup(_)
+        | Statement::Unfreeze(_) => Role::Admin,
     }
 }
 

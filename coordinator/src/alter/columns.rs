@@ -73,7 +73,9 @@ impl<'a> Draft<'a> {
             AlterCommand::AddConstraint { constraint, if_not_exists } => {
                 constraints::add(&self.env.catalog, &mut self.create, constraint, *if_not_exists)?
             }
-            AlterCommand::DropConstraint { name, if_exists } => constraints::remove(&mut self.create, name, *if_exists)?,
+            AlterCommand::DropConstraint { name, if_exists } => {
+                constraints::remove(&mut self.create, name, *if_exists)?
+            }
             _ => {}
         }
         Ok(())

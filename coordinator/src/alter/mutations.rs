@@ -15,7 +15,9 @@ use super::partitions::existing_parts;
 use crate::environment::Environment;
 use crate::fitting::without_wrapping;
 use crate::query::QueryRunner;
-use crate::table::{Binder, Scope, Table, default_order, is_ordinary, nested_prefix, no_such_column, reads_ephemeral, select_parts};
+use crate::table::{
+    Binder, Scope, Table, default_order, is_ordinary, nested_prefix, no_such_column, reads_ephemeral, select_parts,
+};
 
 const SMALL_SET_ROWS: usize = 10_000;
 const MOST_SET_BYTES: usize = 16 << 20;
@@ -213,8 +215,9 @@ impl<'a> MutationBuilder<'a> {
         let schema = self.table.schema()?;
         let name = &self.table.column(name)?.name;
         let column = schema.columns.iter().find(|column| column.name == *name);
-        let column =
-            column.ok_or_else(|| error!(CANNOT_UPDATE_COLUMN, "Column {name} is an ALIAS or EPHEMERAL, and stores nothing"))?;
+        let column = column.ok_or_else(|| {
+            error!(CANNOT_UPDATE_COLUMN, "Column {name} is an ALIAS or EPHEMERAL, and stores nothing")
+        })?;
         if schema.key_columns().contains(&column.id) {
             bail!(CANNOT_UPDATE_COLUMN, "Column {name} is in a key, so its values cannot be changed");
         }

@@ -12,7 +12,9 @@ use super::constraints::{self, Constraint};
 use crate::fitting::{before_check, checked_cast, without_surplus_fraction};
 use crate::query::QueryRunner;
 use crate::syntax::is_volatile;
-use crate::table::{Binder, Scope, Table, default_order, is_ephemeral, nested_prefix, no_such_column, sized_like, type_of};
+use crate::table::{
+    Binder, Scope, Table, default_order, is_ephemeral, nested_prefix, no_such_column, sized_like, type_of,
+};
 
 /// Converts an insert's columns to the table's types, computes the others, and checks the rows.
 pub(crate) struct Filler {

@@ -209,7 +209,8 @@ pub(crate) fn plan_feeding(runner: &QueryRunner, view: &Table) -> Result<(Plan, 
     let mut exprs = Vec::new();
     let mut fields = Vec::new();
     stored.schema()?;
-    for column in stored.create.columns.iter().filter(|column| is_stored(column) || is_ephemeral(column)).map(field_of) {
+    for column in stored.create.columns.iter().filter(|column| is_stored(column) || is_ephemeral(column)).map(field_of)
+    {
         if let Some(index) = results.iter().position(|result| result.name == column.name) {
             let mut value = Expr::column(index, results[index].data_type.clone());
             if view.query_cuts_fractions() {

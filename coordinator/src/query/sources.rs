@@ -9,8 +9,8 @@ use tally_types::{DataType, Error, Result, bail, error};
 use super::{INSERTED_ROWS, QueryRunner, dictionaries};
 use crate::system;
 use crate::table::{
-    Binder, Kind, Scope, Table, check_cluster, default_order, in_memory, is_ephemeral, is_ordinary, is_stored, of_plan, property,
-    type_of,
+    Binder, Kind, Scope, Table, check_cluster, default_order, in_memory, is_ephemeral, is_ordinary, is_stored, of_plan,
+    property, type_of,
 };
 
 /// How many Merge and Distributed tables may lie between a name and its rows.

@@ -4,8 +4,8 @@ use tally_cluster::{Change, REPLAN};
 use tally_sql::ast::TableName;
 use tally_types::{Code, Error, Result};
 
-use crate::refresh_state::{RefreshState, RefreshableView, Status};
 use crate::catalog::CatalogView;
+use crate::refresh_state::{RefreshState, RefreshableView, Status};
 use crate::table::{CatalogEntry, RetryPolicy, property};
 
 /// How long a view waits for a coordinator that has died.
@@ -53,8 +53,11 @@ pub(crate) fn fail(catalog: &CatalogView, claim: &str, error: &Error, now_ms: u6
 /// Drops the drafts that no attempt will use, and the replaced tables whose readers have had their time.
 pub(crate) fn clear_up(catalog: &CatalogView, now_ms: u64) -> Vec<Change> {
     let is_in_use = |attempt: &String| {
-        let views = catalog.snapshot.tables().filter(|(.., entry)| entry.properties.contains_key(property::REFRESHABLE));
-        views.map(|(.., entry)| RefreshState::of(entry)).any(|state| state.claim == *attempt || state.staged == *attempt)
+        let views =
+            catalog.snapshot.tables().filter(|(.., entry)| entry.properties.contains_key(property::REFRESHABLE));
+        views
+            .map(|(.., entry)| RefreshState::of(entry))
+            .any(|state| state.claim == *attempt || state.staged == *attempt)
     };
     let is_garbage = |entry: &CatalogEntry| {
         let kept_until_ms = entry.properties.get(property::RETIRED_UNTIL_MS).and_then(|text| text.parse::<u64>().ok());

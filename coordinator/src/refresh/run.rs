@@ -7,11 +7,11 @@ use tally_plan::{TableId, TableSchema};
 use tally_sql::ast::{Create, Engine, Expr, TableKind, TableName, TableSource};
 use tally_types::{DataType, Result, Settings, bail, error};
 
-use crate::refresh_state::RefreshableView;
 use crate::catalog::CatalogView;
 use crate::environment::Environment;
 use crate::insert::{Input, plan_feeding, write_rows};
 use crate::query::QueryRunner;
+use crate::refresh_state::RefreshableView;
 use crate::syntax::select_from;
 use crate::table::{CatalogEntry, Table, declaration_of, define_new, property};
 
@@ -80,11 +80,7 @@ fn swap(catalog: &CatalogView, claim: &str) -> Result<Vec<Change>> {
 
     let until_ms = (now_ms() + RETIREMENT_MS).to_string();
     let retired = as_plain_table(target, format!(".replaced-{claim}"), property::RETIRED_UNTIL_MS, until_ms);
-    let mut changes = vec![
-        draft.remove(),
-        retired.edited(|entry| entry.detached = true).put(),
-        successor.put(),
-    ];
+    let mut changes = vec![draft.remove(), retired.edited(|entry| entry.detached = true).put(), successor.put()];
 
     // The view may be its own table, so it is looked up again.
     changes.push(success(&catalog.after(&changes)?, claim)?);
@@ -158,7 +154,8 @@ fn append_staged(env: &Environment, claim: &str) -> Result<()> {
     let draft = draft_of(&env.catalog, &view.state.staged)?;
 
     let runner = QueryRunner::new(env);
-    let (plan, fields) = runner.plan(&select_from(TableSource::Table(draft.name().clone()), vec![Expr::star()], None))?;
+    let (plan, fields) =
+        runner.plan(&select_from(TableSource::Table(draft.name().clone()), vec![Expr::star()], None))?;
     let (rows, _) = runner.open(plan)?.into_stream();
 
     let insert_deduplication_token = draft.name().name.clone();

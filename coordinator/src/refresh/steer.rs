@@ -6,9 +6,9 @@ use tally_cluster::now_ms;
 use tally_sql::ast::{RefreshAction, TableName};
 use tally_types::{Result, bail, error};
 
-use crate::refresh_state::{RefreshState, RefreshableView, Status};
 use crate::catalog::CatalogView;
 use crate::environment::Environment;
+use crate::refresh_state::{RefreshState, RefreshableView, Status};
 
 const WAIT_POLL: Duration = Duration::from_millis(50);
 

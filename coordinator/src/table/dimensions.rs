@@ -5,10 +5,8 @@ use super::{Family, Kind, Table, rule_name, setting};
 /// Rows that differ only in such a column become one, which keeps an arbitrary value of it.
 pub(super) fn warn_of_dimensions_outside_key(table: &Table) {
     let (Some(engine), Some(schema)) = (&table.create.engine, &table.entry.schema) else { return };
-    let folds = matches!(
-        table.kind(),
-        Kind::MergeTree(Family::Summing | Family::Aggregating | Family::StatelessAggregating)
-    );
+    let folds =
+        matches!(table.kind(), Kind::MergeTree(Family::Summing | Family::Aggregating | Family::StatelessAggregating));
     let is_allowed = setting(engine, "allow_dimensions_outside_sorting_key")
         .is_some_and(|value| value == "1" || value.eq_ignore_ascii_case("true"));
     if !folds || is_allowed {

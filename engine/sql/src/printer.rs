@@ -2,9 +2,9 @@
 //!
 //! Operators print as the calls that they are, which is also how ClickHouse names result columns.
 
+mod definitions;
 mod dictionary;
 mod ttl;
-mod definitions;
 mod window;
 
 use std::fmt::{Display, Formatter, Result};

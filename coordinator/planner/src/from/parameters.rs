@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use tally_sql::ast::{self, Literal, Rewriter};
 use tally_types::text::{Style, print_value};
-use tally_types::{DataType, Result, TimeZone, Value, bail, error};
+use tally_types::{DataType, Result, TimeZone, Value, bail};
 
 use crate::binder::Binder;
 use crate::scope::Context;
@@ -49,10 +49,8 @@ impl Rewriter for Arguments<'_, '_> {
         let ast::Expr::Parameter(name, data_type) = expr else { return expr.rewrite_parts(self) };
         let Some(&argument) = self.by_name.get(name.as_str()) else { return Ok(()) };
 
-        // An argument that fails by itself keeps its own error.
-        self.value_of(argument)?;
         let value = self.value_of(&cast(argument.clone(), data_type));
-        let value = value.map_err(|problem| error!(BAD_QUERY_PARAMETER, "Parameter {name}: {}", problem.message))?;
+        let value = value.map_err(|problem| problem.context(format!("Parameter {name}")))?;
         *expr = spelled(value, data_type);
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use tally_types::DataType;
 
-use super::{Renaming, Expr, SettingList, TableName};
+use super::{Expr, Renaming, SettingList, TableName};
 
 /// What follows a dictionary's name. A clause that the statement leaves out is empty.
 #[derive(Clone, Debug, Default, PartialEq)]

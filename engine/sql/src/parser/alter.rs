@@ -112,7 +112,9 @@ impl Parser<'_> {
                 let comment = ColumnDecl { comment: Some(self.string()?), ..ColumnDecl::default() };
                 ColumnChange::Modify(comment, ColumnPosition::Unstated)
             }
-            "MODIFY" if self.eat_any(&["REMOVE DEFAULT", "REMOVE MATERIALIZED", "REMOVE ALIAS", "REMOVE EPHEMERAL"]) => {
+            "MODIFY"
+                if self.eat_any(&["REMOVE DEFAULT", "REMOVE MATERIALIZED", "REMOVE ALIAS", "REMOVE EPHEMERAL"]) =>
+            {
                 ColumnChange::RemoveDefault
             }
             "ALTER" if self.eat("TYPE") => {

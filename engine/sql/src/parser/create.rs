@@ -1,6 +1,6 @@
 //! CREATE.
 
-use tally_types::{DataType, Error, Result};
+use tally_types::{DataType, Result};
 
 use super::Parser;
 use crate::ast::*;
