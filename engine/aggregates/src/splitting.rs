@@ -47,8 +47,8 @@ pub(crate) fn resample(inner: AggregateFunction, intervals: Intervals) -> Aggreg
         let (args, key) = args.split_at(args.len() - 1);
         let mut places = Vec::new();
         let mut kept = Vec::new();
-        for (row, &value) in key[0].split_nulls().1.to_numbers::<i128>()?.iter().enumerate() {
-            let is_inside = (intervals.start..intervals.end).contains(&value) && !key[0].is_null(row);
+        for (row, &value) in key[0].to_numbers::<i128>()?.iter().enumerate() {
+            let is_inside = (intervals.start..intervals.end).contains(&value);
             places.push(if is_inside { ((value - intervals.start) / intervals.step) as u32 } else { 0 });
             kept.extend(is_inside.then_some(row as u32));
         }

@@ -227,9 +227,13 @@ fn build_resample(call: &Wrapped) -> Result<AggregateFunction> {
     let inner = resolve(&AggregateSignature {
         name: call.stem.to_string(),
         parameters: parameters.to_vec(),
-        arguments: arguments.to_vec(),
+        arguments: base_types(arguments),
     })?;
-    Ok(splitting::resample(inner, intervals))
+
+    // NULLs are skipped outside, so an interval without rows gives the empty result and not NULL.
+    let function = splitting::resample(inner, intervals);
+    let has_nulls = call.signature.arguments.iter().any(DataType::is_nullable);
+    Ok(if has_nulls { combinators::skip_nulls(function, OnlyNulls::GiveEmptyResult) } else { function })
 }
 
 fn build_at_extreme(call: &Wrapped, is_greatest: bool) -> Result<AggregateFunction> {
