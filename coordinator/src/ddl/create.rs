@@ -207,6 +207,9 @@ fn may_create(catalog: &CatalogView, create: &Create) -> Result<bool> {
     match catalog.check_vacant(&create.name) {
         Err(error) if error.code == Code::TABLE_ALREADY_EXISTS && create.if_not_exists => Ok(false),
         Err(_) if create.or_replace && catalog.find(&create.name)?.is_some() => Ok(true),
+        Err(error) if error.code == Code::TABLE_ALREADY_EXISTS && create.kind == TableKind::Dictionary => {
+            Err(Error::new(Code::DICTIONARY_ALREADY_EXISTS, error.message))
+        }
         outcome => outcome.map(|()| true),
     }
 }

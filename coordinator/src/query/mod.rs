@@ -18,13 +18,13 @@ use tally_plan::dictionary::Dictionary;
 use tally_plan::{Expr, Plan, SetSource, TableId};
 use tally_planner::{Binding, Destination, Layout, LookupTable, Statistics, Table as Relation};
 use tally_sql::ast::{self, ColumnDecl, Query, TableName, TableSource};
-use tally_types::{Block, Reservation, Result, Schema, Settings, bail};
+use tally_types::{Block, Reservation, Result, Schema, Settings};
 
 use crate::catalog::CatalogView;
 use crate::environment::Environment;
 use crate::syntax::select_from;
 use crate::system;
-use crate::table::{Binder, Kind, Table, declaration_of};
+use crate::table::{Binder, Table, declaration_of};
 
 /// The id of the `Plan::Input` from which a materialized view reads an insert's rows. Files count up from zero.
 const INSERTED_ROWS: u32 = u32::MAX;
@@ -184,9 +184,7 @@ impl tally_planner::Catalog for QueryRunner<'_> {
 
     fn join_table(&self, name: &TableName) -> Result<LookupTable> {
         let table = self.catalog().table(name)?;
-        if table.kind() != Kind::Join {
-            bail!(ILLEGAL_TYPE_OF_ARGUMENT, "joinGet needs a table of the engine Join, which {name} is not");
-        }
+        table.check_joinable()?;
         table.lookup_table()
     }
 

@@ -47,7 +47,7 @@ pub(super) fn table_function(runner: &QueryRunner, name: &str, args: &[Expr]) ->
         ("cluster", _) => on_cluster(runner, args, false),
         ("clusterallreplicas", _) => on_cluster(runner, args, true),
         ("dictionary", [name]) => {
-            let table = runner.catalog().table(&TableName::from_path(&runner.word(name)?))?;
+            let table = runner.catalog().dictionary(&TableName::from_path(&runner.word(name)?))?;
             loaded_rows(runner, &table)
         }
         ("dictionary", _) => bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "Write dictionary('name')"),
@@ -133,8 +133,8 @@ fn relation(runner: &QueryRunner, table: &Table, path: &[TableId]) -> Result<Rel
             let rows = loaded_rows(runner, &runner.catalog().dictionary(&name)?)?;
             if table.is_dictionary() { rows } else { forwarded(table, &name, rows) }
         }
-        (Kind::Join, [strictness, ..], _)
-            if is_word(strictness, "ANY") && table.has_switch("join_any_take_last_row") =>
+        (Kind::Join, [strictness, side, ..], _)
+            if is_word(strictness, "ANY") && !is_word(side, "RIGHT") && table.has_switch("join_any_take_last_row") =>
         {
             forwarded(table, table.name(), loaded_rows(runner, table)?)
         }

@@ -211,22 +211,26 @@ impl Table {
         Ok(LookupTable { id: self.entry.id, name: self.name().to_string(), shape, has_simple_key, misses_are_null })
     }
 
+    /// Fails unless `joinGet` can read it.
+    pub fn check_joinable(&self) -> Result<()> {
+        if self.kind() != Kind::Join {
+            bail!(ILLEGAL_TYPE_OF_ARGUMENT, "joinGet needs a table of the engine Join, which {} is not", self.name());
+        }
+        if !self.engine_words().iter().zip(["ANY", "LEFT"]).all(|(word, wanted)| word.eq_ignore_ascii_case(wanted)) {
+            bail!(INCOMPATIBLE_TYPE_OF_JOIN, "joinGet needs Join(ANY, LEFT, ...), which {} is not", self.name());
+        }
+        Ok(())
+    }
+
+    fn engine_words(&self) -> Vec<String> {
+        let args = self.create.engine.iter().flat_map(|engine| &engine.args);
+        args.map(|arg| arg.as_word().unwrap_or_else(|| arg.to_string())).collect()
+    }
+
     /// A Join table's keys without their NULLs, which match nothing, and then its other columns.
     fn join_shape(&self) -> Result<Shape> {
-        let args = self.create.engine.as_ref().map_or(&[][..], |engine| &engine.args);
-        let words: Vec<String> = args.iter().map(|arg| arg.as_word().unwrap_or_else(|| arg.to_string())).collect();
-        let keys = match &words[..] {
-            [strictness, side, keys @ ..]
-                if strictness.eq_ignore_ascii_case("ANY") && side.eq_ignore_ascii_case("LEFT") =>
-            {
-                keys
-            }
-            _ => bail!(
-                INCOMPATIBLE_TYPE_OF_JOIN,
-                "joinGet needs a table of Join(ANY, LEFT, ...), which {} is not",
-                self.name()
-            ),
-        };
+        let words = self.engine_words();
+        let keys = words.get(2..).unwrap_or_default();
 
         let mut fields = Vec::new();
         for key in keys {

@@ -57,19 +57,21 @@ impl Hierarchy {
         Ok(lists.finish())
     }
 
-    /// For each key, those below it, a level at a time. Zero `levels` is no limit.
+    /// For each key, those that lie `levels` below it, or for zero all below it.
     pub fn descendants(&self, keys: &[u64], levels: u64) -> Result<Column> {
         let mut lists = Lists::new();
         for &key in keys {
             let mut seen = HashSet::new();
             let mut level = vec![key];
-            for _ in 0..if levels == 0 { u64::MAX } else { levels } {
+            for depth in 0..if levels == 0 { u64::MAX } else { levels } {
                 let children = level.iter().flat_map(|&parent| self.children(parent));
                 level = children.filter(|&child| seen.insert(child)).collect();
                 if level.is_empty() {
                     break;
                 }
-                lists.keys.extend(&level);
+                if levels == 0 || depth + 1 == levels {
+                    lists.keys.extend(&level);
+                }
             }
             lists.end_row()?;
         }

@@ -61,7 +61,7 @@ pub enum Wanted {
     Attribute(usize),
     /// The key, its parent, and so on up to the root.
     Ancestors,
-    /// The keys below the key, down to this many levels. Zero is no limit.
+    /// The keys that lie this many levels below the key, or for zero all below it.
     Descendants(u64),
 }
 

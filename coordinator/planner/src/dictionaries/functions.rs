@@ -76,8 +76,8 @@ pub const LOOKUP_FUNCTIONS: &[LookupFunction] = &[
     },
     LookupFunction {
         name: "dictGetDescendants",
-        signature: "(dictionary, key[, levels])",
-        description: "The keys below the key, down to a constant number of levels.",
+        signature: "(dictionary, key[, level])",
+        description: "The keys below the key: all, or those at a constant level.",
         form: LookupForm::Descendants,
     },
     LookupFunction {

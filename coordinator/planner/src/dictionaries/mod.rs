@@ -77,7 +77,7 @@ impl Binder<'_, '_> {
             (LookupForm::Descendants, [key]) => self.relatives(&table, key, Wanted::Descendants(0)),
             (LookupForm::Descendants, [key, levels]) => {
                 let levels = levels.as_literal().and_then(Value::as_u64);
-                let levels = levels.ok_or_else(|| error!(ILLEGAL_TYPE_OF_ARGUMENT, "The levels must be a constant"))?;
+                let levels = levels.ok_or_else(|| error!(ILLEGAL_TYPE_OF_ARGUMENT, "The level must be a constant"))?;
                 self.relatives(&table, key, Wanted::Descendants(levels))
             }
             _ => Err(misuse()),
@@ -219,7 +219,7 @@ impl Binder<'_, '_> {
         demanded: Option<DataType>,
     ) -> Result<Expr> {
         let shape = &probe.table.shape;
-        let first = if shape.layout == Layout::Networks { 0 } else { shape.key_count };
+        let first = if shape.layout == Layout::Networks { 0 } else { shape.indexed_count() };
         let (names, _) = self.context.value_of(names.clone())?;
         let names = if let Value::Tuple(names) = names { names } else { vec![names] };
 
