@@ -310,7 +310,8 @@ fn build_or_null(call: &Wrapped) -> Result<AggregateFunction> {
 
     // Rows with NULL are skipped before they are counted, so a group with no others gives NULL too.
     let arguments = &call.signature.arguments;
-    if call.stem.is_bare() && arguments.iter().any(DataType::is_nullable) {
+    let skips_nulls = call.stem.declaration.only_nulls != OnlyNulls::AreValues;
+    if skips_nulls && call.stem.is_bare() && arguments.iter().any(DataType::is_nullable) {
         let Ok(over_values) = call.inner_over(&base_types(arguments)) else { return call.inner() };
         return Ok(combinators::skip_nulls(combinators::or_null(over_values), OnlyNulls::GiveEmptyResult));
     }
