@@ -7,7 +7,7 @@ use tally_testkit::{Deployment, copy_folder};
 use crate::operator::ops;
 
 const SCHEMA: &str = "SELECT create_table_query || ';' FROM system.tables WHERE engine != 'System' \
-                      ORDER BY engine LIKE '%View' FORMAT TSVRaw";
+                      ORDER BY engine != 'Dictionary', engine LIKE '%View' FORMAT TSVRaw";
 
 #[track_caller]
 fn run(server: &Deployment, arguments: &[&str]) {

@@ -124,6 +124,11 @@ impl Dictionary {
         self.memory.as_ref().map_or(0, Reservation::bytes)
     }
 
+    /// Whether it is what its [`LoadId`] names, and so may be cached by that. A narrowed copy is not.
+    pub fn is_whole_load(&self) -> bool {
+        self.memory.is_some()
+    }
+
     /// A copy without the attributes that one lookup does not read.
     pub fn narrowed(&self, wanted: Wanted) -> Dictionary {
         let mut shape = self.shape.clone();

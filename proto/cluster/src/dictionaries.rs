@@ -27,7 +27,7 @@ pub(crate) fn detach_large(fragment: &mut Plan) -> Result<Vec<Frame>> {
     fragment.visit_lookups(&mut |lookup| {
         let dictionary = lookup.dictionary()?.clone();
         let rows = dictionary.rows_and_defaults();
-        if rows.byte_size() <= MOST_INLINE_BYTES {
+        if rows.byte_size() <= MOST_INLINE_BYTES || !dictionary.is_whole_load() {
             return Ok(());
         }
 
