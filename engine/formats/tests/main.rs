@@ -82,17 +82,17 @@ const EVERY_TYPE: &str = "u UInt64, i Int8, f Float64, b Bool, m Decimal(18, 4),
     d32 Date32, t DateTime('Asia/Tokyo'), t64 DateTime64(4), id UUID, e Enum8('a' = 1, 'b' = -2), n Nullable(Int32), \
     l LowCardinality(Nullable(String)), a Array(Array(LowCardinality(String))), p Tuple(k UInt8, v Nullable(String)), \
     h Map(String, Array(Nullable(Date))), u128 UInt128, i128 Nullable(Int128), i256 Int256, m256 Decimal(60, 10), \
-    v4 IPv4, v6 Nullable(IPv6)";
+    v4 IPv4, v6 Nullable(IPv6), j JSON(t DateTime('Asia/Tokyo'), u.v Decimal(9, 2))";
 
 const EVERY_VALUE: &str = r#"
     (18446744073709551615, -128, 0.1, true, -12.3456, 'é "q", \'r\' \\ /', 'abc', '2149-06-06', '1900-01-01',
      '2024-02-29 23:59:59', '1969-12-31 23:59:59.0001', '00112233-4455-6677-8899-aabbccddeeff', 'b', NULL, 'x',
      [['a', '\t'], []], (1, NULL), {'k': ['2020-01-01', NULL]}, 340282366920938463463374607431768211455, NULL,
      -1000000000000000000000000000000000000000001, -1000000000000000000000000000000000000000.0000000001, '192.0.2.1',
-     '2001:db8::1'),
+     '2001:db8::1', '{"a": [1, "x,/", {"b": 1.5}], "t": "2024-02-29 23:59:59", "u": {"v": 0.25, "w": true}}'),
     (0, 127, -1e300, false, 0, '', 'xyz', '1970-01-01', '2299-12-31', '1970-01-01 09:00:00', '2100-01-01 00:00:00',
      '00000000-0000-0000-0000-000000000000', 'a', -5, NULL, [], (2, 'a,"b'), {}, 0,
-     -170141183460469231731687303715884105728, 1, 0.5, '0.0.0.0', NULL)"#;
+     -170141183460469231731687303715884105728, 1, 0.5, '0.0.0.0', NULL, '{}')"#;
 
 /// The formats that can be both written and read.
 fn input_formats() -> impl Iterator<Item = &'static str> {

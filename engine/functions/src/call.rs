@@ -120,6 +120,11 @@ impl Call<'_> {
         if holds { Ok(()) } else { Err(self.refusal()) }
     }
 
+    /// Refuses Dynamic inside these arguments. Its values are held as text, whose order is not theirs.
+    pub fn require_order(&self, mut indexes: Range<usize>) -> Result<()> {
+        self.require(!indexes.any(|index| self.type_of(index).contains(&DataType::is_dynamic)))
+    }
+
     /// Checks each argument against a letter, the last of which repeats: `s`tring, `i`nteger, `n`umber, `t`ime or
     /// date, `a`rray, or `_` for anything.
     pub fn expect(&self, kinds: &str) -> Result<()> {

@@ -1,5 +1,6 @@
 //! Columns against a plain list of values, and text against ClickHouse's.
 
+mod json;
 mod wide_integers;
 
 use proptest::prelude::*;

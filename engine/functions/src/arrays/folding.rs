@@ -159,6 +159,7 @@ fn number_passed(passed: usize, _size: usize) -> usize {
 
 /// An aggregate function over the arrays at `inputs`, with each row as a group.
 fn reduce(call: &Call, aggregate: &str, inputs: Range<usize>) -> Bound {
+    call.require_order(inputs.clone())?;
     let function = named_aggregate(aggregate, call.elements(inputs.clone())?)?;
     flat(function.result_type.clone(), move |args, rows| {
         let zipped = zip(&args[inputs.clone()])?;
@@ -192,6 +193,7 @@ const DESCENDING: SortOrder = SortOrder { descending: true, nulls_first: false }
 /// The last argument, in the order of the first.
 fn sort(call: &Call, order: SortOrder) -> Bound {
     call.expect("a")?;
+    call.require_order(0..1)?;
     flat(call.type_of(call.args.len() - 1).clone(), move |args, _| {
         let zipped = zip(args)?;
         let array = zipped.arrays()?;

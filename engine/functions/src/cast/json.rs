@@ -2,7 +2,7 @@
 
 use tally_types::json::{Extractor, Node};
 use tally_types::text::{PrintOptions, Printer, Style};
-use tally_types::{Column, ColumnBuilder, DataType, Result, error};
+use tally_types::{Column, ColumnBuilder, DataType, DateTimeOutputFormat, Result, error};
 
 use super::{Caster, impossible};
 use crate::json::dynamic::by_own_types;
@@ -32,7 +32,11 @@ impl Caster<'_> {
             return Err(impossible(from, to));
         }
 
-        let options = PrintOptions { quotes_denormals: true, ..PrintOptions::default() };
+        let mut options = PrintOptions { quotes_denormals: true, ..PrintOptions::default() };
+        if matches!((from, to), (DataType::Json(_), DataType::Json(new)) if !new.typed_paths().is_empty()) {
+            // A wall clock shows some times twice.
+            options.time_format = DateTimeOutputFormat::Iso;
+        }
         let printer = Printer::new(from, self.zone).with(options);
         let texts = strings(column.len(), |row, out| {
             printer.print(column, row, Style::Json, out);

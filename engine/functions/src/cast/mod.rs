@@ -337,8 +337,11 @@ impl Caster<'_> {
     }
 
     fn parse(&mut self, column: &Column, to: &DataType) -> Result<Column> {
-        // Padding to a FixedString may take far more memory than the text did.
-        let padded_bytes = to.fixed_width().filter(|_| to.is_string()).unwrap_or(0);
+        // Padding to a FixedString, or with typed paths, may take far more memory than the text did.
+        let padded_bytes = match to {
+            DataType::Json(json) => json.default_text().len(),
+            _ => to.fixed_width().filter(|_| to.is_string()).unwrap_or(0),
+        };
         check_size(column.len() as u128 * padded_bytes as u128)?;
 
         let reader = match self.rule {

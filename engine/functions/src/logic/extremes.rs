@@ -33,6 +33,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
 /// `mixed_result` is the result type for integers without a common type: of an Int64 and a UInt64, the lesser always
 /// fits the one, and the greater the other.
 fn extreme(call: &Call, order: SortOrder, mixed_result: DataType) -> Bound {
+    call.require_order(0..call.args.len())?;
     let (common, narrowed) = match common_supertype(&call.types()) {
         Ok(common) => (common, None),
         Err(error) if !call.all_types(DataType::is_number) => return Err(error),

@@ -7,6 +7,9 @@ use crate::{DataType, Result, bail};
 /// A JSON type inside another doubles the cost of building a reader, so it counts as this many levels of nesting.
 const LEVELS_OF_A_PATH: usize = 12;
 
+/// Every value spells out each typed path, and a zero byte of padding takes six.
+const MAX_PATH_WIDTH: usize = 1024;
+
 impl Parser<'_> {
     pub(super) fn json(&mut self, depth: usize) -> Result<DataType> {
         let mut arguments = JsonArguments::default();
@@ -27,7 +30,10 @@ impl Parser<'_> {
         let name = self.path()?;
         if !self.eat('=') {
             let data_type = self.data_type(depth + LEVELS_OF_A_PATH)?;
-            if data_type.contains(&|inner| matches!(inner, DataType::AggregateFunction(_))) {
+            let is_unfit = |inner: &DataType| {
+                matches!(inner, DataType::AggregateFunction(_)) || inner.fixed_width() > Some(MAX_PATH_WIDTH)
+            };
+            if data_type.contains(&is_unfit) {
                 bail!(BAD_ARGUMENTS, "The JSON path {name} cannot be of the type {data_type}");
             }
             arguments.typed_paths.push((name, data_type));
