@@ -64,11 +64,6 @@ impl Scope {
         self.meanings.push(meaning);
     }
 
-    /// Each name with what it stands for, the stored columns first.
-    pub fn columns(&self) -> impl Iterator<Item = (&Field, &Expr)> {
-        self.fields.iter().zip(&self.meanings)
-    }
-
     /// What a name stands for, over column ids.
     pub fn meaning(&self, name: &str) -> Option<&Expr> {
         self.fields.iter().position(|field| field.name == name).map(|index| &self.meanings[index])

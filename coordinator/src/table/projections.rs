@@ -3,14 +3,15 @@
 use std::sync::Arc;
 
 use tally_plan::{Aggregate, Expr, ExprKind, MergeRule, Plan, Projection, Rollup, Scan, SetSource, TableSchema};
-use tally_planner::{Destination, Table as Relation};
-use tally_sql::ast::{Create, ProjectionDecl, Query, Select, TableName, TableSource};
+use tally_planner::{Alias, Destination, Table as Relation, TableColumn};
+use tally_sql::ast::{self, Create, ProjectionDecl, Query, Select, TableName, TableSource};
 use tally_types::{DataType, Field, Result, bail};
 
+use super::closure::{key_settings, own_settings};
 use super::columns::check_storable;
 use super::indexes::check_repeatable;
 use super::relation::of_plan;
-use super::{Binder, Kind, Scope, Table, setting};
+use super::{Binder, Kind, Table, default_order, is_ephemeral, is_stored, setting, type_of};
 
 /// Columns of ClickHouse's own, which a projection that only sorts may name.
 const ROW_ADDRESSES: [&str; 3] = ["_part_offset", "_block_number", "_block_offset"];
@@ -71,12 +72,7 @@ impl Table {
 }
 
 /// `schema` is complete but for its projections.
-pub(super) fn derive(
-    binder: &impl Binder,
-    scope: &Scope,
-    create: &Create,
-    schema: &TableSchema,
-) -> Result<Vec<Projection>> {
+pub(super) fn derive(binder: &impl Binder, create: &Create, schema: &TableSchema) -> Result<Vec<Projection>> {
     if schema.merge_rule != MergeRule::KeepAll && refuses(create, MERGE_MODE) {
         bail!(
             SUPPORT_IS_DISABLED,
@@ -92,36 +88,33 @@ pub(super) fn derive(
             bail!(ILLEGAL_PROJECTION, "Table {} already has a projection {name}", create.name);
         }
 
-        let rollup = derive_one(binder, rows_of(scope, schema), declaration);
+        let rollup = derive_one(binder, rows_of(create, schema)?, declaration);
         let rollup = rollup.map_err(|error| error.context(format!("Projection {name}")))?;
         projections.push(Projection { name: name.clone(), rollup });
     }
     Ok(projections)
 }
 
-/// The table as a projection's query sees it.
-fn rows_of(scope: &Scope, schema: &TableSchema) -> Relation {
-    let mut fields = Vec::new();
-    let mut values = Vec::new();
-    for (field, meaning) in scope.columns() {
-        let mut value = meaning.clone();
-        value.renumber(&|id| schema.position(id).expect("a scope reads its table's columns"));
-        fields.push(field.clone());
-        values.push(value);
-    }
-    for name in ROW_ADDRESSES.into_iter().filter(|name| scope.meaning(name).is_none()) {
-        fields.push(Field::new(name, DataType::UInt64));
-        values.push(Expr::literal(0u8, DataType::UInt64));
-    }
-
+/// The table as a query sees it, so that a projection's expressions come out as that query's will.
+fn rows_of(create: &Create, schema: &TableSchema) -> Result<Relation> {
+    let fields: Vec<Field> =
+        schema.columns.iter().map(|column| Field::new(&column.name, column.data_type.clone())).collect();
     let columns = schema.columns.iter().map(|column| column.id).collect();
     let table = Arc::new(schema.clone());
     let scan = Scan { table, columns, prewhere: None, filter: None, is_final: false, shard: None };
-    let mut rows = of_plan(&fields, Plan::Scan(scan).project(values));
-    for column in &mut rows.columns[schema.columns.len()..] {
-        column.hidden = true;
+    let mut rows = of_plan(&fields, Plan::Scan(scan));
+
+    for column in default_order(&create.columns)?.into_iter().map(|index| &create.columns[index]) {
+        if let Some((_, expr)) = column.default.as_ref().filter(|_| !is_stored(column) && !is_ephemeral(column)) {
+            let settings = if column.settings.is_empty() { key_settings(create) } else { own_settings(column) };
+            rows.columns.push(computed(&column.name, type_of(column), Alias { expr: expr.clone(), settings }));
+        }
     }
-    rows
+    Ok(rows)
+}
+
+fn computed(name: &str, data_type: DataType, alias: Alias) -> TableColumn {
+    TableColumn { name: name.into(), data_type, id: 0, hidden: true, alias: Some(alias) }
 }
 
 fn derive_one(binder: &impl Binder, mut rows: Relation, declaration: &ProjectionDecl) -> Result<Option<Rollup>> {
@@ -133,8 +126,14 @@ fn derive_one(binder: &impl Binder, mut rows: Relation, declaration: &Projection
     {
         check_repeatable(expr)?;
     }
-    if order_by.is_empty() {
-        rows.columns.retain(|column| !column.hidden || !ROW_ADDRESSES.contains(&column.name.as_str()));
+    for name in ROW_ADDRESSES {
+        if !order_by.is_empty() && rows.columns.iter().all(|column| column.name != name) {
+            rows.columns.push(computed(
+                name,
+                DataType::UInt64,
+                Alias { expr: ast::Expr::int(0), settings: Vec::new() },
+            ));
+        }
     }
 
     let name = TableName { database: None, name: declaration.name.clone() };

@@ -118,7 +118,7 @@ fn derive_schema(
             }
             schema.ttl = ttl::derive(binder, &scope, create, &schema, entry.schema.as_deref())?;
             schema.placement = placement(binder, &scope, engine, entry, &schema.merge_rule)?;
-            schema.projections = projections::derive(binder, &scope, create, &schema)?;
+            schema.projections = projections::derive(binder, create, &schema)?;
         }
         Kind::Null => schema.placement = Placement::Spread,
         Kind::Join => {

@@ -2,7 +2,7 @@
 //!
 //! This is done only in UTC, where every unit is made of whole smaller ones.
 
-use tally_types::DataType;
+use tally_types::{Column, DataType, TimeZone};
 
 use crate::Expr;
 
@@ -80,8 +80,20 @@ fn decided_by(expr: &Expr) -> Option<(&Expr, Grain)> {
         (function, [time]) => Some((time, is_constant_over(function)?)),
 
         // A bound that is the start of a period has every period wholly on one side.
-        ("less" | "greaterOrEquals", [time, bound]) if matches!(bound.data_type, DataType::DateTime(_)) => {
-            Some((time, Seconds(bound.as_literal()?.as_u64()?)))
+        ("less" | "greaterOrEquals", [time, bound]) => Some((time, starts_periods_of(bound, &time.data_type)?)),
+        _ => None,
+    }
+}
+
+/// A grain such that the constant starts a period of it, and of each that divides it. `time` is what it is compared with.
+fn starts_periods_of(bound: &Expr, time: &DataType) -> Option<Grain> {
+    let value = bound.as_literal()?;
+    match bound.data_type {
+        DataType::Date => Some(DAY),
+        DataType::DateTime(_) => value.as_u64().map(Seconds),
+        DataType::String if matches!(time, DataType::DateTime(_)) => {
+            let text = Column::from_values(&DataType::String, [value]);
+            tally_functions::cast(&text, &DataType::String, time, &TimeZone::UTC).ok()?.value(0).as_u64().map(Seconds)
         }
         _ => None,
     }
