@@ -149,3 +149,24 @@ fn everything_at_once_ends_as_the_model_says_on_every_replica() {
     cluster.wait_for_equal_parts();
     [INSERTED, MUTATED, DETACHED].into_iter().for_each(|day| run.check(day));
 }
+
+#[test]
+fn a_view_goes_on_refreshing_after_a_restart_and_appends_whole_results() {
+    let mut server = crate::server();
+    server.http.query("CREATE TABLE ticks (n UInt64) ENGINE = MergeTree ORDER BY n");
+    server.http.query(
+        "CREATE MATERIALIZED VIEW ticker REFRESH EVERY 1 SECOND APPEND TO ticks AS SELECT number AS n FROM numbers(10)",
+    );
+    server.http.wait_for_answer("SELECT count() >= 20 FROM ticks", "1\n");
+
+    // This may cut a refresh short, which the next one must finish.
+    server.http.query("SYSTEM STOP VIEW ticker");
+    server.kill_all();
+    server.start_again();
+    assert_eq!(server.http.query("SELECT status FROM system.view_refreshes"), "Disabled\n");
+
+    let before = server.http.query("SELECT count() FROM ticks");
+    server.http.query("SYSTEM START VIEW ticker");
+    server.http.wait_for_answer(&format!("SELECT count() > {} FROM ticks", before.trim()), "1\n");
+    assert_eq!(server.http.query("SELECT count() % 10 FROM ticks"), "0\n");
+}
