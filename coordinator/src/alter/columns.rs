@@ -145,7 +145,7 @@ impl<'a> Draft<'a> {
             }
             ColumnChange::Modify(changes, position) => {
                 let old = self.create.columns.remove(index);
-                let changes = changes.clone();
+                let changes = (**changes).clone();
                 let column = ColumnDecl {
                     name: old.name,
                     data_type: changes.data_type.or(old.data_type),

@@ -35,14 +35,12 @@ fn infer(files: &[InputFile], format: &str, settings: &Settings) -> Result<Infer
         tally_formats::infer(format, file.open()?, settings).map_err(|error| error.context(file.path.display()))
     };
     let mut inferred = of_file(&files[0]);
-    let mut files_seen = 1;
     let mut bytes_seen = files[0].size;
 
-    for file in files[1..].iter().filter(|file| file.size > 0) {
-        if files_seen >= SAMPLE_FILES || (inferred.is_ok() && bytes_seen + file.size > SAMPLE_BYTES) {
+    for file in files[1..].iter().filter(|file| file.size > 0).take(SAMPLE_FILES - 1) {
+        if inferred.is_ok() && bytes_seen + file.size > SAMPLE_BYTES {
             break;
         }
-        files_seen += 1;
         bytes_seen += file.size;
 
         let Ok(next) = of_file(file) else { continue };

@@ -573,7 +573,7 @@ pub enum ColumnChange {
     Rename(String),
     Clear(Partition),
     /// What the declaration leaves out stays as it is.
-    Modify(ColumnDecl, ColumnPosition),
+    Modify(Box<ColumnDecl>, ColumnPosition),
     RemoveDefault,
     RemoveCodec,
     RemoveTtl,

@@ -29,7 +29,7 @@ impl NamedWindows {
     pub fn resolve(&self, over: ast::Over) -> Result<ast::Window> {
         match over {
             ast::Over::Name(name) => self.find(&name).cloned(),
-            ast::Over::Window(window) => self.inherit(window),
+            ast::Over::Window(window) => self.inherit(*window),
         }
     }
 

@@ -102,6 +102,7 @@ pub(crate) fn by_own_types(
 ) -> Result<Column> {
     let row_count = columns[0].len();
     let mut groups: Vec<(Vec<DataType>, Vec<u32>)> = Vec::new();
+    #[expect(clippy::mutable_key_type, reason = "the caches inside a type have no say in its hash")]
     let mut group_of: HashMap<Vec<DataType>, usize> = HashMap::new();
     let mut types = Vec::new();
     let mut group = 0;

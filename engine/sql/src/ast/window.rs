@@ -55,7 +55,7 @@ impl Window {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Over {
     Name(String),
-    Window(Window),
+    Window(Box<Window>),
 }
 
 /// `name(parameters)(args) OVER window`

@@ -103,14 +103,14 @@ impl Parser<'_> {
             "MATERIALIZE" => ColumnChange::Materialize(self.after("IN", Self::partition)?.unwrap_or(Partition::All)),
             "MODIFY" if self.eat("REMOVE COMMENT") => {
                 let blank = ColumnDecl { comment: Some(String::new()), ..ColumnDecl::default() };
-                ColumnChange::Modify(blank, ColumnPosition::Unstated)
+                ColumnChange::Modify(Box::new(blank), ColumnPosition::Unstated)
             }
             "MODIFY" if self.eat("REMOVE CODEC") => ColumnChange::RemoveCodec,
             "MODIFY" if self.eat("REMOVE TTL") => ColumnChange::RemoveTtl,
             "RENAME" => ColumnChange::Rename(self.expect("TO").and_then(|()| self.column_name())?),
             "COMMENT" => {
                 let comment = ColumnDecl { comment: Some(self.string()?), ..ColumnDecl::default() };
-                ColumnChange::Modify(comment, ColumnPosition::Unstated)
+                ColumnChange::Modify(Box::new(comment), ColumnPosition::Unstated)
             }
             "MODIFY"
                 if self.eat_any(&["REMOVE DEFAULT", "REMOVE MATERIALIZED", "REMOVE ALIAS", "REMOVE EPHEMERAL"]) =>
@@ -119,13 +119,13 @@ impl Parser<'_> {
             }
             "ALTER" if self.eat("TYPE") => {
                 let retyped = ColumnDecl { data_type: Some(self.data_type()?), ..ColumnDecl::default() };
-                ColumnChange::Modify(retyped, self.column_position()?)
+                ColumnChange::Modify(Box::new(retyped), self.column_position()?)
             }
             "MODIFY" => {
                 // The name is the start of a whole declaration.
                 self.at = start;
                 let [column] = self.columns()?.try_into().map_err(|_| Error::unsupported("MODIFY COLUMN to Nested"))?;
-                ColumnChange::Modify(column, self.column_position()?)
+                ColumnChange::Modify(Box::new(column), self.column_position()?)
             }
             _ => return Err(Error::unsupported(format!("{verb} COLUMN"))),
         };

@@ -20,7 +20,7 @@ const RESPECTING_NULLS: [(&str, &str); 5] = [
 impl Parser<'_> {
     /// What follows OVER.
     pub(super) fn over(&mut self) -> Result<Over> {
-        if self.sees("(") { self.window().map(Over::Window) } else { self.name().map(Over::Name) }
+        if self.sees("(") { Ok(Over::Window(Box::new(self.window()?))) } else { self.name().map(Over::Name) }
     }
 
     /// One `name AS (window)` of the WINDOW clause.

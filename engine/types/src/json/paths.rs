@@ -99,12 +99,15 @@ fn holds_object(data_type: &DataType) -> bool {
     data_type.base().is_string() || matches!(data_type.base(), Map(..) | Tuple(_) | Json(_) | Dynamic)
 }
 
-/// Appends ordered paths as nested objects. `write_value` is also given the depth at which the value lies.
+/// Appends the value of a leaf, given the depth at which it lies.
+type WriteValue<'a> = dyn FnMut(&Leaf, usize, &mut Vec<u8>) -> Result<()> + 'a;
+
+/// Appends ordered paths as nested objects.
 pub(super) fn write_nested(
     leaves: &[Leaf],
     options: &PrintOptions,
     out: &mut Vec<u8>,
-    write_value: &mut dyn FnMut(&Leaf, usize, &mut Vec<u8>) -> Result<()>,
+    write_value: &mut WriteValue,
 ) -> Result<()> {
     let mut open: Vec<&[u8]> = Vec::new();
     let mut keys: Vec<&[u8]> = Vec::new();

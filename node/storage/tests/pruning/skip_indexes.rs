@@ -142,7 +142,7 @@ impl Case {
                 Value::Array((0..count).map(pair).collect())
             }
             DataType::FixedString(length) => {
-                Value::Str(self.bytes(3).into_iter().chain([0; 4]).take(*length as usize).collect())
+                Value::Str(self.bytes(3).into_iter().chain([0; 4]).take(*length).collect())
             }
             DataType::String => Value::Str(self.bytes(4)),
             _ => self.sampler.random.random_range(0..20u8).into(),
