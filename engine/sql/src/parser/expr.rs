@@ -271,6 +271,10 @@ impl Parser<'_> {
             }
             Kind::Word if self.eat("COLUMNS (") => self.matcher(Vec::new()),
             Kind::Word | Kind::QuotedName(_) if self.is_at(1, "(") => self.call(),
+            // Before an operator or the end of an argument, FROM can only be a name.
+            Kind::Word if self.is_at(0, "FROM") && *self.kind(1) == Kind::Symbol && !self.is_at(1, ";") => {
+                self.compound_name()
+            }
             Kind::Word if ["FROM", "SELECT", "WHERE"].iter().any(|word| self.is_at(0, word)) => {
                 Err(self.expected("an expression"))
             }
@@ -329,6 +333,9 @@ impl Parser<'_> {
         let mut name = self.name()?;
         let mut parameters = Vec::new();
         let mut args = self.arguments(&mut name)?;
+        if let Some(lambda) = spelled_lambda(&name, &args) {
+            return Ok(lambda);
+        }
         // In `quantile(0.5)(x)`, the first list turns out to be the parameters.
         if self.sees("(") {
             parameters = std::mem::replace(&mut args, self.arguments(&mut name)?);
@@ -373,14 +380,29 @@ impl Parser<'_> {
                 _ => None,
             })
             .collect();
-        if let Some(Expr::Lambda { parameters, .. }) =
-            args.get_mut(names.len()).filter(|_| name.starts_with("array") && name != "array")
-        {
+        let operation = name.strip_prefix("array").or_else(|| name.strip_prefix("map"));
+        let takes_lambda_first = operation.is_some_and(|operation| operation.starts_with(char::is_uppercase));
+        if let Some(Expr::Lambda { parameters, .. }) = args.get_mut(names.len()).filter(|_| takes_lambda_first) {
             parameters.splice(..0, names.iter().cloned());
             args.drain(..names.len());
         }
         Ok(args)
     }
+}
+
+/// `lambda(tuple(x, y), body)` is `(x, y) -> body`, as ClickHouse names it in results.
+pub(super) fn spelled_lambda(function: &str, args: &[Expr]) -> Option<Expr> {
+    let ("lambda", [names, body]) = (function, args) else { return None };
+    let ("tuple", names @ [_, ..]) = names.as_call()? else { return None };
+
+    let mut parameters = Vec::new();
+    for name in names {
+        match name {
+            Expr::Name(parts) if parts.len() == 1 => parameters.push(parts[0].clone()),
+            _ => return None,
+        }
+    }
+    Some(Expr::Lambda { parameters, body: Box::new(body.clone()) })
 }
 
 fn count_nodes(expr: &Expr) -> usize {

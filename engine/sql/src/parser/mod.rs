@@ -302,6 +302,11 @@ impl<'a> Parser<'a> {
         }
 
         self.expect("=")?;
+        if name.starts_with("param_") && ["[", "(", "{"].iter().any(|bracket| self.sees(bracket)) {
+            let start = self.token(0).start;
+            self.pass_literal()?;
+            return Ok((name, String::from_utf8_lossy(&self.text[start..self.offset()]).into_owned()));
+        }
         if self.sees("{") {
             return Ok((name, self.map_text()?));
         }
@@ -317,6 +322,24 @@ impl<'a> Parser<'a> {
             _ => self.name()?,
         };
         Ok((name, format!("{sign}{value}")))
+    }
+
+    /// Passes over an array, a tuple, a map or a single value. A parameter's type says later how to read it.
+    fn pass_literal(&mut self) -> Result<()> {
+        self.nested(|parser| {
+            if let Some(close) = parser.eat_one_of(&[("[", "]"), ("(", ")")]) {
+                parser.list_until(close, Self::pass_literal)?;
+            } else if parser.eat("{") {
+                parser.list_until("}", |parser| {
+                    parser.pass_literal()?;
+                    parser.expect(":")?;
+                    parser.pass_literal()
+                })?;
+            } else {
+                parser.primary()?;
+            }
+            Ok(())
+        })
     }
 
     /// A map of strings, such as `{'a': 'b'}`, as it is written.

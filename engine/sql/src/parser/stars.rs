@@ -3,6 +3,7 @@
 use tally_types::Result;
 
 use super::Parser;
+use super::expr::spelled_lambda;
 use crate::ast::{Expr, StarStep};
 use crate::lexer::Kind;
 
@@ -79,6 +80,14 @@ impl Parser<'_> {
         }
 
         let parameters = self.after("(", |parser| parser.list_until(")", Self::expr))?.unwrap_or_default();
+        if name == "lambda" {
+            return match spelled_lambda(&name, &parameters) {
+                Some(Expr::Lambda { mut parameters, body }) if parameters.len() == 1 => {
+                    Ok(StarStep::Apply { parameter: parameters.remove(0), body: *body })
+                }
+                _ => Err(self.expected("a lambda of one parameter")),
+            };
+        }
         Ok(StarStep::Apply {
             parameter: "x".into(),
             body: Expr::Call { name, parameters, args: vec![Expr::name("x")] },
