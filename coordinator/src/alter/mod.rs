@@ -174,7 +174,7 @@ fn plan_alteration(env: &Environment, before: &Table, commands: &[AlterCommand])
 /// Refuses a change that would break the materialized views on either side of a table, or silently starve one.
 fn check_views(env: &Environment, later: &Environment, before: &Table, after: &Table) -> Result<()> {
     if after.create.query != before.create.query {
-        check_feeding(later, after)?;
+        check_feeding(later, after, false)?;
     }
     if after.entry.schema.is_some() && check_insertable(env, before.clone()).is_ok() {
         check_insertable(later, after.clone()).map_err(|error| error.context("The change would break a view"))?;

@@ -67,7 +67,7 @@ pub(super) fn create_view(env: &Environment, mut create: Create) -> Result<()> {
 
         if is_materialized && let Some(view) = view_id {
             let with_view = env.at(catalog.after(&changes)?);
-            check_feeding(&with_view, &with_view.catalog.table_by_id(view)?)?;
+            check_feeding(&with_view, &with_view.catalog.table_by_id(view)?, true)?;
             if create.populate {
                 let source = catalog.stored_table(&source_of(&create)?)?.entry.id;
                 changes.push(Change::Act { table: source, shard: None, action: Action::Pin { view } });

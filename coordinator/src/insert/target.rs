@@ -224,15 +224,24 @@ pub(crate) fn plan_feeding(runner: &QueryRunner, view: &Table) -> Result<(Plan, 
 }
 
 /// Fails if an insert into a materialized view's source could not be planned, as when views form a cycle.
-pub(crate) fn check_feeding(env: &Environment, view: &Table) -> Result<()> {
+///
+/// `is_new` is false when a view's query changes. It may then gain a result before its table gains the column.
+pub(crate) fn check_feeding(env: &Environment, view: &Table, is_new: bool) -> Result<()> {
     let stored = env.catalog.write_path(view.clone())?.1;
     stored.schema()?;
 
     let runner = QueryRunner::new(&env.for_view(view)?);
     if let Some(query) = &view.create.query {
         let (_, results) = runner.plan(query)?;
-        for result in results {
-            stored.column(&result.name).map_err(|error| error.context("Name each result after its column, with AS"))?;
+
+        // While a column has no result, one without a column may be its misspelling.
+        let has_result = |name: &str| results.iter().any(|result| result.name == name);
+        let fills_all = stored.create.columns.iter().all(|column| column.default.is_some() || has_result(&column.name));
+        if is_new || !fills_all {
+            for result in &results {
+                let column = stored.column(&result.name);
+                column.map_err(|error| error.context("Name each result after its column, with AS"))?;
+            }
         }
     }
 
