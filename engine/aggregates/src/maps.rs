@@ -1,8 +1,8 @@
 //! sumMap, minMap and maxMap, over parallel arrays, a tuple of them, or a Map.
 
-use tally_types::{ArrayColumn, Column, DataType, Result, Value};
+use tally_types::{ArrayColumn, Column, DataType, Result, Value, selected_rows};
 
-use crate::accumulator::{compacting, element_groups, tuple_of, with_input};
+use crate::accumulator::{compacting, element_groups, tuple_of, update_rows, with_input};
 use crate::combinators::{skip_nulls, update_elements};
 use crate::declaration::{Call, Declaration, Folding, OnlyNulls, declare};
 use crate::extremes::{Pick, pick};
@@ -12,6 +12,7 @@ use crate::{Accumulator, AggregateFunction, Groups};
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("sumMap", |call| by_key(call, Fold::Sum, None))
+        .aliases(&["sumMappedArrays"])
         .takes("(keys, values, ...)")
         .only_nulls(OnlyNulls::GiveEmptyResult)
         .folds(Folding::Directly)
@@ -35,12 +36,14 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .about("Like `sumMapWithOverflow`, for the keys in an array.")
         .example("sumMapFilteredWithOverflow([1])([1, 2], [200, 1]) FROM numbers(5)", "([1],[232])"),
     declare("minMap", |call| by_key(call, Fold::Pick(Pick::Min), None))
+        .aliases(&["minMappedArrays"])
         .takes("(keys, values, ...)")
         .only_nulls(OnlyNulls::GiveEmptyResult)
         .folds(Folding::Directly)
         .about("The least value for each key.")
         .example("minMap([number % 2], [number + 10]) FROM numbers(5)", "([0,1],[10,11])"),
     declare("maxMap", |call| by_key(call, Fold::Pick(Pick::Max), None))
+        .aliases(&["maxMappedArrays"])
         .takes("(keys, values, ...)")
         .only_nulls(OnlyNulls::GiveEmptyResult)
         .folds(Folding::Directly)
@@ -98,6 +101,11 @@ fn by_key(call: &Call, fold: Fold, wanted_keys: Option<Vec<Value>>) -> Option<Ag
         None => entries,
     };
 
+    // Among Nullable values a zero is a value, so there only NULLs leave a key out, and they do so as the rows come.
+    let drops_empty_keys = !is_map && !matches!(fold, Fold::Pick(_));
+    let has_nulls = value_types.iter().any(DataType::is_nullable);
+    let entries = if drops_empty_keys && has_nulls { with_input(entries, update_unless_empty) } else { entries };
+
     let finish = move |states: &Column| {
         let sorted = sorted_by(states.arrays()?, 0, false)?;
         let fields = sorted.values.fields()?;
@@ -105,7 +113,7 @@ fn by_key(call: &Call, fold: Fold, wanted_keys: Option<Vec<Value>>) -> Option<Ag
 
         let finished = Column::tuple([&fields[..1], results.fields()?].concat(), sorted.values.len());
         let maps = Column::array(sorted.offsets.clone(), finished);
-        if is_map { Ok(maps) } else { parallel_arrays(maps, !matches!(fold, Fold::Pick(_))) }
+        if is_map { Ok(maps) } else { parallel_arrays(maps, drops_empty_keys && !has_nulls) }
     };
     Some(with_input(entries, update_entries).then(result_type, finish))
 }
@@ -126,6 +134,23 @@ fn update_entries(entries: &mut dyn Accumulator, groups: Groups, args: &[Column]
         [Column::Tuple(arrays)] => update_elements(entries, groups, &arrays.fields),
         arrays => update_elements(entries, groups, arrays),
     }
+}
+
+/// Skips the entries whose values are all NULL, or zero where they cannot be NULL.
+fn update_unless_empty(entries: &mut dyn Accumulator, groups: Groups, args: &[Column]) -> Result<()> {
+    let mut marks = vec![0; args[0].len()];
+    for values in &args[1..] {
+        if let (Some(nulls), _) = values.split_nulls() {
+            for (mark, null) in marks.iter_mut().zip(nulls.iter()) {
+                *mark |= null ^ 1;
+            }
+        } else {
+            for (mark, value) in marks.iter_mut().zip(values.to_numbers::<f64>()?.iter()) {
+                *mark |= u8::from(*value != 0.0);
+            }
+        }
+    }
+    update_rows(entries, groups, args, &selected_rows(&marks))
 }
 
 /// What folds the values of one key. It skips NULLs.

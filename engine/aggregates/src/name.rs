@@ -4,7 +4,7 @@ use std::fmt;
 
 use crate::declaration::{Counting, Declaration, Digits, Folding, OnlyNulls, RowOrder, declare};
 use crate::registry::declarations;
-use crate::suffixes::{ARRAY, COMBINATORS, Combinator, IF, OR_NULL, SIMPLE_STATE, STATE};
+use crate::suffixes::{ARRAY, COMBINATORS, Combinator, IF, MAP, OR_NULL, SIMPLE_STATE, STATE};
 
 /// Each suffix wraps the function once more, so this bounds the depth of recursion.
 const MAX_NAME_BYTES: usize = 128;
@@ -88,6 +88,10 @@ impl Name {
 
     /// Whether applying it to its own results gives the same answer however the rows were grouped, as a merge needs.
     pub fn can_fold_parts(&self) -> bool {
+        // Under `Map`, each key folds on its own.
+        if let Some(of_each_key) = self.strip(&MAP) {
+            return of_each_key.can_fold_parts();
+        }
         match self.declaration.folding {
             Folding::Never => false,
             Folding::Directly => self.is_bare(),
@@ -103,7 +107,7 @@ impl Name {
     /// Whether standard SQL would have it give NULL over no rows, as `sum` does and `count` does not.
     pub fn is_null_for_empty_in_sql(&self) -> bool {
         let excludes = |combinator: &&Combinator| [&STATE, &SIMPLE_STATE, &OR_NULL].contains(combinator);
-        self.declaration.only_nulls == OnlyNulls::GiveNull && !self.combinators.iter().any(excludes)
+        self.declaration.only_nulls != OnlyNulls::GiveEmptyResult && !self.combinators.iter().any(excludes)
     }
 
     /// Whether it gives the exact number of distinct rows.

@@ -1,9 +1,9 @@
 //! Functions of a group's distinct values.
 
-use tally_types::{ArrayColumn, Column, DataType, Result};
+use tally_types::{ArrayColumn, Column, DataType, Result, TupleField};
 
 use crate::AggregateFunction;
-use crate::accumulator::compacting;
+use crate::accumulator::{compacting, tuple_of, with_input};
 use crate::declaration::{Call, Counting, Declaration, Folding, OnlyNulls, RowOrder, declare};
 use crate::keyed::{first_elements, keyed, keys_of, sorted_by};
 use crate::sums::{count, sum_as};
@@ -34,6 +34,19 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .row_order(RowOrder::Matters)
         .about("Like `topK`, counting each value `weight` times.")
         .example("topKWeighted(2)(number % 3, number) FROM numbers(5)", "[1,0]"),
+    declare("approx_top_k", |call| top_k_with_counts(call, 1))
+        .aliases(&["approx_top_count"])
+        .takes_parameters("[(n[, counters])](x)")
+        .only_nulls(OnlyNulls::GiveEmptyResult)
+        .row_order(RowOrder::Matters)
+        .about("Like `topK`, as tuples `(item, count, error)`. A count is too high by at most its error.")
+        .example("approx_top_k(2)(arrayJoin([1, 1, 1, 2, 2, 3]))", "[(1,3,0),(2,2,0)]"),
+    declare("approx_top_sum", |call| top_k_with_counts(call, 2))
+        .takes_parameters("[(n[, counters])](x, weight)")
+        .only_nulls(OnlyNulls::GiveEmptyResult)
+        .row_order(RowOrder::Matters)
+        .about("Like `approx_top_k`, counting each value `weight` times.")
+        .example("approx_top_sum(2)(arrayJoin([1, 1, 1, 2, 2, 3]), 10)", "[(1,30,0),(2,20,0)]"),
     declare("singleValueOrNull", single_value)
         .takes("(x)")
         .about("The value if all are the same, and otherwise NULL.")
@@ -101,27 +114,69 @@ fn entropy(call: &Call) -> Option<AggregateFunction> {
     }))
 }
 
-/// A Misra-Gries summary: a count is short by at most the rows divided by the number of counters.
-/// A second argument is the row's weight.
-fn top_k(call: &Call, arguments: usize) -> Option<AggregateFunction> {
+fn counters_for(wanted: usize) -> usize {
     const LEAST_COUNTERS: usize = 1024;
     const COUNTERS_PER_RESULT: usize = 16;
+    wanted.saturating_mul(COUNTERS_PER_RESULT).max(LEAST_COUNTERS)
+}
 
+/// What counts rows, or adds up their weights if the call has those as a second argument.
+fn weight_of_rows(arguments: usize) -> Option<AggregateFunction> {
+    if arguments == 1 { Some(count()) } else { sum_as(DataType::UInt64) }
+}
+
+/// A Misra-Gries summary: a count is short by at most the rows divided by the number of counters.
+fn summary(call: &Call, arguments: usize, counters: usize) -> Option<AggregateFunction> {
     if call.arguments.len() != arguments || !call.arguments[1..].iter().all(DataType::is_integer) {
         return None;
     }
-    let result_type = DataType::array(call.arguments[0].clone());
-    let wanted = call.size(10)?;
-    let counters = wanted.saturating_mul(COUNTERS_PER_RESULT).max(LEAST_COUNTERS);
+    let counts = keyed(&call.arguments[..1], weight_of_rows(arguments), usize::MAX);
+    Some(compacting(counts, move |all| commonest(all, counters)))
+}
 
-    let counts =
-        keyed(&call.arguments[..1], if arguments == 1 { Some(count()) } else { sum_as(DataType::UInt64) }, usize::MAX);
-    let summary = compacting(counts, move |all| commonest(all, counters));
+fn top_k(call: &Call, arguments: usize) -> Option<AggregateFunction> {
+    let wanted = call.size(10)?;
+    let summary = summary(call, arguments, counters_for(wanted))?;
     let result = move |summaries: &Column| {
         let by_count = sorted_by(summaries.arrays()?, 1, true)?;
         keys_of(&first_elements(&by_count, wanted)?)
     };
-    Some(summary.then(result_type, result))
+    Some(summary.then(DataType::array(call.arguments[0].clone()), result))
+}
+
+/// The state is a summary and the weight of all rows, which together tell how much a count may have lost.
+fn top_k_with_counts(call: &Call, arguments: usize) -> Option<AggregateFunction> {
+    let (first, second) = call.parameters.split_at(call.parameters.len().min(1));
+    let wanted = Call { parameters: first, arguments: call.arguments }.size(10)?;
+    let counters = Call { parameters: second, arguments: call.arguments }.size(1)?.max(counters_for(wanted));
+
+    let summary = summary(call, arguments, counters)?;
+    let total = with_input(weight_of_rows(arguments)?, |total, groups, args| total.update(groups, &args[1..]));
+
+    let members = [("item", call.arguments[0].clone()), ("count", DataType::UInt64), ("error", DataType::UInt64)];
+    let fields = members.into_iter().map(|(name, data_type)| TupleField { name: Some(name.into()), data_type });
+    let result_type = DataType::array(DataType::Tuple(fields.collect()));
+
+    Some(tuple_of(vec![summary, total]).then(result_type, move |pairs| {
+        let totals = pairs.fields()?[1].numbers::<u64>()?;
+        let sorted = sorted_by(pairs.fields()?[0].arrays()?, 1, true)?;
+        let entries = sorted.values.fields()?;
+        let mut counts = entries[1].numbers::<u64>()?.to_vec();
+        let mut errors = vec![0u64; counts.len()];
+
+        // Whenever one count was lessened, so were all the counters and at least one value that was dropped.
+        for (group, total) in sorted.ranges().zip(totals.iter()) {
+            let kept = counts[group.clone()].iter().fold(0u64, |sum, count| sum.saturating_add(*count));
+            let error = total.saturating_sub(kept) / (counters as u64).saturating_add(1);
+            for at in group {
+                counts[at] = counts[at].saturating_add(error);
+                errors[at] = error;
+            }
+        }
+
+        let values = Column::tuple(vec![entries[0].clone(), counts.into(), errors.into()], sorted.values.len());
+        first_elements(&ArrayColumn { offsets: sorted.offsets.clone(), values: values.into() }, wanted)
+    }))
 }
 
 /// Keeps the highest counts, each less the highest one dropped.

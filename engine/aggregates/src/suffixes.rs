@@ -116,7 +116,7 @@ static FOR_EACH: Combinator = Combinator {
     builder: build_for_each,
 };
 
-static MAP: Combinator = Combinator {
+pub(crate) static MAP: Combinator = Combinator {
     suffix: "Map",
     description: "Takes a Map, and gives one: the aggregate of each key's values.",
     example: Example { expression: "avgMap(map(number % 2, number)) FROM numbers(4)", result: "{0:1,1:2}" },
