@@ -24,6 +24,10 @@ pub struct Binder<'c, 'a> {
     expanding: Vec<String>,
     /// Those of the lambdas being bound, innermost last.
     pub parameters: Vec<(String, Expr)>,
+    /// Those of their parameters that were given a lambda, innermost last.
+    pub passed_lambdas: Vec<(String, ast::Expr)>,
+    /// What `* REPLACE` makes of columns. The other clauses see the new values, but the `*` itself does not.
+    pub replacements: Vec<(String, ast::Expr)>,
     /// What `Placeholder::Aggregate` numbers.
     pub aggregates: Vec<AggregateCall>,
     pub windows: Windows,
@@ -72,6 +76,8 @@ impl<'c, 'a> Binder<'c, 'a> {
             aliases: HashMap::new(),
             expanding: Vec::new(),
             parameters: Vec::new(),
+            passed_lambdas: Vec::new(),
+            replacements: Vec::new(),
             aggregates: Vec::new(),
             windows: Windows::default(),
             unfolded: Vec::new(),
@@ -227,6 +233,11 @@ impl<'c, 'a> Binder<'c, 'a> {
         {
             return Ok(Some((self.expand(&parts[0], &expr)?, 1)));
         }
+        if let Some((_, used)) = column
+            && let Some(value) = self.replacement(&parts[..used].join("."))?
+        {
+            return Ok(Some((value, used)));
+        }
         Ok(column.or_else(|| Some((self.structure(whole).or_else(|| self.bare_call(whole))?, parts.len()))))
     }
 
@@ -237,7 +248,7 @@ impl<'c, 'a> Binder<'c, 'a> {
     }
 
     /// A subcolumn, or a member of a tuple.
-    fn member(&self, value: Expr, member: &str) -> Result<Expr> {
+    fn member(&mut self, value: Expr, member: &str) -> Result<Expr> {
         match (member, value.data_type.plain()) {
             ("size0", DataType::Array(_) | DataType::Map(..)) | ("size", DataType::String) => {
                 self.function("length", vec![value])
@@ -250,8 +261,24 @@ impl<'c, 'a> Binder<'c, 'a> {
                 self.function("tupleElement", vec![value, number])
             }
             ("null", DataType::Nullable(_)) => self.function("isNull", vec![value]),
-            _ => self.function("tupleElement", vec![value, Expr::literal(member, DataType::String)]),
+            _ => {
+                let picked = self.function("tupleElement", vec![value.clone(), Expr::literal(member, DataType::String)]);
+                match subcolumn_of_elements(member) {
+                    Some(inner) if picked.is_err() && matches!(value.data_type.plain(), DataType::Array(_)) => {
+                        self.member_of_each(value, inner)
+                    }
+                    _ => picked,
+                }
+            }
         }
+    }
+
+    /// `arrayMap(element -> element.member, array)`.
+    fn member_of_each(&mut self, array: Expr, member: String) -> Result<Expr> {
+        let body = Box::new(ast::Expr::Name(vec!["element".into(), member]));
+        let lambda = ast::Expr::Lambda { parameters: vec!["element".into()], body };
+        let each = ast::Expr::call("arrayMap", vec![lambda, ast::Expr::name("array")]);
+        self.apply(&["array".into()], vec![array], &each)
     }
 
     /// The functions that standard SQL writes without brackets.
@@ -309,6 +336,15 @@ impl<'c, 'a> Binder<'c, 'a> {
             Some(self.function("tuple", members).ok()?.cast(&tuple))
         }
     }
+}
+
+/// What an array's subcolumn takes from each element: `null` their `null`, and `size2` their `size1`.
+fn subcolumn_of_elements(member: &str) -> Option<String> {
+    if member == "null" {
+        return Some(member.into());
+    }
+    let depth: u8 = member.strip_prefix("size")?.parse().ok()?;
+    Some(format!("size{}", depth.checked_sub(1)?))
 }
 
 /// An integer takes the narrowest type that holds it.

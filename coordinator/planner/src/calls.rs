@@ -55,9 +55,8 @@ impl Binder<'_, '_> {
         if !parameters.is_empty() {
             bail!(UNKNOWN_AGGREGATE_FUNCTION, "{name} is given parameters, but is not an aggregate function");
         }
-        if let Some(ast::Expr::Lambda { parameters, body }) = self.alias(name) {
-            let values = self.bind_all(args)?;
-            return self.apply(&parameters, values, &body);
+        if let Some(ast::Expr::Lambda { parameters, body }) = self.named_lambda(name) {
+            return self.call_lambda(&parameters, args, &body);
         }
         if let Some((function, demanded)) = lookup_function(name) {
             return self.lookup_call(function, demanded, args);
@@ -72,10 +71,10 @@ impl Binder<'_, '_> {
         match (special(name), args) {
             (Some(Special::In { negated, global }), [left, right]) => self.membership(left, right, negated, global),
             (Some(Special::Exists), [ast::Expr::Subquery(query)]) => self.exists(query),
-            (Some(Special::ArrayJoin), [array]) => {
-                let array = self.bind(array)?;
-                self.unfold(array)
-            }
+            (Some(Special::ArrayJoin), [_]) => match <[Expr; 1]>::try_from(self.bind_all(args)?) {
+                Ok([array]) => self.unfold(array),
+                Err(all) => bail!(NUMBER_OF_ARGUMENTS_DOESNT_MATCH, "{name} takes one array, not {}", all.len()),
+            },
             (Some(Special::ArrayFold), _) => Err(crate::lambdas::fold_misuse(args.len())),
             (Some(Special::Grouping), [_, ..]) => {
                 let set = Expr::placeholder(Placeholder::GroupingSet, DataType::UInt64);
@@ -247,11 +246,45 @@ impl Binder<'_, '_> {
         match expr {
             ast::Expr::Lambda { .. } => Some(expr.clone()),
             ast::Expr::Alias(inner, _) => self.lambda(inner),
-            ast::Expr::Name(parts) => {
-                self.alias(&parts[0]).filter(|aliased| matches!(aliased, ast::Expr::Lambda { .. }))
+            ast::Expr::Name(parts) if self.parameters.iter().all(|(name, _)| *name != parts[0]) => {
+                self.named_lambda(&parts[0])
             }
             _ => None,
         }
+    }
+
+    /// The lambda that a parameter was given, or that has this alias.
+    fn named_lambda(&self, name: &str) -> Option<ast::Expr> {
+        match self.passed_lambdas.iter().rev().find(|(parameter, _)| parameter == name) {
+            Some((_, lambda)) => Some(lambda.clone()),
+            None => self.alias(name).filter(|aliased| matches!(aliased, ast::Expr::Lambda { .. })),
+        }
+    }
+
+    /// Calls a lambda by its name. Its arguments may be lambdas too, which its body then calls.
+    fn call_lambda(&mut self, parameters: &[String], args: &[ast::Expr], body: &ast::Expr) -> Result<Expr> {
+        let mut value_parameters = Vec::new();
+        let mut value_args = Vec::new();
+        let mut lambdas = Vec::new();
+        for (parameter, arg) in parameters.iter().zip(args) {
+            if let Some(lambda) = self.lambda(arg) {
+                lambdas.push((parameter.clone(), lambda));
+            } else {
+                value_parameters.push(parameter.clone());
+                value_args.push(arg.clone());
+            }
+        }
+
+        // The lists may differ in length, as when a `*` stands for several values.
+        value_parameters.extend(parameters.iter().skip(args.len()).cloned());
+        value_args.extend(args.iter().skip(parameters.len()).cloned());
+        let values = self.bind_all(&value_args)?;
+
+        let outer = self.passed_lambdas.len();
+        self.passed_lambdas.extend(lambdas);
+        let result = self.apply(&value_parameters, values, body);
+        self.passed_lambdas.truncate(outer);
+        result
     }
 
     /// Binds a lambda's body, with `values` for its parameters.

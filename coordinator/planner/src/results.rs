@@ -80,12 +80,39 @@ impl Binder<'_, '_> {
         }
 
         let ast::Expr::Star { qualifier, steps } = expr else { return Ok(None) };
+        let columns = self.without_replacements(|binder| binder.star(qualifier, steps))?;
+        Ok(Some(columns.into_iter().map(|column| (column.label.column_name(), column.value)).collect()))
+    }
+
+    fn star(&mut self, qualifier: &[String], steps: &[StarStep]) -> Result<Vec<Matched>> {
         let mut columns = self.starred(qualifier, steps.first())?;
         self.context.count_nodes(columns.len() * steps.len().max(1))?;
+
+        // After APPLY the results are calls, and no longer have the names of columns.
+        let mut are_named = true;
         for step in steps {
-            columns = self.star_step(columns, step)?;
+            if are_named || !matches!(step, StarStep::Except { .. } | StarStep::Replace { .. }) {
+                columns = self.star_step(columns, step)?;
+            }
+            are_named &= !matches!(step, StarStep::Apply { .. });
         }
-        Ok(Some(columns.into_iter().map(|column| (column.label.column_name(), column.value)).collect()))
+        Ok(columns)
+    }
+
+    /// The value that `* REPLACE` gives a column, if it names that.
+    pub fn replacement(&mut self, column: &str) -> Result<Option<Expr>> {
+        let Some((_, value)) = self.replacements.iter().find(|(name, _)| name == column).cloned() else {
+            return Ok(None);
+        };
+        self.without_replacements(|binder| binder.bind(&value)).map(Some)
+    }
+
+    /// Binds something in which names mean the tables' own columns.
+    pub fn without_replacements<T>(&mut self, bind: impl FnOnce(&mut Self) -> T) -> T {
+        let replacements = std::mem::take(&mut self.replacements);
+        let bound = bind(self);
+        self.replacements = replacements;
+        bound
     }
 
     /// A tuple's members, with their names or numbers.
@@ -168,6 +195,23 @@ impl Binder<'_, '_> {
         }
         Ok(columns)
     }
+}
+
+/// The columns that the stars of a SELECT list replace, with their new values.
+pub fn replacements(results: &[ast::Expr]) -> Vec<(String, ast::Expr)> {
+    let mut found = Vec::new();
+    for result in results {
+        let ast::Expr::Star { steps, .. } = result else { continue };
+        for step in steps {
+            match step {
+                StarStep::Replace { pairs, .. } => found.extend(pairs.iter().cloned()),
+                // Later steps work on the function's results.
+                StarStep::Apply { .. } => break,
+                _ => {}
+            }
+        }
+    }
+    found
 }
 
 fn rename(expr: &mut ast::Expr, from: &str, to: &str) {

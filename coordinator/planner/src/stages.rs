@@ -135,7 +135,15 @@ impl Context<'_> {
             Some(position) => position,
             None => {
                 let uses_before = pending.unknown_uses.get();
+                let reads_before = self.working_table_reads();
                 let Planned { plan, schema } = plan()?;
+                if self.working_table_reads() > reads_before {
+                    return Err(error!(
+                        NOT_IMPLEMENTED,
+                        "A scalar subquery or EXISTS runs only once, so it cannot read the recursive query around it: \
+                         use a join or a window function"
+                    ));
+                }
                 let is_ready = pending.unknown_uses.get() == uses_before;
 
                 let mut stages = pending.stages.borrow_mut();

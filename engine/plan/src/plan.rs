@@ -147,6 +147,9 @@ pub struct Aggregate {
     /// Over the output. It is here, and no `Filter`, because `totals_mode` depends on it.
     pub having: Option<Expr>,
     pub with_totals: bool,
+    /// The keys that only `group_by_use_nulls` made Nullable. In the totals they keep their own type's default.
+    #[serde(default)]
+    pub keys_made_nullable: Vec<usize>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -76,7 +76,12 @@ pub fn relation(table: &TableRef, context: &Context) -> Result<Relation> {
     let mut relation = match &table.source {
         TableSource::Subquery(query) => of_subquery(query, context)?,
         TableSource::Function(name, args) => match functions::plan(name, args, context)? {
-            Some(planned) => of_query(planned),
+            Some(planned) => {
+                let mut relation = of_query(planned);
+                let function = Expr::literal(name.as_str(), DataType::String);
+                relation.scope.columns.push(ScopeColumn::hidden("_table", function));
+                relation
+            }
             None if !args.is_empty() && args.iter().all(|arg| arg.as_named_argument().is_some()) => {
                 qualifiers.push(name.clone());
                 let view = ast::TableName { database: None, name: name.clone() };

@@ -26,6 +26,7 @@ fn count_rows(scan: &Scan, context: &Context) -> Result<u64> {
             empty_set_has_row: false,
             having: None,
             with_totals: false,
+            keys_made_nullable: Vec::new(),
         });
         Ok(Planned { plan, schema: Vec::new() })
     })?;

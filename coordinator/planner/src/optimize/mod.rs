@@ -100,6 +100,7 @@ fn count_distinct_as_groups(outer: &mut Aggregate) {
         empty_set_has_row: false,
         having: None,
         with_totals: false,
+        keys_made_nullable: Vec::new(),
     });
 
     outer.keys = outer.input.columns();

@@ -61,6 +61,8 @@ pub fn plan_groups(
             builder.place(expr, &binder.unfolded);
         }
 
+        let keys_made_nullable = (0..keys.len()).filter(|&at| keys[at].data_type != groups.keys[at].data_type).collect();
+
         // The aggregation tests HAVING itself, unless an array must be unfolded first.
         let own_having = having.take_if(|having| !has_array_join(having));
         builder.replace_columns(|input| {
@@ -73,6 +75,7 @@ pub fn plan_groups(
                 empty_set_has_row: groups.are_listed,
                 having: own_having,
                 with_totals: select.with_totals,
+                keys_made_nullable,
             })
         });
     } else if select.with_totals || outputs.iter().chain(&having).any(uses_grouping) {

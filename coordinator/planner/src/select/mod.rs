@@ -114,7 +114,25 @@ fn binder_with_aliases<'c, 'a>(select: &ast::Select, context: &'c Context<'a>) -
 }
 
 fn plan_select(select: &ast::Select, context: &Context, destination: Destination) -> Result<Planned> {
+    // Other clauses see what `* REPLACE` makes of a column. A query that is only valid over the column keeps that.
+    let replacements = crate::results::replacements(&select.columns);
+    let has_replacements = !replacements.is_empty();
+    match plan_clauses(select, context, destination, replacements) {
+        Err(error) if has_replacements && !context.shared.stages.is_blocked() => {
+            plan_clauses(select, context, destination, Vec::new()).map_err(|_| error)
+        }
+        planned => planned,
+    }
+}
+
+fn plan_clauses(
+    select: &ast::Select,
+    context: &Context,
+    destination: Destination,
+    replacements: Vec<(String, ast::Expr)>,
+) -> Result<Planned> {
     let mut binder = binder_with_aliases(select, context)?;
+    binder.replacements = replacements;
     let mut builder = rows::plan_rows(select, &mut binder)?;
 
     let mut schema = Vec::new();

@@ -25,14 +25,21 @@ pub type Siblings = Rc<[(String, Query)]>;
 pub struct WorkingTable {
     id: u32,
     schema: Schema,
-    is_read: Cell<bool>,
+    reads: Cell<usize>,
 }
 
 impl WorkingTable {
     pub fn read(&self) -> Planned {
-        self.is_read.set(true);
+        self.reads.update(|reads| reads + 1);
         let types = self.schema.iter().map(|field| field.data_type.clone()).collect();
         Planned { plan: Plan::Input { id: self.id, types }, schema: self.schema.clone() }
+    }
+}
+
+impl Context<'_> {
+    /// How often the working tables that are known here have been read so far.
+    pub fn working_table_reads(&self) -> usize {
+        self.ctes.iter().filter_map(|cte| cte.working_table.as_ref()).map(|table| table.reads.get()).sum()
     }
 }
 
@@ -52,7 +59,21 @@ fn terms<'q>(query: &'q Query, context: &Context, found: &mut Vec<&'q Query>) ->
         return false;
     };
     let is_distinct = distinct.unwrap_or(context.settings.union_default_mode != UnionMode::All);
-    terms(left, context, found) | terms(right, context, found) | is_distinct
+    let is_left_distinct = terms(left, context, found);
+
+    // A UNION in brackets stays one term if it has a WITH, which all of its own terms see.
+    if starts_with_definitions(right) {
+        found.push(right);
+        return is_left_distinct | is_distinct;
+    }
+    is_left_distinct | terms(right, context, found) | is_distinct
+}
+
+fn starts_with_definitions(query: &Query) -> bool {
+    match query {
+        Query::Union { left, .. } => starts_with_definitions(left),
+        Query::Select(select) => !select.ctes.is_empty() || !select.with.is_empty(),
+    }
 }
 
 /// The plan of a query that reads its own name, and `None` for any other.
@@ -73,13 +94,13 @@ pub fn plan_recursive<'a>(cte: &Cte<'a>, context: &Context<'a>) -> Result<Option
         let mut steps = Vec::new();
         let mut widened = schema.clone();
         for query in &queries[1..] {
-            let table = Rc::new(WorkingTable { id, schema: schema.clone(), is_read: Cell::new(false) });
+            let table = Rc::new(WorkingTable { id, schema: schema.clone(), reads: Cell::new(0) });
             let mut inner = later_context.clone();
             inner.ctes.push(Rc::new(Cte { working_table: Some(table.clone()), ..cte.clone() }));
 
             let term = plan_query(query, &inner)?;
             widened = common_schema(&widened, &term.schema)?;
-            if table.is_read.get() { &mut steps } else { &mut anchors }.push(term.plan);
+            if table.reads.get() > 0 { &mut steps } else { &mut anchors }.push(term.plan);
         }
 
         if steps.is_empty() {

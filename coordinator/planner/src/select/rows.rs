@@ -52,10 +52,10 @@ pub fn plan_from<'s>(select: &'s ast::Select, binder: &mut Binder) -> Result<(Pl
     }
 
     for clause in &select.joins {
-        from = match clause {
-            JoinClause::Array { left, arrays } => binder.array_join(from, arrays, *left)?,
-            JoinClause::Table(join) => binder.join(from, join)?,
-        };
+        from = binder.without_replacements(|binder| match clause {
+            JoinClause::Array { left, arrays } => binder.array_join(from, arrays, *left),
+            JoinClause::Table(join) => binder.join(from, join),
+        })?;
     }
     binder.scope = from.scope;
     Ok((from.plan, prewhere))

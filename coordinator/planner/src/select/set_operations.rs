@@ -93,6 +93,7 @@ fn counted(sides: [Plan; 2]) -> Plan {
         empty_set_has_row: false,
         having: None,
         with_totals: false,
+        keys_made_nullable: Vec::new(),
     })
 }
 

@@ -96,11 +96,17 @@ fn results(
     };
 
     if spec.with_totals {
+        let keys_made_nullable = spec.keys_made_nullable.clone();
         rows.totals = Some(Box::new(move || {
             let mut row = output.totals_row(&overflow()?)?;
             // Rows of grouping sets end with the number of their set.
             if has_sets && let Some(row) = &mut row {
                 row.columns.push(Column::defaults(&DataType::UInt64, 1));
+
+                let keys = output.shape.key_types.iter().zip(&mut row.columns).enumerate();
+                for (_, (data_type, key)) in keys.filter(|(at, _)| keys_made_nullable.contains(at)) {
+                    *key = Column::constant(data_type, &data_type.base().default_value(), 1);
+                }
             }
             Ok(row)
         }));

@@ -58,6 +58,7 @@ fn spec(keys: &[usize], calls: &[(&str, usize)]) -> Aggregate {
         empty_set_has_row: false,
         having: None,
         with_totals: false,
+        keys_made_nullable: Vec::new(),
     }
 }
 
