@@ -262,7 +262,8 @@ impl<'c, 'a> Binder<'c, 'a> {
             }
             ("null", DataType::Nullable(_)) => self.function("isNull", vec![value]),
             _ => {
-                let picked = self.function("tupleElement", vec![value.clone(), Expr::literal(member, DataType::String)]);
+                let picked =
+                    self.function("tupleElement", vec![value.clone(), Expr::literal(member, DataType::String)]);
                 match subcolumn_of_elements(member) {
                     Some(inner) if picked.is_err() && matches!(value.data_type.plain(), DataType::Array(_)) => {
                         self.member_of_each(value, inner)

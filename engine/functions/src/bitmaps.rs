@@ -20,11 +20,11 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .takes("(bitmap)", 1..=1)
         .about("The number of its integers.")
         .example("bitmapCardinality(bitmapBuild([1, 2]))", "2"),
-    declare("bitmapMin", |call| measure(call, |bitmap| bitmap.min().unwrap_or(u32::MAX.into())))
+    declare("bitmapMin", |call| extreme(call, Bitmap::min, u32::MAX.into()))
         .takes("(bitmap)", 1..=1)
         .about("Its least integer, or 4294967295.")
         .example("bitmapMin(bitmapBuild([5, 2]))", "2"),
-    declare("bitmapMax", |call| measure(call, |bitmap| bitmap.max().unwrap_or(0)))
+    declare("bitmapMax", |call| extreme(call, Bitmap::max, 0))
         .takes("(bitmap)", 1..=1)
         .about("Its greatest integer, or 0.")
         .example("bitmapMax(bitmapBuild([5, 2]))", "5"),
@@ -147,6 +147,19 @@ fn measure(call: &Call, of: fn(&Bitmap) -> u64) -> Bound {
     bound(DataType::UInt64, move |args, rows| {
         let mut bitmaps = Bitmaps::of(&args[0])?;
         Ok((0..rows).map(|_| bitmaps.next_row().map(of)).collect::<Result<Vec<u64>>>()?.into())
+    })
+}
+
+/// A negative integer shows as the unsigned one of its own width.
+fn extreme(call: &Call, of: fn(&Bitmap) -> Option<u64>, if_empty: u64) -> Bound {
+    let mask = u64::MAX >> (64 - 8 * crate::supertype::width(&element_of(call, 0)?));
+    bound(DataType::UInt64, move |args, rows| {
+        let mut bitmaps = Bitmaps::of(&args[0])?;
+        let mut results = Vec::with_capacity(rows);
+        for _ in 0..rows {
+            results.push(of(bitmaps.next_row()?).map_or(if_empty, |bits| bits & mask));
+        }
+        Ok(results.into())
     })
 }
 

@@ -83,6 +83,7 @@ pub const FAMILIES: &[Family] = &[
             dates::rounding::FUNCTIONS,
             dates::slots::FUNCTIONS,
             dates::format::FUNCTIONS,
+            dates::joda::FUNCTIONS,
             dates::clock::FUNCTIONS,
         ],
     },

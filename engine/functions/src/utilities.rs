@@ -27,6 +27,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("ignore", |_| constant(DataType::UInt8, 0))
         .takes("([x, ...])", 0..=MANY)
         .nulls(Nulls::Seen)
+        .constants(Constants::NeverFolded)
         .about("Zero, after computing its arguments.")
         .example("ignore(1, 'a')", "0"),
     declare("indexHint", |_| constant(DataType::UInt8, 1))

@@ -61,7 +61,8 @@ pub fn plan_groups(
             builder.place(expr, &binder.unfolded);
         }
 
-        let keys_made_nullable = (0..keys.len()).filter(|&at| keys[at].data_type != groups.keys[at].data_type).collect();
+        let keys_made_nullable =
+            (0..keys.len()).filter(|&at| keys[at].data_type != groups.keys[at].data_type).collect();
 
         // The aggregation tests HAVING itself, unless an array must be unfolded first.
         let own_having = having.take_if(|having| !has_array_join(having));

@@ -2,7 +2,10 @@
 
 use std::cmp::Ordering;
 
+use icu_collator::options::{AlternateHandling, CaseLevel, CollatorOptions, Strength};
 use icu_collator::{Collator, CollatorBorrowed};
+use icu_locale_core::Locale;
+use icu_locale_core::extensions::unicode::{Key, key};
 use tally_plan::SortKey;
 use tally_types::sort::{SortOrder, compare_rows, sorted_rows};
 use tally_types::{Block, Column, Result, StrBuilder, bail, error};
@@ -51,11 +54,33 @@ impl Keys {
 fn collator(name: &str) -> Result<CollatorBorrowed<'static>> {
     let unknown =
         || error!(UNSUPPORTED_COLLATION_LOCALE, "Unknown collation '{name}'; use a locale such as 'en' or 'tr'");
-    let locale: icu_locale_core::Locale = name.replace('_', "-").parse().map_err(|_| unknown())?;
+    let locale: Locale = name.replace('_', "-").parse().map_err(|_| unknown())?;
     if locale.id.language.is_unknown() {
         bail!(UNSUPPORTED_COLLATION_LOCALE, "The collation '{name}' names no language");
     }
-    Collator::try_new((&locale).into(), Default::default()).map_err(|_| unknown())
+    Collator::try_new((&locale).into(), options_of(&locale)).map_err(|_| unknown())
+}
+
+/// The modifiers of a locale that the collator does not read by itself, as in `en-u-ka-shifted-ks-level2`.
+fn options_of(locale: &Locale) -> CollatorOptions {
+    let modifier = |name: Key| locale.extensions.unicode.keywords.get(&name).map(ToString::to_string);
+
+    let mut options = CollatorOptions::default();
+    options.alternate_handling = match modifier(key!("ka")).as_deref() {
+        Some("shifted") => Some(AlternateHandling::Shifted),
+        Some("noignore") => Some(AlternateHandling::NonIgnorable),
+        _ => None,
+    };
+    options.strength = match modifier(key!("ks")).as_deref() {
+        Some("level1") => Some(Strength::Primary),
+        Some("level2") => Some(Strength::Secondary),
+        Some("level4") => Some(Strength::Quaternary),
+        Some("identic") => Some(Strength::Identical),
+        _ => None,
+    };
+    options.case_level =
+        modifier(key!("kc")).map(|value| if value == "false" { CaseLevel::Off } else { CaseLevel::On });
+    options
 }
 
 /// Replaces each string by bytes that order as the locale orders the strings.

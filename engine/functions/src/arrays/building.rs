@@ -202,6 +202,13 @@ fn element(call: &Call) -> Bound {
 }
 
 fn map_value(call: &Call, key_type: &DataType, value_type: DataType) -> Bound {
+    // Keys are compared with their padding, so a FixedString of another length is none of them.
+    if let (DataType::FixedString(kept), DataType::FixedString(sought)) = (key_type.base(), call.type_of(1))
+        && kept != sought
+    {
+        return flat(value_type.clone(), move |_, rows| Ok(Column::defaults(&value_type, rows)));
+    }
+
     let index_of = call.other("indexOf", &[&DataType::array(key_type.clone()), call.type_of(1)])?;
     flat(value_type.clone(), move |args, rows| {
         let map = args[0].arrays()?;

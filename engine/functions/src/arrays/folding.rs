@@ -216,10 +216,13 @@ enum Running {
 
 fn running(call: &Call, running: Running) -> Bound {
     let given = call.element(0)?;
-    call.require(given.is_number())?;
-    let element = match running {
-        Running::Total | Running::FlooredTotal => named_aggregate("sum", vec![given])?.result_type,
-        Running::Difference => call.other("minus", &[&given, &given])?.result_type().clone(),
+    call.require(given.is_number() || given.is_date_or_time() && matches!(running, Running::Difference))?;
+    let element = match (running, &given) {
+        (Running::Total | Running::FlooredTotal, _) => named_aggregate("sum", vec![given.clone()])?.result_type,
+        (Running::Difference, DataType::Date) => DataType::Int32,
+        (Running::Difference, DataType::Date32 | DataType::DateTime(_)) => DataType::Int64,
+        (Running::Difference, &DataType::DateTime64(scale, _)) => DataType::Decimal { precision: 18, scale },
+        (Running::Difference, _) => call.other("minus", &[&given, &given])?.result_type().clone(),
     };
 
     flat(DataType::array(element.clone()), move |args, _| {

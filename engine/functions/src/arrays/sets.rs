@@ -15,6 +15,10 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .takes("(a, ...)", 1..=MANY)
         .about("The elements that all the arrays have, once each, in the order of the first.")
         .example("arrayIntersect([1, 2, 3], [3, 1])", "[1,3]"),
+    declare("arrayUnion", union)
+        .takes("(a, ...)", 1..=MANY)
+        .about("The elements that any of the arrays has, once each, in the order of first appearance.")
+        .example("arraySort(arrayUnion([1, 2], [2, 3]))", "[1,2,3]"),
     declare("arrayEnumerateDense", enumerate_dense)
         .takes("(a, ...)", 1..=MANY)
         .about("For each element, the number of its value in the order of first appearance.")
@@ -82,6 +86,31 @@ fn shared_elements(args: &[Column], rows: usize, element: &DataType) -> Result<C
         }
         Ok(())
     })
+}
+
+fn union(call: &Call) -> Bound {
+    call.expect("a")?;
+    let element = common_supertype(&call.elements(0..call.args.len())?)?;
+    let result = DataType::array(element.clone());
+    if element == DataType::Nothing {
+        return constant(result, Value::Array(Vec::new()));
+    }
+
+    let concat = call.other("arrayConcat", &vec![&result; call.args.len()])?;
+    let kernel = flat(result.clone(), move |args, rows| {
+        let joined = concat.call(args, rows)?.flatten();
+        let all = joined.arrays()?;
+        let mut index = KeyIndex::new(&[DataType::UInt32, element.clone()]);
+        let key_numbers = index.insert(&keys_of(all), all.values.len())?;
+
+        let mut is_new = vec![true; index.len()];
+        arrays(&all.values, rows, |row, picks| {
+            let firsts = all.range(row).filter(|&at| std::mem::take(&mut is_new[key_numbers[at] as usize]));
+            picks.extend(firsts.map(|at| at as u32));
+            Ok(())
+        })
+    });
+    call.with_casts(vec![result; call.args.len()], kernel)
 }
 
 fn enumerate_dense(call: &Call) -> Bound {

@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use tally_types::time::Clock;
-use tally_types::{DataType, Result, bail};
+use tally_types::{DataType, Result, TimeZone, bail};
 
 use super::names::{month_name, weekday_name};
 use super::parts::{day_of_year, hour, iso_week, iso_year, minute, quarter, second, weekday};
@@ -18,14 +18,13 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[declare("formatDateTime", format)
     .about("Text after a format with MySQL's `%` codes.")
     .example("formatDateTime(toDateTime('2024-05-17 13:47:29'), '%d %b %Y, %H:%i')", "17 May 2024, 13:47")];
 
+/// The zone of a call `(t, format[, zone])`. Without a third argument the last string is the format, and no zone.
+pub(super) fn zone_of_format(call: &Call) -> Result<TimeZone> {
+    Ok(call.zone_at(2)?.unwrap_or_else(|| call.type_of(0).zone_or(&call.settings.session_timezone).clone()))
+}
+
 fn format(call: &Call) -> Bound {
-    // Without a third argument the last string is the format, and no zone.
-    let clock = if call.args.len() == 3 {
-        call.clock(0)?
-    } else {
-        Clock::new(call.type_of(0).zone_or(&call.settings.session_timezone))
-    };
-    let wall = Wall::of(call, 0, clock)?;
+    let wall = Wall::of(call, 0, Clock::new(&zone_of_format(call)?))?;
     let pattern = call.text(1)?.to_string();
 
     // A bad code is refused before any row is read.
@@ -44,7 +43,7 @@ fn format(call: &Call) -> Bound {
 }
 
 /// The `digits` after a second's point, padded to at least six.
-fn fraction_text(wall: &Wall, value: i64, digits: usize) -> String {
+pub(super) fn fraction_text(wall: &Wall, value: i64, digits: usize) -> String {
     let own = match wall.ticks_per_second {
         Some(ticks) if digits > 0 => format!("{:0digits$}", value.rem_euclid(ticks)),
         _ => String::new(),

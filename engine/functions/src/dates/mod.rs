@@ -4,6 +4,7 @@ pub(crate) mod arithmetic;
 pub(crate) mod clock;
 pub(crate) mod counting;
 pub(crate) mod format;
+pub(crate) mod joda;
 pub(crate) mod making;
 pub(crate) mod names;
 pub(crate) mod parts;

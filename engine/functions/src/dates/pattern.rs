@@ -1,4 +1,4 @@
-//! Reading a time after a format with MySQL's `%` codes.
+//! Reading a time after a format with MySQL's `%` codes or Joda's letters.
 
 use std::ops::RangeInclusive;
 
@@ -6,6 +6,7 @@ use tally_types::text::WrittenTime;
 use tally_types::time::{SECONDS_PER_DAY as DAY, days_from_civil, days_in_month};
 use tally_types::{Error, Result, bail};
 
+use super::joda::JodaPiece;
 use super::names::{MONTHS, WEEKDAYS};
 use super::weeks::Weeks;
 
@@ -16,6 +17,12 @@ enum Piece {
     Literal(u8),
     /// The letter after a `%`.
     Code(u8),
+    /// A run of one of Joda's letters. If another field follows at once, it reads no more digits than it has letters.
+    Letters {
+        letter: u8,
+        count: usize,
+        is_adjoined: bool,
+    },
 }
 
 /// The codes that stand for one field each.
@@ -50,6 +57,23 @@ impl Pattern {
         Ok(Pattern(pieces))
     }
 
+    pub fn of_joda(format: &[JodaPiece]) -> Result<Pattern> {
+        let mut pieces = Vec::new();
+        for (index, piece) in format.iter().enumerate() {
+            pieces.push(match *piece {
+                JodaPiece::Literal(byte) => Piece::Literal(byte),
+                JodaPiece::Letters(letter @ (b'z' | b'G'), _) => {
+                    return Err(Error::unsupported(format!("Reading a time by {}", char::from(letter))));
+                }
+                JodaPiece::Letters(letter, count) => {
+                    let is_adjoined = format.get(index + 1).is_some_and(JodaPiece::is_number);
+                    Piece::Letters { letter, count, is_adjoined }
+                }
+            });
+        }
+        Ok(Pattern(pieces))
+    }
+
     /// `None` unless the whole text matches, and names a day that exists.
     pub fn read(&self, text: &[u8]) -> Option<WrittenTime> {
         let mut fields = Fields { rest: text, ..Fields::default() };
@@ -57,6 +81,7 @@ impl Pattern {
             match piece {
                 Piece::Literal(byte) => fields.rest = fields.rest.strip_prefix(&[*byte])?,
                 Piece::Code(code) => fields.take(*code)?,
+                &Piece::Letters { letter, count, is_adjoined } => fields.take_joda(letter, count, is_adjoined)?,
             }
         }
         if fields.rest.is_empty() { fields.finish() } else { None }
@@ -129,6 +154,61 @@ impl Fields<'_> {
             _ => {}
         }
         Some(())
+    }
+
+    fn take_joda(&mut self, letter: u8, count: usize, is_adjoined: bool) -> Option<()> {
+        const MOST_DIGITS: usize = 18;
+        let digits = |usual: usize| 1..=if is_adjoined { count } else { count.max(usual) }.min(MOST_DIGITS);
+
+        match letter {
+            b'y' | b'Y' | b'x' => {
+                let before = self.rest.len();
+                let year = self.number(digits(4), 0..=9999)?;
+                let lacks_century = count == 2 && before - self.rest.len() == 2;
+                let century = if year < 70 { 2000 } else { 1900 };
+                self.year = Some(if lacks_century { century + year } else { year });
+                self.is_iso_year = letter == b'x';
+            }
+            b'C' => self.year = Some(self.number(digits(2), 0..=99)? * 100),
+            b'M' if count <= 2 => self.month = Some(self.number(digits(2), 1..=12)?),
+            b'M' => self.month = Some(self.name(&MONTHS, usize::MAX).or_else(|| self.name(&MONTHS, 3))?),
+            b'd' => self.day = Some(self.number(digits(2), 1..=31)?),
+            b'D' => self.day_of_year = Some(self.number(digits(3), 1..=366)?),
+            b'w' => self.iso_week = Some(self.number(digits(2), 1..=53)?),
+            b'e' => self.weekday = Some(self.number(digits(1), 1..=7)?),
+            b'E' => self.weekday = Some(self.name(&WEEKDAYS, usize::MAX).or_else(|| self.name(&WEEKDAYS, 3))?),
+            b'a' => self.take(b'p')?,
+            b'H' => self.hour = self.number(digits(2), 0..=23)?,
+            b'k' => self.hour = self.number(digits(2), 1..=24)? % 24,
+            b'K' => self.hour = self.number(digits(2), 0..=11)?,
+            b'h' => self.hour = self.number(digits(2), 1..=12)? % 12,
+            b'm' => self.minute = self.number(digits(2), 0..=59)?,
+            b's' => self.second = self.number(digits(2), 0..=59)?,
+            b'S' => {
+                let before = self.rest.len();
+                let fraction = self.number(1..=count.min(9), 0..=i64::MAX)?;
+                self.microseconds = fraction * 1_000_000 / 10i64.pow((before - self.rest.len()) as u32);
+            }
+            b'Z' => self.offset_seconds = Some(self.joda_offset()?),
+            _ => return None,
+        }
+
+        if b"HkKh".contains(&letter) {
+            self.is_twelve_hour_clock = matches!(letter, b'K' | b'h');
+        }
+        Some(())
+    }
+
+    /// `Z`, `+hhmm` or `+hh:mm`, in seconds.
+    fn joda_offset(&mut self) -> Option<i64> {
+        let sign = match self.name(&["+", "-", "Z"], 1)? {
+            1 => 1,
+            2 => -1,
+            _ => return Some(0),
+        };
+        let hours = self.number(2..=2, 0..=23)?;
+        self.rest = self.rest.strip_prefix(b":").unwrap_or(self.rest);
+        Some(sign * (hours * 3600 + self.number(2..=2, 0..=59)? * 60))
     }
 
     fn number(&mut self, digits: RangeInclusive<usize>, valid: RangeInclusive<i64>) -> Option<i64> {

@@ -121,7 +121,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
 
 /// What text that is not a time leads to.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum OnFailure {
+pub(super) enum OnFailure {
     Fail,
     Null,
     Zero,
@@ -175,17 +175,36 @@ fn best_effort(call: &Call, time: DataType, order: DateOrder, on_failure: OnFail
     let (lowest, highest) = limits(&time);
 
     reading(call, time, on_failure, "a time".to_string(), move |text| {
+        if has_stray_marks(text) {
+            return None;
+        }
         let written = read_best_effort(text, order, Some(this_year))?;
         Some(written.ticks(scale, &clock)?.clamp(lowest, highest))
     })
+}
+
+/// Whether it has what ClickHouse's functions refuse though inserted data may have it: a comma that parts nothing, or
+/// more digits in a row than any part of a time has.
+fn has_stray_marks(text: &[u8]) -> bool {
+    const MOST_DIGITS: usize = 19;
+    let has_idle_comma = text.trim_ascii_end().ends_with(b",") || text.windows(2).any(|pair| pair == b",,");
+    has_idle_comma || text.split(|byte| !byte.is_ascii_digit()).any(|digits| digits.len() > MOST_DIGITS)
 }
 
 /// `scale` is that of a DateTime64, or `None` for a DateTime.
 fn by_format(call: &Call, scale: Option<u8>, on_failure: OnFailure) -> Bound {
     call.expect("s")?;
     let format = call.text_or(1, if scale.is_some() { "%F %T.%f" } else { "%F %T" })?;
-    let pattern = Pattern::new(format)?;
+    by_pattern(call, format, Pattern::new(format)?, scale, on_failure)
+}
 
+pub(super) fn by_pattern(
+    call: &Call,
+    format: &str,
+    pattern: Pattern,
+    scale: Option<u8>,
+    on_failure: OnFailure,
+) -> Bound {
     let zone = call.zone_at(2)?.unwrap_or_else(|| call.settings.session_timezone.clone());
     let clock = Clock::new(&zone);
     let time = match scale {

@@ -3,7 +3,7 @@
 //! Days and longer periods begin when the wall clock first shows them. An hour and shorter periods are stretches of
 //! elapsed time, so an hour that the clocks repeat is two hours. Where each is counted from is ClickHouse's choice.
 
-use tally_types::time::{Clock, SECONDS_PER_DAY as DAY, days_from_civil};
+use tally_types::time::{Clock, SECONDS_PER_DAY as DAY, days_from_civil, days_in_month};
 use tally_types::{DataType, IntervalUnit, bail};
 
 use super::arithmetic::unit_named;
@@ -13,6 +13,7 @@ use super::wall::{Moment, Wall, civil, limits, ticks_per_second};
 use crate::call::{Bound, Call, bound};
 use crate::declaration::{Declaration, Nulls, declare};
 use crate::monotonic::Monotonic;
+use crate::operands::unary;
 use crate::revision::Revised;
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
@@ -173,9 +174,13 @@ fn start_of_interval(call: &Call) -> Bound {
         return rounding.down_to_period(unit, count);
     }
 
-    let step = unit.seconds().ok_or_else(|| call.refusal())? * count;
     let origin_wall = Wall::of(call, 2, call.clock(0)?)?;
     let origin = call.integer_or(2, 0)? as i64;
+    let Some(unit_seconds) = unit.seconds() else {
+        return rounding.down_to_months_from(&origin_wall, origin, unit.months() * count);
+    };
+
+    let step = unit_seconds * count;
     if unit < IntervalUnit::Day && rounding.takes_time() {
         let origin = origin_wall.instant(origin).rem_euclid(step);
         rounding.in_elapsed_time(1, move |at| floor(at.instant, step, origin))
@@ -235,6 +240,34 @@ impl Rounding {
             let (year, month, _) = civil(wall);
             let months = floor(year * 12 + month - 1, step, origin);
             days_from_civil(months.div_euclid(12), months.rem_euclid(12) + 1, 1) * DAY
+        })
+    }
+
+    /// Each period starts on the origin's day of the month, or a shorter month's last, and at its time of day.
+    fn down_to_months_from(self, origin_wall: &Wall, origin: i64, step: i64) -> Bound {
+        let origin_seconds = origin_wall.seconds(origin);
+        let (year, month, day) = civil(origin_seconds);
+        let first_month = year * 12 + month - 1;
+        let time_of_day = if self.takes_time() { origin_seconds.rem_euclid(DAY) } else { 0 };
+        let start_in = move |months: i64| {
+            let (year, month) = (months.div_euclid(12), months.rem_euclid(12) + 1);
+            days_from_civil(year, month, day.min(days_in_month(year, month))) * DAY + time_of_day
+        };
+
+        let origin_ticks = origin_wall.ticks_per_second.unwrap_or(1);
+        let fraction = origin.rem_euclid(origin_ticks) * self.wall.ticks_per_second.unwrap_or(1) / origin_ticks;
+        let (result, in_seconds) = self.on_wall_clock(1, move |wall| {
+            let (year, month, _) = civil(wall);
+            let months = floor(year * 12 + month - 1, step, first_month);
+            if start_in(months) <= wall { start_in(months) } else { start_in(months - step) }
+        })?;
+        if fraction == 0 {
+            return Ok((result, in_seconds));
+        }
+
+        bound(result, move |args, rows| {
+            let earlier = unary(&args[0], |ticks: i64| ticks.saturating_sub(fraction))?;
+            unary(&in_seconds(&[earlier], rows)?, |ticks: i64| ticks.saturating_add(fraction))
         })
     }
 

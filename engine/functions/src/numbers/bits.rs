@@ -2,6 +2,7 @@
 
 use tally_types::{DataType, bail, i256};
 
+use super::string_bits::Direction;
 use super::{is_signed, narrowed, string_bits, wide};
 use crate::call::{Bound, Call, bound};
 use crate::declaration::{Declaration, declare};
@@ -24,13 +25,13 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .takes("(a, b)", 2..=2)
         .about("The bits that are set in just one.")
         .example("bitXor(12, 10)", "6"),
-    declare("bitShiftLeft", |call| shift(call, shift_left, wide::shift_left))
+    declare("bitShiftLeft", |call| shift(call, Direction::Left))
         .takes("(a, b)", 2..=2)
-        .about("`a` moved left by `b` bits.")
+        .about("`a` moved left by `b` bits. A String grows to hold them.")
         .example("bitShiftLeft(3, 2)", "12"),
-    declare("bitShiftRight", |call| shift(call, shift_right, wide::shift_right))
+    declare("bitShiftRight", |call| shift(call, Direction::Right))
         .takes("(a, b)", 2..=2)
-        .about("`a` moved right by `b` bits.")
+        .about("`a` moved right by `b` bits. A String loses the bytes that empty.")
         .example("bitShiftRight(12, 2)", "3"),
     declare("bitNot", bit_not)
         .takes("(x)", 1..=1)
@@ -75,10 +76,18 @@ fn xor(a: i128, b: i128) -> i128 {
     a ^ b
 }
 
-fn shift(call: &Call, operation: fn(i128, i128) -> i128, of_wide: wide::Operation) -> Bound {
+fn shift(call: &Call, direction: Direction) -> Bound {
     if let Some(of_numbers) = wide::of_addresses(call) {
         return of_numbers;
     }
+    if call.type_of(0).is_string() {
+        return string_bits::shift(call, direction);
+    }
+
+    let (operation, of_wide): (fn(i128, i128) -> i128, wide::Operation) = match direction {
+        Direction::Left => (shift_left, wide::shift_left),
+        Direction::Right => (shift_right, wide::shift_right),
+    };
     call.expect("i")?;
     call.require(!call.type_of(1).is_wide_integer())?;
 

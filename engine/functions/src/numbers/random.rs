@@ -1,13 +1,13 @@
-//! Random numbers from named distributions. None of them is fit for secrets.
+//! Random numbers from named distributions, and random strings. None of them is fit for secrets.
 
 use std::f64::consts::TAU;
 
 use tally_types::{DataType, Result, bail};
 
-use crate::call::{Bound, Call, bound, constant};
+use crate::call::{Bound, Call, bound, check_size, constant};
 use crate::cast::{cast, relayout};
 use crate::declaration::{Declaration, Nulls, Volatility, declare};
-use crate::operands::numbers;
+use crate::operands::{integers_or, numbers, strings};
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("randConstant", |_| constant(DataType::UInt32, rand::random::<u32>()))
@@ -77,7 +77,44 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .volatility(Volatility::PerCall)
         .about("A draw from the Poisson distribution.")
         .example("randPoisson(10) >= 0", "1"),
+    declare("randomString", |call| random_text(call, DataType::String, rand::random))
+        .takes("(length[, x])", 1..=2)
+        .volatility(Volatility::PerCall)
+        .about("So many random bytes.")
+        .example("length(randomString(3))", "3"),
+    declare("randomPrintableASCII", |call| random_text(call, DataType::String, || rand::random_range(b' '..=b'~')))
+        .takes("(length[, x])", 1..=2)
+        .volatility(Volatility::PerCall)
+        .about("So many random characters, from the space to `~`.")
+        .example("length(randomPrintableASCII(3))", "3"),
+    declare("randomFixedString", random_fixed_string)
+        .takes("(length)", 1..=1)
+        .volatility(Volatility::PerCall)
+        .about("A FixedString of random bytes.")
+        .example("toTypeName(randomFixedString(3))", "FixedString(3)"),
 ];
+
+fn random_text(call: &Call, result: DataType, draw: fn() -> u8) -> Bound {
+    call.expect("i_")?;
+    call.require(!call.type_of(0).is_wide_integer())?;
+    bound(result, move |args, rows| {
+        let lengths = integers_or(args, 0, 0)?;
+        if lengths.iter().any(|length| *length < 0) {
+            bail!(ARGUMENT_OUT_OF_BOUND, "The length of a random string cannot be negative");
+        }
+        check_size(lengths.iter().map(|length| length.unsigned_abs()).sum())?;
+
+        strings(rows, |row, out| {
+            out.extend((0..lengths[row]).map(|_| draw()));
+            Ok(())
+        })
+    })
+}
+
+fn random_fixed_string(call: &Call) -> Bound {
+    let result = DataType::parse(&format!("FixedString({})", call.integer_or(0, 0)?))?;
+    random_text(call, result, rand::random)
+}
 
 fn drawing(result: DataType, draw: impl Fn() -> f64 + Send + Sync + 'static) -> Bound {
     bound(result.clone(), move |_, rows| relayout(&numbers(rows, |_| draw())?, &result))

@@ -89,6 +89,8 @@ fn count_matches(call: &Call, case: Case) -> Bound {
 
 fn extract_group(call: &Call) -> Bound {
     call.expect("ssi")?;
+    // The zeros that pad a FixedString would count as part of the text or the pattern.
+    call.require(!call.any_type(|given| matches!(given, DataType::FixedString(_))))?;
     let regex = regex_of(call, Case::Sensitive)?;
     let last_group = regex.captures_len() as i128 - 1;
 

@@ -120,6 +120,14 @@ fn write_time_delta(seconds: f64, largest: usize, smallest: usize, out: &mut Vec
         out.push(b'-');
     }
 
+    // From 2^53 on a float has no single seconds, so the smaller units would only show its rounding.
+    if seconds.abs() + 1.0 == seconds.abs() {
+        let (name, length) = TIME_UNITS[largest];
+        let count = (seconds.abs() / length).floor();
+        let digits = if count < 1e21 { format!("{count}") } else { format!("{count:e}") };
+        return Ok(write!(out, "{digits} {name}s")?);
+    }
+
     // The fraction is counted apart, in whole nanoseconds, so that 1.12 gives 120 milliseconds and not 119.
     let mut whole = seconds.abs().trunc();
     let mut nanoseconds = (seconds.abs().fract() * 1e9).round().min(999_999_999.0);

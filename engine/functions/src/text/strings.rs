@@ -257,6 +257,7 @@ fn take_end(call: &Call, side: Side, counting: Counting) -> Bound {
 
 fn up_to_delimiter(call: &Call) -> Bound {
     call.expect("ssi")?;
+    call.require(!call.any_type(DataType::is_wide_integer))?;
     let delimiter = call.text(1)?.to_string();
     if delimiter.chars().count() != 1 {
         bail!(BAD_ARGUMENTS, "The delimiter of {} must be one character", call.name());

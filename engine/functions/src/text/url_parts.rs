@@ -109,10 +109,23 @@ pub(super) fn www_range(url: &[u8]) -> Range<usize> {
 
 /// Each `name=value` or bare `name` of the query and the fragment. As in ClickHouse, a bare last word is none.
 pub(super) fn parameters(url: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let (_, rest) = split_before(url, b"?#");
-    let mut pieces = rest.split(|byte| b"?#&".contains(byte));
-    let last = pieces.next_back().filter(|last| last.contains(&b'='));
-    pieces.filter(|parameter| !parameter.is_empty()).chain(last)
+    // This always starts at the mark before a parameter.
+    let mut rest = split_before(url, b"?#").1;
+    std::iter::from_fn(move || {
+        loop {
+            let text = rest.get(1..)?;
+            let (_, after_name) = split_before(text, b"=&#?");
+
+            // A word before a `?` is a path, as in `#page?a=1`. Within a value, a `?` is only text.
+            if *after_name.first()? == b'?' {
+                rest = after_name;
+                continue;
+            }
+            let (parameter, after) = split_before(text, b"&#");
+            rest = after;
+            return Some(parameter);
+        }
+    })
 }
 
 pub(super) fn parameter_name(parameter: &[u8]) -> &[u8] {

@@ -189,7 +189,8 @@ pub(super) fn read_time(mut text: &[u8], scale: u8, clock: &Clock, is_strict: bo
     let mut fraction = 0;
     let has_time = take_mark(text, b" T");
     if has_time {
-        wall += take_digits(text, 2).filter(|hour| *hour < 24)? * 3600;
+        let next_midnight = wall + SECONDS_PER_DAY;
+        wall += take_digits(text, 2)? * 3600;
         for seconds in [60, 1] {
             if take_mark(text, b":-") {
                 wall += take_digits(text, 2).filter(|count| *count < 60)? * seconds;
@@ -198,6 +199,11 @@ pub(super) fn read_time(mut text: &[u8], scale: u8, clock: &Clock, is_strict: bo
         if text.first() == Some(&b'.') {
             let length = 1 + text[1..].iter().take_while(|byte| byte.is_ascii_digit()).count();
             fraction = read_decimal(text.split_off(..length)?, scale)? as i64;
+        }
+
+        // ISO 8601 writes the end of a day as 24:00:00.
+        if (wall, fraction) > (next_midnight, 0) {
+            return None;
         }
     }
 
