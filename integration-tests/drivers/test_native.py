@@ -230,6 +230,7 @@ class UsersAndTls(unittest.TestCase):
         config = f"""
             tls = {{ certificate = "{folder}/tls/tls.crt", key = "{folder}/tls/tls.key" }}
             users.reader = {{ password_hash = "{HASH}", role = "read-only", profile = "small" }}
+            users.other = {{ password_hash = "{HASH}", role = "admin" }}
             profiles.small = {{ max_result_rows = 2, session_timezone = "Asia/Tokyo" }}
         """
         port = self.enterContext(running_server(config))
@@ -245,6 +246,9 @@ class UsersAndTls(unittest.TestCase):
         self.assertEqual(run("SELECT toDateTime(0)"), [(datetime(1970, 1, 1, 9),)])
         self.assertEqual(run("SELECT 1", password="wrong"), 516)
         self.assertEqual(run("CREATE DATABASE d"), 497)
+        self.assertEqual(run("SELECT name FROM system.users"), [("reader",)])
+        grants = "SELECT groupArray(access_type) FROM system.grants"
+        self.assertEqual(run(grants), [(["SHOW", "SELECT", "CREATE TEMPORARY TABLE"],)])
         self.assertEqual(run("SELECT * FROM numbers(3)"), 396)
         with self.assertRaisesRegex(Exception, "Unexpected|reset"):
             run("SELECT 1", secure=False)

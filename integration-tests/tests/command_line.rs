@@ -147,6 +147,9 @@ fn a_client_on_the_http_port_says_so() {
     for command in [&["client", "--query", "SELECT 1"][..], &["status"]] {
         assert!(run(&[command, &["--port", &port]].concat(), "").unwrap_err().contains("is an HTTP port"));
     }
+
+    let native_port = server.tcp_port.to_string();
+    assert!(run(&["status", "--port", &native_port], "").unwrap_err().contains("the port of the native protocol"));
 }
 
 #[test]

@@ -250,7 +250,7 @@ impl Judge {
                 _ => return None,
             }
             if *rest.first()? != closing {
-                *rest = rest.strip_prefix(b",")?;
+                *rest = rest.strip_prefix(b",").filter(|after| after.first() != Some(&closing))?;
             }
         }
         *rest = &rest[1..];
