@@ -103,6 +103,12 @@ fn binder_with_aliases<'c, 'a>(select: &ast::Select, context: &'c Context<'a>) -
     for expr in select.with.iter().chain(used.iter().copied()) {
         binder.declare(expr)?;
     }
+    if let Some(ast::TableSource::Function(name, args)) = select.from.as_ref().map(|table| &table.source) {
+        // An alias in a row of `values` must not hide the column of that name.
+        for arg in args.iter().filter(|_| !name.eq_ignore_ascii_case("values")) {
+            binder.declare(arg)?;
+        }
+    }
     for (_, window) in &select.windows {
         for key in window.partition_by.iter().chain(window.order_by.iter().map(|item| &item.expr)) {
             binder.declare(key)?;
