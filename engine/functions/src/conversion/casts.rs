@@ -1,5 +1,7 @@
 //! CAST and the `toType` functions.
 
+use std::sync::Arc;
+
 use tally_types::{Column, DataType, Result, TimeZone};
 
 use crate::call::{Bound, Call, bound, constant};
@@ -259,7 +261,15 @@ fn to_low_cardinality(call: &Call) -> Bound {
 }
 
 fn type_name(call: &Call) -> Bound {
-    constant(DataType::String, call.declared[0].data_type.to_string())
+    let mut shown = call.declared[0].data_type.clone();
+
+    // A column's definition keeps the alias that was written, but its type is shown with the function's own name.
+    if let DataType::SimpleAggregateFunction(signature) = &mut shown
+        && let Some(name) = tally_aggregates::Name::parse(&signature.name)
+    {
+        Arc::make_mut(signature).name = name.to_string();
+    }
+    constant(DataType::String, shown.to_string())
 }
 
 fn takes_date_or_time(call: &Call, _result: &DataType) -> bool {
