@@ -85,6 +85,7 @@ async fn serve(
         users: access.roles()?,
         other_clusters: config.other_clusters.iter().map(other).collect(),
     };
+
     let [http_port, grpc_port] = config.client_ports();
     let api = tally_api::Config {
         listen: config.listen(),
@@ -98,7 +99,9 @@ async fn serve(
             get(async || ([("content-security-policy", CONSOLE_POLICY)], Html(include_str!("console.html")))),
         ),
     };
+
     let coordinator = Coordinator::new(cluster, options);
+    // Named, so that it lives for as long as the API serves.
     let _refresher = tally_coordinator::Refresher::start(&coordinator)?;
     tally_api::serve(api, coordinator, stop).await
 }

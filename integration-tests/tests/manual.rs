@@ -95,8 +95,18 @@ fn the_tutorial_and_the_readme_show_what_their_statements_print() {
 #[test]
 fn the_worked_examples_show_what_they_print() {
     let server = crate::server();
-    let pages =
-        ["sql", "tables", "aggregates", "errors", "settings", "skip-indexes", "projections", "ttl", "views", "migrating"];
+    let pages = [
+        "sql",
+        "tables",
+        "aggregates",
+        "errors",
+        "settings",
+        "skip-indexes",
+        "projections",
+        "ttl",
+        "views",
+        "migrating",
+    ];
     for name in pages {
         check_examples(&server, name, &read(&format!("docs/{name}.md")));
     }

@@ -44,6 +44,7 @@ impl<'a> Draft<'a> {
             _ if self.before.kind() == Kind::View => {
                 bail!(NOT_IMPLEMENTED, "Change a view with CREATE OR REPLACE VIEW")
             }
+
             AlterCommand::AddColumn { name, if_not_exists: true, .. } if !self.members(name).is_empty() => {}
             AlterCommand::AddColumn { name, .. } if !self.members(name).is_empty() => {
                 bail!(DUPLICATE_COLUMN, "Table {} already has a column {name}", self.create.name)
@@ -58,9 +59,11 @@ impl<'a> Draft<'a> {
             AlterCommand::Column { change: ColumnChange::Clear(_) | ColumnChange::Materialize(_), .. } => {}
             AlterCommand::Column { name, if_exists: true, .. } if self.members(name).is_empty() => {}
             AlterCommand::Column { name, change, .. } => self.change(name, change)?,
+
             AlterCommand::Index(command) => indexes::edit(self.before, &mut self.create, command)?,
             AlterCommand::Ttl(command) => ttl::edit(&mut self.create, command)?,
             AlterCommand::Projection(command) => super::projections::edit(self.before, &mut self.create, command)?,
+
             AlterCommand::ModifyOrderBy(key) => self.order_by = Some(key.clone()),
             AlterCommand::ModifySettings(changes) => {
                 let settings = &mut self.engine()?.settings;
@@ -68,8 +71,10 @@ impl<'a> Draft<'a> {
                 settings.extend(changes.iter().cloned());
             }
             AlterCommand::ResetSettings(names) => self.engine()?.settings.retain(|(name, _)| !names.contains(name)),
+
             AlterCommand::ModifyQuery(query) => self.modify_query(query.clone())?,
             AlterCommand::ModifyRefresh(refresh) => self.modify_refresh(refresh)?,
+
             AlterCommand::AddConstraint { constraint, if_not_exists } => {
                 constraints::add(&self.env.catalog, &mut self.create, constraint, *if_not_exists)?
             }

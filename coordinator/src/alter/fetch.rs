@@ -36,6 +36,7 @@ pub(super) fn plan_download<'a>(
     scope: &Parts,
     from: &str,
 ) -> Result<Download<'a>> {
+    // A path may hold colons and dots of its own.
     let (cluster, place) = match from.split_once(':').filter(|_| !from.starts_with('/')) {
         None => (env.cluster, from),
         Some(("default", place)) => (env.cluster, place),
@@ -44,6 +45,7 @@ pub(super) fn plan_download<'a>(
             None => bail!(CLUSTER_DOESNT_EXIST, "The configuration names no cluster '{name}'"),
         },
     };
+
     let catalog = cluster.for_query(&env.ctx).catalog()?;
     let (source, shards) = match place.split_once('.').filter(|_| !place.starts_with('/')) {
         Some((database, name)) => {
@@ -57,6 +59,7 @@ pub(super) fn plan_download<'a>(
         )?,
     };
     check_same_structure(&source, table)?;
+
     let parts = cluster.for_query(&env.ctx).parts_in(&catalog, &shards, source.entry.id, scope)?;
     if parts.is_empty() {
         bail!(PARTITION_DOESNT_EXIST, "'{from}' has no such partition");

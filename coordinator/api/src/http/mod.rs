@@ -67,6 +67,7 @@ async fn statement(State(service): State<Arc<Service>>, request: Request) -> Res
     if head.method.is_safe() && head.uri.query().is_none_or(str::is_empty) {
         return Response::new("Ok.\n".into());
     }
+
     let (body, mut query_id) = (SharedBody::new(body), String::new());
     let run = async {
         browser::check(&head.headers, service.trusts_loopback)?;
@@ -74,6 +75,8 @@ async fn statement(State(service): State<Arc<Service>>, request: Request) -> Res
         query_id.clone_from(&call.query_id);
         let (name, password) = call.credentials()?;
         let caller = service.users.authenticate(&name, &password).await?;
+
+        // Only a known user may make the server hold uploaded files.
         call.read_form(&body).await?;
         let lease = service.sessions.lease(&service.coordinator, &caller, call.session()?)?;
         let (delivery, held_bytes, input) = (call.delivery()?, call.held_bytes()?, body.clone());
@@ -82,6 +85,7 @@ async fn statement(State(service): State<Arc<Service>>, request: Request) -> Res
         })?;
         response::respond(job, delivery, held_bytes).await
     };
+
     let mut response = match run.await {
         Ok(response) => response,
         Err(error) => {
@@ -91,6 +95,7 @@ async fn statement(State(service): State<Arc<Service>>, request: Request) -> Res
             response::failure(&error)
         }
     };
+
     response::set(response.headers_mut(), "x-clickhouse-query-id", &query_id);
     response
 }

@@ -134,6 +134,7 @@ fn scalars(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> 
             match_native_type!(to, T => Ok(bytes.iter().map(T::from_bytes).collect::<Vec<T>>().into()),
                 _ => Err(column.mismatch("numbers")))
         }
+
         (String, _) => {
             let reader = Reader::new(to, zone).strict();
             let mut out = ColumnBuilder::new(to);
@@ -142,6 +143,8 @@ fn scalars(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> 
             }
             Ok(out.finish())
         }
+
+        // Days and times go by way of a wider type, so that one out of range is refused.
         (Date32, Date) => narrow(column, from, to),
         (_, Date) if from.is_date_or_time() => narrow(&cast(column, from, &Date32, zone)?, &Date32, to),
         (DateTime64(scale, _), DateTime(_)) => {
@@ -153,6 +156,7 @@ fn scalars(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> 
             let seconds = DateTime64(0, own.clone());
             narrow(&cast(column, from, &seconds, zone)?, &seconds, to)
         }
+
         (_, Date | Date32 | DateTime(_) | Ipv4) if from.is_integer() => narrow(column, from, to),
         _ if from.is_integer() && to.is_integer() => narrow(column, from, to),
         _ if to.is_integer() || (from.is_number() && matches!(to, Date | Date32 | DateTime(_))) => {
@@ -162,6 +166,7 @@ fn scalars(column: &Column, from: &DataType, to: &DataType, zone: &TimeZone) -> 
                 None => Ok(converted),
             }
         }
+
         // A cast allows more digits than the type declares.
         (_, Decimal { .. }) => narrow(&cast(column, from, to, zone)?, to, to),
         (Float64, Float32) => {

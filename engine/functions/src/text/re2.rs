@@ -22,6 +22,8 @@ fn translate(mut rest: &str) -> String {
     let (mut out, mut in_class) = (String::new(), false);
     while let Some(next) = rest.chars().next() {
         let through = |end: &str| rest.find(end).map_or(rest.len(), |at| at + end.len());
+
+        // The length of the next piece, and what replaces it if the two syntaxes differ.
         let (length, instead): (usize, Option<String>) = match rest.as_bytes() {
             [b'\\', b'Q', ..] => {
                 let quoted = &rest[2..through("\\E")];
@@ -33,6 +35,7 @@ fn translate(mut rest: &str) -> String {
                 (1 + escaped.map_or(0, char::len_utf8), escaped.and_then(ascii_escape).map(String::from))
             }
             [b'[', b':', ..] if in_class => (through(":]"), None),
+            // The crate reads these as nested classes and operations on sets, which RE2 lacks.
             [b'[' | b'&' | b'~', ..] if in_class => (1, Some(format!("\\{next}"))),
             [b'[', ..] => {
                 in_class = true;
@@ -47,6 +50,7 @@ fn translate(mut rest: &str) -> String {
             [b'{', after @ ..] if !is_repetition(after) => (1, Some("\\{".into())),
             _ => (next.len_utf8(), None),
         };
+
         out.push_str(instead.as_deref().unwrap_or(&rest[..length]));
         rest = &rest[length..];
     }

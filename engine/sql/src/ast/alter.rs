@@ -1,6 +1,9 @@
 //! The commands of ALTER.
 
-use super::{ColumnDecl, ConstraintDecl, Expr, IndexCommand, ProjectionCommand, Query, Refresh, SettingList, TableName, TtlCommand};
+use super::{
+    ColumnDecl, ConstraintDecl, Expr, IndexCommand, ProjectionCommand, Query, Refresh, SettingList, TableName,
+    TtlCommand,
+};
 
 /// The rows that a command applies to: a partition, a part, or the whole table.
 #[derive(Clone, Debug, PartialEq)]

@@ -2,7 +2,10 @@
 
 use tally_types::DataType;
 
-use super::{ColumnPosition, DictionaryDecl, Expr, Partition, Query, Refresh, Select, SettingList, TableName, TableSource, TtlDecl};
+use super::{
+    ColumnPosition, DictionaryDecl, Expr, Partition, Query, Refresh, Select, SettingList, TableName, TableSource,
+    TtlDecl,
+};
 
 /// The keyword before a column's expression.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

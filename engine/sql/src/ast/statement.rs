@@ -1,6 +1,9 @@
 //! Whole statements.
 
-use super::{AlterCommand, Create, DictionaryStatement, Expr, FunctionDecl, Partition, Query, RefreshAction, Renaming, SettingList, TableName, TableSource};
+use super::{
+    AlterCommand, Create, DictionaryStatement, Expr, FunctionDecl, Partition, Query, RefreshAction, Renaming,
+    SettingList, TableName, TableSource,
+};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Statement {
