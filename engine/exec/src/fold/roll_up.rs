@@ -22,6 +22,8 @@ pub struct Roller {
     targets: Vec<usize>,
     /// Reads the columns of the layout, and then the aggregates' results.
     values: Evaluator,
+    /// The positions of the columns that are not assigned in a group that takes several rows.
+    kept_when_split: Vec<usize>,
     open: Option<OpenGroup>,
     memory: Reservation,
 }
@@ -32,6 +34,8 @@ struct OpenGroup {
     states: Vec<Column>,
     /// What it comes to if nothing is added.
     rolled: Block,
+    /// Whether the group has other rows, because a result did not fit.
+    is_split: bool,
 }
 
 impl Roller {
@@ -60,9 +64,15 @@ impl Roller {
             aggregates,
             targets: targets.ok_or_else(|| Error::internal("a roll-up lacks a column"))?,
             values: evaluator(values)?,
+            kept_when_split: Vec::new(),
             open: None,
             memory,
         })
+    }
+
+    /// Makes each row of a split group keep its first row's values at these positions, so that their keys differ.
+    pub fn keep_when_split(&mut self, positions: Vec<usize>) {
+        self.kept_when_split = positions;
     }
 
     /// Takes the next rows, and adds the groups that are complete to `out`. Their keys are those of their first rows.
@@ -90,8 +100,10 @@ impl Roller {
                 self.push(&rows.slice(rows.rows / 2..rows.rows), out)?;
             }
             Err(_) if self.open.is_some() => {
+                self.mark_split();
                 out.extend(self.finish());
                 self.push(rows, out)?;
+                self.mark_split();
             }
             Err(_) => out.push(rows.clone()),
         }
@@ -101,6 +113,14 @@ impl Roller {
     /// Ends the last group.
     pub fn finish(&mut self) -> Option<Block> {
         self.open.take().map(|open| open.rolled)
+    }
+
+    fn mark_split(&mut self) {
+        let Some(open) = &mut self.open else { return };
+        open.is_split = true;
+        for &at in &self.kept_when_split {
+            open.rolled.columns[at] = open.first_row.columns[at].clone();
+        }
     }
 
     /// All groups but the last, and the last. The first continues the open group. A failure changes nothing.
@@ -133,7 +153,21 @@ impl Roller {
         for (&target, value) in self.targets.iter().zip(self.values.evaluate(&Block::new(inputs, count))?) {
             rolled.columns[target] = value;
         }
-        let open = OpenGroup { first_row: first_rows.take(&last), states: last_states, rolled: rolled.take(&last) };
+
+        let continues_split = self.open.as_ref().is_some_and(|open| open.is_split);
+        if continues_split {
+            let (split, others) = (first_rows.slice(0..1), rolled.slice(1..count));
+            for &at in &self.kept_when_split {
+                rolled.columns[at] = Column::concat(&[split.columns[at].clone(), others.columns[at].clone()])?;
+            }
+        }
+
+        let open = OpenGroup {
+            first_row: first_rows.take(&last),
+            states: last_states,
+            rolled: rolled.take(&last),
+            is_split: continues_split && count == 1,
+        };
         Ok((rolled.slice(0..count - 1), open))
     }
 }

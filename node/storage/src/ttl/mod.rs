@@ -8,7 +8,7 @@ pub(crate) use deadlines::DeadlineWriter;
 pub use deadlines::{stores_deciding_columns, survey};
 use tally_exec::{Evaluator, QueryContext, Stream, map_blocks, stream_from};
 use tally_functions::truth;
-use tally_plan::{ColumnId, Expr, NOW_COLUMN, RollUp, TableSchema, TtlAction, TtlRule};
+use tally_plan::{ColumnId, Expr, MergeRule, NOW_COLUMN, RollUp, TableSchema, TtlAction, TtlRule};
 use tally_types::{Block, Column, Result, selected_rows};
 
 use crate::fold::Roller;
@@ -125,6 +125,12 @@ fn rolled_up(
     ctx: &Arc<QueryContext>,
 ) -> Result<Stream> {
     let mut roller = Roller::new(roll_up, layout, ctx.memory.reserve())?;
+    if matches!(schema.merge_rule, MergeRule::Replacing { .. }) {
+        // If SET gave the rows of a split group one key, the last would replace the others.
+        let keys = schema.key_columns();
+        roller.keep_when_split((0..layout.len()).filter(|&at| keys.contains(&layout[at])).collect());
+    }
+
     let mut rows = rows.fuse();
     let unsorted = stream_from(move || {
         let Some(block) = rows.next().transpose()? else { return Ok(roller.finish()) };
