@@ -219,6 +219,7 @@ impl Coordinator {
             dictionaries: &self.dictionaries,
             used_dictionaries: &Default::default(),
             loading: &[],
+            is_in_view: false,
             catalog: CatalogView {
                 snapshot: catalog,
                 database: identity.database.clone(),
@@ -268,7 +269,7 @@ fn identify(session: &Session, request: &Request, parsed: Option<&Parsed>) -> Id
         query_id,
         user: session.user.clone(),
         database: request.database.clone().filter(|name| !name.is_empty()).unwrap_or_else(|| session.database.clone()),
-        text: String::from_utf8_lossy(&request.query[..end.min(SHOWN_TEXT_BYTES)]).trim().into(),
+        text: String::from_utf8_lossy(&tally_sql::hide_passwords(&request.query[..end.min(SHOWN_TEXT_BYTES)])).trim().into(),
         kind: match statement {
             Some(Statement::Select(_)) => "Select",
             Some(Statement::Insert(_)) => "Insert",

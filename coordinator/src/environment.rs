@@ -16,7 +16,7 @@ use crate::files::Files;
 use crate::options::Options;
 use crate::processes::{Process, Processes};
 use crate::request::ExternalTable;
-use crate::session::Session;
+use crate::session::{Role, Session};
 use crate::settings::InertValues;
 use crate::table::Table;
 
@@ -40,6 +40,8 @@ pub(crate) struct Environment<'a> {
     pub used_dictionaries: &'a UsedDictionaries,
     /// The dictionaries whose sources this part of the statement is reading, outermost first.
     pub loading: &'a [TableId],
+    /// Whether this part of the statement runs a materialized view, whose rows any user can read.
+    pub is_in_view: bool,
     pub catalog: CatalogView,
     pub ctx: Arc<QueryContext>,
 }
@@ -61,7 +63,17 @@ impl Environment<'_> {
 
     /// This statement as it runs a materialized view.
     pub fn for_view(&self, view: &Table) -> Result<Self> {
-        Ok(self.with_settings(view.view_settings(&self.ctx.settings)?))
+        Ok(Environment { is_in_view: true, ..self.with_settings(view.view_settings(&self.ctx.settings)?) })
+    }
+
+    /// Whether system tables show what belongs to a user. A view gains no rights from the user who sets it off.
+    pub fn shows_rows_of(&self, user: &str) -> bool {
+        !self.is_in_view && self.session.oversees(user)
+    }
+
+    /// Whether system tables show what only an admin may see.
+    pub fn shows_admin_rows(&self) -> bool {
+        !self.is_in_view && self.session.role == Role::Admin
     }
 
     /// Commits what `decide` makes of the newest catalog, and gives this statement as it sees the outcome.

@@ -206,6 +206,7 @@ fn as_creator<T>(env: &Environment, table: &Table, work: &dyn Fn(&QueryRunner) -
         parameters: &BTreeMap::new(),
         external_tables: &[],
         loading: &loading,
+        is_in_view: false,
         catalog: CatalogView { database, ..env.catalog.clone() },
         ctx: Arc::new(ctx),
         ..env.clone()

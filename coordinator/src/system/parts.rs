@@ -9,7 +9,6 @@ use tally_types::{DataType, Value};
 use super::Contents::{Listed, Measured};
 use super::{DISK, SystemRows, SystemTable, row};
 use crate::environment::Environment;
-use crate::session::Role;
 use crate::table::{Table, partition_text};
 
 const PART_COLUMNS: &str = "database String, table String, shard UInt32, replica UInt32, partition String, \
@@ -203,7 +202,7 @@ fn detached_parts(env: &Environment) -> SystemRows {
 }
 
 fn backups(env: &Environment) -> SystemRows {
-    if env.session.role != Role::Admin {
+    if !env.shows_admin_rows() {
         return Ok(Vec::new());
     }
 

@@ -8,7 +8,6 @@ use super::Contents::Listed;
 use super::{SystemRows, SystemTable, row};
 use crate::environment::Environment;
 use crate::processes::{LogEntry, Process};
-use crate::session::Role;
 
 pub(super) const TABLES: &[SystemTable] = &[
     SystemTable {
@@ -46,7 +45,7 @@ pub(super) const TABLES: &[SystemTable] = &[
 
 fn processes(env: &Environment) -> SystemRows {
     let running = env.processes.running();
-    let visible = running.iter().filter(|process| env.session.oversees(&process.identity.user));
+    let visible = running.iter().filter(|process| env.shows_rows_of(&process.identity.user));
     Ok(visible.map(|process| process_row(process)).collect())
 }
 
@@ -73,7 +72,7 @@ fn process_row(process: &Process) -> Vec<Value> {
 }
 
 fn shard_processes(env: &Environment) -> SystemRows {
-    if env.session.role != Role::Admin {
+    if !env.shows_admin_rows() {
         return Ok(Vec::new());
     }
 
@@ -95,7 +94,7 @@ fn shard_processes(env: &Environment) -> SystemRows {
 
 fn query_log(env: &Environment) -> SystemRows {
     let log = env.processes.log();
-    let visible = log.iter().filter(|entry| env.session.oversees(&entry.identity.user));
+    let visible = log.iter().filter(|entry| env.shows_rows_of(&entry.identity.user));
     Ok(visible.map(|entry| log_row(entry)).collect())
 }
 

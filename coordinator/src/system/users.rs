@@ -37,7 +37,7 @@ fn visible_users<'a>(env: &'a Environment) -> Vec<(&'a str, Role)> {
     }
 
     let users = env.options.users.iter().map(|(name, role)| (name.as_str(), *role));
-    users.filter(|(name, _)| env.session.oversees(name)).collect()
+    users.filter(|(name, _)| env.shows_rows_of(name)).collect()
 }
 
 fn users(env: &Environment) -> SystemRows {

@@ -8,8 +8,10 @@ mod lexer;
 mod normalize;
 mod operators;
 mod parser;
+mod passwords;
 mod printer;
 
 pub use normalize::normalize;
 pub use parser::{IfFileExists, Infile, Outfile, take_infile, take_vertical_mark};
 pub use parser::{MAX_QUERY_BYTES, parse, parse_expr, parse_query, parse_with, split_script, take_outfile};
+pub use passwords::hide_passwords;
