@@ -269,7 +269,9 @@ fn identify(session: &Session, request: &Request, parsed: Option<&Parsed>) -> Id
         query_id,
         user: session.user.clone(),
         database: request.database.clone().filter(|name| !name.is_empty()).unwrap_or_else(|| session.database.clone()),
-        text: String::from_utf8_lossy(&tally_sql::hide_passwords(&request.query[..end.min(SHOWN_TEXT_BYTES)])).trim().into(),
+        text: String::from_utf8_lossy(&tally_sql::hide_passwords(&request.query[..end.min(SHOWN_TEXT_BYTES)]))
+            .trim()
+            .into(),
         kind: match statement {
             Some(Statement::Select(_)) => "Select",
             Some(Statement::Insert(_)) => "Insert",
