@@ -1,5 +1,7 @@
 //! Splits text into tokens, one at a time.
 
+use crate::dollar_tags::DollarTags;
+
 #[derive(Clone, Debug, PartialEq)]
 pub enum Kind {
     /// A keyword or a bare identifier.
@@ -43,7 +45,8 @@ fn word_end(text: &[u8], start: usize) -> usize {
 }
 
 /// The token at or after `from`. `previous` decides what a dot means: `t.1.2` has no fraction in it.
-pub fn next_token(text: &[u8], from: usize, previous: Option<&Token>) -> Token {
+/// All calls for one text share their `tags`.
+pub fn next_token<'a>(text: &'a [u8], from: usize, previous: Option<&Token>, tags: &mut DollarTags<'a>) -> Token {
     let Some(start) = skip_blanks(text, from) else {
         return Token { kind: Kind::Invalid("a comment is not closed"), start: from, end: text.len() };
     };
@@ -66,7 +69,7 @@ pub fn next_token(text: &[u8], from: usize, previous: Option<&Token>) -> Token {
         [0xE2, 0x80, 0x9C, ..] => {
             enclosed(text, start + 3, "”".as_bytes(), |name| Kind::QuotedName(String::from_utf8_lossy(&name).into()))
         }
-        [b'$', ..] if let Some(tag) = dollar_tag(text, start) => enclosed(text, start + tag.len(), tag, Kind::Str),
+        [b'$', ..] if let Some(tag) = tags.opening(text, start) => enclosed(text, start + tag.len(), tag, Kind::Str),
         [byte, ..] if is_word_byte(*byte) => (Kind::Word, word_end(text, start)),
         rest => (Kind::Symbol, start + LONG_SYMBOLS.iter().find(|s| rest.starts_with(s)).map_or(1, |s| s.len())),
     };
@@ -174,13 +177,6 @@ fn spelled_bytes(text: &[u8], start: usize) -> (Kind, usize) {
     let add = |total: u32, digit: &u8| total * radix + char::from(*digit).to_digit(radix).unwrap_or(0);
     let bytes = text[start + 2..end].rchunks(digits_per_byte).rev().map(|digits| digits.iter().fold(0, add) as u8);
     (Kind::Str(bytes.collect()), end + 1)
-}
-
-/// The `$tag$` or `$$` that opens a string here. A `$tag$` that never comes again starts a name instead.
-fn dollar_tag(text: &[u8], start: usize) -> Option<&[u8]> {
-    let end = skip(text, start + 1, |byte| byte.is_ascii_alphanumeric() || byte == b'_');
-    let tag = text.get(start..=end).filter(|tag| tag.ends_with(b"$"))?;
-    (tag == b"$$" || text[end + 1..].windows(tag.len()).any(|bytes| bytes == tag)).then_some(tag)
 }
 
 /// Text that knows no escapes: between dollar tags, or the quotes that word processors make.

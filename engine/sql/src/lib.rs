@@ -4,6 +4,7 @@
 //! bounded here, once, so that every later pass may recurse.
 
 pub mod ast;
+mod dollar_tags;
 mod lexer;
 mod normalize;
 mod operators;

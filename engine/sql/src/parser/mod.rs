@@ -26,6 +26,7 @@ pub use script::{IfFileExists, Infile, Outfile, split_script, take_infile, take_
 use tally_types::{DataType, Error, Result, bail, error};
 
 use crate::ast::{Expr, Parsed, Query, SettingList, TableName};
+use crate::dollar_tags::DollarTags;
 use crate::lexer::{Kind, Token, next_token};
 
 /// The longest statement, not counting an INSERT's data.
@@ -66,14 +67,14 @@ pub fn parse_query(text: &[u8]) -> Result<Query> {
 }
 
 /// The name in the `{name:Identifier}` that starts with this token, and where that ends.
-fn identifier_parameter(text: &[u8], open: &Token) -> Option<(String, usize)> {
+fn identifier_parameter<'a>(text: &'a [u8], open: &Token, tags: &mut DollarTags<'a>) -> Option<(String, usize)> {
     // The token after this one, provided that this one is spelled so.
-    let after = |token: &Token, spelling: &[u8]| {
-        (&text[token.start..token.end] == spelling).then(|| next_token(text, token.end, None))
+    let mut after = |token: &Token, spelling: &[u8]| {
+        (&text[token.start..token.end] == spelling).then(|| next_token(text, token.end, None, tags))
     };
 
     let name = after(open, b"{").filter(|name| name.kind == Kind::Word)?;
-    let colon = next_token(text, name.end, None);
+    let colon = after(&name, &text[name.start..name.end])?;
     let type_name = after(&colon, b":")?;
     let close = after(&type_name, b"Identifier")?;
     if &text[close.start..close.end] != b"}" {
@@ -86,6 +87,7 @@ struct Parser<'a> {
     text: &'a [u8],
     /// The tokens read so far. Reading only on demand keeps the lexer out of inline data.
     tokens: Vec<Token>,
+    tags: DollarTags<'a>,
     /// The index in `tokens` of the next token to take.
     at: usize,
     depth: usize,
@@ -96,15 +98,15 @@ struct Parser<'a> {
 
 impl<'a> Parser<'a> {
     fn new(text: &'a [u8]) -> Self {
-        Parser { text, tokens: Vec::new(), at: 0, depth: 0, parameters: None, unset_parameter: None }
+        Parser { text, tokens: Vec::new(), tags: DollarTags::default(), at: 0, depth: 0, parameters: None, unset_parameter: None }
     }
 
     /// The token that lies `ahead` places after the next one.
     fn token(&mut self, ahead: usize) -> &Token {
         while self.tokens.len() <= self.at + ahead {
             let previous = self.tokens.last();
-            let mut token = next_token(self.text, previous.map_or(0, |token| token.end), previous);
-            if let Some((name, end)) = identifier_parameter(self.text, &token) {
+            let mut token = next_token(self.text, previous.map_or(0, |token| token.end), previous, &mut self.tags);
+            if let Some((name, end)) = identifier_parameter(self.text, &token, &mut self.tags) {
                 token = Token { kind: Kind::QuotedName(self.value_of(name)), end, ..token };
             }
             if token.end > MAX_QUERY_BYTES {

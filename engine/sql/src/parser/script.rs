@@ -2,6 +2,7 @@
 
 use super::Parser;
 use crate::ast::{Insert, InsertSource, Statement};
+use crate::dollar_tags::DollarTags;
 use crate::lexer::{Kind, Token, next_token};
 
 const VERBS: &str = "ALTER ATTACH CHECK CREATE DELETE DESC DESCRIBE DETACH DROP EXCHANGE EXISTS EXPLAIN INSERT KILL OPTIMIZE \
@@ -18,7 +19,7 @@ const VERTICAL_MARK: &str = "\\G";
 pub fn split_script(mut text: &[u8]) -> Vec<&[u8]> {
     let mut statements = Vec::new();
     loop {
-        let first = next_token(text, 0, None);
+        let first = next_token(text, 0, None, &mut DollarTags::default());
         if first.kind == Kind::End {
             return statements;
         }
@@ -40,9 +41,10 @@ pub fn split_script(mut text: &[u8]) -> Vec<&[u8]> {
 /// The length of the SQL before the next semicolon or `\G`, or before the end.
 fn sql_length(text: &[u8]) -> usize {
     let is_terminator = |rest: &[u8]| rest.starts_with(b";") || rest.starts_with(VERTICAL_MARK.as_bytes());
-    let mut token = next_token(text, 0, None);
+    let mut tags = DollarTags::default();
+    let mut token = next_token(text, 0, None, &mut tags);
     while token.kind != Kind::End && !is_terminator(&text[token.start..]) {
-        token = next_token(text, token.end, None);
+        token = next_token(text, token.end, None, &mut tags);
     }
     token.start
 }
