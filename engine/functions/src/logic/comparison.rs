@@ -64,6 +64,10 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
 ];
 
 impl Comparison {
+    fn is_ordering(self) -> bool {
+        !matches!(self, Comparison::Equals | Comparison::NotEquals)
+    }
+
     /// Tells from the order of two values whether the comparison holds.
     fn test(self) -> fn(Ordering) -> bool {
         match self {
@@ -104,6 +108,9 @@ fn compare(call: &Call, comparison: Comparison) -> Bound {
     if let (DataType::Tuple(left), DataType::Tuple(right)) = (a, b) {
         call.require(left.len() == right.len())?;
         return of_tuples(call, comparison);
+    }
+    if comparison.is_ordering() && !a.is_dynamic() && !b.is_dynamic() {
+        call.require_order(0..2)?;
     }
     if a.is_string() && b.is_string() && (a, b) != (&DataType::String, &DataType::String) {
         return of_padded_strings(comparison);
@@ -219,19 +226,20 @@ fn member_comparisons(call: &Call, name: &str) -> Result<Vec<Function>> {
 /// Member by member, each pair under its own rules. A NULL makes the answer NULL unless another member settles it.
 fn of_tuples(call: &Call, comparison: Comparison) -> Bound {
     let equals = member_comparisons(call, "equals")?;
-    let less = member_comparisons(call, "less")?;
     let holds = comparison.test();
-    let is_ordering = !matches!(comparison, Comparison::Equals | Comparison::NotEquals);
+    let is_ordering = comparison.is_ordering();
+    // Equality asks for no order, which not every member has.
+    let less = if is_ordering { Some(member_comparisons(call, "less")?) } else { None };
     let is_nullable = equals.iter().any(|function| function.result_type().is_nullable());
 
     let result_type = if is_nullable { DataType::UInt8.nullable() } else { DataType::UInt8 };
     flat(result_type, move |args, rows| {
         let mut orders = vec![Ordering::Equal; rows];
         let mut unknown = vec![0; rows];
-        for (index, (equals, less)) in equals.iter().zip(&less).enumerate() {
+        for (index, equals) in equals.iter().enumerate() {
             let pair = [args[0].fields()?[index].clone(), args[1].fields()?[index].clone()];
             let same = equals.call(&pair, rows)?;
-            let lower = truth(&less.call(&pair, rows)?)?;
+            let lower = less.as_ref().map(|less| truth(&less[index].call(&pair, rows)?)).transpose()?;
 
             for (row, &is_same) in truth(&same)?.iter().enumerate() {
                 // After a NULL, a later difference still settles equality, but not order.
@@ -241,7 +249,8 @@ fn of_tuples(call: &Call, comparison: Comparison) -> Bound {
                 }
                 unknown[row] = u8::from(same.is_null(row));
                 if unknown[row] == 0 {
-                    orders[row] = if lower[row] != 0 { Ordering::Less } else { Ordering::Greater };
+                    let is_lower = lower.as_ref().is_some_and(|lower| lower[row] != 0);
+                    orders[row] = if is_lower { Ordering::Less } else { Ordering::Greater };
                 }
             }
         }
