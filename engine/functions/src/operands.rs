@@ -82,6 +82,16 @@ impl<'a> Strings<'a> {
 /// An optional argument that is a count or a position. It holds 64 bits of either sign, and a wider integer saturates.
 pub fn integers_or(args: &[Column], index: usize, default: i128) -> Result<Buffer<i128>> {
     let Some(given) = args.get(index) else { return Ok(vec![default; args[0].len()].into()) };
+    let given = given.flatten();
+    let numbers = signed_integers(&given)?;
+    if !matches!(given, Column::I128(_) | Column::U128(_) | Column::I256(_)) {
+        return Ok(numbers);
+    }
+    Ok(numbers.iter().map(|number| (*number).clamp(i64::MIN.into(), u64::MAX.into())).collect())
+}
+
+/// Integers of any type. One that 128 bits with a sign cannot hold saturates.
+pub fn signed_integers(given: &Column) -> Result<Buffer<i128>> {
     match given.flatten() {
         Column::U128(numbers) => Ok(numbers.iter().map(|number| number.to_integer().saturate::<i128>()).collect()),
         Column::I256(numbers) => Ok(numbers.iter().map(|number| number.to_integer().saturate::<i128>()).collect()),

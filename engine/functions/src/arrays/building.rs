@@ -136,6 +136,9 @@ fn range(call: &Call) -> Bound {
     }
     call.expect("i")?;
     let element = common_supertype(&call.types())?.base().clone();
+    if element.is_wide_integer() {
+        bail!(ILLEGAL_COLUMN, "range takes integers of up to 64 bits, not {element}");
+    }
     bound(DataType::array(element.clone()), move |args, rows| fill_ranges(args, rows, &element))
 }
 

@@ -79,6 +79,7 @@ fn nearest_marked(marks: &[u8], mut range: Range<usize>, side: Side) -> Option<u
 
 /// Where no element passes, gives the default of `result`.
 fn find(call: &Call, side: Side, result: DataType) -> Bound {
+    call.expect("a_")?;
     call.with_casts(
         vec![call.type_of(0).clone(), DataType::array(result.clone())],
         flat(result.clone(), move |args, _| {

@@ -10,7 +10,7 @@ use crate::arrays::columns::{elements_or_default, end_to_end, zip};
 use crate::call::{Bound, Call, check_size, flat};
 use crate::cast::{cast, cast_exactly, relayout};
 use crate::declaration::{Declaration, MANY, declare};
-use crate::operands::{choose, integers_or};
+use crate::operands::{choose, signed_integers};
 use crate::states::named_aggregate;
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
@@ -164,7 +164,7 @@ fn populate(call: &Call) -> Bound {
             if misfits.contains(&1) {
                 bail!(CANNOT_CONVERT_TYPE, "The last key of mapPopulateSeries does not fit {key}");
             }
-            lasts = Some(integers_or(args, last_index, 0)?);
+            lasts = Some(signed_integers(&args[last_index])?);
         }
 
         let series = Series::of(&sides[0], lasts.as_deref())?;
@@ -184,7 +184,7 @@ struct Series {
 impl Series {
     fn of(key_arrays: &Column, lasts: Option<&[i128]>) -> Result<Series> {
         let array = key_arrays.arrays()?;
-        let given = integers_or(std::slice::from_ref(&*array.values), 0, 0)?;
+        let given = signed_integers(&array.values)?;
         let span = |row: usize| {
             let own = &given[array.range(row)];
             let first = *own.iter().min()?;
