@@ -98,7 +98,15 @@ struct Parser<'a> {
 
 impl<'a> Parser<'a> {
     fn new(text: &'a [u8]) -> Self {
-        Parser { text, tokens: Vec::new(), tags: DollarTags::default(), at: 0, depth: 0, parameters: None, unset_parameter: None }
+        Parser {
+            text,
+            tokens: Vec::new(),
+            tags: DollarTags::default(),
+            at: 0,
+            depth: 0,
+            parameters: None,
+            unset_parameter: None,
+        }
     }
 
     /// The token that lies `ahead` places after the next one.
