@@ -1,5 +1,7 @@
 //! Rows as byte strings that are equal exactly when the rows are: the fallback key for any type in a hash table.
 
+use std::ops::Range;
+
 use arrow_buffer::ToByteSlice;
 
 use crate::{
@@ -16,7 +18,7 @@ pub fn encode_value(column: &Column, row: usize, out: &mut Vec<u8>) {
         }
         Column::Array(array) => {
             write_varint(array.range(row).len() as u64, out);
-            array.range(row).for_each(|element| encode_value(&array.values, element, out));
+            encode_elements(&array.values, array.range(row), out);
         }
         Column::Tuple(tuple) => tuple.fields.iter().for_each(|field| encode_value(field, row, out)),
         Column::Nullable(nullable) => {
@@ -27,6 +29,17 @@ pub fn encode_value(column: &Column, row: usize, out: &mut Vec<u8>) {
         }
         Column::Const(constant) => encode_value(&constant.value, 0, out),
         Column::Dict(dict) => encode_value(&dict.values, dict.codes[row] as usize, out),
+    )
+}
+
+/// Numbers are copied in one piece: the states of `uniq` and `quantile` are long arrays of them.
+fn encode_elements(column: &Column, elements: Range<usize>, out: &mut Vec<u8>) {
+    match_number!(column, values => out.extend_from_slice(values[elements].to_byte_slice()),
+        _ => {
+            for element in elements {
+                encode_value(column, element, out);
+            }
+        }
     )
 }
 
@@ -58,7 +71,7 @@ pub fn decode_value(input: &mut &[u8], out: &mut ColumnBuilder) -> Result<()> {
             if length > input.len().max(1 << 16) as u64 {
                 return Err(error!(INCORRECT_DATA, "An encoded array is longer than its data"));
             }
-            (0..length).try_for_each(|_| decode_value(input, values))?;
+            decode_elements(input, length as usize, values)?;
             offsets.push(values.len() as u64);
         }
         ColumnBuilder::Tuple { fields, rows } => {
@@ -74,6 +87,17 @@ pub fn decode_value(input: &mut &[u8], out: &mut ColumnBuilder) -> Result<()> {
         },
     );
     Ok(())
+}
+
+fn decode_elements(input: &mut &[u8], count: usize, out: &mut ColumnBuilder) -> Result<()> {
+    fn numbers<T: Native>(input: &mut &[u8], count: usize, out: &mut Vec<T>) -> Result<()> {
+        let bytes = take_bytes(input, count * size_of::<T>())?;
+        out.extend(bytes.chunks_exact(size_of::<T>()).map(T::from_bytes));
+        Ok(())
+    }
+    match_number_builder!(out, values => numbers(input, count, values),
+        _ => (0..count).try_for_each(|_| decode_value(input, out)),
+    )
 }
 
 /// Takes `count` bytes off the front of `input`.
