@@ -59,6 +59,7 @@ pub const NODE: &[Metric] = &[
     Metric("tallyhouse_parts_bytes", Gauge, &[], "Their size on disk"),
     Metric("tallyhouse_parts_missing", Gauge, &[], "Those that this replica has yet to fetch"),
     Metric("tallyhouse_parts_fetched_total", Counter, &[], "Parts fetched to catch up"),
+    Metric("tallyhouse_dictionaries_received_total", Counter, &[], "Dictionaries that coordinators sent it"),
     Metric("tallyhouse_parts_broken_total", Counter, &[], "Parts set aside as damaged"),
     Metric("tallyhouse_part_rows_written_total", Counter, &[], "Inserted rows that this replica built parts from"),
     Metric("tallyhouse_part_transfer_sent_bytes_total", Counter, &[], "Bytes of parts sent to other nodes"),

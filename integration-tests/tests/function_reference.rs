@@ -54,7 +54,9 @@ fn every_declaration_is_complete() {
         // The signature that people read agrees with the number of arguments that is enforced.
         let signature = function.signature;
         assert!(signature.starts_with('('), "{name} needs a signature");
-        let required = count_words(signature.split('[').next().unwrap());
+        let before_optional = signature.split('[').next().unwrap();
+        let after_optional = signature.rsplit_once(']').map_or("", |(_, rest)| rest);
+        let required = count_words(before_optional) + count_words(after_optional);
         let most = if signature.contains("...") { usize::MAX } else { count_words(signature) };
         assert_eq!(function.arity, required..=most, "{name}{signature}");
     }
@@ -87,7 +89,7 @@ fn every_aggregate_declaration_is_complete() {
 }
 
 fn count_words(text: &str) -> usize {
-    text.split(|letter: char| !letter.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).count()
+    text.split(|letter: char| !letter.is_ascii_alphanumeric() && letter != '_').filter(|word| !word.is_empty()).count()
 }
 
 #[test]

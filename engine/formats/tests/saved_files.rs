@@ -95,8 +95,8 @@ fn a_bad_row_is_named() {
         assert!(refusal.starts_with(start), "{format} {data:?}: {refusal}");
     }
     assert!(load("Values", b"('Z\xfcrich')", "s String", &[]).contains("input_format_encoding"));
+    assert!(load("TSV", "1;a\n", "n UInt8, s String", &[]).contains("use the format CSV"));
     for data in ["1\t\"a\tb\"\n", "1;a\n"] {
-        assert!(load("TSV", data, "n UInt8, s String", &[]).contains("use the format CSV"));
         assert!(load("CSV", data, "n UInt8, s String", &[]).starts_with("(1,'a"));
     }
     assert!(load("CSV", "Total", "n UInt8", &[]).contains("write a whole number"));

@@ -13,15 +13,15 @@ use crate::operands::{Strings, numbers, strings};
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("JSON_EXISTS", exists)
-        .takes("(json, path)", 2..=MANY)
+        .takes("(json, path, ...)", 2..=MANY)
         .about("Whether a [JSONPath](../json.md#jsonpath) matches anything.")
         .example(r#"JSON_EXISTS('{"a":[1]}', '$.a[0]')"#, "1"),
     declare("JSON_VALUE", value)
-        .takes("(json, path)", 2..=MANY)
+        .takes("(json, path, ...)", 2..=MANY)
         .about("The first match that is no array or object, as text, or an empty string.")
         .example(r#"JSON_VALUE('{"a":{"b":"x"}}', '$.a.b')"#, "x"),
     declare("JSON_QUERY", query)
-        .takes("(json, path)", 2..=MANY)
+        .takes("(json, path, ...)", 2..=MANY)
         .about("All the matches as a JSON array, or an empty string if there is none.")
         .example(r#"JSON_QUERY('{"a":[1,2,3]}', '$.a[0 to 2]')"#, "[1, 2]"),
 ];

@@ -14,7 +14,7 @@ use crate::predicate::{Alternatives, Clue, FromTextIndex, Predicate};
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("tokens", tokens)
-        .takes("(s[, tokenizer[, parameter, ...]])", 1..=5)
+        .takes("(s[, tokenizer[, first[, second[, third]]]])", 1..=5)
         .nulls(Nulls::SeenExceptAsArray)
         .about(
             "The tokens of `s`. The tokenizers are `splitByNonAlpha`, which is the default and gives words, \
