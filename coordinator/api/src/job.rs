@@ -136,15 +136,21 @@ pub(crate) fn query_id(given: String) -> String {
     if given.is_empty() { uuid::Uuid::new_v4().to_string() } else { given }
 }
 
-/// Sends events to the interface, and blocks while its queue is full.
-#[derive(Clone)]
-struct EventSender {
-    sender: mpsc::Sender<Event>,
-    waiter: Waiter,
+/// Sends a statement's events to its interface, and blocks while the queue is full.
+pub(crate) struct EventSender<E> {
+    pub sender: mpsc::Sender<E>,
+    pub waiter: Waiter,
 }
 
-impl EventSender {
-    fn send(&self, event: Event) -> Result<()> {
+// Deriving it would ask the events to be `Clone` too.
+impl<E> Clone for EventSender<E> {
+    fn clone(&self) -> Self {
+        EventSender { sender: self.sender.clone(), waiter: self.waiter.clone() }
+    }
+}
+
+impl<E: Send> EventSender<E> {
+    pub fn send(&self, event: E) -> Result<()> {
         let sent = self.waiter.wait(self.sender.send(event))?;
         sent.map_err(|_| error!(QUERY_WAS_CANCELLED, "The client has gone away"))
     }
@@ -152,7 +158,7 @@ impl EventSender {
 
 /// Sends what is written as output. Flushing it ends the compressed stream.
 struct OutputPipe {
-    event_sender: EventSender,
+    event_sender: EventSender<Event>,
     compressor: Option<Compressor>,
 }
 
@@ -190,7 +196,7 @@ struct OpenResult {
 
 /// Turns a statement's result into events.
 struct EventSink {
-    event_sender: EventSender,
+    event_sender: EventSender<Event>,
     delivery: Delivery,
     result: Option<OpenResult>,
     blocks: u64,

@@ -70,23 +70,7 @@ pub fn refuse_dynamic_order(data_type: &DataType) -> Result<()> {
 
 /// An aggregate function may count or keep Dynamic values, but not compare them or compute with them.
 pub fn check_dynamic_arguments(function: &str, args: &[Expr]) -> Result<()> {
-    const KEEPING: [&str; 11] = [
-        "count",
-        "uniq",
-        "any",
-        "first_value",
-        "last_value",
-        "topk",
-        "grouparray",
-        "groupuniqarray",
-        "argmin",
-        "argmax",
-        "groupconcat",
-    ];
-    let name = function.to_lowercase();
-    let keeps_first = KEEPING.iter().any(|start| name.starts_with(start)) && !name.starts_with("grouparraysorted");
-    let kept = if name.starts_with("uniq") { args.len() } else { usize::from(keeps_first) };
-
+    let kept = tally_aggregates::Name::parse(function).map_or(0, |name| name.opaque_arguments());
     if args.iter().skip(kept).any(|arg| arg.data_type.contains(&DataType::is_dynamic)) {
         bail!(
             ILLEGAL_TYPE_OF_ARGUMENT,

@@ -21,12 +21,14 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .takes_parameters("(n)(x)")
         .only_nulls(OnlyNulls::GiveEmptyResult)
         .row_order(RowOrder::Matters)
+        .opaque_arguments(1)
         .about("The last n values, in the order that they were met.")
         .example("groupArrayLast(2)(arrayJoin([5, 2, 9, 4]))", "[9,4]"),
     declare("groupArrayInsertAt", insert_at)
         .takes_parameters("[(default[, length])](x, position)")
         .only_nulls(OnlyNulls::GiveEmptyResult)
         .row_order(RowOrder::Matters)
+        .opaque_arguments(1)
         .about("Each value at its position, counted from 0. Of several at one position, the first stays.")
         .example("groupArrayInsertAt(number + 7, number * 2) FROM numbers(2)", "[7,0,8]"),
     declare("groupArrayMovingSum", |call| moving(call, Moving::Sum))
@@ -45,6 +47,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .aliases(&["group_concat", "string_agg"])
         .takes_parameters("[(separator[, n])](x[, separator])")
         .row_order(RowOrder::Matters)
+        .opaque_arguments(1)
         .about("The values as text, or the first n, with the separator between them.")
         .example("groupConcat(', ')(number) FROM numbers(3)", "0, 1, 2"),
 ];

@@ -47,6 +47,7 @@ pub struct Declaration {
     pub(crate) folding: Folding,
     pub(crate) counting: Counting,
     pub(crate) digits: Digits,
+    pub(crate) opaque_arguments: usize,
     pub(crate) state_fits: StateFits,
     pub(crate) shares_states_with: Option<&'static str>,
     pub(crate) wrapping_variant: Option<&'static str>,
@@ -134,6 +135,7 @@ pub(crate) const fn declare(name: &'static str, builder: Builder) -> Declaration
         folding: Folding::Never,
         counting: Counting::No,
         digits: Digits::Lost,
+        opaque_arguments: 0,
         state_fits: StateFits::OnlyItsOwn,
         shares_states_with: None,
         wrapping_variant: None,
@@ -196,6 +198,13 @@ impl Declaration {
 
     pub(crate) const fn digits(mut self, digits: Digits) -> Self {
         self.digits = digits;
+        self
+    }
+
+    /// It only keeps or counts the values of its first so many arguments. Those need no order and no arithmetic, so
+    /// they may be paths of JSON that have no type.
+    pub(crate) const fn opaque_arguments(mut self, count: usize) -> Self {
+        self.opaque_arguments = count;
         self
     }
 

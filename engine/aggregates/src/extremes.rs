@@ -28,6 +28,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .row_order(RowOrder::Matters)
         .folds(Folding::Directly)
         .digits(Digits::PassedOn)
+        .opaque_arguments(1)
         .about("The first value met.")
         .example("any(arrayJoin([5, 2, 9, 4]))", "5"),
     declare("anyLast", |call| pick(call, Pick::Last, 1))
@@ -36,6 +37,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .row_order(RowOrder::LastWins)
         .folds(Folding::Directly)
         .digits(Digits::PassedOn)
+        .opaque_arguments(1)
         .about("The last value met.")
         .example("anyLast(arrayJoin([5, 2, 9, 4]))", "4"),
     declare("any_respect_nulls", |call| pick(call, Pick::First, 1))
@@ -50,6 +52,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .only_nulls(OnlyNulls::AreValues)
         .row_order(RowOrder::Matters)
         .folds(Folding::Directly)
+        .opaque_arguments(1)
         .about("The first value met, even if it is NULL. `any(x) RESPECT NULLS` is the same.")
         .example("any_respect_nulls(arrayJoin([NULL, 2])) IS NULL", "1"),
     declare("anyLast_respect_nulls", |call| pick(call, Pick::Last, 1))
@@ -58,6 +61,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .only_nulls(OnlyNulls::AreValues)
         .row_order(RowOrder::LastWins)
         .folds(Folding::Directly)
+        .opaque_arguments(1)
         .about("The last value met, even if it is NULL.")
         .example("anyLast_respect_nulls(arrayJoin([2, NULL])) IS NULL", "1"),
     declare("argMin", |call| pick(call, Pick::Min, 2))
@@ -65,6 +69,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .takes("(x, by)")
         .row_order(RowOrder::Matters)
         .digits(Digits::PassedOn)
+        .opaque_arguments(1)
         .about("`x` from the row with the least `by`.")
         .example("argMin(arrayJoin(['pear', 'fig', 'banana']) AS fruit, length(fruit))", "fig"),
     declare("argMax", |call| pick(call, Pick::Max, 2))
@@ -72,6 +77,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .takes("(x, by)")
         .row_order(RowOrder::Matters)
         .digits(Digits::PassedOn)
+        .opaque_arguments(1)
         .about("`x` from the row with the greatest `by`.")
         .example("argMax(arrayJoin(['pear', 'banana', 'fig']) AS fruit, length(fruit))", "banana"),
 ];

@@ -17,6 +17,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .takes_parameters("[(precision)](x, ...)")
         .only_nulls(OnlyNulls::GiveEmptyResult)
         .counts(Counting::Yes)
+        .opaque_arguments(usize::MAX)
         .about(
             "Distinct values, in a state of at most 2^precision bytes. The precision is from 12 to 20, by default 17.",
         )
@@ -25,12 +26,14 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .takes_parameters("[(precision)](x, ...)")
         .only_nulls(OnlyNulls::GiveEmptyResult)
         .counts(Counting::Yes)
+        .opaque_arguments(usize::MAX)
         .about("The same as `uniqCombined`, whose hashes have 64 bits too.")
         .example("uniqCombined64(number % 3) FROM numbers(5)", "3"),
     declare("uniqHLL12", |call| sketch(call, LEAST_PRECISION))
         .takes("(x, ...)")
         .only_nulls(OnlyNulls::GiveEmptyResult)
         .counts(Counting::Yes)
+        .opaque_arguments(usize::MAX)
         .about("Distinct values, in a state of at most 4 KiB.")
         .example("uniqHLL12(number % 3) FROM numbers(5)", "3"),
 ];

@@ -12,6 +12,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[declare("groupArray", group_array
     .only_nulls(OnlyNulls::GiveEmptyResult)
     .row_order(RowOrder::Matters)
     .folds(Folding::UnderArray)
+    .opaque_arguments(1)
     .about("The values, or the first n.")
     .example("groupArray(3)(number) FROM numbers(5)", "[0,1,2]")];
 

@@ -110,6 +110,11 @@ impl Name {
         self.declaration.only_nulls != OnlyNulls::GiveEmptyResult && !self.combinators.iter().any(excludes)
     }
 
+    /// How many of its first arguments it only keeps or counts.
+    pub fn opaque_arguments(&self) -> usize {
+        self.declaration.opaque_arguments
+    }
+
     /// Whether it gives the exact number of distinct rows.
     pub fn is_exact_distinct_count(&self) -> bool {
         self.is_bare() && self.declaration.counting == Counting::DistinctRows

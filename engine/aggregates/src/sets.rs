@@ -14,24 +14,28 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .takes("(x, ...)")
         .only_nulls(OnlyNulls::GiveEmptyResult)
         .counts(Counting::DistinctRows)
+        .opaque_arguments(usize::MAX)
         .about("Distinct values, exactly.")
         .example("uniqExact(number % 3) FROM numbers(5)", "3"),
     declare("uniqUpTo", |call| uniq_exact(call, call.size(5)?))
         .takes_parameters("[(n)](x, ...)")
         .only_nulls(OnlyNulls::GiveEmptyResult)
         .counts(Counting::Yes)
+        .opaque_arguments(usize::MAX)
         .about("Distinct values, or n + 1 if there are more than n.")
         .example("uniqUpTo(2)(number) FROM numbers(5)", "3"),
     declare("topK", |call| top_k(call, 1))
         .takes_parameters("[(n)](x)")
         .only_nulls(OnlyNulls::GiveEmptyResult)
         .row_order(RowOrder::Matters)
+        .opaque_arguments(1)
         .about("The n commonest values: exact among 1,024 different ones, then estimated.")
         .example("topK(2)(arrayJoin(['a', 'b', 'c', 'b', 'c', 'b']))", "['b','c']"),
     declare("topKWeighted", |call| top_k(call, 2))
         .takes_parameters("[(n)](x, weight)")
         .only_nulls(OnlyNulls::GiveEmptyResult)
         .row_order(RowOrder::Matters)
+        .opaque_arguments(1)
         .about("Like `topK`, counting each value `weight` times.")
         .example("topKWeighted(2)(number % 3, number) FROM numbers(5)", "[1,0]"),
     declare("approx_top_k", |call| top_k_with_counts(call, 1))
@@ -60,6 +64,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .only_nulls(OnlyNulls::GiveEmptyResult)
         .row_order(RowOrder::Matters)
         .folds(Folding::UnderArray)
+        .opaque_arguments(1)
         .about("The distinct values, or the first n.")
         .example("arraySort(groupUniqArray(number % 3)) FROM numbers(5)", "[0,1,2]"),
 ];

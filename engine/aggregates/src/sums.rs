@@ -15,6 +15,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .only_nulls(OnlyNulls::GiveEmptyResult)
         .counts(Counting::Yes)
         .state_fits(StateFits::AnyArguments)
+        .opaque_arguments(1)
         .about("The number of rows, or of values that are not NULL.")
         .example("count(nullIf(number, 2)) FROM numbers(5)", "4"),
     declare("sum", sum)

@@ -17,6 +17,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[declare("uniq", uniq)
     .takes("(x, ...)")
     .only_nulls(OnlyNulls::GiveEmptyResult)
     .counts(Counting::Yes)
+    .opaque_arguments(usize::MAX)
     .about("Distinct values: exact to 65,536, and within 2% beyond.")
     .example("uniq(number % 3) FROM numbers(5)", "3")];
 

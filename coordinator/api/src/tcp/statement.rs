@@ -6,14 +6,15 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use tally_coordinator::{BlockSource, Coordinator, ResultHeader, Session, Sink, Statistics};
 use tally_formats::{BlockEncoding, InputBlock};
 use tally_sql::ast::{ColumnDecl, DefaultKind};
-use tally_types::{Block, Field, Result, Schema, Settings, error};
+use tally_types::{Block, Field, Result, Schema, Settings};
 use tokio::sync::mpsc;
 
 use super::incoming::{DataReader, unexpected_packet};
 use super::protocol::{client, revision, server};
 use super::query::{Kind, Query};
 use super::replies;
-use crate::input::{ExternalTables, Waiter};
+use crate::input::ExternalTables;
+use crate::job::EventSender;
 
 /// What a statement's thread tells its connection.
 pub(super) enum Event {
@@ -31,25 +32,11 @@ pub(super) struct Ending {
     pub is_data_open: bool,
 }
 
-/// Sends events to the connection, and blocks while its queue is full.
-#[derive(Clone)]
-struct EventSender {
-    sender: mpsc::Sender<Event>,
-    waiter: Waiter,
-}
-
-impl EventSender {
-    fn send(&self, event: Event) -> Result<()> {
-        let sent = self.waiter.wait(self.sender.send(event))?;
-        sent.map_err(|_| error!(QUERY_WAS_CANCELLED, "The client has gone away"))
-    }
-}
-
 /// The thread's two ways to its client.
 #[derive(Clone)]
 pub(super) struct Client {
     reader: DataReader,
-    events: EventSender,
+    events: EventSender<Event>,
     is_data_open: Arc<AtomicBool>,
 }
 
@@ -141,7 +128,7 @@ impl BlockSource for Client {
 
 /// Turns a result into packets.
 struct PacketSink<'a> {
-    events: &'a EventSender,
+    events: &'a EventSender<Event>,
     encoding: BlockEncoding,
     schema: Schema,
     blocks: u64,
