@@ -138,7 +138,9 @@ def check_time_series(page: Browser) -> None:
 
 def check_query_log(server: Server) -> None:
     step("the log has the editor's statements, and none of the panels'")
-    logged = "SELECT countIf(query_id LIKE 'console-panel-%'), countIf(query LIKE 'SELECT day, site%') FROM system.query_log"
+    logged = (
+        "SELECT countIf(query_id LIKE 'console-panel-%'), countIf(query LIKE 'SELECT day, site%') FROM system.query_log"
+    )
     expect(server.query(logged), "0\t1")
 
 
