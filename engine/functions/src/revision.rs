@@ -15,10 +15,14 @@ use crate::registry::find_canonical;
 /// differed in `sign` and `greatest` of NaN, `arrayAvg` of no elements, and `formatDateTime`'s `%e`.
 pub const REVISION: u32 = 1;
 
-/// What a function does to dates and times that revision 0 did differently.
+/// What a function does that revision 0 did differently.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Revised {
-    /// It moves them forward or back.
+    /// Some of its results differ, whatever the types.
+    Always,
+    /// It treats NaN otherwise.
+    OverFloats,
+    /// It moves dates and times forward or back.
     Moves,
     /// It rounds them down.
     Rounds,
@@ -39,7 +43,8 @@ pub fn is_revised(name: &str, args: &[Arg], result: &DataType) -> bool {
     let has = |test: fn(&DataType) -> bool| given.iter().any(|data_type| test(data_type));
     let result = result.base();
 
-    if matches!(name, "arrayAvg" | "formatDateTime") || matches!(name, "sign" | "greatest") && has(DataType::is_float) {
+    let revised = find_canonical(name).and_then(|declaration| declaration.revised);
+    if revised == Some(Revised::Always) || revised == Some(Revised::OverFloats) && has(DataType::is_float) {
         return true;
     }
 
@@ -54,7 +59,6 @@ pub fn is_revised(name: &str, args: &[Arg], result: &DataType) -> bool {
     let has_date = has(|given| *given == DataType::Date);
     let has_time = has(|given| matches!(given, DataType::DateTime(_)));
     let has_wide = has(|given| matches!(given, DataType::Date32 | DataType::DateTime64(..)));
-    let revised = find_canonical(name).and_then(|declaration| declaration.revised);
     if revised == Some(Revised::Moves) || has_wide || has_date && has_time {
         return true;
     }
@@ -69,7 +73,7 @@ pub fn is_revised(name: &str, args: &[Arg], result: &DataType) -> bool {
         Some(Revised::Rounds) => gives_time,
         Some(Revised::ConvertsToDate) => *result == DataType::Date,
         Some(Revised::CountsBoundaries) => true,
-        Some(Revised::Moves | Revised::GivesInstant) | None => false,
+        Some(Revised::Always | Revised::OverFloats | Revised::Moves | Revised::GivesInstant) | None => false,
     };
     differed_in_zones && names_a_zone(args, &given)
 }

@@ -12,6 +12,7 @@ use crate::cast::relayout;
 use crate::declaration::{Declaration, Lambda, MANY, declare};
 use crate::numbers::narrow_results;
 use crate::operands::{Strings, arrays, numbers, strings, truth};
+use crate::revision::Revised;
 use crate::states::named_aggregate;
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[
@@ -53,6 +54,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
     declare("arrayAvg", |call| reduce(call, "avgOrDefault", 0..1))
         .takes("(lambda[, a])", 1..=2)
         .lambda(Lambda::Results)
+        .revised(Revised::Always)
         .about("The mean of the elements, or 0 if there are none.")
         .example("arrayAvg([4, 2, 9])", "5"),
     declare("arrayProduct", product)

@@ -11,10 +11,12 @@ use super::wall::{Wall, civil};
 use crate::call::{Bound, Call, bound};
 use crate::declaration::{Declaration, declare};
 use crate::operands::strings;
+use crate::revision::Revised;
 
 pub(crate) const FUNCTIONS: &[Declaration] = &[declare("formatDateTime", format)
     .aliases(&["DATE_FORMAT"])
     .takes("(t, format[, zone])", 2..=3)
+    .revised(Revised::Always)
     .about("Text after a format with MySQL's `%` codes.")
     .example("formatDateTime(toDateTime('2024-05-17 13:47:29'), '%d %b %Y, %H:%i')", "17 May 2024, 13:47")];
 

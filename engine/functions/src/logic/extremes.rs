@@ -8,6 +8,7 @@ use crate::cast::relayout;
 use crate::common_supertype;
 use crate::declaration::{Declaration, MANY, Nulls, PassedOn, declare};
 use crate::operands::choose;
+use crate::revision::Revised;
 
 /// The winner is the first in its order, in which any number comes before NaN, and NaN before NULL.
 const ASCENDING: SortOrder = SortOrder { descending: false, nulls_first: false };
@@ -26,6 +27,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .nulls(Nulls::Seen)
         .keeps_low_cardinality()
         .passes_on(PassedOn::All)
+        .revised(Revised::OverFloats)
         .about("The greatest argument that is not NULL.")
         .example("greatest(3, NULL, 2)", "3"),
 ];

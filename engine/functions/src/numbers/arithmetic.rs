@@ -67,6 +67,7 @@ pub(crate) const FUNCTIONS: &[Declaration] = &[
         .example("abs(-5)", "5"),
     declare("sign", sign)
         .takes("(x)", 1..=1)
+        .revised(Revised::OverFloats)
         .about("-1 for a negative number, 0 for zero, and 1 for a positive number.")
         .example("sign(-2.5)", "-1"),
     declare("gcd", |call| of_nonzero_integers(call, gcd, wide::gcd))
