@@ -55,8 +55,6 @@ pub(super) fn end_to_end(call: &Call) -> Bound {
 
 fn join(call: &Call) -> Bound {
     call.expect("s_")?;
-    call.constant(0)?;
-
     let mut pieces = Vec::new();
     for index in 1..call.args.len() {
         if index > 1 {
